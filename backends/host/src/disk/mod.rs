@@ -1,0 +1,72 @@
+//! The calls that a host makes on its disk, so that tests can stand in for it.
+//!
+//! Until a sync, any write may be lost, torn at 512 bytes or reordered. A write never harms bytes
+//! outside its own range, and a rename is atomic.
+
+mod real;
+#[cfg(feature = "simulation")]
+mod simulated;
+
+use std::io;
+use std::sync::Arc;
+
+pub use real::RealDisk;
+#[cfg(feature = "simulation")]
+pub use simulated::SimulatedDisk;
+
+/// A folder of files. Names are relative to it, with at most one `/`.
+pub trait Disk: Send + Sync {
+    /// Opens a file that exists.
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Makes an empty file that only its owner can read, in place of any with that name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Removes a name.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Renames a file within its folder, in place of any with the new name.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// The names in a subfolder, which is made if it is missing.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Makes the names in a folder durable. The top folder is `""`.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// Bytes that can still be written.
+    fn free(&self) -> io::Result<u64>;
+}
+
+/// An open file.
+pub trait File: Send + Sync {
+    /// Up to `len` bytes from `offset`; fewer only where the file ends.
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// Writes all of `data`.
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Makes a range read as zeros, and gives its space back if the disk can.
+    fn punch(&self, offset: u64, len: usize) -> io::Result<()>;
+    /// Sets aside space for the first `len` bytes.
+    fn allocate(&self, len: u64) -> io::Result<()>;
+    /// Its length.
+    fn size(&self) -> io::Result<u64>;
+    /// Makes its bytes and its length durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+impl dyn Disk {
+    /// A whole file, or `None` if there is none of that name.
+    pub fn read_whole(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        match self.open(name) {
+            Ok(file) => file.read(0, file.size()? as usize).map(Some),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Replaces a file in the top folder, durably. A crash leaves the old bytes or the new.
+    pub fn replace(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        let draft = format!("{name}.new");
+        let file = self.create(&draft)?;
+        if let Err(error) = file.write(0, data).and_then(|()| file.sync()) {
+            let _ = self.remove(&draft);
+            return Err(error);
+        }
+        self.rename(&draft, name)?;
+        self.sync_folder("")
+    }
+}

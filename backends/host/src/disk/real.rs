@@ -1,0 +1,126 @@
+//! A folder on a real filesystem.
+
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::libc;
+
+use super::{Disk, File};
+
+/// A folder that this process alone uses.
+pub struct RealDisk {
+    path: PathBuf,
+    /// Holds the lock.
+    folder: fs::File,
+}
+
+impl RealDisk {
+    /// Makes the folder if it is missing, and locks it. If it is in use the error is `WouldBlock`.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        make_folder(path)?;
+        let folder = fs::File::open(path)?;
+        folder.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => {
+                io::Error::new(io::ErrorKind::WouldBlock, "another process is using it")
+            }
+            TryLockError::Error(error) => error,
+        })?;
+        Ok(Self { path: path.canonicalize()?, folder })
+    }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    fs::File::open(path.join(".."))?.sync_all()
+}
+
+impl Disk for RealDisk {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(OpenOptions::new().read(true).write(true).open(self.path.join(name))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(true).mode(0o600);
+        Ok(Arc::new(options.open(self.path.join(name))?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let path = self.path.join(folder);
+        make_folder(&path)?;
+        fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        fs::File::open(self.path.join(folder))?.sync_all()
+    }
+
+    fn free(&self) -> io::Result<u64> {
+        let stat = nix::sys::statvfs::fstatvfs(&self.folder)?;
+        Ok(stat.blocks_available().saturating_mul(stat.fragment_size()))
+    }
+}
+
+impl File for fs::File {
+    /// Reads into spare capacity, since zeroing the buffer first would add a pass over every byte served.
+    #[allow(unsafe_code)]
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut data = Vec::<u8>::with_capacity(len);
+        while data.len() < len {
+            let (at, wanted) = ((offset + data.len() as u64).cast_signed(), len - data.len());
+            // SAFETY: the pointer is to the vector's spare capacity, which has at least `wanted` bytes.
+            let read = unsafe {
+                libc::pread(self.as_raw_fd(), data.spare_capacity_mut().as_mut_ptr().cast(), wanted, at)
+            };
+            match Errno::result(read) {
+                Ok(0) => break,
+                // SAFETY: the kernel has just filled that many bytes of the spare capacity.
+                Ok(read) => unsafe { data.set_len(data.len() + read.cast_unsigned()) },
+                Err(Errno::EINTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(data)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.write_all_at(data, offset)
+    }
+
+    fn punch(&self, offset: u64, len: usize) -> io::Result<()> {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        match fallocate(self, mode, offset.cast_signed(), len as i64) {
+            Err(Errno::EOPNOTSUPP) => self.write_all_at(&vec![0; len], offset),
+            done => Ok(done?),
+        }
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        Ok(nix::fcntl::posix_fallocate(self, 0, len.cast_signed())?)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,138 @@
+//! The host in this process: the machine on top of the store.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
+use sectorfs_mdm::{
+    Caller, Cause, ContractId, Fault, Host, HostInfo, Offer, PriceTable, PublicKey, Receipt, Request,
+    SecretKey, SectorRoot, SignedRevision,
+};
+
+use crate::blocking;
+use crate::disk::Disk;
+use crate::locks::{Lock, Locks};
+use crate::store::{OpenError, Store};
+
+/// How a host runs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// What programs cost.
+    pub prices: PriceTable,
+    /// The most that its contracts may hold together, in bytes.
+    pub capacity: u64,
+    /// How long a program waits for a contract's lock.
+    pub lock_wait: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { prices: PriceTable::default(), capacity: u64::MAX, lock_wait: Duration::from_secs(30) }
+    }
+}
+
+/// A host on a disk. It forms a contract with anyone who asks.
+pub struct LocalHost(Inner);
+
+/// Keeps the machine's view of the host out of the public interface.
+struct Inner {
+    store: Store,
+    key: SecretKey,
+    locks: Locks,
+    options: Options,
+}
+
+impl LocalHost {
+    /// Opens the host on `disk`, or makes one if the disk is empty. `entropy` must be secret and new
+    /// each time; a new host's key comes from it.
+    pub fn open(disk: Arc<dyn Disk>, entropy: [u8; 32], options: Options) -> Result<Self, OpenError> {
+        let store = Store::open(disk, entropy, options.capacity)?;
+        Ok(Self(Inner {
+            key: SecretKey::from_seed(store.key_seed()),
+            store,
+            locks: Locks::default(),
+            options,
+        }))
+    }
+
+    /// The key that signs its revisions.
+    pub fn key(&self) -> &SecretKey {
+        &self.0.key
+    }
+
+    /// Empties the journal into the sector files. Commits are durable without it, but afterwards
+    /// damage to a byte costs only that byte's page.
+    pub fn flush(&self) -> Result<(), Fault> {
+        blocking(|| self.0.store.flush())
+    }
+}
+
+#[async_trait]
+impl Host for LocalHost {
+    async fn info(&self) -> Result<HostInfo, Fault> {
+        Ok(HostInfo { key: self.0.key.public(), prices: self.0.options.prices, free: self.0.store.free()? })
+    }
+
+    async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
+        if !offer.is_valid_for(self.0.key.public()) {
+            return Err(Fault::new(
+                Cause::Unauthorized,
+                "the offer is not a signed, empty contract with this host",
+            ));
+        }
+        let host_signature = offer.revision.sign(&self.0.key);
+        let signed =
+            SignedRevision { revision: offer.revision, renter_signature: offer.signature, host_signature };
+        blocking(|| self.0.store.form(Arc::new(signed)))
+    }
+
+    async fn revision(&self, contract: ContractId) -> Result<Arc<SignedRevision>, Fault> {
+        Ok(self.0.store.contract(contract)?.signed)
+    }
+
+    async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
+        Ok(self.0.store.contracts_of(renter))
+    }
+
+    async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
+        machine::run(&self.0, &request, caller).await
+    }
+}
+
+impl Storage for Inner {
+    type Lock = Lock;
+
+    fn key(&self) -> &SecretKey {
+        &self.key
+    }
+
+    fn prices(&self) -> &PriceTable {
+        &self.options.prices
+    }
+
+    fn contract(&self, id: ContractId) -> Result<Contract, Fault> {
+        self.store.contract(id)
+    }
+
+    fn has_sector(&self, root: SectorRoot) -> bool {
+        self.store.has_sector(root)
+    }
+
+    async fn lock(&self, id: ContractId, number: u64) -> Result<Lock, Fault> {
+        let latest = self.store.contract(id)?.signed.revision.number;
+        self.locks.take(id, latest, number, self.options.lock_wait).await
+    }
+
+    async fn read(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
+        self.store.read(source, range, with_tree)
+    }
+
+    async fn commit(&self, lock: &mut Lock, changes: Changes) -> Result<(), Fault> {
+        blocking(|| self.store.commit(&changes))?;
+        lock.committed(changes.contract.signed.revision.number);
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! The host's durable state: an index, a journal of the commits since, and a file for each sector.
+//!
+//! Sector files change only at a checkpoint, and then only in bytes that the journal also holds. So
+//! recovery reads the index and the journal, and needs no free space.
+
+mod catalog;
+mod commit;
+mod index;
+mod journal;
+mod reserve;
+mod slots;
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+use sectorfs_mdm::machine::{Contract, Reading, Source};
+use sectorfs_mdm::merkle::{SectorTree, zero_sector};
+use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SectorRoot};
+
+use self::catalog::{Catalog, Image, Inconsistent};
+use self::commit::Writer;
+use self::index::Index;
+use self::journal::Journal;
+use self::reserve::Reserve;
+use self::slots::{DATA_START, Slots};
+use crate::disk::Disk;
+
+/// 64 KiB each.
+const CACHED_TREES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+
+/// A host's folder cannot be opened. Nothing in it was changed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// The disk failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// The named file is missing or fails its checksum.
+    #[error("its file `{0}` is damaged or missing; restore the folder from a backup")]
+    Damaged(&'static str),
+    /// A later release wrote it.
+    #[error("it has host format version {0}, which this sectorfs does not know; upgrade sectorfs")]
+    Version(u64),
+}
+
+pub(crate) struct Store {
+    disk: Arc<dyn Disk>,
+    key_seed: [u8; 32],
+    capacity: u64,
+    /// Held for reading across a read of a file, so that the file is not removed under it.
+    catalog: RwLock<Catalog>,
+    /// Held by whoever changes the catalog, from before the decision until after the change.
+    writer: Mutex<Writer>,
+    slots: Slots,
+    trees: Mutex<LruCache<SectorRoot, Arc<SectorTree>>>,
+    reserve: Reserve,
+}
+
+pub(crate) fn fault(error: &io::Error) -> Fault {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            Fault::new(Cause::Full, "the host's disk is full")
+        }
+        _ => Fault::new(Cause::Storage, format!("the host's disk failed: {error}")),
+    }
+}
+
+impl Store {
+    /// `entropy` must be secret and new each time. It gives a new host its key, and salts the journal.
+    pub(crate) fn open(disk: Arc<dyn Disk>, entropy: [u8; 32], capacity: u64) -> Result<Self, OpenError> {
+        let (slots, files) = Slots::open(disk.clone())?;
+        let (index, index_len) = match Index::read(&*disk)? {
+            Some(found) => found,
+            None if files.is_empty() => format(&disk, entropy)?,
+            None => return Err(OpenError::Damaged(index::NAME)),
+        };
+        // A killed process may have renamed the index without making that durable.
+        disk.sync_folder("")?;
+        let (journal, records) = Journal::open(&*disk, index.salt)?;
+        let mut catalog = Catalog::default();
+        for (signed, sectors) in index.contracts {
+            catalog.restore(signed, &sectors).map_err(|Inconsistent| OpenError::Damaged(index::NAME))?;
+        }
+        for record in records {
+            catalog.apply(record).map_err(|Inconsistent| OpenError::Damaged("journal"))?;
+        }
+        files.iter().copied().chain(catalog.highest_slot()).for_each(|slot| slots.skip_past(slot));
+        slots.remove(files.into_iter().filter(|&slot| catalog.users_of(slot) == 0));
+        Ok(Self {
+            key_seed: index.key_seed,
+            capacity,
+            catalog: RwLock::new(catalog),
+            writer: Mutex::new(Writer::new(journal, index_len, entropy)),
+            slots,
+            trees: Mutex::new(LruCache::new(CACHED_TREES)),
+            reserve: Reserve::open(disk.clone()),
+            disk,
+        })
+    }
+
+    pub(crate) fn key_seed(&self) -> &[u8; 32] {
+        &self.key_seed
+    }
+
+    /// Bytes that could still be stored. What the journal holds has yet to be written to sector files.
+    pub(crate) fn free(&self) -> Result<u64, Fault> {
+        let on_disk = self.reserve.replenish(self.disk.free().map_err(|error| fault(&error))?);
+        let unused = self.capacity.saturating_sub(self.catalog.read().contracted_bytes());
+        Ok(on_disk.saturating_sub(journal::SIZE).min(unused))
+    }
+
+    pub(crate) fn contract(&self, id: ContractId) -> Result<Contract, Fault> {
+        find(&self.catalog.read(), id).cloned()
+    }
+
+    pub(crate) fn contracts_of(&self, renter: PublicKey) -> Vec<ContractId> {
+        let catalog = self.catalog.read();
+        let owned =
+            catalog.contracts.iter().filter(|(_, contract)| contract.signed.revision.renter_key == renter);
+        owned.map(|(id, _)| *id).collect()
+    }
+
+    pub(crate) fn has_sector(&self, root: SectorRoot) -> bool {
+        self.catalog.read().image(root).is_some()
+    }
+
+    pub(crate) fn read(
+        &self,
+        source: Source,
+        range: Range<usize>,
+        with_tree: bool,
+    ) -> Result<Reading, Fault> {
+        let catalog = self.catalog.read();
+        let (root, contract) = match source {
+            Source::Root(root) => (root, None),
+            Source::Position(id, position) => {
+                let contract = find(&catalog, id)?;
+                if position >= contract.roots.len() {
+                    return Err(Fault::new(Cause::Bounds, format!("the contract has no sector {position}")));
+                }
+                (contract.roots.get(position), Some(contract.clone()))
+            }
+        };
+        let missing = || Fault::new(Cause::NotFound, format!("the host has no sector {root}"));
+        let image = catalog.image(root).ok_or_else(missing)?;
+        let data = self.slots.read(image, DATA_START + range.start..DATA_START + range.end);
+        let data = data.map_err(|error| fault(&error))?.into();
+        Ok(Reading { data, tree: with_tree.then(|| self.tree(root, image)).transpose()?, contract })
+    }
+
+    fn tree(&self, root: SectorRoot, image: &Image) -> Result<Arc<SectorTree>, Fault> {
+        if let Some(tree) = self.trees.lock().get(&root) {
+            return Ok(tree.clone());
+        }
+        let mut tree = self.slots.read_tree(image).map_err(|error| fault(&error))?;
+        if tree.root() != root {
+            // The kept hashes are damaged. The bytes may still be whole.
+            let data = self.slots.read(image, DATA_START..DATA_START + sectorfs_mdm::SECTOR_SIZE);
+            tree = zero_sector().clone();
+            tree.write(0, &data.map_err(|error| fault(&error))?, None, |_| &[]);
+        }
+        if tree.root() != root {
+            return Err(Fault::new(Cause::Storage, format!("sector {root} is damaged")));
+        }
+        let tree = Arc::new(tree);
+        self.trees.lock().put(root, tree.clone());
+        Ok(tree)
+    }
+}
+
+fn find(catalog: &Catalog, id: ContractId) -> Result<&Contract, Fault> {
+    catalog
+        .contracts
+        .get(&id)
+        .ok_or_else(|| Fault::new(Cause::NotFound, format!("the host has no contract {id}")))
+}
+
+/// The index is written last, so a crash before that leaves a folder that is still new.
+fn format(disk: &Arc<dyn Disk>, entropy: [u8; 32]) -> io::Result<(Index, u64)> {
+    let (key_seed, salt) = (Hash::of(&[b"key", &entropy]).0, commit::salt(&entropy, 0));
+    Journal::create(&**disk, salt)?;
+    let index = Index { key_seed, salt, contracts: Vec::new() };
+    let len = index.write(&**disk)?;
+    Ok((index, len))
+}

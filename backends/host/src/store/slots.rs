@@ -1,0 +1,182 @@
+//! The sector files. Each slot is one sparse file: the sector's page hashes, then its bytes. A page of
+//! zeros has zeros for a hash, so neither takes any disk.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
+use sectorfs_mdm::machine::Patch;
+use sectorfs_mdm::merkle::{SectorTree, zero_sector};
+use sectorfs_mdm::{Hash, PAGE_SIZE, SECTOR_SIZE};
+
+use super::catalog::Image;
+use crate::disk::{Disk, File};
+
+const FOLDER: &str = "sectors";
+/// Where the sector's bytes start in an image.
+pub(super) const DATA_START: usize = SectorTree::PAGES * 32;
+const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
+/// Well under the usual limit of 1,024 open files.
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+/// Names a sector file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Slot(u64);
+
+impl Slot {
+    fn name(self) -> String {
+        format!("{FOLDER}/{:016x}", self.0)
+    }
+}
+
+impl Encoding for Slot {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.0.encode(out);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        reader.get().map(Self)
+    }
+}
+
+pub(super) struct Slots {
+    disk: Arc<dyn Disk>,
+    next: AtomicU64,
+    open: Mutex<LruCache<Slot, Arc<dyn File>>>,
+}
+
+impl Slots {
+    /// Also returns the slots that have a file.
+    pub(super) fn open(disk: Arc<dyn Disk>) -> io::Result<(Self, Vec<Slot>)> {
+        let names = disk.list(FOLDER)?;
+        let found = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok().map(Slot)).collect();
+        Ok((Self { disk, next: AtomicU64::new(0), open: Mutex::new(LruCache::new(OPEN_FILES)) }, found))
+    }
+
+    /// Keeps new slots above `slot`.
+    pub(super) fn skip_past(&self, slot: Slot) {
+        self.next.fetch_max(slot.0 + 1, Ordering::Relaxed);
+    }
+
+    /// A range of an image.
+    pub(super) fn read(&self, image: &Image, range: Range<usize>) -> io::Result<Vec<u8>> {
+        let mut data = match image.slot {
+            Some(slot) if !range.is_empty() => self.file(slot)?.read(range.start as u64, range.len())?,
+            _ => Vec::new(),
+        };
+        data.resize(range.len(), 0);
+        image.patches.iter().for_each(|patch| patch.apply(range.start, &mut data));
+        Ok(data)
+    }
+
+    /// An image up to its last written byte.
+    pub(super) fn read_all(&self, image: &Image) -> io::Result<Patch> {
+        let stored = image.slot.map_or(Ok(0), |slot| self.file(slot)?.size())? as usize;
+        let len = image.patches.iter().map(Patch::end).fold(stored, usize::max).min(IMAGE_SIZE);
+        Ok(Patch { offset: 0, data: self.read(image, 0..len)?.into() })
+    }
+
+    pub(super) fn read_tree(&self, image: &Image) -> io::Result<SectorTree> {
+        let mut pages = [zero_sector().page(0); SectorTree::PAGES];
+        for (page, stored) in pages.iter_mut().zip(self.read(image, 0..DATA_START)?.as_chunks().0) {
+            if *stored != [0; 32] {
+                *page = Hash(*stored);
+            }
+        }
+        Ok(SectorTree::from_pages(&pages))
+    }
+
+    /// Writes a new file. The slot is pushed to `made` first, so that the caller can remove it on failure.
+    pub(super) fn create(
+        &self,
+        patches: &[Patch],
+        made: &mut Vec<Slot>,
+    ) -> io::Result<(Slot, Arc<dyn File>)> {
+        let slot = Slot(self.next.fetch_add(1, Ordering::Relaxed));
+        made.push(slot);
+        let file = self.disk.create(&slot.name())?;
+        patches.iter().try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
+        Ok((slot, file))
+    }
+
+    /// Writes an image's patches into its own file. Readers lay the same patches on top, so they
+    /// see no change.
+    pub(super) fn settle(&self, slot: Slot, image: &Image) -> io::Result<Arc<dyn File>> {
+        let file = self.file(slot)?;
+        let mut dirty = vec![false; IMAGE_SIZE / PAGE_SIZE];
+        for patch in &image.patches {
+            dirty[patch.offset / PAGE_SIZE..patch.end().div_ceil(PAGE_SIZE)].fill(true);
+        }
+        let mut start = 0;
+        for run in dirty.chunk_by(|a, b| a == b) {
+            let end = start + run.len() * PAGE_SIZE;
+            if run[0] {
+                write_sparse(&*file, start, &self.read(image, start..end)?)?;
+            }
+            start = end;
+        }
+        Ok(file)
+    }
+
+    /// Makes written files, and the names of new ones, durable.
+    pub(super) fn sync(&self, files: &[Arc<dyn File>]) -> io::Result<()> {
+        files.iter().try_for_each(|file| file.sync())?;
+        if files.is_empty() { Ok(()) } else { self.disk.sync_folder(FOLDER) }
+    }
+
+    /// A file that cannot be removed now is removed at the next start.
+    pub(super) fn remove(&self, slots: impl IntoIterator<Item = Slot>) {
+        for slot in slots {
+            self.open.lock().pop(&slot);
+            if let Err(error) = self.disk.remove(&slot.name()) {
+                tracing::debug!("cannot remove {}: {error}", slot.name());
+            }
+        }
+    }
+
+    fn file(&self, slot: Slot) -> io::Result<Arc<dyn File>> {
+        if let Some(file) = self.open.lock().get(&slot) {
+            return Ok(file.clone());
+        }
+        let file = self.disk.open(&slot.name())?;
+        self.open.lock().put(slot, file.clone());
+        Ok(file)
+    }
+}
+
+/// Turns writes to a sector into writes to its image: the bytes, and the hashes of the pages they touch.
+pub(super) fn image_patches(patches: &[Patch], tree: &SectorTree) -> Vec<Patch> {
+    let stored = |page| if tree.page(page) == zero_sector().page(page) { [0; 32] } else { tree.page(page).0 };
+    let both = |patch: &Patch| {
+        let pages = patch.offset / PAGE_SIZE..patch.end().div_ceil(PAGE_SIZE);
+        let hashes = Patch { offset: pages.start * 32, data: pages.flat_map(stored).collect() };
+        [hashes, Patch { offset: DATA_START + patch.offset, data: patch.data.clone() }]
+    };
+    patches.iter().filter(|patch| !patch.data.is_empty()).flat_map(both).collect()
+}
+
+/// Writes `data`, leaving a hole where it fills a page with zeros.
+fn write_sparse(file: &dyn File, offset: usize, data: &[u8]) -> io::Result<()> {
+    let is_hole = |at: usize| {
+        (offset + at).is_multiple_of(PAGE_SIZE) && data.get(at..at + PAGE_SIZE) == Some(&[0; PAGE_SIZE])
+    };
+    let mut start = 0;
+    while start < data.len() {
+        let hole = is_hole(start);
+        let mut end = start;
+        while end < data.len() && is_hole(end) == hole {
+            end = data.len().min(end + PAGE_SIZE - (offset + end) % PAGE_SIZE);
+        }
+        match hole {
+            true => file.punch((offset + start) as u64, end - start)?,
+            false => file.write((offset + start) as u64, &data[start..end])?,
+        }
+        start = end;
+    }
+    Ok(())
+}

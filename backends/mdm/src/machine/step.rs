@@ -1,0 +1,149 @@
+//! Runs one decoded instruction.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::draft::{Draft, locate};
+use super::prove::{Window, opened_by, prove};
+use super::storage::{Reading, Source, Storage};
+use crate::merkle::RootTree;
+use crate::{Cause, ContractId, Fault, Hash, Instruction, Output, SECTOR, SectorRoot};
+
+/// Storage as one program sees it: with its draft laid over the contract that it has locked.
+pub(super) struct View<'a, S> {
+    pub(super) storage: &'a S,
+    pub(super) locked: Option<(ContractId, Draft)>,
+}
+
+impl<S: Storage> View<'_, S> {
+    /// The size of the locked contract so far, or 0.
+    pub(super) fn size(&self) -> u64 {
+        self.locked.as_ref().map_or(0, |(_, draft)| draft.size())
+    }
+
+    pub(super) async fn step(
+        &mut self,
+        instruction: Instruction,
+        pages: Option<Arc<[Hash]>>,
+        proved: bool,
+    ) -> Result<Output, Fault> {
+        match instruction {
+            Instruction::Read { contract, offset, length } => {
+                let size = match self.draft_of(contract) {
+                    Some(draft) => draft.size(),
+                    None => self.storage.contract(contract)?.signed.revision.size,
+                };
+                instruction.check(size)?;
+                self.read(&instruction, Source::Position(contract, offset / SECTOR), offset, length, proved)
+                    .await
+            }
+            Instruction::ReadSector { root, offset, length } => {
+                instruction.check(SECTOR)?;
+                self.read(&instruction, Source::Root(root), offset, length, proved).await
+            }
+            Instruction::HasSector { root } => {
+                let has = self.storage.has_sector(root) || self.drafted(root).is_some();
+                Ok(Output { data: vec![u8::from(has)].into(), ..Output::default() })
+            }
+            Instruction::SectorRoots { contract, first, count } => {
+                self.sector_roots(&instruction, contract, first..first.saturating_add(count), proved)
+            }
+            _ => self.change(instruction, pages, proved).await,
+        }
+    }
+
+    fn draft_of(&self, contract: ContractId) -> Option<&Draft> {
+        self.locked.as_ref().filter(|(locked, _)| *locked == contract).map(|(_, draft)| draft)
+    }
+
+    fn drafted(&self, root: SectorRoot) -> Option<(&Draft, u64)> {
+        self.locked.as_ref().and_then(|(_, draft)| Some((draft, draft.position_of(root)?)))
+    }
+
+    async fn fetch(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
+        let drafted = match source {
+            Source::Position(contract, position) => self.draft_of(contract).map(|draft| (draft, position)),
+            Source::Root(root) => self.drafted(root),
+        };
+        match drafted {
+            Some((draft, position)) => draft.read(self.storage, position, range, with_tree).await,
+            None => self.storage.read(source, range, with_tree).await,
+        }
+    }
+
+    async fn read(
+        &self,
+        instruction: &Instruction,
+        source: Source,
+        offset: u64,
+        length: u64,
+        proved: bool,
+    ) -> Result<Output, Fault> {
+        if !proved {
+            let start = locate(offset).1;
+            let data = self.fetch(source, start..start + length as usize, false).await?.data;
+            return Ok(Output { data, ..Output::default() });
+        }
+        let (position, range) = Window::around(offset, length);
+        let mut reading = self.fetch(source, range.clone(), true).await?;
+        let (roots, basis) = match (source, reading.contract.take(), &self.locked) {
+            (Source::Root(root), ..) => (RootTree::new(&[root]), None),
+            (_, Some(contract), _) => (contract.roots, Some(contract.signed)),
+            (_, None, Some((_, draft))) => (draft.roots.clone(), None),
+            (_, None, None) => {
+                return Err(Fault::new(Cause::Storage, "a sector was read without its contract"));
+            }
+        };
+        let window = Window::new(position, range.start, reading)?;
+        let data = window.bytes(offset, length).unwrap_or_default();
+        Ok(Output { data, proof: prove(instruction, &roots, &[window]), basis })
+    }
+
+    fn sector_roots(
+        &self,
+        instruction: &Instruction,
+        contract: ContractId,
+        wanted: Range<u64>,
+        proved: bool,
+    ) -> Result<Output, Fault> {
+        let (roots, basis) = match self.draft_of(contract) {
+            Some(draft) => (draft.roots.clone(), None),
+            None => {
+                self.storage.contract(contract).map(|contract| (contract.roots, Some(contract.signed)))?
+            }
+        };
+        instruction.check(roots.len() * SECTOR)?;
+        let data: Bytes = wanted.flat_map(|position| roots.get(position).0).collect();
+        Ok(match proved {
+            true => Output { data, proof: prove(instruction, &roots, &[]), basis },
+            false => Output { data, ..Output::default() },
+        })
+    }
+
+    async fn change(
+        &mut self,
+        instruction: Instruction,
+        pages: Option<Arc<[Hash]>>,
+        proved: bool,
+    ) -> Result<Output, Fault> {
+        let Some((_, draft)) = &mut self.locked else {
+            let detail = format!("{} needs a contract, and this program is read-only", instruction.name());
+            return Err(Fault::new(Cause::Malformed, detail));
+        };
+        instruction.check(draft.size())?;
+        let mut output = Output::default();
+        if proved {
+            let mut windows = Vec::new();
+            for (offset, len) in opened_by(&instruction) {
+                let (position, range) = Window::around(offset, len);
+                let reading = draft.read(self.storage, position, range.clone(), true).await?;
+                windows.push(Window::new(position, range.start, reading)?);
+            }
+            output.proof = prove(&instruction, &draft.roots, &windows);
+        }
+        draft.apply(self.storage, instruction, pages).await?;
+        Ok(output)
+    }
+}
