@@ -40,7 +40,7 @@ pub struct SyntaxError {
 
 /// Reads one program.
 pub fn parse(text: &str, context: &mut dyn Context) -> Result<Vec<Instruction>, SyntaxError> {
-    let mut parser = Parser { rest: text, context, data_len: 0 };
+    let mut parser = Parser { rest: text.trim_start_matches('\u{feff}'), context, data_len: 0 };
     parser.program().map_err(|message| {
         let before = &text[..(text.len() - parser.rest.len()).min(text.trim_end().len())];
         SyntaxError { line: before.replace("\r\n", "\n").matches(['\n', '\r']).count() + 1, message }

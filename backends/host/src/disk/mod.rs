@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use real::RealDisk;
 #[cfg(feature = "simulation")]
-pub use simulated::SimulatedDisk;
+pub use simulated::{SimulatedDisk, Traffic};
 
 /// A folder of files. Names are relative to it, with at most one `/`.
 pub trait Disk: Send + Sync {
@@ -60,13 +60,19 @@ impl dyn Disk {
 
     /// Replaces a file in the top folder, durably. A crash leaves the old bytes or the new.
     pub fn replace(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        self.stage(name, data)?;
+        self.publish(name)
+    }
+
+    /// The half of [`Self::replace`] that needs space. It leaves the file as it was.
+    pub(crate) fn stage(&self, name: &str, data: &[u8]) -> io::Result<()> {
         let draft = format!("{name}.new");
         let file = self.create(&draft)?;
-        if let Err(error) = file.write(0, data).and_then(|()| file.sync()) {
-            let _ = self.remove(&draft);
-            return Err(error);
-        }
-        self.rename(&draft, name)?;
+        file.write(0, data).and_then(|()| file.sync()).inspect_err(|_| drop(self.remove(&draft)))
+    }
+
+    pub(crate) fn publish(&self, name: &str) -> io::Result<()> {
+        self.rename(&format!("{name}.new"), name)?;
         self.sync_folder("")
     }
 }

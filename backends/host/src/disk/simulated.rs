@@ -17,6 +17,17 @@ const ATOM: usize = 512;
 #[derive(Clone)]
 pub struct SimulatedDisk(Arc<Mutex<Platter>>);
 
+/// The work that a disk has done.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// Bytes read.
+    pub read: u64,
+    /// Bytes written.
+    pub written: u64,
+    /// Syncs of files and folders.
+    pub syncs: u64,
+}
+
 struct Platter {
     rng: fastrand::Rng,
     files: Vec<Contents>,
@@ -26,6 +37,7 @@ struct Platter {
     renames: Vec<Vec<(String, Option<usize>)>>,
     capacity: u64,
     calls: u64,
+    traffic: Traffic,
     power_off_at: u64,
     /// One call in this many fails; 0 for none.
     failure_odds: u32,
@@ -60,6 +72,7 @@ impl SimulatedDisk {
             renames: Vec::new(),
             capacity,
             calls: 0,
+            traffic: Traffic::default(),
             power_off_at: u64::MAX,
             failure_odds: 0,
         })))
@@ -68,6 +81,11 @@ impl SimulatedDisk {
     /// Calls so far.
     pub fn calls(&self) -> u64 {
         self.0.lock().calls
+    }
+
+    /// The work done since this was last called.
+    pub fn take_traffic(&self) -> Traffic {
+        std::mem::take(&mut self.0.lock().traffic)
     }
 
     /// Cuts the power after this many more calls. From then on every call fails.
@@ -257,6 +275,7 @@ impl Disk for SimulatedDisk {
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         let platter = &mut *self.call()?;
+        platter.traffic.syncs += 1;
         for group in platter.renames.extract_if(.., |group| folder_of(&group[0].0) == folder) {
             rename_in(&mut platter.durable_names, &group);
         }
@@ -276,7 +295,9 @@ struct Handle {
 
 impl File for Handle {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        Ok(self.disk.call()?.files[self.id].live.read(offset as usize, len))
+        let mut platter = self.disk.call()?;
+        platter.traffic.read += len as u64;
+        Ok(platter.files[self.id].live.read(offset as usize, len))
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
@@ -285,6 +306,7 @@ impl File for Handle {
         let pages = offset / PAGE..(offset + data.len()).div_ceil(PAGE);
         let new_pages = pages.len() - platter.files[self.id].live.pages.range(pages).count();
         platter.room_for(new_pages * PAGE)?;
+        platter.traffic.written += data.len() as u64;
         let luck = platter.luck();
         let data = if luck.is_ok() { data } else { &data[..platter.rng.usize(..=data.len())] };
         platter.files[self.id].live.write(offset, data);
@@ -314,7 +336,9 @@ impl File for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let file = &mut self.disk.call()?.files[self.id];
+        let mut platter = self.disk.call()?;
+        platter.traffic.syncs += 1;
+        let file = &mut platter.files[self.id];
         file.durable = file.live.clone();
         file.unsynced.clear();
         Ok(())

@@ -104,6 +104,8 @@ impl Catalog {
         }
         self.insert(Contract { signed: record.signed, roots })?;
         freed.extend(dropped.into_iter().filter_map(|root| self.release(root)));
+        // A slot that one sector left may be the base of another in the same record.
+        freed.retain(|&slot| self.users_of(slot) == 0);
         Ok(freed)
     }
 

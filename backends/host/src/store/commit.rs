@@ -8,13 +8,13 @@ use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::machine::{Changes, Edited, Patch};
 use sectorfs_mdm::merkle::zero_sector;
-use sectorfs_mdm::{Cause, Fault, Hash, SectorRoot, SignedRevision};
+use sectorfs_mdm::{Cause, Fault, Hash, Revision, SectorRoot, SignedRevision};
 
 use super::catalog::{Catalog, Image, Origin, Record};
-use super::index::Index;
+use super::index::{self, Index};
 use super::journal::{self, Journal, Salt};
 use super::slots::{Slot, image_patches};
-use super::{Store, fault};
+use super::{Store, fault, is_full};
 
 /// Most bytes of one program that go through the journal. Sectors past it are written to new slots.
 const JOURNALED_PER_PROGRAM: usize = 2 << 20;
@@ -22,6 +22,8 @@ const JOURNALED_PER_PROGRAM: usize = 2 << 20;
 const JOURNALED_ON_ZEROS: usize = 256 << 10;
 /// Bounds the patches that a read has to look through.
 const RECORDS_PER_CHECKPOINT: usize = 2048;
+/// The end of the journal, kept for commits that drop sectors when a full disk allows no checkpoint.
+const KEPT_FOR_SHRINKING: u64 = 512 << 10;
 
 pub(super) struct Writer {
     journal: Journal,
@@ -42,13 +44,14 @@ impl Writer {
 
     /// The journal may grow with the index, so that rewriting that stays a constant share of the work.
     fn needs_checkpoint(&self, record_len: usize) -> bool {
-        let full = self.journal.len() + record_len as u64 > journal::SIZE.max(2 * self.index_len);
+        let full = self.journal.len() + record_len as u64
+            > (journal::SIZE - KEPT_FOR_SHRINKING).max(2 * self.index_len);
         self.in_doubt || full || self.journal.records() >= RECORDS_PER_CHECKPOINT
     }
 }
 
-pub(super) fn salt(entropy: &[u8; 32], count: u64) -> Salt {
-    let digest = Hash::of(&[b"salt", entropy, &count.to_le_bytes()]).0;
+pub(super) fn salt(entropy: &[u8; 32], previous: Salt, count: u64) -> Salt {
+    let digest = Hash::of(&[b"salt", entropy, &previous, &count.to_le_bytes()]).0;
     std::array::from_fn(|i| digest[i])
 }
 
@@ -68,20 +71,13 @@ impl Store {
 
     /// The caller holds the contract's lock.
     pub(crate) fn commit(&self, changes: &Changes) -> Result<(), Fault> {
-        let revision = &changes.contract.signed.revision;
-        let growth = revision.size.saturating_sub(self.contract(revision.id)?.signed.revision.size);
-        if growth > self.capacity.saturating_sub(self.catalog.read().contracted_bytes()) {
-            return Err(Fault::new(
-                Cause::Full,
-                format!("the host's capacity of {} bytes is used up", self.capacity),
-            ));
-        }
         self.with_reserve(|| {
             let mut made = Vec::new();
             let committed = self.try_commit(changes, &mut made);
             self.slots.remove(made);
             committed
         })?;
+        self.reserve.restore();
         let mut trees = self.trees.lock();
         for edited in &changes.sectors {
             trees.demote(&edited.base);
@@ -100,12 +96,26 @@ impl Store {
     }
 
     fn with_reserve<T>(&self, attempt: impl Fn() -> io::Result<T>) -> Result<T, Fault> {
-        match attempt().map_err(|error| fault(&error)) {
-            Err(full) if full.cause == Cause::Full && self.reserve.release() => {
-                attempt().map_err(|error| fault(&error))
-            }
+        let done = match attempt() {
+            Err(error) if is_full(&error) && self.reserve.release() => attempt(),
             done => done,
+        };
+        done.map_err(|error| fault(&error))
+    }
+
+    /// Bytes that `revision` adds to its contract, or takes away.
+    fn growth(&self, revision: &Revision) -> i64 {
+        let before = self.contract(revision.id).map_or(0, |contract| contract.signed.revision.size);
+        revision.size.cast_signed() - before.cast_signed()
+    }
+
+    fn check_capacity(&self, revision: &Revision) -> io::Result<()> {
+        let growth = self.growth(revision);
+        if growth > 0 && self.catalog.read().contracted_bytes() + growth.cast_unsigned() > self.capacity {
+            let detail = format!("the host's capacity of {} bytes is used up", self.capacity);
+            return Err(io::Error::other(Fault::new(Cause::Full, detail)));
         }
+        Ok(())
     }
 
     /// `made` is left holding the files that nothing can name.
@@ -134,6 +144,7 @@ impl Store {
         self.slots.sync(&files)?;
 
         let mut writer = self.writer.lock();
+        self.check_capacity(&changes.contract.signed.revision)?;
         // A sector written whole replaces a copy that is here already, which heals a damaged one.
         sectors.retain(|(root, origin)| matches!(origin, Origin::Slot { .. }) || !self.has_sector(*root));
         let roots =
@@ -155,7 +166,12 @@ impl Store {
     fn log(&self, writer: &mut Writer, record: Record, made: &mut Vec<Slot>) -> io::Result<()> {
         let body = record.to_bytes();
         if writer.needs_checkpoint(body.len()) {
-            self.checkpoint(writer)?;
+            let fits = writer.journal.len() + (journal::HEADER + body.len()) as u64 <= journal::SIZE;
+            let frees_space = fits && self.growth(&record.signed.revision) < 0;
+            match self.checkpoint(writer) {
+                Err(error) if is_full(&error) && frees_space && !writer.in_doubt => {}
+                done => done?,
+            }
         }
         if let Err(error) = writer.journal.append(&body) {
             writer.in_doubt = true;
@@ -170,23 +186,16 @@ impl Store {
 
     fn checkpoint(&self, writer: &mut Writer) -> io::Result<()> {
         let mut made = Vec::new();
-        let catalog = self.catalog.read();
-        let settled = match self.settle(&catalog, &mut made) {
-            Ok(settled) => settled,
-            Err(error) => {
-                self.slots.remove(made);
-                return Err(error);
-            }
-        };
         writer.salts += 1;
-        let index = self.index(&catalog, &settled, salt(&writer.entropy, writer.salts));
-        drop(catalog);
-        writer.index_len = index.write(&*self.disk).inspect_err(|_| {
+        let salt = salt(&writer.entropy, writer.journal.salt(), writer.salts);
+        let staged = self.stage(salt, &mut made);
+        let (settled, index_len) = staged.inspect_err(|_| self.slots.remove(made.drain(..)))?;
+        self.disk.publish(index::NAME).inspect_err(|_| {
             writer.in_doubt = true;
             writer.doubtful.append(&mut made);
         })?;
-        writer.in_doubt = false;
-        writer.journal.restart(index.salt);
+        (writer.in_doubt, writer.index_len) = (false, index_len);
+        writer.journal.restart(salt);
         let mut freed = std::mem::take(&mut writer.doubtful);
         let mut catalog = self.catalog.write();
         for (root, slot) in settled {
@@ -195,6 +204,14 @@ impl Store {
         drop(catalog);
         self.slots.remove(freed);
         Ok(())
+    }
+
+    /// Writes all that a checkpoint needs space for. Returns the new slots and the index's length.
+    fn stage(&self, salt: Salt, made: &mut Vec<Slot>) -> io::Result<(BTreeMap<SectorRoot, Slot>, u64)> {
+        let catalog = self.catalog.read();
+        let settled = self.settle(&catalog, made)?;
+        let len = self.index(&catalog, &settled, salt).stage(&*self.disk)?;
+        Ok((settled, len))
     }
 
     /// Gives each patched sector a synced file that holds all of it.

@@ -44,11 +44,11 @@ impl Index {
         Ok(Some((Self::from_bytes(body.to_vec()).map_err(|_| damaged())?, file.len() as u64)))
     }
 
-    /// Returns the file's length.
-    pub(super) fn write(&self, disk: &(dyn Disk + 'static)) -> io::Result<u64> {
+    /// Writes it beside the current index, and returns its length.
+    pub(super) fn stage(&self, disk: &(dyn Disk + 'static)) -> io::Result<u64> {
         let body = self.to_bytes();
         let file = [&MAGIC[..], &VERSION.to_le_bytes(), &Hash::of(&[&body]).0, &body].concat();
-        disk.replace(NAME, &file)?;
+        disk.stage(NAME, &file)?;
         Ok(file.len() as u64)
     }
 }

@@ -14,12 +14,12 @@ use super::OpenError;
 use super::catalog::Record;
 use crate::disk::{Disk, File};
 
-const NAME: &str = "journal";
+pub(super) const NAME: &str = "journal";
 /// What is written out in advance. The file grows past it only beside a very large index.
 pub(super) const SIZE: u64 = 4 << 20;
 const ALIGN: usize = 512;
 /// Salt, checksum and length.
-const HEADER: usize = 16 + 16 + 8;
+pub(super) const HEADER: usize = 16 + 16 + 8;
 
 pub(super) type Salt = [u8; 16];
 
@@ -43,7 +43,13 @@ impl Journal {
 
     /// Returns the records too. A bad frame is the torn end of the log unless a good one follows it.
     pub(super) fn open(disk: &dyn Disk, salt: Salt) -> Result<(Self, Vec<Record>), OpenError> {
-        let file = disk.open(NAME)?;
+        let file = disk.open(NAME).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => OpenError::Damaged(NAME),
+            _ => error.into(),
+        })?;
+        if file.size()? < SIZE {
+            return Err(OpenError::Damaged(NAME));
+        }
         // A killed process may have left its last record in the page cache only.
         file.sync()?;
         let log = Bytes::from(file.read(0, file.size()? as usize)?);
@@ -56,6 +62,19 @@ impl Journal {
             return Err(OpenError::Damaged(NAME));
         }
         Ok((Self { file, salt, end: end as u64, records: records.len() }, records))
+    }
+
+    /// Whether a commit was ever written here.
+    pub(super) fn was_used(disk: &dyn Disk) -> io::Result<bool> {
+        match disk.open(NAME) {
+            Ok(file) => Ok(file.read(0, HEADER)?.iter().any(|&byte| byte != 0)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn salt(&self) -> Salt {
+        self.salt
     }
 
     /// Bytes in use.

@@ -24,7 +24,7 @@ use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SectorRoot};
 use self::catalog::{Catalog, Image, Inconsistent};
 use self::commit::Writer;
 use self::index::Index;
-use self::journal::Journal;
+use self::journal::{Journal, Salt};
 use self::reserve::Reserve;
 use self::slots::{DATA_START, Slots};
 use crate::disk::Disk;
@@ -60,12 +60,16 @@ pub(crate) struct Store {
     reserve: Reserve,
 }
 
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// A refusal that is not the disk's travels inside the error.
 pub(crate) fn fault(error: &io::Error) -> Fault {
-    match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            Fault::new(Cause::Full, "the host's disk is full")
-        }
-        _ => Fault::new(Cause::Storage, format!("the host's disk failed: {error}")),
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<Fault>()) {
+        Some(refusal) => refusal.clone(),
+        None if is_full(error) => Fault::new(Cause::Full, "the host's disk is full"),
+        None => Fault::new(Cause::Storage, format!("the host's disk failed: {error}")),
     }
 }
 
@@ -75,7 +79,7 @@ impl Store {
         let (slots, files) = Slots::open(disk.clone())?;
         let (index, index_len) = match Index::read(&*disk)? {
             Some(found) => found,
-            None if files.is_empty() => format(&disk, entropy)?,
+            None if files.is_empty() && !Journal::was_used(&*disk)? => format(&disk, entropy)?,
             None => return Err(OpenError::Damaged(index::NAME)),
         };
         // A killed process may have renamed the index without making that durable.
@@ -86,7 +90,7 @@ impl Store {
             catalog.restore(signed, &sectors).map_err(|Inconsistent| OpenError::Damaged(index::NAME))?;
         }
         for record in records {
-            catalog.apply(record).map_err(|Inconsistent| OpenError::Damaged("journal"))?;
+            catalog.apply(record).map_err(|Inconsistent| OpenError::Damaged(journal::NAME))?;
         }
         files.iter().copied().chain(catalog.highest_slot()).for_each(|slot| slots.skip_past(slot));
         slots.remove(files.into_iter().filter(|&slot| catalog.users_of(slot) == 0));
@@ -181,9 +185,10 @@ fn find(catalog: &Catalog, id: ContractId) -> Result<&Contract, Fault> {
 
 /// The index is written last, so a crash before that leaves a folder that is still new.
 fn format(disk: &Arc<dyn Disk>, entropy: [u8; 32]) -> io::Result<(Index, u64)> {
-    let (key_seed, salt) = (Hash::of(&[b"key", &entropy]).0, commit::salt(&entropy, 0));
+    let (key_seed, salt) = (Hash::of(&[b"key", &entropy]).0, commit::salt(&entropy, Salt::default(), 0));
     Journal::create(&**disk, salt)?;
     let index = Index { key_seed, salt, contracts: Vec::new() };
-    let len = index.write(&**disk)?;
+    let len = index.stage(&**disk)?;
+    disk.publish(index::NAME)?;
     Ok((index, len))
 }

@@ -29,6 +29,14 @@ impl Reserve {
         released
     }
 
+    /// Like [`Self::replenish`], but asks the disk only if the space is not held.
+    pub(super) fn restore(&self) {
+        let held = *self.held.lock();
+        if !held && let Ok(free) = self.disk.free() {
+            self.replenish(free);
+        }
+    }
+
     /// Takes the space back once there is plenty, and returns what is free beside it.
     pub(super) fn replenish(&self, free: u64) -> u64 {
         let mut held = self.held.lock();

@@ -31,6 +31,9 @@ pub fn verify(instruction: &Instruction, output: &Output, state: State) -> Resul
         Instruction::ReadSector { root, .. } => State { root: root.into(), size: SECTOR },
         _ => state,
     };
+    if !before.size.is_multiple_of(SECTOR) {
+        return Err(Fault::new(Cause::Dishonest, "the contract's size is not a whole number of sectors"));
+    }
     instruction.check(before.size)?;
     let wrong = || Fault::new(Cause::Dishonest, format!("the proof of a {} is wrong", instruction.name()));
     if let Instruction::HasSector { .. } = instruction {
