@@ -4,6 +4,7 @@
 //! it touches plus a logarithm, whatever the size of the sector or the contract.
 
 pub mod disk;
+pub mod net;
 
 mod local;
 mod locks;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
 use sectorfs_mdm::{
-    Caller, Cause, ContractId, Fault, Host, HostInfo, Offer, PriceTable, PublicKey, Receipt, Request,
+    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt, Request,
     SecretKey, SectorRoot, SignedRevision,
 };
 
@@ -67,6 +67,15 @@ impl LocalHost {
     /// damage to a byte costs only that byte's page.
     pub fn flush(&self) -> Result<(), Fault> {
         blocking(|| self.0.store.flush())
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    /// Whether the contract's renter signed `mode`.
+    pub(crate) fn authorize(&self, mode: &Mode) -> Result<(), Fault> {
+        machine::authorize(&self.0, mode).map(drop)
     }
 }
 

@@ -6,8 +6,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use crate::{
-    Chunk, ContractId, Currency, Fault, Hash, InstructionInfo, PriceTable, Program, PublicKey, Revision,
-    SecretKey, Signature, SignedRevision, encode_enum, encode_struct,
+    Cause, Chunk, ContractId, Currency, Fault, Hash, Instruction, InstructionInfo, MAX_INSTRUCTIONS,
+    MAX_PROGRAM_DATA, PriceTable, Program, PublicKey, Revision, SecretKey, Signature, SignedRevision,
+    encode_enum, encode_struct,
 };
 
 /// A host. Nothing that it returns has been checked.
@@ -32,8 +33,16 @@ pub trait Host: Send + Sync {
 /// The renter's end of a running program. An error from any method stops the program with it.
 #[async_trait]
 pub trait Caller: Send {
-    /// The next stretch of the data field. It is asked for only when an instruction needs it.
+    /// The next stretch of the data field.
+    ///
+    /// The machine asks only when an instruction needs it. A connection to a remote host asks ahead, and
+    /// drops an unfinished call to deliver an output, so such a call must not have taken anything.
     async fn data(&mut self) -> Result<Chunk, Fault>;
+
+    /// Called by the machine before each step, so that a server can find room for its output first.
+    async fn prepare(&mut self, _instruction: &Instruction, _proved: bool) -> Result<(), Fault> {
+        Ok(())
+    }
 
     /// Takes one instruction's output. The next instruction waits for this to return.
     async fn output(&mut self, output: Output) -> Result<(), Fault>;
@@ -147,6 +156,17 @@ impl Request {
     /// The request that runs `program`.
     pub fn new(mode: Mode, program: &Program, budget: Currency) -> Self {
         Self { mode, instructions: program.infos().to_vec(), data_len: program.data_len(), budget }
+    }
+
+    /// Refuses a program that is too large for any host.
+    pub fn check_limits(&self) -> Result<(), Fault> {
+        if self.instructions.len() > MAX_INSTRUCTIONS || self.data_len > MAX_PROGRAM_DATA {
+            let detail = format!(
+                "a program has at most {MAX_INSTRUCTIONS} instructions and {MAX_PROGRAM_DATA} bytes of data"
+            );
+            return Err(Fault::new(Cause::Limit, detail));
+        }
+        Ok(())
     }
 }
 

@@ -128,6 +128,12 @@ impl Store {
         owned.map(|(id, _)| *id).collect()
     }
 
+    /// How many contracts there are, and their sizes together.
+    pub(crate) fn usage(&self) -> (u64, u64) {
+        let catalog = self.catalog.read();
+        (catalog.contracts.len() as u64, catalog.contracted_bytes())
+    }
+
     pub(crate) fn has_sector(&self, root: SectorRoot) -> bool {
         self.catalog.read().image(root).is_some()
     }

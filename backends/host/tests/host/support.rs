@@ -227,3 +227,14 @@ impl Renter {
         (0..count).map(step).collect()
     }
 }
+
+/// Waits for something that is bound to happen.
+pub(crate) async fn until(mut happened: impl FnMut() -> bool) {
+    for _ in 0..12_000 {
+        if happened() {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    panic!("it did not happen within a minute");
+}

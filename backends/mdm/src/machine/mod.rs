@@ -15,8 +15,7 @@ use self::input::Input;
 use self::step::View;
 use crate::proof::State;
 use crate::{
-    Caller, Cause, Currency, Fault, MAX_INSTRUCTIONS, MAX_PROGRAM_DATA, Mode, Receipt, Request, Revision,
-    Signature, SignedRevision,
+    Caller, Cause, ContractId, Currency, Fault, Mode, Receipt, Request, Revision, Signature, SignedRevision,
 };
 
 /// Runs `request`, taking its data from `caller` and handing each output back as it is made.
@@ -25,12 +24,7 @@ pub async fn run(
     request: &Request,
     caller: &mut dyn Caller,
 ) -> Result<Receipt, Fault> {
-    if request.instructions.len() > MAX_INSTRUCTIONS || request.data_len > MAX_PROGRAM_DATA {
-        let detail = format!(
-            "a program has at most {MAX_INSTRUCTIONS} instructions and {MAX_PROGRAM_DATA} bytes of data"
-        );
-        return Err(Fault::new(Cause::Limit, detail));
-    }
+    request.check_limits()?;
     let Some((mut lock, before)) = lock(storage, &request.mode).await? else {
         let cost =
             run_instructions(&mut View { storage, locked: None }, request, request.budget, caller).await?;
@@ -55,8 +49,9 @@ pub async fn run(
     Ok(Receipt { cost, committed: Some(signed) })
 }
 
-/// Checks the renter's signature before waiting, so that a stranger cannot queue for the lock.
-async fn lock<S: Storage>(storage: &S, mode: &Mode) -> Result<Option<(S::Lock, Contract)>, Fault> {
+/// Checks the signature that takes a contract's lock. Returns the contract and the number of the revision
+/// that the program follows, or `None` for a read-only program.
+pub fn authorize(storage: &impl Storage, mode: &Mode) -> Result<Option<(ContractId, u64)>, Fault> {
     let Some(id) = mode.contract() else { return Ok(None) };
     let seen = storage.contract(id)?.signed;
     let (authorized, number) = match mode {
@@ -70,6 +65,12 @@ async fn lock<S: Storage>(storage: &S, mode: &Mode) -> Result<Option<(S::Lock, C
         let detail = format!("the signature is not the renter's for contract {id} at revision {number}");
         return Err(Fault::new(Cause::Unauthorized, detail));
     }
+    Ok(Some((id, number)))
+}
+
+/// Checks the renter's signature before waiting, so that a stranger cannot queue for the lock.
+async fn lock<S: Storage>(storage: &S, mode: &Mode) -> Result<Option<(S::Lock, Contract)>, Fault> {
+    let Some((id, number)) = authorize(storage, mode)? else { return Ok(None) };
     let lock = storage.lock(id, number).await?;
     let contract = storage.contract(id)?;
     match contract.signed.revision.number {
@@ -105,6 +106,7 @@ async fn run_instructions<S: Storage>(
                 view.size(),
                 request.data_len,
             )))?;
+            caller.prepare(&instruction, info.proof_required).await?;
             let output = view.step(instruction, pages, info.proof_required).await?;
             caller.output(output).await
         };

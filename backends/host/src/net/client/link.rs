@@ -1,0 +1,273 @@
+//! One connection to a host, and the calls open on it. Calls queue while it is still being made, and
+//! all fail together when it ends.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use sectorfs_mdm::{Cause, Fault};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
+
+use super::{Peer, decode};
+use crate::net::inbox::{self, Recipient};
+use crate::net::outbox::{Message, Outbox};
+use crate::net::tls;
+use crate::net::wire::{self, HEARTBEAT, Header, Kind, MAX_ANSWER, MAX_CALLS, WINDOW, violation};
+
+/// Heartbeats of silence after which a host counts as frozen. They are counted rather than timed, so
+/// that a pause of this process is not blamed on the host.
+const PATIENCE: u32 = 5;
+/// Most characters of a host's message that are passed on.
+const MAX_DETAIL: usize = 500;
+
+pub(super) struct Link {
+    peer: Arc<Peer>,
+    outbox: Outbox,
+    state: Mutex<State>,
+    places: Arc<Semaphore>,
+    /// Whether anything has arrived since the last heartbeat.
+    heard: AtomicBool,
+    opened: Notify,
+}
+
+struct State {
+    calls: HashMap<u64, Open>,
+    last_id: u64,
+    last_used: Instant,
+    /// How long the host keeps an idle connection, if it has said.
+    idle_time: Duration,
+    ended: Option<Fault>,
+}
+
+/// A call that the host has not ended. It stays here after an interrupt, until that is acknowledged.
+struct Open {
+    answers: mpsc::UnboundedSender<(Kind, Bytes)>,
+    /// With `uncredited`, bounds what the host can put in `answers`.
+    messages_left: usize,
+    uncredited: usize,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Link {
+    pub(super) fn start(peer: Arc<Peer>) -> Arc<Self> {
+        let state = State {
+            calls: HashMap::new(),
+            last_id: 0,
+            last_used: Instant::now(),
+            idle_time: Duration::ZERO,
+            ended: None,
+        };
+        let link = Arc::new(Self {
+            peer,
+            outbox: Outbox::default(),
+            state: Mutex::new(state),
+            places: Arc::new(Semaphore::new(MAX_CALLS)),
+            heard: AtomicBool::new(false),
+            opened: Notify::new(),
+        });
+        let driver = Driver(link.clone());
+        tokio::spawn(async move { driver.run().await });
+        link
+    }
+
+    /// Whether a new call may use it. One that the host may be about to close as idle is not used.
+    pub(super) fn claim(&self) -> bool {
+        let mut state = self.state.lock();
+        let idle = std::mem::replace(&mut state.last_used, Instant::now()).elapsed();
+        let stale = state.calls.is_empty() && !state.idle_time.is_zero() && idle > state.idle_time / 2;
+        state.ended.is_none() && !stale
+    }
+
+    pub(super) fn close(&self) {
+        self.outbox.close();
+    }
+
+    /// Waits for a place, and opens a call that expects up to `messages` messages.
+    pub(super) async fn open(self: Arc<Self>, messages: usize) -> Result<Stream, Fault> {
+        let place = self.places.clone().acquire_owned().await.map_err(|_| self.why_ended())?;
+        let (sender, answers) = mpsc::unbounded_channel();
+        let mut state = self.state.lock();
+        if let Some(fault) = &state.ended {
+            return Err(fault.clone());
+        }
+        state.last_id += 1;
+        let id = state.last_id;
+        state
+            .calls
+            .insert(id, Open { answers: sender, messages_left: messages, uncredited: 0, _place: place });
+        drop(state);
+        self.opened.notify_one();
+        Ok(Stream { link: self, id, answers })
+    }
+
+    fn unreachable(&self, why: impl std::fmt::Display) -> Fault {
+        Fault::new(Cause::Unreachable, format!("cannot reach the host at {}: {why}", self.peer.address))
+    }
+
+    fn why_ended(&self) -> Fault {
+        self.state.lock().ended.clone().unwrap_or_else(|| self.unreachable("the connection was closed"))
+    }
+
+    /// The first reason given is the one kept.
+    fn end(&self, fault: Fault) {
+        let mut state = self.state.lock();
+        state.ended.get_or_insert(fault);
+        state.calls.clear();
+        self.places.close();
+    }
+
+    async fn converse(&self) -> io::Result<()> {
+        let (stream, shown) = tls::connect(&self.peer.address).await?;
+        let pinned = *self.peer.key.get_or_init(|| shown);
+        if shown != pinned {
+            return Err(io::Error::other(format!(
+                "it has the key {shown}, not the pinned {pinned}; check the address, or add it as a new host"
+            )));
+        }
+        self.heard.store(true, Relaxed);
+        let (mut reader, mut writer) = tokio::io::split(stream);
+        let receive = async {
+            let idle_time = wire::read_greeting(&mut reader).await?;
+            self.state.lock().idle_time = idle_time;
+            inbox::receive(&mut reader, self).await
+        };
+        tokio::select! {
+            ended = receive => ended,
+            ended = self.outbox.send(&mut writer, wire::greeting(Duration::ZERO), |_| ()) => ended,
+        }
+    }
+
+    /// Returns when the host has stayed silent though calls were open.
+    async fn watch(&self) {
+        let mut silent = 0;
+        loop {
+            while self.state.lock().calls.is_empty() {
+                silent = 0;
+                self.opened.notified().await;
+            }
+            tokio::time::sleep(HEARTBEAT).await;
+            silent = if self.heard.swap(false, Relaxed) { 0 } else { silent + 1 };
+            if silent == PATIENCE {
+                return;
+            }
+            // Also sent during a long download, which the host would otherwise take for idleness.
+            if !self.state.lock().calls.is_empty() {
+                self.outbox.push([Message::new(Kind::Ping, 0, [])]);
+            }
+        }
+    }
+}
+
+/// Runs the connection. However it stops, even with its runtime, the calls hear of it.
+struct Driver(Arc<Link>);
+
+impl Driver {
+    async fn run(&self) {
+        let link = &self.0;
+        let why = tokio::select! {
+            ended = link.converse() => match ended {
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => error.to_string(),
+                _ => return,
+            },
+            () = link.watch() => format!("it has not answered for {:?}", PATIENCE * HEARTBEAT),
+        };
+        link.end(link.unreachable(why));
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.end(self.0.why_ended());
+    }
+}
+
+impl Recipient for Link {
+    fn admit(&self, header: &Header) -> io::Result<bool> {
+        match header.kind {
+            _ if header.total > MAX_ANSWER => Err(violation("it sent a message that is too long")),
+            Kind::Output | Kind::Propose | Kind::Done | Kind::Failed | Kind::Close => Ok(true),
+            Kind::Pong => Ok(false),
+            _ => Err(violation("it sent a message that only a renter may send")),
+        }
+    }
+
+    fn heard(&self, _: Kind, _: usize) {
+        self.heard.store(true, Relaxed);
+    }
+
+    fn deliver(&self, kind: Kind, id: u64, body: Bytes) -> io::Result<()> {
+        if kind == Kind::Close {
+            self.end(fault_in(body));
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        let mut state = self.state.lock();
+        // A late interrupt is acknowledged after its call has ended.
+        let Some(open) = state.calls.get_mut(&id) else { return Ok(()) };
+        if open.messages_left == 0 || (kind == Kind::Output && open.uncredited >= WINDOW) {
+            return Err(violation("it sent more than was asked for"));
+        }
+        open.messages_left -= 1;
+        open.uncredited += body.len();
+        let _ = open.answers.send((kind, body));
+        if matches!(kind, Kind::Done | Kind::Failed) {
+            state.calls.remove(&id);
+            state.last_used = Instant::now();
+        }
+        Ok(())
+    }
+}
+
+/// A host's words end up on terminals and in logs.
+fn fault_in(body: Bytes) -> Fault {
+    let tidy = |fault: Fault| {
+        let detail: String = fault.detail.chars().filter(|c| !c.is_control()).take(MAX_DETAIL).collect();
+        Fault::new(fault.cause, detail)
+    };
+    decode(body).map_or_else(|undecodable| undecodable, tidy)
+}
+
+/// One call. Dropping it before the host has ended it sends an interrupt.
+pub(super) struct Stream {
+    link: Arc<Link>,
+    id: u64,
+    answers: mpsc::UnboundedReceiver<(Kind, Bytes)>,
+}
+
+impl Stream {
+    pub(super) fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub(super) fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        self.link.outbox.push(messages);
+    }
+
+    /// Lets the host send this many more bytes of output.
+    pub(super) fn credit(&self, bytes: usize) {
+        if let Some(open) = self.link.state.lock().calls.get_mut(&self.id) {
+            open.uncredited = open.uncredited.saturating_sub(bytes);
+            self.send([Message::of(Kind::Credit, self.id, &bytes)]);
+        }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<(Kind, Bytes), Fault> {
+        match self.answers.recv().await {
+            Some((Kind::Failed, body)) => Err(fault_in(body)),
+            Some(answer) => Ok(answer),
+            None => Err(self.link.why_ended()),
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.link.outbox.withdraw(self.id, &[Kind::Call, Kind::Data, Kind::Credit, Kind::Countersign]);
+        if self.link.state.lock().calls.contains_key(&self.id) {
+            self.send([Message::new(Kind::Interrupt, self.id, [])]);
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The renter's end: a [`Host`] that is somewhere else.
+
+mod link;
+
+use std::sync::{Arc, OnceLock};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::FutureExt;
+use parking_lot::Mutex;
+use sectorfs_mdm::encoding::Encoding;
+use sectorfs_mdm::{
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Mode, Offer, PublicKey, Receipt, Request,
+    SignedRevision,
+};
+
+use self::link::{Link, Stream};
+use super::outbox::Message;
+use super::wire::{Call, Kind, MAX_DATA, WINDOW};
+
+/// A host at an address. It connects when first used, and again whenever the connection has gone.
+///
+/// A call fails with [`Cause::Unreachable`] if the connection fails, if the host shows another key or
+/// version, or if it says nothing for five seconds. No call is repeated. An idle one sets no timers.
+pub struct RemoteHost {
+    peer: Arc<Peer>,
+    link: Mutex<Option<Arc<Link>>>,
+}
+
+struct Peer {
+    address: String,
+    key: OnceLock<PublicKey>,
+}
+
+impl RemoteHost {
+    /// The host at `HOST:PORT`. Without `key`, the first one that it shows is pinned.
+    pub fn new(address: impl Into<String>, key: Option<PublicKey>) -> Self {
+        let peer = Peer { address: address.into(), key: key.map_or_else(OnceLock::new, OnceLock::from) };
+        Self { peer: Arc::new(peer), link: Mutex::new(None) }
+    }
+
+    /// Its address, as given.
+    pub fn address(&self) -> &str {
+        &self.peer.address
+    }
+
+    /// Its key: the one given, or else the one learned, once any call has been answered.
+    pub fn key(&self) -> Option<PublicKey> {
+        self.peer.key.get().copied()
+    }
+
+    fn link(&self) -> Arc<Link> {
+        let mut link = self.link.lock();
+        if let Some(stale) = link.take_if(|link| !link.claim()) {
+            stale.close();
+        }
+        link.get_or_insert_with(|| Link::start(self.peer.clone())).clone()
+    }
+
+    /// Makes a call that has one answer.
+    async fn call<T: Encoding>(&self, call: Call) -> Result<T, Fault> {
+        let mut stream = self.link().open(1).await?;
+        stream.send([Message::of(Kind::Call, stream.id(), &call)]);
+        match stream.next().await? {
+            (Kind::Done, body) => decode(body),
+            _ => Err(dishonest("the host answered a call as if it were a program")),
+        }
+    }
+}
+
+impl Drop for RemoteHost {
+    fn drop(&mut self) {
+        if let Some(link) = self.link.get_mut() {
+            link.close();
+        }
+    }
+}
+
+#[async_trait]
+impl Host for RemoteHost {
+    async fn info(&self) -> Result<HostInfo, Fault> {
+        let info: HostInfo = self.call(Call::Info).await?;
+        if Some(info.key) != self.key() {
+            return Err(dishonest("the host names a key other than the one that it connected with"));
+        }
+        Ok(info)
+    }
+
+    async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
+        self.call(Call::Form { offer }).await
+    }
+
+    async fn revision(&self, contract: ContractId) -> Result<Arc<SignedRevision>, Fault> {
+        self.call(Call::Revision { contract }).await
+    }
+
+    async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
+        self.call(Call::Contracts { renter }).await
+    }
+
+    async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
+        request.check_limits()?;
+        let steps = request.instructions.len();
+        let stream = self.link().open(steps + 2).await?;
+        let mut run = Run { stream, steps, unsent: request.data_len, outputs: 0, uncredited: 0 };
+        run.start(request, caller)?;
+        loop {
+            tokio::select! {
+                biased;
+                answer = run.stream.next() => {
+                    if let Some(receipt) = run.take(answer?, caller).await? {
+                        return Ok(receipt);
+                    }
+                }
+                chunk = async { caller.data().await }, if run.unsent > 0 => {
+                    let messages = run.data(chunk)?;
+                    run.stream.send(messages);
+                }
+            }
+        }
+    }
+}
+
+/// A program under way. Dropping its stream interrupts it.
+struct Run {
+    stream: Stream,
+    steps: usize,
+    unsent: u64,
+    outputs: usize,
+    uncredited: usize,
+}
+
+impl Run {
+    /// Sends the request with the data that is at hand, so that a small program is one packet.
+    fn start(&mut self, request: Request, caller: &mut dyn Caller) -> Result<(), Fault> {
+        let writes = request.mode != Mode::ReadOnly;
+        let call = Message::of(Kind::Call, self.stream.id(), &Call::Execute { request });
+        // Ahead of an earlier program's data, it would only use up its wait for the lock.
+        let mut messages = vec![if writes { call.in_turn() } else { call }];
+        while self.unsent > 0
+            && let Some(chunk) = caller.data().now_or_never()
+        {
+            messages.extend(self.data(chunk)?);
+        }
+        self.stream.send(messages);
+        Ok(())
+    }
+
+    fn data(&mut self, chunk: Result<Chunk, Fault>) -> Result<Vec<Message>, Fault> {
+        let bytes = chunk.map_err(|fault| fault.at(self.outputs))?.bytes;
+        let long = || Fault::new(Cause::Malformed, "the program's data is longer than it said");
+        self.unsent = self.unsent.checked_sub(bytes.len() as u64).ok_or_else(long)?;
+        let message = |part| Message::new(Kind::Data, self.stream.id(), [bytes.slice_ref(part)]);
+        Ok(bytes.chunks(MAX_DATA).map(message).collect())
+    }
+
+    async fn take(
+        &mut self,
+        (kind, body): (Kind, Bytes),
+        caller: &mut dyn Caller,
+    ) -> Result<Option<Receipt>, Fault> {
+        match (kind, self.outputs < self.steps) {
+            (Kind::Output, true) => {
+                self.uncredited += body.len();
+                caller.output(decode(body)?).await.map_err(|fault| fault.at(self.outputs))?;
+                self.outputs += 1;
+                if self.uncredited >= WINDOW / 8 && self.outputs < self.steps {
+                    self.stream.credit(std::mem::take(&mut self.uncredited));
+                }
+            }
+            (Kind::Propose, false) => {
+                let signature = caller.countersign(&decode(body)?).await?;
+                self.stream.send([Message::of(Kind::Countersign, self.stream.id(), &signature)]);
+            }
+            (Kind::Done, false) => return decode(body).map(Some),
+            _ => return Err(dishonest("the host did not send one output for each instruction")),
+        }
+        Ok(None)
+    }
+}
+
+fn dishonest(detail: impl Into<String>) -> Fault {
+    Fault::new(Cause::Dishonest, detail)
+}
+
+fn decode<T: Encoding>(body: Bytes) -> Result<T, Fault> {
+    T::from_bytes(body).map_err(|error| dishonest(format!("the host's answer cannot be decoded: {error}")))
+}

@@ -1,0 +1,199 @@
+//! Messages waiting to be sent. Small ones overtake the bulk of other calls, and never their own call's.
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, IoSlice};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+use sectorfs_mdm::encoding::Encoding;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::Notify;
+
+use super::wire::{Header, Kind, MAX_FRAME};
+
+/// The largest message that goes ahead of bulk.
+pub(super) const SMALL: usize = 80 << 10;
+/// Parts shorter than this are copied together, which is cheaper than listing them.
+const COPIED: usize = 1024;
+/// A peer that takes longer than this over one batch is not reading.
+const SEND_TIME: Duration = Duration::from_secs(60);
+
+pub(super) struct Message {
+    kind: Kind,
+    id: u64,
+    parts: VecDeque<Bytes>,
+    total: usize,
+    sent: usize,
+    bulk: bool,
+    /// Stands for the message's memory, and is dropped with it.
+    _room: Option<Box<dyn Send>>,
+}
+
+impl Message {
+    pub(super) fn new(kind: Kind, id: u64, parts: impl Into<VecDeque<Bytes>>) -> Self {
+        let parts = parts.into();
+        let total = parts.iter().map(Bytes::len).sum();
+        Self { kind, id, parts, total, sent: 0, bulk: total > SMALL, _room: None }
+    }
+
+    pub(super) fn of(kind: Kind, id: u64, value: &impl Encoding) -> Self {
+        Self::new(kind, id, [value.to_bytes().into()])
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.total
+    }
+
+    pub(super) fn holding(self, room: impl Send + 'static) -> Self {
+        Self { _room: Some(Box::new(room)), ..self }
+    }
+
+    /// Makes it wait behind bulk, however small it is.
+    pub(super) fn in_turn(self) -> Self {
+        Self { bulk: true, ..self }
+    }
+}
+
+#[derive(Default)]
+struct Lanes {
+    small: VecDeque<Message>,
+    bulk: VecDeque<Message>,
+    /// How many messages each call has in `bulk`.
+    in_bulk: HashMap<u64, usize>,
+    closed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    lanes: Mutex<Lanes>,
+    changed: Notify,
+}
+
+impl Outbox {
+    pub(super) fn push(&self, messages: impl IntoIterator<Item = Message>) {
+        let mut lanes = self.lanes.lock();
+        for message in messages {
+            if message.bulk || lanes.in_bulk.contains_key(&message.id) {
+                *lanes.in_bulk.entry(message.id).or_default() += 1;
+                lanes.bulk.push_back(message);
+            } else {
+                lanes.small.push_back(message);
+            }
+        }
+        drop(lanes);
+        self.changed.notify_one();
+    }
+
+    /// Drops a call's messages of these kinds, even one that is partly sent.
+    pub(super) fn withdraw(&self, id: u64, kinds: &[Kind]) {
+        let lanes = &mut *self.lanes.lock();
+        let stays = |message: &Message| message.id != id || !kinds.contains(&message.kind);
+        lanes.small.retain(stays);
+        if lanes.in_bulk.remove(&id).is_some() {
+            lanes.bulk.retain(stays);
+            let left = lanes.bulk.iter().filter(|message| message.id == id).count();
+            lanes.in_bulk.extend((left > 0).then_some((id, left)));
+        }
+    }
+
+    /// Messages waiting.
+    pub(super) fn len(&self) -> usize {
+        let lanes = self.lanes.lock();
+        lanes.small.len() + lanes.bulk.len()
+    }
+
+    /// Makes [`Self::send`] return once the small messages have gone.
+    pub(super) fn close(&self) {
+        self.lanes.lock().closed = true;
+        self.changed.notify_one();
+    }
+
+    /// Sends `greeting`, then messages as they come. `sent` is told of each write's size.
+    pub(super) async fn send(
+        &self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        greeting: Vec<u8>,
+        sent: impl Fn(usize),
+    ) -> io::Result<()> {
+        let mut batch = Batch { len: greeting.len(), tail: greeting, parts: Vec::new() };
+        loop {
+            let closed = self.lanes.lock().fill(&mut batch);
+            match batch.len {
+                0 if closed => return Ok(()),
+                0 => self.changed.notified().await,
+                len => {
+                    tokio::time::timeout(SEND_TIME, batch.write(stream)).await??;
+                    sent(len);
+                }
+            }
+        }
+    }
+}
+
+impl Lanes {
+    /// Each lane gets up to a frame's worth, so neither starves. Returns whether the outbox is closed.
+    fn fill(&mut self, batch: &mut Batch) -> bool {
+        while batch.len < MAX_FRAME
+            && let Some(mut message) = self.small.pop_front()
+        {
+            batch.add_frame(&mut message);
+        }
+        let limit = batch.len + MAX_FRAME;
+        while batch.len < limit
+            && !self.closed
+            && let Some(message) = self.bulk.front_mut()
+        {
+            batch.add_frame(message);
+            if let Some(done) = self.bulk.pop_front_if(|message| message.sent == message.total) {
+                let left = self.in_bulk.remove(&done.id).map_or(0, |count| count - 1);
+                self.in_bulk.extend((left > 0).then_some((done.id, left)));
+            }
+        }
+        self.closed
+    }
+}
+
+/// Frames for one write: `parts`, then `tail`.
+struct Batch {
+    parts: Vec<Bytes>,
+    tail: Vec<u8>,
+    len: usize,
+}
+
+impl Batch {
+    fn add_frame(&mut self, message: &mut Message) {
+        let Message { kind, id, total, sent: offset, .. } = *message;
+        let mut len = (total - offset).min(MAX_FRAME);
+        Header { kind, id, total, offset, len }.write(&mut self.tail);
+        self.len += Header::SIZE + len;
+        message.sent += len;
+        while let Some(part) = message.parts.front_mut().filter(|_| len > 0) {
+            let taken = part.len().min(len);
+            if taken < COPIED {
+                self.tail.extend_from_slice(&part[..taken]);
+                part.advance(taken);
+            } else {
+                self.parts.extend([std::mem::take(&mut self.tail).into(), part.split_to(taken)]);
+            }
+            len -= taken;
+            message.parts.pop_front_if(|part| part.is_empty());
+        }
+    }
+
+    async fn write(&mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        let parts = self.parts.iter().map(|part| &part[..]).chain([&self.tail[..]]);
+        let mut slices: Vec<IoSlice> = parts.filter(|part| !part.is_empty()).map(IoSlice::new).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match stream.write_vectored(rest).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => IoSlice::advance_slices(&mut rest, written),
+            }
+        }
+        self.parts.clear();
+        self.tail.clear();
+        self.len = 0;
+        stream.flush().await
+    }
+}

@@ -1,0 +1,183 @@
+//! The host's end: accepts connections and answers their calls, trusting none of them.
+
+mod connection;
+mod limits;
+mod metrics;
+mod program;
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sectorfs_mdm::encoding::Encoding;
+use sectorfs_mdm::{Caller, Cause, Fault, Host, Offer, PublicKey, SignedRevision};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+
+pub use self::limits::Limits;
+use self::limits::Memory;
+use self::metrics::Metrics;
+use super::tls;
+use super::wire::Call;
+use crate::LocalHost;
+
+/// Connections past the limit that are told why at one time. Further ones are just closed.
+const REFUSALS: usize = 64;
+
+/// Serves a [`LocalHost`]. Clones are the same server.
+///
+/// It needs a multi-threaded runtime to keep answering while the disk syncs.
+#[derive(Clone)]
+pub struct Server(Arc<Service>);
+
+struct Service {
+    host: Arc<LocalHost>,
+    allowed: HashSet<PublicKey>,
+    limits: Limits,
+    acceptor: TlsAcceptor,
+    memory: Memory,
+    metrics: Metrics,
+    /// Open connections by address.
+    peers: Mutex<HashMap<IpAddr, usize>>,
+    /// Held from counting a key's contracts until one is added.
+    forming: tokio::sync::Mutex<()>,
+}
+
+impl Server {
+    /// A server that anyone may read from, and on which only `allowed` keys form contracts.
+    pub fn new(
+        host: Arc<LocalHost>,
+        allowed: impl IntoIterator<Item = PublicKey>,
+        limits: Limits,
+    ) -> io::Result<Self> {
+        Ok(Self(Arc::new(Service {
+            acceptor: tls::acceptor(host.store().key_seed()).map_err(io::Error::other)?,
+            host,
+            allowed: allowed.into_iter().collect(),
+            memory: Memory::new(limits.memory),
+            limits,
+            metrics: Metrics::default(),
+            peers: Mutex::default(),
+            forming: tokio::sync::Mutex::default(),
+        })))
+    }
+
+    /// Serves renters until the future is dropped, which closes their connections.
+    pub async fn serve(self, listener: TcpListener) {
+        let (mut tasks, refusals) = (JoinSet::new(), Arc::new(Semaphore::new(REFUSALS)));
+        loop {
+            let (tcp, peer) = accept(&listener, &mut tasks).await;
+            let (service, seat) = (self.0.clone(), Seat::take(&self.0, peer.ip()));
+            let Ok(refusing) = seat.is_err().then(|| refusals.clone().try_acquire_owned()).transpose() else {
+                continue;
+            };
+            tasks.spawn(async move {
+                if let Err(error) = connection::serve(service, tcp, seat.as_ref().err()).await {
+                    tracing::debug!("the connection from {peer} ended: {error}");
+                }
+                drop((seat, refusing));
+            });
+        }
+    }
+
+    /// Answers `GET /metrics` until the future is dropped.
+    pub async fn serve_metrics(self, listener: TcpListener) {
+        let mut tasks = JoinSet::new();
+        loop {
+            let (tcp, _) = accept(&listener, &mut tasks).await;
+            if tasks.len() < metrics::SCRAPERS {
+                tasks.spawn(metrics::answer(self.0.clone(), tcp));
+            }
+        }
+    }
+
+    /// The metrics now, in Prometheus's text format.
+    pub fn metrics(&self) -> String {
+        metrics::render(&self.0)
+    }
+}
+
+/// Outlasts errors such as running out of file descriptors, and clears finished tasks meanwhile.
+async fn accept(listener: &TcpListener, tasks: &mut JoinSet<()>) -> (TcpStream, SocketAddr) {
+    loop {
+        tokio::select! {
+            biased;
+            Some(_) = tasks.join_next() => {}
+            accepted = listener.accept() => match accepted {
+                Ok(accepted) => return accepted,
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            },
+        }
+    }
+}
+
+impl Service {
+    /// The encoded answer to a call.
+    async fn answer(&self, call: Call, caller: &mut dyn Caller) -> Result<Vec<u8>, Fault> {
+        Ok(match call {
+            Call::Info => self.host.info().await?.to_bytes(),
+            Call::Form { offer } => self.form(offer).await?.to_bytes(),
+            Call::Revision { contract } => self.host.revision(contract).await?.to_bytes(),
+            Call::Contracts { renter } => self.host.contracts(renter).await?.to_bytes(),
+            Call::Execute { request } => {
+                let receipt = self.host.execute(request, caller).await?;
+                self.metrics.commits.add(receipt.committed.iter().len());
+                receipt.to_bytes()
+            }
+        })
+    }
+
+    async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
+        let (renter, most) = (offer.revision.renter_key, self.limits.contracts_per_key);
+        if !self.allowed.contains(&renter) {
+            let detail =
+                format!("this host forms no contracts with your key; start it with `--allow {renter}`");
+            return Err(Fault::new(Cause::Unauthorized, detail));
+        }
+        let _forming = self.forming.lock().await;
+        let held = self.host.contracts(renter).await?;
+        if held.len() >= most && !held.contains(&offer.revision.id) {
+            return Err(Fault::new(
+                Cause::Limit,
+                format!("this host forms at most {most} contracts with one key"),
+            ));
+        }
+        self.host.form(offer).await
+    }
+}
+
+/// A connection's place within the limits.
+struct Seat(Arc<Service>, IpAddr);
+
+impl Seat {
+    fn take(service: &Arc<Service>, address: IpAddr) -> Result<Self, Fault> {
+        let Limits { connections, connections_per_address, .. } = service.limits;
+        let mut peers = service.peers.lock();
+        let passed = if peers.values().sum::<usize>() >= connections {
+            format!("{connections} connections")
+        } else if peers.get(&address).is_some_and(|&open| open >= connections_per_address) {
+            format!("{connections_per_address} connections from one address")
+        } else {
+            *peers.entry(address).or_default() += 1;
+            return Ok(Self(service.clone(), address));
+        };
+        service.metrics.refused.add(1);
+        Err(Fault::new(Cause::Busy, format!("the host is at its limit of {passed}; try again later")))
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut peers = self.0.peers.lock();
+        let left = peers.remove(&self.1).map_or(0, |open| open - 1);
+        peers.extend((left > 0).then_some((self.1, left)));
+    }
+}

@@ -1,0 +1,239 @@
+//! One call as it runs, and the [`Caller`] that stands for the remote renter if the call is a program.
+//!
+//! Memory for all of a program's data is set aside when it is admitted, so its data is always taken off
+//! the connection at once. Memory for an output is found before the step that makes it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use sectorfs_mdm::encoding::Encoding;
+use sectorfs_mdm::{
+    Caller, Cause, Chunk, Fault, Hash, Instruction, Mode, Output, PAGE_SIZE, Request, Revision, SECTOR,
+    Signature, merkle,
+};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::connection::Connection;
+use super::limits::Room;
+use crate::net::outbox::Message;
+use crate::net::wire::{Call, Kind, WINDOW};
+
+/// What a call, and each message of its data, is taken to cost in memory besides its bytes.
+const CALL_OVERHEAD: usize = 4096;
+const MESSAGE_OVERHEAD: usize = 64;
+/// Covers the hashes and the revision in an output, for all but a proof that opens bytes.
+const OUTPUT_OVERHEAD: usize = 2048;
+/// Work on this many bytes is long enough to share out.
+const LARGE: usize = 256 << 10;
+
+/// A message of data, and its page hashes if they are being worked out.
+type Arrival = (Bytes, Option<JoinHandle<Vec<Hash>>>);
+
+/// The connection's end of a running call. Dropping it interrupts the call.
+pub(super) struct Feed {
+    data: mpsc::UnboundedSender<Arrival>,
+    bytes_left: usize,
+    messages_left: usize,
+    writes: bool,
+    heard: watch::Sender<Heard>,
+    stop: Option<oneshot::Sender<Fault>>,
+}
+
+#[derive(Default)]
+struct Heard {
+    credited: usize,
+    signature: Option<Signature>,
+}
+
+/// Decodes a call and finds room for it. Returns its two ends.
+pub(super) fn admit(
+    connection: &Arc<Connection>,
+    id: u64,
+    body: Bytes,
+) -> Result<(Feed, impl Future<Output = ()> + use<>), Fault> {
+    let (call_len, call) = (body.len(), Call::from_bytes(body)?);
+    let (mut bytes_left, mut messages_left, mut writes) = (0, 0, false);
+    if let Call::Execute { request } = &call {
+        request.check_limits()?;
+        // Before any memory is set aside, so that a stranger takes none from the writers.
+        connection.service.host.authorize(&request.mode)?;
+        (bytes_left, messages_left) = (request.data_len as usize, most_messages(request));
+        writes = request.mode != Mode::ReadOnly;
+    }
+    let needed = CALL_OVERHEAD + 2 * call_len + bytes_left + messages_left * MESSAGE_OVERHEAD;
+    let room = connection.memory.for_request(needed, writes)?;
+    let ((data, arrivals), (heard, news)) = (mpsc::unbounded_channel(), watch::channel(Heard::default()));
+    let (stop, stopped) = oneshot::channel();
+    let renter = Renter {
+        connection: connection.clone(),
+        id,
+        writes,
+        arrivals,
+        news,
+        sent: 0,
+        returned: 0,
+        room: None,
+    };
+    Ok((
+        Feed { data, bytes_left, messages_left, writes, heard, stop: Some(stop) },
+        renter.run(call, room, stopped),
+    ))
+}
+
+fn most_messages(request: &Request) -> usize {
+    let len = request.data_len as usize;
+    len.min(256 + 4 * request.instructions.len() + len / 4096)
+}
+
+impl Feed {
+    /// Counts a message of data that is starting to arrive. One too many stops the program.
+    pub(super) fn expects(&mut self, len: usize) -> bool {
+        if len > self.bytes_left {
+            self.stop(Fault::new(Cause::Malformed, "the program's data is longer than it said"));
+        } else if self.messages_left == 0 {
+            self.stop(Fault::new(Cause::Limit, "the program's data comes in too many messages"));
+        } else {
+            (self.bytes_left, self.messages_left) = (self.bytes_left - len, self.messages_left - 1);
+        }
+        self.stop.is_some()
+    }
+
+    /// Hashes whole pages at once, while the program before this one is still syncing. If the bytes turn
+    /// out not to be one Write that starts on a page, the machine has no use for that many hashes.
+    pub(super) fn data(&self, bytes: Bytes) {
+        let pages = (self.writes && bytes.len() >= LARGE && bytes.len().is_multiple_of(PAGE_SIZE))
+            .then(|| bytes.clone());
+        let hashing = pages.map(|pages| tokio::task::spawn_blocking(move || merkle::page_hashes(&pages)));
+        let _ = self.data.send((bytes, hashing));
+    }
+
+    pub(super) fn credit(&self, bytes: usize) {
+        self.heard.send_modify(|heard| heard.credited = heard.credited.saturating_add(bytes));
+    }
+
+    pub(super) fn countersign(&self, signature: Signature) {
+        self.heard.send_modify(|heard| heard.signature = Some(signature));
+    }
+
+    pub(super) fn stop(&mut self, why: Fault) {
+        if let Some(stop) = self.stop.take() {
+            let _ = stop.send(why);
+        }
+    }
+}
+
+struct Renter {
+    connection: Arc<Connection>,
+    id: u64,
+    writes: bool,
+    arrivals: mpsc::UnboundedReceiver<Arrival>,
+    news: watch::Receiver<Heard>,
+    /// Bytes of output messages, and of the data in them.
+    sent: usize,
+    returned: u64,
+    /// For the next output.
+    room: Option<Room>,
+}
+
+impl Renter {
+    async fn run(mut self, call: Call, room: Room, stopped: oneshot::Receiver<Fault>) {
+        let (connection, id) = (self.connection.clone(), self.id);
+        let limit = connection.service.limits.lock_time;
+        let outcome = tokio::select! {
+            biased;
+            why = stopped => Err(why.unwrap_or_else(|_| Fault::interrupted())),
+            outcome = timeout(limit, connection.service.answer(call, &mut self)) => outcome.unwrap_or_else(|_| {
+                Err(Fault::new(Cause::Limit, format!("a program may run for {limit:?} at most")))
+            }),
+        };
+        drop((self, room));
+        connection.finish(id, outcome);
+    }
+}
+
+/// Waits for the renter. A program that holds a lock waits only while data keeps coming.
+async fn wait<T>(
+    connection: &Connection,
+    locked: bool,
+    event: impl Future<Output = Option<T>>,
+) -> Result<T, Fault> {
+    let (mut event, limit) = (std::pin::pin!(event), connection.service.limits.stall_time);
+    if !locked {
+        return event.await.ok_or_else(Fault::interrupted);
+    }
+    loop {
+        let before = connection.data_heard.get();
+        match timeout(limit, &mut event).await {
+            Ok(event) => return event.ok_or_else(Fault::interrupted),
+            Err(_) if connection.data_heard.get() > before => {}
+            Err(_) => {
+                let detail = format!("the program held its contract's lock for {limit:?} without going on");
+                return Err(Fault::new(Cause::Limit, detail));
+            }
+        }
+    }
+}
+
+/// The bytes that an instruction returns, and those that its proof opens. It has not been checked yet.
+fn output_size(instruction: &Instruction, proved: bool) -> (u64, u64) {
+    match *instruction {
+        Instruction::Read { length, .. } | Instruction::ReadSector { length, .. } => (length.min(SECTOR), 0),
+        Instruction::SectorRoots { count, .. } => (count.saturating_mul(32).min(SECTOR), 0),
+        Instruction::Copy { size, .. } if proved && size < SECTOR => (0, size),
+        Instruction::Swap { size, .. } if proved && size < SECTOR => (0, 2 * size),
+        _ => (0, 0),
+    }
+}
+
+#[async_trait]
+impl Caller for Renter {
+    async fn data(&mut self) -> Result<Chunk, Fault> {
+        let (bytes, hashing) = wait(&self.connection, self.writes, self.arrivals.recv()).await?;
+        let pages = match hashing {
+            Some(hashing) => hashing.await.ok().map(Arc::from),
+            None => None,
+        };
+        Ok(Chunk { bytes, pages })
+    }
+
+    async fn prepare(&mut self, instruction: &Instruction, proved: bool) -> Result<(), Fault> {
+        let (service, sent) = (&self.connection.service, self.sent);
+        let (returned, opened) = output_size(instruction, proved);
+        self.returned += returned;
+        if !self.writes && self.returned > service.limits.read_budget {
+            let detail =
+                format!("a read-only program may return {} bytes at most", service.limits.read_budget);
+            return Err(Fault::new(Cause::Budget, detail));
+        }
+        if sent >= WINDOW {
+            let open = self.news.wait_for(|heard| sent.saturating_sub(heard.credited) < WINDOW);
+            wait(&self.connection, self.writes, async { open.await.ok().map(drop) }).await?;
+        }
+        if sent >= LARGE || matches!(instruction, Instruction::Write { data, .. } if data.len() >= LARGE) {
+            tokio::task::yield_now().await;
+        }
+        self.room =
+            Some(self.connection.memory.for_output((returned + opened) as usize + OUTPUT_OVERHEAD).await?);
+        service.metrics.instructions.add(1);
+        Ok(())
+    }
+
+    async fn output(&mut self, output: Output) -> Result<(), Fault> {
+        // The encoding of `output`, without copying its data.
+        let Output { data, proof, basis } = output;
+        let parts = [data.len().to_bytes().into(), data, (proof, basis).to_bytes().into()];
+        let message = Message::new(Kind::Output, self.id, parts).holding(self.room.take());
+        self.sent += message.len();
+        self.connection.outbox.push([message]);
+        Ok(())
+    }
+
+    async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault> {
+        self.connection.outbox.push([Message::of(Kind::Propose, self.id, revision)]);
+        let signed = self.news.wait_for(|heard| heard.signature.is_some());
+        wait(&self.connection, true, async { signed.await.ok()?.signature }).await
+    }
+}
