@@ -6,10 +6,12 @@
 pub mod disk;
 pub mod net;
 
+mod bucket;
 mod local;
 mod locks;
 mod store;
 
+pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
 pub use store::OpenError;
 

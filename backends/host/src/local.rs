@@ -10,11 +10,12 @@ use sectorfs_mdm::{
     Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt, Request,
     SecretKey, SectorRoot, SignedRevision,
 };
+use tokio::task::JoinSet;
 
-use crate::blocking;
 use crate::disk::Disk;
 use crate::locks::{Lock, Locks};
-use crate::store::{OpenError, Store};
+use crate::store::{OpenError, Store, Tier};
+use crate::{Bucket, blocking};
 
 /// How a host runs.
 #[derive(Clone, Debug)]
@@ -26,11 +27,21 @@ pub struct Options {
     pub capacity: u64,
     /// How long a program waits for a contract's lock.
     pub lock_wait: Duration,
+    /// With a [`Bucket`], the most bytes of sectors to keep on disk. Each sector counts as 4 MiB.
+    pub cache_size: u64,
+    /// With a [`Bucket`], how long a sector is left unchanged before it is uploaded, if there is room.
+    pub linger: Duration,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { prices: PriceTable::default(), capacity: u64::MAX, lock_wait: Duration::from_secs(30) }
+        Self {
+            prices: PriceTable::default(),
+            capacity: u64::MAX,
+            lock_wait: Duration::from_secs(30),
+            cache_size: 1 << 30,
+            linger: Duration::from_secs(30),
+        }
     }
 }
 
@@ -39,23 +50,52 @@ pub struct LocalHost(Inner);
 
 /// Keeps the machine's view of the host out of the public interface.
 struct Inner {
-    store: Store,
+    store: Arc<Store>,
+    tier: Option<Arc<Tier>>,
+    /// Ends the tier's work when dropped.
+    background: JoinSet<()>,
     key: SecretKey,
     locks: Locks,
     options: Options,
+}
+
+impl Inner {
+    fn new(store: Store, options: Options) -> Self {
+        let (key, locks) = (SecretKey::from_seed(store.key_seed()), Locks::default());
+        Self { store: Arc::new(store), tier: None, background: JoinSet::new(), key, locks, options }
+    }
 }
 
 impl LocalHost {
     /// Opens the host on `disk`, or makes one if the disk is empty. `entropy` must be secret and new
     /// each time; a new host's key comes from it.
     pub fn open(disk: Arc<dyn Disk>, entropy: [u8; 32], options: Options) -> Result<Self, OpenError> {
-        let store = Store::open(disk, entropy, options.capacity)?;
-        Ok(Self(Inner {
-            key: SecretKey::from_seed(store.key_seed()),
-            store,
-            locks: Locks::default(),
-            options,
-        }))
+        Ok(Self(Inner::new(Store::open(disk, entropy, options.capacity, None)?, options)))
+    }
+
+    /// Like [`Self::open`], but sectors move on to `bucket`, in a task on the current runtime. The index
+    /// and the journal stay on `disk`, which from then on opens only with the same bucket.
+    pub async fn open_with_bucket(
+        disk: Arc<dyn Disk>,
+        entropy: [u8; 32],
+        options: Options,
+        bucket: Bucket,
+    ) -> Result<Self, OpenError> {
+        let store = blocking(|| Store::open(disk, entropy, options.capacity, Some(bucket.url())))?;
+        let mut inner = Inner::new(store, options);
+        let bucket = bucket.folder(inner.key.public());
+        let tier = Arc::new(Tier::attach(inner.store.clone(), bucket, &inner.options).await?);
+        inner.background.spawn(tier.clone().run());
+        inner.tier = Some(tier);
+        Ok(Self(inner))
+    }
+
+    /// Brings the bucket up to date now, if there is one. Commits are durable without it.
+    pub async fn offload(&self) -> Result<(), Fault> {
+        match &self.0.tier {
+            Some(tier) => tier.catch_up().await,
+            None => Ok(()),
+        }
     }
 
     /// The key that signs its revisions.
@@ -136,10 +176,17 @@ impl Storage for Inner {
     }
 
     async fn read(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
-        self.store.read(source, range, with_tree)
+        match &self.tier {
+            Some(tier) => tier.read(source, range, with_tree).await,
+            None => self.store.read(source, range, with_tree),
+        }
     }
 
     async fn commit(&self, lock: &mut Lock, changes: Changes) -> Result<(), Fault> {
+        let _room = match &self.tier {
+            Some(tier) => Some(tier.admit(&changes).await?),
+            None => None,
+        };
         blocking(|| self.store.commit(&changes))?;
         lock.committed(changes.contract.signed.revision.number);
         Ok(())

@@ -32,7 +32,7 @@ pub(super) struct Writer {
     salts: u64,
     /// A write to the journal or the index failed, so what a restart would find is not known. Only a
     /// checkpoint settles that.
-    in_doubt: bool,
+    pub(super) in_doubt: bool,
     /// Files that such a write may name. They go after the next checkpoint.
     doubtful: Vec<Slot>,
 }
@@ -219,7 +219,9 @@ impl Store {
         let (mut settled, mut files) = (BTreeMap::new(), Vec::new());
         for (root, image) in catalog.patched.iter().filter_map(|&root| Some((root, catalog.image(root)?))) {
             let (slot, file) = match image.slot {
-                Some(slot) if catalog.users_of(slot) == 1 => (slot, self.slots.settle(slot, image)?),
+                Some(slot) if catalog.users_of(slot) == 1 && self.slots.may_change(slot) => {
+                    (slot, self.slots.settle(slot, image)?)
+                }
                 _ => self.slots.create(&[self.slots.read_all(image)?], made)?,
             };
             settled.insert(root, slot);

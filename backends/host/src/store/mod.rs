@@ -7,8 +7,10 @@ mod catalog;
 mod commit;
 mod index;
 mod journal;
+mod ledger;
 mod reserve;
 mod slots;
+mod tier;
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -18,17 +20,21 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use sectorfs_mdm::machine::{Contract, Reading, Source};
-use sectorfs_mdm::merkle::{SectorTree, zero_sector};
+use sectorfs_mdm::merkle::SectorTree;
 use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SectorRoot};
 
 use self::catalog::{Catalog, Image, Inconsistent};
 use self::commit::Writer;
 use self::index::Index;
 use self::journal::{Journal, Salt};
+use self::ledger::Ledger;
 use self::reserve::Reserve;
-use self::slots::{DATA_START, Slots};
+use self::slots::{DATA_START, IMAGE_SIZE, Slots, tree_of_bytes, tree_of_hashes};
+pub(crate) use self::tier::Tier;
 use crate::disk::Disk;
 
+/// What a bucket is said to have room for, since none tells.
+const BUCKET_SIZE: u64 = 1 << 50;
 /// 64 KiB each.
 const CACHED_TREES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
@@ -45,6 +51,12 @@ pub enum OpenError {
     /// A later release wrote it.
     #[error("it has host format version {0}, which this sectorfs does not know; upgrade sectorfs")]
     Version(u64),
+    /// Its sectors are in the named bucket, and it was opened with another or with none.
+    #[error("it keeps its sectors in {0}; pass `--store {0}`")]
+    Elsewhere(String),
+    /// A bucket that is new to this host did not take a trial object.
+    #[error("{0}; check the bucket's name and the AWS_* variables")]
+    Bucket(String),
 }
 
 pub(crate) struct Store {
@@ -75,11 +87,22 @@ pub(crate) fn fault(error: &io::Error) -> Fault {
 
 impl Store {
     /// `entropy` must be secret and new each time. It gives a new host its key, and salts the journal.
-    pub(crate) fn open(disk: Arc<dyn Disk>, entropy: [u8; 32], capacity: u64) -> Result<Self, OpenError> {
-        let (slots, files) = Slots::open(disk.clone())?;
+    pub(crate) fn open(
+        disk: Arc<dyn Disk>,
+        entropy: [u8; 32],
+        capacity: u64,
+        bucket: Option<&str>,
+    ) -> Result<Self, OpenError> {
+        let recorded = tier::recorded_bucket(&*disk)?;
+        if let Some(recorded) = recorded.as_deref().filter(|&recorded| Some(recorded) != bucket) {
+            return Err(OpenError::Elsewhere(recorded.into()));
+        }
+        let (mut slots, files) = Slots::open(disk.clone())?;
         let (index, index_len) = match Index::read(&*disk)? {
             Some(found) => found,
-            None if files.is_empty() && !Journal::was_used(&*disk)? => format(&disk, entropy)?,
+            None if files.is_empty() && recorded.is_none() && !Journal::was_used(&*disk)? => {
+                format(&disk, entropy)?
+            }
             None => return Err(OpenError::Damaged(index::NAME)),
         };
         // A killed process may have renamed the index without making that durable.
@@ -93,6 +116,10 @@ impl Store {
             catalog.apply(record).map_err(|Inconsistent| OpenError::Damaged(journal::NAME))?;
         }
         files.iter().copied().chain(catalog.highest_slot()).for_each(|slot| slots.skip_past(slot));
+        if bucket.is_some() {
+            slots.skip_at_random(&entropy);
+            slots.ledger = Some(Ledger::new(&files));
+        }
         slots.remove(files.into_iter().filter(|&slot| catalog.users_of(slot) == 0));
         Ok(Self {
             key_seed: index.key_seed,
@@ -114,7 +141,9 @@ impl Store {
     pub(crate) fn free(&self) -> Result<u64, Fault> {
         let on_disk = self.reserve.replenish(self.disk.free().map_err(|error| fault(&error))?);
         let unused = self.capacity.saturating_sub(self.catalog.read().contracted_bytes());
-        Ok(on_disk.saturating_sub(journal::SIZE).min(unused))
+        let on_disk = on_disk.saturating_sub(journal::SIZE);
+        let passes_through = self.slots.ledger.is_some() && on_disk >= 2 * sectorfs_mdm::SECTOR;
+        Ok(unused.min(if passes_through { BUCKET_SIZE } else { on_disk }))
     }
 
     pub(crate) fn contract(&self, id: ContractId) -> Result<Contract, Fault> {
@@ -134,6 +163,11 @@ impl Store {
         (catalog.contracts.len() as u64, catalog.contracted_bytes())
     }
 
+    /// Sector files that are waiting for the bucket, if there is one.
+    pub(crate) fn pending_uploads(&self) -> usize {
+        self.slots.ledger.as_ref().map_or(0, |ledger| ledger.lock().pending())
+    }
+
     pub(crate) fn has_sector(&self, root: SectorRoot) -> bool {
         self.catalog.read().image(root).is_some()
     }
@@ -144,19 +178,17 @@ impl Store {
         range: Range<usize>,
         with_tree: bool,
     ) -> Result<Reading, Fault> {
-        let catalog = self.catalog.read();
-        let (root, contract) = match source {
-            Source::Root(root) => (root, None),
-            Source::Position(id, position) => {
-                let contract = find(&catalog, id)?;
-                if position >= contract.roots.len() {
-                    return Err(Fault::new(Cause::Bounds, format!("the contract has no sector {position}")));
-                }
-                (contract.roots.get(position), Some(contract.clone()))
-            }
-        };
-        let missing = || Fault::new(Cause::NotFound, format!("the host has no sector {root}"));
-        let image = catalog.image(root).ok_or_else(missing)?;
+        self.read_from_disk(&self.catalog.read(), source, range, with_tree)
+    }
+
+    fn read_from_disk(
+        &self,
+        catalog: &Catalog,
+        source: Source,
+        range: Range<usize>,
+        with_tree: bool,
+    ) -> Result<Reading, Fault> {
+        let (root, image, contract) = locate(catalog, source)?;
         let data = self.slots.read(image, DATA_START + range.start..DATA_START + range.end);
         let data = data.map_err(|error| fault(&error))?.into();
         Ok(Reading { data, tree: with_tree.then(|| self.tree(root, image)).transpose()?, contract })
@@ -166,13 +198,14 @@ impl Store {
         if let Some(tree) = self.trees.lock().get(&root) {
             return Ok(tree.clone());
         }
-        let mut tree = self.slots.read_tree(image).map_err(|error| fault(&error))?;
-        if tree.root() != root {
-            // The kept hashes are damaged. The bytes may still be whole.
-            let data = self.slots.read(image, DATA_START..DATA_START + sectorfs_mdm::SECTOR_SIZE);
-            tree = zero_sector().clone();
-            tree.write(0, &data.map_err(|error| fault(&error))?, None, |_| &[]);
-        }
+        let read = |range| self.slots.read(image, range).map_err(|error| fault(&error));
+        // If the kept hashes are damaged, the bytes may still be whole.
+        self.keep_tree(root, tree_of_hashes(&read(0..DATA_START)?))
+            .or_else(|_| self.keep_tree(root, tree_of_bytes(&read(DATA_START..IMAGE_SIZE)?)))
+    }
+
+    /// Caches `tree`, if it is the tree of `root`.
+    fn keep_tree(&self, root: SectorRoot, tree: SectorTree) -> Result<Arc<SectorTree>, Fault> {
         if tree.root() != root {
             return Err(Fault::new(Cause::Storage, format!("sector {root} is damaged")));
         }
@@ -180,6 +213,21 @@ impl Store {
         self.trees.lock().put(root, tree.clone());
         Ok(tree)
     }
+}
+
+fn locate(catalog: &Catalog, source: Source) -> Result<(SectorRoot, &Image, Option<Contract>), Fault> {
+    let (root, contract) = match source {
+        Source::Root(root) => (root, None),
+        Source::Position(id, position) => {
+            let contract = find(catalog, id)?;
+            if position >= contract.roots.len() {
+                return Err(Fault::new(Cause::Bounds, format!("the contract has no sector {position}")));
+            }
+            (contract.roots.get(position), Some(contract.clone()))
+        }
+    };
+    let missing = || Fault::new(Cause::NotFound, format!("the host has no sector {root}"));
+    Ok((root, catalog.image(root).ok_or_else(missing)?, contract))
 }
 
 fn find(catalog: &Catalog, id: ContractId) -> Result<&Contract, Fault> {

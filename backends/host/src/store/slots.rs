@@ -15,12 +15,15 @@ use sectorfs_mdm::merkle::{SectorTree, zero_sector};
 use sectorfs_mdm::{Hash, PAGE_SIZE, SECTOR_SIZE};
 
 use super::catalog::Image;
+use super::ledger::Ledger;
 use crate::disk::{Disk, File};
 
-const FOLDER: &str = "sectors";
+pub(super) const FOLDER: &str = "sectors";
+/// A file on its way back from the bucket.
+const INCOMING: &str = "sectors/incoming";
 /// Where the sector's bytes start in an image.
 pub(super) const DATA_START: usize = SectorTree::PAGES * 32;
-const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
+pub(super) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
 /// Well under the usual limit of 1,024 open files.
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
@@ -29,8 +32,17 @@ const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 pub(super) struct Slot(u64);
 
 impl Slot {
+    /// The name of its file, and of its object in a bucket.
+    pub(super) fn label(self) -> String {
+        format!("{:016x}", self.0)
+    }
+
+    pub(super) fn from_label(label: &str) -> Option<Self> {
+        u64::from_str_radix(label, 16).ok().map(Self).filter(|slot| slot.label() == label)
+    }
+
     fn name(self) -> String {
-        format!("{FOLDER}/{:016x}", self.0)
+        format!("{FOLDER}/{}", self.label())
     }
 }
 
@@ -48,19 +60,46 @@ pub(super) struct Slots {
     disk: Arc<dyn Disk>,
     next: AtomicU64,
     open: Mutex<LruCache<Slot, Arc<dyn File>>>,
+    /// Kept only beside a bucket.
+    pub(super) ledger: Option<Ledger>,
 }
 
 impl Slots {
     /// Also returns the slots that have a file.
     pub(super) fn open(disk: Arc<dyn Disk>) -> io::Result<(Self, Vec<Slot>)> {
         let names = disk.list(FOLDER)?;
-        let found = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok().map(Slot)).collect();
-        Ok((Self { disk, next: AtomicU64::new(0), open: Mutex::new(LruCache::new(OPEN_FILES)) }, found))
+        let found = names.iter().filter_map(|name| Slot::from_label(name)).collect();
+        Ok((
+            Self { disk, next: AtomicU64::new(0), open: Mutex::new(LruCache::new(OPEN_FILES)), ledger: None },
+            found,
+        ))
     }
 
     /// Keeps new slots above `slot`.
     pub(super) fn skip_past(&self, slot: Slot) {
-        self.next.fetch_max(slot.0 + 1, Ordering::Relaxed);
+        self.next.fetch_max(slot.0.saturating_add(1), Ordering::Relaxed);
+    }
+
+    /// Keeps new slots away from those that earlier runs used and freed. A request of theirs to store or
+    /// delete one may still be on its way to the bucket.
+    pub(super) fn skip_at_random(&self, entropy: &[u8; 32]) {
+        let digest = Hash::of(&[b"slots", entropy]).0;
+        self.next.fetch_add(u64::from_le_bytes(std::array::from_fn(|i| digest[i])) >> 22, Ordering::Relaxed);
+    }
+
+    /// Whether the file may be changed in place. If so, that counts as a write to it.
+    pub(super) fn may_change(&self, slot: Slot) -> bool {
+        self.ledger.as_ref().is_none_or(|ledger| ledger.rewrite(slot))
+    }
+
+    /// Puts back a file that was evicted. One call at a time.
+    pub(super) fn reinstate(&self, slot: Slot, bytes: &[u8]) -> io::Result<()> {
+        let file = self.disk.create(INCOMING)?;
+        write_sparse(&*file, 0, bytes)
+            .and_then(|()| file.sync())
+            .inspect_err(|_| drop(self.disk.remove(INCOMING)))?;
+        self.disk.rename(INCOMING, &slot.name())?;
+        self.disk.sync_folder(FOLDER)
     }
 
     /// A range of an image.
@@ -81,16 +120,6 @@ impl Slots {
         Ok(Patch { offset: 0, data: self.read(image, 0..len)?.into() })
     }
 
-    pub(super) fn read_tree(&self, image: &Image) -> io::Result<SectorTree> {
-        let mut pages = [zero_sector().page(0); SectorTree::PAGES];
-        for (page, stored) in pages.iter_mut().zip(self.read(image, 0..DATA_START)?.as_chunks().0) {
-            if *stored != [0; 32] {
-                *page = Hash(*stored);
-            }
-        }
-        Ok(SectorTree::from_pages(&pages))
-    }
-
     /// Writes a new file. The slot is pushed to `made` first, so that the caller can remove it on failure.
     pub(super) fn create(
         &self,
@@ -99,6 +128,7 @@ impl Slots {
     ) -> io::Result<(Slot, Arc<dyn File>)> {
         let slot = Slot(self.next.fetch_add(1, Ordering::Relaxed));
         made.push(slot);
+        self.ledger.iter().for_each(|ledger| ledger.created(slot));
         let file = self.disk.create(&slot.name())?;
         patches.iter().try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
         Ok((slot, file))
@@ -129,13 +159,20 @@ impl Slots {
         if files.is_empty() { Ok(()) } else { self.disk.sync_folder(FOLDER) }
     }
 
-    /// A file that cannot be removed now is removed at the next start.
+    /// Gives up slots that nothing names, here and in the bucket.
     pub(super) fn remove(&self, slots: impl IntoIterator<Item = Slot>) {
         for slot in slots {
-            self.open.lock().pop(&slot);
-            if let Err(error) = self.disk.remove(&slot.name()) {
-                tracing::debug!("cannot remove {}: {error}", slot.name());
+            if self.ledger.as_ref().is_none_or(|ledger| ledger.freed(slot)) {
+                self.unlink(slot);
             }
+        }
+    }
+
+    /// A file that cannot be removed now is dealt with at the next start.
+    pub(super) fn unlink(&self, slot: Slot) {
+        self.open.lock().pop(&slot);
+        if let Err(error) = self.disk.remove(&slot.name()) {
+            tracing::debug!("cannot remove {}: {error}", slot.name());
         }
     }
 
@@ -147,6 +184,23 @@ impl Slots {
         self.open.lock().put(slot, file.clone());
         Ok(file)
     }
+}
+
+/// The tree over the hashes at the start of an image.
+pub(super) fn tree_of_hashes(stored: &[u8]) -> SectorTree {
+    let mut pages = [zero_sector().page(0); SectorTree::PAGES];
+    for (page, stored) in pages.iter_mut().zip(stored.as_chunks().0) {
+        if *stored != [0; 32] {
+            *page = Hash(*stored);
+        }
+    }
+    SectorTree::from_pages(&pages)
+}
+
+pub(super) fn tree_of_bytes(sector: &[u8]) -> SectorTree {
+    let mut tree = zero_sector().clone();
+    tree.write(0, sector, None, |_| &[]);
+    tree
 }
 
 /// Turns writes to a sector into writes to its image: the bytes, and the hashes of the pages they touch.

@@ -1,5 +1,6 @@
 //! The host, and through it the machine and its proofs.
 
+mod bucket;
 mod crashes;
 mod limits;
 mod model;
@@ -7,5 +8,6 @@ mod network;
 mod programs;
 mod proofs;
 mod revisions;
+mod seaweed;
 mod storage;
 mod support;

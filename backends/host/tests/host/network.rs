@@ -192,7 +192,7 @@ async fn a_blocked_program_stops_at_its_window_and_holds_up_no_other() {
     running.task.await.unwrap().unwrap();
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn small_reads_overtake_an_upload() {
     let served = Served::new(|_| ()).await;
     let renter = served.renter(0, 1).await;

@@ -63,6 +63,11 @@ pub(super) fn render(service: &Service) -> String {
         ("contracts", "Contracts held.", contracts),
         ("contracted_bytes", "The contracts' sizes together.", contracted),
         ("free_bytes", "Bytes that could still be stored.", store.free().unwrap_or(0)),
+        (
+            "pending_uploads",
+            "Sector files that the bucket does not have yet.",
+            store.pending_uploads() as u64,
+        ),
         ("refused_connections_total", "Connections past a limit.", metrics.refused.get()),
         ("received_bytes_total", "Bytes from renters.", metrics.received.get()),
         ("sent_bytes_total", "Bytes to renters.", metrics.sent.get()),

@@ -1,0 +1,202 @@
+//! A folder in an S3-compatible store. It uses only plain PUT, GET with a bounded range, HEAD, DELETE and
+//! LIST, and every call has a deadline.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use object_store::aws::AmazonS3Builder;
+use object_store::path::Path;
+use object_store::{BackoffConfig, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+use sectorfs_mdm::{Cause, Fault, PublicKey};
+
+/// For a range, which a renter is waiting for, and for a whole sector on a slow link.
+const READ_TIME: Duration = Duration::from_secs(20);
+const TRANSFER_TIME: Duration = Duration::from_secs(180);
+
+/// Where a host keeps its sectors.
+pub struct Bucket {
+    objects: Arc<dyn ObjectStore>,
+    prefix: Path,
+    url: String,
+}
+
+/// The address or the settings of a bucket are not usable.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BucketError(String);
+
+impl Bucket {
+    /// The bucket at `s3://BUCKET/PREFIX`, with settings from the `AWS_*` variables. Nothing is sent yet.
+    pub fn from_env(url: &str) -> Result<Self, BucketError> {
+        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            name.into_string().ok().zip(value.into_string().ok())
+        };
+        Self::from_variables(url, std::env::vars_os().filter_map(text))
+    }
+
+    /// Like [`Self::from_env`], with these variables in place of the environment.
+    ///
+    /// A key is required: without one `object_store` would ask the cloud's metadata address.
+    pub fn from_variables(
+        url: &str,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, BucketError> {
+        let (name, prefix) =
+            split_url(url).ok_or_else(|| BucketError(format!("{url:?} is not s3://BUCKET/PREFIX")))?;
+        let settings = Settings(variables.into_iter().collect());
+        let secret = |name| settings.get(&[name], |value| value.bytes().all(|byte| byte.is_ascii_graphic()));
+        let (Some(id), Some(key)) = (secret("AWS_ACCESS_KEY_ID")?, secret("AWS_SECRET_ACCESS_KEY")?) else {
+            return Err(BucketError(format!(
+                "{url} needs a key; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            )));
+        };
+        let options =
+            ClientOptions::new().with_timeout(TRANSFER_TIME).with_connect_timeout(Duration::from_secs(5));
+        // A renter does better with a prompt error than with minutes of retries, and uploads are tried again.
+        let retry =
+            RetryConfig { backoff: BackoffConfig::default(), max_retries: 3, retry_timeout: READ_TIME };
+        let mut builder = AmazonS3Builder::new()
+            .with_client_options(options)
+            .with_retry(retry)
+            .with_disable_bulk_delete(true)
+            .with_bucket_name(name)
+            .with_region(settings.get(&["AWS_REGION", "AWS_DEFAULT_REGION"], is_name)?.unwrap_or("us-east-1"))
+            .with_access_key_id(id)
+            .with_secret_access_key(key);
+        if let Some(token) = secret("AWS_SESSION_TOKEN")? {
+            builder = builder.with_token(token);
+        }
+        if let Some(endpoint) =
+            settings.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"], is_endpoint)?
+        {
+            builder = builder.with_endpoint(endpoint).with_allow_http(endpoint.starts_with("http://"));
+        }
+        let virtual_hosted = settings
+            .get(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"], |value| ["true", "false"].contains(&value))?;
+        let objects = builder.with_virtual_hosted_style_request(virtual_hosted == Some("true")).build();
+        let objects = Arc::new(objects.map_err(|error| BucketError(format!("cannot use {url}: {error}")))?);
+        Ok(Self { objects, url: format!("s3://{name}/{prefix}").trim_end_matches('/').into(), prefix })
+    }
+
+    /// Any store, known to its host as `url`.
+    #[cfg(feature = "simulation")]
+    pub fn simulated(url: &str, objects: Arc<dyn ObjectStore>) -> Self {
+        Self { objects, prefix: Path::default(), url: url.into() }
+    }
+
+    /// Its address, without a slash at the end.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Each host has a folder of its own, so that several can be given one prefix.
+    pub(crate) fn folder(self, host: PublicKey) -> Self {
+        Self { prefix: self.prefix.join(host.to_string()), ..self }
+    }
+
+    pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<(), Fault> {
+        self.within(TRANSFER_TIME, self.objects.put(&self.path(name), bytes.into())).await.map(drop)
+    }
+
+    pub(crate) async fn get(&self, name: &str) -> Result<Bytes, Fault> {
+        self.within(TRANSFER_TIME, async { self.objects.get(&self.path(name)).await?.bytes().await }).await
+    }
+
+    /// Exactly the range. Past the object's end it is zeros, as in the sparse file that the object came from.
+    pub(crate) async fn get_range(&self, name: &str, range: Range<usize>) -> Result<Bytes, Fault> {
+        if range.is_empty() {
+            return Ok(Bytes::new());
+        }
+        let (path, wanted) = (self.path(name), range.start as u64..range.end as u64);
+        let read = async {
+            match self.objects.get_range(&path, wanted.clone()).await {
+                // Stores refuse a range that starts past the end, each in its own words.
+                Err(_) if self.objects.head(&path).await.is_ok_and(|meta| meta.size <= wanted.start) => {
+                    Ok(Bytes::new())
+                }
+                read => read,
+            }
+        };
+        let mut bytes = Vec::from(self.within(READ_TIME, read).await?);
+        bytes.resize(range.len(), 0);
+        Ok(bytes.into())
+    }
+
+    pub(crate) async fn delete(&self, name: &str) -> Result<(), Fault> {
+        let delete = async {
+            match self.objects.delete(&self.path(name)).await {
+                Err(object_store::Error::NotFound { .. }) => Ok(()),
+                done => done,
+            }
+        };
+        self.within(READ_TIME, delete).await
+    }
+
+    /// The names in the folder.
+    pub(crate) fn list(&self) -> impl Stream<Item = Result<String, Fault>> {
+        self.objects.list(Some(&self.prefix)).map(|found| {
+            let path = found.map_err(|error| self.failed(error))?.location;
+            Ok(path
+                .as_ref()
+                .strip_prefix(self.prefix.as_ref())
+                .unwrap_or_default()
+                .trim_start_matches('/')
+                .into())
+        })
+    }
+
+    fn path(&self, name: &str) -> Path {
+        self.prefix.clone().join(name)
+    }
+
+    async fn within<T>(
+        &self,
+        limit: Duration,
+        call: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T, Fault> {
+        match tokio::time::timeout(limit, call).await {
+            Ok(done) => done.map_err(|error| self.failed(error)),
+            Err(_) => Err(self.failed(format!("it did not answer in {limit:?}"))),
+        }
+    }
+
+    fn failed(&self, why: impl std::fmt::Display) -> Fault {
+        Fault::new(Cause::Storage, format!("the store {} failed: {why}", self.url))
+    }
+}
+
+struct Settings(HashMap<String, String>);
+
+impl Settings {
+    /// The first of `names` that is set. It is checked here because `object_store` panics on some values.
+    fn get(&self, names: &[&str], valid: fn(&str) -> bool) -> Result<Option<&str>, BucketError> {
+        let mut set = names.iter().filter_map(|&name| Some((name, self.0.get(name)?.trim())));
+        match set.find(|(_, value)| !value.is_empty()) {
+            Some((name, value)) if !valid(value) => Err(BucketError(match name.contains("ENDPOINT") {
+                true => format!("{name} must be like https://HOST or http://HOST:PORT"),
+                false => format!("the value of {name} is not valid; look for stray characters"),
+            })),
+            found => Ok(found.map(|(_, value)| value)),
+        }
+    }
+}
+
+fn split_url(url: &str) -> Option<(&str, Path)> {
+    let rest = url.strip_prefix("s3://")?;
+    let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    Some((Some(name).filter(|name| is_name(name))?, Path::parse(prefix).ok()?))
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+}
+
+fn is_endpoint(text: &str) -> bool {
+    let rest = text.strip_prefix("http://").or(text.strip_prefix("https://"));
+    rest.is_some_and(|rest| !rest.starts_with('/') && is_name(&rest.replace([':', '/', '[', ']'], "")))
+        && url::Url::parse(text).is_ok()
+}

@@ -1,0 +1,150 @@
+//! Keeps a store's sectors in a bucket, with only the recently written ones on disk.
+//!
+//! A commit is made on disk exactly as without a bucket. An object is a copy of one slot's file, made
+//! once that can no longer change. A file is evicted only when the bucket has it and neither the journal
+//! nor a commit under way builds on it, so a checkpoint and a recovery never need the bucket.
+
+mod admit;
+mod upload;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use sectorfs_mdm::machine::{Reading, Source};
+use sectorfs_mdm::merkle::SectorTree;
+use sectorfs_mdm::{Cause, Fault, SECTOR, SectorRoot};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use super::catalog::Image;
+use super::ledger::Ledger;
+use super::slots::{DATA_START, FOLDER, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
+use super::{OpenError, Store, locate};
+use crate::disk::Disk;
+use crate::{Bucket, Options};
+
+/// The file that names the bucket.
+const RECORD: &str = "store";
+
+pub(crate) struct Tier {
+    store: Arc<Store>,
+    bucket: Bucket,
+    /// Most sector files on disk.
+    limit: usize,
+    linger: Duration,
+    last_commit: parking_lot::Mutex<Instant>,
+    /// Tell the uploader that there is work, and that it is urgent.
+    changed: Notify,
+    pressed: Notify,
+    /// Changes whenever room may have been made. Holds whether the last upload failed. Its receivers are
+    /// the commits that wait for room.
+    progress: watch::Sender<bool>,
+    /// Held for a round of uploads and deletions, so that no deletion overtakes its upload.
+    round: tokio::sync::Mutex<()>,
+}
+
+/// The bucket that the host on `disk` has used, if any.
+pub(super) fn recorded_bucket(disk: &(dyn Disk + 'static)) -> io::Result<Option<String>> {
+    Ok(disk.read_whole(RECORD)?.map(|text| String::from_utf8_lossy(&text).trim().into()))
+}
+
+/// A store's error can quote the request, credentials and all, so only the host's log gets it.
+fn for_renter(fault: &Fault) -> Fault {
+    tracing::warn!("{}", fault.detail);
+    Fault::new(Cause::Storage, "the host cannot get a sector from its object store; its log says why")
+}
+
+/// Yields afterwards: if the runtime has shut down meanwhile the task ends there, and sets no timer, which
+/// would panic.
+async fn blocking<T>(work: impl FnOnce() -> T) -> T {
+    let done = crate::blocking(work);
+    tokio::task::yield_now().await;
+    done
+}
+
+impl Tier {
+    /// A new bucket is tried before it is recorded. A known one may be down: the host still starts.
+    pub(crate) async fn attach(
+        store: Arc<Store>,
+        bucket: Bucket,
+        options: &Options,
+    ) -> Result<Self, OpenError> {
+        if recorded_bucket(&*store.disk)?.is_none() {
+            let trial = async {
+                bucket.put("trial", "trial".into()).await?;
+                bucket.get_range("trial", 1..3).await?;
+                bucket.delete("trial").await
+            };
+            trial.await.map_err(|fault| OpenError::Bucket(fault.detail))?;
+            store.disk.replace(RECORD, format!("{}\n", bucket.url()).as_bytes())?;
+        }
+        // A killed process may have brought a file back without making its name durable.
+        store.disk.sync_folder(FOLDER)?;
+        // Every file at a start is pending, and their space is the cache's too.
+        let fits = (store.disk.free()? / SECTOR + store.pending_uploads() as u64) / 2;
+        Ok(Self {
+            limit: (options.cache_size / SECTOR).min(fits) as usize,
+            linger: options.linger,
+            store,
+            bucket,
+            last_commit: Instant::now().into(),
+            changed: Notify::new(),
+            pressed: Notify::new(),
+            progress: watch::Sender::new(false),
+            round: tokio::sync::Mutex::default(),
+        })
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.store.slots.ledger.as_ref().expect("a store that is opened with a bucket has a ledger")
+    }
+
+    /// The image's slot, if only the bucket has it. Such an image has no patches.
+    fn evicted(&self, image: &Image) -> Option<Slot> {
+        image.slot.filter(|slot| !self.ledger().lock().files.contains_key(slot))
+    }
+
+    pub(crate) async fn read(
+        &self,
+        source: Source,
+        range: Range<usize>,
+        with_tree: bool,
+    ) -> Result<Reading, Fault> {
+        loop {
+            let (root, slot, contract) = {
+                let catalog = self.store.catalog.read();
+                let (root, image, contract) = locate(&catalog, source)?;
+                match self.evicted(image) {
+                    Some(slot) if image.patches.is_empty() => (root, slot, contract),
+                    _ => return self.store.read_from_disk(&catalog, source, range, with_tree),
+                }
+            };
+            let tree = async { if with_tree { self.tree(root, slot).await.map(Some) } else { Ok(None) } };
+            match tokio::try_join!(self.fetch(slot, DATA_START + range.start..DATA_START + range.end), tree) {
+                Ok((data, tree)) => return Ok(Reading { data, tree, contract }),
+                // A writer has moved on, and the object went while it was being read.
+                Err(_) if self.store.catalog.read().users_of(slot) == 0 => {}
+                Err(fault) => return Err(for_renter(&fault)),
+            }
+        }
+    }
+
+    async fn tree(&self, root: SectorRoot, slot: Slot) -> Result<Arc<SectorTree>, Fault> {
+        if let Some(tree) = self.store.trees.lock().get(&root) {
+            return Ok(tree.clone());
+        }
+        match self.store.keep_tree(root, tree_of_hashes(&self.fetch(slot, 0..DATA_START).await?)) {
+            Err(_) => {
+                self.store.keep_tree(root, tree_of_bytes(&self.fetch(slot, DATA_START..IMAGE_SIZE).await?))
+            }
+            kept => kept,
+        }
+    }
+
+    async fn fetch(&self, slot: Slot, range: Range<usize>) -> Result<Bytes, Fault> {
+        self.bucket.get_range(&slot.label(), range).await
+    }
+}

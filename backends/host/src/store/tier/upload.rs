@@ -1,0 +1,190 @@
+//! The work in the background: uploading files that have settled, and deleting objects that nothing names.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use sectorfs_mdm::Fault;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::{Tier, blocking};
+use crate::store::catalog::Image;
+use crate::store::fault;
+use crate::store::ledger::Stage;
+use crate::store::slots::Slot;
+
+/// Requests at one time. Each upload holds its sector in memory.
+const PARALLEL: usize = 8;
+/// Most uploads, and most deletions, before the work is looked at afresh.
+const ROUND: usize = 64;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// Saves uploading again what an earlier run uploaded, unless the listing is slow.
+const SWEEP_HEAD_START: Duration = Duration::from_secs(3);
+const SWEEP_RETRY_AFTER: Duration = Duration::from_secs(60);
+
+impl Tier {
+    /// Never returns. With nothing to do it sets no timer.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let swept = Notify::new();
+        let sweep = async {
+            while let Err(fault) = self.sweep().await {
+                tracing::warn!("cannot look for unused objects: {}", fault.detail);
+                sleep(SWEEP_RETRY_AFTER).await;
+            }
+            swept.notify_one();
+            self.changed.notify_one();
+        };
+        let work = async {
+            let _ = timeout(SWEEP_HEAD_START, swept.notified()).await;
+            self.work().await;
+        };
+        tokio::join!(sweep, work);
+    }
+
+    /// Leaves the bucket with every sector and nothing else, unless commits go on meanwhile.
+    pub(crate) async fn catch_up(&self) -> Result<(), Fault> {
+        self.sweep().await?;
+        while self.round(true).await? {}
+        Ok(())
+    }
+
+    async fn work(&self) {
+        let mut failing = false;
+        loop {
+            let outcome = self.round(false).await;
+            match (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
+                (Err(fault), false) => tracing::warn!("{}; sectors stay on disk meanwhile", fault.detail),
+                (Ok(_), true) => tracing::info!("{} works again", self.bucket.url()),
+                _ => {}
+            }
+            match outcome {
+                Ok(true) => {}
+                Err(_) => sleep(RETRY_AFTER).await,
+                Ok(false) if self.store.pending_uploads() > 0 || self.has_patches() => {
+                    let _ = timeout(self.linger / 4, self.pressed.notified()).await;
+                }
+                Ok(false) => tokio::select! {
+                    () = self.changed.notified() => {}
+                    () = self.pressed.notified() => {}
+                },
+            }
+        }
+    }
+
+    fn has_patches(&self) -> bool {
+        !self.store.catalog.read().patched.is_empty()
+    }
+
+    /// Returns whether there was anything to do. With `all`, nothing is left to linger.
+    async fn round(&self, all: bool) -> Result<bool, Fault> {
+        let _round = self.round.lock().await;
+        let due = blocking(|| self.choose(all)).await.inspect_err(|_| self.report(true))?;
+        let doomed: Vec<Slot> = self.ledger().lock().doomed.iter().copied().take(ROUND).collect();
+        let worked = !due.is_empty() || !doomed.is_empty();
+        let uploaded = each(due, |slot| self.upload(slot)).await;
+        let deleted = each(doomed, |slot| self.delete(slot)).await;
+        if self.ledger().lock().files.len() > self.limit {
+            blocking(|| self.evict(0)).await;
+        }
+        uploaded.and(deleted).map(|()| worked)
+    }
+
+    /// The files to upload now. What only the journal holds is first moved into files, if it is wanted.
+    fn choose(&self, all: bool) -> Result<Vec<Slot>, Fault> {
+        let hurry = all || self.progress.receiver_count() > 0;
+        let due = self.freeze(hurry);
+        let quiet = self.last_commit.lock().elapsed() >= self.linger;
+        if !due.is_empty() {
+            return Ok(due);
+        }
+        let unsettled = self.has_patches() || self.store.writer.lock().in_doubt;
+        if unsettled && (hurry || quiet) {
+            self.store.flush()?;
+            self.report(false);
+            return Ok(self.freeze(true));
+        }
+        // With nothing to upload, an old failure says nothing about the next commit.
+        self.progress.send_if_modified(std::mem::take);
+        Ok(due)
+    }
+
+    fn freeze(&self, hurry: bool) -> Vec<Slot> {
+        // Keeps out a checkpoint, which may be changing one of them.
+        let _writer = self.store.writer.lock();
+        let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
+        let patched: BTreeSet<Slot> =
+            catalog.patched.iter().filter_map(|&root| catalog.image(root)?.slot).collect();
+        let hurry = hurry || entries.pending() > self.limit / 2;
+        let due = entries.files.iter_mut().filter(|(slot, entry)| {
+            let settled = hurry || entry.written.elapsed() >= self.linger;
+            entry.stage != Stage::Uploaded
+                && settled
+                && catalog.users_of(**slot) > 0
+                && !patched.contains(slot)
+        });
+        let frozen = due.take(ROUND).map(|(&slot, entry)| {
+            entry.stage = Stage::Frozen;
+            slot
+        });
+        frozen.collect()
+    }
+
+    async fn upload(&self, slot: Slot) -> Result<(), Fault> {
+        let file = blocking(|| {
+            let (catalog, image) =
+                (self.store.catalog.read(), Image { slot: Some(slot), patches: Vec::new() });
+            let pending =
+                self.ledger().lock().files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen);
+            // A slot that is being freed has left the catalog, and its file may go at any moment.
+            (pending && catalog.users_of(slot) > 0).then(|| self.store.slots.read_all(&image)).transpose()
+        });
+        let done = match file.await {
+            Ok(Some(file)) => self.bucket.put(&slot.label(), file.data).await,
+            Ok(None) => return Ok(()),
+            Err(error) => Err(fault(&error)),
+        };
+        if done.is_ok() {
+            self.ledger().lock().advance(slot, Stage::Uploaded);
+        }
+        self.report(done.is_err());
+        done
+    }
+
+    async fn delete(&self, slot: Slot) -> Result<(), Fault> {
+        self.bucket.delete(&slot.label()).await?;
+        self.ledger().lock().doomed.remove(&slot);
+        Ok(())
+    }
+
+    fn report(&self, failing: bool) {
+        self.progress.send_replace(failing);
+    }
+
+    /// Learns what an earlier run uploaded, and what it left behind. A slot is uploaded only after the
+    /// catalog names it, so an object that the catalog does not name is never needed again.
+    async fn sweep(&self) -> Result<(), Fault> {
+        let mut names = pin!(self.bucket.list());
+        while let Some(name) = names.next().await {
+            let Some(slot) = Slot::from_label(&name?) else { continue };
+            let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
+            if catalog.users_of(slot) == 0 {
+                entries.doomed.insert(slot);
+            } else if entries.files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen) {
+                entries.advance(slot, Stage::Uploaded);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Tries them all, so that one bad file holds up no other. Returns the first failure.
+async fn each<F: Future<Output = Result<(), Fault>>>(
+    slots: Vec<Slot>,
+    work: impl Fn(Slot) -> F,
+) -> Result<(), Fault> {
+    let outcomes: Vec<_> = stream::iter(slots).map(work).buffer_unordered(PARALLEL).collect().await;
+    outcomes.into_iter().collect()
+}

@@ -1,0 +1,352 @@
+//! A host on a bucket in memory that fails, loses its replies, and applies requests late.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fastrand::Rng;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use object_store::memory::InMemory;
+use object_store::path::Path;
+use object_store::*;
+use parking_lot::Mutex;
+use sectorfs_host::disk::{Disk, SimulatedDisk};
+use sectorfs_host::{Bucket, LocalHost, OpenError, Options};
+use sectorfs_mdm::{Cause, Class, Hash, SECTOR};
+
+use crate::model::Model;
+use crate::support::*;
+
+const URL: &str = "s3://test/sectors";
+
+#[derive(Clone, Debug, Default)]
+struct Flaky {
+    objects: Arc<InMemory>,
+    state: Arc<Mutex<Weather>>,
+}
+
+#[derive(Debug, Default)]
+struct Weather {
+    /// One request in this many fails; 0 for none.
+    odds: u32,
+    draws: u64,
+    /// Failed puts, and failed deletes (without a payload), that may yet take effect.
+    late: Vec<(Path, Option<PutPayload>)>,
+    bytes_read: u64,
+    puts: u64,
+}
+
+impl Flaky {
+    fn fail_one_in(&self, odds: u32) {
+        self.state.lock().odds = odds;
+    }
+
+    async fn luck(&self, change: Option<(Path, Option<PutPayload>)>) -> Result<()> {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        let mut state = self.state.lock();
+        state.draws += 1;
+        if state.odds == 0 || Rng::with_seed(state.draws).u32(..state.odds) != 0 {
+            return Ok(());
+        }
+        state.late.extend(change);
+        Err(Error::Generic { store: "test", source: "it is down".into() })
+    }
+
+    async fn apply_late_requests(&self) {
+        let late = std::mem::take(&mut self.state.lock().late);
+        for (path, payload) in late {
+            match payload {
+                Some(payload) => drop(self.objects.put(&path, payload).await.unwrap()),
+                None => self.objects.delete(&path).await.unwrap(),
+            }
+        }
+    }
+
+    async fn names(&self) -> Vec<Path> {
+        self.objects.list(None).map_ok(|meta| meta.location).try_collect().await.unwrap()
+    }
+
+    async fn try_open(
+        &self,
+        disk: &SimulatedDisk,
+        url: &str,
+        sectors: u64,
+    ) -> Result<Arc<LocalHost>, OpenError> {
+        let mut options = Options::default();
+        options.cache_size = sectors * SECTOR;
+        let entropy = Hash::of(&[&self.state.lock().draws.to_le_bytes()]).0;
+        let bucket = Bucket::simulated(url, Arc::new(self.clone()));
+        LocalHost::open_with_bucket(Arc::new(disk.clone()), entropy, options, bucket).await.map(Arc::new)
+    }
+
+    async fn open(&self, disk: &SimulatedDisk, sectors: u64) -> (Arc<LocalHost>, Renter) {
+        let host = self.try_open(disk, URL, sectors).await.unwrap();
+        (host.clone(), Renter::form(host, 0).await)
+    }
+}
+
+impl std::fmt::Display for Flaky {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(URL)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Flaky {
+    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        self.luck(Some((path.clone(), Some(payload.clone())))).await?;
+        self.state.lock().puts += 1;
+        self.objects.put_opts(path, payload, options).await
+    }
+
+    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        assert!(
+            matches!(options.range, None | Some(GetRange::Bounded(_))),
+            "some stores have no other range"
+        );
+        self.luck(None).await?;
+        let head = options.head;
+        let got = self.objects.get_opts(path, options).await?;
+        let Range { start, end } = got.range;
+        self.state.lock().bytes_read += if head { 0 } else { end - start };
+        Ok(got)
+    }
+
+    fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        let this = self.clone();
+        let delete = move |path: Path| {
+            let this = this.clone();
+            async move {
+                this.luck(Some((path.clone(), None))).await?;
+                this.objects.delete(&path).await.map(|()| path)
+            }
+        };
+        paths.and_then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let this = self.clone();
+        let slowly = move |meta| {
+            let this = this.clone();
+            async move { this.luck(None).await.map(|()| meta) }
+        };
+        self.objects.list(prefix).and_then(slowly).boxed()
+    }
+
+    async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        panic!("a host must not need multipart uploads")
+    }
+
+    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
+        panic!("a host must not need delimiters")
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        panic!("a host must not need copies")
+    }
+}
+
+fn files(disk: &SimulatedDisk) -> usize {
+    disk.list("sectors").unwrap().len()
+}
+
+#[tokio::test(start_paused = true)]
+async fn sectors_move_to_the_bucket_are_read_by_range_and_leave_it_when_dropped() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (_, mut renter) = bucket.open(&disk, 3).await;
+    renter.run([resize(1), write(0, "short")]).await.unwrap();
+    for position in 1..10 {
+        renter.run(append(position, position)).await.unwrap();
+        assert!(files(&disk) <= 3);
+    }
+    tokio::time::sleep(Duration::from_secs(100)).await;
+    assert_eq!(bucket.names().await.len(), 10);
+    drop(renter);
+
+    let puts = bucket.state.lock().puts;
+    let (_, mut renter) = bucket.open(&disk.crash(), 3).await;
+    bucket.state.lock().bytes_read = 0;
+    assert_eq!(renter.read(SECTOR + 4096, 4096).await.unwrap(), noise(1, 8192).slice(4096..));
+    assert_eq!(bucket.state.lock().bytes_read, 4096 + (32 << 10));
+    assert_eq!(renter.read(0, 9000).await.unwrap()[..6], *b"short\0");
+    assert_eq!(renter.read(SECTOR - 9, 9).await.unwrap(), [0; 9][..]);
+    tokio::time::sleep(Duration::from_secs(100)).await;
+    assert_eq!(bucket.state.lock().puts, puts, "a restart uploads nothing again");
+
+    renter.run((2..10).rev().map(resize).chain([write(SECTOR + 1, "cold")])).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(100)).await;
+    assert_eq!(bucket.names().await.len(), 2);
+    assert_eq!(renter.read(SECTOR + 1, 4).await.unwrap(), "cold");
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_the_bucket_down_writes_stop_at_the_bound_and_nothing_is_lost() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (_, mut renter) = bucket.open(&disk, 4).await;
+    bucket.fail_one_in(1);
+    for position in 0..4 {
+        renter.run(append(position, position)).await.unwrap();
+    }
+    let fault = renter.run(append(4, 4)).await.unwrap_err().to_string();
+    assert!(fault.starts_with("hosterr: the host cannot upload to its object store"), "{fault}");
+    assert_eq!(files(&disk), 4);
+
+    let disk = disk.crash();
+    let (_, mut renter) = bucket.open(&disk, 4).await;
+    assert_eq!(renter.read(0, SECTOR).await.unwrap(), noise(0, SECTOR));
+    bucket.fail_one_in(0);
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    // More than the whole bound, in one program.
+    renter.run((4..10).flat_map(|position| append(position, position))).await.unwrap();
+    assert!(renter.contents().await == (0..10).map(|seed| noise(seed, SECTOR)).collect::<Vec<_>>().concat());
+    tokio::time::sleep(Duration::from_secs(100)).await;
+    assert_eq!(files(&disk), 4);
+    bucket.fail_one_in(1);
+    let fault = renter.read(0, 1).await.unwrap_err();
+    assert!(fault.cause == Cause::Storage && !fault.detail.contains("it is down"), "{fault}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_delete_does_not_take_a_sector_that_was_stored_again() {
+    let (bucket, mut disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (host, mut renter) = bucket.open(&disk, 0).await;
+    renter.run(append(0, 1)).await.unwrap();
+    host.offload().await.unwrap();
+    bucket.fail_one_in(1);
+    renter.run([resize(0)]).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    drop((host, renter));
+    bucket.fail_one_in(0);
+    disk = disk.crash();
+    let (host, mut renter) = bucket.open(&disk, 0).await;
+    renter.run(append(0, 1)).await.unwrap();
+    host.offload().await.unwrap();
+    assert!(!bucket.state.lock().late.is_empty());
+    bucket.apply_late_requests().await;
+    assert_eq!((files(&disk), bucket.names().await.len()), (0, 1));
+    renter.read(0, SECTOR).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn random_programs_survive_crashes_and_a_flaky_bucket() {
+    for seed in seeds(5) {
+        let (mut rng, bucket, mut disk) = (Rng::with_seed(seed), Flaky::default(), SimulatedDisk::new(seed));
+        let (mut number, mut possible) = (0, vec![Model::default()]);
+        for _ in 0..5 {
+            let (host, mut renter) = bucket.open(&disk, rng.u64(..5)).await;
+            let found = Model(renter.contents().await);
+            let candidates = if renter.revision.number == number { &possible[..1] } else { &possible[1..] };
+            assert!(candidates.iter().any(|model| model.0 == found.0), "seed {seed}");
+            if rng.bool() {
+                host.offload().await.unwrap();
+                let sectors =
+                    found.0.chunks(SECTOR as usize).filter(|sector| sector.iter().any(|&byte| byte != 0));
+                assert_eq!(
+                    bucket.names().await.len(),
+                    sectors.collect::<std::collections::BTreeSet<_>>().len()
+                );
+            }
+            found.check(&mut rng, &renter).await;
+            (number, possible) = (renter.revision.number, vec![found]);
+
+            bucket.fail_one_in([0, 5, 20][rng.usize(..3)]);
+            disk.fail_one_in([0, 0, 40][rng.usize(..3)]);
+            disk.power_off_after(rng.u64(..500));
+            for _ in (0..12).take_while(|_| !disk.is_off()) {
+                let mut next = possible[0].clone();
+                match renter.run(next.program(&mut rng, renter.revision.id).0).await {
+                    Ok(_) if renter.revision.number == number => {}
+                    Ok(_) => (number, possible) = (renter.revision.number, vec![next]),
+                    Err(fault) if fault.class() == Class::Host => possible.push(next),
+                    Err(fault) => panic!("seed {seed}: {fault}"),
+                }
+                tokio::time::sleep(Duration::from_millis([0, 1, 2000, 70_000][rng.usize(..4)])).await;
+            }
+            disk = disk.crash();
+            bucket.fail_one_in(0);
+            bucket.apply_late_requests().await;
+            bucket.state.lock().draws += 1;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn readers_and_writers_race_evictions_and_deletions() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (host, _) = bucket.open(&disk, 1).await;
+    let mut tasks = tokio::task::JoinSet::new();
+    for label in 0..2 {
+        let mut writer = Renter::form(host.clone(), label).await;
+        writer.run([resize(1), resize(2)]).await.unwrap();
+        let reader = writer.clone();
+        tasks.spawn(async move {
+            while reader.read(0, 5000).await.unwrap()[0] < 40 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        });
+        tasks.spawn(async move {
+            for value in 1..=40 {
+                writer.run([write(u64::from(value % 2) * SECTOR, vec![value; 5000])]).await.unwrap();
+            }
+        });
+    }
+    tasks.join_all().await;
+    host.offload().await.unwrap();
+    assert_eq!(bucket.names().await.len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_moves_to_a_bucket_that_works_and_then_needs_that_one() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    Renter::form(open(&disk), 0).await.run((0..3).flat_map(|at| append(at, at))).await.unwrap();
+    bucket.fail_one_in(1);
+    assert!(matches!(bucket.try_open(&disk, "s3://typo", 1).await, Err(OpenError::Bucket(_))));
+    bucket.fail_one_in(0);
+    let (host, renter) = bucket.open(&disk, 0).await;
+    host.offload().await.unwrap();
+    assert_eq!(files(&disk), 0);
+
+    // Another host under the same prefix leaves these objects alone.
+    bucket.open(&SimulatedDisk::new(1), 0).await.0.offload().await.unwrap();
+    renter.read(0, SECTOR).await.unwrap();
+    for wrong in [try_open(&disk, Options::default()), bucket.try_open(&disk, "s3://other", 1).await] {
+        assert!(wrong.err().unwrap().to_string().ends_with("pass `--store s3://test/sectors`"));
+    }
+    bucket.objects.delete(&bucket.names().await[0]).await.unwrap();
+    assert_eq!(cause(renter.read(0, 1).await), Cause::Storage);
+    renter.read(SECTOR, 1).await.unwrap();
+}
+
+/// Settings are only parsed here. Nothing is sent.
+#[test]
+fn a_bucket_needs_a_sound_address_and_a_key() {
+    let with = |url, name: &str, value: &str| {
+        let base = [
+            ("AWS_ACCESS_KEY_ID", "id"),
+            ("AWS_SECRET_ACCESS_KEY", "key"),
+            ("AWS_ENDPOINT_URL", "http://127.0.0.1:1"),
+        ];
+        Bucket::from_variables(
+            url,
+            base.into_iter().chain([(name, value)]).map(|(name, value)| (name.into(), value.into())),
+        )
+    };
+    for (url, name, value, words) in [
+        ("bucket/prefix", "", "", "s3://BUCKET/PREFIX"),
+        ("s3://", "", "", "s3://BUCKET/PREFIX"),
+        ("s3://a b/c", "", "", "s3://BUCKET/PREFIX"),
+        ("s3://b/../c", "", "", "s3://BUCKET/PREFIX"),
+        ("s3://b", "AWS_ACCESS_KEY_ID", "", "needs a key"),
+        ("s3://b", "AWS_SESSION_TOKEN", "a\nb", "AWS_SESSION_TOKEN"),
+        ("s3://b", "AWS_REGION", "us east", "AWS_REGION"),
+        ("s3://b", "AWS_ENDPOINT_URL", "127.0.0.1:1", "https://HOST"),
+        ("s3://b", "AWS_ENDPOINT_URL", "http://127.0.0.1:99999", "https://HOST"),
+    ] {
+        let error = with(url, name, value).err().expect(words).to_string();
+        assert!(error.contains(words), "{error}");
+    }
+    assert_eq!(with("s3://b/p/q/", "AWS_SECRET_ACCESS_KEY", "key\n").unwrap().url(), "s3://b/p/q");
+    assert_eq!(with("s3://b/", "", "").unwrap().url(), "s3://b");
+}
