@@ -1,1 +1,25 @@
+//! The renter: builds programs, checks what hosts answer, and spreads a log over several of them.
+//!
+//! A [`Renter`] is a key with its terms. A [`Client`] is that renter at one host. On top of clients
+//! stand [`RawContract`], a contract as plain bytes, and [`Volume`], the K-of-N log that a drive lives in.
 
+mod client;
+mod coding;
+mod error;
+mod ledger;
+mod progress;
+mod raw;
+mod task;
+mod terms;
+mod trace;
+mod volume;
+
+pub use client::{Client, Renter};
+pub use coding::{Coder, Redundancy};
+pub use error::Error;
+pub use progress::Progress;
+pub use raw::{Executed, RawContract};
+pub use task::Task;
+pub use terms::Terms;
+pub use trace::Trace;
+pub use volume::{Access, Address, Condition, HostStatus, Options, SlabId, Status, Volume};

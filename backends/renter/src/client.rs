@@ -1,0 +1,262 @@
+//! One renter at one host: runs programs there, and checks the answers.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use sectorfs_host::disk::Disk;
+use sectorfs_mdm::proof::{self, State};
+use sectorfs_mdm::{
+    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode, Offer,
+    Output, Program, PublicKey, Receipt, Request, Revision, SecretKey, SectorRoot, Signature, SignedRevision,
+};
+
+use crate::ledger::Ledger;
+use crate::{Error, Terms, Trace};
+
+/// The longest that a remote host may take over one request, however alive its connection is.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+/// A key, what it will pay, and what its hosts have signed.
+pub struct Renter {
+    pub(crate) key: SecretKey,
+    pub(crate) terms: Terms,
+    pub(crate) ledger: Ledger,
+    /// Orders the renter's own programs on a raw contract, each of which signs for the revision before it.
+    pub(crate) turns: Mutex<HashMap<ContractId, Arc<tokio::sync::Mutex<()>>>>,
+    trace: Option<Trace>,
+}
+
+impl Renter {
+    /// `state` is the renter's own folder. It never holds a name or any content in the clear.
+    pub fn new(
+        key: SecretKey,
+        terms: Terms,
+        state: Arc<dyn Disk>,
+        trace: Option<Trace>,
+    ) -> Result<Arc<Self>, Error> {
+        Ok(Arc::new(Self { key, terms, ledger: Ledger::open(state)?, turns: Mutex::default(), trace }))
+    }
+
+    /// The key that owns its contracts.
+    pub fn public_key(&self) -> PublicKey {
+        self.key.public()
+    }
+
+    /// Writes the latest revisions to the state folder.
+    pub fn save(&self) -> Result<(), Error> {
+        self.ledger.save()
+    }
+
+    /// A client of a host in this process.
+    pub fn embedded(self: &Arc<Self>, host: Arc<dyn Host>, key: PublicKey) -> Client {
+        Client { renter: self.clone(), host, key, name: "embedded".into(), remote: false }
+    }
+
+    /// A client of a host across a network. `name` is what messages call it.
+    pub fn remote(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
+        Client { renter: self.clone(), host, key, name: name.into(), remote: true }
+    }
+}
+
+/// A renter's way to one host, whose key is known.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) renter: Arc<Renter>,
+    host: Arc<dyn Host>,
+    key: PublicKey,
+    name: Arc<str>,
+    pub(crate) remote: bool,
+}
+
+pub(crate) fn dishonest(detail: impl Into<String>) -> Fault {
+    Fault::new(Cause::Dishonest, detail)
+}
+
+impl Client {
+    /// What messages call the host.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The host's key.
+    pub fn key(&self) -> PublicKey {
+        self.key
+    }
+
+    /// The id of this renter's contract with this label.
+    pub fn contract_id(&self, label: Hash) -> ContractId {
+        Offer::contract(self.renter.public_key(), self.key, label)
+    }
+
+    /// The host's prices and room.
+    pub async fn info(&self) -> Result<HostInfo, Fault> {
+        self.in_time(self.host.info()).await
+    }
+
+    /// This renter's contracts here.
+    pub async fn contracts(&self) -> Result<Vec<ContractId>, Fault> {
+        self.in_time(self.host.contracts(self.renter.public_key())).await
+    }
+
+    /// The latest revision of one of this renter's contracts, checked against the last one seen.
+    pub async fn revision(&self, id: ContractId) -> Result<Arc<SignedRevision>, Fault> {
+        let known = self.renter.ledger.latest(id);
+        let signed = self.in_time(self.host.revision(id)).await?;
+        self.accept(id, &signed, known.as_deref())?;
+        Ok(signed)
+    }
+
+    /// Whether the host says that it has this sector.
+    pub async fn has_sector(&self, root: SectorRoot) -> Result<bool, Fault> {
+        Ok(*self.read_one(Instruction::HasSector { root }, false).await?.data == [1])
+    }
+
+    /// A range of any sector, proved against its root.
+    pub async fn read_sector(&self, root: SectorRoot, offset: u64, length: u64) -> Result<Bytes, Fault> {
+        let instruction = Instruction::ReadSector { root, offset, length };
+        let output = self.read_one(instruction.clone(), true).await?;
+        proof::verify(&instruction, &output, State::default())?;
+        Ok(output.data)
+    }
+
+    /// Forms the contract with this label, unless it exists.
+    pub(crate) async fn form(&self, label: Hash) -> Result<Arc<SignedRevision>, Fault> {
+        self.renter.terms.check(&self.info().await?.prices)?;
+        let offer = Offer::new(&self.renter.key, self.key, label, self.renter.terms.first_deposit());
+        let (id, known) = (offer.revision.id, self.renter.ledger.latest(offer.revision.id));
+        let signed = self.in_time(self.host.form(offer)).await?;
+        self.accept(id, &signed, known.as_deref())?;
+        Ok(signed)
+    }
+
+    /// Checks that `signed` is a revision of this renter's contract `id`, no older than `known`.
+    pub(crate) fn accept(
+        &self,
+        id: ContractId,
+        signed: &Arc<SignedRevision>,
+        known: Option<&SignedRevision>,
+    ) -> Result<(), Fault> {
+        if known == Some(signed) {
+            return Ok(());
+        }
+        let revision = &signed.revision;
+        if (revision.id, revision.host_key) != (id, self.key) || !signed.is_valid() {
+            return Err(dishonest(format!(
+                "it shows a revision of contract {id} that is not properly signed"
+            )));
+        }
+        if revision.renter_key != self.renter.public_key() {
+            return Err(Fault::new(Cause::NotFound, format!("contract {id} belongs to another key")));
+        }
+        if let Some(known) = known.filter(|known| known.revision.number >= revision.number) {
+            let (shown, latest) = (revision.number, known.revision.number);
+            return Err(Fault::new(
+                Cause::Revision,
+                format!("it shows revision {shown} after signing revision {latest}"),
+            ));
+        }
+        self.renter.ledger.note(signed);
+        Ok(())
+    }
+
+    /// Checks that a receipt holds `revision` under the host's signature.
+    pub(crate) fn confirm(
+        &self,
+        receipt: &Receipt,
+        revision: Revision,
+        ours: Signature,
+    ) -> Result<(), Fault> {
+        let signed = receipt.committed.as_ref().filter(|signed| {
+            (&signed.revision, signed.renter_signature) == (&revision, ours)
+                && revision.signed_by(&self.key, &signed.host_signature)
+        });
+        self.renter.ledger.note(signed.ok_or_else(|| dishonest("it did not sign the revision"))?);
+        Ok(())
+    }
+
+    /// Runs a program that leads to `revision`. If this fails, the program may still have committed.
+    pub(crate) async fn commit(&self, program: &Program, revision: Revision) -> Result<(), Fault> {
+        let signature = revision.sign(&self.renter.key);
+        let mode = Mode::Presigned { revision: revision.clone(), signature };
+        let receipt = self.execute(mode, program, Currency::MAX, &mut Collector::new(program)).await?;
+        self.confirm(&receipt, revision, signature)
+    }
+
+    /// Runs a read-only program. There is one output an instruction, none of them checked.
+    pub(crate) async fn read(&self, program: &Program) -> Result<(Vec<Output>, Receipt), Fault> {
+        let mut collector = Collector::new(program);
+        let receipt = self.execute(Mode::ReadOnly, program, Currency::MAX, &mut collector).await?;
+        Ok((collector.finish()?, receipt))
+    }
+
+    pub(crate) async fn read_one(&self, instruction: Instruction, proved: bool) -> Result<Output, Fault> {
+        Ok(self.read(&Program::of([instruction], proved)).await?.0.swap_remove(0))
+    }
+
+    pub(crate) async fn execute(
+        &self,
+        mode: Mode,
+        program: &Program,
+        budget: Currency,
+        caller: &mut dyn Caller,
+    ) -> Result<Receipt, Fault> {
+        let contract = mode.contract();
+        let result = self.in_time(self.host.execute(Request::new(mode, program, budget), caller)).await;
+        if let Some(trace) = &self.renter.trace {
+            trace.record(contract, program, result.as_ref());
+        }
+        result
+    }
+
+    async fn in_time<T>(&self, request: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+        if !self.remote {
+            return request.await;
+        }
+        let late = |_| Fault::new(Cause::Unreachable, format!("no answer in {} s", DEADLINE.as_secs()));
+        tokio::time::timeout(DEADLINE, request).await.map_err(late)?
+    }
+}
+
+/// Feeds a program its data, and keeps its outputs.
+pub(crate) struct Collector {
+    data: std::vec::IntoIter<Chunk>,
+    pub(crate) outputs: Vec<Output>,
+    expected: usize,
+}
+
+impl Collector {
+    pub(crate) fn new(program: &Program) -> Self {
+        Self { data: program.data().into_iter(), outputs: Vec::new(), expected: program.infos().len() }
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        self.outputs.len() == self.expected
+    }
+
+    pub(crate) fn finish(self) -> Result<Vec<Output>, Fault> {
+        if self.is_complete() { Ok(self.outputs) } else { Err(dishonest("it left out an output")) }
+    }
+}
+
+#[async_trait]
+impl Caller for Collector {
+    async fn data(&mut self) -> Result<Chunk, Fault> {
+        self.data.next().ok_or_else(|| dishonest("it asked for more data than the program has"))
+    }
+
+    async fn output(&mut self, output: Output) -> Result<(), Fault> {
+        if self.is_complete() {
+            return Err(dishonest("it sent more outputs than the program has instructions"));
+        }
+        self.outputs.push(output);
+        Ok(())
+    }
+
+    async fn countersign(&mut self, _: &Revision) -> Result<Signature, Fault> {
+        Err(dishonest("it asked for a signature that the program does not need"))
+    }
+}

@@ -1,0 +1,438 @@
+//! A volume: an append-only log of slabs and one small head, spread K-of-N over one contract a host.
+//!
+//! Commits are atomic and ordered, and count once a quorum holds them. Whatever happens to the hosts,
+//! a volume opens at some commit, and never at one older than the last that counted while a quorum
+//! answers. One host is the case 1-of-1. `docs/formats.md` has the protocol.
+
+mod ahead;
+mod hosts;
+mod layout;
+mod open;
+mod read;
+mod replica;
+mod spool;
+mod state;
+mod status;
+mod superblock;
+mod survey;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use parking_lot::Mutex;
+use sectorfs_mdm::{Cause, SECTOR_SIZE};
+pub use status::{Condition, HostStatus, Status};
+pub use superblock::SlabId;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use self::ahead::ReadAhead;
+use self::replica::Replica;
+use self::state::{LAG_ALLOWANCE, State};
+use self::superblock::CommitId;
+use crate::{Coder, Error, Redundancy, Renter, Task};
+
+/// Writers wait while this many commits are queued, however small.
+const MAX_QUEUED_COMMITS: usize = 4096;
+/// Slabs that one commit frees, which keeps its program within the MDM's limits.
+const FREES_PER_COMMIT: usize = 128;
+/// How old a host's word on its free space may be.
+const SPACE_TTL: Duration = Duration::from_millis(250);
+
+/// Where bytes lie in a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address {
+    /// The slab.
+    pub slab: SlabId,
+    /// The offset in it, before coding.
+    pub offset: u32,
+}
+
+/// What a volume is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Any number of readers may run beside the writer.
+    Read,
+    /// Takes over from any earlier writer.
+    Write,
+}
+
+/// How a volume is run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Writers wait while this many bytes are held for the hosts.
+    pub backlog: usize,
+    /// The most that is read ahead from remote hosts, in bytes.
+    pub read_ahead: usize,
+    /// How long a writer waits for a quorum that makes no headway.
+    pub patience: Duration,
+    now_millis: u64,
+    entropy: u64,
+}
+
+impl Options {
+    /// The defaults, with the time since 1970 and a random number that is new each time.
+    pub fn new(now: Duration, entropy: u64) -> Self {
+        let now_millis = now.as_millis() as u64 & (u64::MAX >> 17);
+        Self {
+            backlog: 64 << 20,
+            read_ahead: 64 << 20,
+            patience: Duration::from_secs(30),
+            now_millis,
+            entropy,
+        }
+    }
+}
+
+/// An open volume. Dropping it is like a crash; [`Volume::close`] is the orderly way.
+pub struct Volume {
+    shared: Arc<Shared>,
+    ahead: ReadAhead,
+    _housekeeper: Task<()>,
+    /// Held while the set of hosts changes.
+    changing: tokio::sync::Mutex<()>,
+}
+
+/// What the volume shares with its tasks.
+struct Shared {
+    renter: Arc<Renter>,
+    volume: u64,
+    epoch: u64,
+    access: Access,
+    redundancy: Redundancy,
+    coder: Coder,
+    options: Options,
+    state: Mutex<State>,
+    /// Rung when hosts make headway or fail.
+    changed: Notify,
+    /// Rung when workers have something to send.
+    queued: Notify,
+    usual_read: Mutex<Duration>,
+    /// The versions between which the spool file holds commits, if there is a file.
+    spooled: Mutex<Option<(CommitId, CommitId)>>,
+}
+
+/// The host is there, and said no.
+fn is_refusal(error: &Error) -> bool {
+    !matches!(error, Error::Host(fault) if matches!(fault.cause, Cause::Unreachable | Cause::Busy))
+        && !matches!(error, Error::Unavailable(_))
+}
+
+fn is_contention(error: &Error) -> bool {
+    matches!(error, Error::Host(fault) if fault.cause == Cause::Busy)
+}
+
+fn is_full(error: &Error) -> bool {
+    matches!(error, Error::Host(fault) if fault.cause == Cause::Full)
+}
+
+impl Shared {
+    fn backlog_limit(&self) -> usize {
+        self.options.backlog.max(2 * self.redundancy.needed() * SECTOR_SIZE)
+    }
+
+    /// Changes the state, takes in what the hosts hold, and wakes whoever waits on that.
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let (result, was_claimed) = (change(&mut state), state.claimed);
+        state.advance(self.backlog_limit());
+        let newly_claimed = state.claimed && !was_claimed;
+        drop(state);
+        if newly_claimed {
+            self.queued.notify_waiters();
+        }
+        self.changed.notify_waiters();
+        result
+    }
+
+    /// Queues commits, and wakes the workers.
+    fn queue<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.queued.notify_waiters();
+        result
+    }
+
+    async fn until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(result) = ready(&mut self.state.lock()) {
+                return result;
+            }
+            changed.await;
+        }
+    }
+}
+
+impl Volume {
+    /// Most bytes in a head.
+    pub const MAX_HEAD: usize = superblock::MAX_HEAD;
+
+    /// The head of the latest commit. It is empty in a new volume.
+    pub fn head(&self) -> Bytes {
+        self.shared.state.lock().latest.head.clone()
+    }
+
+    /// What it was opened for.
+    pub fn access(&self) -> Access {
+        self.shared.access
+    }
+
+    /// K-of-N.
+    pub fn redundancy(&self) -> Redundancy {
+        self.shared.redundancy
+    }
+
+    /// Adds `len` bytes, at most a sector's worth, which `fill` writes. They can be read at once, and
+    /// are stored with the next commit. This never waits: callers first pass [`Self::admit`].
+    pub fn append(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Address {
+        let (address, queued) = self.shared.state.lock().append(len, fill);
+        if queued {
+            self.shared.queued.notify_waiters();
+        }
+        address
+    }
+
+    /// Queues a commit of everything appended so far under `head`, and returns its generation.
+    pub fn commit(&self, head: Bytes) -> u64 {
+        assert!(head.len() <= Self::MAX_HEAD);
+        self.shared.queue(|state| state.cut(|version| version.head = head, Vec::new()))
+    }
+
+    /// Ends the open slab. Whatever is appended from now on lies in the returned slab or later ones.
+    pub fn close_slab(&self) -> SlabId {
+        self.shared.queue(|state| {
+            state.close_slab();
+            state.open_slab()
+        })
+    }
+
+    /// Gives back closed slabs that the latest durable head does not need. Returns a generation.
+    pub fn free_slabs(&self, slabs: &[SlabId]) -> u64 {
+        self.shared.queue(|state| {
+            for some in slabs.chunks(FREES_PER_COMMIT) {
+                state.cut(|_| {}, some.to_vec());
+            }
+            state.latest.id.generation
+        })
+    }
+
+    /// The generation of the latest commit, durable or not.
+    pub fn generation(&self) -> u64 {
+        self.shared.state.lock().latest.id.generation
+    }
+
+    /// The durable slabs with their lengths.
+    pub fn slabs(&self) -> BTreeMap<SlabId, u64> {
+        let state = self.shared.state.lock();
+        state
+            .slabs
+            .values()
+            .map(|slab| (slab.id, (slab.len * self.shared.redundancy.needed()) as u64))
+            .collect()
+    }
+
+    /// Bytes in the log, live and dead, before coding.
+    pub fn stored(&self) -> u64 {
+        let state = self.shared.state.lock();
+        state.shard_bytes * self.shared.redundancy.needed() as u64 + state.uncommitted_bytes() as u64
+    }
+
+    /// Bytes that would still fit on a quorum of hosts.
+    pub fn free(&self) -> u64 {
+        for replica in self.replicas() {
+            let mut facts = replica.facts();
+            let Some((_, measured)) = facts.free.as_mut().filter(|(_, at)| at.elapsed() > SPACE_TTL) else {
+                continue;
+            };
+            *measured = Instant::now();
+            drop(facts);
+            match replica.client.remote {
+                true => drop(tokio::spawn(async move { replica.measure().await })),
+                false => drop(replica.measure().now_or_never()),
+            }
+        }
+        let state = self.shared.state.lock();
+        let each = state.at_quorum(|replica| replica.facts().free.map(|(free, _)| free)).unwrap_or(0);
+        each.saturating_mul(self.shared.redundancy.needed() as u64).saturating_sub(state.backlog() as u64)
+    }
+
+    /// [`Self::free`], asking the hosts first.
+    pub async fn measure_free(&self) -> u64 {
+        let replicas = self.replicas();
+        let asked = replicas.iter().filter(|replica| replica.facts().error.as_ref().is_none_or(is_refusal));
+        let _ = timeout(
+            Duration::from_secs(2),
+            futures::future::join_all(asked.map(|replica| replica.measure())),
+        )
+        .await;
+        self.free()
+    }
+
+    /// Reads `len` bytes and returns what `check` makes of them. If it rejects them, they are read
+    /// again with proofs. `reader` tells sequential readers apart, for read-ahead.
+    pub async fn read<T>(
+        &self,
+        at: Address,
+        len: usize,
+        reader: Option<u64>,
+        check: impl Fn(&Bytes) -> Option<T>,
+    ) -> Result<T, Error> {
+        let range = at.offset as usize..at.offset as usize + len;
+        let (mut quick, remote) = {
+            let state = self.shared.state.lock();
+            (state.recent(at.slab, range.clone()), state.replicas().any(|replica| replica.client.remote))
+        };
+        if let Some(reader) =
+            reader.filter(|_| quick.is_none() && remote && self.shared.options.read_ahead > 0)
+        {
+            quick = self.ahead.read(&self.shared, reader, at.slab, range.clone()).await;
+        }
+        match quick.and_then(|bytes| check(&bytes)) {
+            Some(checked) => Ok(checked),
+            None => self.shared.read(at.slab, range, check).await,
+        }
+    }
+
+    /// Fails if a change made now could not be expected to be stored. Full hosts are left to the
+    /// caller to weigh, since deleting must go on.
+    pub fn writable(&self) -> Result<(), Error> {
+        self.check_writable(&self.shared.state.lock())
+    }
+
+    fn check_writable(&self, state: &State) -> Result<(), Error> {
+        if self.shared.access == Access::Read {
+            Err(Error::ReadOnly)
+        } else if state.superseded {
+            Err(Error::Superseded)
+        } else if !state.claimed {
+            Err(Error::Unclaimed(state.troubles()))
+        } else if self.is_overdue(state) && state.refusal(None) != Some(Error::Full) {
+            Err(Error::NoQuorum(state.troubles()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_overdue(&self, state: &State) -> bool {
+        state.waiting_since.is_some_and(|since| since.elapsed() >= self.shared.options.patience)
+    }
+
+    /// Whether the hosts are refusing commits for lack of room.
+    pub fn is_full(&self) -> bool {
+        let state = self.shared.state.lock();
+        state.waiting_since.is_some() && state.refusal(None) == Some(Error::Full)
+    }
+
+    /// Waits until the volume is writable and has room in its backlog.
+    pub async fn admit(&self) -> Result<(), Error> {
+        let limit = self.shared.backlog_limit();
+        let verdict = |state: &mut State| {
+            let has_room = |state: &State| state.backlog() < limit && state.queue.len() < MAX_QUEUED_COMMITS;
+            if !has_room(state) {
+                state.trim(limit);
+            }
+            match self.check_writable(state) {
+                Ok(()) if !has_room(state) => {
+                    state.refusal(None).filter(|error| *error == Error::Full).map(Err)
+                }
+                verdict => Some(verdict),
+            }
+        };
+        let at_once = verdict(&mut self.shared.state.lock());
+        if let Some(verdict) = at_once {
+            return verdict;
+        }
+        loop {
+            if let Ok(verdict) = timeout(LAG_ALLOWANCE / 4, self.shared.until(verdict)).await {
+                return verdict;
+            }
+        }
+    }
+
+    /// Waits until a quorum holds `generation`. After an error the commit stays queued, and is sent
+    /// when the hosts can take it.
+    pub async fn wait(&self, generation: u64) -> Result<(), Error> {
+        let start = Instant::now();
+        let verdict = |state: &mut State| match () {
+            () if state.durable.id.generation >= generation => Some(Ok(())),
+            () if state.superseded => Some(Err(Error::Superseded)),
+            () => state.refusal(Some(start)).map(Err),
+        };
+        self.wake_failed();
+        loop {
+            // Hosts that were given up on long ago still get a moment, in case they are back.
+            let deadline =
+                |since: Instant| (since + self.shared.options.patience).max(start + 2 * LAG_ALLOWANCE);
+            let waiting_since = self.shared.state.lock().waiting_since.unwrap_or(start);
+            if let Ok(verdict) = timeout_at(deadline(waiting_since), self.shared.until(verdict)).await {
+                return verdict;
+            }
+            let state = self.shared.state.lock();
+            if self.is_overdue(&state) {
+                return Err(state.refusal(None).unwrap_or_else(|| Error::NoQuorum(state.troubles())));
+            }
+        }
+    }
+
+    fn wake_failed(&self) {
+        let state = self.shared.state.lock();
+        if state.at_quorum(|replica| replica.facts().error.is_none().then_some(0)).is_none() {
+            state
+                .replicas()
+                .filter(|replica| replica.facts().error.is_some())
+                .for_each(|replica| replica.poke.notify_one());
+        }
+    }
+
+    /// Waits for a quorum, and then for every other host for as long as it answers and makes headway.
+    async fn flush_reachable(&self) -> Result<(), Error> {
+        let generation = self.generation();
+        self.wait(generation).await?;
+        let written = || self.replicas().iter().map(|replica| replica.facts().bytes_written).sum::<u64>();
+        let is_done = |replica: &Arc<Replica>| {
+            let facts = replica.facts();
+            facts.holds >= Some(generation) || facts.error.is_some()
+        };
+        loop {
+            let before = written();
+            let done =
+                self.shared.until(|state| (!state.claimed || state.replicas().all(is_done)).then_some(()));
+            if timeout(5 * LAG_ALLOWANCE, done).await.is_ok() || written() == before {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Waits until every reachable host holds every commit. If no quorum does, the commits are kept in
+    /// the renter's folder for the next writer, and the error says why.
+    pub async fn close(&self) -> Result<(), Error> {
+        if self.shared.access == Access::Read {
+            return self.shared.renter.save();
+        }
+        let flushed = self.flush_reachable().await;
+        let kept = self.shared.write_spool();
+        if let Err(error) = self.shared.renter.save() {
+            tracing::warn!("{error}");
+        }
+        match (flushed, kept) {
+            (Ok(()), _) => Ok(()),
+            (Err(error), Ok(())) => Err(Error::Unsent(Box::new(error))),
+            (Err(error), Err(unkept)) => {
+                Err(Error::Refused(format!("the latest changes are lost: {error}; {unkept}")))
+            }
+        }
+    }
+}
+
+impl Drop for Volume {
+    /// The workers hold the state that holds them.
+    fn drop(&mut self) {
+        let members = std::mem::take(&mut self.shared.state.lock().members);
+        drop(members);
+    }
+}

@@ -1,0 +1,169 @@
+//! One host's part in a volume, and what is known of its health.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use sectorfs_mdm::{Cause, ContractId, Fault, PriceTable};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::layout::{self, Layout, Placed};
+use super::superblock::{Slab, SlabId, Superblock};
+use crate::{Client, Error};
+
+pub(super) struct Replica {
+    pub(super) client: Client,
+    pub(super) contract: ContractId,
+    pub(super) shard: usize,
+    /// Asks the worker to look at the host again now.
+    pub(super) poke: Notify,
+    facts: Mutex<Facts>,
+}
+
+/// Locked after the volume's state, if both are needed.
+#[derive(Default)]
+pub(super) struct Facts {
+    /// The shards that the host has committed.
+    pub(super) slabs: BTreeMap<SlabId, Placed>,
+    /// The revision at which that table was last read.
+    pub(super) revision: Option<u64>,
+    /// Those of them that it failed to prove.
+    pub(super) damaged: BTreeSet<SlabId>,
+    /// Damaged ones that the other hosts could not supply either.
+    pub(super) beyond_repair: BTreeSet<SlabId>,
+    /// Programs in flight that move sectors. While there are any, a read by position may miss.
+    pub(super) moving: usize,
+    /// The latest generation of this writer's history that it holds.
+    pub(super) holds: Option<u64>,
+    /// The next generation that its worker will send, which the queue tries to keep.
+    pub(super) wants: Option<u64>,
+    /// Why the last attempt to reach or write to it failed, until one succeeds.
+    pub(super) error: Option<Error>,
+    pub(super) failed_at: Option<Instant>,
+    /// What it has been caught at.
+    pub(super) caught: Option<String>,
+    /// It lost a race against a hedged request, and is asked last until then.
+    pub(super) slow_until: Option<Instant>,
+    pub(super) latency: Option<Duration>,
+    pub(super) free: Option<(u64, Instant)>,
+    pub(super) bytes_read: u64,
+    pub(super) bytes_written: u64,
+}
+
+/// What a host was found to hold.
+pub(super) struct Found {
+    /// `None` if it has no contract for the volume.
+    pub(super) layout: Option<Layout>,
+    pub(super) prices: PriceTable,
+    pub(super) free: u64,
+    /// It shows less than it has signed, so its word on what was committed counts for nothing.
+    pub(super) rolled_back: Option<String>,
+}
+
+impl Found {
+    /// With `forgive`, a host that has rolled back is reported instead of refused.
+    pub(super) async fn at(client: &Client, forgive: bool) -> Result<Self, Error> {
+        let contract = client.contract_id(layout::label());
+        let signed_before = client.renter.ledger.latest(contract).is_some();
+        let (info, mut revision) = tokio::join!(client.info(), client.revision(contract));
+        let info = info?;
+        client.renter.terms.check(&info.prices)?;
+        let rolled_back = match &revision {
+            Err(fault) if fault.cause == Cause::Revision => Some(fault.detail.clone()),
+            Err(fault) if fault.cause == Cause::NotFound && signed_before => {
+                Some("it has lost the contract".into())
+            }
+            _ => None,
+        };
+        if let Some(detail) = &rolled_back {
+            if !forgive {
+                return Err(Fault::new(Cause::Dishonest, format!("it has rolled back: {detail}")).into());
+            }
+            client.renter.ledger.forget(contract);
+            revision = client.revision(contract).await;
+        }
+        let layout = match revision {
+            Ok(signed) => Some(Layout::load(client, signed.revision.clone()).await?),
+            Err(fault) if fault.cause == Cause::NotFound => None,
+            Err(fault) => return Err(fault.into()),
+        };
+        Ok(Self { layout, prices: info.prices, free: info.free, rolled_back })
+    }
+
+    pub(super) fn superblock(&self) -> Option<&Superblock> {
+        self.layout.as_ref()?.superblock.as_ref()
+    }
+}
+
+impl Replica {
+    pub(super) fn new(client: Client, shard: usize) -> Self {
+        Self {
+            contract: client.contract_id(layout::label()),
+            client,
+            shard,
+            poke: Notify::new(),
+            facts: Mutex::default(),
+        }
+    }
+
+    pub(super) fn facts(&self) -> MutexGuard<'_, Facts> {
+        self.facts.lock()
+    }
+
+    /// Notes what the host holds now. Slabs of another volume or shard are no use here.
+    pub(super) fn adopt(&self, found: &Found, volume: u64) {
+        let ours =
+            found.superblock().is_some_and(|block| (block.volume, block.shard) == (volume, self.shard));
+        let facts = &mut *self.facts();
+        facts.slabs = found.layout.iter().filter(|_| ours).flat_map(|layout| layout.slabs.clone()).collect();
+        facts.damaged.retain(|id| facts.slabs.contains_key(id));
+        facts.revision = found.layout.as_ref().map(|layout| layout.revision().number);
+        (facts.moving, facts.free) = (0, Some((found.free, Instant::now())));
+        if let Some(detail) = &found.rolled_back {
+            facts.catch(&self.client, format!("it has rolled back: {detail}"));
+        }
+    }
+
+    /// Logs only a change, since a host that is down fails again and again.
+    pub(super) fn failed(&self, error: Error) {
+        let mut facts = self.facts();
+        if facts.error.is_none() {
+            tracing::warn!("host {}: {error}", self.client.name());
+        }
+        (facts.error, facts.failed_at) = (Some(error), Some(Instant::now()));
+    }
+
+    pub(super) fn recovered(&self) {
+        if self.facts().error.take().is_some() {
+            tracing::info!("host {} is back", self.client.name());
+        }
+    }
+
+    /// Asks the host how much room it has.
+    pub(super) async fn measure(&self) -> Result<(), Fault> {
+        let start = Instant::now();
+        let free = self.client.info().await?.free;
+        let mut facts = self.facts();
+        (facts.free, facts.latency) = (Some((free, Instant::now())), Some(start.elapsed()));
+        Ok(())
+    }
+}
+
+impl Facts {
+    pub(super) fn catch(&mut self, client: &Client, offence: String) {
+        if self.caught.is_none() {
+            tracing::warn!("host {}: {offence}", client.name());
+        }
+        self.caught = Some(offence);
+    }
+
+    pub(super) fn has(&self, slab: &Slab) -> bool {
+        self.slabs.get(&slab.id).is_some_and(|held| held.slab.covers(slab))
+            && !self.damaged.contains(&slab.id)
+    }
+
+    pub(super) fn is_slow(&self) -> bool {
+        self.slow_until.is_some_and(|until| until > Instant::now())
+    }
+}

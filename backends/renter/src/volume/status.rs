@@ -1,0 +1,179 @@
+//! A volume's health, for people.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use sectorfs_mdm::{Cause, ContractId, Currency, Fault, PublicKey};
+use tokio::time::timeout;
+
+use super::replica::{Facts, Replica};
+use super::state::State;
+use super::{Access, Volume};
+use crate::{Client, Error, Redundancy};
+
+/// How long a host is given to answer before it is reported as unreachable.
+const PROBE_WAIT: Duration = Duration::from_secs(2);
+
+/// A volume at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// K-of-N.
+    pub redundancy: Redundancy,
+    /// Each host, spares last.
+    pub hosts: Vec<HostStatus>,
+    /// Hosts that answer and hold everything, less the K that reading takes. Negative if too few do.
+    pub can_lose: isize,
+    /// Why writes are refused, if they are.
+    pub blocked: Option<Error>,
+    /// The latest durable commit.
+    pub generation: u64,
+    /// Bytes in the log, live and dead, before coding.
+    pub stored: u64,
+    /// Bytes that would still fit.
+    pub free: u64,
+    /// Bytes that no quorum holds yet.
+    pub uncommitted: u64,
+}
+
+/// One host at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HostStatus {
+    /// What it is called.
+    pub name: String,
+    /// Its key.
+    pub key: PublicKey,
+    /// The volume's contract there.
+    pub contract: ContractId,
+    /// How it is doing.
+    pub condition: Condition,
+    /// What went wrong with it, or what it was caught at.
+    pub detail: Option<String>,
+    /// Bytes that it should hold and does not.
+    pub missing: u64,
+    /// How long it just took to answer.
+    pub latency: Option<Duration>,
+    /// What the contract has paid it.
+    pub spent: Currency,
+    /// What the contract has left.
+    pub funds: Currency,
+    /// Bytes read from it since the volume was opened.
+    pub bytes_read: u64,
+    /// Bytes written to it since then.
+    pub bytes_written: u64,
+}
+
+/// How a host is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Condition {
+    /// It holds everything and answers.
+    Ok,
+    /// Others have lately had to answer in its place.
+    Slow,
+    /// It lacks some of the data.
+    Behind,
+    /// It has returned wrong bytes, lost some, or rolled back.
+    Faulty,
+    /// It answers, but does not take commits.
+    Refusing,
+    /// It does not answer.
+    Unreachable,
+    /// It holds no shard, and stands by.
+    Spare,
+}
+
+impl HostStatus {
+    /// Whether it answers and has its shard of everything.
+    pub fn is_complete(&self) -> bool {
+        self.missing == 0 && !matches!(self.condition, Condition::Unreachable | Condition::Spare)
+    }
+}
+
+impl State {
+    /// Bytes of the durable slabs that a host lacks.
+    pub(super) fn missing_from(&self, facts: &Facts) -> u64 {
+        let lacking = |slab: &super::superblock::Slab| {
+            let held = facts
+                .slabs
+                .get(&slab.id)
+                .filter(|held| held.slab.epoch == slab.epoch && !facts.damaged.contains(&slab.id));
+            slab.len.saturating_sub(held.map_or(0, |held| held.slab.len)) as u64
+        };
+        self.slabs.values().map(lacking).sum()
+    }
+}
+
+impl Volume {
+    /// Asks each host whether it is there, which takes two seconds at most.
+    pub async fn status(&self) -> Status {
+        let replicas = self.replicas();
+        let probes = futures::future::join_all(replicas.iter().map(|replica| self.probe(replica))).await;
+        let (blocked, free) = (self.writable().err(), self.free());
+        let state = self.shared.state.lock();
+        let mut hosts: Vec<_> =
+            replicas.iter().zip(probes).map(|(replica, probe)| describe(&state, replica, probe)).collect();
+        let complete = replicas.iter().zip(&hosts).filter(|(_, host)| host.is_complete());
+        let shards: BTreeSet<usize> = complete.map(|(replica, _)| replica.shard).collect();
+        hosts.extend(state.spares.iter().map(|spare| blank(spare, Condition::Spare)));
+        Status {
+            redundancy: self.shared.redundancy,
+            hosts,
+            can_lose: shards.len() as isize - self.shared.redundancy.needed() as isize,
+            blocked,
+            generation: state.durable.id.generation,
+            stored: state.shard_bytes * self.shared.redundancy.needed() as u64,
+            free,
+            uncommitted: state.uncommitted_bytes() as u64,
+        }
+    }
+
+    async fn probe(&self, replica: &Replica) -> Result<(), Fault> {
+        let late = |_| Fault::new(Cause::Unreachable, format!("no answer in {} s", PROBE_WAIT.as_secs()));
+        let probe = timeout(PROBE_WAIT, replica.measure()).await.map_err(late).flatten();
+        if self.shared.access == Access::Write && probe.is_ok() == replica.facts().error.is_some() {
+            replica.poke.notify_one();
+        }
+        probe
+    }
+}
+
+fn blank(client: &Client, condition: Condition) -> HostStatus {
+    let contract = client.contract_id(super::layout::label());
+    let signed = client.renter.ledger.latest(contract);
+    HostStatus {
+        name: client.name().into(),
+        key: client.key(),
+        contract,
+        condition,
+        detail: None,
+        missing: 0,
+        latency: None,
+        spent: signed.as_ref().map_or(0, |signed| signed.revision.host_funds),
+        funds: signed.as_ref().map_or(0, |signed| signed.revision.renter_funds),
+        bytes_read: 0,
+        bytes_written: 0,
+    }
+}
+
+fn describe(state: &State, replica: &Replica, probe: Result<(), Fault>) -> HostStatus {
+    let facts = replica.facts();
+    let missing = state.missing_from(&facts);
+    let (condition, detail) = match (&probe, &facts.error, &facts.caught) {
+        (Err(fault), ..) => (Condition::Unreachable, Some(fault.detail.clone())),
+        (_, Some(Error::Host(fault)), _) if fault.cause == Cause::Dishonest => {
+            (Condition::Faulty, Some(fault.detail.clone()))
+        }
+        (_, Some(error), _) if !matches!(error, Error::Host(fault) if fault.cause == Cause::Unreachable) => {
+            (Condition::Refusing, Some(error.to_string()))
+        }
+        (.., Some(offence)) => (Condition::Faulty, Some(offence.clone())),
+        _ if facts.is_slow() => (Condition::Slow, None),
+        _ if missing > 0 => (Condition::Behind, None),
+        _ => (Condition::Ok, None),
+    };
+    let (latency, bytes_read, bytes_written) =
+        (probe.ok().and(facts.latency), facts.bytes_read, facts.bytes_written);
+    HostStatus { detail, missing, latency, bytes_read, bytes_written, ..blank(&replica.client, condition) }
+}

@@ -1,0 +1,115 @@
+//! What each host's contract says about the volume: the superblock, and the table of slabs.
+
+use bytes::Bytes;
+use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
+use sectorfs_mdm::{PublicKey, encode_struct};
+
+use crate::{Error, Redundancy};
+
+const MAGIC: [u8; 16] = *b"sectorfs volume\0";
+const VERSION: u64 = 1;
+/// Bytes set aside for the superblock, at the start of the contract.
+pub(super) const SIZE: usize = 2048;
+/// Most bytes in a head.
+pub(super) const MAX_HEAD: usize = 768;
+
+/// Names a slab. Ids rise in the order of writing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SlabId(pub u64);
+
+impl Encoding for SlabId {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.0.encode(out);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        reader.get().map(Self)
+    }
+}
+
+/// How much of which slab. One writer fills a slab, by appending only, so this fixes its bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Slab {
+    pub(super) id: SlabId,
+    /// Its writer's. An id can recur only after the commits that used it were discarded.
+    pub(super) epoch: u64,
+    /// Bytes in each shard.
+    pub(super) len: usize,
+}
+
+impl Slab {
+    /// Bytes of a table entry.
+    pub(super) const ENCODED: usize = 24;
+
+    pub(super) fn covers(&self, wanted: &Self) -> bool {
+        self.epoch == wanted.epoch && self.len >= wanted.len
+    }
+}
+
+/// Names a commit. Generations count on across epochs, and a later epoch outranks any generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct CommitId {
+    pub(super) epoch: u64,
+    pub(super) generation: u64,
+}
+
+/// The volume as of one commit.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Version {
+    pub(super) id: CommitId,
+    /// The commit that this one's epoch started from.
+    pub(super) origin: CommitId,
+    /// The host of each shard.
+    pub(super) roster: Vec<PublicKey>,
+    /// The user's own record, which the volume does not read.
+    pub(super) head: Bytes,
+}
+
+impl Version {
+    /// Whether a host at this version has the slabs of `other`, apart from those since reclaimed.
+    pub(super) fn includes(&self, other: CommitId) -> bool {
+        [self.id, self.origin].iter().any(|id| id.epoch == other.epoch && id.generation >= other.generation)
+    }
+}
+
+/// It needs no MAC: it is read with a proof against a revision that the renter signed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Superblock {
+    /// Tells apart volumes that were made under one key.
+    pub(super) volume: u64,
+    /// The epoch of the last writer to claim this host. Writers of earlier epochs must stop.
+    pub(super) fence: u64,
+    pub(super) needed: usize,
+    /// Which shard of every slab this contract holds.
+    pub(super) shard: usize,
+    /// `None` while the host is first being filled.
+    pub(super) version: Option<Version>,
+}
+
+encode_struct!(Slab { id, epoch, len });
+encode_struct!(CommitId { epoch, generation });
+encode_struct!(Version { id, origin, roster, head });
+encode_struct!(Superblock { volume, fence, needed, shard, version });
+
+impl Superblock {
+    pub(super) fn stored(&self) -> Bytes {
+        let mut bytes = (MAGIC, VERSION).to_bytes();
+        self.encode(&mut bytes);
+        assert!(bytes.len() <= SIZE, "the limits on roster and head keep a superblock within its space");
+        bytes.into()
+    }
+
+    pub(super) fn parse(bytes: Bytes) -> Result<Self, Error> {
+        let damaged = |_| Error::Damaged("the contract does not start with a superblock".into());
+        let mut reader = Reader::new(bytes);
+        match reader.get().map_err(damaged)? {
+            (MAGIC, VERSION) => reader.get().map_err(damaged),
+            (MAGIC, version) => Err(Error::Version("the drive's superblock", version)),
+            _ => Err(damaged(DecodeError(""))),
+        }
+    }
+
+    pub(super) fn redundancy(&self) -> Option<Redundancy> {
+        Redundancy::new(self.needed, self.version.as_ref()?.roster.len()).ok()
+    }
+}
