@@ -1,1 +1,30 @@
+//! The drive: a POSIX tree, compressed and encrypted, in a [`sectorfs_renter::Volume`].
+//!
+//! From the bottom up: `log` seals blocks, `tree` is a copy-on-write B-tree of them, `store` runs
+//! transactions over that and commits them, and `ops` gives the transactions their POSIX meaning.
+//! Every operation is one transaction and commits are prefixes of their order, so a crash leaves a
+//! state that the drive passed through. The drive checks no permissions: the kernel does.
 
+mod background;
+mod check;
+mod chunk;
+mod drive;
+mod error;
+mod gc;
+mod inode;
+mod key;
+mod log;
+mod ops;
+mod store;
+mod tree;
+
+pub use check::{Problem, Report};
+pub use drive::{Drive, Options, Usage};
+pub use error::Error;
+pub use inode::{Attr, Ino, Kind, Timestamp};
+pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMode, Snapshot};
+
+/// Most bytes in a name.
+pub const MAX_NAME: usize = 255;
+/// Most bytes in a file.
+pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;

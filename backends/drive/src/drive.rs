@@ -1,0 +1,149 @@
+//! Opening and closing a drive, and what concerns it as a whole.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use sectorfs_renter::{Access, Progress, Task, Volume};
+
+use crate::inode::Inode;
+use crate::log::{Cipher, Log};
+use crate::store::Store;
+use crate::{Error, Ino, Kind, Timestamp, background};
+
+/// How a drive is run.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// Bytes of memory for the tree's nodes.
+    pub cache: usize,
+    /// Bytes of changes at which the tree is rewritten. Writers wait at three times this.
+    pub memtable: usize,
+    /// The user and group that own a new drive's top folder.
+    pub owner: (u32, u32),
+    /// Gives files their times.
+    pub clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
+    entropy: u128,
+}
+
+impl Options {
+    /// The defaults. `entropy` must be random and new each time: the nonces start from it.
+    pub fn new(entropy: u128) -> Self {
+        Self {
+            cache: 64 << 20,
+            memtable: 8 << 20,
+            owner: (0, 0),
+            clock: Arc::new(|| SystemTime::now().into()),
+            entropy,
+        }
+    }
+}
+
+/// What a drive holds and could hold.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Bytes on the hosts, after compression and before coding.
+    pub stored: u64,
+    /// About how many of them are dead, and will be given back.
+    pub garbage: u64,
+    /// Bytes that can still be written.
+    pub available: u64,
+    /// Files, folders and other inodes.
+    pub inodes: u64,
+}
+
+/// An open drive. Dropping it is like a crash; [`Drive::close`] is the orderly way.
+pub struct Drive {
+    pub(crate) store: Arc<Store>,
+    background: Mutex<Vec<Task<()>>>,
+}
+
+impl Drive {
+    /// Opens the drive in `volume`, or makes one if the volume is new. This reads the commits since the
+    /// last checkpoint and nothing else. With [`Access::Read`], it follows the writer.
+    pub async fn open(volume: Volume, key: &[u8; 32], options: Options) -> Result<Self, Error> {
+        let is_new = volume.head().is_empty();
+        if is_new && volume.access() == Access::Read {
+            return Err(sectorfs_renter::Error::NoVolume.into());
+        }
+        let store =
+            Arc::new(Store::open(Log { volume, cipher: Cipher::new(key, options.entropy) }, options).await?);
+        if is_new {
+            format(&store).await?;
+        }
+        Ok(Self { background: Mutex::new(background::start(&store)), store })
+    }
+
+    /// The volume that it lives in.
+    pub fn volume(&self) -> &Volume {
+        &self.store.log().volume
+    }
+
+    /// Whether it changes only through this value, so that what it has answered stays true.
+    pub fn is_sole_writer(&self) -> bool {
+        self.volume().access() == Access::Write
+    }
+
+    /// Returns once every change so far is on the disks of a quorum of hosts.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.store.sync().await
+    }
+
+    /// Its space, without asking the hosts.
+    pub fn usage(&self) -> Usage {
+        let (stored, counters) = (self.volume().stored(), self.store.state.lock().head.counters);
+        let available = self.store.available(self.volume().free());
+        Usage { stored, garbage: counters.garbage.min(stored), available, inodes: counters.inodes }
+    }
+
+    /// Gives dead space back now, and returns how many bytes that was.
+    pub async fn collect(&self, progress: &Progress) -> Result<u64, Error> {
+        self.store.admit().await?;
+        self.store.reap_orphans().await?;
+        self.store.collect(Default::default(), progress).await
+    }
+
+    /// Restores full redundancy, and moves what is intact out of slabs that cannot be restored.
+    /// Returns how many such slabs remain, because files or snapshots need their damaged bytes.
+    pub async fn repair(&self, progress: &Progress) -> Result<usize, Error> {
+        let damaged = {
+            let _no_freeing = self.store.collecting.lock().await;
+            self.volume().repair(progress).await?
+        };
+        if !damaged.is_empty() {
+            self.store.collect(damaged.clone(), progress).await?;
+        }
+        Ok(self.volume().slabs().keys().filter(|slab| damaged.contains(slab)).count())
+    }
+
+    /// Commits everything, and waits for every reachable host. Later changes are refused.
+    pub async fn close(&self) -> Result<(), Error> {
+        self.background.lock().clear();
+        self.store.state.lock().closed = true;
+        if self.store.is_writer() && self.volume().writable().is_ok() {
+            // Only a courtesy to the next open, which otherwise replays the intent records.
+            let rooting = self.store.rooting.lock().await;
+            if let Err(error) = self.store.checkpoint(&rooting).await {
+                tracing::debug!("no checkpoint at close: {error}");
+            }
+        }
+        if self.store.is_writer() {
+            self.store.commit();
+        }
+        Ok(self.volume().close().await?)
+    }
+}
+
+async fn format(store: &Store) -> Result<(), Error> {
+    store.log().volume.writable()?;
+    let make = |txn: &mut crate::store::Txn<'_>| {
+        for (ino, permissions) in [(Ino::ROOT, 0o755), (Ino::PRIVATE, 0o700)] {
+            txn.set_inode(&Inode::new(ino, Kind::Folder, permissions, store.options.owner, txn.now));
+            txn.counters.inodes += 1;
+        }
+        Ok(())
+    };
+    store.run(make).await?;
+    store.sync().await
+}

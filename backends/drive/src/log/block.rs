@@ -1,0 +1,164 @@
+//! Blocks: up to 64 KiB, compressed where that helps, and encrypted with AES-256-GCM.
+//!
+//! Nonce and tag live in the pointer. So the log is nothing but ciphertext, with no boundaries for a
+//! host to see, and whoever holds a pointer can check its block alone.
+
+use std::borrow::Cow;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use bytes::{Buf, BufMut};
+use sectorfs_renter::{Address, SlabId};
+
+use crate::Error;
+
+pub(crate) const MAX_BLOCK: usize = 64 << 10;
+/// A large block is compressed only if one of a few samples of this size shrinks.
+const SAMPLE: usize = 1024;
+
+/// What proves a ciphertext.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Seal {
+    nonce: [u8; 12],
+    tag: [u8; 16],
+}
+
+impl Seal {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_slice(&self.nonce);
+        out.put_slice(&self.tag);
+    }
+
+    pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
+        let mut seal = Self::default();
+        bytes.try_copy_to_slice(&mut seal.nonce)?;
+        bytes.try_copy_to_slice(&mut seal.tag)?;
+        Ok(seal)
+    }
+}
+
+/// Finds a block and vouches for it. Moving a block changes only `at`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pointer {
+    pub(crate) at: Address,
+    /// Less than `plain` if the block is compressed.
+    stored: u32,
+    plain: u32,
+    pub(crate) seal: Seal,
+}
+
+impl Pointer {
+    pub(crate) const ENCODED: usize = 48;
+
+    pub(super) fn new(at: Address, packed: &Packed<'_>, seal: Seal) -> Self {
+        Self { at, stored: packed.bytes.len() as u32, plain: packed.plain_len as u32, seal }
+    }
+
+    pub(crate) fn stored_len(&self) -> usize {
+        self.stored as usize
+    }
+
+    pub(crate) fn plain_len(&self) -> usize {
+        self.plain as usize
+    }
+
+    /// The address just past it.
+    pub(crate) fn end(&self) -> Address {
+        Address { offset: self.at.offset + self.stored, ..self.at }
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_u64_le(self.at.slab.0);
+        [self.at.offset, self.stored, self.plain].into_iter().for_each(|field| out.put_u32_le(field));
+        self.seal.encode(out);
+    }
+
+    pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
+        let at = Address { slab: SlabId(bytes.try_get_u64_le()?), offset: bytes.try_get_u32_le()? };
+        let (stored, plain) = (bytes.try_get_u32_le()?, bytes.try_get_u32_le()?);
+        if stored > plain || plain as usize > MAX_BLOCK || at.offset.checked_add(stored).is_none() {
+            return Err(Error::Inconsistent("a pointer has impossible lengths"));
+        }
+        Ok(Self { at, stored, plain, seal: Seal::decode(bytes)? })
+    }
+
+    pub(crate) fn encode_option(pointer: Option<Self>, out: &mut Vec<u8>) {
+        out.put_u8(pointer.is_some().into());
+        pointer.iter().for_each(|pointer| pointer.encode(out));
+    }
+
+    pub(crate) fn decode_option(bytes: &mut &[u8]) -> Result<Option<Self>, Error> {
+        (bytes.try_get_u8()? != 0).then(|| Self::decode(bytes)).transpose()
+    }
+}
+
+/// A block that is ready to be encrypted. Making one needs no lock.
+pub(crate) struct Packed<'a> {
+    pub(super) bytes: Cow<'a, [u8]>,
+    plain_len: usize,
+}
+
+impl<'a> Packed<'a> {
+    pub(crate) fn new(plain: &'a [u8]) -> Self {
+        assert!(plain.len() <= MAX_BLOCK);
+        let compressed = looks_compressible(plain).then(|| lz4_flex::block::compress(plain));
+        let worthwhile = compressed.filter(|compressed| compressed.len() < plain.len() - plain.len() / 16);
+        Self { bytes: worthwhile.map_or(Cow::Borrowed(plain), Cow::Owned), plain_len: plain.len() }
+    }
+}
+
+fn looks_compressible(plain: &[u8]) -> bool {
+    let mut scratch = [0; 2 * SAMPLE];
+    let mut shrinks =
+        |sample: &[u8]| lz4_flex::block::compress_into(sample, &mut scratch).is_ok_and(|len| len < SAMPLE);
+    plain.len() < 16 * SAMPLE
+        || (1..=4).any(|quarter| shrinks(&plain[plain.len() * quarter / 4 - SAMPLE..][..SAMPLE]))
+}
+
+/// The drive's key. Nonces count up from a random start that is new each time the drive is opened, so
+/// neither a crash nor a rollback can make one repeat.
+pub(crate) struct Cipher {
+    key: LessSafeKey,
+    first_nonce: u128,
+    used: AtomicU64,
+}
+
+impl Cipher {
+    pub(crate) fn new(key: &[u8; 32], entropy: u128) -> Self {
+        let key = UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes");
+        Self { key: LessSafeKey::new(key), first_nonce: entropy, used: AtomicU64::new(0) }
+    }
+
+    /// `out` is as long as `plain`.
+    pub(crate) fn encrypt(&self, purpose: &[u8], plain: &[u8], out: &mut [u8]) -> Seal {
+        let mut seal = Seal::default();
+        let count = self.first_nonce.wrapping_add(self.used.fetch_add(1, Ordering::Relaxed).into());
+        seal.nonce.copy_from_slice(&count.to_le_bytes()[..12]);
+        let nonce = Nonce::assume_unique_for_key(seal.nonce);
+        let sealed =
+            self.key.seal_out_of_place_scatter(nonce, Aad::from(purpose), plain, out, &[], &mut seal.tag);
+        sealed.expect("the buffers have the right lengths");
+        seal
+    }
+
+    /// `None` if `stored` is not what was sealed.
+    pub(crate) fn decrypt(&self, purpose: &[u8], seal: &Seal, stored: &[u8], out: &mut [u8]) -> Option<()> {
+        let nonce = Nonce::assume_unique_for_key(seal.nonce);
+        self.key.open_separate_gather(nonce, Aad::from(purpose), stored, &seal.tag, out).ok()
+    }
+
+    /// Decrypts and decompresses a block into `out`, which has its plain length.
+    pub(crate) fn open_into(&self, pointer: &Pointer, stored: &[u8], out: &mut [u8]) -> Option<()> {
+        if pointer.stored == pointer.plain {
+            return self.decrypt(&[], &pointer.seal, stored, out);
+        }
+        let mut compressed = vec![0; stored.len()];
+        self.decrypt(&[], &pointer.seal, stored, &mut compressed)?;
+        lz4_flex::block::decompress_into(&compressed, out).ok().filter(|&len| len == out.len()).map(drop)
+    }
+
+    pub(crate) fn open(&self, pointer: &Pointer, stored: &[u8]) -> Option<Vec<u8>> {
+        let mut plain = vec![0; pointer.plain_len()];
+        self.open_into(pointer, stored, &mut plain).map(|()| plain)
+    }
+}

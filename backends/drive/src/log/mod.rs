@@ -1,0 +1,126 @@
+//! The log: sealed blocks in a volume. Nothing that is read from it is returned unchecked.
+
+mod block;
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use sectorfs_renter::{Address, Volume};
+
+pub(crate) use self::block::{Cipher, MAX_BLOCK, Packed, Pointer, Seal};
+use crate::Error;
+use crate::chunk::Piece;
+
+/// Most bytes that are fetched as one range.
+const MAX_RUN: u32 = 2 << 20;
+/// Blocks this close together are fetched as one range, with what lies between them.
+const MAX_GAP: u32 = 4096;
+
+pub(crate) struct Log {
+    pub(crate) volume: Volume,
+    pub(crate) cipher: Cipher,
+}
+
+/// Cuts `items` into runs whose blocks lie one after another in the log.
+pub(crate) fn runs<T>(items: &[T], block: impl Fn(&T) -> &Pointer) -> impl Iterator<Item = &[T]> {
+    let mut rest = items;
+    std::iter::from_fn(move || {
+        let first = block(rest.first()?).at;
+        let follows = |pair: &[T]| {
+            let (a, b) = (block(&pair[0]), block(&pair[1]));
+            let near = b.at.slab == first.slab
+                && b.at.offset.checked_sub(a.end().offset).is_some_and(|gap| gap <= MAX_GAP);
+            a == b || near && b.end().offset - first.offset <= MAX_RUN
+        };
+        rest.split_off(..1 + rest.windows(2).take_while(|pair| follows(pair)).count())
+    })
+}
+
+/// A block's stored bytes, in a range that was fetched from `start`.
+pub(crate) fn stored<'a>(range: &'a [u8], start: Address, block: &Pointer) -> &'a [u8] {
+    &range[(block.at.offset - start.offset) as usize..][..block.stored_len()]
+}
+
+impl Log {
+    pub(crate) fn write(&self, packed: &Packed<'_>) -> Pointer {
+        let mut seal = Seal::default();
+        let at =
+            self.volume.append(packed.bytes.len(), |out| seal = self.cipher.encrypt(&[], &packed.bytes, out));
+        Pointer::new(at, packed, seal)
+    }
+
+    pub(crate) async fn read(&self, block: &Pointer, reader: Option<u64>) -> Result<Vec<u8>, Error> {
+        Ok(self
+            .volume
+            .read(block.at, block.stored_len(), reader, |stored| self.cipher.open(block, stored))
+            .await?)
+    }
+
+    /// The stored bytes from the first block of a run to the last, each block checked.
+    pub(crate) async fn read_run(&self, run: &[Pointer], reader: Option<u64>) -> Result<Bytes, Error> {
+        let (start, end) = (run[0].at, run[run.len() - 1].end());
+        let check = |range: &Bytes| {
+            let mut scratch = vec![0; MAX_BLOCK];
+            let mut opens = |block: &Pointer| {
+                self.cipher
+                    .open_into(block, stored(range, start, block), &mut scratch[..block.plain_len()])
+                    .is_some()
+            };
+            run.iter().all(&mut opens).then(|| range.clone())
+        };
+        Ok(self.volume.read(start, (end.offset - start.offset) as usize, reader, check).await?)
+    }
+
+    /// `len` bytes: the pieces, which are in order, with zeros between them.
+    pub(crate) async fn read_pieces(
+        &self,
+        pieces: &[Piece],
+        len: usize,
+        reader: Option<u64>,
+    ) -> Result<Vec<u8>, Error> {
+        let runs: Vec<&[Piece]> = runs(pieces, |piece| &piece.block).collect();
+        if let [run] = runs[..] {
+            return self.read_span(run, 0, len, reader).await;
+        }
+        // Scattered pieces would look like a string of seeks to the read-ahead.
+        let reader = reader.filter(|_| runs.len() <= 2);
+        let read = |run: &&[Piece]| {
+            let (run, start) = (run.to_vec(), run[0].start);
+            async move {
+                Ok::<_, Error>((
+                    start,
+                    self.read_span(&run, start, run[run.len() - 1].end() - start, reader).await?,
+                ))
+            }
+        };
+        let reads: Vec<_> = runs.iter().map(read).collect();
+        let mut data = vec![0; len];
+        for (start, span) in try_join_all(reads).await? {
+            data[start..start + span.len()].copy_from_slice(&span);
+        }
+        Ok(data)
+    }
+
+    async fn read_span(
+        &self,
+        run: &[Piece],
+        from: usize,
+        len: usize,
+        reader: Option<u64>,
+    ) -> Result<Vec<u8>, Error> {
+        let (start, end) = (run[0].block.at, run[run.len() - 1].block.end());
+        let open = |range: &Bytes| {
+            let mut data = vec![0; len];
+            for piece in run {
+                let (block, out) = (&piece.block, &mut data[piece.start - from..][..piece.len]);
+                match piece.len == block.plain_len() {
+                    true => self.cipher.open_into(block, stored(range, start, block), out)?,
+                    false => out.copy_from_slice(
+                        &self.cipher.open(block, stored(range, start, block))?[piece.skip..][..piece.len],
+                    ),
+                }
+            }
+            Some(data)
+        };
+        Ok(self.volume.read(start, (end.offset - start.offset) as usize, reader, open).await?)
+    }
+}

@@ -1,0 +1,138 @@
+//! Removing what a delete or a truncate leaves behind.
+//!
+//! That can be any number of chunks, so it takes many transactions. The first hides them and lists the
+//! inode as an orphan; the list lets the next open finish the job after a crash.
+
+use bytes::Bytes;
+
+use crate::chunk::{CHUNK, Chunk};
+use crate::inode::Inode;
+use crate::key::{self, Field};
+use crate::log::MAX_BLOCK;
+use crate::store::{Step, Store, Txn};
+use crate::{Drive, Error, Ino};
+
+/// Keys that one transaction removes.
+pub(super) const BATCH: usize = 1024;
+
+impl Txn<'_> {
+    pub(super) fn set_orphan(&mut self, ino: Ino, listed: bool) -> Step<()> {
+        self.insert(Field::Orphan.numbered(Ino::LISTS, ino.0), listed.then(Bytes::new))
+    }
+
+    /// Removes a batch of the chunks past a file's end, from chunk `from` on. Returns where to go on.
+    ///
+    /// `from` only saves passing over deleted keys again. The job is done when a pass from 0 finds no more,
+    /// since the file may have been cut again meanwhile.
+    pub(super) fn trim(&mut self, inode: &mut Inode, from: u64) -> Step<Option<u64>> {
+        let ino = inode.ino();
+        let chunks =
+            self.scan(ino, Field::Chunk.from(ino, from.max(inode.attr.size.div_ceil(CHUNK))), BATCH)?;
+        let next = chunks.get(BATCH - 1).map(|(key, _)| key::number_of(key)).transpose()?;
+        let next = next.or((from > 0).then_some(0));
+        for (key, value) in chunks {
+            inode.attr.filled = inode.attr.filled.saturating_sub(self.discard(&value)?);
+            self.set(key, None);
+        }
+        if inode.trimming != next.is_some() && inode.attr.links > 0 {
+            self.set_orphan(ino, next.is_some())?;
+        }
+        inode.trimming = next.is_some();
+        Ok(next)
+    }
+
+    /// Counts a chunk as garbage, and returns the bytes that it held.
+    fn discard(&mut self, value: &[u8]) -> Step<u64> {
+        let mut chunk = Chunk::decode(value)?;
+        let filled = chunk.filled(0..MAX_BLOCK);
+        self.add_garbage(chunk.replace(0..MAX_BLOCK, []));
+        Ok(filled)
+    }
+
+    /// One transaction's worth of reaping, from chunk `from` on. Returns where to go on.
+    fn reap(&mut self, ino: Ino, from: u64) -> Step<Option<u64>> {
+        let Some(record) = self.get(ino, &Field::Inode.key(ino))? else { return Ok(None) };
+        let mut inode = Inode::decode(ino, &record)?;
+        let dead = inode.attr.links == 0 && !self.state.held.contains_key(&ino);
+        if !dead && !inode.trimming {
+            return Ok(None);
+        }
+        if dead {
+            self.state.gathers.remove(&ino);
+            inode.attr.size = 0;
+        }
+        let next = self.trim(&mut inode, from)?;
+        if next.is_some() || !dead {
+            self.set_inode(&inode);
+            return Ok(next);
+        }
+        let rest = self.scan(ino, key::contents(ino).start..Field::Chunk.key(ino), usize::MAX)?;
+        rest.into_iter().for_each(|(key, _)| self.set(key, None));
+        self.set(Field::Inode.key(ino), None);
+        self.counters.inodes -= 1;
+        self.set_orphan(ino, false).map(|()| None)
+    }
+}
+
+impl Store {
+    /// Finishes a trim, or removes an inode that has neither names nor holders. Otherwise does nothing.
+    pub(crate) async fn reap(&self, ino: Ino) -> Result<(), Error> {
+        let (_reaping, mut next) = (self.reaping.read().await, Some(0));
+        while let Some(from) = next {
+            self.admit().await?;
+            next = self.run(|txn| txn.reap(ino, from)).await?;
+            if next.is_some() {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
+    /// The operation that orphaned `ino` has succeeded, so a failure here only puts the reaping off.
+    pub(super) async fn reap_if_any(&self, ino: Option<Ino>) {
+        if let Some(ino) = ino
+            && let Err(error) = self.reap(ino).await
+        {
+            tracing::debug!("inode {} is left for the next mount to remove: {error}", ino.0);
+        }
+    }
+
+    /// Reaps the orphans that earlier writers left.
+    pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
+        let mut keys =
+            Field::Orphan.key(Ino::LISTS)..Field::Orphan.numbered(Ino::LISTS, self.first_new_inode);
+        while let Some((key, _)) = self.run(|txn| txn.scan(Ino::LISTS, keys.clone(), 1)).await?.pop() {
+            match self.reap(Ino(key::number_of(&key)?)).await {
+                Err(error) if !error.is_damage() => return Err(error),
+                _ => keys.start = key::after(&key),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drive {
+    /// Takes a reference to an inode. While there is one, the inode outlives its last name.
+    pub fn hold(&self, ino: Ino) {
+        if !ino.in_snapshot() {
+            *self.store.state.lock().held.entry(ino).or_default() += 1;
+        }
+    }
+
+    /// Gives back `count` references.
+    pub async fn release(&self, ino: Ino, count: u64) {
+        {
+            let held = &mut self.store.state.lock().held;
+            let Some(references) = held.get_mut(&ino) else { return };
+            *references = references.saturating_sub(count);
+            if *references > 0 {
+                return;
+            }
+            held.remove(&ino);
+        }
+        let is_listed = |txn: &mut Txn<'_>| txn.get(Ino::LISTS, &Field::Orphan.numbered(Ino::LISTS, ino.0));
+        if self.store.is_writer() && self.store.run(is_listed).await.is_ok_and(|listed| listed.is_some()) {
+            self.store.reap_if_any(Some(ino)).await;
+        }
+    }
+}

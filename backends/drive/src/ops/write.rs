@@ -1,0 +1,137 @@
+//! Writing a file's bytes.
+
+use std::ops::Range;
+
+use super::Need;
+use crate::chunk::{CHUNK, Chunk, MAX_PIECES, Piece, spans};
+use crate::inode::Inode;
+use crate::log::{MAX_BLOCK, Packed};
+use crate::store::{Gather, Step, Stop, Txn};
+use crate::{Drive, Error, Ino, MAX_FILE_SIZE, Privilege};
+
+/// Most bytes in one transaction. The kernel sends no more at once.
+const MAX_WRITE: usize = 1 << 20;
+
+/// The part of a write that falls in one chunk.
+struct Part<'a> {
+    index: u64,
+    range: Range<usize>,
+    data: &'a [u8],
+    /// Set for a whole chunk, which is compressed before the lock is taken.
+    packed: Option<Packed<'a>>,
+}
+
+impl Txn<'_> {
+    /// Puts `pieces` in place of `range` of a chunk, and keeps the accounts.
+    pub(super) fn splice(
+        &mut self,
+        inode: &mut Inode,
+        index: u64,
+        mut chunk: Chunk,
+        range: Range<usize>,
+        pieces: &[Piece],
+    ) {
+        let (removed, added) =
+            (chunk.filled(range.clone()), pieces.iter().map(|piece| piece.len as u64).sum::<u64>());
+        if removed + added > 0 {
+            inode.attr.filled = (inode.attr.filled + added).saturating_sub(removed);
+            self.add_garbage(chunk.replace(range, pieces.iter().copied()));
+            self.set_chunk(inode.ino(), index, &chunk);
+        }
+    }
+
+    /// A chunk that can take a further piece over `range`.
+    pub(super) fn roomy_chunk(&self, ino: Ino, index: u64, range: &Range<usize>) -> Step<Chunk> {
+        match self.chunk(ino, index)? {
+            chunk if chunk.0.len() >= MAX_PIECES && range.len() < MAX_BLOCK => Err(Stop::Rewrite(ino, index)),
+            chunk => Ok(chunk),
+        }
+    }
+
+    /// The log and the gathers are not undone if a transaction stops, so they are touched only after
+    /// the last read.
+    fn write(&mut self, inode: &mut Inode, parts: &[Part<'_>]) -> Step<()> {
+        let (ino, log) = (inode.ino(), self.log());
+        let joins = |gather: &Gather, part: &Part<'_>| {
+            let reach = gather.start..=gather.start + gather.data.len();
+            gather.index == part.index && part.packed.is_none() && reach.contains(&part.range.start)
+        };
+        let joined = self.state.gathers.get(&ino).is_some_and(|gather| joins(gather, &parts[0]));
+        if !joined {
+            self.seal(ino);
+        }
+        let rest = &parts[usize::from(joined)..];
+        let chunks: Vec<Chunk> =
+            rest.iter().map(|part| self.roomy_chunk(ino, part.index, &part.range)).collect::<Step<_>>()?;
+
+        if joined {
+            self.add_to_gather(inode, &parts[0]);
+        }
+        for (part, chunk) in rest.iter().zip(chunks) {
+            match &part.packed {
+                Some(packed) => {
+                    self.splice(inode, part.index, chunk, 0..MAX_BLOCK, &[Piece::whole(0, log.write(packed))])
+                }
+                None => {
+                    self.state.gather(
+                        log,
+                        ino,
+                        Gather { index: part.index, start: part.range.start, data: Vec::new(), chunk },
+                    );
+                    self.add_to_gather(inode, part);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A gather that reaches the end of its chunk is sealed, so at most a write's last part stays gathered.
+    fn add_to_gather(&mut self, inode: &mut Inode, part: &Part<'_>) {
+        let Some(gather) = self.state.gathers.get_mut(&inode.ino()) else { return };
+        let (from, end) = (part.range.start - gather.start, gather.start + gather.data.len());
+        let (over, beyond) = part.data.split_at(part.data.len().min(gather.data.len() - from));
+        gather.data[from..from + over.len()].copy_from_slice(over);
+        gather.data.extend_from_slice(beyond);
+        inode.attr.filled += beyond.len() as u64 - gather.chunk.filled(end..end + beyond.len());
+        if part.range.end == MAX_BLOCK {
+            self.seal(inode.ino());
+        }
+    }
+}
+
+impl Drive {
+    /// Writes `data` at `offset`. Each MiB of it is atomic. It waits while too much is uncommitted.
+    pub async fn write(
+        &self,
+        ino: Ino,
+        mut offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+    ) -> Result<(), Error> {
+        offset.checked_add(data.len() as u64).filter(|&end| end <= MAX_FILE_SIZE).ok_or(Error::TooLarge)?;
+        for data in data.chunks(MAX_WRITE) {
+            let end = offset + data.len() as u64;
+            let part = |(index, range): (u64, Range<usize>)| {
+                let data = &data[(index * CHUNK + range.start as u64 - offset) as usize..][..range.len()];
+                Part { index, range, data, packed: (data.len() == MAX_BLOCK).then(|| Packed::new(data)) }
+            };
+            let parts: Vec<Part<'_>> = spans(offset..end).map(part).collect();
+            let write = |txn: &mut Txn<'_>| {
+                let mut inode = txn.file_mut(ino, privilege)?;
+                txn.write(&mut inode, &parts)?;
+                inode.attr.size = inode.attr.size.max(end);
+                txn.set_inode(&inode);
+                Ok(())
+            };
+            self.change(Need::Room(data.len() as u64), write).await?;
+            offset = end;
+        }
+        Ok(())
+    }
+
+    /// Says that no more writes to this file are expected soon, so that its last bytes go into the log
+    /// beside those of the files that were written with it.
+    pub fn finish_writing(&self, ino: Ino) {
+        self.store.state.lock().seal(self.store.log(), ino);
+    }
+}

@@ -1,0 +1,235 @@
+//! Transactions and their way to the hosts.
+//!
+//! A transaction runs under one lock and changes only a memtable. A commit appends the memtable's new
+//! changes as an intent record. A checkpoint later merges the memtable into the tree, beside new
+//! transactions, after which those records are dead.
+
+mod head;
+mod memtable;
+mod state;
+mod txn;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use sectorfs_renter::{Access, Error as VolumeError};
+use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock};
+
+pub(crate) use self::head::Head;
+pub(crate) use self::state::{Gather, State};
+pub(crate) use self::txn::{Step, Stop, Txn};
+use crate::log::Log;
+use crate::tree::{self, Forest, Lookup};
+use crate::{Error, Options};
+
+/// A checkpoint starts after this many intent records, which bounds the replay at the next open.
+const INTENTS_PER_CHECKPOINT: u64 = 1024;
+/// How often a read is tried again because what it pointed to had been moved.
+const MOVE_RETRIES: usize = 8;
+
+pub(crate) struct Store {
+    pub(crate) forest: Forest,
+    pub(crate) state: Mutex<State>,
+    pub(crate) options: Options,
+    /// The commits since the last checkpoint cannot be read, so nothing may be built on it.
+    pub(crate) crippled: bool,
+    /// Inodes below this were made before the drive was opened.
+    pub(crate) first_new_inode: u64,
+    /// Held by whoever replaces the tree's root or changes the list of snapshots.
+    pub(crate) rooting: AsyncMutex<()>,
+    /// Held by whoever frees space, or needs none to be freed.
+    pub(crate) collecting: AsyncMutex<()>,
+    /// Shared by those who are removing the contents of deleted files.
+    pub(crate) reaping: RwLock<()>,
+    pub(crate) dirtied: Notify,
+    pub(crate) checkpoint_due: Notify,
+}
+
+/// Shows that [`Store::rooting`] is held.
+pub(crate) type Rooting<'a> = AsyncGuard<'a, ()>;
+
+impl Store {
+    pub(crate) async fn open(log: Log, options: Options) -> Result<Self, Error> {
+        let mut attempts = 0;
+        let (state, crippled) = loop {
+            let sealed = log.volume.head();
+            let head = if sealed.is_empty() { Head::default() } else { Head::open(&log.cipher, &sealed)? };
+            attempts += 1;
+            match head.replay(&log).await {
+                Ok(memtable) => break (State::new(head, memtable), false),
+                Err(error) if !error.is_damage() => return Err(error),
+                Err(_) if attempts < MOVE_RETRIES && log.volume.refresh().await?.is_some() => {}
+                Err(error) => {
+                    tracing::error!(
+                        "the latest commits cannot be read ({error}); the drive is read-only and shows an earlier state"
+                    );
+                    break (State::new(Head { intents: 0, ..head }, Default::default()), true);
+                }
+            }
+        };
+        Ok(Self {
+            forest: Forest::new(log, options.cache),
+            first_new_inode: state.head.counters.next_inode,
+            state: Mutex::new(state),
+            options,
+            crippled,
+            rooting: AsyncMutex::new(()),
+            collecting: AsyncMutex::new(()),
+            reaping: RwLock::new(()),
+            dirtied: Notify::new(),
+            checkpoint_due: Notify::new(),
+        })
+    }
+
+    pub(crate) fn log(&self) -> &Log {
+        &self.forest.log
+    }
+
+    pub(crate) fn is_writer(&self) -> bool {
+        self.log().volume.access() == Access::Write && !self.crippled
+    }
+
+    /// Runs a transaction on `state`, loading the nodes that it turns out to need.
+    pub(crate) async fn attempt<T>(
+        &self,
+        state: &Mutex<State>,
+        body: &mut impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Step<T> {
+        let (mut loaded, mut retries) = (Vec::new(), 0);
+        loop {
+            let pointer = match self.try_once(state, Lookup { forest: &self.forest, loaded: &loaded }, body) {
+                Err(Stop::Load(pointer)) => pointer,
+                done => return done,
+            };
+            match self.forest.load(&pointer).await {
+                Ok(node) => loaded.push((pointer, node)),
+                Err(error) => self.retry_after(error, &mut retries).await?,
+            }
+        }
+    }
+
+    fn try_once<T>(
+        &self,
+        state: &Mutex<State>,
+        lookup: Lookup<'_>,
+        body: &mut impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Step<T> {
+        let mut state = state.lock();
+        let mut txn = Txn::new(&mut state, lookup, (self.options.clock)());
+        let result = body(&mut txn)?;
+        if txn.finish() {
+            state.changes += 1;
+            self.dirtied.notify_one();
+            self.checkpoint_if_due(&state);
+        }
+        Ok(result)
+    }
+
+    /// Runs a transaction that needs nothing but nodes.
+    pub(crate) async fn run<T>(&self, mut body: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, Error> {
+        self.attempt(&self.state, &mut body).await.map_err(Stop::into_error)
+    }
+
+    /// Returns `Ok` if a read that failed with `error` is worth another try, from a fresh lookup.
+    pub(crate) async fn retry_after(&self, error: Error, retries: &mut usize) -> Result<(), Error> {
+        *retries += 1;
+        let reclaimed = error == Error::Volume(VolumeError::Reclaimed);
+        match self.log().volume.access() {
+            _ if *retries > MOVE_RETRIES || !error.is_damage() => Err(error),
+            Access::Write if reclaimed => Ok(()),
+            Access::Write => Err(error),
+            // The writer may have moved the block, and the hosts are not to blame for that.
+            Access::Read if self.follow().await? || *retries == 1 => Ok(()),
+            Access::Read => Err(error),
+        }
+    }
+
+    /// Moves a reader on to the writer's latest commit, and says whether that was a change.
+    pub(crate) async fn follow(&self) -> Result<bool, Error> {
+        let (_rooting, log) = (self.rooting.lock().await, self.log());
+        log.volume.refresh().await?;
+        let head = Head::open(&log.cipher, &log.volume.head())?;
+        if self.state.lock().head == head {
+            return Ok(false);
+        }
+        let active = head.replay(log).await?;
+        let mut state = self.state.lock();
+        (state.head, state.committed, state.active) = (head, head, active);
+        Ok(true)
+    }
+
+    /// Queues a commit, and returns the generation to wait for.
+    pub(crate) fn commit(&self) -> u64 {
+        let mut state = self.state.lock();
+        let generation = state.commit(self.log());
+        self.checkpoint_if_due(&state);
+        generation
+    }
+
+    /// Returns once every transaction so far is on a quorum of hosts.
+    pub(crate) async fn sync(&self) -> Result<(), Error> {
+        if self.is_writer() { Ok(self.log().volume.wait(self.commit()).await?) } else { Ok(()) }
+    }
+
+    fn checkpoint_if_due(&self, state: &State) {
+        if state.frozen.is_none() && self.is_checkpoint_due(state) {
+            self.checkpoint_due.notify_one();
+        }
+    }
+
+    pub(crate) fn is_checkpoint_due(&self, state: &State) -> bool {
+        state.active.bytes() >= self.options.memtable || state.head.intents >= INTENTS_PER_CHECKPOINT
+    }
+
+    /// Waits until the volume and the memtable have room for another transaction.
+    pub(crate) async fn admit(&self) -> Result<(), Error> {
+        if self.crippled {
+            return Err(Error::ReadOnly);
+        }
+        let is_full = || self.state.lock().active.bytes() >= 3 * self.options.memtable;
+        if is_full() {
+            let rooting = self.rooting.lock().await;
+            if is_full() {
+                Box::pin(self.checkpoint(&rooting)).await?;
+            }
+        }
+        Ok(self.log().volume.admit().await?)
+    }
+
+    /// Merges every transaction so far into the tree. It can be dropped at any await: the next call
+    /// takes up what it froze.
+    pub(crate) async fn checkpoint(&self, _: &Rooting<'_>) -> Result<(), Error> {
+        self.merge_frozen().await?;
+        {
+            let state = &mut *self.state.lock();
+            state.log_intents(self.log());
+            if !state.active.is_empty() {
+                state.frozen = Some((Arc::new(std::mem::take(&mut state.active)), state.head.intents));
+            }
+        }
+        self.merge_frozen().await
+    }
+
+    async fn merge_frozen(&self) -> Result<(), Error> {
+        let (root, frozen) = {
+            let state = self.state.lock();
+            (state.head.root, state.frozen.clone())
+        };
+        let Some((memtable, intents)) = frozen else { return Ok(()) };
+        let (root, replaced) = tree::merge(&self.forest, root, &memtable.iter().collect::<Vec<_>>()).await?;
+        let mut state = self.state.lock();
+        (state.head.root, state.head.intents, state.frozen) = (root, state.head.intents - intents, None);
+        state.head.counters.garbage += replaced;
+        self.dirtied.notify_one();
+        Ok(())
+    }
+}
+
+impl Stop {
+    pub(crate) fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            _ => Error::Inconsistent("a lookup tried to change a file"),
+        }
+    }
+}
