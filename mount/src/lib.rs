@@ -1,1 +1,16 @@
+//! The FUSE adapter. It only translates: each top-level folder is an *area* that says what its paths
+//! mean, `fuse` hands the kernel's requests to the right one, and `error` alone chooses an errno.
 
+mod area;
+mod areas;
+mod caller;
+mod dispatch;
+mod error;
+mod fuse;
+mod nodes;
+mod options;
+mod session;
+
+pub use areas::Sources;
+pub use options::Options;
+pub use session::{MountError, Mounted, check_ready, mount, unmount};

@@ -1,0 +1,269 @@
+//! What the adapter asks of a top-level folder. Whatever an area leaves out is refused as read-only.
+
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo};
+use sectorfs_drive::{Allocate, Changes, NewNode, Privilege, Rename, Seek, SetMode};
+
+use crate::caller::Caller;
+use crate::error::Result;
+
+/// How long the kernel may keep what cannot change behind its back.
+pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+/// Listings give `.` and `..` the positions before this.
+pub(crate) const FIRST_POSITION: u64 = 3;
+
+/// An inode of the mount. The top four bits choose the area, and the area numbers the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Node(pub(crate) u64);
+
+impl Node {
+    const LOCAL_BITS: u32 = 60;
+
+    pub(crate) const fn new(area: u64, local: u64) -> Self {
+        Self(area << Self::LOCAL_BITS | local)
+    }
+
+    pub(crate) fn area(self) -> u64 {
+        self.0 >> Self::LOCAL_BITS
+    }
+
+    pub(crate) fn local(self) -> u64 {
+        self.0 & ((1 << Self::LOCAL_BITS) - 1)
+    }
+}
+
+/// Attributes, and how long the kernel may keep them and the name that led to them.
+#[derive(Clone, Copy)]
+pub(crate) struct Stat {
+    pub(crate) attr: FileAttr,
+    pub(crate) ttl: Duration,
+}
+
+impl Stat {
+    pub(crate) fn node(&self) -> Node {
+        Node(self.attr.ino.0)
+    }
+}
+
+/// Makes the attributes of what is stored nowhere: owned by whoever mounted, and dated from then.
+#[derive(Clone, Copy)]
+pub(crate) struct Synthetic {
+    pub(crate) owner: (u32, u32),
+    pub(crate) time: SystemTime,
+}
+
+impl Synthetic {
+    pub(crate) fn folder(&self, node: Node) -> Stat {
+        self.stat(node, FileType::Directory, 0o555, 0, FOREVER)
+    }
+
+    pub(crate) fn stat(&self, node: Node, kind: FileType, perm: u16, size: u64, ttl: Duration) -> Stat {
+        let ((uid, gid), time) = (self.owner, self.time);
+        let (atime, mtime, ctime, crtime) = (time, time, time, time);
+        // One link tells `find` that a folder's count of subfolders is not known.
+        let (ino, blocks, nlink, blksize) = (INodeNo(node.0), size.div_ceil(512), 1, 128 << 10);
+        let attr = FileAttr {
+            ino,
+            size,
+            blocks,
+            atime,
+            mtime,
+            ctime,
+            crtime,
+            kind,
+            perm,
+            nlink,
+            uid,
+            gid,
+            rdev: 0,
+            blksize,
+            flags: 0,
+        };
+        Stat { attr, ttl }
+    }
+}
+
+pub(crate) struct Listed {
+    pub(crate) name: Bytes,
+    pub(crate) stat: Stat,
+    /// Where the listing resumes after it.
+    pub(crate) position: u64,
+}
+
+/// The part after `position` of a listing that is made whole each time.
+pub(crate) fn page(entries: impl IntoIterator<Item = (Bytes, Stat)>, position: u64) -> Vec<Listed> {
+    let numbered = entries.into_iter().zip(FIRST_POSITION..).map(|((name, stat), position)| Listed {
+        name,
+        stat,
+        position,
+    });
+    numbered.filter(|entry| entry.position > position).collect()
+}
+
+/// Up to `len` bytes from `offset` of a file that is held in memory.
+pub(crate) fn slice(content: &Bytes, offset: u64, len: usize) -> Bytes {
+    let start = offset.min(content.len() as u64) as usize;
+    content.slice(start..content.len().min(start + len))
+}
+
+/// An open file. The handle is the area's own.
+#[derive(Clone, Copy)]
+pub(crate) struct File {
+    pub(crate) node: Node,
+    pub(crate) handle: u64,
+}
+
+/// What a file is opened for.
+#[derive(Clone, Copy)]
+pub(crate) struct Intent {
+    pub(crate) write: bool,
+    pub(crate) truncate: bool,
+    pub(crate) privilege: Privilege,
+}
+
+/// A name in a folder.
+pub(crate) type Place<'a> = (Node, &'a [u8]);
+
+fn refuse<T>(errno: Errno) -> Result<T> {
+    Err(errno.into())
+}
+
+#[async_trait]
+#[allow(unused_variables)]
+pub(crate) trait Area: Send + Sync {
+    async fn stat(&self, node: Node) -> Result<Stat>;
+
+    async fn lookup(&self, place: Place<'_>) -> Result<Stat>;
+
+    /// How long the kernel may remember that a name is not in `folder`.
+    fn absence_ttl(&self, folder: Node) -> Duration {
+        Duration::ZERO
+    }
+
+    /// The kernel has been told of `node` once more.
+    fn hold(&self, node: Node) {}
+
+    /// The kernel has forgotten `count` of those times.
+    async fn release(&self, node: Node, count: u64) {}
+
+    /// `None` for the top of the mount.
+    async fn parent(&self, folder: Node) -> Result<Option<Node>> {
+        Ok(None)
+    }
+
+    /// Entries after `position`; about `limit` are wanted. Without `with_stats`, only each one's node
+    /// and kind need be right.
+    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+        Ok(Vec::new())
+    }
+
+    /// Whether the kernel may keep a listing until it changes the folder itself.
+    fn keeps_listing(&self, folder: Node) -> bool {
+        false
+    }
+
+    async fn target(&self, symlink: Node) -> Result<Bytes> {
+        refuse(Errno::EINVAL)
+    }
+
+    /// Returns a handle, and how the kernel may cache the file.
+    async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
+        if intent.write { refuse(Errno::EROFS) } else { Ok((0, FopenFlags::FOPEN_KEEP_CACHE)) }
+    }
+
+    fn close(&self, file: File) {}
+
+    async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
+        refuse(Errno::EISDIR)
+    }
+
+    async fn seek(&self, node: Node, offset: u64, wanted: Seek) -> Result<u64> {
+        match (self.stat(node).await?.attr.size, wanted) {
+            (size, _) if offset >= size => refuse(Errno::ENXIO),
+            (size, Seek::Hole) => Ok(size),
+            (_, Seek::Data) => Ok(offset),
+        }
+    }
+
+    /// Writes, if that can be done without waiting. It spares the adapter a copy of `data`.
+    fn try_write(&self, file: File, offset: u64, data: &[u8], privilege: Privilege) -> Option<Result<()>> {
+        None
+    }
+
+    async fn write(&self, file: File, offset: u64, data: Bytes, privilege: Privilege) -> Result<()> {
+        refuse(Errno::EROFS)
+    }
+
+    /// Both ends are in this area. After `EOPNOTSUPP` the kernel copies the bytes itself.
+    async fn copy(
+        &self,
+        source: (Node, u64),
+        dest: (Node, u64),
+        len: u64,
+        privilege: Privilege,
+    ) -> Result<u64> {
+        refuse(Errno::EOPNOTSUPP)
+    }
+
+    async fn allocate(
+        &self,
+        node: Node,
+        range: (u64, u64),
+        how: Allocate,
+        extend: bool,
+        privilege: Privilege,
+    ) -> Result<()> {
+        refuse(Errno::EOPNOTSUPP)
+    }
+
+    async fn sync(&self, node: Node) -> Result<()> {
+        Ok(())
+    }
+
+    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+        refuse(Errno::EROFS)
+    }
+
+    /// With no name, it makes an `O_TMPFILE` file.
+    async fn create(&self, folder: Node, name: Option<&[u8]>, new: NewNode<'_>) -> Result<Stat> {
+        refuse(Errno::EROFS)
+    }
+
+    async fn link(&self, node: Node, place: Place<'_>) -> Result<Stat> {
+        refuse(Errno::EROFS)
+    }
+
+    async fn remove(&self, place: Place<'_>, is_folder: bool) -> Result<()> {
+        refuse(Errno::EROFS)
+    }
+
+    async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
+        refuse(Errno::EROFS)
+    }
+
+    async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
+        refuse(Errno::ENODATA)
+    }
+
+    async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
+
+    async fn set_xattr(
+        &self,
+        node: Node,
+        name: &[u8],
+        value: &[u8],
+        mode: SetMode,
+        caller: Caller,
+    ) -> Result<()> {
+        refuse(Errno::EROFS)
+    }
+
+    async fn remove_xattr(&self, node: Node, name: &[u8]) -> Result<()> {
+        refuse(Errno::EROFS)
+    }
+}

@@ -1,0 +1,271 @@
+//! `drive/`, and the inside of each snapshot. A node here is the drive's own inode number.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Notifier};
+use futures::FutureExt;
+use sectorfs_drive::{Allocate, Attr, Changes, Drive, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode};
+
+use crate::area::{Area, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic};
+use crate::caller::Caller;
+use crate::error::Result;
+
+/// How long the kernel may keep what another mount can change.
+const FOLLOWING: Duration = Duration::from_secs(1);
+const SET_ID: u32 = 0o6000;
+/// The handle of a file that was opened for writing.
+const WRITER: u64 = 1;
+
+pub(super) struct DriveArea {
+    pub(super) drive: Arc<Drive>,
+    pub(super) notifier: Arc<OnceLock<Notifier>>,
+    pub(super) synthetic: Synthetic,
+}
+
+fn ino(node: Node) -> Ino {
+    Ino(node.0)
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Folder => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+impl DriveArea {
+    fn is_stable(&self, node: Node) -> bool {
+        self.drive.is_sole_writer() || ino(node).in_snapshot()
+    }
+
+    fn ttl(&self, node: Node) -> Duration {
+        if self.is_stable(node) { FOREVER } else { FOLLOWING }
+    }
+
+    fn stat_of(&self, attr: Attr) -> Stat {
+        let is_folder = attr.kind == Kind::Folder;
+        let attr = FileAttr {
+            ino: INodeNo(attr.ino.0),
+            size: if is_folder { 4096 } else { attr.size },
+            blocks: attr.filled.div_ceil(512),
+            atime: attr.accessed.into(),
+            mtime: attr.modified.into(),
+            ctime: attr.changed.into(),
+            crtime: attr.born.into(),
+            kind: file_type(attr.kind),
+            perm: attr.permissions as u16,
+            nlink: attr.links,
+            uid: attr.uid,
+            gid: attr.gid,
+            rdev: attr.device,
+            // Programs size their buffers by this, and each call is a round trip.
+            blksize: if is_folder { 4096 } else { 128 << 10 },
+            flags: 0,
+        };
+        Stat { attr, ttl: self.ttl(Node(attr.ino.0)) }
+    }
+
+    /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
+    /// Invalidating only attributes takes no page lock, so it cannot deadlock.
+    async fn disarming<T>(
+        &self,
+        node: Node,
+        privilege: Privilege,
+        change: impl Future<Output = std::result::Result<T, sectorfs_drive::Error>>,
+    ) -> Result<T> {
+        let armed =
+            privilege == Privilege::Drop && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
+        let result = change.await?;
+        if let Some(notifier) = self.notifier.get().filter(|_| armed) {
+            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
+        }
+        Ok(result)
+    }
+}
+
+#[async_trait]
+impl Area for DriveArea {
+    async fn stat(&self, node: Node) -> Result<Stat> {
+        Ok(self.stat_of(self.drive.attr(ino(node)).await?))
+    }
+
+    async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
+        Ok(self.stat_of(self.drive.lookup(ino(folder), name).await?))
+    }
+
+    fn absence_ttl(&self, folder: Node) -> Duration {
+        self.ttl(folder)
+    }
+
+    fn hold(&self, node: Node) {
+        self.drive.hold(ino(node));
+    }
+
+    async fn release(&self, node: Node, count: u64) {
+        self.drive.release(ino(node), count).await;
+    }
+
+    async fn parent(&self, folder: Node) -> Result<Option<Node>> {
+        Ok(match Node(self.drive.parent(ino(folder)).await?.0) {
+            parent if parent != folder => Some(parent),
+            _ => ino(folder).in_snapshot().then_some(Node::new(super::SNAPSHOTS, 0)),
+        })
+    }
+
+    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+        let listed = |entry: sectorfs_drive::Entry| {
+            let unknown =
+                || self.synthetic.stat(Node(entry.ino.0), file_type(entry.kind), 0, 0, Duration::ZERO);
+            Listed {
+                stat: entry.attr.map_or_else(unknown, |attr| self.stat_of(attr)),
+                name: entry.name,
+                position: entry.position,
+            }
+        };
+        Ok(self.drive.list(ino(folder), position, limit, with_stats).await?.into_iter().map(listed).collect())
+    }
+
+    fn keeps_listing(&self, folder: Node) -> bool {
+        self.is_stable(folder)
+    }
+
+    async fn target(&self, symlink: Node) -> Result<Bytes> {
+        Ok(self.drive.target(ino(symlink)).await?)
+    }
+
+    async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
+        if intent.write && ino(node).in_snapshot() {
+            return Err(Errno::EROFS.into());
+        }
+        if intent.truncate {
+            let mut changes = Changes::default();
+            (changes.size, changes.privilege) = (Some(0), intent.privilege);
+            self.disarming(node, intent.privilege, self.drive.set_attr(ino(node), changes)).await?;
+        }
+        let caching = if self.is_stable(node) { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        Ok((if intent.write { WRITER } else { 0 }, caching))
+    }
+
+    fn close(&self, file: File) {
+        if file.handle == WRITER {
+            self.drive.finish_writing(ino(file.node));
+        }
+    }
+
+    async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
+        Ok(self.drive.read(ino(file.node), offset, len).await?.into())
+    }
+
+    async fn seek(&self, node: Node, offset: u64, wanted: Seek) -> Result<u64> {
+        Ok(self.drive.seek(ino(node), offset, wanted).await?)
+    }
+
+    /// A write is one transaction, so one that had to wait has done nothing yet.
+    fn try_write(&self, file: File, offset: u64, data: &[u8], privilege: Privilege) -> Option<Result<()>> {
+        self.disarming(file.node, privilege, self.drive.write(ino(file.node), offset, data, privilege))
+            .now_or_never()
+    }
+
+    async fn write(&self, file: File, offset: u64, data: Bytes, privilege: Privilege) -> Result<()> {
+        self.disarming(file.node, privilege, self.drive.write(ino(file.node), offset, &data, privilege)).await
+    }
+
+    async fn copy(
+        &self,
+        (source, from): (Node, u64),
+        (dest, to): (Node, u64),
+        len: u64,
+        privilege: Privilege,
+    ) -> Result<u64> {
+        self.disarming(
+            dest,
+            privilege,
+            self.drive.clone_range((ino(source), from), (ino(dest), to), len, privilege),
+        )
+        .await
+    }
+
+    async fn allocate(
+        &self,
+        node: Node,
+        range: (u64, u64),
+        how: Allocate,
+        extend: bool,
+        privilege: Privilege,
+    ) -> Result<()> {
+        self.disarming(node, privilege, self.drive.allocate(ino(node), range, how, extend, privilege)).await
+    }
+
+    async fn sync(&self, _: Node) -> Result<()> {
+        Ok(self.drive.sync().await?)
+    }
+
+    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+        Ok(self.stat_of(self.drive.set_attr(ino(node), changes).await?))
+    }
+
+    async fn create(&self, folder: Node, name: Option<&[u8]>, new: NewNode<'_>) -> Result<Stat> {
+        Ok(self.stat_of(match name {
+            Some(name) => self.drive.create(ino(folder), name, new).await?,
+            None => self.drive.create_unnamed(ino(folder), new).await?,
+        }))
+    }
+
+    async fn link(&self, node: Node, (folder, name): Place<'_>) -> Result<Stat> {
+        if ino(node).in_snapshot() {
+            return Err(Errno::EXDEV.into());
+        }
+        Ok(self.stat_of(self.drive.link(ino(node), ino(folder), name).await?))
+    }
+
+    async fn remove(&self, (folder, name): Place<'_>, is_folder: bool) -> Result<()> {
+        Ok(if is_folder {
+            self.drive.remove_folder(ino(folder), name).await
+        } else {
+            self.drive.unlink(ino(folder), name).await
+        }?)
+    }
+
+    async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
+        Ok(self.drive.rename((ino(from.0), from.1), (ino(to.0), to.1), how).await?)
+    }
+
+    async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
+        Ok(self.drive.xattr(ino(node), name).await?)
+    }
+
+    async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
+        Ok(self.drive.xattr_names(ino(node)).await?)
+    }
+
+    async fn set_xattr(
+        &self,
+        node: Node,
+        name: &[u8],
+        value: &[u8],
+        mode: SetMode,
+        caller: Caller,
+    ) -> Result<()> {
+        if name.starts_with(b"user.sectorfs.") {
+            return Err(Errno::EPERM.into());
+        }
+        // An ACL sets the mode, so like `chmod` it clears setgid for someone outside the group.
+        let outsider = caller.uid != 0
+            && name.starts_with(b"system.")
+            && !caller.is_in_group(self.drive.attr(ino(node)).await?.gid);
+        let privilege = if outsider { Privilege::Drop } else { Privilege::Keep };
+        Ok(self.drive.set_xattr(ino(node), name, value, mode, privilege).await?)
+    }
+
+    async fn remove_xattr(&self, node: Node, name: &[u8]) -> Result<()> {
+        Ok(self.drive.remove_xattr(ino(node), name).await?)
+    }
+}

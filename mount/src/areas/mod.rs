@@ -1,0 +1,71 @@
+//! The tree: which area serves which top-level folder.
+
+mod contracts;
+mod drive;
+mod sectors;
+mod snapshots;
+mod top;
+
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use fuser::Notifier;
+use sectorfs_drive::{Drive, Ino};
+use sectorfs_renter::Client;
+
+use crate::area::{Area, Node, Synthetic};
+
+// The areas' numbers, in the order of `all`. They show in inode numbers, so they do not change.
+const DRIVE: u64 = 0;
+const TOP: u64 = 1;
+const SNAPSHOTS: u64 = 2;
+const CONTRACTS: u64 = 3;
+const SECTORS: u64 = 4;
+
+/// The folder that holds the others.
+pub(crate) const TOP_FOLDER: Node = Node::new(TOP, 0);
+
+const FOLDERS: [(&str, Node); 4] = [
+    ("drive", Node::new(DRIVE, Ino::ROOT.0)),
+    ("snapshots", Node::new(SNAPSHOTS, 0)),
+    ("contracts", Node::new(CONTRACTS, 0)),
+    ("sectors", Node::new(SECTORS, 0)),
+];
+
+/// What a mount shows.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Sources {
+    /// `drive/` and `snapshots/`. Its hosts also serve `contracts/` and `sectors/`.
+    pub drive: Arc<Drive>,
+    /// Further hosts to ask for sectors.
+    pub peers: Vec<Client>,
+}
+
+impl Sources {
+    /// A drive, and nothing beside it.
+    pub fn new(drive: Arc<Drive>) -> Self {
+        Self { drive, peers: Vec::new() }
+    }
+
+    /// The drive's hosts, then the peers.
+    fn hosts(&self) -> Vec<Client> {
+        [self.drive.volume().clients(), self.peers.clone()].concat()
+    }
+}
+
+/// Every area, indexed by its number.
+pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<Arc<dyn Area>> {
+    let synthetic = Synthetic {
+        owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+        time: SystemTime::now(),
+    };
+    let drive = Arc::new(drive::DriveArea { drive: sources.drive.clone(), notifier, synthetic });
+    vec![
+        drive.clone(),
+        Arc::new(top::Top { drive: drive.clone(), synthetic }),
+        Arc::new(snapshots::Snapshots { drive, synthetic }),
+        Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
+        Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
+    ]
+}

@@ -1,0 +1,41 @@
+//! The top of the mount: a fixed list of folders.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fuser::Errno;
+
+use super::drive::DriveArea;
+use super::{DRIVE, FOLDERS};
+use crate::area::{Area, FOREVER, Listed, Node, Place, Stat, Synthetic, page};
+use crate::error::Result;
+
+pub(super) struct Top {
+    pub(super) drive: Arc<DriveArea>,
+    pub(super) synthetic: Synthetic,
+}
+
+#[async_trait]
+impl Area for Top {
+    async fn stat(&self, node: Node) -> Result<Stat> {
+        if node.area() == DRIVE { self.drive.stat(node).await } else { Ok(self.synthetic.folder(node)) }
+    }
+
+    async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
+        self.stat(FOLDERS.iter().find(|(known, _)| known.as_bytes() == name).ok_or(Errno::ENOENT)?.1).await
+    }
+
+    fn absence_ttl(&self, _: Node) -> Duration {
+        FOREVER
+    }
+
+    async fn list(&self, _: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
+        let mut entries = Vec::new();
+        for (name, node) in FOLDERS {
+            let unknown = Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) };
+            entries.push((name.into(), self.stat(node).await.unwrap_or(unknown)));
+        }
+        Ok(page(entries, position))
+    }
+}

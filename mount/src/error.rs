@@ -1,0 +1,104 @@
+//! The one mapping from errors to errno. A cause that the errno hides is logged here, once.
+
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use parking_lot::Mutex;
+use sectorfs_drive::Error as DriveError;
+use sectorfs_mdm::{Cause, Fault};
+use sectorfs_renter::Error as RenterError;
+
+use crate::area::Node;
+
+/// One failure tends to bring thousands of the same, so only this many a second are logged.
+const LINES_PER_SECOND: u32 = 10;
+
+#[derive(Debug)]
+pub(crate) struct Error {
+    errno: Errno,
+    cause: Option<String>,
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    /// An errno that leaves the reason untold.
+    pub(crate) fn because(errno: Errno, cause: impl ToString) -> Self {
+        Self { errno, cause: Some(cause.to_string()) }
+    }
+
+    pub(crate) fn is(&self, errno: Errno) -> bool {
+        self.errno.code() == errno.code()
+    }
+
+    /// The errno to reply with.
+    pub(crate) fn report(self, operation: &str, node: Node) -> Errno {
+        static LOGGED: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
+        if let Some(cause) = self.cause {
+            let mut logged = LOGGED.lock();
+            logged.take_if(|(since, _)| since.elapsed() > Duration::from_secs(1));
+            let (_, lines) = logged.get_or_insert_with(|| (Instant::now(), 0));
+            *lines += 1;
+            if *lines <= LINES_PER_SECOND {
+                tracing::error!("{operation} of inode {}: {cause}", node.0);
+            }
+        }
+        self.errno
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Self { errno, cause: None }
+    }
+}
+
+impl From<DriveError> for Error {
+    fn from(error: DriveError) -> Self {
+        Self::from(match error {
+            DriveError::NotFound => Errno::ENOENT,
+            DriveError::Exists => Errno::EEXIST,
+            DriveError::NotFolder => Errno::ENOTDIR,
+            DriveError::IsFolder => Errno::EISDIR,
+            DriveError::NotEmpty => Errno::ENOTEMPTY,
+            DriveError::NameTooLong => Errno::ENAMETOOLONG,
+            DriveError::Invalid(_) => Errno::EINVAL,
+            DriveError::NotPermitted => Errno::EPERM,
+            DriveError::Unsupported => Errno::EOPNOTSUPP,
+            DriveError::TooLarge => Errno::EFBIG,
+            DriveError::TooManyLinks => Errno::EMLINK,
+            DriveError::NoAttribute => Errno::ENODATA,
+            DriveError::PastEnd => Errno::ENXIO,
+            DriveError::Limit(_) => Errno::ENOSPC,
+            DriveError::ReadOnly => Errno::EROFS,
+            DriveError::Stale => Errno::ESTALE,
+            DriveError::Volume(error) => return error.into(),
+            other => return Self::because(Errno::EIO, other),
+        })
+    }
+}
+
+impl From<RenterError> for Error {
+    fn from(error: RenterError) -> Self {
+        match error {
+            RenterError::Host(fault) => fault.into(),
+            RenterError::ReadOnly => Errno::EROFS.into(),
+            RenterError::Reclaimed => Errno::ESTALE.into(),
+            RenterError::Full => Self::because(Errno::ENOSPC, error),
+            RenterError::Unclaimed(_) | RenterError::Superseded => Self::because(Errno::EROFS, error),
+            _ => Self::because(Errno::EIO, error),
+        }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault.cause {
+            Cause::Bounds => Errno::EINVAL.into(),
+            Cause::Limit => Self::because(Errno::EFBIG, fault),
+            Cause::Full => Self::because(Errno::ENOSPC, fault),
+            Cause::Budget => Self::because(Errno::EDQUOT, fault),
+            _ => Self::because(Errno::EIO, fault),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Mounting and unmounting.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::process::Command;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{FileType, Session};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use tokio::sync::watch;
+
+use crate::area::{Area, Node};
+use crate::dispatch::Tree;
+use crate::fuse::Adapter;
+use crate::{Options, Sources, areas};
+
+const DEVICE: &str = "/dev/fuse";
+const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
+
+/// Why a tree could not be mounted or unmounted. Each message says what to do.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum MountError {
+    /// The kernel's FUSE device is missing.
+    #[error(
+        "{DEVICE} does not exist; run `sudo modprobe fuse`, or start the container with `--device {DEVICE}`"
+    )]
+    NoDevice,
+    /// It may not be used.
+    #[error(
+        "cannot open {DEVICE}: {0}; it should be readable and writable by all (`sudo chmod 666 {DEVICE}`)"
+    )]
+    Device(io::Error),
+    /// A user who is not root needs the setuid helper.
+    #[error("`fusermount3` is not installed; install the `fuse3` package (`sudo apt-get install fuse3`)")]
+    NoHelper,
+    /// An option is not known.
+    #[error(
+        "unknown mount option {0:?}; the options are allow_other, allow_root, auto_unmount, ro, [no]suid, [no]dev, \
+         [no]exec, sync and dirsync"
+    )]
+    Option(String),
+    /// The folder to mount is not in the tree.
+    #[error("{0:?} is not a folder of the tree; try `--subdir drive`")]
+    Subdir(PathBuf),
+    /// Something has a file open in it.
+    #[error("{path} is in use; close what `fuser -vm {path}` lists, and try again", path = .0.display())]
+    Busy(PathBuf),
+    /// The kernel or the helper refused.
+    #[error("cannot {0} {path}: {2}", path = .1.display())]
+    System(&'static str, PathBuf, String),
+}
+
+/// A tree that is being served.
+pub struct Mounted {
+    /// Its sender is dropped when the session ends.
+    serving: watch::Receiver<()>,
+}
+
+impl Mounted {
+    /// Returns once the kernel has let go of the mount, whoever unmounted it.
+    pub async fn ended(&self) {
+        let _ = self.serving.clone().changed().await;
+    }
+}
+
+/// Says early what would keep [`mount`] from working on this machine.
+pub fn check_ready() -> Result<(), MountError> {
+    let is_root = nix::unistd::geteuid().is_root();
+    match std::fs::OpenOptions::new().read(true).write(true).open(DEVICE) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(MountError::NoDevice),
+        _ if !is_root && helper().is_none() => Err(MountError::NoHelper),
+        Err(error) => Err(MountError::Device(error)),
+        Ok(_) => Ok(()),
+    }
+}
+
+/// Looks where fuser does.
+fn helper() -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders: Vec<PathBuf> = std::env::split_paths(&path).chain(["/sbin".into(), "/bin".into()]).collect();
+    let found = HELPERS.iter().flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
+    std::env::var_os("FUSERMOUNT_PATH")
+        .map_or_else(|| found.collect(), |path| vec![PathBuf::from(path)])
+        .into_iter()
+        .find(|path| path.is_file())
+}
+
+/// Mounts `sources` on `folder`, and serves them on threads of their own and on the current runtime.
+pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result<Mounted, MountError> {
+    let notifier = Arc::new(OnceLock::new());
+    let areas = areas::all(&sources, notifier.clone());
+    let root =
+        resolve(&areas, &options.subdir).await.ok_or_else(|| MountError::Subdir(options.subdir.clone()))?;
+    let tree = Arc::new(Tree { areas, root, runtime: tokio::runtime::Handle::current() });
+    let failed = |error: io::Error| match error.kind() {
+        io::ErrorKind::NotFound if helper().is_none() => MountError::NoHelper,
+        _ => MountError::System("mount on", folder.into(), error.to_string().trim().into()),
+    };
+    let session =
+        Session::new(Adapter { tree, drive: sources.drive }, folder, &options.config()).map_err(failed)?;
+    notifier.get_or_init(|| session.notifier());
+    let (running, serving) = watch::channel(());
+    let serve = move || {
+        if let Err(error) = session.run() {
+            tracing::error!("the FUSE session failed: {error}");
+        }
+        drop(running);
+    };
+    std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(failed)?;
+    Ok(Mounted { serving })
+}
+
+async fn resolve(areas: &[Arc<dyn Area>], subdir: &Path) -> Option<Node> {
+    let mut node = areas::TOP_FOLDER;
+    for name in subdir.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
+        let stat = areas[node.area() as usize].lookup((node, name.as_os_str().as_bytes())).await.ok()?;
+        node = (stat.attr.kind == FileType::Directory).then(|| stat.node())?;
+        areas[node.area() as usize].hold(node);
+    }
+    Some(node)
+}
+
+/// Unmounts `folder`, which may be a mount whose server has died. With `lazily`, it is taken out of the
+/// namespace even if it is in use. This blocks.
+pub fn unmount(folder: &Path, lazily: bool) -> Result<(), MountError> {
+    let failed = |detail: String| MountError::System("unmount", folder.into(), detail);
+    match umount2(folder, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Ok(()) => return Ok(()),
+        Err(Errno::EBUSY) => return Err(MountError::Busy(folder.into())),
+        Err(Errno::EPERM) => {}
+        Err(errno) => return Err(failed(errno.desc().into())),
+    }
+    let mut command = Command::new(helper().ok_or(MountError::NoHelper)?);
+    command.env("LC_ALL", "C").arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(folder);
+    let output = command.output().map_err(|error| failed(error.to_string()))?;
+    match String::from_utf8_lossy(&output.stderr) {
+        _ if output.status.success() => Ok(()),
+        // The helper tells its reason in no other way.
+        message if message.contains("busy") => Err(MountError::Busy(folder.into())),
+        message => Err(failed(message.trim().into())),
+    }
+}
