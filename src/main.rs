@@ -1,1 +1,34 @@
-fn main() {}
+//! The `sectorfs` command: arguments, the home, and the wiring of the backends. No storage logic.
+
+mod cli;
+mod commands;
+mod config;
+mod control;
+mod home;
+mod hosts;
+mod keys;
+mod service;
+mod terminal;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::parse();
+    terminal::start_logging();
+    // A host's commit blocks its thread, so even one core needs a second.
+    let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 16));
+    let result = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
+    let result = result.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(commands::run(cli));
+        // Everything has been committed or reported. What still runs is not worth waiting for.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        terminal::note(&format!("sectorfs: {error:#}"));
+        ExitCode::FAILURE
+    })
+}

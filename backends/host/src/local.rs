@@ -103,6 +103,11 @@ impl LocalHost {
         &self.0.key
     }
 
+    /// Whether anyone but `renter` has a contract here.
+    pub fn serves_others(&self, renter: PublicKey) -> bool {
+        self.0.store.contract_count() > self.0.store.contracts_of(renter).len()
+    }
+
     /// Empties the journal into the sector files. Commits are durable without it, but afterwards
     /// damage to a byte costs only that byte's page.
     pub fn flush(&self) -> Result<(), Fault> {

@@ -72,6 +72,32 @@ fn total(terms: &[(Currency, u64)]) -> Currency {
 }
 
 impl PriceTable {
+    /// Every price multiplied by `factor`.
+    pub fn times(mut self, factor: u32) -> Self {
+        self.prices().into_iter().for_each(|price| *price = price.saturating_mul(factor.into()));
+        self
+    }
+
+    /// Whether no price is above the same one in `ceiling`.
+    pub fn is_within(mut self, mut ceiling: Self) -> bool {
+        self.prices().into_iter().zip(ceiling.prices()).all(|(price, ceiling)| price <= ceiling)
+    }
+
+    fn prices(&mut self) -> [&mut Currency; 9] {
+        let Self {
+            init,
+            memory_time,
+            read_base,
+            read_length,
+            compute,
+            disk_access,
+            disk_read,
+            disk_write,
+            memory,
+        } = self;
+        [init, memory_time, read_base, read_length, compute, disk_access, disk_read, disk_write, memory]
+    }
+
     /// The memory cost plus the instruction cost of one step, on a contract of `contract_size` bytes
     /// in a program whose data field has `data_len` bytes.
     pub fn step_cost(&self, instruction: &Instruction, contract_size: u64, data_len: u64) -> Currency {

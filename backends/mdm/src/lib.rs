@@ -8,6 +8,7 @@ pub mod machine;
 pub mod merkle;
 pub mod notation;
 pub mod proof;
+pub mod text;
 
 mod cost;
 mod fault;

@@ -46,6 +46,11 @@ impl Renter {
         self.key.public()
     }
 
+    /// What all its contracts have paid their hosts.
+    pub fn spent(&self) -> Currency {
+        self.ledger.spent()
+    }
+
     /// Writes the latest revisions to the state folder.
     pub fn save(&self) -> Result<(), Error> {
         self.ledger.save()

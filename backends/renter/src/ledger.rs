@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use sectorfs_host::blocking;
 use sectorfs_host::disk::Disk;
 use sectorfs_mdm::encoding::Encoding;
-use sectorfs_mdm::{ContractId, Hash, SignedRevision};
+use sectorfs_mdm::{ContractId, Currency, Hash, SignedRevision};
 
 use crate::Error;
 
@@ -42,6 +42,10 @@ impl Ledger {
         if known.revision.number < signed.revision.number {
             *known = signed.clone();
         }
+    }
+
+    pub(crate) fn spent(&self) -> Currency {
+        self.revisions.lock().values().fold(0, |sum, signed| sum.saturating_add(signed.revision.host_funds))
     }
 
     pub(crate) fn forget(&self, id: ContractId) {

@@ -26,22 +26,7 @@ impl Terms {
     }
 
     pub(crate) fn check(&self, prices: &PriceTable) -> Result<(), Fault> {
-        let fields = |p: &PriceTable| {
-            let PriceTable { init, memory_time, read_base, read_length, compute, disk_access, .. } = *p;
-            [
-                init,
-                memory_time,
-                read_base,
-                read_length,
-                compute,
-                disk_access,
-                p.disk_read,
-                p.disk_write,
-                p.memory,
-            ]
-        };
-        let ceiling = fields(&PriceTable::default()).map(|price| price * Currency::from(self.price_ceiling));
-        if fields(prices).iter().zip(ceiling).any(|(&price, ceiling)| price > ceiling) {
+        if !prices.is_within(PriceTable::default().times(self.price_ceiling)) {
             let times = self.price_ceiling;
             let detail =
                 format!("its prices pass {times} times the default; raise `price_ceiling` to use it");

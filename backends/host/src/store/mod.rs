@@ -168,6 +168,10 @@ impl Store {
         self.slots.ledger.as_ref().map_or(0, |ledger| ledger.lock().pending())
     }
 
+    pub(crate) fn contract_count(&self) -> usize {
+        self.catalog.read().contracts.len()
+    }
+
     pub(crate) fn has_sector(&self, root: SectorRoot) -> bool {
         self.catalog.read().image(root).is_some()
     }

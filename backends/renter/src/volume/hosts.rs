@@ -8,10 +8,10 @@ use futures::stream::{self, StreamExt};
 use sectorfs_mdm::PublicKey;
 use tokio::time::{Instant, timeout};
 
-use super::replica::{Found, Replica};
+use super::replica::{Found, Replica, rollback};
 use super::state::State;
 use super::survey::is_used;
-use super::{Access, SlabId, Volume};
+use super::{Access, SlabId, Volume, layout};
 use crate::{Client, Error, Progress, Task};
 
 /// Shards that one host is asked to prove at once.
@@ -28,36 +28,46 @@ impl Volume {
         self.shared.state.lock().replicas().cloned().collect()
     }
 
-    /// Checks that a host could take a shard: it answers, will form a contract, and holds no other drive.
-    pub async fn vet(&self, client: &Client) -> Result<(), Error> {
-        if self.clients().iter().any(|known| known.key() == client.key()) {
-            return Err(Error::Refused(format!("{} is one of the drive's hosts already", client.name())));
-        }
+    /// Whether a host shows less of a volume than it has signed for.
+    pub async fn has_rolled_back(client: &Client) -> bool {
+        let contract = client.contract_id(layout::label());
+        let signed_before = client.renter.ledger.latest(contract).is_some();
+        rollback(&client.revision(contract).await, signed_before).is_some()
+    }
+
+    /// Forms the volume's contract with a host, which shows that it could take a shard. Refuses one that
+    /// holds another drive.
+    pub async fn engage(&self, client: &Client) -> Result<(), Error> {
         match Found::at(client, true).await?.superblock() {
             Some(block) if block.volume != self.shared.volume && is_used(block) => {
-                Err(Error::Refused(format!("{} holds another drive of this key", client.name())))
+                Err(Error::Refused("it holds another drive of this key".into()))
             }
-            _ => Ok(client.form(super::layout::label()).await.map(drop)?),
+            _ => Ok(client.form(layout::label()).await.map(drop)?),
         }
     }
 
-    /// Adds a spare. If a shard has no host, spares are filled to take it.
-    pub async fn add_host(&self, client: Client, progress: &Progress) -> Result<(), Error> {
-        let _alone = self.changing.lock().await;
+    /// Starts using a host: for its shard if it has one, and otherwise as a spare.
+    pub fn enlist(&self, client: Client) {
         self.shared.update(|state| match state.latest.roster.iter().position(|key| *key == client.key()) {
+            _ if state.replicas().any(|replica| replica.client.key() == client.key()) => {}
             Some(shard) => {
                 state.members.push(self.shared.member(Arc::new(Replica::new(client, shard)), None))
             }
             None => state.spares.push(client),
         });
-        self.fill_vacancies(None, progress).await
+    }
+
+    /// Fills spares in place of hosts that were removed.
+    pub async fn fill_vacancies(&self, progress: &Progress) -> Result<(), Error> {
+        let _alone = self.changing.lock().await;
+        self.recruit(None, progress).await
     }
 
     /// Stops using a host. A spare, if there is one, is filled first. Refuses to leave fewer than K.
     pub async fn remove_host(&self, key: PublicKey, progress: &Progress) -> Result<(), Error> {
         let _alone = self.changing.lock().await;
         self.shared.update(|state| state.spares.retain(|spare| spare.key() != key));
-        self.fill_vacancies(Some(key), progress).await?;
+        self.recruit(Some(key), progress).await?;
         let status = self.status().await;
         let others = status.hosts.iter().filter(|host| host.key != key && host.is_complete()).count();
         if self.replicas().iter().any(|replica| replica.client.key() == key)
@@ -77,7 +87,7 @@ impl Volume {
         // The open slab's root moves with each commit.
         let boundary = self.close_slab();
         if self.shared.state.lock().claimed {
-            let _ = self.flush_reachable().await;
+            let _ = self.flush().await;
         }
         let (slabs, replicas) = (self.shared.state.lock().slabs.clone(), self.replicas());
         let slabs: Vec<_> = slabs.into_values().filter(|slab| slab.id < boundary).collect();
@@ -124,7 +134,7 @@ impl Volume {
     pub async fn repair(&self, progress: &Progress) -> Result<BTreeSet<SlabId>, Error> {
         let _alone = self.changing.lock().await;
         self.scrub(progress).await;
-        self.fill_vacancies(None, progress).await?;
+        self.recruit(None, progress).await?;
         let replicas = self.replicas();
         let up = |replica: &Arc<Replica>| replica.facts().error.as_ref().is_none_or(super::is_refusal);
         let replicas: Vec<_> = replicas.into_iter().filter(up).collect();
@@ -138,7 +148,7 @@ impl Volume {
     }
 
     /// Gives spares the shards that have no host, and that of `leaving`.
-    async fn fill_vacancies(&self, leaving: Option<PublicKey>, progress: &Progress) -> Result<(), Error> {
+    async fn recruit(&self, leaving: Option<PublicKey>, progress: &Progress) -> Result<(), Error> {
         if self.shared.access == Access::Read {
             return Err(Error::ReadOnly);
         }

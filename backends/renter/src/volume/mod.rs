@@ -390,7 +390,7 @@ impl Volume {
     }
 
     /// Waits for a quorum, and then for every other host for as long as it answers and makes headway.
-    async fn flush_reachable(&self) -> Result<(), Error> {
+    pub async fn flush(&self) -> Result<(), Error> {
         let generation = self.generation();
         self.wait(generation).await?;
         let written = || self.replicas().iter().map(|replica| replica.facts().bytes_written).sum::<u64>();
@@ -414,7 +414,7 @@ impl Volume {
         if self.shared.access == Access::Read {
             return self.shared.renter.save();
         }
-        let flushed = self.flush_reachable().await;
+        let flushed = self.flush().await;
         let kept = self.shared.write_spool();
         if let Err(error) = self.shared.renter.save() {
             tracing::warn!("{error}");

@@ -61,6 +61,17 @@ pub(super) struct Found {
     pub(super) rolled_back: Option<String>,
 }
 
+/// How a host's answer for its revision falls behind what it has signed, if it does.
+pub(super) fn rollback<T>(answer: &Result<T, Fault>, signed_before: bool) -> Option<String> {
+    match answer {
+        Err(fault) if fault.cause == Cause::Revision => Some(fault.detail.clone()),
+        Err(fault) if fault.cause == Cause::NotFound && signed_before => {
+            Some("it has lost the contract".into())
+        }
+        _ => None,
+    }
+}
+
 impl Found {
     /// With `forgive`, a host that has rolled back is reported instead of refused.
     pub(super) async fn at(client: &Client, forgive: bool) -> Result<Self, Error> {
@@ -69,13 +80,7 @@ impl Found {
         let (info, mut revision) = tokio::join!(client.info(), client.revision(contract));
         let info = info?;
         client.renter.terms.check(&info.prices)?;
-        let rolled_back = match &revision {
-            Err(fault) if fault.cause == Cause::Revision => Some(fault.detail.clone()),
-            Err(fault) if fault.cause == Cause::NotFound && signed_before => {
-                Some("it has lost the contract".into())
-            }
-            _ => None,
-        };
+        let rolled_back = rollback(&revision, signed_before);
         if let Some(detail) = &rolled_back {
             if !forgive {
                 return Err(Fault::new(Cause::Dishonest, format!("it has rolled back: {detail}")).into());

@@ -1,0 +1,221 @@
+//! The command line. Doc comments here are the `--help` text.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use sectorfs_mdm::{ContractId, PublicKey};
+use sectorfs_renter::Redundancy;
+
+use crate::hosts::Address;
+use crate::units::Size;
+
+/// Mounts storage contracts as a drive, on hosts that need not be trusted.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example:\n  sectorfs mount ~/sectorfs --daemon\n  cp -a photos ~/sectorfs/drive/"
+)]
+pub(crate) struct Cli {
+    /// Holds the key, the config and the embedded host [default: $XDG_DATA_HOME/sectorfs]
+    #[arg(long, global = true, env = "SECTORFS_HOME", value_name = "DIR")]
+    pub(crate) home: Option<PathBuf>,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Serve the tree on DIR until it is unmounted or signalled, then commit and exit
+    #[command(after_help = "Example:\n  sectorfs mount ~/sectorfs --daemon --subdir drive")]
+    Mount(Mount),
+    /// Unmount, and return once everything is committed
+    #[command(after_help = "Example:\n  sectorfs unmount ~/sectorfs")]
+    Unmount {
+        /// Where it is mounted
+        dir: PathBuf,
+    },
+    /// Show hosts, redundancy, space, spending and uncommitted bytes
+    #[command(after_help = "Example:\n  sectorfs status --json")]
+    Status(Report),
+    /// Make the drive on remote hosts, or find it there from the recovery phrase
+    #[command(
+        after_help = "Examples:\n  sectorfs init --host a:9984 --host b:9984 --host c:9984 --redundancy 2-of-3\n  \
+                            sectorfs init --recover --host a:9984 --host b:9984 < phrase.txt"
+    )]
+    Init(Init),
+    /// Show the key or its recovery phrase
+    #[command(subcommand, after_help = "Example:\n  sectorfs key phrase")]
+    Key(Key),
+    /// Run a host, or change the drive's hosts
+    #[command(subcommand, after_help = "Example:\n  sectorfs host add nas:9984")]
+    Host(Host),
+    /// Verify every stored byte and the tree, and name each damaged path
+    #[command(after_help = "Example:\n  sectorfs check || sectorfs repair")]
+    Check(Report),
+    /// Restore full redundancy
+    #[command(after_help = "Example:\n  sectorfs repair")]
+    Repair(Report),
+    /// Give dead space back now
+    #[command(after_help = "Example:\n  sectorfs gc")]
+    Gc(Report),
+    /// Keep the drive as it is, read-only, under snapshots/NAME
+    #[command(subcommand, after_help = "Example:\n  sectorfs snapshot create before-upgrade")]
+    Snapshot(Snapshot),
+    /// Make raw contracts
+    #[command(subcommand, after_help = "Example:\n  sectorfs contract new")]
+    Contract(Contract),
+    /// Run an MDM program, written as in SIP-0001, and check its proofs
+    #[command(
+        after_help = "Example:\n  echo 'Program ( Truncate(2^22) Write(0, \"hello\") )' | sectorfs exec --contract ID -"
+    )]
+    Exec(Exec),
+}
+
+#[derive(Args)]
+pub(crate) struct Report {
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Mount {
+    /// Where to mount. It is made if it is missing
+    pub(crate) dir: PathBuf,
+    /// Return once mounted, and log to mount.log in the home
+    #[arg(long)]
+    pub(crate) daemon: bool,
+    /// Write nothing, and follow another machine's writes
+    #[arg(long)]
+    pub(crate) read_only: bool,
+    /// Mount only this folder of the tree, such as `drive`
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) subdir: Option<PathBuf>,
+    /// FUSE options, such as allow_other
+    #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
+    pub(crate) options: Vec<String>,
+    /// A further host to read from. It needs no contract
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) peer: Vec<Address>,
+    /// Append a line of JSON to FILE for each MDM program
+    #[arg(long, value_name = "FILE")]
+    pub(crate) trace: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct Init {
+    /// HOST:PORT, whose key is pinned on first use, or KEY@HOST:PORT. With none, the embedded host
+    #[arg(long, value_name = "ADDR", num_args = 1..)]
+    pub(crate) host: Vec<Address>,
+    /// Any K of the N hosts can serve the drive [default: three in five, rounded down]
+    #[arg(long, value_name = "K-of-N", conflicts_with = "recover")]
+    pub(crate) redundancy: Option<Redundancy>,
+    /// Read the recovery phrase from standard input, and find its drive on the hosts
+    #[arg(long)]
+    pub(crate) recover: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Print the public key, which a host's --allow takes
+    #[command(after_help = "Example:\n  sectorfs key public")]
+    Public,
+    /// Print the recovery phrase. Whoever has it has the drive
+    #[command(after_help = "Example:\n  sectorfs key phrase")]
+    Phrase,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Host {
+    /// Run a host until signalled, and print its KEY@ADDR
+    #[command(
+        after_help = "Example:\n  sectorfs host serve --dir /srv/sectorfs --listen 0.0.0.0:9984 --allow KEY"
+    )]
+    Serve(Serve),
+    /// Add a host. It takes the place of a removed one, or stands by as a spare
+    #[command(after_help = "Example:\n  sectorfs host add nas:9984")]
+    Add {
+        /// HOST:PORT, KEY@HOST:PORT or `embedded`
+        address: Address,
+    },
+    /// Stop using a host. A spare is filled in its place first
+    #[command(after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs host remove embedded")]
+    Remove {
+        /// As `status` shows it
+        address: Address,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// The host's folder
+    #[arg(long)]
+    pub(crate) dir: PathBuf,
+    /// Where to accept renters. A port alone is on loopback
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9984")]
+    pub(crate) listen: String,
+    /// Let this key form contracts
+    #[arg(long, value_name = "KEY", value_parser = identity::<PublicKey>, num_args = 1..)]
+    pub(crate) allow: Vec<PublicKey>,
+    /// Keep sectors in an S3-compatible store, with settings from the AWS_* variables
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    pub(crate) store: Option<String>,
+    /// The most that all contracts may hold together, such as 500GiB
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) capacity: Option<Size>,
+    /// The most memory for requests and outputs [default: 1GiB]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) memory: Option<Size>,
+    /// The most open connections [default: 512]
+    #[arg(long, value_name = "N")]
+    pub(crate) connections: Option<usize>,
+    /// Charge this many times the default prices
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub(crate) price_factor: u32,
+    /// Serve Prometheus metrics at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) metrics: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Snapshot {
+    /// Make a snapshot
+    #[command(after_help = "Example:\n  sectorfs snapshot create \"$(date -I)\"")]
+    Create {
+        /// Any file name
+        name: OsString,
+    },
+    /// Print the snapshots' names, oldest first
+    #[command(after_help = "Example:\n  sectorfs snapshot list --json")]
+    List(Report),
+    /// Delete a snapshot
+    #[command(after_help = "Example:\n  sectorfs snapshot delete before-upgrade")]
+    Delete {
+        /// Its name
+        name: OsString,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Contract {
+    /// Form an empty contract on the first host, and print its id
+    #[command(after_help = "Example:\n  echo hello > MNT/contracts/$(sectorfs contract new)/data")]
+    New,
+}
+
+#[derive(Args)]
+pub(crate) struct Exec {
+    /// The program, or - for standard input
+    pub(crate) file: PathBuf,
+    /// The contract to change. Without it, the program is read-only
+    #[arg(long, value_name = "ID", value_parser = identity::<ContractId>)]
+    pub(crate) contract: Option<ContractId>,
+    #[command(flatten)]
+    pub(crate) report: Report,
+}
+
+/// A key or an id as it gets pasted.
+pub(crate) fn identity<T: std::str::FromStr>(text: &str) -> Result<T, &'static str> {
+    text.trim().to_ascii_lowercase().parse().map_err(|_| "expected 64 hex digits")
+}

@@ -1,0 +1,103 @@
+//! `init`: makes a drive on hosts, or finds one there. The home changes only once that has worked.
+
+use std::io::{BufRead, IsTerminal};
+
+use anyhow::{Context, Result, bail};
+use sectorfs_renter::{Access, Redundancy};
+use zeroize::Zeroizing;
+
+use crate::cli::Init;
+use crate::config::Config;
+use crate::control::{self, Reached};
+use crate::home::{self, Home, Lock};
+use crate::hosts::Address;
+use crate::keys::Phrase;
+use crate::service::{Opening, Reply, Service};
+use crate::terminal;
+use crate::units::count;
+
+pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
+    let phrase = arguments.recover.then(read_phrase).transpose()?;
+    let Reached::Unmounted(lock) = control::reach(home).await? else {
+        bail!(
+            "the home {} is mounted, so it has a drive; give another --home for a new one",
+            home.path().display()
+        );
+    };
+    let config = Config::load(home)?;
+    let addresses = if arguments.host.is_empty() { config.drive_hosts() } else { arguments.host.clone() };
+    let has_drive =
+        home.host().exists() || !config.hosts.is_empty() && home.state().join("revisions").exists();
+    let service = match phrase {
+        Some(phrase) => recover(home, &lock, phrase, &addresses).await?,
+        None if has_drive => {
+            bail!(
+                "the home {} has a drive; `sectorfs host add` gives it hosts, and another --home makes a new one",
+                home.path().display()
+            )
+        }
+        None => {
+            let redundancy =
+                arguments.redundancy.map_or_else(|| Redundancy::for_hosts(addresses.len()), Ok)?;
+            Opening::new(home, &lock, true, None)?.create(&addresses, redundancy).await?
+        }
+    };
+    let clients = service.drive.volume().clients();
+    let pin = |address: &Address| {
+        clients
+            .iter()
+            .find(|client| client.name() == address.name())
+            .map_or(address.clone(), |client| address.pinned(client))
+    };
+    if addresses != [Address::Embedded] || !config.hosts.is_empty() {
+        Config::save_hosts(home, &addresses.iter().map(pin).collect::<Vec<_>>())?;
+    }
+    let status = service.drive.volume().status().await;
+    service.close().await?;
+    let (redundancy, complete) =
+        (status.redundancy, status.hosts.iter().filter(|host| host.is_complete()).count());
+    let mut notes = format!(
+        "{} the drive: {redundancy}, on {}.",
+        if arguments.recover { "Found" } else { "Made" },
+        count(complete as u64, "host")
+    );
+    if complete < redundancy.quorum() {
+        notes += &format!(" It is read-only until {} hosts are there.", redundancy.quorum());
+    }
+    Ok(Reply::notes(notes))
+}
+
+async fn recover(home: &Home, lock: &Lock, phrase: Phrase, addresses: &[Address]) -> Result<Service> {
+    if Phrase::load(home)?.is_some_and(|own| own != phrase) {
+        bail!(
+            "the home has another key, {}; move it away if you are sure, or give another --home",
+            home.key().display()
+        );
+    }
+    if addresses == [Address::Embedded] && !home.host().exists() {
+        bail!("name the drive's hosts with --host, or copy its `host` folder into {}", home.path().display());
+    }
+    let opening = Opening::with_phrase(home, lock, phrase.clone(), None)?;
+    let service =
+        opening.open(addresses, Access::Read, false).await.context("cannot recover from this phrase")?;
+    phrase.save(home)?;
+    Ok(service)
+}
+
+/// On a terminal it reads until the phrase is whole or a line is empty, and elsewhere to the end.
+fn read_phrase() -> Result<Phrase> {
+    let input = std::io::stdin().lock();
+    if !input.is_terminal() {
+        return Phrase::parse(&Zeroizing::new(home::read_text(input, "the phrase", home::MAX_TEXT)?));
+    }
+    terminal::note("Type the recovery phrase, and end with an empty line:");
+    let mut text = Zeroizing::new(String::new());
+    for line in input.lines() {
+        let line = Zeroizing::new(line?);
+        text.extend([" ", line.as_str()]);
+        if line.trim().is_empty() || Phrase::parse(&text).is_ok() {
+            break;
+        }
+    }
+    Phrase::parse(&text)
+}

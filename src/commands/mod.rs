@@ -1,0 +1,87 @@
+//! What each command does.
+
+mod daemon;
+mod exec;
+mod init;
+mod mount;
+mod mount_table;
+mod serve;
+mod unmount;
+
+use std::os::unix::ffi::OsStringExt;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
+use crate::home::Home;
+use crate::keys::{self, Phrase};
+use crate::service::{Reply, Request};
+use crate::{control, terminal};
+
+pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
+    let home = || Home::locate(cli.home.clone());
+    let ask = async |request| control::ask(&home()?, request).await;
+    let reply = match cli.command {
+        Command::Mount(arguments) => mount::run(home()?, arguments).await,
+        Command::Unmount { dir } => unmount::run(&dir).await,
+        Command::Init(arguments) => init::run(&home()?, arguments).await,
+        Command::Key(which) => key(&home()?, &which),
+        Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
+        Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
+        Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,
+        Command::Status(report) => ask(Request::Status { json: report.json }).await,
+        Command::Check(report) => ask(Request::Check { json: report.json }).await,
+        Command::Repair(report) => ask(Request::Repair { json: report.json }).await,
+        Command::Gc(report) => ask(Request::Gc { json: report.json }).await,
+        Command::Snapshot(Snapshot::Create { name }) => {
+            ask(Request::CreateSnapshot { name: name.into_vec() }).await
+        }
+        Command::Snapshot(Snapshot::List(report)) => ask(Request::ListSnapshots { json: report.json }).await,
+        Command::Snapshot(Snapshot::Delete { name }) => {
+            ask(Request::DeleteSnapshot { name: name.into_vec() }).await
+        }
+        Command::Contract(Contract::New) => ask(Request::NewContract).await,
+        Command::Exec(arguments) => ask(exec::request(&arguments)?).await,
+    }?;
+    terminal::print(&reply.results);
+    terminal::note(&reply.notes);
+    Ok(if reply.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn key(home: &Home, which: &Key) -> Result<Reply> {
+    let (phrase, is_new) = Phrase::load_or_create(home)?;
+    Ok(match which {
+        Key::Phrase => Reply::results(&**phrase.words()),
+        Key::Public => Reply {
+            notes: if is_new { keys::welcome(home) } else { String::new() },
+            ..Reply::results(phrase.renter_key().public().to_string())
+        },
+    })
+}
+
+/// Takes over the signals that ask a server to stop, and returns a future for the first of them.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    // Under `nohup` a hangup is ignored, and must stay so.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let mut hangup =
+        ignored.is_none_or(|mask| mask & 1 == 0).then(|| signal(SignalKind::hangup())).transpose()?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            Some(()) = async { hangup.as_mut()?.recv().await } => {}
+        }
+    })
+}
+
+/// Sector files and connections each take a descriptor.
+fn raise_file_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+}

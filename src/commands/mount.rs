@@ -1,0 +1,149 @@
+//! `mount`: serves the tree until it is unmounted or signalled, then commits.
+
+use std::fs::{self, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use sectorfs_mount::{MountError, Mounted, Options, Sources};
+use sectorfs_renter::{Access, Trace};
+use tokio::time::timeout;
+
+use super::{daemon, mount_table};
+use crate::cli::Mount;
+use crate::control::{self, Reached, Server, UnmountRequest};
+use crate::home::Home;
+use crate::service::{Opening, Reply, Request, Service};
+
+/// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
+/// still mounted somewhere else.
+const LAST_REQUESTS: Duration = Duration::from_secs(2);
+
+pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
+    let mut options = Options::default();
+    arguments
+        .options
+        .iter()
+        .map(String::as_str)
+        .chain(arguments.read_only.then_some("ro"))
+        .try_for_each(|option| options.set(option))?;
+    (options.source, options.subdir) =
+        (home.path().to_string_lossy().into(), arguments.subdir.clone().unwrap_or_default());
+    sectorfs_mount::check_ready()?;
+    if arguments.daemon && !daemon::is_child() {
+        return daemon::spawn();
+    }
+    let lock = match control::reach(&home).await? {
+        Reached::Unmounted(lock) => lock,
+        Reached::Mount(mut other) => {
+            let (at, home) = (other.ask(&Request::MountPoint).await?.results, home.path().display());
+            bail!(
+                "the home {home} is mounted on {at} already; use that, run `sectorfs unmount {at}`, or give another --home"
+            );
+        }
+    };
+    let folder = prepare(&arguments.dir, &home)?;
+    super::raise_file_limit();
+
+    let opening = Opening::new(&home, &lock, true, arguments.trace.as_deref().map(open_trace).transpose()?)?;
+    let (hosts, peers) =
+        (opening.config.drive_hosts(), [&opening.config.peers[..], &arguments.peer].concat());
+    let mut service =
+        opening.open(&hosts, if options.is_read_only() { Access::Read } else { Access::Write }, true).await?;
+    service.mount_point = Some(folder.clone());
+    let mut sources = Sources::new(service.drive.clone());
+    sources.peers = service.hosts.peers(&peers).await;
+    if let Some(reason) = service.drive.volume().writable().err().filter(|_| !options.is_read_only()) {
+        tracing::warn!("{reason}");
+    }
+
+    let (service, stop) = (Arc::new(service), super::stop_signal()?);
+    let server = Server::start(&home, &lock, service.clone())?;
+    let mounted = sectorfs_mount::mount(sources, &folder, &options).await?;
+    match arguments.daemon {
+        true => daemon::detach(&home)?,
+        false => tracing::info!("mounted on {}; Ctrl-C commits and unmounts", folder.display()),
+    }
+    let asker = serve(server, &mounted, &folder, &service, stop).await;
+    let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
+    let closed = service.close().await.context("not everything is committed");
+    if let Some(asker) = asker {
+        let reply = closed
+            .as_ref()
+            .map_or_else(|error| Reply::from(anyhow::anyhow!("{error:#}")), |()| Reply::default());
+        // The command returns when this closes, which must not be before the process has let go of the home.
+        std::mem::forget(asker.answer(reply).await);
+    }
+    // The embedded host has a lock of its own, which lasts as long as the process. So must this one.
+    std::mem::forget(lock);
+    closed.map(|()| Reply::default())
+}
+
+/// Returns once the tree is unmounted, with whoever asked for that.
+async fn serve(
+    mut server: Server,
+    mounted: &Mounted,
+    folder: &Path,
+    service: &Service,
+    stop: impl Future<Output = ()>,
+) -> Option<UnmountRequest> {
+    tokio::pin!(stop);
+    loop {
+        tokio::select! {
+            () = mounted.ended() => return None,
+            () = &mut stop => break,
+            Some(request) = server.next_unmount() => match unmount(folder, false).await {
+                Ok(()) => return Some(request),
+                Err(error) => {
+                    let _ = service.drive.sync().await;
+                    request.answer(anyhow::Error::from(error).into()).await;
+                }
+            }
+        }
+    }
+    if unmount(folder, false).await.is_err() {
+        // Files are open. Their mapped pages are fetched from the kernel before they are cut off.
+        let at = folder.to_owned();
+        let flush = tokio::task::spawn_blocking(move || fs::File::open(at).map(nix::unistd::syncfs));
+        let _ = timeout(Duration::from_secs(10), flush).await;
+        if let Err(error) = unmount(folder, true).await {
+            tracing::warn!("{error}");
+        }
+    }
+    None
+}
+
+async fn unmount(folder: &Path, lazily: bool) -> Result<(), MountError> {
+    let folder = folder.to_owned();
+    tokio::task::spawn_blocking(move || sectorfs_mount::unmount(&folder, lazily)).await.unwrap_or(Ok(()))
+}
+
+/// Makes the folder, clears a mount that a crash left on it, and returns its real path.
+fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
+    if let Some(old) = mount_table::find(dir)? {
+        if !old.is_dead() {
+            bail!("{} is a sectorfs mount already, of the home {}", dir.display(), old.home.display());
+        }
+        sectorfs_mount::unmount(&old.point, true)?;
+    }
+    let folder = fs::create_dir_all(dir).and_then(|()| dir.canonicalize());
+    let folder = folder.with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;
+    let real_home = home.path().canonicalize()?;
+    if real_home.starts_with(&folder)
+        || ["host", "state"].iter().any(|own| folder.starts_with(real_home.join(own)))
+    {
+        bail!(
+            "mounting on {} would hide the home {}; choose another folder",
+            folder.display(),
+            home.path().display()
+        );
+    }
+    Ok(folder)
+}
+
+fn open_trace(path: &Path) -> Result<Trace> {
+    let file = OpenOptions::new().create(true).append(true).mode(0o600).open(path);
+    Ok(Trace::new(file.with_context(|| format!("cannot open the trace {}", path.display()))?))
+}

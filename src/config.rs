@@ -1,0 +1,120 @@
+//! `config.toml`. Every key is optional, and one that is not known is an error.
+
+use std::ops::RangeInclusive;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail};
+use sectorfs_mdm::{Currency, SIACOIN};
+use sectorfs_renter::Terms;
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::home::{self, Home};
+use crate::hosts::Address;
+use crate::keys::random;
+use crate::units::Size;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    /// The drive's hosts. With none, the embedded one.
+    pub(crate) hosts: Vec<Address>,
+    pub(crate) peers: Vec<Address>,
+    cache: Option<Spanned<Size>>,
+    backlog: Option<Spanned<Size>>,
+    read_ahead: Option<Spanned<Size>>,
+    /// In seconds.
+    write_timeout: Option<Spanned<u64>>,
+    /// In siacoins.
+    spending_limit: Option<Spanned<f64>>,
+    price_ceiling: Option<u32>,
+}
+
+fn value<T: Copy>(setting: &Option<Spanned<T>>) -> Option<T> {
+    setting.as_ref().map(|setting| *setting.get_ref())
+}
+
+impl Config {
+    pub(crate) fn load(home: &Home) -> Result<Self> {
+        let text = home::read_text_file(&home.config())?.unwrap_or_default();
+        Self::parse(&text).with_context(|| home.config().display().to_string())
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let line = |offset: usize| {
+            text.as_bytes()[..offset.min(text.len())].iter().filter(|&&byte| byte == b'\n').count() + 1
+        };
+        let config: Self = toml::from_str(text).map_err(|error| {
+            anyhow!("line {}: {}", line(error.span().map_or(0, |span| span.start)), error.message().trim())
+        })?;
+        for (name, setting, least) in [
+            ("cache", &config.cache, 1),
+            ("backlog", &config.backlog, 8),
+            ("read_ahead", &config.read_ahead, 0),
+        ] {
+            if let Some(size) =
+                setting.as_ref().filter(|size| !(least << 20..=64 << 30).contains(&size.get_ref().0))
+            {
+                bail!(
+                    "line {}: `{name}` must be between {least} MiB and 64 GiB, written like \"64 MiB\"",
+                    line(size.span().start)
+                );
+            }
+        }
+        fn outside<T: PartialOrd>(setting: &Option<Spanned<T>>, range: RangeInclusive<T>) -> Option<usize> {
+            setting
+                .as_ref()
+                .filter(|setting| !range.contains(setting.get_ref()))
+                .map(|setting| setting.span().start)
+        }
+        if let Some(at) = outside(&config.write_timeout, 1..=86_400) {
+            bail!("line {}: `write_timeout` must be between 1 and 86400 seconds", line(at));
+        }
+        if let Some(at) = outside(&config.spending_limit, 0.0..=1e12) {
+            bail!("line {}: `spending_limit` must be between 0 and 1e12 siacoins", line(at));
+        }
+        Ok(config)
+    }
+
+    /// Stores the list of hosts, leaving the rest of the file as it is.
+    pub(crate) fn save_hosts(home: &Home, hosts: &[Address]) -> Result<()> {
+        let mut document: toml_edit::DocumentMut =
+            home::read_text_file(&home.config())?.unwrap_or_default().parse()?;
+        let mut list: toml_edit::Array = hosts.iter().map(Address::to_string).collect();
+        list.iter_mut().for_each(|host| host.decor_mut().set_prefix("\n    "));
+        list.set_trailing("\n");
+        list.set_trailing_comma(true);
+        document["hosts"] = toml_edit::value(list);
+        home::write_private(&home.config(), document.to_string().as_bytes(), true)
+    }
+
+    pub(crate) fn drive_hosts(&self) -> Vec<Address> {
+        if self.hosts.is_empty() { vec![Address::Embedded] } else { self.hosts.clone() }
+    }
+
+    pub(crate) fn terms(&self) -> Terms {
+        let default = Terms::default();
+        Terms {
+            spending_limit: value(&self.spending_limit)
+                .map_or(default.spending_limit, |coins| (coins * SIACOIN as f64) as Currency),
+            price_ceiling: self.price_ceiling.unwrap_or(default.price_ceiling),
+            ..default
+        }
+    }
+
+    pub(crate) fn volume_options(&self) -> sectorfs_renter::Options {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut options = sectorfs_renter::Options::new(now, u64::from_le_bytes(random()));
+        options.backlog = value(&self.backlog).map_or(options.backlog, |size| size.0 as usize);
+        options.read_ahead = value(&self.read_ahead).map_or(options.read_ahead, |size| size.0 as usize);
+        options.patience = value(&self.write_timeout).map_or(options.patience, Duration::from_secs);
+        options
+    }
+
+    pub(crate) fn drive_options(&self) -> sectorfs_drive::Options {
+        let mut options = sectorfs_drive::Options::new(u128::from_le_bytes(random()));
+        options.cache = value(&self.cache).map_or(options.cache, |size| size.0 as usize);
+        options.owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        options
+    }
+}

@@ -1,0 +1,96 @@
+//! A command's side: reaches the mount, or takes the home itself.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use sectorfs_renter::{Progress, Task};
+use tokio::io::{AsyncReadExt, BufReader};
+use tokio::net::UnixStream;
+
+use super::{Event, SocketPath, receive, send, watching};
+use crate::home::{Home, Lock};
+use crate::service::{Opening, Reply, Request, status_without_drive};
+use crate::terminal::{self, Meter};
+
+const RETRY: Duration = Duration::from_millis(20);
+/// Tries after which the user is told what the wait is for.
+const QUIET_TRIES: u32 = 100;
+
+pub(crate) struct Connection(BufReader<UnixStream>);
+
+pub(crate) enum Reached {
+    Mount(Connection),
+    Unmounted(Lock),
+}
+
+/// Waits while the home is held by a command, or by a mount that is starting or finishing.
+pub(crate) async fn reach(home: &Home) -> Result<Reached> {
+    let mut tries = 0;
+    loop {
+        if let Some(lock) = home.try_lock()? {
+            return Ok(Reached::Unmounted(lock));
+        }
+        if let Some(connection) = Connection::open(home).await {
+            return Ok(Reached::Mount(connection));
+        }
+        tries += 1;
+        if tries == QUIET_TRIES {
+            terminal::note(&format!(
+                "Waiting for another sectorfs to finish with {}…",
+                home.path().display()
+            ));
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+/// Has the home answer `request`, whether or not it is mounted.
+pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
+    let lock = match reach(home).await? {
+        Reached::Mount(mut connection) => return connection.ask(&request).await,
+        Reached::Unmounted(lock) => lock,
+    };
+    let open = async {
+        let opening = Opening::new(home, &lock, request.stores(), None)?;
+        let hosts = opening.config.drive_hosts();
+        opening.open(&hosts, request.access(), request.stores()).await
+    };
+    let service = match (open.await, &request) {
+        (Err(error), Request::Status { json }) => return status_without_drive(home, &error, *json),
+        (service, _) => service?,
+    };
+    let (progress, mut meter) = (Progress::default(), Meter::default());
+    let work = Task::spawn({
+        let progress = progress.clone();
+        async move { (service.handle(request, &progress).await, service.close().await) }
+    });
+    let (reply, closed) =
+        watching(&progress, work, |stage, done, total| meter.show(stage, done, total)).await;
+    reply.and_then(|reply| closed.map(|()| reply))
+}
+
+impl Connection {
+    /// `None` if no mount is listening.
+    pub(crate) async fn open(home: &Home) -> Option<Self> {
+        UnixStream::connect(&SocketPath::of(home).ok()?.path)
+            .await
+            .ok()
+            .map(|stream| Self(BufReader::new(stream)))
+    }
+
+    pub(crate) async fn ask(&mut self, request: &Request) -> Result<Reply> {
+        let (gone, mut meter) = ("the mount ended before it answered", Meter::default());
+        send(self.0.get_mut(), request).await.context(gone)?;
+        loop {
+            match receive(&mut self.0).await.ok().context(gone)? {
+                Event::Progress { stage, done, total } => meter.show(&stage, done, total),
+                Event::Reply(reply) => return Ok(reply),
+            }
+        }
+    }
+
+    /// Returns once the mount has closed its end.
+    pub(crate) async fn closed(mut self) {
+        let _ = self.0.read_u8().await;
+    }
+}

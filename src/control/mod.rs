@@ -1,0 +1,74 @@
+//! The control socket, through which commands reach a mounted home. Only the home's user may use it.
+//!
+//! A connection carries one request as a line of JSON, and gets back lines of progress and then a reply.
+
+mod client;
+mod server;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use sectorfs_renter::Progress;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+pub(crate) use self::client::{Connection, Reached, ask, reach};
+pub(crate) use self::server::{Server, UnmountRequest};
+use crate::home::Home;
+use crate::service::Reply;
+
+/// Room for a program's data or its outputs, in hex.
+const MAX_LINE: u64 = 300 << 20;
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Event {
+    Progress { stage: String, done: u64, total: u64 },
+    Reply(Reply),
+}
+
+/// A socket's path may have about 100 bytes, so it is reached through a descriptor of the home.
+struct SocketPath {
+    path: PathBuf,
+    _home: File,
+}
+
+impl SocketPath {
+    fn of(home: &Home) -> io::Result<Self> {
+        let home = File::open(home.path())?;
+        Ok(Self { path: format!("/proc/self/fd/{}/control", home.as_raw_fd()).into(), _home: home })
+    }
+}
+
+async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line).await
+}
+
+async fn receive<T: DeserializeOwned>(stream: &mut (impl AsyncBufRead + Unpin)) -> io::Result<T> {
+    let mut line = Vec::new();
+    stream.take(MAX_LINE).read_until(b'\n', &mut line).await?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+/// Runs `work`, and reports its progress ten times a second.
+async fn watching<T>(
+    progress: &Progress,
+    work: impl Future<Output = T>,
+    mut report: impl FnMut(&'static str, u64, u64),
+) -> T {
+    tokio::pin!(work);
+    loop {
+        if let Ok(result) = tokio::time::timeout(PROGRESS_EVERY, &mut work).await {
+            return result;
+        }
+        let (stage, done, total) = progress.get();
+        report(stage, done, total);
+    }
+}

@@ -1,0 +1,111 @@
+//! The mount's side of the control socket.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use sectorfs_renter::{Progress, Task};
+use tokio::io::{AsyncReadExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::{Event, SocketPath, receive, send, watching};
+use crate::home::{Home, Lock};
+use crate::service::{Reply, Request, Service};
+
+/// Commands that are served at once. Further ones wait to be accepted.
+const MAX_CONNECTIONS: usize = 64;
+
+/// Listens until dropped, which also abandons the requests in progress.
+pub(crate) struct Server {
+    socket: SocketPath,
+    unmounts: mpsc::Receiver<UnmountRequest>,
+    _accepting: Task<()>,
+}
+
+/// Someone who waits to hear how an unmount went.
+pub(crate) struct UnmountRequest(UnixStream);
+
+impl UnmountRequest {
+    /// Returns the connection. Its closing tells the command that the mount has gone.
+    pub(crate) async fn answer(mut self, reply: Reply) -> UnixStream {
+        let _ = send(&mut self.0, &Event::Reply(reply)).await;
+        self.0
+    }
+}
+
+impl Server {
+    pub(crate) fn start(home: &Home, _: &Lock, service: Arc<Service>) -> Result<Self> {
+        let bind = || {
+            let socket = SocketPath::of(home)?;
+            let _ = fs::remove_file(&socket.path);
+            let listener = UnixListener::bind(&socket.path)?;
+            fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
+            std::io::Result::Ok((socket, listener))
+        };
+        let (socket, listener) =
+            bind().with_context(|| format!("cannot make the control socket in {}", home.path().display()))?;
+        let (sender, unmounts) = mpsc::channel(1);
+        Ok(Self { socket, unmounts, _accepting: Task::spawn(accept(listener, service, sender)) })
+    }
+
+    pub(crate) async fn next_unmount(&mut self) -> Option<UnmountRequest> {
+        self.unmounts.recv().await
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.socket.path);
+    }
+}
+
+async fn accept(listener: UnixListener, service: Arc<Service>, unmounts: mpsc::Sender<UnmountRequest>) {
+    let (mut serving, owner) = (JoinSet::new(), nix::unistd::geteuid().as_raw());
+    loop {
+        tokio::select! {
+            Some(_) = serving.join_next() => {}
+            accepted = listener.accept(), if serving.len() < MAX_CONNECTIONS => match accepted {
+                Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| peer.uid() == owner || peer.uid() == 0) => {
+                    serving.spawn(serve(stream, service.clone(), unmounts.clone()));
+                }
+                Ok(_) => {}
+                Err(_) => tokio::time::sleep(super::PROGRESS_EVERY).await,
+            }
+        }
+    }
+}
+
+async fn serve(mut stream: UnixStream, service: Arc<Service>, unmounts: mpsc::Sender<UnmountRequest>) {
+    let reply = match receive::<Request>(&mut BufReader::new(&mut stream)).await {
+        Ok(Request::Unmount) => return drop(unmounts.send(UnmountRequest(stream)).await),
+        Ok(request) => handle(&mut stream, &service, request).await,
+        Err(_) => Reply::from(anyhow::anyhow!(
+            "the mount does not know this request; mount again with this version"
+        )),
+    };
+    let _ = send(&mut stream, &Event::Reply(reply)).await;
+}
+
+async fn handle(stream: &mut UnixStream, service: &Service, request: Request) -> Reply {
+    let (progress, can_be_abandoned) = (Progress::default(), request.can_be_abandoned());
+    let ((mut reader, mut writer), (latest, mut updates)) = (stream.split(), mpsc::channel(1));
+    let work = async {
+        let report = move |stage: &str, done, total| {
+            drop(latest.try_send(Event::Progress { stage: stage.into(), done, total }))
+        };
+        tokio::select! {
+            reply = watching(&progress, service.handle(request, &progress), report) => reply.unwrap_or_else(Reply::from),
+            _ = reader.read_u8(), if can_be_abandoned => Reply::default(),
+        }
+    };
+    // Apart from the work, so that a command which stops reading does not hold it up.
+    let forward = async {
+        while let Some(event) = updates.recv().await {
+            let _ = send(&mut writer, &event).await;
+        }
+    };
+    tokio::join!(work, forward).0
+}

@@ -1,0 +1,118 @@
+//! The home: where its files are, and the lock that gives it to one process at a time.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+/// Most bytes in a file that a person writes, other than a program.
+pub(crate) const MAX_TEXT: u64 = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Home(PathBuf);
+
+/// Holds a home until dropped.
+pub(crate) struct Lock {
+    _file: File,
+}
+
+impl Home {
+    /// Nothing is made yet.
+    pub(crate) fn locate(given: Option<PathBuf>) -> Result<Self> {
+        let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let data = || variable("XDG_DATA_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/share")));
+        let path = given
+            .or_else(|| Some(data()?.join("sectorfs")))
+            .context("there is no home folder; give --home DIR")?;
+        Ok(Self(std::path::absolute(path)?))
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub(crate) fn key(&self) -> PathBuf {
+        self.0.join("key")
+    }
+
+    pub(crate) fn config(&self) -> PathBuf {
+        self.0.join("config.toml")
+    }
+
+    pub(crate) fn host(&self) -> PathBuf {
+        self.0.join("host")
+    }
+
+    pub(crate) fn state(&self) -> PathBuf {
+        self.0.join("state")
+    }
+
+    pub(crate) fn known_hosts(&self) -> PathBuf {
+        self.0.join("known_hosts")
+    }
+
+    pub(crate) fn log(&self) -> PathBuf {
+        self.0.join("mount.log")
+    }
+
+    pub(crate) fn create(&self) -> Result<()> {
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
+        made.with_context(|| format!("cannot make the home {}", self.0.display()))
+    }
+
+    /// `None` if another process has it.
+    pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
+        self.create()?;
+        let failed = || format!("cannot lock the home {}", self.0.display());
+        let file = File::open(&self.0).with_context(failed)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock { _file: file })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).with_context(failed),
+        }
+    }
+}
+
+/// Reads text as editors save it. `name` is what messages call it.
+pub(crate) fn read_text(source: impl Read, name: &str, limit: u64) -> Result<String> {
+    let mut bytes = zeroize::Zeroizing::new(Vec::new());
+    source.take(limit + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {name}"))?;
+    if bytes.len() as u64 > limit {
+        bail!("{name} is larger than {} MiB", limit >> 20);
+    }
+    sectorfs_mdm::text::decode(&bytes)
+        .map_err(|error| anyhow::anyhow!("{name}: line {}: {error}", error.line))
+}
+
+/// `None` if there is no such file.
+pub(crate) fn read_text_file(path: &Path) -> Result<Option<String>> {
+    match File::open(path) {
+        Ok(file) => read_text(file, &path.display().to_string(), MAX_TEXT).map(Some),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+/// Writes a file that only its owner can read, durably and whole or not at all. Unless `replace` is
+/// set, a file that is there already wins.
+pub(crate) fn write_private(path: &Path, content: &[u8], replace: bool) -> Result<()> {
+    let path = path.canonicalize().unwrap_or_else(|_| path.into());
+    let draft = path.with_added_extension(format!("{}.new", std::process::id()));
+    let write = || {
+        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(content)?;
+        file.sync_all()?;
+        match if replace { fs::rename(&draft, &path) } else { fs::hard_link(&draft, &path) } {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            // Not every filesystem has hard links.
+            Err(_) if !replace && !path.exists() => fs::rename(&draft, &path)?,
+            placed => placed?,
+        }
+        File::open(path.parent().unwrap_or(&path))?.sync_all()
+    };
+    let written = write();
+    let _ = fs::remove_file(&draft);
+    written.with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,105 @@
+//! The recovery phrase, and the keys that follow from it.
+
+use anyhow::{Context, Result, bail};
+use bip39::{Language, Mnemonic};
+use sectorfs_mdm::{Hash, SecretKey};
+use zeroize::Zeroizing;
+
+use crate::config::Config;
+use crate::home::{self, Home};
+use crate::units::count;
+
+const WORDS: usize = 12;
+
+/// Twelve BIP-39 words.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Phrase(Mnemonic);
+
+/// Bytes from the operating system's generator.
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the kernel gives random bytes");
+    bytes
+}
+
+impl Phrase {
+    /// Case, line breaks, numbering and punctuation do not matter.
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let text = Zeroizing::new(text.to_lowercase());
+        let words: Vec<&str> =
+            text.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty()).collect();
+        if let Some((word, number)) =
+            words.iter().zip(1..).find(|(word, _)| Language::English.find_word(word).is_none())
+        {
+            let near: Vec<&str> =
+                Language::English.words_by_prefix_iter(word.get(..4).unwrap_or(word)).collect();
+            let hint =
+                if let [only] = near[..] { format!("; did you mean {only:?}?") } else { String::new() };
+            bail!("word {number}, {word:?}, is not one that phrases use{hint}");
+        }
+        if words.len() != WORDS {
+            bail!("the phrase has {}, and should have {WORDS}", count(words.len() as u64, "word"));
+        }
+        let joined = Zeroizing::new(words.join(" "));
+        Mnemonic::parse_normalized(&joined)
+            .map(Self)
+            .ok()
+            .context("the phrase fails its checksum: a word is wrong or out of order")
+    }
+
+    /// The home's phrase, if it has one.
+    pub(crate) fn load(home: &Home) -> Result<Option<Self>> {
+        let Some(text) = home::read_text_file(&home.key())?.map(Zeroizing::new) else { return Ok(None) };
+        // The cause would quote a word of the phrase, and this may end in a log.
+        let damaged =
+            || format!("the key {} is damaged; move it away, then {}", home.key().display(), RESTORE);
+        Self::parse(&text).map(Some).ok().with_context(damaged)
+    }
+
+    /// The home's phrase. A new home is given one, and then the flag is set.
+    pub(crate) fn load_or_create(home: &Home) -> Result<(Self, bool)> {
+        if let Some(phrase) = Self::load(home)? {
+            return Ok((phrase, false));
+        }
+        if home.host().exists()
+            || home.state().join("revisions").exists() && !Config::load(home)?.hosts.is_empty()
+        {
+            bail!("the home has a drive, but its key {} is missing; {}", home.key().display(), RESTORE);
+        }
+        Self(Mnemonic::from_entropy(&*Zeroizing::new(random::<16>()))?).save(home)?;
+        // Another process may have been first.
+        Ok((Self::load(home)?.context("the new key has vanished")?, true))
+    }
+
+    /// Stores it, unless the home has a key.
+    pub(crate) fn save(&self, home: &Home) -> Result<()> {
+        home.create()?;
+        home::write_private(&home.key(), Zeroizing::new(format!("{}\n", *self.words())).as_bytes(), false)
+    }
+
+    pub(crate) fn words(&self) -> Zeroizing<String> {
+        Zeroizing::new(self.0.to_string())
+    }
+
+    /// A secret for one purpose, which tells nothing of the others.
+    pub(crate) fn secret(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(
+            Hash::of(&[b"sectorfs/key|", purpose.as_bytes(), b"|", &Zeroizing::new(self.0.to_entropy())]).0,
+        )
+    }
+
+    /// The key that owns the contracts.
+    pub(crate) fn renter_key(&self) -> SecretKey {
+        SecretKey::from_seed(&self.secret("renter"))
+    }
+}
+
+pub(crate) const RESTORE: &str = "run `sectorfs init --recover` and type the drive's recovery phrase";
+
+/// What to tell someone whose home has just been given a key.
+pub(crate) fn welcome(home: &Home) -> String {
+    format!(
+        "Made a new key in {}.\nRun `sectorfs key phrase` and write the words down: nothing else can recover the drive.",
+        home.key().display()
+    )
+}

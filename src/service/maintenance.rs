@@ -1,0 +1,98 @@
+//! `check`, `repair` and `gc`.
+
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::{Context, Result};
+use sectorfs_drive::Problem;
+use sectorfs_renter::{Condition, Progress};
+use serde_json::json;
+
+use super::{Reply, Service};
+use crate::terminal::one_line;
+use crate::units::{Size, count};
+
+impl Service {
+    pub(super) async fn check(&self, json: bool, progress: &Progress) -> Result<Reply> {
+        let report = self.drive.check(progress).await.context("cannot finish the check")?;
+        let failed = report.problem_count > 0;
+        if json {
+            let problem = |problem: &Problem| json!({"path": problem.path.as_ref().map(|path| path.to_string_lossy()), "detail": problem.detail});
+            let problems: Vec<_> = report.problems.iter().map(problem).collect();
+            let value = json!({
+                "ok": !failed, "paths": report.paths, "bytes": report.bytes,
+                "problem_count": report.problem_count, "problems": problems,
+            });
+            return Ok(Reply { failed, ..Reply::json(&value) });
+        }
+        let line = |problem: &Problem| match &problem.path {
+            Some(path) => format!(
+                "{}: {}\n",
+                one_line(path.as_os_str().as_bytes()),
+                one_line(problem.detail.as_bytes())
+            ),
+            None => one_line(problem.detail.as_bytes()) + "\n",
+        };
+        let verdict = match report.problems.iter().any(|problem| problem.path.is_some()) {
+            _ if !failed => "no damage".to_owned(),
+            true => format!(
+                "{}. Restore or delete what is named, then run `sectorfs repair`",
+                count(report.problem_count, "problem")
+            ),
+            false => format!(
+                "{}, but every file is intact. Run `sectorfs repair`",
+                count(report.problem_count, "problem")
+            ),
+        };
+        let notes =
+            format!("Checked {} holding {}: {verdict}.", count(report.paths, "path"), Size(report.bytes));
+        Ok(Reply { results: report.problems.iter().map(line).collect(), notes, failed })
+    }
+
+    /// Fails unless redundancy is full afterwards.
+    pub(super) async fn repair(&self, json: bool, progress: &Progress) -> Result<Reply> {
+        let _alone = self.membership.lock().await;
+        let lost = self.drive.repair(progress).await.context("cannot repair the drive")?;
+        let status = self.drive.volume().status().await;
+        let mut remaining = Vec::new();
+        if lost > 0 {
+            let slabs = count(lost as u64, "slab");
+            remaining.push(format!(
+                "too few hosts have {slabs} intact; `sectorfs check` names the files that this costs"
+            ));
+        }
+        for host in
+            status.hosts.iter().filter(|host| host.condition != Condition::Spare && !host.is_complete())
+        {
+            let (name, detail) = (&host.name, host.detail.as_deref().unwrap_or("it lacks data"));
+            remaining.push(format!(
+                "{name}: {detail}; bring it back, or replace it with `host add` and `host remove {name}`"
+            ));
+        }
+        let members = status.hosts.iter().filter(|host| host.condition != Condition::Spare).count();
+        if members < status.redundancy.total() {
+            let short = count((status.redundancy.total() - members) as u64, "more host");
+            remaining.push(format!("{} needs {short}; use `sectorfs host add`", status.redundancy));
+        }
+        let failed = !remaining.is_empty();
+        Ok(match (json, failed) {
+            (true, _) => Reply {
+                failed,
+                ..Reply::json(&json!({"ok": !failed, "can_lose": status.can_lose, "remaining": remaining}))
+            },
+            (_, true) => {
+                Reply { failed, ..Reply::notes(format!("Redundancy is not full:\n{}", remaining.join("\n"))) }
+            }
+            (_, false) => Reply::results(format!("Redundancy is full: {}.", status.redundancy)),
+        })
+    }
+
+    pub(super) async fn gc(&self, json: bool, progress: &Progress) -> Result<Reply> {
+        let freed = self.drive.collect(progress).await.context("cannot give space back")?;
+        self.drive.volume().flush().await?;
+        let stored = self.drive.usage().stored;
+        Ok(match json {
+            true => Reply::json(&json!({"freed": freed, "stored": stored})),
+            false => Reply::results(format!("Freed {}; {} is stored.", Size(freed), Size(stored))),
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! An open home, and the requests that it answers. A command runs its request in the mount if there
+//! is one, and otherwise opens the home itself, so both ways run the same code.
+
+mod contracts;
+mod maintenance;
+mod membership;
+mod open;
+mod snapshots;
+mod status;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use sectorfs_drive::Drive;
+use sectorfs_renter::{Access, Progress, Task};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::contracts::Inputs;
+pub(crate) use self::open::{NoDrive, Opening};
+pub(crate) use self::status::without_drive as status_without_drive;
+use crate::home::Home;
+use crate::hosts::{Address, Hosts};
+
+/// What a command asks of a home.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status {
+        json: bool,
+    },
+    Check {
+        json: bool,
+    },
+    Repair {
+        json: bool,
+    },
+    Gc {
+        json: bool,
+    },
+    AddHost {
+        address: Address,
+    },
+    RemoveHost {
+        address: Address,
+    },
+    CreateSnapshot {
+        name: Vec<u8>,
+    },
+    ListSnapshots {
+        json: bool,
+    },
+    DeleteSnapshot {
+        name: Vec<u8>,
+    },
+    NewContract,
+    /// `files` holds what the program refers to, in hex.
+    Exec {
+        contract: Option<String>,
+        program: String,
+        files: BTreeMap<String, String>,
+        json: bool,
+    },
+    /// Only a mount answers these two.
+    MountPoint,
+    Unmount,
+}
+
+impl Request {
+    /// How an unmounted home is opened for it. Writing would fence a writer on another machine.
+    pub(crate) fn access(&self) -> Access {
+        match self {
+            Self::Status { .. }
+            | Self::Check { .. }
+            | Self::ListSnapshots { .. }
+            | Self::NewContract
+            | Self::Exec { .. } => Access::Read,
+            _ => Access::Write,
+        }
+    }
+
+    /// Whether a new home is given a drive for it.
+    pub(crate) fn stores(&self) -> bool {
+        matches!(self, Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract)
+    }
+
+    /// Whether it may be dropped halfway, when whoever asked goes away.
+    pub(crate) fn can_be_abandoned(&self) -> bool {
+        !matches!(self, Self::Repair { .. } | Self::AddHost { .. } | Self::RemoveHost { .. } | Self::Unmount)
+    }
+}
+
+/// What the command prints, and whether it fails.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Reply {
+    pub(crate) results: String,
+    pub(crate) notes: String,
+    pub(crate) failed: bool,
+}
+
+impl Reply {
+    pub(crate) fn results(results: impl Into<String>) -> Self {
+        Self { results: results.into(), ..Self::default() }
+    }
+
+    pub(crate) fn notes(notes: impl Into<String>) -> Self {
+        Self { notes: notes.into(), ..Self::default() }
+    }
+
+    fn json(value: &impl Serialize) -> Self {
+        Self::results(serde_json::to_string_pretty(value).unwrap_or_default())
+    }
+}
+
+impl From<anyhow::Error> for Reply {
+    fn from(error: anyhow::Error) -> Self {
+        Self { failed: true, ..Self::notes(format!("sectorfs: {error:#}")) }
+    }
+}
+
+pub(crate) struct Service {
+    home: Home,
+    pub(crate) hosts: Arc<Hosts>,
+    pub(crate) drive: Arc<Drive>,
+    pub(crate) mount_point: Option<PathBuf>,
+    /// Held while the list of hosts in the config changes.
+    membership: tokio::sync::Mutex<()>,
+    _first_contacts: Vec<Task<()>>,
+}
+
+impl Service {
+    pub(crate) async fn handle(&self, request: Request, progress: &Progress) -> Result<Reply> {
+        match request {
+            Request::Status { json } => self.status(json).await,
+            Request::Check { json } => self.check(json, progress).await,
+            Request::Repair { json } => self.repair(json, progress).await,
+            Request::Gc { json } => self.gc(json, progress).await,
+            Request::AddHost { address } => self.add_host(&address, progress).await,
+            Request::RemoveHost { address } => self.remove_host(&address, progress).await,
+            Request::CreateSnapshot { name } => self.create_snapshot(&name).await,
+            Request::ListSnapshots { json } => self.list_snapshots(json).await,
+            Request::DeleteSnapshot { name } => self.delete_snapshot(&name).await,
+            Request::NewContract => self.new_contract().await,
+            Request::Exec { contract, program, files, json } => {
+                self.exec(contract, &program, files, json).await
+            }
+            Request::MountPoint => {
+                Ok(Reply::results(self.mount_point.clone().unwrap_or_default().to_string_lossy()))
+            }
+            Request::Unmount => bail!("the home is not mounted"),
+        }
+    }
+
+    /// Commits everything. The error says what could not be.
+    pub(crate) async fn close(&self) -> Result<()> {
+        let closed = self.drive.close().await;
+        if let Some(Err(fault)) = self.hosts.embedded().map(|host| host.flush()) {
+            tracing::debug!("the embedded host keeps its journal for now: {fault}");
+        }
+        Ok(closed?)
+    }
+}

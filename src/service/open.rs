@@ -1,0 +1,167 @@
+//! Opening a home: its key, its hosts, and the drive on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use sectorfs_drive::Drive;
+use sectorfs_host::disk::RealDisk;
+use sectorfs_renter::{Access, Client, Error, Redundancy, Renter, Task, Trace, Volume};
+
+use super::Service;
+use crate::config::Config;
+use crate::home::{Home, Lock};
+use crate::hosts::{Address, Hosts};
+use crate::keys::{self, Phrase, RESTORE};
+use crate::terminal;
+
+/// How often a host whose key is not known yet is tried again.
+const FIRST_CONTACT_RETRY: Duration = Duration::from_secs(2);
+
+/// The home has not been given a drive yet.
+#[derive(Debug)]
+pub(crate) struct NoDrive;
+
+impl std::fmt::Display for NoDrive {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("this home has no drive yet; `sectorfs mount DIR` or `sectorfs init` makes one")
+    }
+}
+
+/// A home whose key is loaded, and whose drive is about to be opened.
+pub(crate) struct Opening {
+    home: Home,
+    pub(crate) config: Config,
+    phrase: Phrase,
+    pub(crate) hosts: Arc<Hosts>,
+}
+
+impl Opening {
+    /// With `create`, a new home is given a key.
+    pub(crate) fn new(home: &Home, lock: &Lock, create: bool, trace: Option<Trace>) -> Result<Self> {
+        let config = Config::load(home)?;
+        if !create && config.hosts.is_empty() && !home.host().exists() {
+            bail!(NoDrive);
+        }
+        let (phrase, is_new) = Phrase::load_or_create(home)?;
+        if is_new {
+            terminal::note(&keys::welcome(home));
+        }
+        Self::with_phrase(home, lock, phrase, trace)
+    }
+
+    pub(crate) fn with_phrase(home: &Home, _: &Lock, phrase: Phrase, trace: Option<Trace>) -> Result<Self> {
+        let config = Config::load(home)?;
+        let state = RealDisk::open(&home.state())
+            .with_context(|| format!("cannot open {}", home.state().display()))?;
+        let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
+        Ok(Self { home: home.clone(), config, phrase, hosts: Arc::new(Hosts::new(home.clone(), renter)) })
+    }
+
+    /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
+    pub(crate) async fn open(self, addresses: &[Address], access: Access, create: bool) -> Result<Service> {
+        let (mut clients, mut unseen) = (Vec::new(), Vec::new());
+        for (address, client) in addresses.iter().zip(self.clients(addresses).await) {
+            match client {
+                Ok(client) => clients.push(client),
+                Err(error) if *address == Address::Embedded => return Err(error),
+                Err(error) => unseen.push((address.clone(), error)),
+            }
+        }
+        let volume =
+            match Volume::open(distinct(clients.clone())?, access, self.config.volume_options()).await {
+                Err(Error::NoVolume) if addresses == [Address::Embedded] => match self.is_wrong_key() {
+                    false if create => return self.create(addresses, Redundancy::for_hosts(1)?).await,
+                    false => bail!(NoDrive),
+                    true => bail!(
+                        "the key {} is not the one that made this drive; move it away, then {RESTORE}",
+                        self.home.key().display()
+                    ),
+                },
+                Err(error) => return Err(self.explain(error, &clients, &unseen).await),
+                Ok(volume) => volume,
+            };
+        unseen.iter().for_each(|(_, error)| tracing::warn!("{error:#}"));
+        self.finish(volume, unseen.into_iter().map(|(address, _)| address).collect()).await
+    }
+
+    /// Makes a drive on `addresses`, all of which must answer.
+    pub(crate) async fn create(self, addresses: &[Address], redundancy: Redundancy) -> Result<Service> {
+        let clients = distinct(self.clients(addresses).await.into_iter().collect::<Result<_>>()?)?;
+        let key = self.phrase.renter_key().public();
+        let volume = Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
+        let volume = volume.map_err(|error| anyhow!("cannot make the drive: {error}"))?;
+        for client in &clients {
+            let refused = || format!("{} forms no contract; it must run with `--allow {key}`", client.name());
+            volume.engage(client).await.with_context(refused)?;
+        }
+        self.finish(volume, Vec::new()).await
+    }
+
+    async fn clients(&self, addresses: &[Address]) -> Vec<Result<Client>> {
+        futures::future::join_all(addresses.iter().map(|address| self.hosts.client(address))).await
+    }
+
+    fn is_wrong_key(&self) -> bool {
+        self.hosts.embedded().is_some_and(|host| host.serves_others(self.hosts.renter.public_key()))
+    }
+
+    async fn explain(
+        &self,
+        error: Error,
+        clients: &[Client],
+        unseen: &[(Address, anyhow::Error)],
+    ) -> anyhow::Error {
+        let mut message = match &error {
+            Error::NoVolume if !unseen.is_empty() => "no host that answers has the drive".to_owned(),
+            Error::NoVolume => {
+                format!("{error}; check the addresses, and that the key or phrase is the drive's")
+            }
+            _ => error.to_string(),
+        };
+        unseen.iter().for_each(|(_, error)| message += &format!("; {error:#}"));
+        if futures::future::join_all(clients.iter().map(Volume::has_rolled_back)).await.contains(&true) {
+            let revisions = self.home.state().join("revisions");
+            message += &format!(
+                ". If you restored a host from a backup and accept its older state, delete {}",
+                revisions.display()
+            );
+        }
+        anyhow!("cannot open the drive: {message}")
+    }
+
+    async fn finish(self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
+        let drive = Drive::open(volume, &self.phrase.secret("drive"), self.config.drive_options()).await;
+        let drive = Arc::new(drive.context("cannot open the drive")?);
+        let contact = |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
+        let first_contacts = unseen.into_iter().map(contact).collect();
+        Ok(Service {
+            home: self.home,
+            hosts: self.hosts,
+            drive,
+            mount_point: None,
+            membership: Default::default(),
+            _first_contacts: first_contacts,
+        })
+    }
+}
+
+/// One host under two addresses would count twice towards a quorum.
+fn distinct(clients: Vec<Client>) -> Result<Vec<Client>> {
+    for (index, client) in clients.iter().enumerate() {
+        if let Some(twin) = clients[..index].iter().find(|other| other.key() == client.key()) {
+            bail!("{} and {} are the same host; name it once", twin.name(), client.name());
+        }
+    }
+    Ok(clients)
+}
+
+/// Waits for a host that was named without its key, as after a recovery while it was down.
+async fn first_contact(hosts: Arc<Hosts>, drive: Arc<Drive>, address: Address) {
+    loop {
+        tokio::time::sleep(FIRST_CONTACT_RETRY).await;
+        if let Ok(client) = hosts.client(&address).await {
+            return drive.volume().enlist(client);
+        }
+    }
+}
