@@ -1,0 +1,102 @@
+//! The servers that tests start.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{Home, eventually, is_mounted};
+
+/// A child whose standard error goes to a file. It is killed when dropped.
+pub(crate) struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    fn spawn(mut command: Command, log: PathBuf) -> Self {
+        let file = File::options().create(true).append(true).open(&log).unwrap();
+        Self { child: command.stdin(Stdio::null()).stderr(file).spawn().unwrap(), log }
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
+    }
+
+    pub(crate) fn wait(&mut self) -> ExitStatus {
+        eventually("the process ends", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("{}:\n{}", self.log.display(), self.log());
+        }
+    }
+}
+
+/// A running `sectorfs mount`. Dropping it is a crash.
+pub(crate) struct Mount<'a> {
+    home: &'a Home,
+    pub(crate) process: Process,
+    pub(crate) point: PathBuf,
+}
+
+impl<'a> Mount<'a> {
+    pub(super) fn start(home: &'a Home, arguments: &[&str]) -> Self {
+        let command = home.command(&[&["mount", "mnt"], arguments].concat());
+        let mut mount = Self {
+            home,
+            process: Process::spawn(command, home.scratch("mount.log")),
+            point: home.scratch("mnt"),
+        };
+        eventually("it is mounted", || {
+            assert!(mount.process.child.try_wait().unwrap().is_none(), "the mount failed");
+            is_mounted(&mount.point) && nix::sys::statvfs::statvfs(&mount.point).is_ok()
+        });
+        mount
+    }
+
+    /// A path under `drive/`.
+    pub(crate) fn drive(&self, path: &str) -> PathBuf {
+        self.point.join("drive").join(path)
+    }
+
+    /// Unmounts, which must commit everything.
+    #[track_caller]
+    pub(crate) fn unmount(mut self) {
+        // A child that another test has forked holds copies of this test's open files until its exec.
+        eventually("it is not in use", || {
+            let output = self.home.run_with_input(&["unmount", "mnt"], b"");
+            let busy = String::from_utf8_lossy(&output.stderr).contains("is in use");
+            !busy && super::succeeded(&output).is_empty()
+        });
+        assert!(self.process.wait().success());
+    }
+
+    #[track_caller]
+    pub(crate) fn remount(self) -> Self {
+        let home = self.home;
+        self.unmount();
+        home.mount()
+    }
+}
+
+impl Drop for Mount<'_> {
+    fn drop(&mut self) {
+        let _ = self.process.child.kill();
+        if is_mounted(&self.point) {
+            let _ = sectorfs_mount::unmount(&self.point, true);
+        }
+    }
+}
