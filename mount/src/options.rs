@@ -73,7 +73,8 @@ impl Options {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(self.source.clone()),
-            MountOption::Subtype("sectorfs".into()),
+            // As `Subtype`, fuser would leave it out when root mounts.
+            MountOption::CUSTOM("subtype=sectorfs".into()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
             if self.read_only { MountOption::RO } else { MountOption::RW },
