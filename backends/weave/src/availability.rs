@@ -1,0 +1,212 @@
+//! Which data a process may load. A gateway's index only points to evidence: what counts is a checked
+//! signature by the process's scheduler or one of its attestors.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use crate::cache::Recent;
+use crate::error::Miss;
+use crate::format::{has_tag, number, tag_values};
+use crate::gateway::{Gateway, Gateways, Search};
+use crate::header::Header;
+use crate::own::Shelf;
+use crate::process::{AvailabilityType, Boot};
+use crate::text::MAX_TEXT;
+use crate::{Error, Id, Process, Tag, parse_id_list};
+
+/// The tags that name an id in an Available item: the spec's, and the reference implementation's.
+const AVAILABLE_TAGS: [&str; 2] = ["Available", "ID"];
+
+pub(crate) fn is_available_item(tags: &[Tag]) -> bool {
+    has_tag(tags, "Data-Protocol", "WeaveDrive") && has_tag(tags, "Type", "Available")
+}
+
+fn is_ao(tags: &[Tag], kind: &str) -> bool {
+    has_tag(tags, "Data-Protocol", "ao") && has_tag(tags, "Type", kind)
+}
+
+fn ids_in(tags: &[Tag], name: &str) -> Vec<Id> {
+    tag_values(tags, name).filter_map(|value| str::from_utf8(value).ok()?.parse().ok()).collect()
+}
+
+/// The ids that these tags could admit, to some process.
+pub(crate) fn named_ids(tags: &[Tag]) -> BTreeSet<Id> {
+    let mut ids = BTreeSet::new();
+    if is_ao(tags, "Attestation") || is_ao(tags, "Assignment") {
+        ids.extend(ids_in(tags, "Message"));
+    }
+    if is_available_item(tags) {
+        ids.extend(AVAILABLE_TAGS.iter().flat_map(|name| ids_in(tags, name)));
+    }
+    ids
+}
+
+pub(crate) struct Rules {
+    pub(crate) process: Process,
+    height: Option<u64>,
+    /// For each checked item, the ids that it admits, sorted.
+    grants: Recent<Id, Arc<[Id]>>,
+    /// What gateways have shown to be admitted. The user's own evidence can be removed, so it is not here.
+    admitted: Recent<Id, ()>,
+}
+
+impl Rules {
+    pub(crate) fn new(process: Process, height: Option<u64>) -> Rules {
+        Rules { process, height, grants: Recent::new(MAX_TEXT), admitted: Recent::new(16 << 20) }
+    }
+
+    /// Succeeds if the process may load `id`. A refusal is final; any other miss leaves the question open.
+    pub(crate) async fn admit(&self, shelf: &Shelf, gateways: &Gateways, id: Id) -> Result<(), Miss> {
+        let denied = |why: &str| Error::Denied(format!("the process may not load {id}: {why}")).into();
+        if self.process.boot == Some(Boot::Item(id)) {
+            return Ok(());
+        }
+        if !self.process.enabled {
+            return Err(denied("neither it nor its module has the tag Extension: WeaveDrive"));
+        }
+        if self.process.signers.is_empty() {
+            return Err(denied("it has no Scheduler or Attestor tag"));
+        }
+        if self.admitted.get(&id).is_some() || self.on_shelf(shelf, id).await? {
+            return Ok(());
+        }
+        let (mut answered, mut open) = (gateways.is_empty(), None);
+        for gateway in gateways.in_order() {
+            match self.at_gateway(gateway, gateways, id).await {
+                Ok(true) => {
+                    self.admitted.insert(id, (), 0);
+                    return Ok(());
+                }
+                Ok(false) => answered = true,
+                Err(miss) => {
+                    open = Some(Miss::Trouble(format!("cannot tell whether {id} is admitted: {miss}")))
+                }
+            }
+        }
+        Err(open
+            .filter(|_| !answered)
+            .unwrap_or_else(|| denied("its scheduler and attestors have not vouched for it")))
+    }
+
+    async fn on_shelf(&self, shelf: &Shelf, id: Id) -> Result<bool, Miss> {
+        for &signer in &self.process.signers {
+            let mut evidence = shelf.claims(signer, id).await?;
+            if self.process.availability == AvailabilityType::Library {
+                evidence.extend(shelf.libraries(signer).await?);
+            }
+            for item in evidence {
+                let Some(header) = shelf.header(item).await? else { continue };
+                let granted = match self.grants.get(&item) {
+                    Some(granted) => granted,
+                    None if self.reads_body(&header) => {
+                        self.grant(&header, &shelf.read(item, 0..header.size).await?)
+                    }
+                    None => self.grant(&header, &[]),
+                };
+                if granted.binary_search(&id).is_ok() {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// One gateway's answer. It is a no only if all of the evidence that it points to could be examined.
+    async fn at_gateway(&self, gateway: &Gateway, all: &Gateways, id: Id) -> Result<bool, Miss> {
+        // Asked first, so that a block which arrives during the search cannot make a no look final.
+        let newest = if self.height.is_some() { gateway.height().await? } else { None };
+        let (name, mut unexamined) = (id.to_string(), None);
+        let mut filters = vec![("Message", name.as_str())];
+        match self.process.availability {
+            AvailabilityType::Assignments => {}
+            AvailabilityType::Individual => filters.extend(AVAILABLE_TAGS.map(|tag| (tag, name.as_str()))),
+            AvailabilityType::Library => filters.push(("Type", "Available")),
+        }
+        for filter in filters {
+            let mut search = Search::signed_by(&self.process.signers, &[filter], self.height);
+            while let Some(page) = search.next_page(gateway).await? {
+                for node in page.iter().filter(|node| self.is_in_time(node)) {
+                    match self.examine(gateway, all, node).await {
+                        Ok(granted) if granted.binary_search(&id).is_ok() => return Ok(true),
+                        Ok(_) => {}
+                        Err(Miss::Corrupt(why)) => tracing::warn!("an attestation does not count: {why}"),
+                        Err(miss) => unexamined = Some(miss),
+                    }
+                }
+            }
+        }
+        if let Some((newest, wanted)) = newest.zip(self.height).filter(|(newest, wanted)| newest < wanted) {
+            return Err(
+                gateway.trouble("info", format!("it has reached block {newest}, and not yet {wanted}"))
+            );
+        }
+        unexamined.map_or(Ok(false), Err)
+    }
+
+    fn is_in_time(&self, node: &Value) -> bool {
+        self.height.is_none_or(|limit| number(&node["block"]["height"]).is_some_and(|height| height <= limit))
+    }
+
+    /// Checks a search's result, and returns what it admits.
+    async fn examine(&self, gateway: &Gateway, all: &Gateways, node: &Value) -> Result<Arc<[Id]>, Miss> {
+        let item = node["id"].as_str().and_then(|id| id.parse().ok());
+        let item = item.ok_or_else(|| gateway.corrupt("a result without an id"))?;
+        if let Some(granted) = self.grants.get(&item) {
+            return Ok(granted);
+        }
+        let header = gateway.header_of(item, node).await?;
+        let reads_body = self.reads_body(&header);
+        if header.transaction().is_some() && !reads_body {
+            return Ok(self.grant(&header, &[]));
+        }
+        if !reads_body && self.tagged_ids(&header).is_empty() {
+            return Ok(Arc::default());
+        }
+        if header.size > MAX_TEXT {
+            return Err(gateway
+                .corrupt(format!("{item}, which at over {} MiB is too large to check", MAX_TEXT >> 20)));
+        }
+        let (header, body) = all.first(|source| source.whole(&header)).await?;
+        Ok(self.grant(&header, &if reads_body { body } else { Bytes::new() }))
+    }
+
+    fn reads_body(&self, header: &Header) -> bool {
+        self.process.availability == AvailabilityType::Library
+            && self.process.signers.contains(&header.signer())
+            && is_available_item(header.tags())
+            && (1..=MAX_TEXT).contains(&header.size)
+    }
+
+    /// The ids that a header's tags admit to this process.
+    fn tagged_ids(&self, header: &Header) -> Vec<Id> {
+        let tags = header.tags();
+        let assigned_here = is_ao(tags, "Assignment") && has_tag(tags, "Process", &self.process.id);
+        if !self.process.signers.contains(&header.signer()) {
+            Vec::new()
+        } else if self.process.availability >= AvailabilityType::Individual {
+            named_ids(tags).into_iter().collect()
+        } else if assigned_here || is_ao(tags, "Attestation") {
+            ids_in(tags, "Message")
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// Works out and remembers what a checked item admits. `list` is its body, if that counts.
+    fn grant(&self, header: &Header, list: &[u8]) -> Arc<[Id]> {
+        let mut ids = self.tagged_ids(header);
+        match parse_id_list(list) {
+            Ok(listed) => ids.extend(listed),
+            Err(error) => {
+                tracing::warn!("the body of the Available item {} admits nothing: {error}", header.id)
+            }
+        }
+        ids.sort_unstable();
+        let ids = Arc::<[Id]>::from(ids);
+        self.grants.insert(header.id, ids.clone(), size_of_val(&*ids) as u64);
+        ids
+    }
+}

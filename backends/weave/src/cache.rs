@@ -1,0 +1,143 @@
+//! Caches in memory, each with a bound in bytes.
+
+use std::collections::BTreeMap;
+use std::hash::Hash;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::Id;
+
+/// What an entry is charged for its bookkeeping.
+const OVERHEAD: u64 = 256;
+
+/// Values by key. The least recently used go first, and the newest always stays.
+pub(crate) struct Recent<K, V> {
+    budget: u64,
+    state: Mutex<Weighed<K, V>>,
+}
+
+struct Weighed<K, V> {
+    /// Each value with its weight.
+    entries: LruCache<K, (V, u64)>,
+    used: u64,
+}
+
+impl<K: Hash + Eq, V: Clone> Recent<K, V> {
+    pub(crate) fn new(budget: u64) -> Self {
+        Recent { budget, state: Mutex::new(Weighed { entries: LruCache::unbounded(), used: 0 }) }
+    }
+
+    pub(crate) fn get(&self, key: &K) -> Option<V> {
+        self.state.lock().entries.get(key).map(|entry| entry.0.clone())
+    }
+
+    /// Returns the keys that made room.
+    pub(crate) fn insert(&self, key: K, value: V, weight: u64) -> Vec<K> {
+        let Weighed { entries, used } = &mut *self.state.lock();
+        *used += weight + OVERHEAD;
+        *used -= entries.put(key, (value, weight + OVERHEAD)).map_or(0, |old| old.1);
+        let mut evicted = Vec::new();
+        while *used > self.budget
+            && entries.len() > 1
+            && let Some((key, (_, weight))) = entries.pop_lru()
+        {
+            *used -= weight;
+            evicted.push(key);
+        }
+        evicted
+    }
+
+    pub(crate) fn remove(&self, key: &K) {
+        let Weighed { entries, used } = &mut *self.state.lock();
+        *used -= entries.pop(key).map_or(0, |old| old.1);
+    }
+}
+
+/// Names a body in the cache. Unchecked bytes never answer for checked ones.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct BodyKey {
+    pub(crate) id: Id,
+    pub(crate) size: u64,
+    pub(crate) checked: bool,
+}
+
+/// A run of a body's bytes.
+#[derive(Clone)]
+pub(crate) struct Extent {
+    pub(crate) start: u64,
+    pub(crate) bytes: Bytes,
+}
+
+impl Extent {
+    pub(crate) fn end(&self) -> u64 {
+        self.start + self.bytes.len() as u64
+    }
+
+    pub(crate) fn holds(&self, position: u64) -> bool {
+        (self.start..self.end()).contains(&position)
+    }
+}
+
+/// Extents by position. They may overlap, but none lies inside another, so a lookup has one candidate.
+pub(crate) struct Extents {
+    by_position: Mutex<BTreeMap<(BodyKey, u64), Extent>>,
+    order: Recent<(BodyKey, u64), ()>,
+}
+
+impl Extents {
+    pub(crate) fn new(budget: u64) -> Extents {
+        Extents { by_position: Mutex::default(), order: Recent::new(budget) }
+    }
+
+    pub(crate) fn find(&self, body: BodyKey, position: u64) -> Option<Extent> {
+        let extents = self.by_position.lock();
+        let (key, extent) = extents.range((body, 0)..=(body, position)).next_back()?;
+        extent.holds(position).then(|| {
+            self.order.get(key);
+            extent.clone()
+        })
+    }
+
+    pub(crate) fn insert(&self, body: BodyKey, extent: &Extent) {
+        let mut extents = self.by_position.lock();
+        let key = (body, extent.start);
+        if extents.range((body, 0)..=key).next_back().is_some_and(|(_, before)| before.end() >= extent.end())
+        {
+            return;
+        }
+        for (inside, _) in
+            extents.extract_if(key..(body, extent.end()), |_, other| other.end() <= extent.end())
+        {
+            self.order.remove(&inside);
+        }
+        extents.insert(key, extent.clone());
+        for evicted in self.order.insert(key, (), extent.bytes.len() as u64) {
+            extents.remove(&evicted);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn extents_stay_within_their_budget_and_in_place() {
+        let (cache, mut random) = (Extents::new(20_000), fastrand::Rng::with_seed(1));
+        let body = BodyKey { id: Id([0; 32]), size: 60_000, checked: true };
+        for _ in 0..2000 {
+            let (start, size) = (random.u64(..50_000), random.u64(1..4000));
+            cache.insert(body, &Extent { start, bytes: (start..start + size).map(|at| at as u8).collect() });
+
+            let position = start + random.u64(..size);
+            let found = cache.find(body, position).unwrap();
+            assert_eq!(found.bytes[(position - found.start) as usize], position as u8);
+            assert!(cache.find(BodyKey { checked: false, ..body }, position).is_none());
+            assert!(
+                cache.by_position.lock().values().map(|extent| extent.bytes.len()).sum::<usize>() <= 20_000
+            );
+        }
+    }
+}

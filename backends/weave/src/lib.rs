@@ -1,0 +1,34 @@
+//! AOP-5's WeaveDrive: Arweave data as read-only files, with the availability rules and the WASM ABI.
+//!
+//! A [`Weave`] looks for an id in the caller's [`Store`] and then at the gateways that it was given,
+//! and nowhere else. Bytes that fail a check are never returned. Dropping a future cancels its wait.
+
+#[cfg(feature = "simulation")]
+pub mod simulation;
+
+mod availability;
+mod cache;
+mod error;
+mod file;
+mod format;
+mod gateway;
+mod halt;
+mod header;
+mod id;
+mod own;
+mod process;
+mod remote;
+mod run;
+mod text;
+mod weave;
+
+pub use error::Error;
+pub use file::{File, Verified};
+pub use format::{Tag, Wallet};
+pub use halt::Halt;
+pub use id::{Folder, Id};
+pub use own::{Draft, Items, Listing, Store};
+pub use process::Process;
+pub use run::{RunError, RunLimits};
+pub use text::{ParseError, parse_id_list};
+pub use weave::{Config, Weave};

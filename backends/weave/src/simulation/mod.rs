@@ -1,0 +1,11 @@
+//! For tests and benchmarks: a gateway on loopback that can take on the habits of real ones, and a
+//! store in memory.
+
+mod ledger;
+mod routes;
+mod server;
+mod store;
+
+pub use ledger::Content;
+pub use server::{Fault, Habits, TestGateway};
+pub use store::MemoryStore;

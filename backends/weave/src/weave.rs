@@ -1,0 +1,174 @@
+//! What each path means: the user's own items first, then the gateways, under the process's rules.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::availability::Rules;
+use crate::error::Miss;
+use crate::file::Source;
+use crate::halt::Halts;
+use crate::header::Header;
+use crate::id::BlockName;
+use crate::own::Shelf;
+use crate::remote::Remote;
+use crate::{Error, File, Folder, Halt, Id, Items, Process, Store, Verified};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// URLs, in the order in which they are asked. There are none by default.
+    pub gateways: Vec<String>,
+    /// The longest that a gateway may stay silent.
+    pub gateway_timeout: Duration,
+    /// Most bytes fetched ahead of a sequential reader. At most a quarter of the cache is used for that.
+    pub read_ahead: u64,
+    /// Most bytes of gateways' data kept in memory. Less than 16 MiB counts as 16 MiB.
+    pub cache_size: u64,
+    /// Refuses every file that would be [`Verified::No`].
+    pub require_verified: bool,
+    /// Turns on the availability rules and HALT.
+    pub process: Option<Process>,
+    /// Attestations on Arweave count up to this height.
+    pub block_height: Option<u64>,
+    /// How long a call may halt before it fails with [`Error::Halted`]. By default there is no limit.
+    pub halt_timeout: Option<Duration>,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Config {
+            gateways: Vec::new(),
+            gateway_timeout: Duration::from_secs(15),
+            read_ahead: 8 << 20,
+            cache_size: 64 << 20,
+            require_verified: false,
+            process: None,
+            block_height: None,
+            halt_timeout: None,
+        }
+    }
+}
+
+/// A WeaveDrive. Clones share their caches and their list of halts.
+#[derive(Clone)]
+pub struct Weave(pub(crate) Arc<Shared>);
+
+impl Weave {
+    /// Touches neither the store nor the network.
+    pub fn new(config: Config, store: Arc<dyn Store>) -> Result<Weave, Error> {
+        Ok(Weave(Arc::new(Shared {
+            shelf: Shelf(store),
+            remote: Arc::new(Remote::new(&config)?),
+            rules: config.process.map(|process| Rules::new(process, config.block_height)),
+            halts: Halts::new(config.halt_timeout),
+            require_verified: config.require_verified,
+        })))
+    }
+
+    /// Opens `name` in `folder`. A name that cannot be an id there is [`Error::NotFound`] at once.
+    pub async fn open(&self, folder: Folder, name: &str) -> Result<File, Error> {
+        let (shared, path) = (&self.0, format!("{}/{name}", folder.name()));
+        let attempt = || async {
+            match folder {
+                Folder::Data => shared.data(name.parse()?).await,
+                Folder::Headers => shared.headers(name.parse()?).await,
+                Folder::Tx => shared.tx(name.parse()?).await,
+                Folder::Block => shared.block(&name.parse()?).await,
+            }
+        };
+        let (source, verified) = shared.resolve(&path, attempt).await?;
+        if shared.require_verified && verified == Verified::No {
+            let advice = if folder == Folder::Block { "" } else { "; `item pin` checks an item whole" };
+            return Err(Error::Denied(format!(
+                "{path} cannot be verified, and verification is required{advice}"
+            )));
+        }
+        Ok(File { shared: shared.clone(), path, verified, source })
+    }
+
+    /// Opens a path such as `/data/ID`. The first slash is optional.
+    pub async fn open_path(&self, path: &str) -> Result<File, Error> {
+        let (top, name) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+        let folder = Folder::ALL.into_iter().find(|folder| folder.name() == top);
+        let refused = || Error::NotFound(format!("{path:?} is not in /data, /headers, /tx or /block"));
+        self.open(folder.ok_or_else(refused)?, name).await
+    }
+
+    /// The calls that are halted now, oldest first.
+    pub fn halted(&self) -> Vec<Halt> {
+        self.0.halts.list()
+    }
+
+    pub fn items(&self) -> Items<'_> {
+        Items(&self.0)
+    }
+}
+
+pub(crate) struct Shared {
+    pub(crate) shelf: Shelf,
+    pub(crate) remote: Arc<Remote>,
+    pub(crate) rules: Option<Rules>,
+    pub(crate) halts: Halts,
+    require_verified: bool,
+}
+
+type Opened = Result<(Source, Verified), Miss>;
+
+impl Shared {
+    /// Makes one attempt; under a process, as many as it takes.
+    pub(crate) async fn resolve<T, F>(&self, path: &str, attempt: impl Fn() -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Miss>>,
+    {
+        if self.rules.is_some() {
+            return self.halts.until_resolved(path, attempt).await;
+        }
+        attempt().await.map_err(|miss| match miss {
+            Miss::Absent(why) => Error::NotFound(format!("{path}: {why}")),
+            miss => miss.into(),
+        })
+    }
+
+    async fn data(&self, id: Id) -> Opened {
+        if let Some(rules) = &self.rules {
+            rules.admit(&self.shelf, &self.remote.gateways, id).await?;
+        }
+        if let Some(header) = self.shelf.header(id).await? {
+            return Ok((Source::Own { id, size: header.size }, header.proof()));
+        }
+        let reader = self.remote.open(id).await?;
+        let verified = reader.verified();
+        Ok((Source::Remote(reader), verified))
+    }
+
+    async fn headers(&self, id: Id) -> Opened {
+        let (json, verified) = match self.shelf.header(id).await? {
+            Some(header) => (header.to_json(), Verified::Signature),
+            None => {
+                let (header, verified) = self.remote.checked_header(id).await?;
+                let mut json = header.to_json();
+                if header.transaction().is_some() {
+                    // A process must not see null on one run and a block on the next.
+                    let block = self.remote.block_of(id).await;
+                    json["block"] = if self.rules.is_some() { block? } else { block.unwrap_or_default() };
+                }
+                (json, verified)
+            }
+        };
+        Ok((Source::Memory(json.to_string().into()), verified))
+    }
+
+    async fn tx(&self, id: Id) -> Opened {
+        let json = |header: &Header| header.transaction().map(|transaction| transaction.json.clone());
+        let json = match self.shelf.header(id).await? {
+            Some(header) => json(&header),
+            None => json(&*self.remote.header(id).await?),
+        };
+        let bundled =
+            || Error::NotFound(format!("{id} is an item and not a layer-1 transaction; see headers/{id}"));
+        Ok((Source::Memory(json.ok_or_else(bundled)?), Verified::Signature))
+    }
+
+    async fn block(&self, name: &BlockName) -> Opened {
+        Ok((Source::Memory(self.remote.block(name).await?), Verified::No))
+    }
+}

@@ -1,0 +1,13 @@
+//! WeaveDrive through its public interface, against gateways on loopback.
+
+mod availability;
+mod habits;
+mod halt;
+mod items;
+mod oracles;
+mod parsing;
+mod reading;
+mod run;
+mod samples;
+mod signatures;
+mod support;
