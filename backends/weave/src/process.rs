@@ -136,6 +136,12 @@ impl TryFrom<TextTag> for Setting {
     fn try_from(tag: TextTag) -> Result<Setting, String> {
         let (name, value) = (tag.name.trim(), tag.value.as_str().unwrap_or_default().trim());
         let id = || value.parse::<Id>().map_err(|error| format!("{name}: {error}"));
+        for known in ["Extension", "Availability-Type", "Scheduler", "Attestor", "On-Boot"] {
+            refuse_misspelling(name, known)?;
+        }
+        if name == "Extension" {
+            refuse_misspelling(value, "WeaveDrive")?;
+        }
         Ok(match (name, value) {
             ("Extension", "WeaveDrive") => Setting::WeaveDrive,
             ("Availability-Type", "Assignments") => Setting::Availability(AvailabilityType::Assignments),
@@ -153,4 +159,13 @@ impl TryFrom<TextTag> for Setting {
             _ => Setting::Other,
         })
     }
+}
+
+/// Tags match exactly, so one that differs only in case or punctuation would be ignored in silence.
+fn refuse_misspelling(found: &str, known: &str) -> Result<(), String> {
+    let letters = |text: &str| text.replace(|c: char| !c.is_alphanumeric(), "").to_lowercase();
+    if found != known && letters(found) == letters(known) {
+        return Err(format!("{found:?} must be written {known:?}"));
+    }
+    Ok(())
 }

@@ -47,6 +47,8 @@ fn a_bad_process_file_is_refused_with_its_line_and_cause() {
         |name, value| format!("{{\"id\": \"p\", \"tags\": [\n{}\n]}}", json!({"name": name, "value": value}));
     for (file, line, cause) in [
         (with("Availability-Type", "library"), 2, "use Assignments, Individual or Library"),
+        (with("Extension", "weavedrive"), 2, "must be written \"WeaveDrive\""),
+        (with("on_boot", "Data"), 2, "must be written \"On-Boot\""),
         (with("Scheduler", "me"), 2, "Scheduler"),
         (with("On-Boot", "script.lua"), 2, "On-Boot"),
         (with("On-Boot", "Data"), 2, "\"data\""),
