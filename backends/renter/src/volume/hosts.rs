@@ -89,7 +89,7 @@ impl Volume {
         if self.shared.state.lock().claimed {
             let _ = self.flush().await;
         }
-        let (slabs, replicas) = (self.shared.state.lock().slabs.clone(), self.replicas());
+        let (replicas, slabs) = (self.replicas(), self.shared.state.lock().slabs.clone());
         let slabs: Vec<_> = slabs.into_values().filter(|slab| slab.id < boundary).collect();
         progress.start("proving sectors", slabs.iter().map(|slab| (slab.len * replicas.len()) as u64).sum());
         let slabs = &slabs;
