@@ -1,0 +1,115 @@
+//! The way to a host, with the faults of a network and of a host that cheats.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use sectorfs_host::LocalHost;
+use sectorfs_mdm::{
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Offer, Output, PublicKey, Receipt, Request,
+    Revision, Signature, SignedRevision,
+};
+
+/// How a host and the way to it behave. Every renter's link to it shares this.
+pub(crate) struct Weather {
+    pub(crate) host: Arc<LocalHost>,
+    pub(crate) rng: fastrand::Rng,
+    /// Requests fail at once.
+    pub(crate) cut: bool,
+    /// Requests fail after five seconds, as on a connection whose pings go unanswered.
+    pub(crate) frozen: bool,
+    /// Each way takes between half of this and all of it.
+    pub(crate) delay: Duration,
+    /// One reply in this many is lost after the host has acted; 0 for none.
+    pub(crate) lose_one_in: u32,
+    /// Each output has a wrong byte in every segment.
+    pub(crate) lying: bool,
+    pub(crate) programs: u64,
+    pub(crate) bytes_read: u64,
+}
+
+pub(crate) struct Link {
+    pub(crate) weather: Arc<Mutex<Weather>>,
+    /// The renter has crashed, so nothing more of it gets through.
+    pub(crate) dead: Arc<Mutex<bool>>,
+}
+
+fn unreachable() -> Fault {
+    Fault::new(Cause::Unreachable, "the simulated link is down")
+}
+
+impl Link {
+    async fn travel(&self) -> Result<Arc<LocalHost>, Fault> {
+        let (frozen, delay) = {
+            let mut weather = self.weather.lock();
+            (weather.frozen, weather.delay.mul_f32(0.5 + weather.rng.f32() / 2.0))
+        };
+        if frozen || !delay.is_zero() {
+            tokio::time::sleep(if frozen { Duration::from_secs(5) } else { delay }).await;
+        }
+        let weather = self.weather.lock();
+        if frozen || weather.cut || *self.dead.lock() { Err(unreachable()) } else { Ok(weather.host.clone()) }
+    }
+
+    async fn back<T>(&self, reply: Result<T, Fault>) -> Result<T, Fault> {
+        self.travel().await?;
+        let weather = &mut *self.weather.lock();
+        if weather.lose_one_in > 0 && weather.rng.u32(..weather.lose_one_in) == 0 {
+            Err(unreachable())
+        } else {
+            reply
+        }
+    }
+}
+
+#[async_trait]
+impl Host for Link {
+    async fn info(&self) -> Result<HostInfo, Fault> {
+        self.back(self.travel().await?.info().await).await
+    }
+
+    async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
+        self.back(self.travel().await?.form(offer).await).await
+    }
+
+    async fn revision(&self, contract: ContractId) -> Result<Arc<SignedRevision>, Fault> {
+        self.back(self.travel().await?.revision(contract).await).await
+    }
+
+    async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
+        self.back(self.travel().await?.contracts(renter).await).await
+    }
+
+    async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
+        self.weather.lock().programs += 1;
+        let host = self.travel().await?;
+        self.back(host.execute(request, &mut Middle { caller, weather: &self.weather }).await).await
+    }
+}
+
+struct Middle<'a> {
+    caller: &'a mut dyn Caller,
+    weather: &'a Mutex<Weather>,
+}
+
+#[async_trait]
+impl Caller for Middle<'_> {
+    async fn data(&mut self) -> Result<Chunk, Fault> {
+        // As on the wire, the host works the hashes out for itself.
+        Ok(self.caller.data().await?.bytes.into())
+    }
+
+    async fn output(&mut self, mut output: Output) -> Result<(), Fault> {
+        self.weather.lock().bytes_read += output.data.len() as u64;
+        if self.weather.lock().lying {
+            output.data =
+                output.data.iter().zip(0..).map(|(byte, at)| byte ^ u8::from(at % 64 == 7)).collect();
+        }
+        self.caller.output(output).await
+    }
+
+    async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault> {
+        self.caller.countersign(revision).await
+    }
+}

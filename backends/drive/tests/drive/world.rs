@@ -1,0 +1,208 @@
+//! Hosts on simulated disks, and the machines that open a drive on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Options, Privilege, Timestamp};
+use sectorfs_host::LocalHost;
+use sectorfs_host::disk::SimulatedDisk;
+use sectorfs_mdm::SecretKey;
+use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
+
+use crate::link::{Link, Weather};
+
+pub(crate) const MIB: usize = 1 << 20;
+pub(crate) const KEY: [u8; 32] = [7; 32];
+
+pub(crate) struct Site {
+    pub(crate) disk: SimulatedDisk,
+    weather: Arc<Mutex<Weather>>,
+}
+
+pub(crate) struct World {
+    pub(crate) rng: fastrand::Rng,
+    pub(crate) sites: Vec<Site>,
+    /// The renter's own folder.
+    pub(crate) state: SimulatedDisk,
+    pub(crate) terms: Terms,
+    /// Tiny, so that small tests have deep trees, misses and checkpoints. Clear it for the defaults.
+    pub(crate) cramped: bool,
+    renter: Option<Arc<Renter>>,
+    dead: Arc<Mutex<bool>>,
+    opens: u64,
+}
+
+fn boot(disk: &SimulatedDisk, rng: &mut fastrand::Rng) -> Arc<LocalHost> {
+    Arc::new(
+        LocalHost::open(Arc::new(disk.clone()), std::array::from_fn(|_| rng.u8(..)), Default::default())
+            .unwrap(),
+    )
+}
+
+impl World {
+    pub(crate) fn new(seed: u64, hosts: usize) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let site = |_| {
+            let disk = SimulatedDisk::new(rng.u64(..));
+            let (host, rng) = (boot(&disk, &mut rng), rng.fork());
+            let (cut, frozen, lying, delay) = (false, false, false, Duration::ZERO);
+            let weather =
+                Weather { host, rng, cut, frozen, delay, lose_one_in: 0, lying, programs: 0, bytes_read: 0 };
+            Site { disk, weather: Arc::new(Mutex::new(weather)) }
+        };
+        let (sites, state) = ((0..hosts).map(site).collect(), SimulatedDisk::new(seed));
+        Self {
+            rng,
+            sites,
+            state,
+            terms: Terms::default(),
+            cramped: true,
+            renter: None,
+            dead: Arc::default(),
+            opens: 0,
+        }
+    }
+
+    /// A new drive, K-of-N on the first N hosts.
+    pub(crate) async fn with_drive(seed: u64, redundancy: &str, spares: usize) -> (Self, Drive) {
+        let mut world = Self::new(seed, redundancy.parse::<Redundancy>().unwrap().total() + spares);
+        let drive = world.create(redundancy).await;
+        (world, drive)
+    }
+
+    pub(crate) async fn create(&mut self, redundancy: &str) -> Drive {
+        let volume =
+            Volume::create(self.clients(), redundancy.parse().unwrap(), self.volume_options()).await.unwrap();
+        let drive = Drive::open(volume, &KEY, self.drive_options()).await.unwrap();
+        drive.volume().flush().await.unwrap();
+        drive
+    }
+
+    /// Another machine with the same key and hosts, and nothing else.
+    pub(crate) fn elsewhere(&mut self) -> Self {
+        let sites = self
+            .sites
+            .iter()
+            .map(|site| Site { disk: site.disk.clone(), weather: site.weather.clone() })
+            .collect();
+        Self { sites, opens: self.opens + 1000, ..Self::new(self.rng.u64(..), 0) }
+    }
+
+    pub(crate) fn weather(&self, host: usize) -> MutexGuard<'_, Weather> {
+        self.sites[host].weather.lock()
+    }
+
+    /// Ends every fault.
+    pub(crate) fn calm(&self) {
+        for site in &self.sites {
+            let weather = &mut *site.weather.lock();
+            (weather.cut, weather.frozen, weather.lying, weather.lose_one_in) = (false, false, false, 0);
+            site.disk.fail_one_in(0);
+            site.disk.set_capacity(1 << 40);
+        }
+    }
+
+    /// A single host stands for the embedded one.
+    pub(crate) fn clients(&mut self) -> Vec<Client> {
+        let new = || {
+            Renter::new(SecretKey::from_seed(&[1; 32]), self.terms, Arc::new(self.state.clone()), None)
+                .unwrap()
+        };
+        let renter = self.renter.get_or_insert_with(new);
+        let client = |(site, number): (&Site, usize)| {
+            let link = Arc::new(Link { weather: site.weather.clone(), dead: self.dead.clone() });
+            let key = site.weather.lock().host.key().public();
+            if self.sites.len() == 1 {
+                renter.embedded(link, key)
+            } else {
+                renter.remote(&format!("host{number}"), link, key)
+            }
+        };
+        self.sites.iter().zip(0..).map(client).collect()
+    }
+
+    fn volume_options(&mut self) -> sectorfs_renter::Options {
+        self.opens += 1;
+        sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..))
+    }
+
+    pub(crate) fn drive_options(&mut self) -> Options {
+        let mut options = Options::new(self.rng.u128(..));
+        options.clock = Arc::new(|| Timestamp { seconds: 1, nanos: 0 });
+        if self.cramped {
+            (options.cache, options.memtable) =
+                (self.rng.usize(..64 << 10), self.rng.usize(2 << 10..64 << 10));
+        }
+        options
+    }
+
+    pub(crate) async fn volume(&mut self, access: Access) -> Result<Volume, Error> {
+        self.renter = None;
+        Ok(Volume::open(self.clients(), access, self.volume_options()).await?)
+    }
+
+    pub(crate) async fn open(&mut self, access: Access) -> Result<Drive, Error> {
+        Drive::open(self.volume(access).await?, &KEY, self.drive_options()).await
+    }
+
+    pub(crate) async fn reopen(&mut self, drive: Drive) -> Drive {
+        drive.close().await.unwrap();
+        drop(drive);
+        self.open(Access::Write).await.unwrap()
+    }
+
+    /// The renter's machine loses power.
+    pub(crate) fn crash(&mut self, drive: Drive) {
+        *std::mem::take(&mut self.dead).lock() = true;
+        self.state = self.state.crash();
+        drop(drive);
+    }
+
+    /// A host loses power, and starts again from what its disk kept.
+    pub(crate) fn reboot(&mut self, host: usize) {
+        let disk = self.sites[host].disk.crash();
+        self.boot_from(host, disk);
+    }
+
+    pub(crate) fn boot_from(&mut self, host: usize, disk: SimulatedDisk) {
+        self.sites[host].weather.lock().host = boot(&disk, &mut self.rng);
+        self.sites[host].disk = disk;
+    }
+
+    /// What a host's disk holds once its journal is emptied.
+    pub(crate) fn used(&self, host: usize) -> usize {
+        self.weather(host).host.flush().unwrap();
+        self.sites[host].disk.used() as usize
+    }
+}
+
+/// Bytes that do not compress.
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub(crate) async fn put(drive: &Drive, name: &str, data: &[u8]) -> Result<Ino, Error> {
+    let ino = drive.create(Ino::ROOT, name.as_bytes(), NewNode::new(Kind::File, 0o644, (0, 0))).await?.ino;
+    drive.write(ino, 0, data, Privilege::Keep).await?;
+    drive.finish_writing(ino);
+    Ok(ino)
+}
+
+pub(crate) async fn get(drive: &Drive, name: &str) -> Result<Vec<u8>, Error> {
+    let (attr, mut data) = (drive.lookup(Ino::ROOT, name.as_bytes()).await?, Vec::new());
+    while (data.len() as u64) < attr.size {
+        data.extend(drive.read(attr.ino, data.len() as u64, 128 << 10).await?);
+    }
+    Ok(data)
+}
+
+pub(crate) async fn assert_sound(drive: &Drive) {
+    assert_eq!(drive.check(&Progress::default()).await.unwrap().problems, []);
+}
+
+pub(crate) async fn wait(seconds: u64) {
+    tokio::time::sleep(Duration::from_secs(seconds)).await;
+}
