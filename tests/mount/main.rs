@@ -1,4 +1,9 @@
-//! The real binary on real mounts. These need root, or at least `/dev/fuse`; they fail without it.
+//! The real binary on real mounts. These need root, and fail without it: `scripts/test` sees to that.
 
 mod basics;
+mod contracts;
+mod failures;
 mod harness;
+mod posix;
+mod programs;
+mod remote;

@@ -1,15 +1,18 @@
 //! Homes, mounts and hosts for tests. Each cleans up after itself, also when a test fails.
 
+mod host;
 mod process;
 
 use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
-pub(crate) use process::Mount;
+pub(crate) use host::{Host, host_flags};
+pub(crate) use process::{Foreign, Mount};
 use tempfile::TempDir;
 
 pub(crate) const SECTORFS: &str = env!("CARGO_BIN_EXE_sectorfs");
@@ -22,7 +25,11 @@ pub(crate) struct Home {
 
 impl Home {
     pub(crate) fn new() -> Self {
-        Self { scratch: tempfile::Builder::new().prefix("sectorfs-test-").tempdir().unwrap() }
+        // Some tests act as other users.
+        let open = fs::Permissions::from_mode(0o755);
+        Self {
+            scratch: tempfile::Builder::new().prefix("sectorfs-test-").permissions(open).tempdir().unwrap(),
+        }
     }
 
     /// A path in the scratch folder.
@@ -62,6 +69,13 @@ impl Home {
 
     pub(crate) fn status(&self) -> serde_json::Value {
         serde_json::from_str(&self.ok(&["status", "--json"])).unwrap()
+    }
+
+    /// Puts a line at the top of `config.toml`.
+    pub(crate) fn configure(&self, line: &str) {
+        let path = self.path().join("config.toml");
+        fs::create_dir_all(self.path()).unwrap();
+        fs::write(&path, format!("{line}\n{}", fs::read_to_string(&path).unwrap_or_default())).unwrap();
     }
 
     pub(crate) fn mount(&self) -> Mount<'_> {

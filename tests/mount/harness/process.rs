@@ -11,12 +11,12 @@ use super::{Home, eventually, is_mounted};
 
 /// A child whose standard error goes to a file. It is killed when dropped.
 pub(crate) struct Process {
-    child: Child,
+    pub(super) child: Child,
     log: PathBuf,
 }
 
 impl Process {
-    fn spawn(mut command: Command, log: PathBuf) -> Self {
+    pub(super) fn spawn(mut command: Command, log: PathBuf) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
         Self { child: command.stdin(Stdio::null()).stderr(file).spawn().unwrap(), log }
     }
@@ -42,6 +42,23 @@ impl Drop for Process {
         if std::thread::panicking() {
             eprintln!("{}:\n{}", self.log.display(), self.log());
         }
+    }
+}
+
+/// A filesystem that a test has mounted with `mount`. It is unmounted when dropped.
+pub(crate) struct Foreign(pub(crate) PathBuf);
+
+impl Foreign {
+    pub(crate) fn mount(arguments: &str, point: PathBuf) -> Self {
+        fs::create_dir_all(&point).unwrap();
+        super::sh("/".as_ref(), &format!("mount {arguments} {}", point.display()));
+        Self(point)
+    }
+}
+
+impl Drop for Foreign {
+    fn drop(&mut self) {
+        let _ = sectorfs_mount::unmount(&self.0, true);
     }
 }
 
