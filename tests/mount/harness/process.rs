@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
 use nix::unistd::Pid;
 
 use super::{Home, eventually, is_mounted};
@@ -79,7 +80,7 @@ impl<'a> Mount<'a> {
         };
         eventually("it is mounted", || {
             assert!(mount.process.child.try_wait().unwrap().is_none(), "the mount failed");
-            is_mounted(&mount.point) && nix::sys::statvfs::statvfs(&mount.point).is_ok()
+            statfs(&mount.point).is_ok_and(|stat| stat.filesystem_type() == FUSE_SUPER_MAGIC)
         });
         mount
     }
