@@ -10,6 +10,7 @@ mod bucket;
 mod local;
 mod locks;
 mod store;
+mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
 use sectorfs_mdm::{
     Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt, Request,
@@ -15,6 +16,7 @@ use tokio::task::JoinSet;
 use crate::disk::Disk;
 use crate::locks::{Lock, Locks};
 use crate::store::{OpenError, Store, Tier};
+use crate::vault::Vault;
 use crate::{Bucket, blocking};
 
 /// How a host runs.
@@ -56,13 +58,15 @@ struct Inner {
     background: JoinSet<()>,
     key: SecretKey,
     locks: Locks,
+    vault: Vault,
     options: Options,
 }
 
 impl Inner {
     fn new(store: Store, options: Options) -> Self {
         let (key, locks) = (SecretKey::from_seed(store.key_seed()), Locks::default());
-        Self { store: Arc::new(store), tier: None, background: JoinSet::new(), key, locks, options }
+        let vault = Vault::new(store.disk().clone(), key.clone());
+        Self { store: Arc::new(store), tier: None, background: JoinSet::new(), key, locks, vault, options }
     }
 }
 
@@ -118,6 +122,10 @@ impl LocalHost {
         &self.0.store
     }
 
+    pub(crate) fn vault(&self) -> &Vault {
+        &self.0.vault
+    }
+
     /// Whether the contract's renter signed `mode`.
     pub(crate) fn authorize(&self, mode: &Mode) -> Result<(), Fault> {
         machine::authorize(&self.0, mode).map(drop)
@@ -149,6 +157,10 @@ impl Host for LocalHost {
 
     async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
         Ok(self.0.store.contracts_of(renter))
+    }
+
+    async fn mdata(&self, request: Bytes) -> Result<Bytes, Fault> {
+        self.0.vault.answer(request, |_| true).await
     }
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {

@@ -26,6 +26,11 @@ pub trait Host: Send + Sync {
     /// The contracts that `renter` has here, in order of id.
     async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault>;
 
+    /// Answers a request about MutableData. Both are encoded as `sectorfs_mdata::protocol` says.
+    async fn mdata(&self, _request: Bytes) -> Result<Bytes, Fault> {
+        Err(Fault::new(Cause::NotFound, "the host keeps no MutableData"))
+    }
+
     /// Runs a program. Dropping the future interrupts it, though a pre-signed one may still commit.
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault>;
 }

@@ -8,6 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_host::disk::Disk;
+use sectorfs_mdata::protocol as vault;
+use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
     Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode, Offer,
@@ -92,6 +94,11 @@ impl Client {
         self.key
     }
 
+    /// The renter's key.
+    pub fn renter_key(&self) -> PublicKey {
+        self.renter.public_key()
+    }
+
     /// The id of this renter's contract with this label.
     pub fn contract_id(&self, label: Hash) -> ContractId {
         Offer::contract(self.renter.public_key(), self.key, label)
@@ -126,6 +133,13 @@ impl Client {
         let output = self.read_one(instruction.clone(), true).await?;
         proof::verify(&instruction, &output, State::default())?;
         Ok(output.data)
+    }
+
+    /// Asks the host's vault. The answer is not checked.
+    pub(crate) async fn mdata(&self, request: &vault::Request) -> Result<vault::Answer, Fault> {
+        let answer = self.in_time(self.host.mdata(request.to_bytes().into())).await?;
+        Encoding::from_bytes(answer)
+            .map_err(|error| dishonest(format!("its answer cannot be decoded: {error}")))
     }
 
     /// Forms the contract with this label, unless it exists.

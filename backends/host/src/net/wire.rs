@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use bytes::Bytes;
 use sectorfs_mdm::{ContractId, Offer, PublicKey, Request, SECTOR_SIZE, encode_enum};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -11,8 +12,8 @@ const VERSION: u64 = 1;
 
 /// Most bytes in a frame after its header.
 pub(super) const MAX_FRAME: usize = 256 << 10;
-/// Most bytes in a call. The longest program takes under 300 KiB.
-pub(super) const MAX_CALL: usize = 512 << 10;
+/// Most bytes in a call. The refresh of a whole MutableData takes under 1.6 MiB.
+pub(super) const MAX_CALL: usize = 2 << 20;
 /// Most bytes in one message of a program's data.
 pub(super) const MAX_DATA: usize = SECTOR_SIZE;
 /// Most bytes in a message from a host. The largest is the proof of a Swap, which opens two sectors.
@@ -48,10 +49,12 @@ pub(super) enum Call {
     Revision { contract: ContractId },
     Contracts { renter: PublicKey },
     Execute { request: Request },
+    Mdata { request: Bytes },
 }
 
 encode_enum!(Call {
     0 => Info, 1 => Form { offer }, 2 => Revision { contract }, 3 => Contracts { renter }, 4 => Execute { request },
+    6 => Mdata { request },
 });
 
 /// Says which bytes of which message follow.

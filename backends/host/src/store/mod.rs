@@ -133,6 +133,10 @@ impl Store {
         })
     }
 
+    pub(crate) fn disk(&self) -> &Arc<dyn Disk> {
+        &self.disk
+    }
+
     pub(crate) fn key_seed(&self) -> &[u8; 32] {
         &self.key_seed
     }

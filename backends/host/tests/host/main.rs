@@ -11,3 +11,4 @@ mod revisions;
 mod seaweed;
 mod storage;
 mod support;
+mod vault;

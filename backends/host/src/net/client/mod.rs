@@ -94,6 +94,10 @@ impl Host for RemoteHost {
         self.call(Call::Revision { contract }).await
     }
 
+    async fn mdata(&self, request: Bytes) -> Result<Bytes, Fault> {
+        self.call(Call::Mdata { request }).await
+    }
+
     async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
         self.call(Call::Contracts { renter }).await
     }

@@ -49,7 +49,7 @@ struct Service {
 }
 
 impl Server {
-    /// A server that anyone may read from, and on which only `allowed` keys form contracts.
+    /// A server that anyone may read from, and on which only `allowed` keys form contracts and make objects.
     pub fn new(
         host: Arc<LocalHost>,
         allowed: impl IntoIterator<Item = PublicKey>,
@@ -124,6 +124,9 @@ impl Service {
     async fn answer(&self, call: Call, caller: &mut dyn Caller) -> Result<Vec<u8>, Fault> {
         Ok(match call {
             Call::Info => self.host.info().await?.to_bytes(),
+            Call::Mdata { request } => {
+                self.host.vault().answer(request, |key| self.allowed.contains(&key)).await?.to_bytes()
+            }
             Call::Form { offer } => self.form(offer).await?.to_bytes(),
             Call::Revision { contract } => self.host.revision(contract).await?.to_bytes(),
             Call::Contracts { renter } => self.host.contracts(renter).await?.to_bytes(),

@@ -1,0 +1,283 @@
+//! The MutableData that a host keeps: one file an object, replaced whole before a change is answered.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use sectorfs_mdata::protocol::{Answer, Request};
+use sectorfs_mdata::{Entry, Error, MAX_IN_FLIGHT, Manifest, MutableData, Mutation, ObjectId};
+use sectorfs_mdm::encoding::Encoding;
+use sectorfs_mdm::{Cause, Fault, Hash, PublicKey, SecretKey};
+
+use crate::blocking;
+use crate::disk::Disk;
+use crate::store::fault;
+
+const FOLDER: &str = "mdata";
+const VERSION: u64 = 1;
+const MAX_OBJECTS: usize = 65_536;
+/// How many of an object's latest mutations are known again when they are retried. Older ones are
+/// refused by their versions.
+const REMEMBERED: usize = 512;
+const CACHED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// Objects share this many locks.
+const STRIPES: usize = 64;
+
+/// An object, and the digests of the latest mutations that this host applied to it.
+type Record = (Arc<MutableData>, Vec<Hash>);
+/// Each object's owner and digest.
+type Index = BTreeMap<ObjectId, (PublicKey, Hash)>;
+
+pub(crate) struct Vault {
+    disk: Arc<dyn Disk>,
+    key: SecretKey,
+    /// Held while an object's file is read or replaced.
+    stripes: [tokio::sync::Mutex<()>; STRIPES],
+    cache: Mutex<LruCache<ObjectId, Arc<Record>>>,
+    /// Read from the files when it is first needed.
+    index: Mutex<Option<Index>>,
+    /// The keys of each mutation that is under way.
+    in_flight: Mutex<HashMap<ObjectId, Vec<Vec<Bytes>>>>,
+}
+
+fn refused(error: Error) -> Result<Answer, Fault> {
+    Ok(Answer::Refused { error })
+}
+
+impl Vault {
+    pub(crate) fn new(disk: Arc<dyn Disk>, key: SecretKey) -> Self {
+        let (stripes, cache) =
+            (std::array::from_fn(|_| Default::default()), Mutex::new(LruCache::new(CACHED)));
+        Self { disk, key, stripes, cache, index: Mutex::default(), in_flight: Mutex::default() }
+    }
+
+    /// Only a key that `may_create` can add an object.
+    pub(crate) async fn answer(
+        &self,
+        request: Bytes,
+        may_create: impl Fn(PublicKey) -> bool,
+    ) -> Result<Bytes, Fault> {
+        let answer = match blocking(|| Request::from_bytes(request))? {
+            Request::Read { id, unless } => {
+                let _alone = self.lock(id).await;
+                match self.load(id)?.map(|record| record.0.clone()) {
+                    None => refused(Error::NoSuchData),
+                    Some(object) if Some(object.manifest().digest()) == unless => Ok(Answer::Current),
+                    Some(object) => Ok(Answer::Object { object }),
+                }
+            }
+            Request::List { owner } => self.with_index(|index| {
+                let owned = index.iter().filter(|(_, (key, _))| *key == owner);
+                Answer::Objects { digests: owned.map(|(id, (_, digest))| (*id, *digest)).collect() }
+            }),
+            Request::Mutate { mutation } => match Flight::start(self, &mutation) {
+                Some(_flight) => {
+                    let _alone = self.lock(mutation.id()).await;
+                    blocking(|| self.mutate(&mutation))
+                }
+                None => refused(Error::Busy),
+            },
+            Request::Refresh { manifest, entries, sponsor } => {
+                let sponsored =
+                    sponsor.map(|sponsor| sponsor.key(self.key.public(), &manifest).is_some_and(&may_create));
+                let _alone = self.lock(manifest.id()).await;
+                blocking(|| self.refresh(manifest, &entries, sponsored))
+            }
+        };
+        Ok(answer?.to_bytes().into())
+    }
+
+    async fn lock(&self, id: ObjectId) -> tokio::sync::MutexGuard<'_, ()> {
+        self.stripes[usize::from(id.name.0[0]) % STRIPES].lock().await
+    }
+
+    fn mutate(&self, mutation: &Mutation) -> Result<Answer, Fault> {
+        let Some(record) = self.load(mutation.id())? else { return refused(Error::NoSuchData) };
+        let ((old, applied), digest) = (&*record, mutation.digest());
+        if applied.contains(&digest) {
+            return refused(Error::Replayed);
+        }
+        let object = match old.apply(mutation, &self.key) {
+            Ok(object) => Arc::new(object),
+            Err(error) => return refused(error),
+        };
+        if object.manifest() != old.manifest() {
+            let applied = applied.iter().copied().take(REMEMBERED - 1);
+            self.save((object.clone(), [digest].into_iter().chain(applied).collect()))?;
+        }
+        Ok(Answer::Object { object })
+    }
+
+    /// `sponsored` says whether the sponsor, if there is one, may create objects.
+    fn refresh(&self, manifest: Manifest, sent: &[Entry], sponsored: Option<bool>) -> Result<Answer, Fault> {
+        let id = manifest.id();
+        let record = match self.load(id) {
+            Err(damage)
+                if damage.cause == Cause::Storage && sponsored == Some(true) && self.is_damaged(id) =>
+            {
+                None
+            }
+            loaded => loaded?,
+        };
+        let held = record.as_ref().map(|record| &*record.0);
+        match (held, sponsored) {
+            (Some(held), _) if held.manifest().digest() == manifest.digest() => return Ok(Answer::Current),
+            (Some(held), _) if !manifest.supersedes(held.manifest()) => return refused(Error::Outdated),
+            (None, None) => return refused(Error::NoSuchData),
+            (None, Some(false)) => return refused(Error::NotAllowed),
+            (None, Some(true)) if self.with_index(|index| index.len())? >= MAX_OBJECTS => {
+                return Err(Fault::new(Cause::Full, format!("the host keeps at most {MAX_OBJECTS} objects")));
+            }
+            _ => {}
+        }
+        let at_hand = held.into_iter().flat_map(|held| held.signed_entries().values()).chain(sent);
+        let object = match manifest.assemble(at_hand) {
+            Ok(object) => object,
+            Err(hashes) => return Ok(Answer::Missing { hashes }),
+        };
+        if let Err(error) = object.verify(id, held) {
+            return refused(error);
+        }
+        self.save((Arc::new(object), record.map(|record| record.1.clone()).unwrap_or_default()))?;
+        Ok(Answer::Current)
+    }
+
+    fn load(&self, id: ObjectId) -> Result<Option<Arc<Record>>, Fault> {
+        if let Some(record) = self.cache.lock().get(&id) {
+            return Ok(Some(record.clone()));
+        }
+        let record = blocking(|| self.read(id)).map_err(|error| fault(&error))?.map(Arc::new);
+        Ok(record.inspect(|record| drop(self.cache.lock().put(id, record.clone()))))
+    }
+
+    fn is_damaged(&self, id: ObjectId) -> bool {
+        self.read(id).is_err_and(|error| error.kind() == io::ErrorKind::InvalidData)
+    }
+
+    fn read(&self, id: ObjectId) -> io::Result<Option<Record>> {
+        let Some(file) = self.disk.read_whole(&format!("{FOLDER}/{id}"))? else { return Ok(None) };
+        let damaged = || {
+            let detail = format!("the object {id} is damaged; its owner's `sectorfs repair` replaces it");
+            io::Error::new(io::ErrorKind::InvalidData, detail)
+        };
+        let (version, body) = file
+            .split_last_chunk()
+            .filter(|(rest, sum)| Hash::of(&[rest]).0 == **sum)
+            .and_then(|(rest, _)| rest.split_first_chunk())
+            .ok_or_else(damaged)?;
+        match u64::from_le_bytes(*version) {
+            VERSION => Record::from_bytes(body.to_vec()).map(Some).map_err(|_| damaged()),
+            other => {
+                Err(io::Error::other(format!("the object {id} has format version {other}; upgrade sectorfs")))
+            }
+        }
+    }
+
+    fn save(&self, record: Record) -> Result<(), Fault> {
+        let (id, owner, digest) =
+            (record.0.shell().id(), record.0.shell().owner(), record.0.manifest().digest());
+        let mut file = VERSION.to_bytes();
+        record.encode(&mut file);
+        file.extend(Hash::of(&[&file]).0);
+        // After a failure the file may be either state, so only the file may answer.
+        self.cache.lock().pop(&id);
+        let name = format!("{FOLDER}/{id}");
+        let stored = self.disk.stage(&name, &file).and_then(|()| {
+            let published =
+                self.disk.rename(&format!("{name}.new"), &name).and_then(|()| self.disk.sync_folder(FOLDER));
+            published.inspect_err(|_| *self.index.lock() = None)
+        });
+        stored.map_err(|error| fault(&error))?;
+        self.cache.lock().put(id, Arc::new(record));
+        if let Some(index) = &mut *self.index.lock() {
+            index.insert(id, (owner, digest));
+        }
+        Ok(())
+    }
+
+    /// The first use also makes the folder. An object that cannot be read is left out.
+    fn with_index<T>(&self, look: impl FnOnce(&Index) -> T) -> Result<T, Fault> {
+        blocking(|| {
+            let mut index = self.index.lock();
+            if let Some(index) = &*index {
+                return Ok(look(index));
+            }
+            let mut found = Index::new();
+            let names = self.disk.list(FOLDER).map_err(|error| fault(&error))?;
+            for id in names.iter().filter_map(|name| name.parse().ok()) {
+                match self.read(id) {
+                    Ok(record) => found.extend(
+                        record.map(|(object, _)| (id, (object.shell().owner(), object.manifest().digest()))),
+                    ),
+                    Err(error) => tracing::warn!("{error}"),
+                }
+            }
+            Ok(look(index.insert(found)))
+        })
+    }
+}
+
+/// A mutation's place within the RFC's limits: five an object, and one a key.
+struct Flight<'a> {
+    vault: &'a Vault,
+    id: ObjectId,
+    keys: Vec<Bytes>,
+}
+
+impl<'a> Flight<'a> {
+    fn start(vault: &'a Vault, mutation: &Mutation) -> Option<Self> {
+        let (id, mut keys) = (mutation.id(), mutation.keys().cloned().collect::<Vec<_>>());
+        keys.sort();
+        let mut in_flight = vault.in_flight.lock();
+        let others = in_flight.entry(id).or_default();
+        if others.len() >= MAX_IN_FLIGHT || others.iter().flatten().any(|key| keys.binary_search(key).is_ok())
+        {
+            return None;
+        }
+        others.push(keys.clone());
+        Some(Self { vault, id, keys })
+    }
+}
+
+impl Drop for Flight<'_> {
+    fn drop(&mut self) {
+        let mut in_flight = self.vault.in_flight.lock();
+        let mut others = in_flight.remove(&self.id).unwrap_or_default();
+        if let Some(at) = others.iter().position(|keys| *keys == self.keys) {
+            others.swap_remove(at);
+        }
+        in_flight.extend((!others.is_empty()).then_some((self.id, others)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sectorfs_mdata::EntryAction;
+
+    use super::*;
+    use crate::disk::SimulatedDisk;
+
+    #[test]
+    fn five_mutations_are_in_flight_and_one_a_key() {
+        let key = SecretKey::from_seed(&[1; 32]);
+        let vault = Vault::new(Arc::new(SimulatedDisk::new(0)), key.clone());
+        let start = |tag, name: &'static str| {
+            let batch = [(name.into(), EntryAction::insert(None, Bytes::new()))].into();
+            let id = ObjectId { name: Hash::default(), tag };
+            Flight::start(&vault, &Mutation::of_entries(&key, id, batch, Hash::default()))
+        };
+        let mut flights = vec![start(0, "a").unwrap()];
+        assert!(start(0, "a").is_none());
+        flights.extend(["b", "c", "d", "e"].map(|name| start(0, name).unwrap()));
+        assert!(start(0, "f").is_none());
+        assert!(start(1, "a").is_some());
+        flights.remove(0);
+        assert!(start(0, "a").is_some());
+        flights.clear();
+        assert!(vault.in_flight.lock().is_empty());
+    }
+}
