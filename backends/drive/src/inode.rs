@@ -150,6 +150,8 @@ pub(crate) struct Inode {
     pub(crate) parent: u64,
     /// The slot that a folder gives its next entry.
     pub(crate) next_slot: u64,
+    /// The version of its MutableData, which counts changes of its mode. The record ends with it unless it is 0.
+    pub(crate) version: u64,
 }
 
 impl Inode {
@@ -180,7 +182,14 @@ impl Inode {
             changed,
             born,
         };
-        Self { attr, has_xattrs: false, trimming: false, parent: ino.0, next_slot: Self::FIRST_SLOT }
+        Self {
+            attr,
+            has_xattrs: false,
+            trimming: false,
+            parent: ino.0,
+            next_slot: Self::FIRST_SLOT,
+            version: 0,
+        }
     }
 
     pub(crate) fn ino(&self) -> Ino {
@@ -197,7 +206,7 @@ impl Inode {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        let (attr, mut out) = (&self.attr, Vec::with_capacity(104));
+        let (attr, mut out) = (&self.attr, Vec::with_capacity(112));
         let flags = u32::from(self.has_xattrs) | u32::from(self.trimming) << 1;
         let mode = (attr.kind as u32) << 12 | attr.permissions;
         [mode, flags, attr.uid, attr.gid, attr.links, attr.device]
@@ -206,6 +215,9 @@ impl Inode {
         let folder = if self.is_folder() { [self.parent, self.next_slot] } else { [0, 0] };
         [attr.size, attr.filled].into_iter().chain(folder).for_each(|field| out.put_u64_le(field));
         [attr.accessed, attr.modified, attr.changed, attr.born].iter().for_each(|time| time.encode(&mut out));
+        if self.version > 0 {
+            out.put_u64_le(self.version);
+        }
         out.into()
     }
 
@@ -218,6 +230,7 @@ impl Inode {
         let (parent, next_slot) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
         let (accessed, modified) = (Timestamp::decode(bytes)?, Timestamp::decode(bytes)?);
         let (changed, born) = (Timestamp::decode(bytes)?, Timestamp::decode(bytes)?);
+        let version = if bytes.is_empty() { 0 } else { bytes.try_get_u64_le()? };
         let kind = Kind::of_mode(mode).ok_or(Error::Inconsistent("an inode has no kind"))?;
         let permissions = mode & !TYPE_BITS;
         let attr = Attr {
@@ -235,6 +248,6 @@ impl Inode {
             changed,
             born,
         };
-        Ok(Self { attr, has_xattrs: flags & 1 != 0, trimming: flags & 2 != 0, parent, next_slot })
+        Ok(Self { attr, has_xattrs: flags & 1 != 0, trimming: flags & 2 != 0, parent, next_slot, version })
     }
 }

@@ -23,7 +23,8 @@ pub(crate) enum Field {
     Slot = 2,
     /// A symlink's target.
     Target = 3,
-    /// An xattr's name, a zero byte and a part number: that part of its value.
+    /// An xattr's name, a zero byte and a part number: that part of its value. Or a zero byte and the key
+    /// of a `user.*` xattr: its version.
     Xattr = 4,
     /// A chunk's index: its pieces.
     Chunk = 5,

@@ -87,6 +87,7 @@ impl Txn<'_> {
         }
         let kept = if privilege == Privilege::Drop { 0o7000 & !SET_GID } else { 0o7000 };
         inode.attr.permissions = inode.attr.permissions & kept | acl.mode();
+        inode.version += 1;
         self.store_xattr(inode, ACCESS, acl.beyond_mode())
     }
 }

@@ -86,6 +86,7 @@ impl Txn<'_> {
         }
         if let Some(permissions) = changes.permissions {
             inode.attr.permissions = permissions & 0o7777;
+            inode.version += 1;
             self.chmod_acl(&mut inode)?;
         }
         let attr = &mut inode.attr;

@@ -3,6 +3,7 @@
 mod acl;
 mod attrs;
 mod create;
+mod entries;
 mod folders;
 mod ranges;
 mod read;

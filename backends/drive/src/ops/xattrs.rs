@@ -1,6 +1,7 @@
 //! Extended attributes, in every namespace. A value is stored in parts, since it may be larger than a node.
 
 use bytes::Bytes;
+use sectorfs_mdata::{EntryAction, MAX_ENTRIES, MAX_SIZE, Property, Slot, key_of_xattr};
 
 use super::{Need, acl};
 use crate::inode::Inode;
@@ -11,9 +12,6 @@ use crate::{Drive, Error, Ino, MAX_NAME, Privilege};
 const PART: usize = 8 << 10;
 /// Linux's own limit on a value.
 const MAX_VALUE: usize = 64 << 10;
-/// RFC 47's limits. They hold for `user.*`, and again for all the other namespaces together.
-const MAX_ENTRIES: usize = 100;
-const MAX_TOTAL: usize = 1 << 20;
 
 /// What setting an xattr expects to find.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +22,17 @@ pub enum SetMode {
     Create,
     /// That it exists.
     Replace,
+}
+
+impl SetMode {
+    /// What that asks of an entry in the state `slot`.
+    pub fn action(self, slot: Option<Slot>, content: Bytes) -> EntryAction {
+        match self {
+            Self::Any => EntryAction::put(slot, content),
+            Self::Create => EntryAction::insert(slot, content),
+            Self::Replace => EntryAction::update(slot, content),
+        }
+    }
 }
 
 fn part_key(ino: Ino, name: &[u8], part: u8) -> Key {
@@ -40,6 +49,10 @@ fn check_name(name: &[u8]) -> Result<(), Error> {
         }
         _ => Ok(()),
     }
+}
+
+fn check_changeable(name: &[u8]) -> Result<(), Error> {
+    if Property::of_xattr(name).is_some() { Err(Error::NotPermitted) } else { check_name(name) }
 }
 
 impl Txn<'_> {
@@ -63,8 +76,8 @@ impl Txn<'_> {
     /// Each xattr's name and the length of its value.
     pub(crate) fn xattr_sizes(&self, inode: &Inode) -> Step<Vec<(Vec<u8>, usize)>> {
         let ino = inode.ino();
-        let parts =
-            if inode.has_xattrs { self.scan(ino, Field::Xattr.all(ino), usize::MAX)? } else { Vec::new() };
+        let values = Field::Xattr.named(ino, &[1])..Field::Xattr.all(ino).end;
+        let parts = if inode.has_xattrs { self.scan(ino, values, usize::MAX)? } else { Vec::new() };
         let name = |key: &Key| key::name_of(key).split(|&byte| byte == 0).next().unwrap_or_default().to_vec();
         let whole =
             |parts: &[(Key, Bytes)]| (name(&parts[0].0), parts.iter().map(|(_, part)| part.len()).sum());
@@ -79,19 +92,18 @@ impl Txn<'_> {
         }
     }
 
+    /// The namespaces other than `user` together get as much room as that has.
     fn check_room(&self, inode: &Inode, name: &[u8], len: usize, mode: SetMode) -> Step<()> {
         let mut others = self.xattr_sizes(inode)?;
         match (others.iter().any(|(other, _)| other == name), mode) {
             (true, SetMode::Create) => return Err(Error::Exists.into()),
             (false, SetMode::Replace) => return Err(Error::NoAttribute.into()),
-            _ => others.retain(|(other, _)| {
-                other != name && other.starts_with(b"user.") == name.starts_with(b"user.")
-            }),
+            _ => others.retain(|(other, _)| other != name && !other.starts_with(b"user.")),
         }
         let total = others.iter().map(|(other, len)| other.len() + len).sum::<usize>() + name.len() + len;
-        if others.len() >= MAX_ENTRIES || total > MAX_TOTAL || len > MAX_VALUE {
+        if others.len() >= MAX_ENTRIES || total > MAX_SIZE {
             return Err(
-                Error::Limit("an inode has at most 100 xattrs of 64 KiB each, and 1 MiB in all").into()
+                Error::Limit("an inode has at most 100 xattrs outside `user`, and 1 MiB in them").into()
             );
         }
         Ok(())
@@ -99,9 +111,14 @@ impl Txn<'_> {
 }
 
 impl Drive {
-    /// An xattr's value.
+    /// An xattr's value. Those under `user.sectorfs.` describe the inode's MutableData, and are not listed.
     pub async fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>, Error> {
         check_name(name)?;
+        if let Some(property) = Property::of_xattr(name) {
+            let owner = self.volume().clients().first().map(|client| client.renter_key());
+            let text = self.store.run(|txn| txn.property(&txn.inode(ino)?, property, owner)).await?;
+            return text.map(String::into_bytes).ok_or(Error::NoAttribute);
+        }
         self.store.run(|txn| txn.xattr(&txn.inode(ino)?, name)).await?.ok_or(Error::NoAttribute)
     }
 
@@ -125,10 +142,18 @@ impl Drive {
         mode: SetMode,
         privilege: Privilege,
     ) -> Result<(), Error> {
-        check_name(name)?;
+        check_changeable(name)?;
+        if value.len() > MAX_VALUE {
+            return Err(Error::Limit("an xattr holds at most 64 KiB"));
+        }
         let set = |txn: &mut Txn<'_>| {
             let mut inode = txn.inode_mut(ino)?;
-            txn.check_room(&inode, name, value.len(), mode)?;
+            match key_of_xattr(name) {
+                Some(key) => {
+                    txn.mutate_entry(&inode, key, |slot| mode.action(slot, Bytes::copy_from_slice(value)))?
+                }
+                None => txn.check_room(&inode, name, value.len(), mode)?,
+            }
             match name {
                 acl::ACCESS | acl::DEFAULT => txn.set_acl(&mut inode, name, value, privilege)?,
                 _ => txn.store_xattr(&mut inode, name, Some(value))?,
@@ -142,7 +167,7 @@ impl Drive {
 
     /// Removes an xattr. As on other filesystems, removing an ACL that is not there is no error.
     pub async fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<(), Error> {
-        check_name(name)?;
+        check_changeable(name)?;
         let remove = |txn: &mut Txn<'_>| {
             let mut inode = txn.inode_mut(ino)?;
             if txn.parts(&inode, name)?.is_empty() {
@@ -151,6 +176,9 @@ impl Drive {
                 } else {
                     Err(Error::NoAttribute.into())
                 };
+            }
+            if let Some(key) = key_of_xattr(name) {
+                txn.mutate_entry(&inode, key, EntryAction::delete)?;
             }
             txn.store_xattr(&mut inode, name, None)?;
             inode.attr.changed = txn.now;
