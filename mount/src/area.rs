@@ -121,6 +121,7 @@ pub(crate) struct File {
 pub(crate) struct Intent {
     pub(crate) write: bool,
     pub(crate) truncate: bool,
+    pub(crate) append: bool,
     pub(crate) privilege: Privilege,
 }
 
@@ -172,6 +173,16 @@ pub(crate) trait Area: Send + Sync {
     /// Returns a handle, and how the kernel may cache the file.
     async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
         if intent.write { refuse(Errno::EROFS) } else { Ok((0, FopenFlags::FOPEN_KEEP_CACHE)) }
+    }
+
+    /// Whether [`Self::flush`] has work to do. It costs each `close` a request.
+    fn wants_flush(&self) -> bool {
+        false
+    }
+
+    /// A descriptor of the file is being closed, and can still be told of an error.
+    async fn flush(&self, file: File) -> Result<()> {
+        Ok(())
     }
 
     fn close(&self, file: File) {}

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use fuser::Errno;
 use parking_lot::Mutex;
 use sectorfs_drive::Error as DriveError;
+use sectorfs_mdata::{EntryError, Error as MdataError};
 use sectorfs_mdm::{Cause, Fault};
-use sectorfs_renter::Error as RenterError;
+use sectorfs_renter::{Error as RenterError, ObjectError};
 
 use crate::area::Node;
 
@@ -86,6 +87,36 @@ impl From<RenterError> for Error {
             RenterError::Reclaimed => Errno::ESTALE.into(),
             RenterError::Full => Self::because(Errno::ENOSPC, error),
             RenterError::Unclaimed(_) | RenterError::Superseded => Self::because(Errno::EROFS, error),
+            _ => Self::because(Errno::EIO, error),
+        }
+    }
+}
+
+impl From<MdataError> for Error {
+    fn from(error: MdataError) -> Self {
+        Self::from(match &error {
+            MdataError::NoSuchData => Errno::ENOENT,
+            MdataError::NoSuchEntry => Errno::ENODATA,
+            MdataError::AccessDenied => Errno::EACCES,
+            MdataError::InvalidEntryActions { errors } => match errors.first().map(|key| key.error) {
+                Some(EntryError::NoSuchEntry) => Errno::ENODATA,
+                Some(EntryError::EntryExists { .. }) => Errno::EEXIST,
+                _ => Errno::ESTALE,
+            },
+            MdataError::TooManyEntries | MdataError::DataTooLarge => Errno::ENOSPC,
+            MdataError::TooManyChanges => return Self::because(Errno::ENOSPC, error),
+            MdataError::KeyTooLong => Errno::ENAMETOOLONG,
+            MdataError::Busy | MdataError::NotOrderer | MdataError::InvalidSuccessor { .. } => Errno::EBUSY,
+            _ => return Self::because(Errno::EIO, error),
+        })
+    }
+}
+
+impl From<ObjectError> for Error {
+    fn from(error: ObjectError) -> Self {
+        match error {
+            ObjectError::Refused(refusal) => refusal.into(),
+            ObjectError::Host(_, Fault { cause: Cause::Full, .. }) => Self::because(Errno::ENOSPC, error),
             _ => Self::because(Errno::EIO, error),
         }
     }

@@ -53,6 +53,7 @@ fn intent(flags: i32, kill: bool) -> Intent {
     Intent {
         write: flags & libc::O_ACCMODE != libc::O_RDONLY || truncate,
         truncate,
+        append: flags & libc::O_APPEND != 0,
         privilege: privilege(kill),
     }
 }
@@ -65,7 +66,7 @@ fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static>
 
 async fn open(area: &dyn Area, node: Node, intent: Intent) -> Result<Opened> {
     let (handle, flags) = area.open(node, intent).await?;
-    Ok((handle, flags | FopenFlags::FOPEN_NOFLUSH))
+    Ok((handle, if area.wants_flush() { flags } else { flags | FopenFlags::FOPEN_NOFLUSH }))
 }
 
 /// A listing with its `.` and `..`.
@@ -581,9 +582,10 @@ impl Filesystem for Adapter {
         });
     }
 
-    /// Only kernels that do not know `FOPEN_NOFLUSH` ask, and after this they stop.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn flush(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.serve(self.change("close", request, ino), reply, |area, node| async move {
+            area.flush(File { node, handle: handle.0 }).await
+        });
     }
 }
 

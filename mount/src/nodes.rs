@@ -52,6 +52,19 @@ impl<K: Clone + Eq + Hash, V: Clone> Nodes<K, V> {
             .ok_or(Errno::ESTALE.into())
     }
 
+    pub(crate) fn value(&self, key: &K) -> Option<V> {
+        let table = self.table.lock();
+        table.by_node.get(table.by_key.get(key)?).map(|(_, value, _)| value.clone())
+    }
+
+    /// Gives the node of `from` the key `to`, as the kernel does after a rename.
+    pub(crate) fn rename(&self, from: &K, to: K) {
+        let table = &mut *self.table.lock();
+        let Some(node) = table.by_key.remove(from) else { return };
+        table.by_key.insert(to.clone(), node);
+        table.by_node.entry(node).and_modify(|(key, ..)| *key = to);
+    }
+
     pub(crate) fn hold(&self, node: Node) {
         if let Some((.., holds)) = self.table.lock().by_node.get_mut(&node) {
             *holds += 1;
@@ -63,7 +76,9 @@ impl<K: Clone + Eq + Hash, V: Clone> Nodes<K, V> {
         let Some((key, _, holds)) = table.by_node.get_mut(&node) else { return };
         *holds = holds.saturating_sub(count);
         if *holds == 0 {
-            table.by_key.remove(key);
+            if table.by_key.get(key) == Some(&node) {
+                table.by_key.remove(key);
+            }
             table.by_node.remove(&node);
         }
     }

@@ -3,6 +3,7 @@
 mod daemon;
 mod exec;
 mod init;
+mod mdata;
 mod mount;
 mod mount_table;
 mod serve;
@@ -42,6 +43,7 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Snapshot(Snapshot::Delete { name }) => {
             ask(Request::DeleteSnapshot { name: name.into_vec() }).await
         }
+        Command::Mdata(command) => mdata::run(&home()?, command).await,
         Command::Contract(Contract::New) => ask(Request::NewContract).await,
         Command::Exec(arguments) => ask(exec::request(&arguments)?).await,
     }?;

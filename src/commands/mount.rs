@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_mount::{MountError, Mounted, Options, Sources};
-use sectorfs_renter::{Access, Trace};
+use sectorfs_renter::{Access, Task, Trace};
 use tokio::time::timeout;
 
 use super::{daemon, mount_table};
@@ -53,8 +53,11 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let mut service =
         opening.open(&hosts, if options.is_read_only() { Access::Read } else { Access::Write }, true).await?;
     service.mount_point = Some(folder.clone());
-    let mut sources = Sources::new(service.drive.clone());
+    let mut sources = Sources::new(service.drive.clone(), service.objects.clone());
     sources.peers = service.hosts.peers(&peers).await;
+    service.objects = service.objects.with_peers(sources.peers.clone());
+    sources.objects = service.objects.clone();
+    let _copying = (!options.is_read_only()).then(|| Task::spawn(service.objects.clone().keep_copies()));
     if let Some(reason) = service.drive.volume().writable().err().filter(|_| !options.is_read_only()) {
         tracing::warn!("{reason}");
     }

@@ -51,6 +51,8 @@ impl Service {
     /// Fails unless redundancy is full afterwards.
     pub(super) async fn repair(&self, json: bool, progress: &Progress) -> Result<Reply> {
         let _alone = self.membership.lock().await;
+        // First, since objects need only one host where the drive needs a quorum.
+        let of_objects = self.repair_objects().await?;
         let lost = self.drive.repair(progress).await.context("cannot repair the drive")?;
         let status = self.drive.volume().status().await;
         let mut remaining = Vec::new();
@@ -73,6 +75,7 @@ impl Service {
             let short = count((status.redundancy.total() - members) as u64, "more host");
             remaining.push(format!("{} needs {short}; use `sectorfs host add`", status.redundancy));
         }
+        remaining.extend(of_objects);
         let failed = !remaining.is_empty();
         Ok(match (json, failed) {
             (true, _) => Reply {

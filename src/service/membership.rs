@@ -32,6 +32,7 @@ impl Service {
         hosts.push(address.pinned(&client));
         Config::save_hosts(&self.home, &hosts)?;
         volume.enlist(client.clone());
+        self.objects.level().await;
         let unfilled = || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
         volume.fill_vacancies(progress).await.with_context(unfilled)?;
         let status = volume.status().await;
@@ -57,6 +58,10 @@ impl Service {
             volume
                 .remove_host(client.key(), progress)
                 .await
+                .with_context(|| format!("cannot remove {name}"))?;
+            let moved = self.evacuate_objects(client).await;
+            moved
+                .inspect_err(|_| volume.enlist(client.clone()))
                 .with_context(|| format!("cannot remove {name}"))?;
         }
         hosts.remove(index);

@@ -4,6 +4,7 @@
 mod contracts;
 mod maintenance;
 mod membership;
+mod objects;
 mod open;
 mod snapshots;
 mod status;
@@ -14,10 +15,11 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use sectorfs_drive::Drive;
-use sectorfs_renter::{Access, Progress, Task};
+use sectorfs_renter::{Access, Objects, Progress, Task};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::contracts::Inputs;
+pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
 pub(crate) use self::open::{NoDrive, Opening};
 pub(crate) use self::status::without_drive as status_without_drive;
 use crate::home::Home;
@@ -54,6 +56,10 @@ pub(crate) enum Request {
     DeleteSnapshot {
         name: Vec<u8>,
     },
+    NewObject {
+        tag: u64,
+    },
+    Object(ObjectRequest),
     NewContract,
     /// `files` holds what the program refers to, in hex.
     Exec {
@@ -74,6 +80,7 @@ impl Request {
             Self::Status { .. }
             | Self::Check { .. }
             | Self::ListSnapshots { .. }
+            | Self::NewObject { .. }
             | Self::NewContract
             | Self::Exec { .. } => Access::Read,
             _ => Access::Write,
@@ -82,7 +89,10 @@ impl Request {
 
     /// Whether a new home is given a drive for it.
     pub(crate) fn stores(&self) -> bool {
-        matches!(self, Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract)
+        matches!(
+            self,
+            Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract | Self::NewObject { .. }
+        )
     }
 
     /// Whether it may be dropped halfway, when whoever asked goes away.
@@ -123,6 +133,7 @@ pub(crate) struct Service {
     home: Home,
     pub(crate) hosts: Arc<Hosts>,
     pub(crate) drive: Arc<Drive>,
+    pub(crate) objects: Objects,
     pub(crate) mount_point: Option<PathBuf>,
     /// Held while the list of hosts in the config changes.
     membership: tokio::sync::Mutex<()>,
@@ -141,6 +152,8 @@ impl Service {
             Request::CreateSnapshot { name } => self.create_snapshot(&name).await,
             Request::ListSnapshots { json } => self.list_snapshots(json).await,
             Request::DeleteSnapshot { name } => self.delete_snapshot(&name).await,
+            Request::NewObject { tag } => self.new_object(tag).await,
+            Request::Object(request) => request.answer(&self.objects, &self.hosts).await,
             Request::NewContract => self.new_contract().await,
             Request::Exec { contract, program, files, json } => {
                 self.exec(contract, &program, files, json).await

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_drive::Drive;
 use sectorfs_host::disk::RealDisk;
-use sectorfs_renter::{Access, Client, Error, Redundancy, Renter, Task, Trace, Volume};
+use sectorfs_renter::{Access, Client, Error, Objects, Redundancy, Renter, Task, Trace, Volume};
 
 use super::Service;
 use crate::config::Config;
@@ -135,7 +135,9 @@ impl Opening {
         let drive = Arc::new(drive.context("cannot open the drive")?);
         let contact = |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
         let first_contacts = unseen.into_iter().map(contact).collect();
+        let own = drive.clone();
         Ok(Service {
+            objects: Objects::new(self.hosts.renter.clone(), move || own.volume().clients(), keys::random()),
             home: self.home,
             hosts: self.hosts,
             drive,

@@ -4,6 +4,8 @@ mod basics;
 mod contracts;
 mod failures;
 mod harness;
+mod mdata;
 mod posix;
 mod programs;
 mod remote;
+mod xattrs;

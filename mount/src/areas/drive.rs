@@ -254,9 +254,6 @@ impl Area for DriveArea {
         mode: SetMode,
         caller: Caller,
     ) -> Result<()> {
-        if name.starts_with(b"user.sectorfs.") {
-            return Err(Errno::EPERM.into());
-        }
         // An ACL sets the mode, so like `chmod` it clears setgid for someone outside the group.
         let outsider = caller.uid != 0
             && name.starts_with(b"system.")

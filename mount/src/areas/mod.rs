@@ -2,6 +2,7 @@
 
 mod contracts;
 mod drive;
+mod mdata;
 mod sectors;
 mod snapshots;
 mod top;
@@ -11,7 +12,7 @@ use std::time::SystemTime;
 
 use fuser::Notifier;
 use sectorfs_drive::{Drive, Ino};
-use sectorfs_renter::Client;
+use sectorfs_renter::{Client, Objects};
 
 use crate::area::{Area, Node, Synthetic};
 
@@ -21,13 +22,15 @@ const TOP: u64 = 1;
 const SNAPSHOTS: u64 = 2;
 const CONTRACTS: u64 = 3;
 const SECTORS: u64 = 4;
+const MDATA: u64 = 8;
 
 /// The folder that holds the others.
 pub(crate) const TOP_FOLDER: Node = Node::new(TOP, 0);
 
-const FOLDERS: [(&str, Node); 4] = [
+const FOLDERS: [(&str, Node); 5] = [
     ("drive", Node::new(DRIVE, Ino::ROOT.0)),
     ("snapshots", Node::new(SNAPSHOTS, 0)),
+    ("mdata", Node::new(MDATA, 0)),
     ("contracts", Node::new(CONTRACTS, 0)),
     ("sectors", Node::new(SECTORS, 0)),
 ];
@@ -40,12 +43,14 @@ pub struct Sources {
     pub drive: Arc<Drive>,
     /// Further hosts to ask for sectors.
     pub peers: Vec<Client>,
+    /// `mdata/`.
+    pub objects: Objects,
 }
 
 impl Sources {
-    /// A drive, and nothing beside it.
-    pub fn new(drive: Arc<Drive>) -> Self {
-        Self { drive, peers: Vec::new() }
+    /// A drive and its key's objects, with no peers.
+    pub fn new(drive: Arc<Drive>, objects: Objects) -> Self {
+        Self { drive, peers: Vec::new(), objects }
     }
 
     /// The drive's hosts, then the peers.
@@ -61,11 +66,15 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
         time: SystemTime::now(),
     };
     let drive = Arc::new(drive::DriveArea { drive: sources.drive.clone(), notifier, synthetic });
-    vec![
+    let mut areas: Vec<Arc<dyn Area>> = vec![
         drive.clone(),
         Arc::new(top::Top { drive: drive.clone(), synthetic }),
         Arc::new(snapshots::Snapshots { drive, synthetic }),
         Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
         Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
-    ]
+    ];
+    // No node has a number in between.
+    areas.resize(MDATA as usize, areas[TOP as usize].clone());
+    areas.push(Arc::new(mdata::Mdata::new(sources.objects.clone(), synthetic)));
+    areas
 }

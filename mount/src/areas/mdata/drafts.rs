@@ -1,0 +1,329 @@
+//! Open files. Each holds a whole value, and sends it as the successor of the version that it opened.
+//!
+//! A shell ignores errors at `close`, so every `open` and `write` is checked against the ordering host's
+//! state, and a write that looks like the last is sent at once. What is left goes at `close` or `fsync`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use fuser::Errno;
+use parking_lot::Mutex;
+use sectorfs_mdata::{Action, Batch, EntryAction, MAX_SIZE, MutableData, ObjectId, Slot};
+use sectorfs_renter::Objects;
+
+use super::{FRESH, as_file};
+use crate::area::{Intent, slice};
+use crate::error::{Error, Result};
+
+/// Programs that have more to write do so in multiples of this.
+const BLOCK: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It holds nothing that is still to be sent.
+    Clean,
+    /// Made, and about to be opened.
+    Created,
+    /// Made or truncated by `open`. A shell closes a duplicate before it writes, so only the last close sends this.
+    Emptied,
+    Written,
+    /// A change was refused, so the rest must not be sent as if it were whole.
+    Refused,
+    /// Its entry was removed or replaced.
+    Detached,
+}
+
+#[derive(Clone)]
+struct Draft {
+    id: ObjectId,
+    key: Bytes,
+    /// The state of the key that `content` is to follow.
+    base: Option<Slot>,
+    content: Bytes,
+    stage: Stage,
+    /// `None` for a reader.
+    intent: Option<Intent>,
+    /// Held across each change.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Draft {
+    fn new(object: &MutableData, key: Bytes, stage: Stage) -> Self {
+        let kept = object.value(&key).ok().filter(|_| stage == Stage::Clean);
+        let (content, base) =
+            (kept.map(|value| value.content.clone()).unwrap_or_default(), object.slot(&key));
+        Self { id: object.shell().id(), key, base, content, stage, intent: None, turn: Arc::default() }
+    }
+
+    fn is_unsent(&self) -> bool {
+        matches!(self.stage, Stage::Created | Stage::Emptied | Stage::Written)
+    }
+
+    fn is_of(&self, id: ObjectId, key: &[u8]) -> bool {
+        self.id == id && self.key == key && self.stage != Stage::Detached
+    }
+
+    fn batch(&self) -> Batch {
+        [(self.key.clone(), EntryAction::put(self.base, self.content.clone()))].into()
+    }
+}
+
+pub(super) struct Drafts {
+    objects: Objects,
+    open: Mutex<BTreeMap<u64, Draft>>,
+    next_handle: AtomicU64,
+}
+
+impl Drafts {
+    pub(super) fn new(objects: Objects) -> Self {
+        Self { objects, open: Mutex::default(), next_handle: AtomicU64::new(1) }
+    }
+
+    pub(super) fn unsent_len(&self, id: ObjectId, key: &[u8]) -> Option<usize> {
+        self.unsent(id, key).map(|content| content.len())
+    }
+
+    pub(super) fn unsent_keys(&self, id: ObjectId) -> Vec<Bytes> {
+        let open = self.open.lock();
+        open.values()
+            .filter(|draft| draft.id == id && draft.is_unsent())
+            .map(|draft| draft.key.clone())
+            .collect()
+    }
+
+    fn unsent(&self, id: ObjectId, key: &[u8]) -> Option<Bytes> {
+        let open = self.open.lock();
+        open.values()
+            .rfind(|draft| draft.is_of(id, key) && draft.is_unsent())
+            .map(|draft| draft.content.clone())
+    }
+
+    fn writers(&self, id: ObjectId, key: &[u8]) -> Vec<u64> {
+        let open = self.open.lock();
+        let writers = open.iter().filter(|(_, draft)| draft.is_of(id, key) && draft.intent.is_some());
+        writers.map(|(handle, _)| *handle).collect()
+    }
+
+    fn add(&self, draft: Draft) -> u64 {
+        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
+        self.open.lock().insert(handle, draft);
+        handle
+    }
+
+    fn update(&self, handle: u64, change: impl FnOnce(&mut Draft)) {
+        self.open.lock().get_mut(&handle).filter(|draft| draft.stage != Stage::Detached).map(change);
+    }
+
+    /// Waits for the draft's turn. `None` if it has been closed.
+    async fn take_turn(&self, handle: u64) -> Option<(tokio::sync::OwnedMutexGuard<()>, Draft)> {
+        let turn = self.open.lock().get(&handle)?.turn.clone();
+        let turn = turn.lock_owned().await;
+        Some((turn, self.open.lock().get(&handle)?.clone()))
+    }
+
+    pub(super) async fn create(&self, id: ObjectId, key: Bytes) -> Result<Arc<MutableData>> {
+        let object = self.objects.latest(id).await?;
+        let insert = EntryAction::insert(object.slot(&key), Bytes::new());
+        object.check(self.objects.key(), &[(key.clone(), insert)].into())?;
+        self.add(Draft::new(&object, key, Stage::Created));
+        Ok(object)
+    }
+
+    pub(super) async fn open_to_read(&self, id: ObjectId, key: Bytes) -> Result<u64> {
+        if let Some(handle) = self.claim(id, &key, None) {
+            return Ok(handle);
+        }
+        let (unsent, object) = (self.unsent(id, &key), self.objects.read(id, FRESH).await?);
+        let content = unsent.map_or_else(|| object.value(&key).map(|value| value.content.clone()), Ok);
+        Ok(self.add(Draft { content: content.map_err(as_file)?, ..Draft::new(&object, key, Stage::Clean) }))
+    }
+
+    pub(super) async fn open(&self, id: ObjectId, key: Bytes, intent: Intent) -> Result<u64> {
+        if let Some(handle) = self.claim(id, &key, Some(intent)) {
+            return Ok(handle);
+        }
+        // The kernel reports a last close late, so an emptied file may not have been sent yet.
+        let mut emptied = intent.truncate;
+        for handle in self.writers(id, &key) {
+            if let Some((_turn, Draft { stage: Stage::Emptied, .. })) = self.take_turn(handle).await {
+                self.update(handle, |draft| draft.stage = Stage::Clean);
+                emptied = true;
+            }
+        }
+        let object = self.objects.latest(id).await?;
+        let stage = if emptied || object.value(&key).is_err() { Stage::Emptied } else { Stage::Clean };
+        let draft = Draft { intent: Some(intent), ..Draft::new(&object, key, stage) };
+        object.check(self.objects.key(), &draft.batch())?;
+        Ok(self.add(draft))
+    }
+
+    /// Opens what [`Self::create`] has just made.
+    fn claim(&self, id: ObjectId, key: &[u8], intent: Option<Intent>) -> Option<u64> {
+        let mut open = self.open.lock();
+        let (handle, draft) =
+            open.iter_mut().find(|(_, draft)| draft.is_of(id, key) && draft.stage == Stage::Created)?;
+        (draft.stage, draft.intent) = (Stage::Emptied, intent);
+        Some(*handle)
+    }
+
+    pub(super) fn read(&self, handle: u64, offset: u64, len: usize) -> Result<Bytes> {
+        Ok(slice(&self.open.lock().get(&handle).ok_or(Errno::EBADF)?.content, offset, len))
+    }
+
+    pub(super) async fn write(&self, handle: u64, offset: u64, data: &[u8]) -> Result<()> {
+        let looks_last = !data.len().is_multiple_of(BLOCK);
+        let write = |content: &mut Vec<u8>, intent: Option<Intent>| {
+            // The kernel's idea of the end may be of another version.
+            let start =
+                if intent.is_some_and(|intent| intent.append) { content.len() } else { bounded(offset) };
+            content.resize(content.len().max(start + data.len()), 0);
+            content[start..start + data.len()].copy_from_slice(data);
+        };
+        self.change(handle, looks_last, write).await
+    }
+
+    /// The kernel does not say which open file is meant, if any.
+    pub(super) async fn resize(&self, id: ObjectId, key: Bytes, size: u64) -> Result<()> {
+        let writers = self.writers(id, &key);
+        for &handle in &writers {
+            self.change(handle, false, |content, _| content.resize(bounded(size), 0)).await?;
+        }
+        let resize = |object: &MutableData| {
+            let mut content = object.value(&key)?.content.to_vec();
+            content.resize(bounded(size), 0);
+            Ok([(key.clone(), EntryAction::update(object.slot(&key), content.into()))].into())
+        };
+        if writers.is_empty() {
+            self.objects.edit(id, resize).await.map_err(as_file)?;
+        }
+        Ok(())
+    }
+
+    async fn change(
+        &self,
+        handle: u64,
+        looks_last: bool,
+        edit: impl FnOnce(&mut Vec<u8>, Option<Intent>),
+    ) -> Result<()> {
+        let Some((_turn, mut draft)) = self.take_turn(handle).await else { return Ok(()) };
+        if matches!(draft.stage, Stage::Refused | Stage::Detached) {
+            return Err(Errno::ESTALE.into());
+        }
+        let mut content = draft.content.to_vec();
+        edit(&mut content, draft.intent);
+        draft.content = content.into();
+        // It stays so if the check fails, or if the caller is killed meanwhile.
+        let refusal = Refusal(self, handle);
+        let (object, key) = (self.objects.latest(draft.id).await?, self.objects.key());
+        object.check(key, &draft.batch()).map_err(as_conflict)?;
+        // Whoever may only insert has one request, and may not be done yet.
+        if looks_last && object.shell().allows(key, Action::Update) {
+            self.send(handle, draft).await?;
+        } else {
+            self.update(handle, |held| (held.content, held.stage) = (draft.content, Stage::Written));
+        }
+        std::mem::forget(refusal);
+        Ok(())
+    }
+
+    async fn send(&self, handle: u64, draft: Draft) -> Result<()> {
+        let (batch, refusal) = (draft.batch(), Refusal(self, handle));
+        let base = batch.get(&draft.key).map(EntryAction::slot);
+        self.objects.mutate_entries(draft.id, batch).await.map_err(as_conflict)?;
+        self.update(handle, |held| {
+            (held.base, held.content, held.stage) = (base, draft.content, Stage::Clean)
+        });
+        std::mem::forget(refusal);
+        Ok(())
+    }
+
+    async fn send_if(&self, handle: u64, wanted: impl Fn(&Draft) -> bool) -> Result<()> {
+        match self.take_turn(handle).await {
+            Some((_turn, draft)) if wanted(&draft) => self.send(handle, draft).await,
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn flush(&self, handle: u64) -> Result<()> {
+        self.send_if(handle, |draft| draft.stage == Stage::Written).await
+    }
+
+    pub(super) async fn send_all(&self, id: ObjectId, key: &[u8]) -> Result<()> {
+        for handle in self.all_of(id, key) {
+            self.send_if(handle, Draft::is_unsent).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn close(self: &Arc<Self>, handle: u64) {
+        let mut open = self.open.lock();
+        if !open.get(&handle).is_some_and(Draft::is_unsent) {
+            return drop(open.remove(&handle));
+        }
+        let drafts = self.clone();
+        tokio::spawn(async move {
+            if let Err(error) = drafts.send_if(handle, Draft::is_unsent).await {
+                tracing::error!("an emptied file under mdata/ was not stored: {error:?}");
+            }
+            drafts.open.lock().remove(&handle);
+        });
+    }
+
+    fn all_of(&self, id: ObjectId, key: &[u8]) -> Vec<u64> {
+        self.open.lock().iter().filter(|(_, draft)| draft.is_of(id, key)).map(|(handle, _)| *handle).collect()
+    }
+
+    /// Forgets the key's files that no host has heard of, and says whether there were any.
+    pub(super) async fn discard_new(&self, id: ObjectId, key: &[u8]) -> bool {
+        let mut any = false;
+        for handle in self.all_of(id, key) {
+            if let Some((_turn, draft)) = self.take_turn(handle).await
+                && draft.is_unsent()
+                && draft.base.is_none_or(|base| base.len.is_none())
+            {
+                self.update(handle, |draft| draft.stage = Stage::Detached);
+                any = true;
+            }
+        }
+        any
+    }
+
+    pub(super) fn detach(&self, id: ObjectId, key: &[u8]) {
+        let mut open = self.open.lock();
+        open.values_mut()
+            .filter(|draft| draft.is_of(id, key))
+            .for_each(|draft| draft.stage = Stage::Detached);
+    }
+
+    /// Carries open files over a rename that led to `object`.
+    pub(super) fn follow(&self, object: &MutableData, from: &[u8], to: &Bytes) {
+        let id = object.shell().id();
+        self.detach(id, to);
+        let is_moved = |draft: &Draft| object.value(to).is_ok_and(|value| value.content == draft.content);
+        for draft in self.open.lock().values_mut().filter(|draft| draft.is_of(id, from) && is_moved(draft)) {
+            (draft.key, draft.base) = (to.clone(), object.slot(to));
+        }
+    }
+}
+
+/// Marks a draft as refused when dropped.
+struct Refusal<'a>(&'a Drafts, u64);
+
+impl Drop for Refusal<'_> {
+    fn drop(&mut self) {
+        self.0.update(self.1, |draft| draft.stage = Stage::Refused);
+    }
+}
+
+/// Anything from the limit on is refused, so no more need be allocated.
+fn bounded(offset: u64) -> usize {
+    offset.min(MAX_SIZE as u64) as usize
+}
+
+/// An entry that has gone since it was opened is a lost race like any other.
+fn as_conflict(error: impl Into<Error>) -> Error {
+    let error = error.into();
+    if error.is(Errno::ENODATA) { Errno::ESTALE.into() } else { error }
+}

@@ -1,0 +1,170 @@
+//! Shared MutableData, between keys and across real hosts.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+
+use crate::harness::{Home, Host, MIB, Mount, eventually, failed, noise, sh, succeeded};
+use crate::xattrs::TOOLS;
+
+#[track_caller]
+fn within(mount: &Mount<'_>, id: &str, script: &str) -> String {
+    sh(&mount.point.join("mdata").join(id), &format!("{TOOLS}{script}"))
+}
+
+fn shows(mount: &Mount<'_>, id: &str, key: &str, value: &str) {
+    let path = mount.point.join("mdata").join(id).join(key);
+    eventually("the change shows", || fs::read_to_string(&path).is_ok_and(|read| read == value));
+}
+
+#[test]
+fn anyone_comments_the_spammer_cannot_and_only_the_owner_edits() {
+    let [owner, reader, spammer] = [(); 3].map(|()| Home::new());
+    let hosts = owner.on_hosts(1, "1-of-1");
+    let (id, peer) = (&*owner.ok(&["mdata", "new", "--tag", "15000"]), ["--peer", hosts[0].address()]);
+    assert!(id.ends_with(".15000"));
+    let blog = owner.mount();
+    assert_eq!(within(&blog, "", "ls"), id);
+    assert_eq!(
+        within(&blog, id, "stat -c %a .; chmod 1777 .; stat -c %a .; get sectorfs.version ."),
+        "755\n1777\n1"
+    );
+    owner.ok(&["mdata", "deny", id, &spammer.ok(&["key", "public"]), "insert"]);
+
+    let (reading, spamming) = (reader.mount_with(&peer), spammer.mount_with(&peer));
+    let comment = "echo hi > comment; { echo two; echo lines; } > long
+        refused 'Permission denied' 'echo edit > comment'; refused 'Permission denied' 'rm -f comment'
+        refused 'Permission denied' 'chmod 777 .'; get sectorfs.entry-version.comment .; cat long; ls ..";
+    assert_eq!(within(&reading, id, comment), "0\ntwo\nlines");
+    let spam =
+        "refused 'Permission denied' 'echo buy > spam'; refused 'Permission denied' 'setfattr -n user.spam .'
+        refused 'Permission denied' 'echo buy >> comment'; stat -c %a .; cat comment";
+    assert_eq!(within(&spamming, id, spam), "1577\nhi");
+    assert!(spammer.fails(&["mdata", "set", id, "spam", "buy"]).contains("access denied"));
+    shows(&blog, id, "comment", "hi\n");
+    within(&blog, id, "echo edited > comment");
+    shows(&reading, id, "comment", "edited\n");
+    assert_eq!(within(&reading, id, "ls | xargs"), "comment long");
+}
+
+#[test]
+fn entries_are_files_and_xattrs_and_editors_save_them() {
+    let home = Home::new();
+    let (id, mount) = (&*home.ok(&["mdata", "new"]), home.mount());
+    let script = r#"echo one > a; echo two >> a; setfattr -n user.b/c -v 0x00ff .; touch t; : > e; : > x; echo y >> x
+        sed -i s/one/1/ a; vim -Nu NONE -i NONE -es -c '%s/two/2/' -c wq a; cp a long; truncate -s 2 long; mv long short
+        : > gone; rm gone; refused 'No such file' 'cat gone'; refused 'not permitted' 'mkdir d'
+        refused 'File exists' "python3 -c \"import os; os.setxattr('.', 'user.a', b'', os.XATTR_CREATE)\""
+        refused 'No such attribute' 'setfattr -x user.gone .'; refused 'No such file' 'ls ../junk'
+        ls -A | xargs; od -An -tx1 b%2Fc | xargs; get a . | xargs; cat short x"#;
+    assert_eq!(within(&mount, id, script), "a b%2Fc e short t x\n00 ff\n1 2\n1\ny");
+    eventually("the empty file is stored", || {
+        home.run_with_input(&["mdata", "get", id, "e"], b"").status.success()
+    });
+    let mount = mount.remount();
+    assert_eq!(
+        within(&mount, id, "getfattr . | tail -n +2 | xargs"),
+        "user.a user.b/c user.e user.short user.t user.x"
+    );
+}
+
+#[test]
+fn what_passes_a_limit_or_loses_a_race_changes_nothing() {
+    let home = Home::new();
+    let _hosts = home.on_hosts(2, "1-of-2");
+    let (id, mount) = (&*home.ok(&["mdata", "new"]), home.mount());
+    let (path, large) = (mount.point.join("mdata").join(id).join("k"), noise(1, MIB - 1024));
+    fs::write(&path, &large).unwrap();
+    let script =
+        "refused 'No space' 'head -c 2000000 /dev/zero > k'; refused 'No space' 'head -c 2000 /dev/zero > l'
+        refused 'too long' 'getfattr -n user.k .'";
+    within(&mount, id, script);
+    assert!(fs::read(&path).unwrap() == large);
+    assert!(home.run_with_input(&["mdata", "get", id, "k"], b"").stdout == large);
+    assert!(failed(&home.run_with_input(&["mdata", "set", id, "k"], &noise(2, 3 * MIB))).contains("1 MiB"));
+
+    let [mut first, mut second] = [(); 2].map(|()| File::create(&path).unwrap());
+    first.write_all(b"first").unwrap();
+    assert_eq!(second.write(b"second").unwrap_err().kind(), ErrorKind::StaleNetworkFileHandle);
+    drop((first, second));
+    let script =
+        "for n in $(seq 99); do echo > $n; done; refused 'No space' 'echo > more'; ls | wc -l; cat k";
+    assert_eq!(within(&mount, id, script), "100\nfirst");
+}
+
+#[test]
+fn eight_guests_lose_no_increment() {
+    let owner = Home::new();
+    let hosts = owner.on_hosts(1, "1-of-1");
+    let (id, peer) = (&*owner.ok(&["mdata", "new"]), hosts[0].address());
+    assert_eq!(owner.ok(&["mdata", "set", id, "count", "0", "--if-absent"]), "0");
+    assert!(owner.fails(&["mdata", "set", id, "count", "0", "--if-absent"]).contains("exists"));
+    owner.ok(&["mdata", "allow", id, "anyone", "update"]);
+    let add_five = || {
+        let (guest, mut added) = (Home::new(), 0);
+        while added < 5 {
+            let read = guest.ok(&["mdata", "get", id, "count", "--with-version", "--peer", peer]);
+            let (version, count) = read.split_once('\n').unwrap();
+            let next = (count.parse::<u32>().unwrap() + 1).to_string();
+            let set = ["mdata", "set", id, "count", &next, "--if-version", version, "--peer", peer];
+            match guest.run_with_input(&set, b"") {
+                done if done.status.success() => added += 1,
+                lost => assert!(failed(&lost).contains("is at version")),
+            }
+        }
+        assert!(!guest.path().join("host").exists());
+    };
+    std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(add_five))));
+    assert_eq!(owner.ok(&["mdata", "get", id, "count", "--with-version"]), "40\n40");
+}
+
+#[test]
+fn an_object_outlives_its_hosts() {
+    let (owner, guest) = (Home::new(), Home::new());
+    let mut hosts = owner.on_hosts(3, "1-of-3");
+    let id = &*owner.ok(&["mdata", "new"]);
+    owner.ok(&["mdata", "allow", id, "anyone", "insert", "update"]);
+    let set = |host: &Host, value| {
+        guest.run_with_input(&["mdata", "set", id, "k", value, "--peer", host.address()], b"")
+    };
+    let get =
+        |host: &Host| guest.run_with_input(&["mdata", "get", id, "k", "--peer", host.address()], b"").stdout;
+    let orderer =
+        |hosts: &[Host], value| hosts.iter().position(|host| set(host, value).status.success()).unwrap();
+    let (mount, first) = (owner.mount(), orderer(&hosts, "one"));
+    eventually("the owner's mount has made the copies", || hosts.iter().all(|host| get(host) == b"one"));
+    mount.unmount();
+
+    let mut lost = hosts.remove(first);
+    lost.kill();
+    assert_eq!(owner.ok(&["mdata", "get", id, "k"]), "one");
+    assert!(failed(&set(&hosts[0], "two")).contains("sectorfs repair"));
+    assert!(owner.fails(&["repair"]).contains("Redundancy is not full"));
+    let second = orderer(&hosts, "two");
+    lost.restart();
+    owner.ok(&["repair"]);
+    assert_eq!(get(&lost), b"two");
+
+    hosts.extend([lost, Host::start(&owner)]);
+    owner.ok(&["host", "add", hosts[3].address()]);
+    assert_eq!(get(&hosts[3]), b"two");
+    let removed = hosts.remove(second);
+    owner.ok(&["host", "remove", removed.address()]);
+    failed(&set(&removed, "late"));
+    assert_eq!(owner.ok(&["mdata", "set", id, "k", "three"]), "2");
+}
+
+#[test]
+fn a_new_owner_takes_the_object_to_hosts_that_allow_it() {
+    let [seller, buyer] = [(); 2].map(|()| Home::new());
+    let (old, mut new) = (seller.on_hosts(1, "1-of-1"), buyer.on_hosts(1, "1-of-1"));
+    let id = &*seller.ok(&["mdata", "new"]);
+    succeeded(&seller.run_with_input(&["mdata", "set", id, "k"], b"kept"));
+    seller.ok(&["mdata", "chown", id, &buyer.ok(&["key", "public"])]);
+    assert!(seller.fails(&["mdata", "set", id, "k", "back"]).contains("access denied"));
+    buyer.configure(&format!("peers = [\"{}\"]", old[0].address()));
+    buyer.ok(&["repair"]);
+    drop(old);
+    new[0].restart();
+    assert_eq!(buyer.ok(&["mdata", "get", id, "k"]), "kept");
+    assert_eq!(buyer.ok(&["mdata", "set", id, "k", "mine"]), "1");
+}
