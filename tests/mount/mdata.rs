@@ -91,6 +91,33 @@ fn what_passes_a_limit_or_loses_a_race_changes_nothing() {
     assert_eq!(within(&mount, id, script), "100\nfirst");
 }
 
+/// A shell never sees an error from `close`, so the loser must hear of it earlier.
+#[test]
+fn of_guests_racing_for_a_name_only_one_is_told_that_it_won() {
+    let [owner, first, second] = [(); 3].map(|()| Home::new());
+    let hosts = owner.on_hosts(1, "1-of-1");
+    let (id, peer) = (&*owner.ok(&["mdata", "new"]), ["--peer", hosts[0].address()]);
+    owner.ok(&["mdata", "allow", id, "anyone", "insert"]);
+    let mounts = [first.mount_with(&peer), second.mount_with(&peer)];
+    for name in ["a", "b", "c", "d", "e"] {
+        let files = mounts
+            .each_ref()
+            .map(|mount| File::create(mount.point.join("mdata").join(id).join(name)).unwrap());
+        let won: Vec<&str> = std::thread::scope(|scope| {
+            let race = |(mut file, text): (File, &'static str)| {
+                scope.spawn(move || file.write_all(text.as_bytes()).map(|()| text))
+            };
+            let racers: Vec<_> = files.into_iter().zip(["first", "second"]).map(race).collect();
+            racers.into_iter().filter_map(|racer| racer.join().unwrap().ok()).collect()
+        });
+        assert_eq!(won, [owner.ok(&["mdata", "get", id, name])]);
+    }
+    owner.ok(&["mdata", "deny", id, "anyone", "insert"]);
+    owner.ok(&["mdata", "allow", id, "anyone", "update"]);
+    let save = "vim -Nu NONE -i NONE -es -c 's/.*/saved/' -c wq a; ls -A | xargs; cat a";
+    assert_eq!(within(&mounts[0], id, save), "a b c d e\nsaved");
+}
+
 #[test]
 fn eight_guests_lose_no_increment() {
     let owner = Home::new();

@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
-use sectorfs_mdata::protocol::{Answer, Request};
+use sectorfs_mdata::protocol::{Answer, Request, Reservation};
 use sectorfs_mdata::{Entry, Error, MAX_IN_FLIGHT, Manifest, MutableData, Mutation, ObjectId};
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault, Hash, PublicKey, SecretKey};
+use tokio::time::Instant;
 
 use crate::blocking;
 use crate::disk::Disk;
@@ -24,6 +26,9 @@ const MAX_OBJECTS: usize = 65_536;
 /// refused by their versions.
 const REMEMBERED: usize = 512;
 const CACHED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// How long a key stays reserved, and how many are at once. Past that, inserts race as they would without.
+const RESERVED_FOR: Duration = Duration::from_secs(5);
+const MAX_RESERVED: usize = 4096;
 /// Objects share this many locks.
 const STRIPES: usize = 64;
 
@@ -42,6 +47,8 @@ pub(crate) struct Vault {
     index: Mutex<Option<Index>>,
     /// The keys of each mutation that is under way.
     in_flight: Mutex<HashMap<ObjectId, Vec<Vec<Bytes>>>>,
+    /// Who is about to insert each key, and since when.
+    reserved: Mutex<HashMap<(ObjectId, Bytes), (PublicKey, Instant)>>,
 }
 
 fn refused(error: Error) -> Result<Answer, Fault> {
@@ -52,7 +59,15 @@ impl Vault {
     pub(crate) fn new(disk: Arc<dyn Disk>, key: SecretKey) -> Self {
         let (stripes, cache) =
             (std::array::from_fn(|_| Default::default()), Mutex::new(LruCache::new(CACHED)));
-        Self { disk, key, stripes, cache, index: Mutex::default(), in_flight: Mutex::default() }
+        Self {
+            disk,
+            key,
+            stripes,
+            cache,
+            index: Mutex::default(),
+            in_flight: Mutex::default(),
+            reserved: Mutex::default(),
+        }
     }
 
     /// Only a key that `may_create` can add an object.
@@ -81,6 +96,10 @@ impl Vault {
                 }
                 None => refused(Error::Busy),
             },
+            Request::Reserve { reservation } => {
+                let _alone = self.lock(reservation.id).await;
+                self.reserve(reservation)
+            }
             Request::Refresh { manifest, entries, sponsor } => {
                 let sponsored =
                     sponsor.map(|sponsor| sponsor.key(self.key.public(), &manifest).is_some_and(&may_create));
@@ -95,6 +114,33 @@ impl Vault {
         self.stripes[usize::from(id.name.0[0]) % STRIPES].lock().await
     }
 
+    fn reserve(&self, reservation: Reservation) -> Result<Answer, Fault> {
+        let Some(record) = self.load(reservation.id)? else { return refused(Error::NoSuchData) };
+        let requester = match reservation.check(&record.0) {
+            Ok(requester) if self.is_barred(&record.0, &reservation.key, requester) => {
+                return refused(Error::Busy);
+            }
+            Ok(requester) => requester,
+            Err(error) => return refused(error),
+        };
+        let mut reserved = self.reserved.lock();
+        reserved.retain(|_, (_, since)| since.elapsed() < RESERVED_FOR);
+        if reserved.len() < MAX_RESERVED {
+            reserved.insert(
+                (reservation.id, Bytes::copy_from_slice(&reservation.key)),
+                (requester, Instant::now()),
+            );
+        }
+        Ok(Answer::Current)
+    }
+
+    /// Whether someone else has reserved `key`. The owner is never kept waiting.
+    fn is_barred(&self, object: &MutableData, key: &Bytes, requester: PublicKey) -> bool {
+        let held = self.reserved.lock().get(&(object.shell().id(), key.clone())).copied();
+        requester != object.shell().owner()
+            && held.is_some_and(|(holder, since)| holder != requester && since.elapsed() < RESERVED_FOR)
+    }
+
     fn mutate(&self, mutation: &Mutation) -> Result<Answer, Fault> {
         let Some(record) = self.load(mutation.id())? else { return refused(Error::NoSuchData) };
         let ((old, applied), digest) = (&*record, mutation.digest());
@@ -105,9 +151,15 @@ impl Vault {
             Ok(object) => Arc::new(object),
             Err(error) => return refused(error),
         };
+        if mutation.keys().any(|key| self.is_barred(old, key, mutation.requester())) {
+            return refused(Error::Busy);
+        }
         if object.manifest() != old.manifest() {
             let applied = applied.iter().copied().take(REMEMBERED - 1);
             self.save((object.clone(), [digest].into_iter().chain(applied).collect()))?;
+        }
+        for key in mutation.keys() {
+            self.reserved.lock().remove(&(mutation.id(), key.clone()));
         }
         Ok(Answer::Object { object })
     }

@@ -57,6 +57,11 @@ impl Mutation {
         self.id
     }
 
+    /// Who it says that it is from. [`MutableData::apply`] checks that.
+    pub fn requester(&self) -> PublicKey {
+        self.requester
+    }
+
     /// The keys that it changes.
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
         self.entries.iter().map(|entry| &entry.key)

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use lru::LruCache;
 use parking_lot::Mutex;
-use sectorfs_mdata::protocol::{Answer, Request};
+use sectorfs_mdata::protocol::{Answer, Request, Reservation};
 use sectorfs_mdata::{
     Batch, Change, EntryAction, Error as Refusal, MutableData, Mutation, ObjectId, PermissionSet, User,
 };
@@ -152,6 +152,20 @@ impl Objects {
             Ok([(key.clone(), EntryAction::put(object.slot(&key), content.clone()))].into())
         })
         .await
+    }
+
+    /// Keeps other guests from inserting `key` for a few seconds. It waits for one that was first.
+    pub async fn reserve(&self, id: ObjectId, key: Bytes) -> Result<()> {
+        let ((_, orderer), start) = (self.at_orderer(id).await?, Instant::now());
+        let request = Request::Reserve { reservation: Reservation::new(&self.shared.renter.key, id, key) };
+        loop {
+            match ask(&orderer, &request).await {
+                Err(ObjectError::Refused(Refusal::Busy)) if start.elapsed() < PATIENCE => {
+                    self.back_off().await
+                }
+                answer => return answer.map(drop),
+            }
+        }
     }
 
     /// Replaces a user's permissions by what `edit` makes of them, whatever the object's version.

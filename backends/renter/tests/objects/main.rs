@@ -48,6 +48,20 @@ async fn the_host_itself_checks_permissions() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_reservation_takes_the_right_to_insert_and_lapses() {
+    let site = Site::new(1);
+    let (owner, first, second) =
+        (objects(1, &[&site], &[]), objects(2, &[], &[&site]), objects(3, &[], &[&site]));
+    let id = owner.create(0).await.unwrap();
+    assert_eq!(first.reserve(id, "k".into()).await, Err(Error::AccessDenied.into()));
+    owner.edit_permissions(id, User::Anyone, |set| set.with(Action::Insert, true)).await.unwrap();
+    let start = tokio::time::Instant::now();
+    first.reserve(id, "k".into()).await.unwrap();
+    second.set(id, "k".into(), "v".into()).await.unwrap();
+    assert_eq!(start.elapsed().as_secs(), 5);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_crash_keeps_every_answered_batch_and_no_part_of_one() {
     for seed in 0..60 {
         let site = Site::new(seed);

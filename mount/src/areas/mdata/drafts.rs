@@ -1,7 +1,8 @@
 //! Open files. Each holds a whole value, and sends it as the successor of the version that it opened.
 //!
 //! A shell ignores errors at `close`, so every `open` and `write` is checked against the ordering host's
-//! state, and a write that looks like the last is sent at once. What is left goes at `close` or `fsync`.
+//! state, and a write that looks like the last is sent at once. What is left goes at `close` or `fsync`,
+//! and a new key is reserved until then.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -184,21 +185,17 @@ impl Drafts {
         self.change(handle, looks_last, write).await
     }
 
-    /// The kernel does not say which open file is meant, if any.
+    /// The kernel does not say which open file is meant, if any, so the latest writer is taken.
     pub(super) async fn resize(&self, id: ObjectId, key: Bytes, size: u64) -> Result<()> {
-        let writers = self.writers(id, &key);
-        for &handle in &writers {
-            self.change(handle, false, |content, _| content.resize(bounded(size), 0)).await?;
+        if let Some(&handle) = self.writers(id, &key).last() {
+            return self.change(handle, false, |content, _| content.resize(bounded(size), 0)).await;
         }
         let resize = |object: &MutableData| {
             let mut content = object.value(&key)?.content.to_vec();
             content.resize(bounded(size), 0);
             Ok([(key.clone(), EntryAction::update(object.slot(&key), content.into()))].into())
         };
-        if writers.is_empty() {
-            self.objects.edit(id, resize).await.map_err(as_file)?;
-        }
-        Ok(())
+        self.objects.edit(id, resize).await.map(drop).map_err(as_file)
     }
 
     async fn change(
@@ -222,9 +219,24 @@ impl Drafts {
         if looks_last && object.shell().allows(key, Action::Update) {
             self.send(handle, draft).await?;
         } else {
-            self.update(handle, |held| (held.content, held.stage) = (draft.content, Stage::Written));
+            if object.value(&draft.key).is_err() {
+                self.objects.reserve(draft.id, draft.key.clone()).await?;
+            }
+            self.hold_back(handle, draft)?;
         }
         std::mem::forget(refusal);
+        Ok(())
+    }
+
+    /// Keeps a change for later, unless another open file here is about to take the same version.
+    fn hold_back(&self, handle: u64, draft: Draft) -> Result<()> {
+        let mut open = self.open.lock();
+        let is_rival = |other: &Draft| other.is_of(draft.id, &draft.key) && other.stage == Stage::Written;
+        if open.iter().any(|(&other, held)| other != handle && is_rival(held)) {
+            return Err(Errno::ESTALE.into());
+        }
+        let held = open.get_mut(&handle).filter(|held| held.stage != Stage::Detached).ok_or(Errno::ESTALE)?;
+        (held.content, held.stage) = (draft.content, Stage::Written);
         Ok(())
     }
 
