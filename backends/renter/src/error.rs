@@ -13,16 +13,20 @@ pub enum Error {
     #[error("it is open for reading only")]
     ReadOnly,
     /// Too few hosts have accepted this writer so far.
-    #[error("the drive is read-only until a quorum of its hosts is there: {0}")]
+    #[error("the drive is read-only, and may show an older state, until a quorum of its hosts is there: {0}")]
     Unclaimed(String),
     /// Too few hosts take commits.
     #[error("no quorum of hosts has stored the latest changes: {0}")]
     NoQuorum(String),
     /// A volume was closed without a quorum.
-    #[error("{0}. The changes are kept in the home, and are sent at the next mount")]
+    #[error(
+        "{0}. The changes are kept in the home, and are sent at the next mount unless another machine writes first"
+    )]
     Unsent(Box<Self>),
     /// Another writer has taken over, or has committed since this one looked.
-    #[error("another mount has written to this drive or taken it over; mount again to see its changes")]
+    #[error(
+        "another mount has taken the drive over, or the hosts hold newer changes than this one has seen; mount again"
+    )]
     Superseded,
     /// The hosts have no room.
     #[error("the hosts are full; delete files or give the hosts more space")]

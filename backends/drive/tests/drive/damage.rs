@@ -121,3 +121,15 @@ async fn no_disk_holds_a_name_or_any_content() {
     let wrong = Drive::open(world.volume(Access::Read).await.unwrap(), &[8; 32], world.drive_options()).await;
     assert_eq!(wrong.err(), Some(Error::WrongKey));
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_is_intact_can_leave_a_failing_host() {
+    let (mut world, drive) = World::with_drive(1, "1-of-1", 1).await;
+    put(&drive, "lost", &noise(1, 2 * MIB)).await.unwrap();
+    put(&drive, "intact", &noise(2, MIB)).await.unwrap();
+    let drive = world.reopen(drive).await;
+    rot(&world, 0, 0.3);
+    drive.volume().remove_host(drive.volume().clients()[0].key(), &Progress::default()).await.unwrap();
+    assert!(get(&drive, "intact").await.unwrap() == noise(2, MIB));
+    assert_eq!(damaged_paths(&drive).await, ["drive/lost".into()].into());
+}

@@ -231,3 +231,40 @@ async fn funds_are_topped_up_as_far_as_the_limit() {
     drive.sync().await.unwrap();
     assert_eq!(get(&drive, &commits.to_string()).await.unwrap(), b"x");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_crash_at_any_point_of_a_replacement_leaves_a_drive_that_opens() {
+    for millis in (0..400).step_by(20) {
+        let (mut world, drive, data) = filled("1-of-1", 1).await;
+        // The old host takes no more commits, so the new one gets ahead of it.
+        world.sites[0].disk.set_capacity(0);
+        world.weather(1).delay = Duration::from_millis(20);
+        let _ = put(&drive, "late", &noise(2, 13 * MIB)).await;
+        let (old, progress) = (drive.volume().clients()[0].key(), Progress::default());
+        let _ =
+            tokio::time::timeout(Duration::from_millis(millis), drive.volume().remove_host(old, &progress))
+                .await;
+        world.crash(drive);
+        world.calm();
+        let drive = world.open(Access::Write).await.unwrap();
+        assert!(get(&drive, "file").await.unwrap() == data);
+        drive.volume().remove_host(old, &progress).await.unwrap();
+        assert_sound(&drive).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_host_costs_no_traffic_and_catches_up_once_the_drive_shrinks() {
+    let (world, drive, _) = filled("1-of-3", 0).await;
+    world.sites[2].disk.set_capacity(world.sites[2].disk.used() + 8 * MIB as u64);
+    put(&drive, "big", &noise(2, 60 * MIB)).await.unwrap();
+    wait(30).await;
+    let read = world.weather(0).bytes_read;
+    wait(300).await;
+    assert_eq!(conditions(&drive).await.0[2], Condition::Refusing);
+    assert_eq!(world.weather(0).bytes_read, read);
+    assert!(drive.repair(&Progress::default()).await.unwrap_err().to_string().contains("no room"));
+    drive.unlink(Ino::ROOT, b"big").await.unwrap();
+    wait(60).await;
+    assert_eq!(conditions(&drive).await, (vec![Condition::Ok; 3], 2));
+}

@@ -191,7 +191,11 @@ impl Volume {
             |state: &State| replicas.iter().map(|replica| state.missing_from(&replica.facts())).sum::<u64>();
         let mut left = missing(&self.shared.state.lock());
         progress.start("rebuilding", left);
-        let mut headway = Instant::now();
+        let (start, mut headway) = (Instant::now(), Instant::now());
+        replicas
+            .iter()
+            .filter(|replica| replica.facts().error.is_some())
+            .for_each(|replica| replica.poke.notify_one());
         loop {
             let is_level = |replica: &Arc<Replica>| {
                 let facts = replica.facts();
@@ -201,13 +205,26 @@ impl Volume {
             if timeout(Duration::from_millis(200), level).await.is_ok() {
                 return Ok(());
             }
+            for replica in replicas {
+                let facts = replica.facts();
+                if let Some(error) = facts
+                    .error
+                    .as_ref()
+                    .filter(|error| facts.failed_at > Some(start) && super::is_refusal(error))
+                {
+                    return Err(Error::Refused(format!(
+                        "{} cannot be filled: {error}",
+                        replica.client.name()
+                    )));
+                }
+            }
             let state = self.shared.state.lock();
             let now_left = missing(&state);
             if now_left < left {
                 progress.advance(left - now_left);
                 headway = Instant::now();
             } else if headway.elapsed() > self.shared.options.patience {
-                return Err(Error::Unavailable(format!("rebuilding has stalled: {}", state.troubles())));
+                return Err(Error::Refused(format!("rebuilding has stalled: {}", state.troubles())));
             }
             left = now_left;
         }

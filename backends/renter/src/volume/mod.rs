@@ -182,6 +182,11 @@ impl Volume {
         self.shared.access
     }
 
+    /// Whether any of its hosts is across a network.
+    pub fn is_remote(&self) -> bool {
+        self.shared.state.lock().replicas().any(|replica| replica.client.remote)
+    }
+
     /// K-of-N.
     pub fn redundancy(&self) -> Redundancy {
         self.shared.redundancy
@@ -283,12 +288,9 @@ impl Volume {
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
         let range = at.offset as usize..at.offset as usize + len;
-        let (mut quick, remote) = {
-            let state = self.shared.state.lock();
-            (state.recent(at.slab, range.clone()), state.replicas().any(|replica| replica.client.remote))
-        };
+        let mut quick = self.shared.state.lock().recent(at.slab, range.clone());
         if let Some(reader) =
-            reader.filter(|_| quick.is_none() && remote && self.shared.options.read_ahead > 0)
+            reader.filter(|_| quick.is_none() && self.shared.options.read_ahead > 0 && self.is_remote())
         {
             quick = self.ahead.read(&self.shared, reader, at.slab, range.clone()).await;
         }

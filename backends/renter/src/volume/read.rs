@@ -38,6 +38,16 @@ impl Shared {
         range: Range<usize>,
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
+        let unsent = {
+            let state = self.state.lock();
+            let start = state.recent_start(id).filter(|&start| range.start < start && start < range.end);
+            start.and_then(|start| Some((start, state.recent(id, start..range.end)?)))
+        };
+        let (range, tail) =
+            unsent.map_or((range.clone(), Bytes::new()), |(start, tail)| (range.start..start, tail));
+        let check = |sent: &Bytes| {
+            if tail.is_empty() { check(sent) } else { check(&[&sent[..], &tail].concat().into()) }
+        };
         let unproved = self.fetch(id, range.clone(), false).await;
         if let Some(checked) =
             unproved.as_ref().ok().and_then(|shards| check(&self.join(shards, range.clone())))
@@ -65,9 +75,26 @@ impl Shared {
         let recent = self.state.lock().recent(slab.id, range.clone());
         let rows = match recent {
             Some(rows) => rows,
-            None => self.join(&self.fetch(slab.id, range.clone(), true).await?, range),
+            None => match self.fetch(slab.id, range.clone(), true).await {
+                // With no redundancy there is no better copy to wait for, and most of its blocks are whole.
+                Err(Error::Damaged(_))
+                    if self.redundancy.needed() == self.redundancy.total()
+                        && self.has_no_copy(slab.id, shard) =>
+                {
+                    self.read_unproved(slab.id, range).await?
+                }
+                shards => self.join(&shards?, range),
+            },
         };
         Ok(blocking(|| self.coder.encode(&rows).swap_remove(shard)))
+    }
+
+    /// Whether a host is being filled with this shard, and has none of the slab.
+    fn has_no_copy(&self, id: SlabId, shard: usize) -> bool {
+        self.state
+            .lock()
+            .replicas()
+            .any(|replica| replica.shard == shard && !replica.facts().slabs.contains_key(&id))
     }
 
     /// Reads one host's whole shard with a proof, and says whether it is intact.

@@ -226,10 +226,28 @@ impl State {
 
     /// Takes in what the replicas now hold.
     pub(super) fn advance(&mut self, backlog_limit: usize) {
-        let Some(held) = self.at_quorum(|replica| replica.facts().holds) else { return };
-        self.claimed = true;
-        let reached: Vec<_> =
-            self.pending().take_while(|commit| commit.version.id.generation <= held).cloned().collect();
+        self.claimed |= self.at_quorum(|replica| replica.facts().holds).is_some();
+        // A commit counts only on the hosts that it names, since the next open looks at no others.
+        let held_under = |version: &Version| {
+            self.at_quorum(|replica| {
+                replica.facts().holds.filter(|_| version.names(replica.shard, replica.client.key()))
+            })
+        };
+        let (before, after) = (held_under(&self.durable), held_under(&self.latest));
+        let counts = |Commit { version, .. }: &Commit| {
+            let held = if version.roster == self.latest.roster {
+                after
+            } else {
+                before.filter(|_| version.roster == self.durable.roster)
+            };
+            Some(version.id.generation) <= held
+        };
+        let mut reached: Vec<_> = self
+            .pending()
+            .take_while(|commit| Some(commit.version.id.generation) <= before.max(after))
+            .cloned()
+            .collect();
+        while reached.pop_if(|commit| !counts(commit)).is_some() {}
         for commit in &reached {
             commit.durable_at.get_or_init(Instant::now);
             commit.append.iter().for_each(|(slab, _)| self.set_slab(slab.id, Some(*slab)));
@@ -258,6 +276,12 @@ impl State {
         let needed: BTreeSet<SlabId> =
             self.pending().filter_map(|commit| Some(commit.append.as_ref()?.0.id)).collect();
         self.recent.retain(|id, _| *id == self.open.id || needed.contains(id));
+    }
+
+    /// Where the part of a slab that is in memory starts. It is past 0 only in a slab that an earlier
+    /// writer left partly unsent.
+    pub(super) fn recent_start(&self, id: SlabId) -> Option<usize> {
+        Some(self.recent.get(&id)?.first()?.0)
     }
 
     /// A range of a slab, if it is in memory.

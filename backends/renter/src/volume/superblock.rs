@@ -66,6 +66,10 @@ pub(super) struct Version {
 }
 
 impl Version {
+    pub(super) fn names(&self, shard: usize, host: PublicKey) -> bool {
+        self.roster.get(shard) == Some(&host)
+    }
+
     /// Whether a host at this version has the slabs of `other`, apart from those since reclaimed.
     pub(super) fn includes(&self, other: CommitId) -> bool {
         [self.id, self.origin].iter().any(|id| id.epoch == other.epoch && id.generation >= other.generation)

@@ -81,11 +81,19 @@ impl Survey {
             (_, Some(base)) => Ok(base),
             (0, None) if reasons.is_empty() => Err(Error::NoVolume),
             _ => {
-                let need = self
+                let latest = self
                     .heard()
-                    .next()
-                    .map(|(block, _)| format!("the drive needs {} hosts that agree", block.needed));
-                Err(Error::Unavailable(need.into_iter().chain(reasons).collect::<Vec<_>>().join("; ")))
+                    .map(|(block, _)| block)
+                    .max_by_key(|block| block.version.as_ref().map(|version| version.id));
+                let need = latest.map(|block| format!("it takes {} that hold the drive", block.needed));
+                let roster =
+                    latest.iter().flat_map(|block| &block.version).flat_map(|version| &version.roster);
+                let unnamed = roster.filter(|key| clients.iter().all(|client| client.key() != **key));
+                let unnamed =
+                    unnamed.map(|key| format!("its host with the key {key} is not among those named"));
+                Err(Error::Unavailable(
+                    need.into_iter().chain(reasons).chain(unnamed).collect::<Vec<_>>().join("; "),
+                ))
             }
         }
     }
@@ -98,12 +106,15 @@ impl Survey {
         candidates.sort_by_key(|block| block.version.as_ref().map(|version| version.id));
         candidates.into_iter().rev().find_map(|candidate| {
             let (version, redundancy) = (candidate.version.clone()?, candidate.redundancy()?);
-            let holds = |block: &Superblock| {
+            let holds = |block: &Superblock, found: &Found| {
                 block.volume == candidate.volume
-                    && version.roster.len() > block.shard
+                    && found
+                        .layout
+                        .as_ref()
+                        .is_some_and(|layout| version.names(block.shard, layout.revision().host_key))
                     && block.version.as_ref().is_some_and(|held| held.includes(version.id))
             };
-            let holders: Vec<_> = self.heard().filter(|(block, _)| holds(block)).collect();
+            let holders: Vec<_> = self.heard().filter(|(block, found)| holds(block, found)).collect();
             let shards: BTreeSet<usize> = holders.iter().map(|(block, _)| block.shard).collect();
             let slabs = || common_slabs(holders.iter().map(|(_, found)| *found));
             (shards.len() >= redundancy.needed()).then(|| Base {

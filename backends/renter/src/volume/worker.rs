@@ -56,6 +56,8 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
             pause = FIRST_RETRY;
         }
         let fenced = error == Error::Superseded;
+        // A host that says no is likely to go on saying it, and each try sends it data.
+        let longest = if super::is_refusal(&error) { 5 * LAST_RETRY } else { LAST_RETRY };
         replica.facts().wants = None;
         replica.failed(error);
         shared.update(|state| {
@@ -66,7 +68,7 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
             return;
         }
         let _ = tokio::time::timeout(pause, replica.poke.notified()).await;
-        pause = LAST_RETRY.min(pause * 2);
+        pause = longest.min(pause * 2);
     }
 }
 
@@ -133,9 +135,12 @@ impl Worker {
                 self.send_version(None, None).await?;
             }
         }
-        let held = (shard, self.version().cloned());
         shared.update(|state| {
-            state.claims.entry(self.replica.client.key()).or_insert(held);
+            // What a replacement took before any commit named it never counted.
+            let key = self.replica.client.key();
+            let held =
+                self.version().filter(|held| held.names(shard, key) || state.durable.names(shard, key));
+            state.claims.entry(key).or_insert((shard, held.cloned()));
         });
         let settled = shared.until(|state| {
             if state.is_settled() {
@@ -166,6 +171,7 @@ impl Worker {
         };
         let missing: Vec<Slab> =
             slabs.values().filter(|slab| !self.replica.facts().has(slab)).copied().collect();
+        self.make_room(&missing, &slabs).await?;
         self.rebuild(missing).await?;
         let holds = version.id.generation;
         if self.version() == Some(&version) {
@@ -176,8 +182,38 @@ impl Worker {
             self.send_version(Some(version), Some(holds)).await?;
         }
         // A slab that commits in the queue are still to extend is not in `slabs` yet, and is sent again.
-        self.free(self.layout.slabs.keys().filter(|id| !slabs.contains_key(id)).copied().collect()).await?;
+        self.free(self.unwanted(&slabs)).await?;
         Ok(holds)
+    }
+
+    fn unwanted(&self, wanted: &BTreeMap<SlabId, Slab>) -> Vec<SlabId> {
+        self.layout.slabs.keys().filter(|id| !wanted.contains_key(id)).copied().collect()
+    }
+
+    /// Fails before anything is fetched if the missing slabs cannot fit. To make them fit, the host gives
+    /// up the old commit that it holds, which a quorum has superseded, and the slabs that only that needs.
+    async fn make_room(&mut self, missing: &[Slab], wanted: &BTreeMap<SlabId, Slab>) -> Result<(), Error> {
+        let needed: u64 = missing
+            .iter()
+            .filter(|slab| !self.layout.slabs.contains_key(&slab.id))
+            .map(|slab| slab.len as u64)
+            .sum();
+        let fits = |replica: &Replica| replica.facts().free.is_none_or(|(free, _)| free >= needed);
+        let (unwanted, superseded) = (self.unwanted(wanted), self.shared.state.lock().claimed);
+        if !fits(&self.replica) && superseded && !unwanted.is_empty() {
+            self.replica.facts().holds = None;
+            self.send_version(None, None).await?;
+            self.free(unwanted).await?;
+            self.replica.measure().await?;
+        }
+        match fits(&self.replica) {
+            true => Ok(()),
+            false => Err(Fault::new(
+                Cause::Full,
+                format!("it has no room for the {} MiB that it lacks", needed.div_ceil(1 << 20)),
+            )
+            .into()),
+        }
     }
 
     async fn rebuild(&mut self, missing: Vec<Slab>) -> Result<(), Error> {
@@ -199,7 +235,6 @@ impl Worker {
                 }
                 rebuilt => rebuilt?,
             };
-            self.replica.recovered();
             let mut plan = Plan::default();
             blocking(|| self.layout.put(&mut plan, slab, &rebuilt));
             self.send(plan, None).await?;
@@ -324,7 +359,7 @@ impl Worker {
 
     fn finish(&mut self, done: Done) {
         self.bytes_in_flight -= done.bytes;
-        if done.holds.is_some() {
+        if done.holds.is_some() || done.placements.values().any(Option::is_some) {
             self.replica.recovered();
         }
         let mut facts = self.replica.facts();
