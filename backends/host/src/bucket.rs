@@ -158,9 +158,12 @@ impl Bucket {
         limit: Duration,
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T, Fault> {
+        // An outage must not look like damage, which a renter would repair or report as lost.
+        let outage = |fault| Fault { cause: Cause::Busy, ..fault };
         match tokio::time::timeout(limit, call).await {
-            Ok(done) => done.map_err(|error| self.failed(error)),
-            Err(_) => Err(self.failed(format!("it did not answer in {limit:?}"))),
+            Ok(Err(missing @ object_store::Error::NotFound { .. })) => Err(self.failed(missing)),
+            Ok(done) => done.map_err(|error| outage(self.failed(error))),
+            Err(_) => Err(outage(self.failed(format!("it did not answer in {limit:?}")))),
         }
     }
 

@@ -38,7 +38,7 @@ pub enum Cause {
     Full,
     /// The host's storage failed or is damaged.
     Storage,
-    /// The host has too much to do, or the contract stayed locked.
+    /// The host has too much to do, the contract stayed locked, or the host cannot reach its object store.
     Busy,
     /// The host cannot be reached. A pre-signed program may have committed all the same.
     Unreachable,

@@ -205,7 +205,7 @@ async fn with_the_bucket_down_writes_stop_at_the_bound_and_nothing_is_lost() {
     assert_eq!(files(&disk), 4);
     bucket.fail_one_in(1);
     let fault = renter.read(0, 1).await.unwrap_err();
-    assert!(fault.cause == Cause::Storage && !fault.detail.contains("it is down"), "{fault}");
+    assert!(fault.cause == Cause::Busy && !fault.detail.contains("it is down"), "{fault}");
 }
 
 #[tokio::test(start_paused = true)]

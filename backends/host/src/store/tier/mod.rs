@@ -15,7 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use sectorfs_mdm::machine::{Reading, Source};
 use sectorfs_mdm::merkle::SectorTree;
-use sectorfs_mdm::{Cause, Fault, SECTOR, SectorRoot};
+use sectorfs_mdm::{Fault, SECTOR, SectorRoot};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
@@ -54,7 +54,7 @@ pub(super) fn recorded_bucket(disk: &(dyn Disk + 'static)) -> io::Result<Option<
 /// A store's error can quote the request, credentials and all, so only the host's log gets it.
 fn for_renter(fault: &Fault) -> Fault {
     tracing::warn!("{}", fault.detail);
-    Fault::new(Cause::Storage, "the host cannot get a sector from its object store; its log says why")
+    Fault::new(fault.cause, "the host cannot get a sector from its object store; its log says why")
 }
 
 /// Yields afterwards: if the runtime has shut down meanwhile the task ends there, and sets no timer, which
