@@ -1,5 +1,6 @@
 //! `config.toml`. Every key is optional, and one that is not known is an error.
 
+use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
@@ -27,7 +28,7 @@ pub(crate) struct Config {
     write_timeout: Option<Spanned<u64>>,
     /// In siacoins.
     spending_limit: Option<Spanned<f64>>,
-    price_ceiling: Option<u32>,
+    price_ceiling: Option<NonZeroU32>,
 }
 
 fn value<T: Copy>(setting: &Option<Spanned<T>>) -> Option<T> {
@@ -97,7 +98,7 @@ impl Config {
         Terms {
             spending_limit: value(&self.spending_limit)
                 .map_or(default.spending_limit, |coins| (coins * SIACOIN as f64) as Currency),
-            price_ceiling: self.price_ceiling.unwrap_or(default.price_ceiling),
+            price_ceiling: self.price_ceiling.map_or(default.price_ceiling, NonZeroU32::get),
             ..default
         }
     }

@@ -39,7 +39,7 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
         None => {
             let redundancy =
                 arguments.redundancy.map_or_else(|| Redundancy::for_hosts(addresses.len()), Ok)?;
-            Opening::new(home, &lock, true, None)?.create(&addresses, redundancy).await?
+            Opening::new(home, &lock, None)?.create(&addresses, redundancy).await?
         }
     };
     let clients = service.drive.volume().clients();

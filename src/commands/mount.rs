@@ -13,6 +13,7 @@ use tokio::time::timeout;
 
 use super::{daemon, mount_table};
 use crate::cli::Mount;
+use crate::config::Config;
 use crate::control::{self, Reached, Server, UnmountRequest};
 use crate::home::Home;
 use crate::service::{Opening, Reply, Request, Service};
@@ -47,18 +48,18 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let folder = prepare(&arguments.dir, &home)?;
     super::raise_file_limit();
 
-    let opening = Opening::new(&home, &lock, true, arguments.trace.as_deref().map(open_trace).transpose()?)?;
-    let (hosts, peers) =
-        (opening.config.drive_hosts(), [&opening.config.peers[..], &arguments.peer].concat());
-    let mut service =
-        opening.open(&hosts, if options.is_read_only() { Access::Read } else { Access::Write }, true).await?;
+    let (trace, writes) = (arguments.trace.as_deref().map(open_trace).transpose()?, !options.is_read_only());
+    let peers = [Config::load(&home)?.peers, arguments.peer].concat();
+    // A reader of other people's data needs a drive of its own too, if only an empty one.
+    let access = if writes { Access::Write } else { Access::Read };
+    let mut service = Opening::service(&home, &lock, access, writes || !peers.is_empty(), trace).await?;
     service.mount_point = Some(folder.clone());
     let mut sources = Sources::new(service.drive.clone(), service.objects.clone());
     sources.peers = service.hosts.peers(&peers).await;
     service.objects = service.objects.with_peers(sources.peers.clone());
     sources.objects = service.objects.clone();
-    let _copying = (!options.is_read_only()).then(|| Task::spawn(service.objects.clone().keep_copies()));
-    if let Some(reason) = service.drive.volume().writable().err().filter(|_| !options.is_read_only()) {
+    let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));
+    if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
         tracing::warn!("{reason}");
     }
 
@@ -71,7 +72,12 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     }
     let asker = serve(server, &mounted, &folder, &service, stop).await;
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
+    let slow = Task::spawn(async {
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        tracing::info!("unmounted; waiting for the hosts to store the last changes");
+    });
     let closed = service.close().await.context("not everything is committed");
+    drop(slow);
     if let Some(asker) = asker {
         let reply = closed
             .as_ref()

@@ -50,12 +50,8 @@ pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
         Reached::Mount(mut connection) => return connection.ask(&request).await,
         Reached::Unmounted(lock) => lock,
     };
-    let open = async {
-        let opening = Opening::new(home, &lock, request.stores(), None)?;
-        let hosts = opening.config.drive_hosts();
-        opening.open(&hosts, request.access(), request.stores()).await
-    };
-    let service = match (open.await, &request) {
+    let opened = Opening::service(home, &lock, request.access(), request.stores(), None).await;
+    let service = match (opened, &request) {
         (Err(error), Request::Status { json }) => return status_without_drive(home, &error, *json),
         (service, _) => service?,
     };

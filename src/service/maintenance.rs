@@ -67,7 +67,7 @@ impl Service {
         {
             let (name, detail) = (&host.name, host.detail.as_deref().unwrap_or("it lacks data"));
             remaining.push(format!(
-                "{name}: {detail}; bring it back, or replace it with `host add` and `host remove {name}`"
+                "{name}: {detail}; bring it back, or run `sectorfs host remove {name}` and `host add` another"
             ));
         }
         let members = status.hosts.iter().filter(|host| host.condition != Condition::Spare).count();

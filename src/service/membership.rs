@@ -74,9 +74,14 @@ impl Service {
         {
             notes += &format!(" {} is a host short until you `sectorfs host add` one.", status.redundancy);
         }
+        if status.hosts.iter().filter(|host| host.condition != Condition::Spare).count()
+            < status.redundancy.quorum()
+        {
+            notes += " Until then, nothing can be written.";
+        }
         if *address == Address::Embedded {
             notes += &format!(
-                " Unless it has raw contracts that you want, delete {} when unmounted.",
+                " Raw contracts do not move: `host add embedded` shows them again. If you have none, delete {} when unmounted.",
                 self.home.host().display()
             );
         }

@@ -31,18 +31,38 @@ impl std::fmt::Display for NoDrive {
 /// A home whose key is loaded, and whose drive is about to be opened.
 pub(crate) struct Opening {
     home: Home,
-    pub(crate) config: Config,
+    config: Config,
     phrase: Phrase,
-    pub(crate) hosts: Arc<Hosts>,
+    hosts: Arc<Hosts>,
 }
 
 impl Opening {
-    /// With `create`, a new home is given a key.
-    pub(crate) fn new(home: &Home, lock: &Lock, create: bool, trace: Option<Trace>) -> Result<Self> {
-        let config = Config::load(home)?;
-        if !create && config.hosts.is_empty() && !home.host().exists() {
-            bail!(NoDrive);
+    /// The home with its own hosts. With `create`, a new one is given a key and a drive.
+    pub(crate) async fn service(
+        home: &Home,
+        lock: &Lock,
+        access: Access,
+        create: bool,
+        trace: Option<Trace>,
+    ) -> Result<Service> {
+        let hosts = Config::load(home)?.drive_hosts();
+        if hosts == [Address::Embedded] && !home.host().exists() {
+            if home.state().join("revisions").exists() {
+                bail!(
+                    "the home {} has had a drive, but names no hosts and has no `host` folder; restore that folder, or run \
+                     `sectorfs init --recover --host ADDR`. To start an empty drive, run `sectorfs init`",
+                    home.path().display()
+                );
+            }
+            if !create {
+                bail!(NoDrive);
+            }
         }
+        Self::new(home, lock, trace)?.open(&hosts, access, create).await
+    }
+
+    /// A new home is given a key.
+    pub(crate) fn new(home: &Home, lock: &Lock, trace: Option<Trace>) -> Result<Self> {
         let (phrase, is_new) = Phrase::load_or_create(home)?;
         if is_new {
             terminal::note(&keys::welcome(home));

@@ -165,3 +165,14 @@ fn snapshots_are_read_only_and_outlive_gc() {
     home.ok(&["gc"]);
     assert!(fs::read(mount.remount().drive("restored")).unwrap() == data);
 }
+
+#[test]
+fn an_empty_drive_never_stands_in_for_a_missing_one() {
+    let home = Home::new();
+    assert!(home.fails(&["mount", "mnt", "--read-only"]).contains("no drive yet"));
+    home.mount().unmount();
+    fs::remove_dir_all(home.path().join("host")).unwrap();
+    assert!(home.fails(&["mount", "mnt"]).contains("init --recover"));
+    home.ok(&["init"]);
+    home.mount().unmount();
+}
