@@ -8,24 +8,30 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use fuser::{
-    Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx,
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx,
     ReplyWrite, ReplyXattr, StatxAttr,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
-use tokio::runtime::Handle;
+use std::time::{Duration, SystemTime};
+use tokio::runtime::{EnterGuard, Handle};
 
 use crate::area::{Area, Listed, Node, Stat};
 use crate::caller::{Caller, Patience};
 use crate::error::Result;
+use crate::rest::Activity;
+use crate::turns::{Turn, Turns, Weight};
 
 /// The areas, and which of their folders is mounted.
 pub(crate) struct Tree {
     pub(crate) areas: Vec<Arc<dyn Area>>,
     pub(crate) root: Node,
+    /// A mount that follows another needs `opendir`, to keep the kernel from caching any listing.
+    pub(crate) skips_opendir: bool,
     pub(crate) runtime: Handle,
+    pub(crate) turns: Arc<Turns>,
+    pub(crate) activity: Arc<Activity>,
 }
 
 /// Who asked what of which node.
@@ -35,6 +41,7 @@ pub(crate) struct Call {
     pub(crate) node: Node,
     pub(crate) caller: Caller,
     pub(crate) patience: Patience,
+    pub(crate) weight: Weight,
 }
 
 impl Tree {
@@ -45,6 +52,25 @@ impl Tree {
     /// The kernel knows only nodes that an area gave it.
     pub(crate) fn area(&self, node: Node) -> &Arc<dyn Area> {
         &self.areas[node.area() as usize]
+    }
+
+    /// Starts a request on a FUSE thread. The turn must be dropped last, with no lock held.
+    pub(crate) fn begin(&self, weight: Weight) -> (EnterGuard<'_>, Turn<'_>) {
+        self.activity.note();
+        (self.runtime.enter(), self.turns.begin(weight))
+    }
+
+    /// Folders are not opened, so the kernel keeps each listing until the folder's time changes. One whose
+    /// listing must not be kept is given a new time whenever it is looked at.
+    fn freshen(&self, mut stat: Stat) -> (Duration, Stat) {
+        let name_ttl = stat.ttl;
+        if stat.attr.kind == FileType::Directory
+            && !self.area(stat.node()).keeps_listing(stat.node())
+            && self.skips_opendir
+        {
+            (stat.ttl, stat.attr.mtime) = (Duration::ZERO, SystemTime::now());
+        }
+        (name_ttl, stat)
     }
 
     /// Counts a name that the kernel is about to learn.
@@ -61,7 +87,6 @@ impl Tree {
         T: Send + 'static,
         R: Answer<T> + Send + 'static,
     {
-        let _runtime = self.runtime.enter();
         let mut work = Box::pin(work);
         if let Poll::Ready(result) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             return self.finish(call, reply, result);
@@ -118,13 +143,20 @@ answers! {
     ReplyData: |reply, data: Bytes, _| reply.data(&data);
     ReplyWrite: |reply, len: u64, _| reply.written(len as u32);
     ReplyLseek: |reply, offset: u64, _| reply.offset(offset.cast_signed());
-    ReplyAttr: |reply, stat: Stat, _| reply.attr(&stat.ttl, &stat.attr);
-    ReplyStatx: |reply, stat: Stat, _| reply.statx(&stat.ttl, &StatxAttr { btime: Some(stat.attr.crtime), ..stat.attr.into() });
+    ReplyAttr: |reply, stat: Stat, tree| {
+        let (_, stat) = tree.freshen(stat);
+        reply.attr(&stat.ttl, &stat.attr);
+    };
+    ReplyStatx: |reply, stat: Stat, tree| {
+        let (_, stat) = tree.freshen(stat);
+        reply.statx(&stat.ttl, &StatxAttr { btime: Some(stat.attr.crtime), ..stat.attr.into() });
+    };
     ReplyOpen: |reply, (handle, flags): Opened, _| reply.opened(FileHandle(handle), flags);
     ReplyEntry: |reply, found: Found, tree| match found {
         Ok(stat) => {
             tree.introduce(&stat);
-            reply.entry(&stat.ttl, &stat.attr, NO_REUSE);
+            let (name_ttl, stat) = tree.freshen(stat);
+            reply.entry_with_ttls(&stat.ttl, &name_ttl, &stat.attr, NO_REUSE);
         }
         Err(Duration::ZERO) => reply.error(Errno::ENOENT),
         Err(ttl) => reply.entry(&ttl, &ABSENT, NO_REUSE),
@@ -146,6 +178,7 @@ answers! {
     };
     ReplyDirectoryPlus: |reply, entries: Vec<Listed>, tree| {
         for Listed { name, stat, position } in &entries {
+            let stat = &tree.freshen(*stat).1;
             if reply.add(stat.attr.ino, *position, OsStr::from_bytes(name), &stat.ttl, &stat.attr, NO_REUSE) {
                 break;
             }
@@ -166,7 +199,7 @@ pub(crate) const ABSENT: FileAttr = FileAttr {
     mtime: std::time::UNIX_EPOCH,
     ctime: std::time::UNIX_EPOCH,
     crtime: std::time::UNIX_EPOCH,
-    kind: fuser::FileType::Directory,
+    kind: FileType::Directory,
     perm: 0,
     nlink: 0,
     uid: 0,

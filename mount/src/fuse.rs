@@ -22,10 +22,13 @@ use crate::caller::Caller;
 use crate::caller::Patience::{self, UntilInterrupted, UntilKilled};
 use crate::dispatch::{ABSENT, Answer, Call, Opened, Tree};
 use crate::error::Result;
+use crate::turns::Weight;
 
 pub(crate) struct Adapter {
     pub(crate) tree: Arc<Tree>,
     pub(crate) drive: Arc<Drive>,
+    /// Kernels before 5.1 take `ENOSYS` from `opendir` as an error.
+    pub(crate) opendir_is_optional: bool,
 }
 
 /// The writeback cache is left off: it would keep writes from us for half a minute.
@@ -46,6 +49,10 @@ fn owned(name: &OsStr) -> Vec<u8> {
 
 fn privilege(kill: bool) -> Privilege {
     if kill { Privilege::Drop } else { Privilege::Keep }
+}
+
+fn weight_of(len: usize) -> Weight {
+    if len >= 64 << 10 { Weight::Heavy } else { Weight::Light }
 }
 
 fn intent(flags: i32, kill: bool) -> Intent {
@@ -92,7 +99,13 @@ async fn list(
 
 impl Adapter {
     fn call(&self, operation: &'static str, request: &Request, ino: INodeNo, patience: Patience) -> Call {
-        Call { operation, node: self.tree.node(ino), caller: Caller::of(request), patience }
+        Call {
+            operation,
+            node: self.tree.node(ino),
+            caller: Caller::of(request),
+            patience,
+            weight: Weight::Light,
+        }
     }
 
     fn serve<T, R, W>(&self, call: Call, reply: R, work: impl FnOnce(Arc<dyn Area>, Node) -> W)
@@ -101,6 +114,7 @@ impl Adapter {
         R: Answer<T> + Send + 'static,
         W: Future<Output = Result<T>> + Send + 'static,
     {
+        let _turn = self.tree.begin(call.weight);
         self.tree.serve(call, reply, work(self.tree.area(call.node).clone(), call.node));
     }
 
@@ -153,6 +167,7 @@ impl Filesystem for Adapter {
         let following =
             if self.drive.is_sole_writer() { InitFlags::empty() } else { InitFlags::FUSE_AUTO_INVAL_DATA };
         let _ = config.add_capabilities((WANTED | following) & config.capabilities());
+        self.opendir_is_optional = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
         let _ = config.set_max_background(64);
         Ok(())
@@ -168,13 +183,17 @@ impl Filesystem for Adapter {
         });
     }
 
+    /// This takes no turn: fuser calls it in a loop for a batch, and standing aside would hold up the rest.
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
+        let _runtime = self.tree.runtime.enter();
         let call =
             Call { caller: Caller { pid: 0, ..Caller::of(request) }, ..self.change("forget", request, ino) };
-        self.serve(call, NoReply, |area, node| async move {
-            area.release(node, count).await;
+        let area = self.tree.area(call.node).clone();
+        self.tree.serve(call, NoReply, async move {
+            area.release(call.node, count).await;
             Ok(())
         });
+        self.tree.turns.keep_watching();
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -381,9 +400,9 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let (_runtime, node) = (self.tree.runtime.enter(), self.tree.node(ino));
-        self.tree.area(node).close(File { node, handle: handle.0 });
+        let (_turn, node) = (self.tree.begin(Weight::Light), self.tree.node(ino));
         reply.ok();
+        self.tree.area(node).close(File { node, handle: handle.0 });
     }
 
     fn read(
@@ -397,7 +416,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(self.ask("read", request, ino), reply, |area, node| async move {
+        self.serve(Call { weight: weight_of(len as usize), ..self.ask("read", request, ino) }, reply, |area, node| async move {
             area.read(File { node, handle: handle.0 }, offset, len as usize).await
         });
     }
@@ -414,16 +433,18 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (_runtime, call) = (self.tree.runtime.enter(), self.ask("write", request, ino));
+        let (_turn, call) = (self.tree.begin(weight_of(data.len())), self.ask("write", request, ino));
         let (file, len) = (File { node: call.node, handle: handle.0 }, data.len() as u64);
         let privilege = privilege(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         if let Some(done) = self.tree.area(file.node).try_write(file, offset, data, privilege) {
             return self.tree.finish(call, reply, done.map(|()| len));
         }
-        let data = Bytes::copy_from_slice(data);
-        self.serve(call, reply, |area, _| async move {
-            area.write(file, offset, data, privilege).await.map(|()| len)
-        });
+        let (area, data) = (self.tree.area(file.node).clone(), Bytes::copy_from_slice(data));
+        self.tree.serve(
+            call,
+            reply,
+            async move { area.write(file, offset, data, privilege).await.map(|()| len) },
+        );
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -499,7 +520,10 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let folder = self.tree.node(ino);
+        let (_turn, folder) = (self.tree.begin(Weight::Light), self.tree.node(ino));
+        if self.tree.skips_opendir && self.opendir_is_optional {
+            return reply.error(Errno::ENOSYS);
+        }
         let keep = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
         reply.opened(
             FileHandle(0),
@@ -530,7 +554,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
-        let (_runtime, blocks) = (self.tree.runtime.enter(), |bytes: u64| bytes / u64::from(BLOCK));
+        let (_turn, blocks) = (self.tree.begin(Weight::Light), |bytes: u64| bytes / u64::from(BLOCK));
         let usage = self.drive.usage();
         let (used, free) = (blocks(usage.stored), blocks(usage.available));
         // An inode takes no more than a block.

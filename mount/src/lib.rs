@@ -9,7 +9,9 @@ mod error;
 mod fuse;
 mod nodes;
 mod options;
+mod rest;
 mod session;
+mod turns;
 
 pub use areas::Sources;
 pub use options::Options;

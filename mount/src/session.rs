@@ -1,6 +1,7 @@
 //! Mounting and unmounting.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::Command;
@@ -9,11 +10,15 @@ use std::sync::{Arc, OnceLock};
 use fuser::{FileType, Session};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
+use sectorfs_renter::Task;
 use tokio::sync::watch;
 
 use crate::area::{Area, Node};
 use crate::dispatch::Tree;
 use crate::fuse::Adapter;
+use crate::options::THREADS;
+use crate::rest::{self, Activity};
+use crate::turns::Turns;
 use crate::{Options, Sources, areas};
 
 const DEVICE: &str = "/dev/fuse";
@@ -57,6 +62,7 @@ pub enum MountError {
 pub struct Mounted {
     /// Its sender is dropped when the session ends.
     serving: watch::Receiver<()>,
+    _resting: Task<()>,
 }
 
 impl Mounted {
@@ -94,14 +100,22 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
     let areas = areas::all(&sources, notifier.clone());
     let root =
         resolve(&areas, &options.subdir).await.ok_or_else(|| MountError::Subdir(options.subdir.clone()))?;
-    let tree = Arc::new(Tree { areas, root, runtime: tokio::runtime::Handle::current() });
+    let (turns, activity) = (Arc::new(Turns::new(THREADS)), Arc::new(Activity::default()));
+    let resting = Task::spawn(rest::when_idle(activity.clone(), sources.drive.clone()));
+    let (runtime, skips_opendir) = (tokio::runtime::Handle::current(), sources.drive.is_sole_writer());
+    let tree = Arc::new(Tree { areas, root, skips_opendir, runtime, turns: turns.clone(), activity });
     let failed = |error: io::Error| match error.kind() {
         io::ErrorKind::NotFound if helper().is_none() => MountError::NoHelper,
         _ => MountError::System("mount on", folder.into(), error.to_string().trim().into()),
     };
-    let session =
-        Session::new(Adapter { tree, drive: sources.drive }, folder, &options.config()).map_err(failed)?;
+    let session = Session::new(
+        Adapter { tree, drive: sources.drive, opendir_is_optional: false },
+        folder,
+        &options.config(),
+    )
+    .map_err(failed)?;
     notifier.get_or_init(|| session.notifier());
+    let _ = turns.device.set(session.as_fd().try_clone_to_owned().map_err(failed)?);
     let (running, serving) = watch::channel(());
     let serve = move || {
         if let Err(error) = session.run() {
@@ -110,7 +124,7 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
         drop(running);
     };
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(failed)?;
-    Ok(Mounted { serving })
+    Ok(Mounted { serving, _resting: resting })
 }
 
 async fn resolve(areas: &[Arc<dyn Area>], subdir: &Path) -> Option<Node> {

@@ -47,7 +47,7 @@ async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
         Reached::Mount(mut mount) => return mount.ask(&Request::Object(request)).await,
         Reached::Unmounted(lock) => lock,
     };
-    let Opening { config, hosts, .. } = Opening::new(home, &lock, true, None)?;
+    let Opening { config, hosts, .. } = Opening::new(home, &lock, None)?;
     let own = if home.host().exists() { config.drive_hosts() } else { config.hosts.clone() };
     if own.is_empty() && config.peers.is_empty() && request.peers.is_empty() {
         bail!("there is no host to ask; name one that has the object with --peer HOST:PORT");

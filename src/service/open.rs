@@ -31,9 +31,9 @@ impl std::fmt::Display for NoDrive {
 /// A home whose key is loaded, and whose drive is about to be opened.
 pub(crate) struct Opening {
     home: Home,
-    config: Config,
+    pub(crate) config: Config,
     phrase: Phrase,
-    hosts: Arc<Hosts>,
+    pub(crate) hosts: Arc<Hosts>,
 }
 
 impl Opening {

@@ -97,6 +97,13 @@ impl Drive {
         Usage { stored, garbage: counters.garbage.min(stored), available, inodes: counters.inodes }
     }
 
+    /// Lets most cached nodes go, once no collection is running. For a drive that has fallen idle.
+    pub async fn rest(&self) {
+        let _collected = self.store.collecting.lock().await;
+        self.store.forest.shrink_cache(4 << 20);
+        self.store.state.lock().held.shrink_to_fit();
+    }
+
     /// Gives dead space back now, and returns how many bytes that was.
     pub async fn collect(&self, progress: &Progress) -> Result<u64, Error> {
         self.store.admit().await?;

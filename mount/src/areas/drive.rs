@@ -1,5 +1,6 @@
 //! `drive/`, and the inside of each snapshot. A node here is the drive's own inode number.
 
+use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Notifier};
 use futures::FutureExt;
+use parking_lot::Mutex;
 use sectorfs_drive::{Allocate, Attr, Changes, Drive, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode};
 
 use crate::area::{Area, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic};
@@ -15,6 +17,8 @@ use crate::error::Result;
 
 /// How long the kernel may keep what another mount can change.
 const FOLLOWING: Duration = Duration::from_secs(1);
+/// Files up to this size are put in the page cache when they are first opened.
+const PREFILL: usize = 64 << 10;
 const SET_ID: u32 = 0o6000;
 /// The handle of a file that was opened for writing.
 const WRITER: u64 = 1;
@@ -23,6 +27,8 @@ pub(super) struct DriveArea {
     pub(super) drive: Arc<Drive>,
     pub(super) notifier: Arc<OnceLock<Notifier>>,
     pub(super) synthetic: Synthetic,
+    /// Files whose pages the kernel may have, or be reading or writing, since it learned of them.
+    pub(super) used: Mutex<HashSet<Node>>,
 }
 
 fn ino(node: Node) -> Ino {
@@ -73,6 +79,23 @@ impl DriveArea {
         Stat { attr, ttl: self.ttl(Node(attr.ino.0)) }
     }
 
+    /// Notes that a file is about to be used. If that is its first use and a read, a small file's bytes
+    /// are handed over now, which spares a read and the `getattr` that follows every read.
+    ///
+    /// Storing takes page locks and may extend the file. That is safe only while nothing else can be using
+    /// it, which `used` ensures by being held throughout.
+    fn first_use(&self, node: Node, reading: bool) {
+        let mut used = self.used.lock();
+        if used.insert(node)
+            && reading
+            && self.is_stable(node)
+            && let Some(notifier) = self.notifier.get()
+            && let Some(data) = self.drive.read_if_near(ino(node), PREFILL)
+        {
+            let _ = notifier.store(INodeNo(node.0), 0, &data);
+        }
+    }
+
     /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
     /// Invalidating only attributes takes no page lock, so it cannot deadlock.
     async fn disarming<T>(
@@ -111,6 +134,10 @@ impl Area for DriveArea {
 
     async fn release(&self, node: Node, count: u64) {
         self.drive.release(ino(node), count).await;
+        let mut used = self.used.lock();
+        if !self.drive.is_held(ino(node)) {
+            used.remove(&node);
+        }
     }
 
     async fn parent(&self, folder: Node) -> Result<Option<Node>> {
@@ -145,6 +172,7 @@ impl Area for DriveArea {
         if intent.write && ino(node).in_snapshot() {
             return Err(Errno::EROFS.into());
         }
+        self.first_use(node, !intent.write);
         if intent.truncate {
             let mut changes = Changes::default();
             (changes.size, changes.privilege) = (Some(0), intent.privilege);
@@ -209,6 +237,9 @@ impl Area for DriveArea {
     }
 
     async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+        if changes.size.is_some() {
+            self.first_use(node, false);
+        }
         Ok(self.stat_of(self.drive.set_attr(ino(node), changes).await?))
     }
 

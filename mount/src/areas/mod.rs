@@ -65,7 +65,12 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
         owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
         time: SystemTime::now(),
     };
-    let drive = Arc::new(drive::DriveArea { drive: sources.drive.clone(), notifier, synthetic });
+    let drive = Arc::new(drive::DriveArea {
+        drive: sources.drive.clone(),
+        notifier,
+        synthetic,
+        used: Default::default(),
+    });
     let mut areas: Vec<Arc<dyn Area>> = vec![
         drive.clone(),
         Arc::new(top::Top { drive: drive.clone(), synthetic }),

@@ -30,6 +30,10 @@ impl Area for Top {
         FOREVER
     }
 
+    fn keeps_listing(&self, _: Node) -> bool {
+        true
+    }
+
     async fn list(&self, _: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
         let mut entries = Vec::new();
         for (name, node) in FOLDERS {

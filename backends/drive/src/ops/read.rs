@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use futures::FutureExt;
+
 use super::attrs::check_file;
 use crate::chunk::{CHUNK, Chunk, Piece, span};
 use crate::key::{self, Field};
@@ -88,6 +90,12 @@ impl Drive {
                 read => return read,
             }
         }
+    }
+
+    /// A whole file of 1 to `limit` bytes, if it can be had without waiting or using the network.
+    pub fn read_if_near(&self, ino: Ino, limit: usize) -> Option<Vec<u8>> {
+        let size = (!self.volume().is_remote()).then(|| self.attr(ino).now_or_never())??.ok()?.size;
+        (1..=limit as u64).contains(&size).then(|| self.read(ino, 0, limit).now_or_never())??.ok()
     }
 
     /// The first offset from `offset` on that has what is `wanted`.

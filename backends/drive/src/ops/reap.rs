@@ -114,9 +114,12 @@ impl Store {
 impl Drive {
     /// Takes a reference to an inode. While there is one, the inode outlives its last name.
     pub fn hold(&self, ino: Ino) {
-        if !ino.in_snapshot() {
-            *self.store.state.lock().held.entry(ino).or_default() += 1;
-        }
+        *self.store.state.lock().held.entry(ino).or_default() += 1;
+    }
+
+    /// Whether there is any reference to an inode.
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.store.state.lock().held.contains_key(&ino)
     }
 
     /// Gives back `count` references.

@@ -78,6 +78,10 @@ impl Forest {
         cache.bytes -= cache.nodes.pop(&pointer.seal).map_or(0, |node| node.weight());
     }
 
+    pub(crate) fn shrink_cache(&self, bytes: usize) {
+        self.cache.lock().shrink_to(bytes);
+    }
+
     async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
         Ok(Arc::new(Node::parse(self.log.read(pointer, reader).await?.into())?))
     }
@@ -86,10 +90,17 @@ impl Forest {
         let mut cache = self.cache.lock();
         cache.bytes += node.weight();
         cache.bytes -= cache.nodes.put(pointer.seal, node).map_or(0, |old| old.weight());
-        while cache.bytes > cache.limit
-            && let Some((_, old)) = cache.nodes.pop_lru()
+        let limit = cache.limit;
+        cache.shrink_to(limit);
+    }
+}
+
+impl Cache {
+    fn shrink_to(&mut self, bytes: usize) {
+        while self.bytes > bytes
+            && let Some((_, old)) = self.nodes.pop_lru()
         {
-            cache.bytes -= old.weight();
+            self.bytes -= old.weight();
         }
     }
 }

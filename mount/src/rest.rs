@@ -1,0 +1,47 @@
+//! Gives memory back once a mount has fallen idle. No timer runs while it stays so.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use sectorfs_drive::Drive;
+use tokio::sync::Notify;
+
+const IDLE_AFTER: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct Activity {
+    seen: AtomicBool,
+    began: Notify,
+}
+
+impl Activity {
+    /// Called for each request.
+    pub(crate) fn note(&self) {
+        if !self.seen.load(Relaxed) {
+            self.seen.store(true, Relaxed);
+            self.began.notify_one();
+        }
+    }
+}
+
+pub(crate) async fn when_idle(activity: Arc<Activity>, drive: Arc<Drive>) {
+    loop {
+        activity.began.notified().await;
+        while activity.seen.swap(false, Relaxed) {
+            tokio::time::sleep(IDLE_AFTER).await;
+        }
+        drive.rest().await;
+        trim_heap();
+    }
+}
+
+/// glibc keeps freed memory for reuse until it is asked.
+#[allow(unsafe_code)]
+fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and locks what it touches.
+    unsafe {
+        nix::libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,130 @@
+//! Decides which FUSE thread listens for the next request.
+//!
+//! A small request takes far less time to answer than a sleeping thread takes to wake. So one thread
+//! serves a run of them, and watches for a moment after each before it sleeps. The others stand aside,
+//! where the kernel does not wake them, until there is long work to do beside it.
+
+use std::cell::RefCell;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::{Condvar, Mutex};
+
+/// How long the listener watches for a next request. A program's next call comes well within it.
+const WATCH: Duration = Duration::from_micros(100);
+/// After this many requests in a row that were already waiting, another thread joins in.
+const BACKLOG: u32 = 8;
+
+/// How long a request may keep its thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// Microseconds.
+    Light,
+    /// It moves many bytes, or waits for a disk.
+    Heavy,
+}
+
+pub(crate) struct Turns {
+    /// The session's FUSE device.
+    pub(crate) device: OnceLock<OwnedFd>,
+    crew: Mutex<Crew>,
+    called: Condvar,
+    waiting_in_a_row: AtomicU32,
+    /// Watching pays only if the caller can run meanwhile.
+    has_other_core: bool,
+}
+
+struct Crew {
+    /// Threads that are waiting for a request, or on their way to.
+    listening: usize,
+    watch_until: Instant,
+    ended: bool,
+}
+
+/// A request that is being served. Dropping it is the thread's wait for its next turn.
+pub(crate) struct Turn<'a>(&'a Turns, Weight);
+
+/// A thread leaves fuser's loop only when the session ends, and then those that stand aside must too.
+struct Farewell(Arc<Turns>);
+
+thread_local! {
+    static FAREWELL: RefCell<Option<Farewell>> = const { RefCell::new(None) };
+}
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        self.0.crew.lock().ended = true;
+        self.0.called.notify_all();
+    }
+}
+
+impl Turns {
+    pub(crate) fn new(threads: usize) -> Self {
+        Self {
+            device: OnceLock::new(),
+            crew: Mutex::new(Crew { listening: threads, watch_until: Instant::now(), ended: false }),
+            called: Condvar::new(),
+            waiting_in_a_row: AtomicU32::new(0),
+            has_other_core: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
+        }
+    }
+
+    /// Called by the thread that has just read a request.
+    pub(crate) fn begin(self: &Arc<Self>, weight: Weight) -> Turn<'_> {
+        FAREWELL.with_borrow_mut(|farewell| {
+            farewell.get_or_insert_with(|| Farewell(self.clone()));
+        });
+        let mut crew = self.crew.lock();
+        crew.listening -= 1;
+        if crew.listening == 0 && (weight == Weight::Heavy || self.waiting_in_a_row.load(Relaxed) >= BACKLOG)
+        {
+            self.called.notify_one();
+        }
+        Turn(self, weight)
+    }
+
+    fn has_request(&self) -> bool {
+        let Some(device) = self.device.get() else { return true };
+        poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
+    }
+
+    fn watch(&self) {
+        if self.has_request() {
+            self.waiting_in_a_row.fetch_add(1, Relaxed);
+            return;
+        }
+        self.waiting_in_a_row.store(0, Relaxed);
+        self.crew.lock().watch_until = Instant::now() + WATCH;
+        self.keep_watching();
+    }
+
+    /// Goes on with the last watch, after a request that took no turn.
+    pub(crate) fn keep_watching(&self) {
+        let until = self.crew.lock().watch_until;
+        while self.has_other_core && Instant::now() < until && !self.has_request() {
+            std::thread::yield_now();
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let Self(turns, weight) = *self;
+        let mut crew = turns.crew.lock();
+        // Heavy requests come in streams, so a second listener is kept for the next.
+        let company = if weight == Weight::Heavy { 2 } else { 1 };
+        if crew.listening >= company && !crew.ended {
+            turns.called.wait(&mut crew);
+            crew.listening += 1;
+            return;
+        }
+        crew.listening += 1;
+        drop(crew);
+        if weight == Weight::Light {
+            turns.watch();
+        }
+    }
+}
