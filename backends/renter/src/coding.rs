@@ -94,6 +94,12 @@ impl Coder {
         Self { redundancy, parity: ReedSolomon::new(needed, total - needed).ok().filter(|_| needed > 1) }
     }
 
+    /// A coder for any counts that the field allows, as other people's data may have them.
+    pub fn for_pieces(data: usize, parity: usize) -> Option<Self> {
+        (data > 0 && data + parity <= Checked::ORDER)
+            .then(|| Self::new(Redundancy { needed: data, total: data + parity }))
+    }
+
     /// The N shards of `data`, which must be whole rows.
     pub fn encode(&self, data: &Bytes) -> Vec<Bytes> {
         let Redundancy { needed, total } = self.redundancy;
