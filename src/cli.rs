@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use sectorfs_linkfile::KeyName;
 use sectorfs_mdata::{Action, ObjectId, ParseError, User};
 use sectorfs_mdm::{ContractId, PublicKey};
 use sectorfs_renter::Redundancy;
@@ -45,7 +46,7 @@ pub(crate) enum Command {
                             sectorfs init --recover --host a:9984 --host b:9984 < phrase.txt"
     )]
     Init(Init),
-    /// Show the key or its recovery phrase
+    /// Show the key or its recovery phrase, and keep keys for encrypted links
     #[command(subcommand, after_help = "Example:\n  sectorfs key phrase")]
     Key(Key),
     /// Run a host, or change the drive's hosts
@@ -63,6 +64,20 @@ pub(crate) enum Command {
     /// Keep the drive as it is, read-only, under snapshots/NAME
     #[command(subcommand, after_help = "Example:\n  sectorfs snapshot create before-upgrade")]
     Snapshot(Snapshot),
+    /// Publish a file or a folder, and print its sia:// link
+    #[command(
+        after_help = "Examples:\n  sectorfs share photos\n  tar c src | sectorfs share - --name src.tar --key team"
+    )]
+    Share(Share),
+    /// Take a link off the hosts
+    #[command(after_help = "Example:\n  sectorfs unshare sia://LINK")]
+    Unshare {
+        /// One of those in `share --list`
+        link: String,
+    },
+    /// Fetch a link without a mount, and print where it was saved
+    #[command(after_help = "Example:\n  sectorfs get sia://LINK --peer nas:9984")]
+    Get(Get),
     /// Make and change public objects that several keys can write, under mdata/NAME.TAG
     #[command(
         subcommand,
@@ -131,6 +146,57 @@ pub(crate) enum Key {
     /// Print the recovery phrase. Whoever has it has the drive
     #[command(after_help = "Example:\n  sectorfs key phrase")]
     Phrase,
+    /// Make a key for encrypted links
+    #[command(after_help = "Example:\n  sectorfs key new team")]
+    New {
+        /// Letters, digits, - and _. It shows at the end of each link
+        name: KeyName,
+    },
+    /// Print a link key. Whoever has it can open the links made with it
+    #[command(after_help = "Example:\n  sectorfs key export team > team.key")]
+    Export {
+        /// Its name
+        name: KeyName,
+    },
+    /// Keep a link key that is read from standard input
+    #[command(after_help = "Example:\n  sectorfs key import team < team.key")]
+    Import {
+        /// The name at the end of its links
+        name: KeyName,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Share {
+    /// A file or a folder, in the drive or outside it, or - for standard input
+    #[arg(required_unless_present = "list", conflicts_with_all = ["list", "json"])]
+    pub(crate) path: Option<PathBuf>,
+    /// Encrypt it with this key from `key new`
+    #[arg(long, value_name = "NAME", conflicts_with = "list")]
+    pub(crate) key: Option<KeyName>,
+    /// The file name that readers see [default: its own]
+    #[arg(long, value_name = "NAME", conflicts_with = "list")]
+    pub(crate) name: Option<String>,
+    /// Print your shares: link, size and name
+    #[arg(long)]
+    list: bool,
+    #[command(flatten)]
+    pub(crate) report: Report,
+}
+
+#[derive(Args)]
+pub(crate) struct Get {
+    /// With or without sia://
+    pub(crate) link: String,
+    /// Where to save it; FOLDER/ for inside a folder, - for standard output [default: its own name]
+    #[arg(short, long, value_name = "PATH")]
+    pub(crate) output: Option<PathBuf>,
+    /// A further host to ask
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) peer: Vec<Address>,
+    /// Replace a file that is in the way
+    #[arg(short, long)]
+    pub(crate) force: bool,
 }
 
 #[derive(Subcommand)]

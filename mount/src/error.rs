@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use fuser::Errno;
 use parking_lot::Mutex;
 use sectorfs_drive::Error as DriveError;
+use sectorfs_linkfile::Error as LinkError;
 use sectorfs_mdata::{EntryError, Error as MdataError};
 use sectorfs_mdm::{Cause, Fault};
 use sectorfs_renter::{Error as RenterError, ObjectError};
@@ -117,6 +118,17 @@ impl From<ObjectError> for Error {
         match error {
             ObjectError::Refused(refusal) => refusal.into(),
             ObjectError::Host(_, Fault { cause: Cause::Full, .. }) => Self::because(Errno::ENOSPC, error),
+            _ => Self::because(Errno::EIO, error),
+        }
+    }
+}
+
+impl From<LinkError> for Error {
+    fn from(error: LinkError) -> Self {
+        match error {
+            LinkError::NotFound | LinkError::Mistyped(_) => Errno::ENOENT.into(),
+            LinkError::NoKey(_) => Self::because(Errno::from_i32(nix::libc::ENOKEY), error),
+            LinkError::WrongKey(_) => Self::because(Errno::from_i32(nix::libc::EKEYREJECTED), error),
             _ => Self::because(Errno::EIO, error),
         }
     }

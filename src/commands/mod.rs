@@ -2,23 +2,27 @@
 
 mod daemon;
 mod exec;
+mod get;
 mod init;
 mod mdata;
 mod mount;
 mod mount_table;
 mod serve;
+mod share;
 mod unmount;
 
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use sectorfs_linkfile::Link;
 use tokio::signal::unix::{SignalKind, signal};
 
+pub(crate) use self::share::left_out;
 use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
 use crate::home::Home;
 use crate::keys::{self, Phrase};
-use crate::service::{Reply, Request};
+use crate::service::{LinkRequest, Reply, Request};
 use crate::{control, terminal};
 
 pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
@@ -28,7 +32,12 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Mount(arguments) => mount::run(home()?, arguments).await,
         Command::Unmount { dir } => unmount::run(&dir).await,
         Command::Init(arguments) => init::run(&home()?, arguments).await,
-        Command::Key(which) => key(&home()?, &which),
+        Command::Key(which) => key(&home()?, which).await,
+        Command::Share(arguments) => share::run(&home()?, arguments).await,
+        Command::Unshare { link } => {
+            ask(Request::Links(LinkRequest::Unshare { link: Link::pasted(&link)?.file_name() })).await
+        }
+        Command::Get(arguments) => get::run(&home()?, arguments).await,
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
         Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
         Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,
@@ -52,15 +61,19 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
     Ok(if reply.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn key(home: &Home, which: &Key) -> Result<Reply> {
-    let (phrase, is_new) = Phrase::load_or_create(home)?;
-    Ok(match which {
-        Key::Phrase => Reply::results(&**phrase.words()),
-        Key::Public => Reply {
-            notes: if is_new { keys::welcome(home) } else { String::new() },
-            ..Reply::results(phrase.renter_key().public().to_string())
-        },
-    })
+async fn key(home: &Home, which: Key) -> Result<Reply> {
+    let ask = async |request| control::ask(home, Request::Links(request)).await;
+    match which {
+        Key::Phrase => Ok(Reply::results(&**Phrase::load_or_create(home)?.0.words())),
+        Key::Public => {
+            let (phrase, is_new) = Phrase::load_or_create(home)?;
+            let notes = if is_new { keys::welcome(home) } else { String::new() };
+            Ok(Reply { notes, ..Reply::results(phrase.renter_key().public().to_string()) })
+        }
+        Key::New { name } => ask(LinkRequest::AddKey { name: name.to_string(), key: None }).await,
+        Key::Export { name } => ask(LinkRequest::ExportKey { name: name.to_string() }).await,
+        Key::Import { name } => share::import_key(home, &name).await,
+    }
 }
 
 /// Takes over the signals that ask a server to stop, and returns a future for the first of them.

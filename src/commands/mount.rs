@@ -54,8 +54,9 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let access = if writes { Access::Write } else { Access::Read };
     let mut service = Opening::service(&home, &lock, access, writes || !peers.is_empty(), trace).await?;
     service.mount_point = Some(folder.clone());
-    let mut sources = Sources::new(service.drive.clone(), service.objects.clone());
+    let mut sources = Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone());
     sources.peers = service.hosts.peers(&peers).await;
+    service.peers = sources.peers.clone();
     service.objects = service.objects.with_peers(sources.peers.clone());
     sources.objects = service.objects.clone();
     let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));

@@ -7,7 +7,8 @@ use sectorfs_renter::{Progress, Task};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::UnixStream;
 
-use super::{Event, SocketPath, receive, send, watching};
+use super::pipe::read_message;
+use super::{Event, Pipes, SocketPath, receive, send, watching};
 use crate::home::{Home, Lock};
 use crate::service::{Opening, Reply, Request, status_without_drive};
 use crate::terminal::{self, Meter};
@@ -16,7 +17,7 @@ const RETRY: Duration = Duration::from_millis(20);
 /// Tries after which the user is told what the wait is for.
 const QUIET_TRIES: u32 = 100;
 
-pub(crate) struct Connection(BufReader<UnixStream>);
+pub(crate) struct Connection(UnixStream);
 
 pub(crate) enum Reached {
     Mount(Connection),
@@ -46,8 +47,13 @@ pub(crate) async fn reach(home: &Home) -> Result<Reached> {
 
 /// Has the home answer `request`, whether or not it is mounted.
 pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
+    ask_with(home, request, Pipes::unused()).await
+}
+
+/// The same for a request that reads from `pipes` or writes to them.
+pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Result<Reply> {
     let lock = match reach(home).await? {
-        Reached::Mount(mut connection) => return connection.ask(&request).await,
+        Reached::Mount(mut connection) => return connection.ask_with(&request, pipes).await,
         Reached::Unmounted(lock) => lock,
     };
     let opened = Opening::service(home, &lock, request.access(), request.stores(), None).await;
@@ -58,7 +64,7 @@ pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let work = Task::spawn({
         let progress = progress.clone();
-        async move { (service.handle(request, &progress).await, service.close().await) }
+        async move { (service.handle(request, pipes, &progress).await, service.close().await) }
     });
     let (reply, closed) =
         watching(&progress, work, |stage, done, total| meter.show(stage, done, total)).await;
@@ -68,20 +74,37 @@ pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
 impl Connection {
     /// `None` if no mount is listening.
     pub(crate) async fn open(home: &Home) -> Option<Self> {
-        UnixStream::connect(&SocketPath::of(home).ok()?.path)
-            .await
-            .ok()
-            .map(|stream| Self(BufReader::new(stream)))
+        UnixStream::connect(&SocketPath::of(home).ok()?.path).await.ok().map(Self)
     }
 
     pub(crate) async fn ask(&mut self, request: &Request) -> Result<Reply> {
+        self.ask_with(request, Pipes::unused()).await
+    }
+
+    pub(crate) async fn ask_with(&mut self, request: &Request, pipes: Pipes) -> Result<Reply> {
         let (gone, mut meter) = ("the mount ended before it answered", Meter::default());
-        send(self.0.get_mut(), request).await.context(gone)?;
-        loop {
-            match receive(&mut self.0).await.ok().context(gone)? {
-                Event::Progress { stage, done, total } => meter.show(&stage, done, total),
-                Event::Reply(reply) => return Ok(reply),
+        let ((reader, mut writer), Pipes { incoming, outgoing }) = (self.0.split(), pipes);
+        send(&mut writer, request).await.context(gone)?;
+        let mut reader = BufReader::new(reader);
+        let answer = async {
+            loop {
+                match receive(&mut reader).await.ok().context(gone)? {
+                    Event::Progress { stage, done, total } => meter.show(&stage, done, total),
+                    Event::Message => outgoing.send(read_message(&mut reader).await.context(gone)?).await?,
+                    Event::Reply(reply) => return Ok(reply),
+                }
             }
+        };
+        let feed = async {
+            if request.takes_input() {
+                // If the mount stops reading, its reply says why.
+                let _ = incoming.write_to(&mut writer).await;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            reply = answer => reply,
+            never = feed => never,
         }
     }
 

@@ -1,8 +1,10 @@
 //! The control socket, through which commands reach a mounted home. Only the home's user may use it.
 //!
 //! A connection carries one request as a line of JSON, and gets back lines of progress and then a reply.
+//! Meanwhile messages of raw bytes may pass each way, each after its length: see `pipe`.
 
 mod client;
+mod pipe;
 mod server;
 
 use std::fs::File;
@@ -16,7 +18,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub(crate) use self::client::{Connection, Reached, ask, reach};
+pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach};
+pub(crate) use self::pipe::{Pipes, Receiver, Sender};
 pub(crate) use self::server::{Server, UnmountRequest};
 use crate::home::Home;
 use crate::service::Reply;
@@ -28,7 +31,13 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Event {
-    Progress { stage: String, done: u64, total: u64 },
+    Progress {
+        stage: String,
+        done: u64,
+        total: u64,
+    },
+    /// A message follows the line.
+    Message,
     Reply(Reply),
 }
 
@@ -58,7 +67,7 @@ async fn receive<T: DeserializeOwned>(stream: &mut (impl AsyncBufRead + Unpin)) 
 }
 
 /// Runs `work`, and reports its progress ten times a second.
-async fn watching<T>(
+pub(crate) async fn watching<T>(
     progress: &Progress,
     work: impl Future<Output = T>,
     mut report: impl FnMut(&'static str, u64, u64),

@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use sectorfs_renter::{Progress, Task};
-use tokio::io::{AsyncReadExt, BufReader};
+use tokio::io::BufReader;
+use tokio::net::unix::{ReadHalf, WriteHalf};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::{Event, SocketPath, receive, send, watching};
+use super::pipe::write_message;
+use super::{Event, Pipes, SocketPath, receive, send, watching};
 use crate::home::{Home, Lock};
 use crate::service::{Reply, Request, Service};
 
@@ -79,32 +81,43 @@ async fn accept(listener: UnixListener, service: Arc<Service>, unmounts: mpsc::S
 }
 
 async fn serve(mut stream: UnixStream, service: Arc<Service>, unmounts: mpsc::Sender<UnmountRequest>) {
-    let reply = match receive::<Request>(&mut BufReader::new(&mut stream)).await {
+    let (reader, mut writer) = stream.split();
+    let mut reader = BufReader::new(reader);
+    let reply = match receive::<Request>(&mut reader).await {
         Ok(Request::Unmount) => return drop(unmounts.send(UnmountRequest(stream)).await),
-        Ok(request) => handle(&mut stream, &service, request).await,
+        Ok(request) => handle((&mut reader, &mut writer), &service, request).await,
         Err(_) => Reply::from(anyhow::anyhow!(
             "the mount does not know this request; mount again with this version"
         )),
     };
-    let _ = send(&mut stream, &Event::Reply(reply)).await;
+    let _ = send(&mut writer, &Event::Reply(reply)).await;
 }
 
-async fn handle(stream: &mut UnixStream, service: &Service, request: Request) -> Reply {
+async fn handle(
+    (reader, writer): (&mut BufReader<ReadHalf<'_>>, &mut WriteHalf<'_>),
+    service: &Service,
+    request: Request,
+) -> Reply {
     let (progress, can_be_abandoned) = (Progress::default(), request.can_be_abandoned());
-    let ((mut reader, mut writer), (latest, mut updates)) = (stream.split(), mpsc::channel(1));
+    let ((Pipes { mut incoming, outgoing }, pipes), (latest, mut updates)) =
+        (Pipes::pair(), mpsc::channel(1));
     let work = async {
         let report = move |stage: &str, done, total| {
             drop(latest.try_send(Event::Progress { stage: stage.into(), done, total }))
         };
         tokio::select! {
-            reply = watching(&progress, service.handle(request, &progress), report) => reply.unwrap_or_else(Reply::from),
-            _ = reader.read_u8(), if can_be_abandoned => Reply::default(),
+            reply = watching(&progress, service.handle(request, pipes, &progress), report) => reply.unwrap_or_else(Reply::from),
+            () = outgoing.read_from(reader), if can_be_abandoned => anyhow::anyhow!("the command gave up").into(),
         }
     };
-    // Apart from the work, so that a command which stops reading does not hold it up.
+    // Apart from the work, so that a command which stops reading holds up only what it sends through the pipe.
     let forward = async {
-        while let Some(event) = updates.recv().await {
-            let _ = send(&mut writer, &event).await;
+        loop {
+            let _ = tokio::select! {
+                Some(event) = updates.recv() => send(writer, &event).await,
+                Some(message) = incoming.raw() => send(writer, &Event::Message).await.and(write_message(writer, &message).await),
+                else => return,
+            };
         }
     };
     tokio::join!(work, forward).0

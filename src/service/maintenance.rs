@@ -1,23 +1,41 @@
 //! `check`, `repair` and `gc`.
 
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use sectorfs_drive::Problem;
+use sectorfs_linkfile::Depth;
 use sectorfs_renter::{Condition, Progress};
 use serde_json::json;
 
+use super::shares::describe;
 use super::{Reply, Service};
 use crate::terminal::one_line;
 use crate::units::{Size, count};
 
+/// Something wrong with the drive or with a share. It has a path if that cannot be read.
+struct Problem {
+    path: Option<PathBuf>,
+    detail: String,
+}
+
 impl Service {
     pub(super) async fn check(&self, json: bool, progress: &Progress) -> Result<Reply> {
-        let report = self.drive.check(progress).await.context("cannot finish the check")?;
+        let mut report = self.drive.check(progress).await.context("cannot finish the check")?;
+        let findings = self.shares.check(&self.share_hosts().await, progress).await;
+        let findings = findings.context("cannot check the shares")?;
+        report.problem_count += findings.len() as u64;
+        let of_shares = findings.iter().map(|finding| Problem {
+            path: finding.is_unreadable.then(|| Path::new("sia").join(finding.share.link.file_name())),
+            detail: describe(finding),
+        });
+        let of_drive =
+            report.problems.into_iter().map(|found| Problem { path: found.path, detail: found.detail });
+        let problems: Vec<Problem> = of_drive.chain(of_shares).collect();
         let failed = report.problem_count > 0;
         if json {
             let problem = |problem: &Problem| json!({"path": problem.path.as_ref().map(|path| path.to_string_lossy()), "detail": problem.detail});
-            let problems: Vec<_> = report.problems.iter().map(problem).collect();
+            let problems: Vec<_> = problems.iter().map(problem).collect();
             let value = json!({
                 "ok": !failed, "paths": report.paths, "bytes": report.bytes,
                 "problem_count": report.problem_count, "problems": problems,
@@ -32,8 +50,12 @@ impl Service {
             ),
             None => one_line(problem.detail.as_bytes()) + "\n",
         };
-        let verdict = match report.problems.iter().any(|problem| problem.path.is_some()) {
+        let verdict = match problems.iter().any(|problem| problem.path.is_some()) {
             _ if !failed => "no damage".to_owned(),
+            true if findings.len() as u64 == report.problem_count => format!(
+                "{}. Run `sectorfs repair`, and unshare what that cannot rebuild",
+                count(report.problem_count, "problem")
+            ),
             true => format!(
                 "{}. Restore or delete what is named, then run `sectorfs repair`",
                 count(report.problem_count, "problem")
@@ -45,7 +67,7 @@ impl Service {
         };
         let notes =
             format!("Checked {} holding {}: {verdict}.", count(report.paths, "path"), Size(report.bytes));
-        Ok(Reply { results: report.problems.iter().map(line).collect(), notes, failed })
+        Ok(Reply { results: problems.iter().map(line).collect(), notes, failed })
     }
 
     /// Fails unless redundancy is full afterwards.
@@ -55,7 +77,7 @@ impl Service {
         let of_objects = self.repair_objects().await?;
         let lost = self.drive.repair(progress).await.context("cannot repair the drive")?;
         let status = self.drive.volume().status().await;
-        let mut remaining = Vec::new();
+        let mut remaining = self.repair_shares(Depth::Proved, progress).await?;
         if lost > 0 {
             let slabs = count(lost as u64, "slab");
             remaining.push(format!(
@@ -90,12 +112,21 @@ impl Service {
     }
 
     pub(super) async fn gc(&self, json: bool, progress: &Progress) -> Result<Reply> {
+        let swept = self.shares.sweep(&self.drive.volume().clients()).await;
         let freed = self.drive.collect(progress).await.context("cannot give space back")?;
         self.drive.volume().flush().await?;
         let stored = self.drive.usage().stored;
-        Ok(match json {
-            true => Reply::json(&json!({"freed": freed, "stored": stored})),
+        let swept = swept.context("cannot free the sectors of shares")?;
+        let reply = match json {
+            true => {
+                Reply::json(&json!({"freed": freed, "stored": stored, "shared_sectors_freed": swept.sectors}))
+            }
             false => Reply::results(format!("Freed {}; {} is stored.", Size(freed), Size(stored))),
-        })
+        };
+        let removed = (swept.sectors > 0)
+            .then(|| format!("Removed {} that no share needs.\n", count(swept.sectors, "sector")));
+        let missed =
+            swept.failures.iter().map(|failure| format!("No shared sector was freed on {failure}.\n"));
+        Ok(Reply { notes: removed.into_iter().chain(missed).collect(), ..reply })
     }
 }

@@ -4,6 +4,7 @@
 //! comes, the config names every host that the drive needs.
 
 use anyhow::{Context, Result, bail};
+use sectorfs_linkfile::Depth;
 use sectorfs_renter::{Condition, Progress};
 
 use super::{Reply, Service};
@@ -35,6 +36,9 @@ impl Service {
         self.objects.level().await;
         let unfilled = || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
         volume.fill_vacancies(progress).await.with_context(unfilled)?;
+        for problem in self.repair_shares(Depth::Signed, progress).await.with_context(unfilled)? {
+            tracing::warn!("{problem}");
+        }
         let status = volume.status().await;
         let is_spare =
             status.hosts.iter().any(|host| host.key == client.key() && host.condition == Condition::Spare);
@@ -59,7 +63,12 @@ impl Service {
                 .remove_host(client.key(), progress)
                 .await
                 .with_context(|| format!("cannot remove {name}"))?;
-            let moved = self.evacuate_objects(client).await;
+            // The shares go last, because they end by emptying the host.
+            let moved = async {
+                self.evacuate_objects(client).await?;
+                anyhow::Ok(self.shares.evacuate(client, &self.share_hosts().await, progress).await?)
+            };
+            let moved = moved.await;
             moved
                 .inspect_err(|_| volume.enlist(client.clone()))
                 .with_context(|| format!("cannot remove {name}"))?;

@@ -6,6 +6,7 @@ mod maintenance;
 mod membership;
 mod objects;
 mod open;
+mod shares;
 mod snapshots;
 mod status;
 
@@ -15,13 +16,16 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use sectorfs_drive::Drive;
-use sectorfs_renter::{Access, Objects, Progress, Task};
+use sectorfs_linkfile::Shares;
+use sectorfs_renter::{Access, Client, Objects, Progress, Task};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::contracts::Inputs;
 pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
 pub(crate) use self::open::{NoDrive, Opening};
+pub(crate) use self::shares::{LinkRequest, Source, export};
 pub(crate) use self::status::without_drive as status_without_drive;
+use crate::control::Pipes;
 use crate::home::Home;
 use crate::hosts::{Address, Hosts};
 
@@ -68,6 +72,7 @@ pub(crate) enum Request {
         files: BTreeMap<String, String>,
         json: bool,
     },
+    Links(LinkRequest),
     /// Only a mount answers these two.
     MountPoint,
     Unmount,
@@ -83,6 +88,7 @@ impl Request {
             | Self::NewObject { .. }
             | Self::NewContract
             | Self::Exec { .. } => Access::Read,
+            Self::Links(request) if request.only_reads() => Access::Read,
             _ => Access::Write,
         }
     }
@@ -92,7 +98,12 @@ impl Request {
         matches!(
             self,
             Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract | Self::NewObject { .. }
-        )
+        ) || matches!(self, Self::Links(request) if request.stores())
+    }
+
+    /// Whether it reads from its pipe. Such a request must be one that can be abandoned.
+    pub(crate) fn takes_input(&self) -> bool {
+        matches!(self, Self::Links(LinkRequest::Share { source: Source::Pipe { .. }, .. }))
     }
 
     /// Whether it may be dropped halfway, when whoever asked goes away.
@@ -134,6 +145,9 @@ pub(crate) struct Service {
     pub(crate) hosts: Arc<Hosts>,
     pub(crate) drive: Arc<Drive>,
     pub(crate) objects: Objects,
+    pub(crate) shares: Arc<Shares>,
+    /// Those that the mount was given.
+    pub(crate) peers: Vec<Client>,
     pub(crate) mount_point: Option<PathBuf>,
     /// Held while the list of hosts in the config changes.
     membership: tokio::sync::Mutex<()>,
@@ -141,7 +155,7 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) async fn handle(&self, request: Request, progress: &Progress) -> Result<Reply> {
+    pub(crate) async fn handle(&self, request: Request, pipes: Pipes, progress: &Progress) -> Result<Reply> {
         match request {
             Request::Status { json } => self.status(json).await,
             Request::Check { json } => self.check(json, progress).await,
@@ -158,6 +172,7 @@ impl Service {
             Request::Exec { contract, program, files, json } => {
                 self.exec(contract, &program, files, json).await
             }
+            Request::Links(request) => self.link_request(request, pipes, progress).await,
             Request::MountPoint => {
                 Ok(Reply::results(self.mount_point.clone().unwrap_or_default().to_string_lossy()))
             }

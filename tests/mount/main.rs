@@ -4,6 +4,7 @@ mod basics;
 mod contracts;
 mod failures;
 mod harness;
+mod links;
 mod mdata;
 mod posix;
 mod programs;

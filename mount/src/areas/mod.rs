@@ -1,9 +1,11 @@
 //! The tree: which area serves which top-level folder.
 
+mod by_id;
 mod contracts;
 mod drive;
 mod mdata;
 mod sectors;
+mod sia;
 mod snapshots;
 mod top;
 
@@ -12,6 +14,7 @@ use std::time::SystemTime;
 
 use fuser::Notifier;
 use sectorfs_drive::{Drive, Ino};
+use sectorfs_linkfile::Shares;
 use sectorfs_renter::{Client, Objects};
 
 use crate::area::{Area, Node, Synthetic};
@@ -22,18 +25,33 @@ const TOP: u64 = 1;
 const SNAPSHOTS: u64 = 2;
 const CONTRACTS: u64 = 3;
 const SECTORS: u64 = 4;
+const SIA: u64 = 5;
+const BY_ID: u64 = 6;
 const MDATA: u64 = 8;
 
 /// The folder that holds the others.
 pub(crate) const TOP_FOLDER: Node = Node::new(TOP, 0);
+const SIA_FOLDER: Node = Node::new(SIA, 0);
+/// A symlink to `sia`, through which `MNT/sia://LINK` opens as pasted.
+const SIA_SCHEME: Node = Node::new(TOP, 1);
+const DATA_FOLDER: Node = Node::new(BY_ID, 0);
 
-const FOLDERS: [(&str, Node); 5] = [
+const FOLDERS: [(&str, Node); 9] = [
     ("drive", Node::new(DRIVE, Ino::ROOT.0)),
     ("snapshots", Node::new(SNAPSHOTS, 0)),
     ("mdata", Node::new(MDATA, 0)),
     ("contracts", Node::new(CONTRACTS, 0)),
     ("sectors", Node::new(SECTORS, 0)),
+    ("sia", SIA_FOLDER),
+    ("sia:", SIA_SCHEME),
+    ("data", DATA_FOLDER),
+    ("headers", Node::new(BY_ID, 1)),
 ];
+
+/// The inode of the drive or of a snapshot that has this `st_ino` in a mount, if it is one.
+pub fn drive_inode(number: u64) -> Option<Ino> {
+    (Node(number).area() == DRIVE).then_some(Ino(number))
+}
 
 /// What a mount shows.
 #[derive(Clone)]
@@ -41,16 +59,18 @@ const FOLDERS: [(&str, Node); 5] = [
 pub struct Sources {
     /// `drive/` and `snapshots/`. Its hosts also serve `contracts/` and `sectors/`.
     pub drive: Arc<Drive>,
-    /// Further hosts to ask for sectors.
+    /// The listing of `sia/`, the keys of encrypted links, and what reads links.
+    pub shares: Arc<Shares>,
+    /// Further hosts to ask for sectors and links.
     pub peers: Vec<Client>,
     /// `mdata/`.
     pub objects: Objects,
 }
 
 impl Sources {
-    /// A drive and its key's objects, with no peers.
-    pub fn new(drive: Arc<Drive>, objects: Objects) -> Self {
-        Self { drive, peers: Vec::new(), objects }
+    /// A drive, its shares and its key's objects, with no peers.
+    pub fn new(drive: Arc<Drive>, shares: Arc<Shares>, objects: Objects) -> Self {
+        Self { drive, shares, peers: Vec::new(), objects }
     }
 
     /// The drive's hosts, then the peers.
@@ -71,12 +91,15 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
         synthetic,
         used: Default::default(),
     });
+    let sia = Arc::new(sia::Sia::new(sources, synthetic));
     let mut areas: Vec<Arc<dyn Area>> = vec![
         drive.clone(),
         Arc::new(top::Top { drive: drive.clone(), synthetic }),
         Arc::new(snapshots::Snapshots { drive, synthetic }),
         Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
         Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
+        sia.clone(),
+        Arc::new(by_id::ById { kinds: vec![sia], synthetic }),
     ];
     // No node has a number in between.
     areas.resize(MDATA as usize, areas[TOP as usize].clone());

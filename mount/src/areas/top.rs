@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use fuser::Errno;
+use bytes::Bytes;
+use fuser::{Errno, FileType};
 
 use super::drive::DriveArea;
-use super::{DRIVE, FOLDERS};
+use super::{DRIVE, FOLDERS, SIA_SCHEME};
 use crate::area::{Area, FOREVER, Listed, Node, Place, Stat, Synthetic, page};
 use crate::error::Result;
+
+const SCHEME_TARGET: &str = "sia";
 
 pub(super) struct Top {
     pub(super) drive: Arc<DriveArea>,
@@ -19,7 +22,17 @@ pub(super) struct Top {
 #[async_trait]
 impl Area for Top {
     async fn stat(&self, node: Node) -> Result<Stat> {
-        if node.area() == DRIVE { self.drive.stat(node).await } else { Ok(self.synthetic.folder(node)) }
+        match node {
+            SIA_SCHEME => {
+                Ok(self.synthetic.stat(node, FileType::Symlink, 0o777, SCHEME_TARGET.len() as u64, FOREVER))
+            }
+            _ if node.area() == DRIVE => self.drive.stat(node).await,
+            _ => Ok(self.synthetic.folder(node)),
+        }
+    }
+
+    async fn target(&self, _: Node) -> Result<Bytes> {
+        Ok(SCHEME_TARGET.into())
     }
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {

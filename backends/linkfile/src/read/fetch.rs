@@ -1,0 +1,309 @@
+//! Getting enough pieces from whichever hosts have them.
+//!
+//! A link names no hosts. They are asked which pieces they have, and their answers are remembered by
+//! column, because a host tends to hold the same piece of every chunk. A wrong guess leads to asking again.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use sectorfs_mdm::{Cause, Fault, SectorRoot, merkle};
+use sectorfs_renter::Client;
+use tokio::time::Instant;
+
+use super::Hosts;
+use crate::Error;
+
+/// How long a host may be silent before another is asked in its place.
+const HEDGE: Duration = Duration::from_millis(500);
+/// How long a host that failed or was silent is asked last.
+const SHUN: Duration = Duration::from_secs(10);
+
+/// Where one piece lies.
+#[derive(Clone, Copy)]
+pub(crate) struct Piece {
+    pub(crate) root: SectorRoot,
+    pub(crate) start: u64,
+    /// Its place in a chunk. `None` in a sector that is the same on every host.
+    pub(crate) column: Option<usize>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Standing {
+    heard: Option<Instant>,
+    shunned: Option<Instant>,
+    /// Reads that it has not answered yet.
+    load: usize,
+}
+
+impl Standing {
+    fn is_shunned(&self) -> bool {
+        self.shunned.is_some_and(|since| since.elapsed() < SHUN)
+    }
+}
+
+/// How each host has been doing, by name.
+#[derive(Default)]
+pub(crate) struct Health(Mutex<HashMap<String, Standing>>);
+
+impl Health {
+    fn with<T>(&self, host: &Client, change: impl FnOnce(&mut Standing) -> T) -> T {
+        change(self.0.lock().entry(host.name().into()).or_default())
+    }
+
+    fn note<T>(&self, host: &Client, answer: &Result<T, Fault>) {
+        self.with(host, |standing| match answer {
+            Err(fault) if fault.cause != Cause::NotFound => {
+                if !standing.is_shunned() && matches!(fault.cause, Cause::Dishonest | Cause::Storage) {
+                    tracing::warn!("host {}: {fault}", host.name());
+                }
+                standing.shunned = Some(Instant::now());
+            }
+            _ => standing.heard = Some(Instant::now()),
+        });
+    }
+}
+
+/// Counts a read against its host for as long as it lasts.
+struct Load<'a>(&'a Health, &'a Client);
+
+impl<'a> Load<'a> {
+    fn new(health: &'a Health, host: &'a Client) -> Self {
+        health.with(host, |standing| standing.load += 1);
+        Self(health, host)
+    }
+}
+
+impl Drop for Load<'_> {
+    fn drop(&mut self) {
+        self.0.with(self.1, |standing| standing.load -= 1);
+    }
+}
+
+/// Reads the sectors of one link.
+#[derive(Clone)]
+pub(crate) struct Fetcher {
+    hosts: Hosts,
+    health: Arc<Health>,
+    /// The columns that each host has been seen to hold.
+    holders: Arc<Mutex<HashMap<String, HashSet<Option<usize>>>>>,
+}
+
+/// A piece and a host, each by its position.
+type Attempt = (usize, usize);
+
+/// One call of [`Fetcher::gather`].
+struct Gathering<'a> {
+    pieces: &'a [Piece],
+    needed: usize,
+    hosts: &'a [Client],
+    untried: HashSet<Attempt>,
+    tried: HashSet<Attempt>,
+    /// Those under way that are still counted on.
+    awaited: Vec<Attempt>,
+    got: BTreeMap<usize, Bytes>,
+    failures: BTreeMap<usize, Fault>,
+}
+
+impl Gathering<'_> {
+    fn is_short(&self) -> bool {
+        self.got.len() + self.awaited.len() < self.needed
+    }
+
+    /// Data pieces come before parity, which spares decoding, and idle hosts before busy ones.
+    fn choose(&mut self, health: &Health) -> Option<Attempt> {
+        let is_open =
+            |piece| !self.got.contains_key(&piece) && self.awaited.iter().all(|other| other.0 != piece);
+        let standings: Vec<Standing> =
+            self.hosts.iter().map(|host| health.with(host, |known| *known)).collect();
+        let rank = |&(piece, host): &Attempt| {
+            (standings[host].is_shunned(), piece >= self.needed, standings[host].load, piece, host)
+        };
+        let best = self.untried.iter().copied().filter(|attempt| is_open(attempt.0)).min_by_key(rank)?;
+        self.untried.remove(&best);
+        self.tried.insert(best);
+        self.awaited.push(best);
+        Some(best)
+    }
+
+    fn stop_counting_on_the_silent(&mut self, health: &Health) {
+        self.awaited.retain(|&(_, host)| {
+            health.with(&self.hosts[host], |standing| {
+                let is_answering = standing.heard.is_some_and(|heard| heard.elapsed() < HEDGE);
+                standing.shunned = if is_answering { standing.shunned } else { Some(Instant::now()) };
+                is_answering
+            })
+        });
+    }
+
+    fn fail(&mut self, host: usize, fault: Fault) {
+        if fault.cause != Cause::NotFound {
+            self.failures.insert(host, fault);
+        }
+    }
+
+    fn shortfall(&self) -> Error {
+        let mut message = format!("the hosts gave {} of the {} pieces needed", self.got.len(), self.needed);
+        self.failures.iter().for_each(|(&host, fault)| message += &blame(&self.hosts[host], fault));
+        if self.failures.is_empty() {
+            message += "; name more of the link's hosts with --peer";
+        }
+        Error::Unavailable(message)
+    }
+}
+
+fn blame(host: &Client, fault: &Fault) -> String {
+    format!("; host {}: {}", host.name(), fault.detail)
+}
+
+impl Fetcher {
+    pub(super) fn new(hosts: Hosts, health: Arc<Health>) -> Self {
+        Self { hosts, health, holders: Arc::default() }
+    }
+
+    /// Asks every host for the start of the leading sector, and returns the first good answer. The others
+    /// go on, to learn who else has it.
+    pub(super) async fn first(&self, root: SectorRoot, len: u64) -> Result<Bytes, Error> {
+        let ask = |host: Client| {
+            let this = self.clone();
+            tokio::spawn(async move {
+                let answer = host.read_sector(root, 0, len).await;
+                this.learn(&host, None, answer.is_ok());
+                this.health.note(&host, &answer);
+                (answer, host)
+            })
+        };
+        let (mut answers, mut failures) =
+            ((self.hosts)().into_iter().map(ask).collect::<FuturesUnordered<_>>(), String::new());
+        while let Some(Ok((answer, host))) = answers.next().await {
+            match answer {
+                Ok(data) => return Ok(data),
+                Err(fault) if fault.cause == Cause::NotFound => {}
+                Err(fault) => failures += &blame(&host, &fault),
+            }
+        }
+        match failures.is_empty() {
+            true => Err(Error::NotFound),
+            false => Err(Error::Unavailable(format!("no host that can be read has the link{failures}"))),
+        }
+    }
+
+    /// `range` of any `needed` of the pieces, each with its position.
+    pub(crate) async fn gather(
+        &self,
+        pieces: &[Piece],
+        needed: usize,
+        range: Range<u64>,
+    ) -> Result<Vec<(usize, Bytes)>, Error> {
+        let (hosts, len) = ((self.hosts)(), range.end - range.start);
+        let mut state = self.begin(pieces, needed, &hosts, len);
+        let (mut reads, mut surveys, mut surveyed) =
+            (FuturesUnordered::new(), FuturesUnordered::new(), false);
+        let mut hedge = tokio::time::interval_at(Instant::now() + HEDGE, HEDGE);
+        hedge.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        while state.got.len() < needed {
+            while state.is_short()
+                && let Some(attempt @ (piece, host)) = state.choose(&self.health)
+            {
+                let (Piece { root, start, .. }, load) =
+                    (pieces[piece], Load::new(&self.health, &hosts[host]));
+                let read = hosts[host].read_sector(root, start + range.start, len);
+                reads.push(read.map(move |answer| (attempt, answer, load)));
+            }
+            if state.is_short() && !std::mem::replace(&mut surveyed, true) {
+                let survey = |(number, host)| self.survey(host, pieces).map(move |answer| (number, answer));
+                surveys.extend(hosts.iter().enumerate().map(survey));
+            }
+            if reads.is_empty() && surveys.is_empty() {
+                return Err(state.shortfall());
+            }
+            tokio::select! {
+                biased;
+                Some((attempt, answer, _)) = reads.next() => self.take(&mut state, attempt, answer),
+                Some((host, answer)) = surveys.next() => match answer {
+                    Ok(held) => state.untried.extend(
+                        held.into_iter().map(|piece| (piece, host)).filter(|attempt| !state.tried.contains(attempt)),
+                    ),
+                    Err(fault) => state.fail(host, fault),
+                },
+                _ = hedge.tick() => state.stop_counting_on_the_silent(&self.health),
+            }
+        }
+        Ok(state.got.into_iter().collect())
+    }
+
+    fn begin<'a>(&self, pieces: &'a [Piece], needed: usize, hosts: &'a [Client], len: u64) -> Gathering<'a> {
+        let holders = self.holders.lock();
+        let holds = |&(piece, host): &Attempt| {
+            holders.get(hosts[host].name()).is_some_and(|columns| columns.contains(&pieces[piece].column))
+        };
+        let pairs = (0..pieces.len()).flat_map(|piece| (0..hosts.len()).map(move |host| (piece, host)));
+        // A sector of zeros is stored nowhere.
+        let zeros = (0..pieces.len()).filter(|&piece| pieces[piece].root == merkle::zero_sector().root());
+        let got = zeros.take(needed).map(|piece| (piece, vec![0; len as usize].into())).collect();
+        let (tried, awaited, failures) = Default::default();
+        Gathering {
+            pieces,
+            needed,
+            hosts,
+            untried: pairs.filter(holds).collect(),
+            tried,
+            awaited,
+            got,
+            failures,
+        }
+    }
+
+    fn take(
+        &self,
+        state: &mut Gathering<'_>,
+        attempt @ (piece, host): Attempt,
+        answer: Result<Bytes, Fault>,
+    ) {
+        self.health.note(&state.hosts[host], &answer);
+        state.awaited.retain(|other| *other != attempt);
+        match answer {
+            Ok(data) => {
+                state.awaited.retain(|other| other.0 != piece);
+                state.got.insert(piece, data);
+            }
+            Err(fault) if fault.cause == Cause::NotFound => {
+                self.learn(&state.hosts[host], state.pieces[piece].column, false);
+            }
+            Err(fault) => state.fail(host, fault),
+        }
+    }
+
+    /// The pieces that a host says it has. A late answer still serves the next read.
+    fn survey(
+        &self,
+        host: &Client,
+        pieces: &[Piece],
+    ) -> impl Future<Output = Result<Vec<usize>, Fault>> + use<> {
+        let (this, host, pieces) = (self.clone(), host.clone(), pieces.to_vec());
+        let ask = async move {
+            let answer = host.has_sectors(&pieces.iter().map(|piece| piece.root).collect::<Vec<_>>()).await;
+            this.health.note(&host, &answer);
+            let held: Vec<usize> =
+                (0..).zip(answer?).filter_map(|(piece, has)| has.then_some(piece)).collect();
+            held.iter().for_each(|&piece| this.learn(&host, pieces[piece].column, true));
+            Ok(held)
+        };
+        tokio::spawn(ask).map(|joined| joined.unwrap_or_else(|_| Err(Fault::interrupted())))
+    }
+
+    fn learn(&self, host: &Client, column: Option<usize>, holds: bool) {
+        let mut holders = self.holders.lock();
+        let columns = holders.entry(host.name().into()).or_default();
+        if holds {
+            columns.insert(column)
+        } else {
+            columns.remove(&column)
+        };
+    }
+}

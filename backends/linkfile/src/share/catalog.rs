@@ -1,0 +1,37 @@
+//! Where the private side of shares is kept.
+
+use std::ops::Range;
+
+use async_trait::async_trait;
+
+use crate::Error;
+
+/// The kinds of record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Shelf {
+    /// What each share consists of, by link.
+    Manifests,
+    /// A share's content in the clear, by link. The catalog's owner puts it there, for the shares that it can.
+    Clones,
+    /// Link keys, by name.
+    Keys,
+}
+
+/// A private, trusted store of named records. A name is a file name.
+#[async_trait]
+pub trait Catalog: Send + Sync {
+    /// The names on a shelf, oldest first.
+    async fn names(&self, shelf: Shelf) -> Result<Vec<String>, Error>;
+
+    /// As much of `range` as the record has. `None` if there is no such record.
+    async fn read(&self, shelf: Shelf, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>, Error>;
+
+    /// Adds or replaces a record, atomically and durably.
+    async fn write(&self, shelf: Shelf, name: &str, content: &[u8]) -> Result<(), Error>;
+
+    /// Removes a record durably.
+    async fn remove(&self, shelf: Shelf, name: &str) -> Result<(), Error>;
+
+    /// Fails unless this is the latest state of the catalog, all of it durable, and can be changed.
+    async fn confirm(&self) -> Result<(), Error>;
+}

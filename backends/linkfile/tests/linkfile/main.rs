@@ -1,0 +1,8 @@
+//! Links on real hosts in this process, over a network that tests can watch and break.
+
+mod costs;
+mod folders;
+mod format;
+mod reading;
+mod support;
+mod upkeep;

@@ -1,0 +1,297 @@
+//! `sia/`: any link by its text, and one's own shares as symlinks by name. It also serves the links in
+//! `data/` and `headers/`.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fuser::{Errno, FileType, FopenFlags};
+use parking_lot::Mutex;
+use sectorfs_linkfile::{Cursor, Entry, Kind, Link, Linkfile, Links, Shares, content_type};
+
+use super::by_id::{Aspect, Ids};
+use super::{SIA, SIA_FOLDER, Sources};
+use crate::area::{
+    Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic, page, slice,
+};
+use crate::error::Result;
+use crate::nodes::Nodes;
+
+const MIME_TYPE: &[u8] = b"user.mime_type";
+/// A name of such a length that is no link was probably meant as one, and the log says what is wrong.
+const NEARLY_A_LINK: RangeInclusive<usize> = 50..=180;
+/// The inode number in a listing that asks for no attributes.
+const UNKNOWN: Node = Node::new(SIA, 1);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Key {
+    /// With no aspect, it is in `sia/`.
+    Top(Link, Option<Aspect>),
+    /// A folder, and a position in it.
+    Inside(Node, usize),
+    Alias(Link),
+}
+
+#[derive(Clone)]
+enum Item {
+    Entry(Arc<Linkfile>, Entry),
+    /// A symlink's target, or headers.
+    Text(Bytes),
+}
+
+pub(super) struct Sia {
+    shares: Arc<Shares>,
+    links: Links,
+    synthetic: Synthetic,
+    nodes: Nodes<Key, Item>,
+    cursors: Mutex<HashMap<u64, Arc<Cursor>>>,
+    next_handle: AtomicU64,
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Folder => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+    }
+}
+
+/// `name`, or for a later share of the same name `stem (2).ext` and so on.
+fn numbered(name: &str, number: usize) -> String {
+    let dot = name.rfind('.').filter(|&dot| dot > 0 && name.len() - dot <= 16).unwrap_or(name.len());
+    let suffix = if number == 1 { name[dot..].into() } else { format!(" ({number}){}", &name[dot..]) };
+    format!("{}{suffix}", &name[..name.floor_char_boundary(dot.min(255 - suffix.len()))])
+}
+
+impl Sia {
+    pub(super) fn new(sources: &Sources, synthetic: Synthetic) -> Self {
+        Self {
+            shares: sources.shares.clone(),
+            links: sources.shares.links().with_peers(sources.peers.clone()),
+            synthetic,
+            nodes: Nodes::new(SIA, UNKNOWN.local() + 1),
+            cursors: Mutex::default(),
+            next_handle: AtomicU64::new(1),
+        }
+    }
+
+    /// What is in a link never changes, but a link may be unshared at any time.
+    fn stat_of(&self, node: Node, key: &Key, item: &Item) -> Stat {
+        let ttl = if matches!(key, Key::Inside(..)) { FOREVER } else { Duration::ZERO };
+        let entry = match (item, key) {
+            (Item::Entry(_, entry), _) => entry,
+            (Item::Text(text), Key::Alias(_)) => {
+                return self.synthetic.stat(node, FileType::Symlink, 0o777, text.len() as u64, ttl);
+            }
+            (Item::Text(text), _) => {
+                return self.synthetic.stat(node, FileType::RegularFile, 0o444, text.len() as u64, ttl);
+            }
+        };
+        let attributes = entry.attributes();
+        let (kind, mode, size) = match (attributes.kind(), key) {
+            (Kind::Folder, Key::Top(_, Some(Aspect::Data))) => (Kind::File, 0o444, entry.size()),
+            (Kind::Folder, _) => (Kind::Folder, attributes.mode(), 0),
+            (kind, _) => (kind, attributes.mode(), entry.size()),
+        };
+        Synthetic { time: attributes.modified(), ..self.synthetic }.stat(
+            node,
+            file_type(kind),
+            mode,
+            size,
+            ttl,
+        )
+    }
+
+    fn intern(&self, key: Key, item: Item) -> Stat {
+        self.stat_of(self.nodes.intern(key.clone(), item.clone()), &key, &item)
+    }
+
+    fn entry(&self, node: Node) -> Result<(Arc<Linkfile>, Entry)> {
+        match self.nodes.get(node)?.1 {
+            Item::Entry(file, entry) => Ok((file, entry)),
+            Item::Text(_) => Err(Errno::ENOTDIR.into()),
+        }
+    }
+
+    /// `None` if the name is no link.
+    async fn top(&self, name: &str, aspect: Option<Aspect>) -> Option<Result<Stat>> {
+        let link: Link = name.parse().ok()?;
+        let open = async { self.links.open(&link, self.shares.key_for(&link).await?.as_ref()).await };
+        Some(match open.await {
+            Ok(file) if aspect == Some(Aspect::Headers) => {
+                Ok(self.intern(Key::Top(link, aspect), Item::Text(file.headers().into())))
+            }
+            Ok(file) => Ok(self.intern(Key::Top(link, aspect), Item::Entry(file.clone(), file.top()))),
+            Err(error) => {
+                if let sectorfs_linkfile::Error::Mistyped(_) = error {
+                    tracing::warn!("{name}: {error}");
+                }
+                Err(error.into())
+            }
+        })
+    }
+
+    async fn aliases(&self) -> Result<Vec<(String, Link)>> {
+        let (mut taken, mut aliases, mut counts) = (HashSet::new(), Vec::new(), HashMap::new());
+        for share in self.shares.list().await? {
+            let is_usable = !matches!(&*share.name, "" | "." | "..") && share.name.parse::<Link>().is_err();
+            let name = if is_usable { share.name.replace(['/', '\0'], "_") } else { "unnamed".into() };
+            let count = counts.entry(name.clone()).or_insert(0);
+            let free = std::iter::repeat_with(|| {
+                *count += 1;
+                numbered(&name, *count)
+            });
+            aliases.extend({ free }.find(|name| taken.insert(name.clone())).map(|name| (name, share.link)));
+        }
+        Ok(aliases)
+    }
+
+    fn alias(&self, link: Link) -> Stat {
+        let target = Item::Text(link.file_name().into());
+        self.intern(Key::Alias(link), target)
+    }
+
+    fn mime_type(&self, node: Node) -> Option<String> {
+        match self.nodes.get(node).ok()? {
+            (Key::Top(_, Some(Aspect::Headers)), _) => Some("application/json".into()),
+            (_, Item::Entry(_, entry)) if entry.attributes().kind() != Kind::File => None,
+            (Key::Top(..), Item::Entry(file, _)) => Some(file.metadata().content_type().into()),
+            (_, Item::Entry(_, entry)) => Some(content_type(entry.name()).into()),
+            (_, Item::Text(_)) => None,
+        }
+    }
+}
+
+fn log_if_mistyped(name: &str) {
+    if let Some(Err(error)) = NEARLY_A_LINK.contains(&name.len()).then(|| name.parse::<Link>()) {
+        tracing::warn!("{name}: {error}");
+    }
+}
+
+#[async_trait]
+impl Ids for Sia {
+    async fn find(&self, aspect: Aspect, name: &str) -> Option<Result<Stat>> {
+        log_if_mistyped(name);
+        self.top(name, Some(aspect)).await
+    }
+}
+
+#[async_trait]
+impl Area for Sia {
+    async fn stat(&self, node: Node) -> Result<Stat> {
+        if node == SIA_FOLDER {
+            return Ok(self.synthetic.folder(node));
+        }
+        let (key, item) = self.nodes.get(node)?;
+        Ok(self.stat_of(node, &key, &item))
+    }
+
+    async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
+        if folder != SIA_FOLDER {
+            let (file, entry) = self.entry(folder)?;
+            let listing = file.listing(&entry).await?;
+            let found = listing.find(name).and_then(|position| Some((position, listing.get(position)?)));
+            let (position, entry) = found.ok_or(Errno::ENOENT)?;
+            return Ok(self.intern(Key::Inside(folder, position), Item::Entry(file, entry)));
+        }
+        let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
+        if let Some(found) = self.top(name, None).await {
+            return found;
+        }
+        let Some((_, link)) = self.aliases().await?.into_iter().find(|(alias, _)| alias == name) else {
+            log_if_mistyped(name);
+            return Err(Errno::ENOENT.into());
+        };
+        Ok(self.alias(link))
+    }
+
+    fn absence_ttl(&self, folder: Node) -> Duration {
+        if folder == SIA_FOLDER { Duration::ZERO } else { FOREVER }
+    }
+
+    fn hold(&self, node: Node) {
+        self.nodes.hold(node);
+    }
+
+    async fn release(&self, node: Node, count: u64) {
+        self.nodes.release(node, count);
+    }
+
+    async fn parent(&self, folder: Node) -> Result<Option<Node>> {
+        Ok(self
+            .nodes
+            .get(folder)
+            .ok()
+            .map(|(key, _)| if let Key::Inside(parent, _) = key { parent } else { SIA_FOLDER }))
+    }
+
+    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+        let unknown = |kind| self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO);
+        if folder == SIA_FOLDER {
+            let listed = |(name, link): (String, Link)| {
+                (name.into(), if with_stats { self.alias(link) } else { unknown(FileType::Symlink) })
+            };
+            return Ok(page(self.aliases().await?.into_iter().map(listed), position));
+        }
+        let (file, entry) = self.entry(folder)?;
+        let (listing, first) =
+            (file.listing(&entry).await?, position.saturating_sub(FIRST_POSITION - 1) as usize);
+        let listed = |at: usize| {
+            let entry = listing.get(at)?;
+            let name = Bytes::copy_from_slice(entry.name());
+            let stat = match with_stats {
+                true => self.intern(Key::Inside(folder, at), Item::Entry(file.clone(), entry)),
+                false => unknown(file_type(entry.attributes().kind())),
+            };
+            Some(Listed { name, stat, position: at as u64 + FIRST_POSITION })
+        };
+        Ok((first..first.saturating_add(limit)).map_while(listed).collect())
+    }
+
+    fn keeps_listing(&self, folder: Node) -> bool {
+        folder != SIA_FOLDER
+    }
+
+    async fn target(&self, symlink: Node) -> Result<Bytes> {
+        match self.nodes.get(symlink)?.1 {
+            Item::Entry(file, entry) => Ok(file.target(&entry).await?),
+            Item::Text(target) => Ok(target),
+        }
+    }
+
+    async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
+        if intent.write {
+            return Err(Errno::EROFS.into());
+        }
+        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
+        if let Item::Entry(file, entry) = self.nodes.get(node)?.1 {
+            self.cursors.lock().insert(handle, Arc::new(Cursor::new(file, &entry)));
+        }
+        Ok((handle, FopenFlags::FOPEN_KEEP_CACHE))
+    }
+
+    fn close(&self, file: File) {
+        self.cursors.lock().remove(&file.handle);
+    }
+
+    async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
+        let cursor = self.cursors.lock().get(&file.handle).cloned();
+        match (cursor, self.nodes.get(file.node)?.1) {
+            (Some(cursor), _) => Ok(cursor.read(offset, len).await?),
+            (None, Item::Text(text)) => Ok(slice(&text, offset, len)),
+            (None, Item::Entry(..)) => Err(Errno::EBADF.into()),
+        }
+    }
+
+    async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
+        Ok((name == MIME_TYPE).then(|| self.mime_type(node)).flatten().ok_or(Errno::ENODATA)?.into())
+    }
+
+    async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
+        Ok(self.mime_type(node).iter().map(|_| MIME_TYPE.into()).collect())
+    }
+}

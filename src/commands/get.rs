@@ -1,0 +1,93 @@
+//! `get`. The mount reads the link if there is one, since it alone can reach the embedded host. Otherwise
+//! this process does, and needs no key of its own and no drive. Files are always written here.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use sectorfs_host::blocking;
+use sectorfs_host::disk::RealDisk;
+use sectorfs_linkfile::{Error, Extractor, Link, LinkKey, Links, Target};
+use sectorfs_mdm::SecretKey;
+use sectorfs_renter::{Progress, Renter};
+
+use crate::cli::Get;
+use crate::config::Config;
+use crate::control::{self, Pipes, Reached, Receiver};
+use crate::home::Home;
+use crate::hosts::{Address, Hosts};
+use crate::keys::random;
+use crate::service::{self, LinkRequest, NoDrive, Reply, Request};
+use crate::terminal::{Meter, one_line};
+
+pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
+    let link = Link::pasted(&arguments.link)?;
+    let target = match arguments.output {
+        None => Target::Inside("".into()),
+        Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(std::io::stdout())),
+        Some(path) if path.as_os_str().as_bytes().ends_with(b"/") && path.is_dir() => Target::Inside(path),
+        Some(path) => Target::Path(path),
+    };
+    // A write to a stream may block for good, and leaves nothing to clean up.
+    let stop = if matches!(target, Target::Stream(_)) { None } else { Some(super::stop_signal()?) };
+    let (mut extractor, (ours, theirs)) = (Extractor::new(target, arguments.force), Pipes::pair());
+    let transfer = async {
+        tokio::try_join!(fetch(home, &link, arguments.peer, theirs), write(ours.incoming, &mut extractor))
+    };
+    let reply = tokio::select! {
+        done = transfer => done?.0,
+        Some(()) = async { stop?.await; Some(()) } => bail!("interrupted; nothing was saved"),
+    };
+    if reply.failed {
+        return Ok(reply);
+    }
+    let path = blocking(|| extractor.finish())?;
+    Ok(Reply::results(path.map_or(String::new(), |path| one_line(path.as_os_str().as_bytes()))))
+}
+
+/// If the export stops early, its reply says why.
+async fn write(mut batches: Receiver, extractor: &mut Extractor) -> Result<()> {
+    while let Ok(Some(batch)) = batches.next().await {
+        blocking(|| extractor.feed(batch))?;
+    }
+    Ok(())
+}
+
+async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> Result<Reply> {
+    let key = key_for(home, link).await?;
+    let lock = match control::reach(home).await? {
+        Reached::Mount(mut mount) => {
+            return mount
+                .ask_with(&Request::Links(LinkRequest::Get { link: link.file_name(), peers }), pipes)
+                .await;
+        }
+        Reached::Unmounted(lock) => lock,
+    };
+    let config = Config::load(home)?;
+    let own = if home.host().exists() { config.drive_hosts() } else { config.hosts.clone() };
+    let addresses = [own, config.peers.clone(), peers].concat();
+    if addresses.is_empty() {
+        bail!("there is no host to ask; name one that has the link with --peer HOST:PORT");
+    }
+    // Reading takes no contract, so any key will do.
+    let state =
+        RealDisk::open(&home.state()).with_context(|| format!("cannot open {}", home.state().display()))?;
+    let hosts = Hosts::new(
+        home.clone(),
+        Renter::new(SecretKey::from_seed(&random()), config.terms(), Arc::new(state), None)?,
+    );
+    let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await);
+    let _lock = addresses.contains(&Address::Embedded).then_some(lock);
+    let (progress, mut meter) = (Progress::default(), Meter::default());
+    let export = service::export(&links, link, key, pipes.outgoing, &progress);
+    control::watching(&progress, export, |stage, done, total| meter.show(stage, done, total)).await
+}
+
+async fn key_for(home: &Home, link: &Link) -> Result<Option<LinkKey>> {
+    let Some(name) = link.key_name() else { return Ok(None) };
+    match control::ask(home, Request::Links(LinkRequest::ExportKey { name: name.to_string() })).await {
+        Err(error) if error.is::<NoDrive>() => Err(Error::NoKey(name.clone()).into()),
+        Ok(reply) if reply.failed => bail!("{}", reply.notes.trim_start_matches("sectorfs: ")),
+        reply => Ok(Some(reply?.results.parse()?)),
+    }
+}

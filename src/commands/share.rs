@@ -1,0 +1,116 @@
+//! The command's half of `share` and of the link keys. Files are read here, with the user's own rights.
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail};
+use sectorfs_linkfile::{Attributes, KeyName, Kind, LinkKey, Metadata, pack_folder};
+use zeroize::Zeroizing;
+
+use crate::cli::Share;
+use crate::control::{self, Connection, Pipes};
+use crate::home::{Home, MAX_TEXT, read_text};
+use crate::service::{LinkRequest, NoDrive, Reply, Request, Source};
+use crate::terminal;
+use crate::units::count;
+
+/// Writes the content, and returns how many special files it left out.
+type Content = Box<dyn FnOnce(&mut dyn Write) -> Result<u64> + Send>;
+
+pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
+    let Some(path) = arguments.path else {
+        return match control::ask(home, Request::Links(LinkRequest::List { json: arguments.report.json }))
+            .await
+        {
+            Err(error) if error.is::<NoDrive>() => {
+                Ok(Reply::results(if arguments.report.json { "[]" } else { "" }))
+            }
+            listed => listed,
+        };
+    };
+    let name = arguments.name.unwrap_or_else(|| name_of(&path));
+    let request =
+        |source| Request::Links(LinkRequest::Share { source, key: arguments.key.map(|key| key.to_string()) });
+    if let Some(inode) = drive_inode(home, &path).await {
+        return control::ask(home, request(Source::Drive { name, inode })).await;
+    }
+    let (attributes, size, content) =
+        open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let (source, (ours, theirs)) =
+        (Source::Pipe { metadata: Metadata::new(&name, attributes).to_json(), size }, Pipes::pair());
+    let (reply, poured) =
+        tokio::join!(control::ask_with(home, request(source), theirs), ours.outgoing.pour(content));
+    let (skipped, reply) = (poured.context("nothing was shared")?, reply?);
+    Ok(Reply { notes: left_out(skipped.unwrap_or(0)) + &reply.notes, ..reply })
+}
+
+/// What to say of the special files in a shared folder.
+pub(crate) fn left_out(skipped: u64) -> String {
+    match skipped {
+        0 => String::new(),
+        _ => format!(
+            "Left out {}: devices, pipes and sockets cannot be shared.\n",
+            count(skipped, "special file")
+        ),
+    }
+}
+
+pub(super) async fn import_key(home: &Home, name: &KeyName) -> Result<Reply> {
+    if io::stdin().is_terminal() {
+        terminal::note("Paste the key, then press Enter and Ctrl-D.");
+    }
+    let key: LinkKey = Zeroizing::new(read_text(io::stdin(), "the key", MAX_TEXT)?).parse()?;
+    let request = LinkRequest::AddKey { name: name.to_string(), key: Some(key.export().to_string()) };
+    control::ask(home, Request::Links(request)).await
+}
+
+fn name_of(path: &Path) -> String {
+    let name =
+        path.file_name().map(Into::into).or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
+    match name {
+        _ if path == "-" => "stdin".into(),
+        name => name.map_or("root".into(), |name| name.to_string_lossy().into()),
+    }
+}
+
+/// The inode at `path`, if that is a file or a folder in this home's mounted drive or in a snapshot.
+async fn drive_inode(home: &Home, path: &Path) -> Option<u64> {
+    let stat = fs::metadata(path).ok().filter(|stat| path != "-" && (stat.is_file() || stat.is_dir()))?;
+    let point = Connection::open(home).await?.ask(&Request::MountPoint).await.ok()?.results;
+    let ino = sectorfs_mount::drive_inode(stat.ino())
+        .filter(|_| fs::metadata(point).is_ok_and(|top| top.dev() == stat.dev()))?;
+    // This fetches from the kernel what has been written through a mapping.
+    let _ = File::open(path).and_then(|file| file.sync_all());
+    Some(ino.0)
+}
+
+/// A source's attributes, its size if that is known, and its content.
+fn open(path: &Path) -> Result<(Attributes, u64, Content)> {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
+    let (stream, path) = (Attributes::new(Kind::File, 0o644, now, 0), path.to_owned());
+    if path == Path::new("-") {
+        let copy = |out: &mut dyn Write| {
+            io::copy(&mut io::stdin(), out).context("cannot read standard input").map(|_| 0)
+        };
+        return Ok((stream, 0, Box::new(copy)));
+    }
+    let mut file = File::open(&path)?;
+    let stat = file.metadata()?;
+    match Attributes::of(&stat) {
+        Some(attributes) if stat.is_dir() => {
+            Ok((attributes, 0, Box::new(move |out| Ok(pack_folder(&path, out)?.len() as u64))))
+        }
+        None if std::os::unix::fs::FileTypeExt::is_char_device(&stat.file_type()) => {
+            bail!("it is a device that may never end; pipe what you want of it into `sectorfs share -`")
+        }
+        attributes => {
+            let copy = move |out: &mut dyn Write| {
+                io::copy(&mut file, out).with_context(|| format!("cannot read {}", path.display())).map(|_| 0)
+            };
+            Ok((attributes.unwrap_or(stream), stat.len(), Box::new(copy)))
+        }
+    }
+}
