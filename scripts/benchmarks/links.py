@@ -104,9 +104,11 @@ class Bench:
             sys.exit("sharing failed")
         return link.removeprefix("sia://"), usage.ru_maxrss * KIB
 
-    def disk(self) -> int:
-        """What the first host's files take."""
-        return sum(path.stat().st_blocks * 512 for path in (self.folder / "host0").rglob("*"))
+    def disk_after_sharing(self, content: bytes) -> int:
+        """What an embedded host's files take. Unlike a server, it empties its journal after each command."""
+        (self.folder / "small").write_bytes(content)
+        self.run("solo", "share", str(self.folder / "small"))
+        return sum(path.stat().st_blocks * 512 for path in (self.folder / "solo" / "host").rglob("*"))
 
 
 NOISE = random.Random(1).randbytes(MIB)
@@ -123,9 +125,9 @@ def report(name: str, value: str) -> None:
 
 def figures(bench: Bench, mebibytes: int, merkle: float | None) -> None:
     warm, _ = bench.share([b"opens the connections"])
-    before = bench.disk()
-    small = [bench.share([NOISE[number:][:KIB]])[0] for number in range(10)]
-    report("A host's disk for a 1 KiB file", f"{(bench.disk() - before) / len(small) / KIB:.0f} KiB")
+    small, _ = bench.share([NOISE[:KIB]])
+    disk = [bench.disk_after_sharing(NOISE[number:][:KIB]) for number in range(11)]
+    report("A host's disk for a 1 KiB file", f"{(disk[10] - disk[0]) / 10 / KIB:.0f} KiB")
 
     start = time.monotonic()
     large, memory = bench.share(map(block, range(mebibytes)))
@@ -136,7 +138,7 @@ def figures(bench: Bench, mebibytes: int, merkle: float | None) -> None:
     far = bench.mount("far", (proxy.address for proxy in proxies))
     (far / warm).read_bytes()
     start = time.monotonic()
-    assert (far / small[0]).read_bytes() == NOISE[:KIB]
+    assert (far / small).read_bytes() == NOISE[:KIB]
     report("Opening and reading a small link", f"{(time.monotonic() - start) / ROUND_TRIP:.1f} round trips")
 
     before = sum(sum(proxy.sizes) for proxy in proxies)
