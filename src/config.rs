@@ -24,6 +24,9 @@ pub(crate) struct Config {
     cache: Option<Spanned<Size>>,
     backlog: Option<Spanned<Size>>,
     read_ahead: Option<Spanned<Size>>,
+    gateways: Vec<Spanned<String>>,
+    gateway_cache: Option<Spanned<Size>>,
+    gateway_read_ahead: Option<Spanned<Size>>,
     /// In seconds.
     write_timeout: Option<Spanned<u64>>,
     /// In siacoins.
@@ -52,6 +55,8 @@ impl Config {
             ("cache", &config.cache, 1),
             ("backlog", &config.backlog, 8),
             ("read_ahead", &config.read_ahead, 0),
+            ("gateway_cache", &config.gateway_cache, 16),
+            ("gateway_read_ahead", &config.gateway_read_ahead, 0),
         ] {
             if let Some(size) =
                 setting.as_ref().filter(|size| !(least << 20..=64 << 30).contains(&size.get_ref().0))
@@ -61,6 +66,10 @@ impl Config {
                     line(size.span().start)
                 );
             }
+        }
+        for url in &config.gateways {
+            sectorfs_weave::check_gateway(url.get_ref())
+                .with_context(|| format!("line {}", line(url.span().start)))?;
         }
         fn outside<T: PartialOrd>(setting: &Option<Spanned<T>>, range: RangeInclusive<T>) -> Option<usize> {
             setting
@@ -109,6 +118,19 @@ impl Config {
         options.backlog = value(&self.backlog).map_or(options.backlog, |size| size.0 as usize);
         options.read_ahead = value(&self.read_ahead).map_or(options.read_ahead, |size| size.0 as usize);
         options.patience = value(&self.write_timeout).map_or(options.patience, Duration::from_secs);
+        options
+    }
+
+    /// `gateways` are asked before those that the file names.
+    pub(crate) fn weave_options(&self, gateways: Vec<String>) -> sectorfs_weave::Config {
+        let mut options = sectorfs_weave::Config::default();
+        for url in gateways.iter().chain(self.gateways.iter().map(Spanned::get_ref)) {
+            if !options.gateways.contains(url) {
+                options.gateways.push(url.clone());
+            }
+        }
+        options.cache_size = value(&self.gateway_cache).map_or(options.cache_size, |size| size.0);
+        options.read_ahead = value(&self.gateway_read_ahead).map_or(options.read_ahead, |size| size.0);
         options
     }
 

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, bail};
 use bip39::{Language, Mnemonic};
 use sectorfs_mdm::{Hash, SecretKey};
+use sectorfs_weave::Wallet;
 use zeroize::Zeroizing;
 
 use crate::config::Config;
@@ -91,6 +92,11 @@ impl Phrase {
     /// The key that owns the contracts.
     pub(crate) fn renter_key(&self) -> SecretKey {
         SecretKey::from_seed(&self.secret("renter"))
+    }
+
+    /// The key that signs Arweave items.
+    pub(crate) fn wallet(&self) -> Wallet {
+        Wallet::from_seed(&self.secret("weave"))
     }
 }
 

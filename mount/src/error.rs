@@ -9,6 +9,7 @@ use sectorfs_linkfile::Error as LinkError;
 use sectorfs_mdata::{EntryError, Error as MdataError};
 use sectorfs_mdm::{Cause, Fault};
 use sectorfs_renter::{Error as RenterError, ObjectError};
+use sectorfs_weave::Error as WeaveError;
 
 use crate::area::Node;
 
@@ -130,6 +131,17 @@ impl From<LinkError> for Error {
             LinkError::NoKey(_) => Self::because(Errno::from_i32(nix::libc::ENOKEY), error),
             LinkError::WrongKey(_) => Self::because(Errno::from_i32(nix::libc::EKEYREJECTED), error),
             _ => Self::because(Errno::EIO, error),
+        }
+    }
+}
+
+impl From<WeaveError> for Error {
+    fn from(error: WeaveError) -> Self {
+        match error {
+            WeaveError::NotFound(_) => Errno::ENOENT.into(),
+            WeaveError::Denied(_) => Self::because(Errno::EACCES, error),
+            WeaveError::Halted(_) => Self::because(Errno::EAGAIN, error),
+            WeaveError::Failed(_) => Self::because(Errno::EIO, error),
         }
     }
 }

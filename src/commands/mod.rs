@@ -10,6 +10,7 @@ mod mount_table;
 mod serve;
 mod share;
 mod unmount;
+mod weave;
 
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
@@ -53,12 +54,14 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
             ask(Request::DeleteSnapshot { name: name.into_vec() }).await
         }
         Command::Mdata(command) => mdata::run(&home()?, command).await,
+        Command::Item(command) => weave::item(&home()?, command).await,
+        Command::Run(arguments) => weave::run(&home()?, arguments).await,
         Command::Contract(Contract::New) => ask(Request::NewContract).await,
         Command::Exec(arguments) => ask(exec::request(&arguments)?).await,
     }?;
     terminal::print(&reply.results);
     terminal::note(&reply.notes);
-    Ok(if reply.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    Ok(if reply.failed { reply.status.map_or(ExitCode::FAILURE, ExitCode::from) } else { ExitCode::SUCCESS })
 }
 
 async fn key(home: &Home, which: Key) -> Result<Reply> {

@@ -36,6 +36,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     if arguments.daemon && !daemon::is_child() {
         return daemon::spawn();
     }
+    let weave = super::weave::settings(arguments.weave)?;
     let lock = match control::reach(&home).await? {
         Reached::Unmounted(lock) => lock,
         Reached::Mount(mut other) => {
@@ -49,12 +50,17 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     super::raise_file_limit();
 
     let (trace, writes) = (arguments.trace.as_deref().map(open_trace).transpose()?, !options.is_read_only());
-    let peers = [Config::load(&home)?.peers, arguments.peer].concat();
+    let config = Config::load(&home)?;
+    let has_gateways = !config.weave_options(weave.gateways.clone()).gateways.is_empty();
+    let peers = [config.peers, arguments.peer].concat();
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
-    let mut service = Opening::service(&home, &lock, access, writes || !peers.is_empty(), trace).await?;
+    let create = writes || has_gateways || !peers.is_empty();
+    let mut service = Opening::service(&home, &lock, access, create, trace).await?;
     service.mount_point = Some(folder.clone());
-    let mut sources = Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone());
+    let weave = service.mount_weave(weave)?;
+    let mut sources =
+        Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone(), weave);
     sources.peers = service.hosts.peers(&peers).await;
     service.peers = sources.peers.clone();
     service.objects = service.objects.with_peers(sources.peers.clone());

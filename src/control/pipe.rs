@@ -2,10 +2,13 @@
 //! pipes whether or not a socket lies between the command and the home.
 
 use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures::Stream;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use sectorfs_renter::Progress;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::sync::mpsc;
 
 /// Messages that wait in a pipe.
@@ -42,6 +45,10 @@ pub(crate) struct Receiver(mpsc::Receiver<Bytes>);
 
 fn closed<E>(_: E) -> io::Error {
     io::ErrorKind::BrokenPipe.into()
+}
+
+fn cut_short() -> io::Error {
+    io::Error::other("the input was cut short")
 }
 
 impl Sender {
@@ -106,7 +113,7 @@ impl io::Write for Blocking {
 impl Receiver {
     /// `None` at the end, and an error if the sender gave up before it.
     pub(crate) async fn next(&mut self) -> io::Result<Option<Bytes>> {
-        let message = self.0.recv().await.ok_or_else(|| io::Error::other("the input was cut short"))?;
+        let message = self.0.recv().await.ok_or_else(cut_short)?;
         Ok(Some(message).filter(|message| !message.is_empty()))
     }
 
@@ -115,6 +122,11 @@ impl Receiver {
         Box::pin(futures::stream::try_unfold(self, |mut this| async {
             Ok(this.next().await?.map(|message| (message, this)))
         }))
+    }
+
+    /// The same as bytes, which count towards `progress` as they are read.
+    pub(crate) fn into_reader(self, progress: &Progress) -> impl AsyncRead + Unpin + Send + use<> {
+        Reader { messages: self.0, rest: Some(Bytes::new()), progress: progress.clone() }
     }
 
     /// The next message, the empty one included.
@@ -131,6 +143,33 @@ impl Receiver {
             }
         }
         stream.shutdown().await
+    }
+}
+
+struct Reader {
+    messages: mpsc::Receiver<Bytes>,
+    /// What is left of the latest message, or `None` at the end.
+    rest: Option<Bytes>,
+    progress: Progress,
+}
+
+impl AsyncRead for Reader {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if this.rest.as_ref().is_some_and(Bytes::is_empty) {
+            let message = ready!(this.messages.poll_recv(context)).ok_or_else(cut_short)?;
+            this.rest = Some(message).filter(|message| !message.is_empty());
+        }
+        if let Some(rest) = &mut this.rest {
+            let piece = rest.split_to(rest.len().min(out.remaining()));
+            this.progress.advance(piece.len() as u64);
+            out.put_slice(&piece);
+        }
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -67,7 +67,7 @@ impl Service {
         };
         let notes =
             format!("Checked {} holding {}: {verdict}.", count(report.paths, "path"), Size(report.bytes));
-        Ok(Reply { results: problems.iter().map(line).collect(), notes, failed })
+        Ok(Reply { results: problems.iter().map(line).collect(), notes, failed, status: None })
     }
 
     /// Fails unless redundancy is full afterwards.

@@ -6,9 +6,11 @@ mod maintenance;
 mod membership;
 mod objects;
 mod open;
+mod private;
 mod shares;
 mod snapshots;
 mod status;
+mod weave;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -25,6 +27,7 @@ pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
 pub(crate) use self::open::{NoDrive, Opening};
 pub(crate) use self::shares::{LinkRequest, Source, export};
 pub(crate) use self::status::without_drive as status_without_drive;
+pub(crate) use self::weave::{WeaveRequest, WeaveSettings};
 use crate::control::Pipes;
 use crate::home::Home;
 use crate::hosts::{Address, Hosts};
@@ -73,6 +76,7 @@ pub(crate) enum Request {
         json: bool,
     },
     Links(LinkRequest),
+    Weave(WeaveRequest),
     /// Only a mount answers these two.
     MountPoint,
     Unmount,
@@ -89,6 +93,7 @@ impl Request {
             | Self::NewContract
             | Self::Exec { .. } => Access::Read,
             Self::Links(request) if request.only_reads() => Access::Read,
+            Self::Weave(request) if request.only_reads() => Access::Read,
             _ => Access::Write,
         }
     }
@@ -99,11 +104,13 @@ impl Request {
             self,
             Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract | Self::NewObject { .. }
         ) || matches!(self, Self::Links(request) if request.stores())
+            || matches!(self, Self::Weave(request) if request.stores())
     }
 
     /// Whether it reads from its pipe. Such a request must be one that can be abandoned.
     pub(crate) fn takes_input(&self) -> bool {
         matches!(self, Self::Links(LinkRequest::Share { source: Source::Pipe { .. }, .. }))
+            || matches!(self, Self::Weave(request) if request.takes_input())
     }
 
     /// Whether it may be dropped halfway, when whoever asked goes away.
@@ -118,6 +125,8 @@ pub(crate) struct Reply {
     pub(crate) results: String,
     pub(crate) notes: String,
     pub(crate) failed: bool,
+    /// The exit status of a failure, if it is not the usual 1.
+    pub(crate) status: Option<u8>,
 }
 
 impl Reply {
@@ -146,6 +155,7 @@ pub(crate) struct Service {
     pub(crate) drive: Arc<Drive>,
     pub(crate) objects: Objects,
     pub(crate) shares: Arc<Shares>,
+    weaves: weave::Weaves,
     /// Those that the mount was given.
     pub(crate) peers: Vec<Client>,
     pub(crate) mount_point: Option<PathBuf>,
@@ -173,6 +183,7 @@ impl Service {
                 self.exec(contract, &program, files, json).await
             }
             Request::Links(request) => self.link_request(request, pipes, progress).await,
+            Request::Weave(request) => self.weave_request(request, pipes, progress).await,
             Request::MountPoint => {
                 Ok(Reply::results(self.mount_point.clone().unwrap_or_default().to_string_lossy()))
             }

@@ -161,6 +161,7 @@ impl Opening {
             home: self.home,
             hosts: self.hosts,
             shares: super::shares::open(&drive),
+            weaves: super::weave::Weaves::new(&drive, self.phrase.wallet())?,
             drive,
             peers: Vec::new(),
             mount_point: None,

@@ -5,11 +5,13 @@ use std::fmt::Write;
 use anyhow::Result;
 use sectorfs_mdm::Currency;
 use sectorfs_renter::{Access, Condition, Error, HostStatus};
+use sectorfs_weave::Halt;
 use serde::Serialize;
 
 use super::{NoDrive, Reply, Service};
 use crate::config::Config;
 use crate::home::Home;
+use crate::terminal::one_line;
 use crate::units::{Size, count, siacoins};
 
 /// The JSON form. Sizes are bytes, and amounts hastings.
@@ -31,6 +33,7 @@ struct Status {
     /// The home keeps writes that no quorum has taken.
     unsent: bool,
     spent: Currency,
+    halted: Vec<Halt>,
     hosts: Vec<Host>,
 }
 
@@ -122,6 +125,9 @@ impl Status {
         rows.extend(
             self.unsent.then(|| ("Unsent", "the home keeps writes that no quorum has taken yet".into())),
         );
+        for Halt { path, reason, seconds } in &self.halted {
+            rows.push(("Halted", format!("{path}, for {seconds} s: {}", one_line(reason.as_bytes()))));
+        }
         let mut text: String =
             rows.into_iter().map(|(label, value)| format!("{label:12} {value}\n")).collect();
         let width = self.hosts.iter().map(|host| host.address.len()).max().unwrap_or(0);
@@ -159,6 +165,7 @@ impl Service {
             available: usage.available,
             uncommitted: volume.uncommitted,
             spent: self.hosts.renter.spent(),
+            halted: self.weaves.halted(),
             hosts: volume.hosts.into_iter().map(Host::from).collect(),
             ..Status::of(&self.home)
         };

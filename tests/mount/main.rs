@@ -9,4 +9,5 @@ mod mdata;
 mod posix;
 mod programs;
 mod remote;
+mod weave;
 mod xattrs;

@@ -71,6 +71,11 @@ impl Folder {
             Folder::Block => "block",
         }
     }
+
+    /// Whether `name` has the form of this folder's names.
+    pub fn can_hold(self, name: &str) -> bool {
+        if self == Folder::Block { name.parse::<BlockName>().is_ok() } else { name.parse::<Id>().is_ok() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

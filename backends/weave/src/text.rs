@@ -7,7 +7,7 @@ use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, Visitor};
 use crate::Id;
 
 /// Most bytes in a process file or an id list: about 1.5 million ids.
-pub(crate) const MAX_TEXT: u64 = 64 << 20;
+pub const MAX_TEXT: u64 = 64 << 20;
 
 /// Why a process file or an id list was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -68,29 +68,6 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, ParseError> {
     if bytes.len() as u64 > MAX_TEXT {
         return Err(ParseError { line: 1, cause: format!("the file is over {} MiB", MAX_TEXT >> 20) });
     }
-    // Both kinds of file start with an ASCII character, so a zero byte shows unmarked UTF-16.
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => return Err(undecodable("")),
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => text.to_owned(),
-            Err(error) => return Err(undecodable(&String::from_utf8_lossy(&bytes[..error.valid_up_to()]))),
-        },
-    };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ParseError> {
-    let (pairs, odd) = bytes.as_chunks();
-    let mut text = String::new();
-    for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(decoded.map_err(|_| undecodable(&text))?);
-    }
-    if odd.is_empty() { Ok(text) } else { Err(undecodable(&text)) }
-}
-
-fn undecodable(before: &str) -> ParseError {
-    let cause = "the text is not UTF-8 or UTF-16; save it as UTF-8".to_owned();
-    ParseError { line: before.matches('\n').count() + 1, cause }
+    sectorfs_mdm::text::decode(bytes)
+        .map_err(|error| ParseError { line: error.line, cause: error.to_string() })
 }

@@ -93,6 +93,11 @@ impl Weave {
         self.open(folder.ok_or_else(refused)?, name).await
     }
 
+    /// Whether it is under a process, where a call may wait without limit.
+    pub fn can_halt(&self) -> bool {
+        self.0.rules.is_some()
+    }
+
     /// The calls that are halted now, oldest first.
     pub fn halted(&self) -> Vec<Halt> {
         self.0.halts.list()

@@ -8,6 +8,7 @@ mod sectors;
 mod sia;
 mod snapshots;
 mod top;
+mod weave;
 
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
@@ -16,6 +17,7 @@ use fuser::Notifier;
 use sectorfs_drive::{Drive, Ino};
 use sectorfs_linkfile::Shares;
 use sectorfs_renter::{Client, Objects};
+use sectorfs_weave::Weave;
 
 use crate::area::{Area, Node, Synthetic};
 
@@ -27,6 +29,7 @@ const CONTRACTS: u64 = 3;
 const SECTORS: u64 = 4;
 const SIA: u64 = 5;
 const BY_ID: u64 = 6;
+const WEAVE: u64 = 7;
 const MDATA: u64 = 8;
 
 /// The folder that holds the others.
@@ -35,8 +38,10 @@ const SIA_FOLDER: Node = Node::new(SIA, 0);
 /// A symlink to `sia`, through which `MNT/sia://LINK` opens as pasted.
 const SIA_SCHEME: Node = Node::new(TOP, 1);
 const DATA_FOLDER: Node = Node::new(BY_ID, 0);
+const TX_FOLDER: Node = Node::new(WEAVE, 0);
+const BLOCK_FOLDER: Node = Node::new(WEAVE, 1);
 
-const FOLDERS: [(&str, Node); 9] = [
+const FOLDERS: [(&str, Node); 11] = [
     ("drive", Node::new(DRIVE, Ino::ROOT.0)),
     ("snapshots", Node::new(SNAPSHOTS, 0)),
     ("mdata", Node::new(MDATA, 0)),
@@ -46,6 +51,8 @@ const FOLDERS: [(&str, Node); 9] = [
     ("sia:", SIA_SCHEME),
     ("data", DATA_FOLDER),
     ("headers", Node::new(BY_ID, 1)),
+    ("tx", TX_FOLDER),
+    ("block", BLOCK_FOLDER),
 ];
 
 /// The inode of the drive or of a snapshot that has this `st_ino` in a mount, if it is one.
@@ -65,12 +72,14 @@ pub struct Sources {
     pub peers: Vec<Client>,
     /// `mdata/`.
     pub objects: Objects,
+    /// `tx/`, `block/`, and Arweave ids in `data/` and `headers/`.
+    pub weave: Weave,
 }
 
 impl Sources {
-    /// A drive, its shares and its key's objects, with no peers.
-    pub fn new(drive: Arc<Drive>, shares: Arc<Shares>, objects: Objects) -> Self {
-        Self { drive, shares, peers: Vec::new(), objects }
+    /// A drive, its shares, its key's objects and a WeaveDrive, with no peers.
+    pub fn new(drive: Arc<Drive>, shares: Arc<Shares>, objects: Objects, weave: Weave) -> Self {
+        Self { drive, shares, peers: Vec::new(), objects, weave }
     }
 
     /// The drive's hosts, then the peers.
@@ -92,17 +101,16 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
         used: Default::default(),
     });
     let sia = Arc::new(sia::Sia::new(sources, synthetic));
-    let mut areas: Vec<Arc<dyn Area>> = vec![
+    let weave = Arc::new(weave::WeaveArea::new(sources.weave.clone(), synthetic));
+    vec![
         drive.clone(),
         Arc::new(top::Top { drive: drive.clone(), synthetic }),
         Arc::new(snapshots::Snapshots { drive, synthetic }),
         Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
         Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
         sia.clone(),
-        Arc::new(by_id::ById { kinds: vec![sia], synthetic }),
-    ];
-    // No node has a number in between.
-    areas.resize(MDATA as usize, areas[TOP as usize].clone());
-    areas.push(Arc::new(mdata::Mdata::new(sources.objects.clone(), synthetic)));
-    areas
+        Arc::new(by_id::ById { kinds: vec![sia, weave.clone()], synthetic }),
+        weave,
+        Arc::new(mdata::Mdata::new(sources.objects.clone(), synthetic)),
+    ]
 }

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use sectorfs_drive::{Attr, Drive, Error, Ino, Kind, Privilege};
 use sectorfs_linkfile::{Attributes, FolderWriter};
 
-use super::catalog::entries;
+use crate::service::private::entries;
 use crate::terminal::one_line;
 
 /// Bytes that are copied at a time, where they cannot be cloned.

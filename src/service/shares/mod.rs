@@ -18,6 +18,7 @@ use serde_json::json;
 
 use self::catalog::DriveCatalog;
 use self::clone::Cloner;
+use super::private::Draft;
 use super::{Reply, Service};
 use crate::control::{Pipes, Sender};
 use crate::hosts::Address;
@@ -186,7 +187,7 @@ impl Service {
     ) -> Result<(Published, String)> {
         progress.start("cloning", 0);
         let catalog = DriveCatalog(self.drive.clone());
-        let draft = catalog.draft().await?;
+        let draft = Draft::new(&self.drive).await?;
         let mut cloner = Cloner::new(&self.drive, draft.ino);
         let attributes = cloner.append(ino, None).await?.context("it is neither a file nor a folder")?;
         self.drive.finish_writing(draft.ino);

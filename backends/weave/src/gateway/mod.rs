@@ -32,19 +32,23 @@ const MAX_REDIRECTS: usize = 5;
 /// Most bytes in a JSON answer. A format-1 transaction holds up to 12 MiB in base64.
 const MAX_JSON: usize = 32 << 20;
 
+/// Refuses text that cannot name a gateway. It sends nothing.
+pub fn check_gateway(url: &str) -> Result<(), Error> {
+    parse(url).map(drop)
+}
+
+fn parse(text: &str) -> Result<Url, Error> {
+    let usable =
+        |url: &Url| ["http", "https"].contains(&url.scheme()) && url.query().or(url.fragment()).is_none();
+    let refused = || Error::Failed(format!("the gateway {text:?} is not a URL like https://HOST[:PORT]"));
+    Url::parse(text).ok().filter(usable).ok_or_else(refused)
+}
+
 pub(crate) struct Gateways(Vec<Gateway>);
 
 impl Gateways {
     pub(crate) fn new(urls: &[String], patience: Duration) -> Result<Gateways, Error> {
-        let parse = |text: &String| {
-            let usable = |url: &Url| {
-                ["http", "https"].contains(&url.scheme()) && url.query().or(url.fragment()).is_none()
-            };
-            let refused =
-                || Error::Failed(format!("the gateway {text:?} is not a URL like https://HOST[:PORT]"));
-            Url::parse(text).ok().filter(usable).ok_or_else(refused)
-        };
-        let named = urls.iter().map(parse).collect::<Result<Vec<_>, _>>()?;
+        let named = urls.iter().map(|url| parse(url)).collect::<Result<Vec<_>, _>>()?;
         named
             .iter()
             .map(|url| Gateway::new(url, named.clone(), patience))

@@ -12,6 +12,7 @@ use crate::{Error, Id};
 /// Most items in a bundle.
 const MAX_ITEMS: u64 = 1 << 21;
 
+#[derive(PartialEq)]
 pub(super) struct Entry {
     pub(super) id: Id,
     size: u64,

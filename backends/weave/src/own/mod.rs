@@ -9,12 +9,12 @@ use std::io;
 
 use bytes::Bytes;
 use serde::Serialize;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub(crate) use shelf::Shelf;
 pub use store::{Draft, Store};
 
-use self::bundle::Bundle;
+use self::bundle::{Bundle, Entry};
 use crate::availability::{is_available_item, named_ids};
 use crate::error::Miss;
 use crate::format::BodyHasher;
@@ -37,6 +37,9 @@ pub struct Listing {
     pub owner: Id,
     pub tags: Vec<Tag>,
 }
+
+/// The table of a bundle whose items have all passed their checks.
+pub struct CheckedBundle(Vec<Entry>);
 
 /// The `item` commands. The availability rules do not apply to them, and they never halt.
 pub struct Items<'a>(pub(crate) &'a Shared);
@@ -76,18 +79,26 @@ impl Items<'_> {
         Ok(header.id)
     }
 
-    /// Stores a bundle's items and returns their ids, each once. It reads the bundle twice, so that one
-    /// bad item keeps all of them out.
-    pub async fn import(&self, source: impl AsyncRead + AsyncSeek + Unpin) -> Result<Vec<Id>, Error> {
+    /// Checks every item of a bundle, and stores nothing. So one bad item keeps all of them out.
+    pub async fn check_bundle(&self, source: impl AsyncRead + Unpin) -> Result<CheckedBundle, Error> {
         let mut bundle = Bundle(source);
         let entries = bundle.entries().await?;
-        let first_item = bundle.0.stream_position().await.map_err(unreadable)?;
         for entry in &entries {
             bundle.item(entry, None).await?;
         }
-        bundle.end().await?;
+        bundle.end().await.map(|()| CheckedBundle(entries))
+    }
 
-        bundle.0.seek(io::SeekFrom::Start(first_item)).await.map_err(unreadable)?;
+    /// Stores the items of a bundle, read again from its start, and returns their ids, each once.
+    pub async fn import(
+        &self,
+        checked: CheckedBundle,
+        source: impl AsyncRead + Unpin,
+    ) -> Result<Vec<Id>, Error> {
+        let (mut bundle, CheckedBundle(entries)) = (Bundle(source), checked);
+        if bundle.entries().await? != entries {
+            return Err(Error::Failed("the bundle changed while it was being read".to_owned()));
+        }
         for entry in &entries {
             let mut item = self.0.shelf.begin().await?;
             let header = bundle.item(entry, Some(&mut item)).await?;

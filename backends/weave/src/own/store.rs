@@ -7,7 +7,8 @@ use bytes::Bytes;
 
 /// A flat store of named blobs that never change. It is trusted to return what it was given.
 ///
-/// Names are case-sensitive, at most 160 characters long, and made of `A-Z a-z 0-9 - _ .`.
+/// Names are case-sensitive, at most 160 characters long, and made of `A-Z a-z 0-9 - _ .`, with at least
+/// one dot. Changes must become durable in the order of their making; the store's owner says when.
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Starts a blob under a temporary name, which no other call sees.
@@ -19,10 +20,10 @@ pub trait Store: Send + Sync {
     /// Exactly `size` bytes. The range always lies within the blob.
     async fn read(&self, name: &str, offset: u64, size: usize) -> io::Result<Bytes>;
 
-    /// The names that start with `prefix`, in any order. Every open under a process calls this.
+    /// The names whose last dot ends `prefix`, in any order. Every open under a process calls this.
     async fn list(&self, prefix: &str) -> io::Result<Vec<String>>;
 
-    /// Removes a blob durably. One that is missing is no error.
+    /// Removes a blob. One that is missing is no error.
     async fn remove(&self, name: &str) -> io::Result<()>;
 }
 
@@ -31,6 +32,6 @@ pub trait Store: Send + Sync {
 pub trait Draft: Send {
     async fn append(&mut self, piece: Bytes) -> io::Result<()>;
 
-    /// Gives the blob its name, atomically and durably, in place of any blob that had it.
+    /// Gives the blob its name, atomically, in place of any blob that had it.
     async fn publish(self: Box<Self>, name: &str) -> io::Result<()>;
 }

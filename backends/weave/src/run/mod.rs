@@ -21,7 +21,8 @@ use crate::{Error, File, Folder, Verified, Weave};
 const SLICE: u64 = 10_000_000;
 /// Most fuel for the start section, which cannot be suspended.
 const START_FUEL: u64 = 100_000_000;
-const MAX_MODULE: usize = 256 << 20;
+/// Most bytes in a module.
+pub const MAX_MODULE: usize = 256 << 20;
 const MAX_TABLES: usize = 16;
 const MAX_TABLE_ELEMENTS: usize = 1 << 20;
 

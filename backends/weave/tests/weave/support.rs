@@ -1,6 +1,5 @@
 //! What the tests share.
 
-use std::io::Cursor;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -102,7 +101,7 @@ pub(crate) async fn put(weave: &Weave, signer: u8, tags: &[Tag], body: &str) -> 
 }
 
 pub(crate) async fn import(weave: &Weave, bundle: &[u8]) -> Result<Vec<Id>, Error> {
-    weave.items().import(Cursor::new(bundle)).await
+    weave.items().import(weave.items().check_bundle(bundle).await?, bundle).await
 }
 
 pub(crate) async fn export(weave: &Weave, id: Id) -> Vec<u8> {

@@ -1,5 +1,7 @@
 //! The command line. Doc comments here are the `--help` text.
 
+mod weave;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -9,6 +11,7 @@ use sectorfs_mdata::{Action, ObjectId, ParseError, User};
 use sectorfs_mdm::{ContractId, PublicKey};
 use sectorfs_renter::Redundancy;
 
+pub(crate) use self::weave::{Item, Run, WeaveOptions};
 use crate::hosts::Address;
 use crate::units::Size;
 
@@ -37,7 +40,7 @@ pub(crate) enum Command {
         /// Where it is mounted
         dir: PathBuf,
     },
-    /// Show hosts, redundancy, space, spending and uncommitted bytes
+    /// Show hosts, redundancy, space, spending, uncommitted bytes and halted calls
     #[command(after_help = "Example:\n  sectorfs status --json")]
     Status(Report),
     /// Make the drive on remote hosts, or find it there from the recovery phrase
@@ -84,6 +87,12 @@ pub(crate) enum Command {
         after_help = "Example:\n  sectorfs mdata allow $(sectorfs mdata new) anyone insert"
     )]
     Mdata(Mdata),
+    /// Keep Arweave items in your contract, under data/ID
+    #[command(subcommand, after_help = "Example:\n  cat MNT/data/$(sectorfs item put notes.txt)")]
+    Item(Item),
+    /// Run a WASM64 module against the WeaveDrive ABI. A HALT that times out exits with 75
+    #[command(after_help = "Example:\n  sectorfs run module.wasm --process process.json --halt-timeout 60")]
+    Run(Run),
     /// Make raw contracts
     #[command(subcommand, after_help = "Example:\n  sectorfs contract new")]
     Contract(Contract),
@@ -123,6 +132,8 @@ pub(crate) struct Mount {
     /// Append a line of JSON to FILE for each MDM program
     #[arg(long, value_name = "FILE")]
     pub(crate) trace: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) weave: WeaveOptions,
 }
 
 #[derive(Args)]

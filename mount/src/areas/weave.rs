@@ -1,0 +1,144 @@
+//! Arweave data: `tx/`, `block/`, and the ids in `data/` and `headers/`.
+//!
+//! The kernel keeps no names, attributes or pages, so every path walk and every open is judged anew, and
+//! a halted read is the caller's own request, which a signal can end.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fuser::{Errno, FileType, FopenFlags};
+use parking_lot::Mutex;
+use sectorfs_weave::{Folder, Verified, Weave};
+
+use super::by_id::{Aspect, Ids};
+use super::{BLOCK_FOLDER, TX_FOLDER, WEAVE};
+use crate::area::{Area, File, Intent, Node, Place, Stat, Synthetic};
+use crate::error::Result;
+use crate::nodes::Nodes;
+
+const VERIFIED: &[u8] = b"user.sectorfs.verified";
+
+type Key = (Folder, String);
+
+/// What the latest open found.
+#[derive(Clone, Copy)]
+struct Seen {
+    size: u64,
+    /// `None` if the name has been looked up since.
+    verified: Option<Verified>,
+}
+
+pub(super) struct WeaveArea {
+    weave: Weave,
+    synthetic: Synthetic,
+    nodes: Nodes<Key, Seen>,
+    /// One for each handle, so that its read-ahead ends when it is closed.
+    files: Mutex<HashMap<u64, Arc<sectorfs_weave::File>>>,
+    next_handle: AtomicU64,
+}
+
+impl WeaveArea {
+    pub(super) fn new(weave: Weave, synthetic: Synthetic) -> Self {
+        Self {
+            weave,
+            synthetic,
+            nodes: Nodes::new(WEAVE, BLOCK_FOLDER.local() + 1),
+            files: Mutex::default(),
+            next_handle: AtomicU64::new(1),
+        }
+    }
+
+    fn stat_of(&self, node: Node, size: u64) -> Stat {
+        self.synthetic.stat(node, FileType::RegularFile, 0o444, size, Duration::ZERO)
+    }
+
+    async fn resolve(&self, key: Key) -> Result<(Node, sectorfs_weave::File)> {
+        let file = self.weave.open(key.0, &key.1).await?;
+        Ok((self.nodes.intern(key, Seen { size: file.size(), verified: Some(file.verified()) }), file))
+    }
+
+    /// `None` if the name cannot be in that folder.
+    ///
+    /// A lookup must not halt: the kernel holds the folder's lock meanwhile, and makes other callers of
+    /// the name wait where no signal reaches them. So under a process the question is left to the `stat`
+    /// that the kernel sends before any use of the file.
+    async fn entry(&self, folder: Folder, name: &str) -> Option<Result<Stat>> {
+        let key = folder.can_hold(name).then(|| (folder, name.to_owned()))?;
+        if self.weave.can_halt() {
+            let size = self.nodes.value(&key).map_or(0, |seen| seen.size);
+            return Some(Ok(self.stat_of(self.nodes.intern(key, Seen { size, verified: None }), size)));
+        }
+        Some(self.resolve(key).await.map(|(node, file)| self.stat_of(node, file.size())))
+    }
+
+    async fn facts(&self, node: Node) -> Result<(u64, Verified)> {
+        match self.nodes.get(node)? {
+            (_, Seen { size, verified: Some(verified) }) => Ok((size, verified)),
+            (key, _) => self.resolve(key).await.map(|(_, file)| (file.size(), file.verified())),
+        }
+    }
+}
+
+fn is_folder(node: Node) -> bool {
+    matches!(node, TX_FOLDER | BLOCK_FOLDER)
+}
+
+#[async_trait]
+impl Ids for WeaveArea {
+    async fn find(&self, aspect: Aspect, name: &str) -> Option<Result<Stat>> {
+        self.entry(if aspect == Aspect::Data { Folder::Data } else { Folder::Headers }, name).await
+    }
+}
+
+#[async_trait]
+impl Area for WeaveArea {
+    async fn stat(&self, node: Node) -> Result<Stat> {
+        if is_folder(node) {
+            return Ok(self.synthetic.folder(node));
+        }
+        Ok(self.stat_of(node, self.facts(node).await?.0))
+    }
+
+    async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
+        let folder = if folder == TX_FOLDER { Folder::Tx } else { Folder::Block };
+        self.entry(folder, str::from_utf8(name).map_err(|_| Errno::ENOENT)?).await.ok_or(Errno::ENOENT)?
+    }
+
+    fn hold(&self, node: Node) {
+        self.nodes.hold(node);
+    }
+
+    async fn release(&self, node: Node, count: u64) {
+        self.nodes.release(node, count);
+    }
+
+    async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
+        if intent.write {
+            return Err(Errno::EROFS.into());
+        }
+        let (_, file) = self.resolve(self.nodes.get(node)?.0).await?;
+        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
+        self.files.lock().insert(handle, Arc::new(file));
+        Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
+    }
+
+    fn close(&self, file: File) {
+        self.files.lock().remove(&file.handle);
+    }
+
+    async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
+        let file = self.files.lock().get(&file.handle).cloned().ok_or(Errno::EBADF)?;
+        Ok(file.read(offset, len).await?)
+    }
+
+    async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
+        if name != VERIFIED || is_folder(node) {
+            return Err(Errno::ENODATA.into());
+        }
+        Ok(self.facts(node).await?.1.as_str().into())
+    }
+}
