@@ -7,7 +7,7 @@ use fuser::{Config, MountOption, SessionACL};
 use crate::MountError;
 
 /// Requests that run at once without waiting. Each thread may be held up by the embedded host's disk.
-pub(crate) const THREADS: usize = 4;
+const THREADS: usize = 4;
 
 /// The choices that `mount` has.
 #[derive(Clone, Debug, Default)]

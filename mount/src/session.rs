@@ -16,7 +16,6 @@ use tokio::sync::watch;
 use crate::area::{Area, Node};
 use crate::dispatch::Tree;
 use crate::fuse::Adapter;
-use crate::options::THREADS;
 use crate::rest::{self, Activity};
 use crate::turns::Turns;
 use crate::{Options, Sources, areas};
@@ -100,7 +99,7 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
     let areas = areas::all(&sources, notifier.clone());
     let root =
         resolve(&areas, &options.subdir).await.ok_or_else(|| MountError::Subdir(options.subdir.clone()))?;
-    let (turns, activity) = (Arc::new(Turns::new(THREADS)), Arc::new(Activity::default()));
+    let (turns, activity) = (Arc::new(Turns::new()), Arc::new(Activity::default()));
     let resting = Task::spawn(rest::when_idle(activity.clone(), sources.drive.clone()));
     let (runtime, skips_opendir) = (tokio::runtime::Handle::current(), sources.drive.is_sole_writer());
     let tree = Arc::new(Tree { areas, root, skips_opendir, runtime, turns: turns.clone(), activity });

@@ -38,7 +38,8 @@ pub(crate) struct Turns {
 }
 
 struct Crew {
-    /// Threads that are waiting for a request, or on their way to.
+    /// Threads that are waiting for a request, or on their way to. One counts only after its first
+    /// request, since before that it has no [`Farewell`].
     listening: usize,
     watch_until: Instant,
     ended: bool,
@@ -62,10 +63,10 @@ impl Drop for Farewell {
 }
 
 impl Turns {
-    pub(crate) fn new(threads: usize) -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             device: OnceLock::new(),
-            crew: Mutex::new(Crew { listening: threads, watch_until: Instant::now(), ended: false }),
+            crew: Mutex::new(Crew { listening: 0, watch_until: Instant::now(), ended: false }),
             called: Condvar::new(),
             waiting_in_a_row: AtomicU32::new(0),
             has_other_core: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
@@ -74,11 +75,11 @@ impl Turns {
 
     /// Called by the thread that has just read a request.
     pub(crate) fn begin(self: &Arc<Self>, weight: Weight) -> Turn<'_> {
-        FAREWELL.with_borrow_mut(|farewell| {
-            farewell.get_or_insert_with(|| Farewell(self.clone()));
+        let is_first = FAREWELL.with_borrow_mut(|farewell| {
+            farewell.is_none() && farewell.replace(Farewell(self.clone())).is_none()
         });
         let mut crew = self.crew.lock();
-        crew.listening -= 1;
+        crew.listening -= usize::from(!is_first);
         if crew.listening == 0 && (weight == Weight::Heavy || self.waiting_in_a_row.load(Relaxed) >= BACKLOG)
         {
             self.called.notify_one();

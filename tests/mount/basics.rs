@@ -176,3 +176,14 @@ fn an_empty_drive_never_stands_in_for_a_missing_one() {
     home.ok(&["init"]);
     home.mount().unmount();
 }
+
+#[test]
+fn an_unmount_from_outside_ends_the_process_after_any_number_of_requests() {
+    let home = Home::new();
+    for requests in 0..6 {
+        let mut mount = home.mount();
+        (0..requests).for_each(|number| assert!(!mount.point.join(number.to_string()).exists()));
+        sectorfs_mount::unmount(&mount.point, true).unwrap();
+        assert!(mount.process.wait().success());
+    }
+}
