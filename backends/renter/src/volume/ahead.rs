@@ -87,11 +87,20 @@ impl ReadAhead {
             streams.push(Stream { reader, last, used: Instant::now(), reads: 1, bytes: 0, windows });
             return None;
         };
-        let others = streams
-            .iter()
-            .enumerate()
-            .filter(|(other, stream)| *other != index && !stream.windows.is_empty());
-        let share = (shared.options.read_ahead / WINDOW / (others.count() + 1)).max(2);
+        // The others are cut down to an even share, and this one may have all that they leave.
+        let total = shared.options.read_ahead / WINDOW;
+        let even = total
+            / streams
+                .iter()
+                .enumerate()
+                .filter(|(at, stream)| *at == index || !stream.windows.is_empty())
+                .count();
+        let mut share = total;
+        for (_, other) in streams.iter_mut().enumerate().filter(|(at, _)| *at != index) {
+            other.windows.truncate(even);
+            share -= other.windows.len();
+        }
+        let share = share.max(2);
         let stream = &mut streams[index];
         if stream.last != (id, range.clone()) {
             (stream.reads, stream.bytes) = (stream.reads + 1, stream.bytes + range.len());
@@ -104,7 +113,7 @@ impl ReadAhead {
         while stream.windows.get(1).is_some_and(|(place, _)| *place < first) {
             stream.windows.pop_front();
         }
-        let depth = (2 + 4 * stream.bytes / WINDOW).min(share);
+        let depth = (2 + 8 * stream.bytes / WINDOW).min(share);
         stream.windows.truncate(share + 1);
         stream.fill(shared, first, depth);
         let find = |number| {
