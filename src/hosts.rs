@@ -179,11 +179,13 @@ impl Hosts {
         let host = match &*embedded {
             Some(host) => host.clone(),
             None => {
+                let mut options = sectorfs_host::Options::default();
+                options.inline_commits = true;
                 let open = || {
                     anyhow::Ok(LocalHost::open(
                         Arc::new(RealDisk::open(&self.home.host())?),
                         random(),
-                        Default::default(),
+                        options,
                     )?)
                 };
                 let host = open().with_context(|| {

@@ -30,8 +30,7 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        let (drive, ino) = (self.drive.clone(), self.ino);
-        tokio::spawn(async move { drive.release(ino, 1).await });
+        self.drive.release(self.ino, 1);
     }
 }
 

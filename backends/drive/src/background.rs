@@ -12,6 +12,8 @@ use crate::store::Store;
 
 /// How long a change waits for others before it is committed, and how often a reader looks for news.
 const TICK: Duration = Duration::from_secs(1);
+/// How long deleted files wait to be removed together.
+const REAP_DELAY: Duration = Duration::from_millis(20);
 /// How long a failed checkpoint or collection is left alone.
 const RETRY: Duration = Duration::from_secs(30);
 
@@ -25,6 +27,7 @@ pub(crate) fn start(store: &Arc<Store>) -> Vec<Task<()>> {
     let collection_due = Arc::new(Notify::new());
     vec![
         Task::spawn(commit(store.clone(), collection_due.clone())),
+        Task::spawn(reap(store.clone())),
         Task::spawn(checkpoint(store.clone())),
         Task::spawn(collect(store.clone(), collection_due)),
     ]
@@ -59,6 +62,14 @@ async fn commit(store: Arc<Store>, collection_due: Arc<Notify>) {
                 store.dirtied.notified().await;
             }
         }
+    }
+}
+
+async fn reap(store: Arc<Store>) {
+    loop {
+        store.reaping_due.notified().await;
+        sleep(REAP_DELAY).await;
+        store.reap_released().await;
     }
 }
 

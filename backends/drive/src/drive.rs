@@ -108,6 +108,8 @@ impl Drive {
     pub async fn collect(&self, progress: &Progress) -> Result<u64, Error> {
         self.store.admit().await?;
         self.store.reap_orphans().await?;
+        self.store.reap_released().await;
+        drop(self.store.reaping.write().await);
         self.store.collect(Default::default(), progress).await
     }
 
@@ -129,6 +131,7 @@ impl Drive {
         self.background.lock().clear();
         self.store.state.lock().closed = true;
         if self.store.is_writer() && self.volume().writable().is_ok() {
+            self.store.reap_released().await;
             // Only a courtesy to the next open, which otherwise replays the intent records.
             let rooting = self.store.rooting.lock().await;
             if let Err(error) = self.store.checkpoint(&rooting).await {

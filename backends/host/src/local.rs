@@ -19,6 +19,9 @@ use crate::store::{OpenError, Store, Tier};
 use crate::vault::Vault;
 use crate::{Bucket, blocking};
 
+/// Most bytes that a commit writes and still counts as small.
+const SMALL_COMMIT: usize = 128 << 10;
+
 /// How a host runs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -29,6 +32,9 @@ pub struct Options {
     pub capacity: u64,
     /// How long a program waits for a contract's lock.
     pub lock_wait: Duration,
+    /// Whether a small commit syncs on the task's own thread. That saves two hand-overs between threads,
+    /// but holds up one of the runtime's workers, so it suits only a host with one renter.
+    pub inline_commits: bool,
     /// With a [`Bucket`], the most bytes of sectors to keep on disk. Each sector counts as 4 MiB.
     pub cache_size: u64,
     /// With a [`Bucket`], how long a sector is left unchanged before it is uploaded, if there is room.
@@ -41,6 +47,7 @@ impl Default for Options {
             prices: PriceTable::default(),
             capacity: u64::MAX,
             lock_wait: Duration::from_secs(30),
+            inline_commits: false,
             cache_size: 1 << 30,
             linger: Duration::from_secs(30),
         }
@@ -204,7 +211,12 @@ impl Storage for Inner {
             Some(tier) => Some(tier.admit(&changes).await?),
             None => None,
         };
-        blocking(|| self.store.commit(&changes))?;
+        let written: usize =
+            changes.sectors.iter().flat_map(|sector| &sector.patches).map(|patch| patch.data.len()).sum();
+        match self.options.inline_commits && written <= SMALL_COMMIT {
+            true => self.store.commit(&changes)?,
+            false => blocking(|| self.store.commit(&changes))?,
+        }
         lock.committed(changes.contract.signed.revision.number);
         Ok(())
     }

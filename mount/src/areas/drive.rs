@@ -133,7 +133,7 @@ impl Area for DriveArea {
     }
 
     async fn release(&self, node: Node, count: u64) {
-        self.drive.release(ino(node), count).await;
+        self.drive.release(ino(node), count);
         let mut used = self.used.lock();
         if !self.drive.is_held(ino(node)) {
             used.remove(&node);

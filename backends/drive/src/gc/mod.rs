@@ -65,6 +65,7 @@ impl Store {
         self.sync().await?;
         self.log().volume.measure_free().await;
         if !self.has_room(bytes) {
+            self.reap_released().await;
             drop(self.reaping.write().await);
             drop(self.collecting.lock().await);
             if self.state.lock().head.counters.garbage >= MIB / 4 {

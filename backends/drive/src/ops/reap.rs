@@ -17,6 +17,9 @@ pub(super) const BATCH: usize = 1024;
 
 impl Txn<'_> {
     pub(super) fn set_orphan(&mut self, ino: Ino, listed: bool) -> Step<()> {
+        if listed && (self.state.held.contains_key(&ino) || ino.0 >= self.state.head.counters.next_inode) {
+            self.state.orphaned.insert(ino);
+        }
         self.insert(Field::Orphan.numbered(Ino::LISTS, ino.0), listed.then(Bytes::new))
     }
 
@@ -68,6 +71,7 @@ impl Txn<'_> {
         }
         let rest = self.scan(ino, key::contents(ino).start..Field::Chunk.key(ino), usize::MAX)?;
         rest.into_iter().for_each(|(key, _)| self.set(key, None));
+        self.state.orphaned.remove(&ino);
         self.set(Field::Inode.key(ino), None);
         self.counters.inodes -= 1;
         self.set_orphan(ino, false).map(|()| None)
@@ -97,6 +101,14 @@ impl Store {
         }
     }
 
+    /// Reaps the orphans whose last holder has let go.
+    pub(crate) async fn reap_released(&self) {
+        let next = || self.state.lock().released.pop_front();
+        while let Some(ino) = next() {
+            self.reap_if_any(Some(ino)).await;
+        }
+    }
+
     /// Reaps the orphans that earlier writers left.
     pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
         let mut keys =
@@ -122,20 +134,18 @@ impl Drive {
         self.store.state.lock().held.contains_key(&ino)
     }
 
-    /// Gives back `count` references.
-    pub async fn release(&self, ino: Ino, count: u64) {
-        {
-            let held = &mut self.store.state.lock().held;
-            let Some(references) = held.get_mut(&ino) else { return };
-            *references = references.saturating_sub(count);
-            if *references > 0 {
-                return;
+    /// Gives back `count` references. An inode that only they kept is removed soon after, beside the
+    /// caller's next deletes and not between them.
+    pub fn release(&self, ino: Ino, count: u64) {
+        let state = &mut *self.store.state.lock();
+        let Some(references) = state.held.get_mut(&ino) else { return };
+        *references = references.saturating_sub(count);
+        if *references == 0 {
+            state.held.remove(&ino);
+            if state.orphaned.remove(&ino) {
+                state.released.push_back(ino);
+                self.store.reaping_due.notify_one();
             }
-            held.remove(&ino);
-        }
-        let is_listed = |txn: &mut Txn<'_>| txn.get(Ino::LISTS, &Field::Orphan.numbered(Ino::LISTS, ino.0));
-        if self.store.is_writer() && self.store.run(is_listed).await.is_ok_and(|listed| listed.is_some()) {
-            self.store.reap_if_any(Some(ino)).await;
         }
     }
 }

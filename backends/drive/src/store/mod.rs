@@ -41,6 +41,7 @@ pub(crate) struct Store {
     pub(crate) collecting: AsyncMutex<()>,
     /// Shared by those who are removing the contents of deleted files.
     pub(crate) reaping: RwLock<()>,
+    pub(crate) reaping_due: Notify,
     pub(crate) dirtied: Notify,
     pub(crate) checkpoint_due: Notify,
 }
@@ -76,6 +77,7 @@ impl Store {
             rooting: AsyncMutex::new(()),
             collecting: AsyncMutex::new(()),
             reaping: RwLock::new(()),
+            reaping_due: Notify::new(),
             dirtied: Notify::new(),
             checkpoint_due: Notify::new(),
         })

@@ -1,6 +1,6 @@
 //! Everything that a transaction sees: the tree, the memtables over it, and writes being gathered.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use super::head::Head;
@@ -33,6 +33,10 @@ pub(crate) struct State {
     pub(crate) gathers: BTreeMap<Ino, Gather>,
     /// References that the kernel has to inodes. One with any outlives its last name.
     pub(crate) held: HashMap<Ino, u64>,
+    /// Those of them that may be listed as orphans.
+    pub(crate) orphaned: HashSet<Ino>,
+    /// Orphans that are no longer held. Each was held a moment ago, so they are no more than those.
+    pub(crate) released: VecDeque<Ino>,
     /// Changes that users have made, for telling when the drive is idle.
     pub(crate) changes: u64,
     /// The last commit has been made, so a further change would be lost.
