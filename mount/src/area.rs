@@ -122,6 +122,7 @@ pub(crate) struct Intent {
     pub(crate) write: bool,
     pub(crate) truncate: bool,
     pub(crate) append: bool,
+    pub(crate) caller: Caller,
     pub(crate) privilege: Privilege,
 }
 
@@ -181,7 +182,7 @@ pub(crate) trait Area: Send + Sync {
     }
 
     /// A descriptor of the file is being closed, and can still be told of an error.
-    async fn flush(&self, file: File) -> Result<()> {
+    async fn flush(&self, file: File, caller: Caller) -> Result<()> {
         Ok(())
     }
 

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use nix::libc::{O_ACCMODE, O_RDONLY};
 use nix::sys::signal::Signal;
 
 /// How often a waiting caller is looked at.
 const WATCH_EVERY: Duration = Duration::from_millis(200);
+/// How long `/proc` gets to list a caller's descriptors.
+const PROC_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Caller {
@@ -60,6 +63,26 @@ impl Caller {
                 return;
             }
         }
+    }
+
+    /// The process that the calling thread is part of.
+    pub(crate) fn process(&self) -> Option<u32> {
+        field(&self.status()?, "Tgid:").parse().ok()
+    }
+
+    /// Whether it is seen to have a descriptor that writes to the inode. A process that is in `exec` may
+    /// keep `/proc` waiting until its request is answered, and is then taken to have one.
+    pub(crate) async fn writes_to(self, inode: u64) -> bool {
+        let writes = move |info: String| {
+            let flags = i32::from_str_radix(field(&info, "flags:"), 8);
+            field(&info, "ino:").parse() == Ok(inode)
+                && flags.is_ok_and(|flags| flags & O_ACCMODE != O_RDONLY)
+        };
+        let look = tokio::task::spawn_blocking(move || {
+            let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid)).into_iter().flatten();
+            descriptors.filter_map(|entry| std::fs::read_to_string(entry.ok()?.path()).ok()).any(writes)
+        });
+        !matches!(tokio::time::timeout(PROC_WAIT, look).await, Ok(Ok(false)))
     }
 
     fn status(&self) -> Option<String> {

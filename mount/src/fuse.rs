@@ -55,12 +55,13 @@ fn weight_of(len: usize) -> Weight {
     if len >= 64 << 10 { Weight::Heavy } else { Weight::Light }
 }
 
-fn intent(flags: i32, kill: bool) -> Intent {
+fn intent(flags: i32, kill: bool, caller: Caller) -> Intent {
     let truncate = flags & libc::O_TRUNC != 0;
     Intent {
         write: flags & libc::O_ACCMODE != libc::O_RDONLY || truncate,
         truncate,
         append: flags & libc::O_APPEND != 0,
+        caller,
         privilege: privilege(kill),
     }
 }
@@ -144,7 +145,7 @@ impl Adapter {
     ) {
         self.serve(call, reply, |area, folder| async move {
             let stat = area.create(folder, name.as_deref(), new).await?;
-            Ok((stat, open(&*area, stat.node(), intent(flags & !libc::O_TRUNC, false)).await?))
+            Ok((stat, open(&*area, stat.node(), intent(flags & !libc::O_TRUNC, false, call.caller)).await?))
         });
     }
 
@@ -385,8 +386,9 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, kill: bool, reply: ReplyOpen) {
-        self.serve(self.ask("open", request, ino), reply, |area, node| async move {
-            open(&*area, node, intent(flags.0, kill)).await
+        let call = self.ask("open", request, ino);
+        self.serve(call, reply, |area, node| async move {
+            open(&*area, node, intent(flags.0, kill, call.caller)).await
         });
     }
 
@@ -607,8 +609,9 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(self.change("close", request, ino), reply, |area, node| async move {
-            area.flush(File { node, handle: handle.0 }).await
+        let call = self.change("close", request, ino);
+        self.serve(call, reply, |area, node| async move {
+            area.flush(File { node, handle: handle.0 }, call.caller).await
         });
     }
 }

@@ -50,7 +50,12 @@ pub(super) fn settings(options: WeaveOptions) -> Result<WeaveSettings> {
     let read = |path: &Path| {
         let name = path.display().to_string();
         let text = read_text(File::open(path).with_context(|| unreadable(path))?, &name, MAX_TEXT)?;
-        Process::parse(text.as_bytes()).context(name).map(|_| text)
+        if !Process::parse(text.as_bytes()).context(name.clone())?.has_extension() {
+            tracing::warn!(
+                "{name} has no tag Extension: WeaveDrive, so no data opens but its On-Boot script"
+            );
+        }
+        anyhow::Ok(text)
     };
     Ok(WeaveSettings {
         process: options.process.as_deref().map(read).transpose()?,

@@ -107,6 +107,16 @@ impl Request {
             || matches!(self, Self::Weave(request) if request.stores())
     }
 
+    /// Whether it is sure to change items, snapshots or shared objects.
+    fn changes_data(&self) -> bool {
+        match self {
+            Self::NewObject { .. } | Self::CreateSnapshot { .. } | Self::DeleteSnapshot { .. } => true,
+            Self::Object(request) => !matches!(request.call, ObjectCall::Get { .. }),
+            Self::Weave(request) => !request.only_reads(),
+            _ => false,
+        }
+    }
+
     /// Whether it reads from its pipe. Such a request must be one that can be abandoned.
     pub(crate) fn takes_input(&self) -> bool {
         matches!(self, Self::Links(LinkRequest::Share { source: Source::Pipe { .. }, .. }))
@@ -166,6 +176,15 @@ pub(crate) struct Service {
 
 impl Service {
     pub(crate) async fn handle(&self, request: Request, pipes: Pipes, progress: &Progress) -> Result<Reply> {
+        if let Some(point) = &self.mount_point
+            && request.changes_data()
+            && self.drive.volume().writable() == Err(sectorfs_renter::Error::ReadOnly)
+        {
+            bail!(
+                "the home is mounted read-only on {}; unmount it, or mount it without --read-only",
+                point.display()
+            );
+        }
         match request {
             Request::Status { json } => self.status(json).await,
             Request::Check { json } => self.check(json, progress).await,

@@ -91,6 +91,76 @@ fn what_passes_a_limit_or_loses_a_race_changes_nothing() {
     assert_eq!(within(&mount, id, script), "100\nfirst");
 }
 
+#[test]
+fn a_value_written_in_parts_arrives_whole_or_leaves_the_old_one() {
+    let home = Home::new();
+    let (id, mount) = (&*home.ok(&["mdata", "new"]), home.mount());
+    let stored = || home.ok(&["mdata", "get", id, "k", "--with-version"]);
+    within(
+        &mount,
+        id,
+        "echo precious > k; refused 'No space' 'seq 400000 | dd bs=300000 iflag=fullblock of=k'",
+    );
+    assert_eq!(stored(), "0\nprecious");
+    let script = "for name in k new; do refused 'No space' \"{ echo small; head -c 2M /dev/zero; } > $name\"; done; ls";
+    assert_eq!((within(&mount, id, script), stored()), ("k".into(), "2\nprecious".into()));
+    within(&mount, id, "yes | tr -d '\\n' | dd bs=1000 count=20 iflag=fullblock of=k || true");
+    assert_eq!(stored(), format!("4\n{}", "y".repeat(20_000)));
+
+    let mut file = File::create(mount.point.join("mdata").join(id).join("k")).unwrap();
+    file.write_all(b"synced").unwrap();
+    file.sync_all().unwrap();
+    assert_eq!(file.write_all(&noise(1, 2 * MIB)).unwrap_err().kind(), ErrorKind::StorageFull);
+    assert_eq!(stored(), "5\nsynced");
+}
+
+#[test]
+fn a_guest_who_may_only_insert_stores_whole_comments_and_no_litter() {
+    let (owner, guest) = (Home::new(), Home::new());
+    let hosts = owner.on_hosts(1, "1-of-1");
+    let id = &*owner.ok(&["mdata", "new"]);
+    owner.ok(&["mdata", "allow", id, "anyone", "insert"]);
+    let mount = guest.mount_with(&["--peer", hosts[0].address()]);
+    let vim = "vim -Nu NONE -i NONE -es --cmd 'set dir=.,../../.. bdir=.,../../.. uc=200'";
+    let script = format!(
+        "{{ echo a; /bin/echo b; echo aside >&2; echo c; }} > group; (echo a; sleep 0; echo b) > sub
+        {vim} -c 'call setline(1, \"typed\")' -c wq new
+        for name in .x x~ 4913; do refused 'Permission denied' \"echo > $name\"; done; setfattr -n user..kept ."
+    );
+    within(&mount, id, &script);
+    let stored = |key| owner.ok(&["mdata", "get", id, key]);
+    assert_eq!(["group", "sub", "new"].map(stored), ["a\nb\nc", "a\nb", "typed"]);
+
+    // The opener has gone before anything is written.
+    within(
+        &mount,
+        id,
+        "exec 3> late; (while [ -e /proc/$$/fd/3 ]; do sleep 0.05; done; /bin/echo a; echo b) >&3 &",
+    );
+    eventually("the last close stores it", || {
+        owner.run_with_input(&["mdata", "get", id, "late"], b"").stdout == b"a\nb\n"
+    });
+    owner.ok(&["mdata", "allow", id, "anyone", "update"]);
+    eventually("the guest may update", || within(&mount, id, "stat -c %a new") == "644");
+    let edit = format!("{vim} -c s/typed/edited/ -c wq new; ls -A | xargs");
+    assert_eq!(
+        (within(&mount, id, &edit), stored("new")),
+        (".kept group late new sub".into(), "edited".into())
+    );
+}
+
+#[test]
+fn a_home_that_is_mounted_read_only_changes_no_object_or_item() {
+    let home = Home::new();
+    let id = &*home.ok(&["mdata", "new"]);
+    home.ok(&["mdata", "set", id, "k", "old"]);
+    let mount = home.mount_with(&["--read-only"]);
+    for command in [&["mdata", "new"][..], &["mdata", "set", id, "k", "new"], &["item", "put", "/dev/null"]] {
+        assert!(home.fails(command).contains("the home is mounted read-only"), "{command:?}");
+    }
+    assert_eq!((within(&mount, "", "ls"), home.ok(&["mdata", "get", id, "k"])), (id.into(), "old".into()));
+}
+
 /// A shell never sees an error from `close`, so the loser must hear of it earlier.
 #[test]
 fn of_guests_racing_for_a_name_only_one_is_told_that_it_won() {
@@ -164,7 +234,11 @@ fn an_object_outlives_its_hosts() {
     let mut lost = hosts.remove(first);
     lost.kill();
     assert_eq!(owner.ok(&["mdata", "get", id, "k"]), "one");
-    assert!(failed(&set(&hosts[0], "two")).contains("sectorfs repair"));
+    assert!(failed(&set(&hosts[0], "two")).contains("--peer, or have the owner run `sectorfs repair`"));
+    let both = ["mdata", "set", id, "k", "two", "--peer", hosts[0].address(), "--peer", lost.address()];
+    for said in [owner.fails(&both[..5]), guest.fails(&both)] {
+        assert!(said.contains(lost.address()) && !said.contains("--peer"), "{said}");
+    }
     assert!(owner.fails(&["repair"]).contains("Redundancy is not full"));
     let second = orderer(&hosts, "two");
     lost.restart();

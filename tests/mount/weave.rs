@@ -142,6 +142,7 @@ fn a_bundle_is_imported_whole_or_not_at_all() {
         let import = |bytes: &[u8]| home.run_with_input(&["item", "import", "-"], bytes);
         assert!(failed(&import(&bad)).contains("signature is invalid"));
         assert!(failed(&import(&good[..good.len() - 1])).contains("cut short"));
+        assert!(failed(&import(&bundle(&[b"one"]).0[96..])).contains("a single item"));
         assert_eq!(home.ok(&["item", "list"]), "");
         fs::write(home.scratch("bundle"), &good).unwrap();
         assert_eq!(home.ok(&["item", "import", "bundle"]), ids.join("\n"));
@@ -313,6 +314,7 @@ fn a_module_runs_the_same_with_or_without_a_mount() {
         write_process(&home, &format!("/data/{id}"));
         let output = run(&[]);
         assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0));
+        assert!(failed(&output).contains(&format!("the process may not load {id}")));
         let attestation = attest(&home, &id);
         let output = run(&[]);
         assert!(output.status.success() && output.stdout == body);
@@ -330,6 +332,24 @@ fn a_module_runs_the_same_with_or_without_a_mount() {
             until_halted(&home, 0);
         }
     }
+}
+
+#[test]
+fn the_manuals_module_runs_and_a_mistyped_extension_is_warned_of() {
+    let (home, manual) = (Home::new(), include_str!("../../docs/weavedrive.md"));
+    let example = manual.split("```").find(|block| block.contains("sectorfs run backends")).unwrap();
+    let script = format!(
+        "sectorfs() {{ {:?} --home home \"$@\"; }}; ln -s {:?}/backends .; {}",
+        env!("CARGO_BIN_EXE_sectorfs"),
+        env!("CARGO_MANIFEST_DIR"),
+        example.strip_prefix("sh").unwrap()
+    );
+    assert!(sh(&home.scratch(""), &script).ends_with("\nhello"));
+
+    sh(&home.scratch(""), "sed -i s/WeaveDrive/WaveDrive/ process.json");
+    let warning = "process.json has no tag Extension: WeaveDrive";
+    assert!(home.fails(&["run", CAT, "--process", "process.json"]).contains(warning));
+    assert!(home.mount_with(&["--process", "process.json"]).process.log().contains(warning));
 }
 
 #[test]

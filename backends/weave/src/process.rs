@@ -72,6 +72,11 @@ impl Process {
             boot,
         })
     }
+
+    /// Whether it or its module has `Extension: WeaveDrive`.
+    pub fn has_extension(&self) -> bool {
+        self.enabled
+    }
 }
 
 #[derive(Deserialize)]

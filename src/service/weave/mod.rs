@@ -194,13 +194,16 @@ impl Service {
             }
             outgoing.finish().await
         };
-        let (ran, forwarded) = tokio::join!(weave.run(&module, limits, output), forward);
+        let mut refusals = Vec::new();
+        let (ran, forwarded) = tokio::join!(weave.run(&module, limits, output, &mut refusals), forward);
         forwarded.context("cannot write the module's output")?;
-        Ok(match ran {
+        let reply = match ran {
             Ok(0) => Reply::default(),
             Ok(status) => Reply { failed: true, status: u8::try_from(status).ok(), ..Reply::default() },
             Err(error) => Reply { status: Some(error.exit_status()), ..anyhow::Error::from(error).into() },
-        })
+        };
+        let notes: String = refusals.iter().map(|why| format!("sectorfs: {why}\n")).collect();
+        Ok(Reply { notes: notes + &reply.notes, ..reply })
     }
 }
 

@@ -164,8 +164,10 @@ impl Objects {
             return Ok(Some(latest));
         }
         let own = || hosts.iter().filter(|host| self.is_own(host.key()));
-        let heir =
-            own().find(|host| host.key() == named).or(own().next()).ok_or(ObjectError::OrdererAway(named))?;
+        let heir = own()
+            .find(|host| host.key() == named)
+            .or(own().next())
+            .ok_or_else(|| ObjectError::OrdererAway(format!("its key is {named}")))?;
         let moved = match orderer {
             // It gives the role up in its own order of mutations, so none is lost.
             Some((host, _)) => {

@@ -45,12 +45,9 @@ pub enum ObjectError {
     /// The named host failed.
     #[error("{0}: {1}")]
     Host(String, Fault),
-    /// Only copies answer. Nothing was changed.
-    #[error(
-        "the host that orders the object's changes, {0}, is not among those that answer; \
-         name it with --peer, or have the owner run `sectorfs repair`"
-    )]
-    OrdererAway(PublicKey),
+    /// Only copies answer. Nothing was changed. It says which host is missed, and what to do.
+    #[error("the host that orders the object's changes does not answer: {0}")]
+    OrdererAway(String),
     /// The answer was lost.
     #[error("{0} stopped answering, so the change may or may not have been made; read the object to see")]
     Unconfirmed(String),

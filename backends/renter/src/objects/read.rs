@@ -61,16 +61,30 @@ impl Objects {
 
     pub(super) async fn at_orderer(&self, id: ObjectId) -> Result<(Arc<MutableData>, Client)> {
         let (object, orderer) = self.survey(id, false).await?;
-        let orderer = orderer.ok_or(ObjectError::OrdererAway(object.shell().orderer()))?;
-        Ok((object, orderer))
+        Ok((object, orderer?))
+    }
+
+    /// Names the ordering host by its address if it is one of the `failed`.
+    fn orderer_away(&self, object: &MutableData, failed: &[&Client]) -> ObjectError {
+        let (key, is_owner) = (object.shell().orderer(), object.shell().owner() == self.key());
+        let with_key = |key| failed.iter().find(|host| host.key() == key).map(|host| host.name());
+        // A peer that has never answered has shown no key.
+        let host = match (with_key(key), with_key(PublicKey::default())) {
+            (Some(name), _) => format!("it is {name}; bring it back, or"),
+            (None, Some(name)) => format!("it may be {name}; bring that back, or"),
+            (None, None) if is_owner => format!("its key is {key};"),
+            (None, None) => format!("its key is {key}; name all the owner's hosts with --peer, or"),
+        };
+        let who = if is_owner { "" } else { " have the owner" };
+        ObjectError::OrdererAway(format!("{host}{who} run `sectorfs repair`"))
     }
 
     /// The latest state, and its ordering host if that has answered.
-    async fn survey(&self, id: ObjectId, copy_will_do: bool) -> Result<(Arc<MutableData>, Option<Client>)> {
+    async fn survey(&self, id: ObjectId, copy_will_do: bool) -> Result<(Arc<MutableData>, Result<Client>)> {
         let (hosts, start) = (self.everyone(), Instant::now());
         let mut answers: FuturesUnordered<_> =
             hosts.iter().map(|host| async move { (host, self.read_on(host, id).await) }).collect();
-        let (mut holders, mut found, mut deadline) = (Vec::new(), None, None);
+        let (mut holders, mut failed, mut found, mut deadline) = (Vec::new(), Vec::new(), None, None);
         let mut failure = ObjectError::Refused(Refusal::NoSuchData);
         while let Some((host, answer)) = until(deadline, answers.next()).await {
             match answer {
@@ -84,10 +98,15 @@ impl Objects {
                     found = Some((object, orderer.map(|(_, host)| (*host).clone())));
                 }
                 Err(ObjectError::Refused(Refusal::NoSuchData)) => {}
-                Err(error) => failure = error,
+                Err(error) => {
+                    failed.push(host);
+                    failure = error;
+                }
             }
         }
-        found.ok_or(failure)
+        let (object, orderer) = found.ok_or(failure)?;
+        let orderer = orderer.ok_or_else(|| self.orderer_away(&object, &failed));
+        Ok((object, orderer))
     }
 
     /// One host's key, and its state of the object.

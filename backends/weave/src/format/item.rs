@@ -41,6 +41,11 @@ impl ItemHeader {
         Ok(ItemHeader { kind, signature, owner, target, anchor, tags, raw_tags })
     }
 
+    /// Whether `bytes` start with a signature type, as an item does.
+    pub(crate) fn could_start(bytes: &[u8]) -> bool {
+        TYPES.iter().any(|kind| bytes.starts_with(&kind.number.to_le_bytes()))
+    }
+
     /// Rebuilds a header from GraphQL, which gives neither the signature type nor the tags' encoding.
     /// Both are guesses until [`Self::settle`].
     pub(crate) fn from_graphql(node: &Value) -> Result<ItemHeader, String> {

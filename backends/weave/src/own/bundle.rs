@@ -23,7 +23,11 @@ pub(super) struct Bundle<R>(pub(super) R);
 impl<R: AsyncRead + Unpin> Bundle<R> {
     /// The table at the start. Its items follow in the same order.
     pub(super) async fn entries(&mut self) -> Result<Vec<Entry>, Error> {
-        let count = little_endian(&self.take(32).await?).filter(|&count| count <= MAX_ITEMS);
+        let start = self.take(32).await?;
+        if little_endian(&start).is_none() && ItemHeader::could_start(&start) {
+            return Err(refused("it looks like a single item; put that in a bundle, or use `item pin`"));
+        }
+        let count = little_endian(&start).filter(|&count| count <= MAX_ITEMS);
         let count = count
             .ok_or_else(|| refused(&format!("it does not start with a count of up to {MAX_ITEMS} items")))?;
         let table = self.take(count * 64).await?;

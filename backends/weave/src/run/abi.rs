@@ -11,6 +11,8 @@ use super::RunError;
 use crate::{Error, File, Weave};
 
 const MAX_OPEN_FILES: usize = 1024;
+/// How many of the latest refused opens are remembered.
+const MAX_REFUSALS: usize = 10;
 /// Most bytes in a path or a mode.
 const MAX_STRING: usize = 4096;
 /// 0 is a failed open, and C gives 1 and 2 other meanings.
@@ -68,11 +70,12 @@ pub(super) struct Driver<'a, W> {
     weave: &'a Weave,
     files: Vec<Option<(File, u64)>>,
     output: W,
+    refusals: &'a mut Vec<String>,
 }
 
 impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
-    pub(super) fn new(weave: &'a Weave, output: W) -> Self {
-        Driver { weave, files: Vec::new(), output }
+    pub(super) fn new(weave: &'a Weave, output: W, refusals: &'a mut Vec<String>) -> Self {
+        Driver { weave, files: Vec::new(), output, refusals }
     }
 
     pub(super) async fn serve(&mut self, call: Call, memory: &mut [u8]) -> Result<i32, RunError> {
@@ -107,17 +110,26 @@ impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
 
     async fn open(&mut self, path: &str, mode: &str) -> Result<i32, RunError> {
         if mode.contains(['w', 'a', '+']) {
-            return Ok(0);
+            return Ok(self.refuse(path, "its mode writes"));
         }
         match self.weave.open_path(path).await {
-            Ok(file) => Ok(self.adopt(file)),
-            Err(error @ (Error::NotFound(_) | Error::Denied(_))) => {
-                tracing::info!("{error}");
-                Ok(0)
-            }
+            Ok(file) => match self.adopt(file) {
+                0 => Ok(self.refuse(path, &format!("{MAX_OPEN_FILES} files are open"))),
+                descriptor => Ok(descriptor),
+            },
+            Err(Error::NotFound(why) | Error::Denied(why)) => Ok(self.refuse(path, &why)),
             // The next run might not meet this failure, so the module must not see it.
             Err(error) => Err(error.into()),
         }
+    }
+
+    /// Notes the reason, which the module cannot be told, and returns what a failed open does.
+    fn refuse(&mut self, path: &str, why: &str) -> i32 {
+        if self.refusals.len() >= MAX_REFUSALS {
+            self.refusals.remove(0);
+        }
+        self.refusals.push(format!("the module could not open {path:?}: {why}"));
+        0
     }
 
     /// Fills `buffer` unless the file ends, so that a result never depends on how the data arrived.

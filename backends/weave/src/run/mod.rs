@@ -72,15 +72,17 @@ fn faulty(why: impl Display) -> RunError {
 
 impl Weave {
     /// Runs `module`, which is binary or text: its `boot` if the process has an On-Boot script, and then
-    /// its `_start` or `main`. Returns what that returned, or 0.
+    /// its `_start` or `main`. Returns what that returned, or 0. `refusals` gets the reasons for the last
+    /// few opens that failed.
     pub async fn run(
         &self,
         module: &[u8],
         limits: RunLimits,
         output: impl AsyncWrite + Unpin,
+        refusals: &mut Vec<String>,
     ) -> Result<i32, RunError> {
         let mut machine = Machine::new(module, limits)?;
-        let mut driver = Driver::new(self, output);
+        let mut driver = Driver::new(self, output, refusals);
         let entry = machine.function("_start").or_else(|| machine.function("main"));
         let entry = entry.ok_or_else(|| faulty("it exports neither `_start` nor `main`"))?;
 

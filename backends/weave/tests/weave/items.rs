@@ -122,7 +122,7 @@ async fn calls_can_be_spawned() {
         let id = put(&drive, 1, &[], "body").await;
         import(&drive, &bundle(&[&export(&drive, id).await])).await?;
         drive.items().pin(id).await?;
-        drive.run(b"", Default::default(), Vec::new()).await.unwrap_err();
+        drive.run(b"", Default::default(), Vec::new(), &mut Vec::new()).await.unwrap_err();
         read(&drive, drive.items().list().await?[0].id).await
     };
     assert_eq!(tokio::spawn(calls).await.unwrap().unwrap(), b"body");

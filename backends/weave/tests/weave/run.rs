@@ -8,7 +8,9 @@ const CAT: &[u8] = include_bytes!("../../examples/cat.wat");
 
 async fn run(drive: &Weave, module: &[u8]) -> Result<(i32, Vec<u8>), RunError> {
     let mut output = Vec::new();
-    let status = drive.run(module, RunLimits { memory: 1 << 20, fuel: 50_000_000 }, &mut output).await?;
+    let status = drive
+        .run(module, RunLimits { memory: 1 << 20, fuel: 50_000_000 }, &mut output, &mut Vec::new())
+        .await?;
     Ok((status, output))
 }
 
@@ -124,6 +126,8 @@ async fn every_bound_is_enforced() {
 #[tokio::test]
 async fn an_endless_run_can_be_dropped() {
     let (drive, endless) = (weave(&[]), module("", "(loop $ever (br $ever)) (i32.const 0)"));
-    let run = drive.run(&endless, RunLimits { fuel: u64::MAX, ..RunLimits::default() }, Vec::new());
+    let mut refusals = Vec::new();
+    let run =
+        drive.run(&endless, RunLimits { fuel: u64::MAX, ..RunLimits::default() }, Vec::new(), &mut refusals);
     assert!(tokio::time::timeout(std::time::Duration::from_millis(50), run).await.is_err());
 }

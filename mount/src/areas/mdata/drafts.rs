@@ -1,8 +1,8 @@
 //! Open files. Each holds a whole value, and sends it as the successor of the version that it opened.
 //!
 //! A shell ignores errors at `close`, so every `open` and `write` is checked against the ordering host's
-//! state, and a write that looks like the last is sent at once. What is left goes at `close` or `fsync`,
-//! and a new key is reserved until then.
+//! state, and a small first write is sent at once, to be undone if a later one is refused. All else goes
+//! at the opener's last `close` or at `fsync`, and a new key is reserved until then.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,10 +15,11 @@ use sectorfs_mdata::{Action, Batch, EntryAction, MAX_SIZE, MutableData, ObjectId
 use sectorfs_renter::Objects;
 
 use super::{FRESH, as_file};
-use crate::area::{Intent, slice};
+use crate::area::{File, Intent, slice};
+use crate::caller::Caller;
 use crate::error::{Error, Result};
 
-/// Programs that have more to write do so in multiples of this.
+/// A first write that is shorter than this is likely to be the only one.
 const BLOCK: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +47,11 @@ struct Draft {
     stage: Stage,
     /// `None` for a reader.
     intent: Option<Intent>,
+    /// The process that opened it to write.
+    opener: Option<u32>,
+    has_written: bool,
+    /// What takes back a first write that was sent early.
+    undo: Option<EntryAction>,
     /// Held across each change.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -55,7 +61,18 @@ impl Draft {
         let kept = object.value(&key).ok().filter(|_| stage == Stage::Clean);
         let (content, base) =
             (kept.map(|value| value.content.clone()).unwrap_or_default(), object.slot(&key));
-        Self { id: object.shell().id(), key, base, content, stage, intent: None, turn: Arc::default() }
+        Self {
+            id: object.shell().id(),
+            key,
+            base,
+            content,
+            stage,
+            intent: None,
+            opener: None,
+            has_written: false,
+            undo: None,
+            turn: Arc::default(),
+        }
     }
 
     fn is_unsent(&self) -> bool {
@@ -126,6 +143,11 @@ impl Drafts {
 
     pub(super) async fn create(&self, id: ObjectId, key: Bytes) -> Result<Arc<MutableData>> {
         let object = self.objects.latest(id).await?;
+        if is_scratch(&key) && !object.shell().allows(self.objects.key(), Action::Delete) {
+            let name = String::from_utf8_lossy(&key);
+            let why = format!("{name:?} looks like a temporary file, and this key could not delete it");
+            return Err(Error::because(Errno::EACCES, why));
+        }
         let insert = EntryAction::insert(object.slot(&key), Bytes::new());
         object.check(self.objects.key(), &[(key.clone(), insert)].into())?;
         self.add(Draft::new(&object, key, Stage::Created));
@@ -142,7 +164,9 @@ impl Drafts {
     }
 
     pub(super) async fn open(&self, id: ObjectId, key: Bytes, intent: Intent) -> Result<u64> {
+        let opener = intent.caller.process();
         if let Some(handle) = self.claim(id, &key, Some(intent)) {
+            self.update(handle, |draft| draft.opener = opener);
             return Ok(handle);
         }
         // The kernel reports a last close late, so an emptied file may not have been sent yet.
@@ -155,7 +179,7 @@ impl Drafts {
         }
         let object = self.objects.latest(id).await?;
         let stage = if emptied || object.value(&key).is_err() { Stage::Emptied } else { Stage::Clean };
-        let draft = Draft { intent: Some(intent), ..Draft::new(&object, key, stage) };
+        let draft = Draft { intent: Some(intent), opener, ..Draft::new(&object, key, stage) };
         object.check(self.objects.key(), &draft.batch())?;
         Ok(self.add(draft))
     }
@@ -174,7 +198,8 @@ impl Drafts {
     }
 
     pub(super) async fn write(&self, handle: u64, offset: u64, data: &[u8]) -> Result<()> {
-        let looks_last = !data.len().is_multiple_of(BLOCK);
+        let mut is_first = false;
+        self.update(handle, |draft| is_first = !std::mem::replace(&mut draft.has_written, true));
         let write = |content: &mut Vec<u8>, intent: Option<Intent>| {
             // The kernel's idea of the end may be of another version.
             let start =
@@ -182,7 +207,7 @@ impl Drafts {
             content.resize(content.len().max(start + data.len()), 0);
             content[start..start + data.len()].copy_from_slice(data);
         };
-        self.change(handle, looks_last, write).await
+        self.change(handle, is_first && data.len() < BLOCK, write).await
     }
 
     /// The kernel does not say which open file is meant, if any, so the latest writer is taken.
@@ -204,6 +229,17 @@ impl Drafts {
         looks_last: bool,
         edit: impl FnOnce(&mut Vec<u8>, Option<Intent>),
     ) -> Result<()> {
+        let changed = self.try_change(handle, looks_last, edit).await;
+        self.undo_if_refused(handle).await;
+        changed
+    }
+
+    async fn try_change(
+        &self,
+        handle: u64,
+        looks_last: bool,
+        edit: impl FnOnce(&mut Vec<u8>, Option<Intent>),
+    ) -> Result<()> {
         let Some((_turn, mut draft)) = self.take_turn(handle).await else { return Ok(()) };
         if matches!(draft.stage, Stage::Refused | Stage::Detached) {
             return Err(Errno::ESTALE.into());
@@ -215,9 +251,18 @@ impl Drafts {
         let refusal = Refusal(self, handle);
         let (object, key) = (self.objects.latest(draft.id).await?, self.objects.key());
         object.check(key, &draft.batch()).map_err(as_conflict)?;
-        // Whoever may only insert has one request, and may not be done yet.
-        if looks_last && object.shell().allows(key, Action::Update) {
+        let sent = Some(EntryAction::put(draft.base, draft.content.clone()).slot());
+        let undo = match object.value(&draft.key) {
+            Ok(old) => EntryAction::update(sent, old.content.clone()),
+            Err(_) => EntryAction::delete(sent),
+        };
+        // More may follow, so the key must be able both to go on and to go back.
+        if looks_last
+            && object.shell().allows(key, Action::Update)
+            && object.shell().allows(key, undo.needs())
+        {
             self.send(handle, draft).await?;
+            self.update(handle, |draft| draft.undo = Some(undo));
         } else {
             if object.value(&draft.key).is_err() {
                 self.objects.reserve(draft.id, draft.key.clone()).await?;
@@ -251,33 +296,56 @@ impl Drafts {
         Ok(())
     }
 
-    async fn send_if(&self, handle: u64, wanted: impl Fn(&Draft) -> bool) -> Result<()> {
-        match self.take_turn(handle).await {
-            Some((_turn, draft)) if wanted(&draft) => self.send(handle, draft).await,
-            _ => Ok(()),
+    /// The undo names its version, so it never replaces what another writer has stored since.
+    async fn undo_if_refused(&self, handle: u64) {
+        if let Some((_turn, Draft { id, key, stage: Stage::Refused, undo: Some(undo), .. })) =
+            self.take_turn(handle).await
+        {
+            if let Err(error) = self.objects.mutate_entries(id, [(key, undo)].into()).await {
+                tracing::warn!("the first write of a refused file in mdata/{id} was not undone: {error}");
+            }
+            self.update(handle, |draft| draft.undo = None);
         }
     }
 
-    pub(super) async fn flush(&self, handle: u64) -> Result<()> {
-        self.send_if(handle, |draft| draft.stage == Stage::Written).await
+    /// Sends the draft if it is `wanted`. What it has sent is final from here on, unless it was refused.
+    async fn settle(&self, handle: u64, wanted: impl Fn(&Draft) -> bool) -> Result<()> {
+        let sent = match self.take_turn(handle).await {
+            Some((_turn, draft)) if wanted(&draft) => self.send(handle, draft).await,
+            _ => Ok(()),
+        };
+        self.undo_if_refused(handle).await;
+        self.update(handle, |draft| draft.undo = None);
+        sent
+    }
+
+    /// Every copy of a descriptor is flushed, a child's too, so only the opener's last ends the value.
+    pub(super) async fn flush(&self, file: File, caller: Caller) -> Result<()> {
+        let is_written = |draft: &Draft| draft.stage == Stage::Written;
+        let opener =
+            self.open.lock().get(&file.handle).filter(|draft| is_written(draft)).map(|draft| draft.opener);
+        if opener.is_none_or(|opener| opener != caller.process()) || caller.writes_to(file.node.0).await {
+            return Ok(());
+        }
+        self.settle(file.handle, is_written).await
     }
 
     pub(super) async fn send_all(&self, id: ObjectId, key: &[u8]) -> Result<()> {
         for handle in self.all_of(id, key) {
-            self.send_if(handle, Draft::is_unsent).await?;
+            self.settle(handle, Draft::is_unsent).await?;
         }
         Ok(())
     }
 
     pub(super) fn close(self: &Arc<Self>, handle: u64) {
         let mut open = self.open.lock();
-        if !open.get(&handle).is_some_and(Draft::is_unsent) {
+        if !open.get(&handle).is_some_and(|draft| draft.is_unsent() || draft.stage == Stage::Refused) {
             return drop(open.remove(&handle));
         }
         let drafts = self.clone();
         tokio::spawn(async move {
-            if let Err(error) = drafts.send_if(handle, Draft::is_unsent).await {
-                tracing::error!("an emptied file under mdata/ was not stored: {error:?}");
+            if let Err(error) = drafts.settle(handle, Draft::is_unsent).await {
+                tracing::error!("a closed file under mdata/ was not stored: {error:?}");
             }
             drafts.open.lock().remove(&handle);
         });
@@ -327,6 +395,11 @@ impl Drop for Refusal<'_> {
     fn drop(&mut self) {
         self.0.update(self.1, |draft| draft.stage = Stage::Refused);
     }
+}
+
+/// Whether editors and `rsync` give this name to files that they mean to remove. Vim probes a folder with `4913`.
+fn is_scratch(key: &[u8]) -> bool {
+    key.starts_with(b".") || key.ends_with(b"~") || key == b"4913"
 }
 
 /// Anything from the limit on is refused, so no more need be allocated.

@@ -171,8 +171,8 @@ impl Area for Mdata {
         true
     }
 
-    async fn flush(&self, file: File) -> Result<()> {
-        self.drafts.flush(file.handle).await
+    async fn flush(&self, file: File, caller: Caller) -> Result<()> {
+        self.drafts.flush(file, caller).await
     }
 
     fn close(&self, file: File) {
