@@ -30,6 +30,10 @@ impl Error {
         Self { errno, cause: Some(cause.to_string()) }
     }
 
+    pub(crate) fn errno(&self) -> Errno {
+        self.errno
+    }
+
     pub(crate) fn is(&self, errno: Errno) -> bool {
         self.errno.code() == errno.code()
     }

@@ -52,6 +52,8 @@ struct Draft {
     has_written: bool,
     /// What takes back a first write that was sent early.
     undo: Option<EntryAction>,
+    /// Why a change was refused. The kernel hides that behind a short count if it had split the write.
+    refusal: Option<Errno>,
     /// Held across each change.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -71,6 +73,7 @@ impl Draft {
             opener: None,
             has_written: false,
             undo: None,
+            refusal: None,
             turn: Arc::default(),
         }
     }
@@ -230,6 +233,7 @@ impl Drafts {
         edit: impl FnOnce(&mut Vec<u8>, Option<Intent>),
     ) -> Result<()> {
         let changed = self.try_change(handle, looks_last, edit).await;
+        self.update(handle, |draft| draft.refusal = changed.as_ref().err().map(Error::errno));
         self.undo_if_refused(handle).await;
         changed
     }
@@ -242,7 +246,7 @@ impl Drafts {
     ) -> Result<()> {
         let Some((_turn, mut draft)) = self.take_turn(handle).await else { return Ok(()) };
         if matches!(draft.stage, Stage::Refused | Stage::Detached) {
-            return Err(Errno::ESTALE.into());
+            return Err(draft.refusal.unwrap_or(Errno::ESTALE).into());
         }
         let mut content = draft.content.to_vec();
         edit(&mut content, draft.intent);
