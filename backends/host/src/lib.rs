@@ -14,7 +14,7 @@ mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
-pub use store::OpenError;
+pub use store::{OpenError, SealPlan};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 

@@ -15,8 +15,8 @@ use tokio::task::JoinSet;
 
 use crate::disk::Disk;
 use crate::locks::{Lock, Locks};
-use crate::store::{OpenError, Store, Tier};
 use crate::vault::Vault;
+use crate::store::{self, OpenError, SealPlan, Store, Tier};
 use crate::{Bucket, blocking};
 
 /// Most bytes that a commit writes and still counts as small.
@@ -125,6 +125,17 @@ impl LocalHost {
         blocking(|| self.0.store.flush())
     }
 
+    /// Follows `plan` on a thread of its own for as long as the host lives: seals what is missing, makes
+    /// lost sector keys again and takes back capacity. It needs the `sealing` feature.
+    pub fn keep_sealed(&self, plan: SealPlan) -> Result<(), Fault> {
+        self.0.store.keep_sealed(plan)
+    }
+
+    /// Like [`Self::keep_sealed`], but once, and it returns when all is done.
+    pub fn seal_now(&self, plan: &SealPlan) -> Result<(), Fault> {
+        blocking(|| self.0.store.seal_now(plan))
+    }
+
     pub(crate) fn store(&self) -> &Store {
         &self.0.store
     }
@@ -172,6 +183,12 @@ impl Host for LocalHost {
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         machine::run(&self.0, &request, caller).await
+    }
+
+    async fn snap(&self, request: Bytes) -> Result<Bytes, Fault> {
+        let answer = store::answer_snap(&self.0.store, &self.0, request).await;
+        self.0.tier.iter().for_each(|tier| tier.wake());
+        answer
     }
 }
 

@@ -33,6 +33,11 @@ pub trait Host: Send + Sync {
 
     /// Runs a program. Dropping the future interrupts it, though a pre-signed one may still commit.
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault>;
+
+    /// Answers a request about sealed sectors. Both are encoded as `sectorfs_snap::protocol` says.
+    async fn snap(&self, _request: Bytes) -> Result<Bytes, Fault> {
+        Err(Fault::new(Cause::NotFound, "the host keeps no sealed sectors"))
+    }
 }
 
 /// The renter's end of a running program. An error from any method stops the program with it.

@@ -50,11 +50,13 @@ pub(super) enum Call {
     Contracts { renter: PublicKey },
     Execute { request: Request },
     Mdata { request: Bytes },
+    Snap { request: Bytes },
 }
 
 encode_enum!(Call {
     0 => Info, 1 => Form { offer }, 2 => Revision { contract }, 3 => Contracts { renter }, 4 => Execute { request },
     6 => Mdata { request },
+    5 => Snap { request },
 });
 
 /// Says which bytes of which message follow.

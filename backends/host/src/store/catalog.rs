@@ -67,7 +67,7 @@ impl Catalog {
     }
 
     pub(super) fn highest_slot(&self) -> Option<Slot> {
-        self.slot_users.keys().copied().max()
+        self.slot_users.keys().copied().filter(|slot| !slot.is_sealed()).max()
     }
 
     /// The contracts' sizes together.

@@ -95,6 +95,16 @@ impl Store {
         Ok(())
     }
 
+    /// Points the sectors that are still held at new slots, which are durable, and frees their old ones.
+    pub(super) fn relocate(&self, mut moves: Vec<(SectorRoot, Slot)>) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        moves.retain(|&(root, _)| self.has_sector(root));
+        if moves.iter().any(|(root, _)| self.catalog.read().patched.contains(root)) {
+            self.checkpoint(&mut writer)?;
+        }
+        self.checkpoint_with(&mut writer, &moves)
+    }
+
     fn with_reserve<T>(&self, attempt: impl Fn() -> io::Result<T>) -> Result<T, Fault> {
         let done = match attempt() {
             Err(error) if is_full(&error) && self.reserve.release() => attempt(),
@@ -126,7 +136,9 @@ impl Store {
             let patches = image_patches(&edited.patches, &edited.tree);
             let len: usize = patches.iter().map(|patch| patch.data.len()).sum();
             let on_zeros = edited.base == zero_sector().root();
+            // A checkpoint must not come to depend on a sector key, which may be lost for a while.
             let origin = if journaled + len <= JOURNALED_PER_PROGRAM
+                && !self.is_sealed(edited.base)
                 && !(on_zeros && len > JOURNALED_ON_ZEROS)
             {
                 journaled += len;
@@ -185,10 +197,15 @@ impl Store {
     }
 
     fn checkpoint(&self, writer: &mut Writer) -> io::Result<()> {
+        self.checkpoint_with(writer, &[])
+    }
+
+    /// `moves` gives new slots to sectors that have no patches.
+    fn checkpoint_with(&self, writer: &mut Writer, moves: &[(SectorRoot, Slot)]) -> io::Result<()> {
         let mut made = Vec::new();
         writer.salts += 1;
         let salt = salt(&writer.entropy, writer.journal.salt(), writer.salts);
-        let staged = self.stage(salt, &mut made);
+        let staged = self.stage(salt, moves, &mut made);
         let (settled, index_len) = staged.inspect_err(|_| self.slots.remove(made.drain(..)))?;
         self.disk.publish(index::NAME).inspect_err(|_| {
             writer.in_doubt = true;
@@ -207,9 +224,15 @@ impl Store {
     }
 
     /// Writes all that a checkpoint needs space for. Returns the new slots and the index's length.
-    fn stage(&self, salt: Salt, made: &mut Vec<Slot>) -> io::Result<(BTreeMap<SectorRoot, Slot>, u64)> {
+    fn stage(
+        &self,
+        salt: Salt,
+        moves: &[(SectorRoot, Slot)],
+        made: &mut Vec<Slot>,
+    ) -> io::Result<(BTreeMap<SectorRoot, Slot>, u64)> {
         let catalog = self.catalog.read();
-        let settled = self.settle(&catalog, made)?;
+        let mut settled = self.settle(&catalog, made)?;
+        settled.extend(moves.iter().copied());
         let len = self.index(&catalog, &settled, salt).stage(&*self.disk)?;
         Ok((settled, len))
     }

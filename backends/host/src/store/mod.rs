@@ -9,6 +9,7 @@ mod index;
 mod journal;
 mod ledger;
 mod reserve;
+mod sealed;
 mod slots;
 mod tier;
 
@@ -29,6 +30,8 @@ use self::index::Index;
 use self::journal::{Journal, Salt};
 use self::ledger::Ledger;
 use self::reserve::Reserve;
+pub use self::sealed::SealPlan;
+pub(crate) use self::sealed::answer as answer_snap;
 use self::slots::{DATA_START, IMAGE_SIZE, Slots, tree_of_bytes, tree_of_hashes};
 pub(crate) use self::tier::Tier;
 use crate::disk::Disk;

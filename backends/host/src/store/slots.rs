@@ -14,8 +14,10 @@ use sectorfs_mdm::machine::Patch;
 use sectorfs_mdm::merkle::{SectorTree, zero_sector};
 use sectorfs_mdm::{Hash, PAGE_SIZE, SECTOR_SIZE};
 
+use super::OpenError;
 use super::catalog::Image;
 use super::ledger::Ledger;
+use super::sealed::Shelf;
 use crate::disk::{Disk, File};
 
 pub(super) const FOLDER: &str = "sectors";
@@ -27,18 +29,32 @@ pub(super) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
 /// Well under the usual limit of 1,024 open files.
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-/// Names a sector file.
+/// Marks the slots that are in a replica.
+const SEALED: u64 = 1 << 63;
+
+/// Names a sector file, or a piece of a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Slot(u64);
 
 impl Slot {
+    pub(super) fn in_replica(number: u64, piece: usize) -> Self {
+        Self(SEALED | number << 2 | piece as u64)
+    }
+
+    pub(super) fn is_sealed(self) -> bool {
+        self.0 & SEALED != 0
+    }
+
     /// The name of its file, and of its object in a bucket.
     pub(super) fn label(self) -> String {
         format!("{:016x}", self.0)
     }
 
     pub(super) fn from_label(label: &str) -> Option<Self> {
-        u64::from_str_radix(label, 16).ok().map(Self).filter(|slot| slot.label() == label)
+        u64::from_str_radix(label, 16)
+            .ok()
+            .map(Self)
+            .filter(|slot| slot.label() == label && !slot.is_sealed())
     }
 
     fn name(self) -> String {
@@ -62,17 +78,16 @@ pub(super) struct Slots {
     open: Mutex<LruCache<Slot, Arc<dyn File>>>,
     /// Kept only beside a bucket.
     pub(super) ledger: Option<Ledger>,
+    pub(super) shelf: Shelf,
 }
 
 impl Slots {
     /// Also returns the slots that have a file.
-    pub(super) fn open(disk: Arc<dyn Disk>) -> io::Result<(Self, Vec<Slot>)> {
+    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Vec<Slot>), OpenError> {
         let names = disk.list(FOLDER)?;
         let found = names.iter().filter_map(|name| Slot::from_label(name)).collect();
-        Ok((
-            Self { disk, next: AtomicU64::new(0), open: Mutex::new(LruCache::new(OPEN_FILES)), ledger: None },
-            found,
-        ))
+        let (open, shelf) = (Mutex::new(LruCache::new(OPEN_FILES)), Shelf::open(disk.clone())?);
+        Ok((Self { disk, next: AtomicU64::new(0), open, ledger: None, shelf }, found))
     }
 
     /// Keeps new slots above `slot`.
@@ -89,7 +104,7 @@ impl Slots {
 
     /// Whether the file may be changed in place. If so, that counts as a write to it.
     pub(super) fn may_change(&self, slot: Slot) -> bool {
-        self.ledger.as_ref().is_none_or(|ledger| ledger.rewrite(slot))
+        !slot.is_sealed() && self.ledger.as_ref().is_none_or(|ledger| ledger.rewrite(slot))
     }
 
     /// Puts back a file that was evicted. One call at a time.
@@ -105,6 +120,9 @@ impl Slots {
     /// A range of an image.
     pub(super) fn read(&self, image: &Image, range: Range<usize>) -> io::Result<Vec<u8>> {
         let mut data = match image.slot {
+            Some(slot) if slot.is_sealed() => {
+                self.shelf.read((slot.0 & !SEALED) >> 2, (slot.0 & 3) as usize, range.clone())?
+            }
             Some(slot) if !range.is_empty() => self.file(slot)?.read(range.start as u64, range.len())?,
             _ => Vec::new(),
         };
@@ -115,7 +133,9 @@ impl Slots {
 
     /// An image up to its last written byte.
     pub(super) fn read_all(&self, image: &Image) -> io::Result<Patch> {
-        let stored = image.slot.map_or(Ok(0), |slot| self.file(slot)?.size())? as usize;
+        let size =
+            |slot: Slot| if slot.is_sealed() { Ok(IMAGE_SIZE as u64) } else { self.file(slot)?.size() };
+        let stored = image.slot.map_or(Ok(0), size)? as usize;
         let len = image.patches.iter().map(Patch::end).fold(stored, usize::max).min(IMAGE_SIZE);
         Ok(Patch { offset: 0, data: self.read(image, 0..len)?.into() })
     }
@@ -161,7 +181,7 @@ impl Slots {
 
     /// Gives up slots that nothing names, here and in the bucket.
     pub(super) fn remove(&self, slots: impl IntoIterator<Item = Slot>) {
-        for slot in slots {
+        for slot in slots.into_iter().filter(|slot| !slot.is_sealed()) {
             if self.ledger.as_ref().is_none_or(|ledger| ledger.freed(slot)) {
                 self.unlink(slot);
             }

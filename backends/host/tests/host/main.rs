@@ -8,6 +8,8 @@ mod network;
 mod programs;
 mod proofs;
 mod revisions;
+#[cfg(feature = "sealing")]
+mod sealed;
 mod seaweed;
 mod storage;
 mod support;

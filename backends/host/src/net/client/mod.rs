@@ -102,6 +102,10 @@ impl Host for RemoteHost {
         self.call(Call::Contracts { renter }).await
     }
 
+    async fn snap(&self, request: Bytes) -> Result<Bytes, Fault> {
+        self.call(Call::Snap { request }).await
+    }
+
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         request.check_limits()?;
         let steps = request.instructions.len();

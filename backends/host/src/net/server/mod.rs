@@ -130,6 +130,7 @@ impl Service {
             Call::Form { offer } => self.form(offer).await?.to_bytes(),
             Call::Revision { contract } => self.host.revision(contract).await?.to_bytes(),
             Call::Contracts { renter } => self.host.contracts(renter).await?.to_bytes(),
+            Call::Snap { request } => self.host.snap(request).await?.to_bytes(),
             Call::Execute { request } => {
                 let receipt = self.host.execute(request, caller).await?;
                 self.metrics.commits.add(receipt.committed.iter().len());

@@ -98,13 +98,18 @@ impl Tier {
         })
     }
 
+    /// Tells the uploader that slots may have been freed other than by a commit.
+    pub(crate) fn wake(&self) {
+        self.changed.notify_one();
+    }
+
     fn ledger(&self) -> &Ledger {
         self.store.slots.ledger.as_ref().expect("a store that is opened with a bucket has a ledger")
     }
 
     /// The image's slot, if only the bucket has it. Such an image has no patches.
     fn evicted(&self, image: &Image) -> Option<Slot> {
-        image.slot.filter(|slot| !self.ledger().lock().files.contains_key(slot))
+        image.slot.filter(|slot| !slot.is_sealed() && !self.ledger().lock().files.contains_key(slot))
     }
 
     pub(crate) async fn read(
