@@ -15,6 +15,7 @@ use sectorfs_mdm::{
     Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode, Offer,
     Output, Program, PublicKey, Receipt, Request, Revision, SecretKey, SectorRoot, Signature, SignedRevision,
 };
+use sectorfs_snap::protocol::{self, Answer, Ask};
 
 use crate::ledger::Ledger;
 use crate::{Error, Terms, Trace};
@@ -229,6 +230,14 @@ impl Client {
             trace.record(contract, program, result.as_ref());
         }
         result
+    }
+
+    /// Asks about sealed sectors, as the renter of `contract`. The answer is not checked.
+    pub(crate) async fn snap(&self, contract: ContractId, ask: Ask) -> Result<Answer, Fault> {
+        let request = protocol::Request::new(&self.renter.key, contract, ask).to_bytes();
+        let answer = self.in_time(self.host.snap(request.into())).await?;
+        Answer::from_bytes(answer)
+            .map_err(|error| dishonest(format!("its answer cannot be decoded: {error}")))
     }
 
     async fn in_time<T>(&self, request: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
