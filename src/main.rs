@@ -17,6 +17,15 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     let cli = cli::Cli::parse();
+    if let cli::Command::Host(cli::Host::Serve(arguments)) = &cli.command
+        && let Some((name, value)) = commands::sealing_environment(arguments)
+    {
+        #[allow(unsafe_code)]
+        // SAFETY: no other thread has been started, so nothing reads the environment meanwhile.
+        unsafe {
+            std::env::set_var(name, value);
+        }
+    }
     terminal::start_logging();
     // A host's commit blocks its thread, so even one core needs a second.
     let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 16));

@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use sectorfs_host::SealPlan;
 use sectorfs_linkfile::KeyName;
 use sectorfs_mdata::{Action, ObjectId, ParseError, User};
 use sectorfs_mdm::{ContractId, PublicKey};
@@ -81,6 +82,20 @@ pub(crate) enum Command {
     /// Fetch a link without a mount, and print where it was saved
     #[command(after_help = "Example:\n  sectorfs get sia://LINK --peer nas:9984")]
     Get(Get),
+    /// Have each host of a link keep it in a replica of its own. Needs the `sealing` feature
+    #[command(after_help = "Example:\n  sectorfs seal sia://LINK")]
+    Seal {
+        /// One of those in `share --list`
+        link: String,
+    },
+    /// Challenge a sealed link's replicas, and report each host. Needs the `sealing` feature
+    #[command(after_help = "Example:\n  sectorfs audit sia://LINK --json")]
+    Audit {
+        /// One that `seal` has sealed
+        link: String,
+        #[command(flatten)]
+        report: Report,
+    },
     /// Make and change public objects that several keys can write, under mdata/NAME.TAG
     #[command(
         subcommand,
@@ -214,7 +229,8 @@ pub(crate) struct Get {
 pub(crate) enum Host {
     /// Run a host until signalled, and print its KEY@ADDR
     #[command(
-        after_help = "Example:\n  sectorfs host serve --dir /srv/sectorfs --listen 0.0.0.0:9984 --allow KEY"
+        after_help = "Examples:\n  sectorfs host serve --dir /srv/sectorfs --listen 0.0.0.0:9984 --allow KEY\n  \
+                      sectorfs host serve --dir /srv/sectorfs --allow KEY --sealed 8"
     )]
     Serve(Serve),
     /// Add a host. It takes the place of a removed one, or stands by as a spare
@@ -245,6 +261,9 @@ pub(crate) struct Serve {
     /// Keep sectors in an S3-compatible store, with settings from the AWS_* variables
     #[arg(long, value_name = "s3://BUCKET/PREFIX")]
     pub(crate) store: Option<String>,
+    /// Keep N sealed sectors, each with room for 12 MiB of links. Needs the `sealing` feature
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=SealPlan::MAX_SECTORS))]
+    pub(crate) sealed: Option<u64>,
     /// The most that all contracts may hold together, such as 500GiB
     #[arg(long, value_name = "SIZE")]
     pub(crate) capacity: Option<Size>,

@@ -17,8 +17,10 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use sectorfs_linkfile::Link;
+use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
+pub(crate) use self::serve::sealing_environment;
 pub(crate) use self::share::left_out;
 use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
 use crate::home::Home;
@@ -37,6 +39,15 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Share(arguments) => share::run(&home()?, arguments).await,
         Command::Unshare { link } => {
             ask(Request::Links(LinkRequest::Unshare { link: Link::pasted(&link)?.file_name() })).await
+        }
+        Command::Seal { link } => {
+            require_sealing()?;
+            ask(Request::Links(LinkRequest::Seal { link: Link::pasted(&link)?.file_name() })).await
+        }
+        Command::Audit { link, report } => {
+            require_sealing()?;
+            let link = Link::pasted(&link)?.file_name();
+            ask(Request::Links(LinkRequest::Audit { link, json: report.json })).await
         }
         Command::Get(arguments) => get::run(&home()?, arguments).await,
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,

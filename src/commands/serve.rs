@@ -1,12 +1,14 @@
 //! `host serve`.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use sectorfs_host::disk::RealDisk;
 use sectorfs_host::net::{Limits, Server};
-use sectorfs_host::{Bucket, LocalHost, Options};
+use sectorfs_host::{Bucket, LocalHost, Options, SealPlan};
 use sectorfs_renter::Task;
+use sectorfs_snap::{Params, require_sealing};
 use tokio::net::TcpListener;
 
 use crate::cli::Serve;
@@ -14,7 +16,23 @@ use crate::keys::random;
 use crate::service::Reply;
 use crate::terminal;
 
+/// In the host's folder: what sealing can make again.
+const SCRATCH: &str = "scratch";
+const PARENT_CACHE: &str = "FIL_PROOFS_PARENT_CACHE";
+
+/// The variable to set so that `filecoin-proofs` keeps its graph in the host's folder, not under /var/tmp.
+pub(crate) fn sealing_environment(arguments: &Serve) -> Option<(&'static str, PathBuf)> {
+    let is_unset = std::env::var_os(PARENT_CACHE).is_none_or(|value| value.is_empty());
+    (arguments.sealed.is_some() && is_unset)
+        .then(|| (PARENT_CACHE, arguments.dir.join(SCRATCH).join("parents")))
+}
+
 pub(super) async fn run(arguments: Serve) -> Result<Reply> {
+    if arguments.sealed.is_some() {
+        require_sealing()?;
+        // The library keeps paths as text.
+        ensure!(arguments.dir.to_str().is_some(), "`--sealed` needs a `--dir` whose path is UTF-8");
+    }
     super::raise_file_limit();
     let bucket = arguments.store.as_deref().map(Bucket::from_env).transpose()?;
     let listener = listen(&arguments.listen).await?;
@@ -30,6 +48,10 @@ pub(super) async fn run(arguments: Serve) -> Result<Reply> {
     limits.connections = arguments.connections.unwrap_or(limits.connections);
     let (server, stop) =
         (Server::new(host.clone(), arguments.allow.iter().copied(), limits)?, super::stop_signal()?);
+    if let Some(sectors) = arguments.sealed {
+        let plan = SealPlan { sectors, params: Params::FIP, scratch: arguments.dir.join(SCRATCH) };
+        host.keep_sealed(plan).context("cannot start sealing")?;
+    }
 
     if arguments.allow.is_empty() {
         tracing::warn!(

@@ -9,5 +9,6 @@ mod mdata;
 mod posix;
 mod programs;
 mod remote;
+mod sealing;
 mod weave;
 mod xattrs;

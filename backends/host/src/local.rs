@@ -15,8 +15,8 @@ use tokio::task::JoinSet;
 
 use crate::disk::Disk;
 use crate::locks::{Lock, Locks};
-use crate::vault::Vault;
 use crate::store::{self, OpenError, SealPlan, Store, Tier};
+use crate::vault::Vault;
 use crate::{Bucket, blocking};
 
 /// Most bytes that a commit writes and still counts as small.

@@ -18,4 +18,4 @@ pub use format::{
 };
 pub use pack::pack_folder;
 pub use read::{Cursor, Linkfile, Links};
-pub use share::{Catalog, Depth, Finding, Published, Share, Shares, Shelf, Swept};
+pub use share::{Catalog, Depth, Finding, Published, Share, Shares, Shelf, Swept, Verdict};

@@ -13,8 +13,8 @@ use sectorfs_host::blocking;
 use sectorfs_mdm::merkle::{self, RootTree};
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Cause, Fault, Hash, Instruction, MAX_INSTRUCTIONS, MAX_ROOTS_PER_READ, PAGE_SIZE, PriceTable, Program,
-    Revision, SECTOR, SECTOR_SIZE, SectorRoot,
+    Cause, ContractId, Fault, Hash, Instruction, MAX_INSTRUCTIONS, MAX_ROOTS_PER_READ, PAGE_SIZE, PriceTable,
+    Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
 };
 
 use crate::{Client, Task};
@@ -92,6 +92,11 @@ impl SectorSet {
     /// Its host.
     pub fn client(&self) -> &Client {
         &self.client
+    }
+
+    /// The contract that holds the sectors, once there are any.
+    pub fn contract(&self) -> ContractId {
+        self.client.contract_id(label())
     }
 
     /// What the host has signed for, asked afresh.
@@ -201,7 +206,7 @@ impl SectorSet {
 
     /// A host that has gone back in time is taken as it is: what it lost shows as missing sectors.
     async fn revision(&self) -> Result<Option<Revision>, Fault> {
-        let contract = self.client.contract_id(label());
+        let contract = self.contract();
         let mut answer = self.client.revision(contract).await;
         if answer.as_ref().is_err_and(|fault| fault.cause == Cause::Revision) {
             self.client.renter.ledger.forget(contract);

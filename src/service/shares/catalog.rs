@@ -20,6 +20,7 @@ fn path(shelf: Shelf) -> [&'static [u8]; 2] {
         Shelf::Manifests => [b"links", b"manifests"],
         Shelf::Clones => [b"links", b"clones"],
         Shelf::Keys => [b"links", b"keys"],
+        Shelf::Seals => [b"links", b"seals"],
     }
 }
 

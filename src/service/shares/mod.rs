@@ -2,6 +2,7 @@
 
 mod catalog;
 mod clone;
+mod sealing;
 
 use std::sync::Arc;
 
@@ -42,6 +43,13 @@ pub(crate) enum LinkRequest {
     Unshare {
         link: String,
     },
+    Seal {
+        link: String,
+    },
+    Audit {
+        link: String,
+        json: bool,
+    },
     /// The export goes out through the pipe.
     Get {
         link: String,
@@ -69,7 +77,7 @@ pub(crate) enum Source {
 
 impl LinkRequest {
     pub(super) fn only_reads(&self) -> bool {
-        matches!(self, Self::List { .. } | Self::Get { .. } | Self::ExportKey { .. })
+        matches!(self, Self::List { .. } | Self::Audit { .. } | Self::Get { .. } | Self::ExportKey { .. })
     }
 
     pub(super) fn stores(&self) -> bool {
@@ -121,6 +129,8 @@ impl Service {
             }
             LinkRequest::List { json } => Ok(list(&self.shares.list().await?, json)),
             LinkRequest::Unshare { link } => self.unshare(&link.parse()?).await,
+            LinkRequest::Seal { link } => self.seal(&link.parse()?, progress).await,
+            LinkRequest::Audit { link, json } => self.audit(&link.parse()?, json, progress).await,
             LinkRequest::Get { link, peers } => {
                 let (link, links) =
                     (link.parse()?, self.shares.links().with_peers(self.hosts.peers(&peers).await));

@@ -45,11 +45,19 @@ impl Host {
         self.kill();
         (self.process, self.pinned) = serve(&self.scratch, self.address(), &self.arguments);
     }
+
+    /// The same, with more arguments from now on.
+    #[cfg(feature = "sealing")]
+    pub(crate) fn restart_adding(&mut self, arguments: &[&str]) {
+        self.arguments.extend(arguments.iter().map(ToString::to_string));
+        self.restart();
+    }
 }
 
 fn serve(scratch: &Home, listen: &str, arguments: &[String]) -> (Process, String) {
     let mut command = scratch.command(&["host", "serve", "--dir", "host", "--listen", listen]);
-    command.args(arguments).stdout(Stdio::piped());
+    // Cargo sets this variable, which a user's host does not have.
+    command.args(arguments).env_remove("FIL_PROOFS_PARENT_CACHE").stdout(Stdio::piped());
     let mut process = Process::spawn(command, scratch.scratch("host.log"));
     let line = BufReader::new(process.child.stdout.take().unwrap()).lines().next();
     let pinned = line.expect("the host did not start").unwrap();

@@ -15,6 +15,8 @@ pub enum Shelf {
     Clones,
     /// Link keys, by name.
     Keys,
+    /// The commitments of a sealed share, by host and link.
+    Seals,
 }
 
 /// A private, trusted store of named records. A name is a file name.

@@ -8,6 +8,7 @@ mod catalog;
 mod manifest;
 mod publish;
 mod repair;
+mod seal;
 mod sweep;
 
 use std::collections::{HashMap, HashSet};
@@ -22,6 +23,7 @@ pub use self::catalog::{Catalog, Shelf};
 use self::manifest::Manifest;
 pub use self::publish::Published;
 pub use self::repair::{Depth, Finding};
+pub use self::seal::Verdict;
 pub use self::sweep::Swept;
 use crate::{Error, KeyName, Link, LinkKey, Links};
 

@@ -1,4 +1,4 @@
-//! Removing the sectors and clones that no share needs.
+//! Removing the sectors, clones and commitments that no share needs.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Weak;
@@ -42,6 +42,7 @@ impl Shares {
         for clone in self.catalog.names(Shelf::Clones).await?.iter().filter(|clone| !names.contains(*clone)) {
             self.catalog.remove(Shelf::Clones, clone).await?;
         }
+        self.sweep_seals(&names).await?;
         let sweep = |host| self.sweep_host(host, wanted.get(&Client::key(host)));
         let mut swept = Swept::default();
         for (host, outcome) in hosts.iter().zip(join_all(hosts.iter().map(sweep)).await) {

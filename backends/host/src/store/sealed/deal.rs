@@ -163,6 +163,9 @@ impl Store {
         match (coming, care.failing) {
             (true, false) => Ok(None),
             (true, true) => Err(refusal(Cause::Storage, "the host fails to seal sectors; its log says why")),
+            (false, _) if entries.is_empty() => {
+                Err(refusal(Cause::Full, "the host seals nothing; it needs `host serve --sealed N`"))
+            }
             (false, _) => Err(refusal(
                 Cause::Full,
                 format!(
