@@ -13,6 +13,6 @@ mod rest;
 mod session;
 mod turns;
 
-pub use areas::{Sources, drive_inode};
+pub use areas::{Sources, drive_inode, holds_contracts};
 pub use options::Options;
 pub use session::{MountError, Mounted, check_ready, mount, unmount};

@@ -1,12 +1,13 @@
 //! `get`. The mount reads the link if there is one, since it alone can reach the embedded host. Otherwise
 //! this process does, and needs no key of its own and no drive. Files are always written here.
 
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use sectorfs_host::blocking;
-use sectorfs_host::disk::RealDisk;
+use sectorfs_host::disk::{Disk, File};
 use sectorfs_linkfile::{Error, Extractor, Link, LinkKey, Links, Target};
 use sectorfs_mdm::SecretKey;
 use sectorfs_renter::{Progress, Renter};
@@ -24,7 +25,7 @@ pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
     let link = Link::pasted(&arguments.link)?;
     let target = match arguments.output {
         None => Target::Inside("".into()),
-        Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(std::io::stdout())),
+        Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(io::stdout())),
         Some(path) if path.as_os_str().as_bytes().ends_with(b"/") && path.is_dir() => Target::Inside(path),
         Some(path) => Target::Path(path),
     };
@@ -70,14 +71,13 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
         bail!("there is no host to ask; name one that has the link with --peer HOST:PORT");
     }
     // Reading takes no contract, so any key will do.
-    let state =
-        RealDisk::open(&home.state()).with_context(|| format!("cannot open {}", home.state().display()))?;
     let hosts = Hosts::new(
         home.clone(),
-        Renter::new(SecretKey::from_seed(&random()), config.terms(), Arc::new(state), None)?,
+        Renter::new(SecretKey::from_seed(&random()), config.terms(), Arc::new(NoState), None)?,
     );
     let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await);
-    let _lock = addresses.contains(&Address::Embedded).then_some(lock);
+    // The embedded host has a lock of its own, which may last as long as the process. So must this one.
+    std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let export = service::export(&links, link, key, pipes.outgoing, &progress);
     control::watching(&progress, export, |stage, done, total| meter.show(stage, done, total)).await
@@ -89,5 +89,38 @@ async fn key_for(home: &Home, link: &Link) -> Result<Option<LinkKey>> {
         Err(error) if error.is::<NoDrive>() => Err(Error::NoKey(name.clone()).into()),
         Ok(reply) if reply.failed => bail!("{}", reply.notes.trim_start_matches("sectorfs: ")),
         reply => Ok(Some(reply?.results.parse()?)),
+    }
+}
+
+/// A reader's state folder, which is empty and takes nothing. The home's own is for one process at a time.
+struct NoState;
+
+impl Disk for NoState {
+    fn open(&self, _: &str) -> io::Result<Arc<dyn File>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn create(&self, _: &str) -> io::Result<Arc<dyn File>> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn remove(&self, _: &str) -> io::Result<()> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn list(&self, _: &str) -> io::Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn sync_folder(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn free(&self) -> io::Result<u64> {
+        Ok(0)
     }
 }

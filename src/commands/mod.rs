@@ -1,6 +1,7 @@
 //! What each command does.
 
 mod daemon;
+mod exclusions;
 mod exec;
 mod get;
 mod init;

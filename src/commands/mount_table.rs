@@ -25,12 +25,17 @@ pub(super) fn find(dir: &Path) -> Result<Option<Entry>> {
     // A dead mount cannot be resolved, but the folder that holds it can.
     let beside = || Some(dir.parent()?.canonicalize().ok()?.join(dir.file_name()?));
     let Some(point) = dir.canonicalize().ok().or_else(beside) else { return Ok(None) };
+    Ok(all()?.into_iter().find(|entry| entry.point == point))
+}
+
+/// Every sectorfs mount, the latest first.
+pub(super) fn all() -> Result<Vec<Entry>> {
     let table = std::fs::read("/proc/self/mounts").context("cannot read the mount table")?;
     let entry = |line: &[u8]| match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
         [home, point, b"fuse.sectorfs", ..] => Some(Entry { point: unescape(point), home: unescape(home) }),
         _ => None,
     };
-    Ok(table.rsplit(|&byte| byte == b'\n').filter_map(entry).find(|entry| entry.point == point))
+    Ok(table.rsplit(|&byte| byte == b'\n').filter_map(entry).collect())
 }
 
 /// The table writes a space and the like as a backslash and three octal digits.

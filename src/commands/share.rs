@@ -1,15 +1,17 @@
 //! The command's half of `share` and of the link keys. Files are read here, with the user's own rights.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufRead, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
+use sectorfs_host::blocking;
 use sectorfs_linkfile::{Attributes, KeyName, Kind, LinkKey, Metadata, pack_folder};
 use zeroize::Zeroizing;
 
+use super::exclusions::Exclusions;
 use crate::cli::Share;
 use crate::control::{self, Connection, Pipes};
 use crate::home::{Home, MAX_TEXT, read_text};
@@ -17,8 +19,8 @@ use crate::service::{LinkRequest, NoDrive, Reply, Request, Source};
 use crate::terminal;
 use crate::units::count;
 
-/// Writes the content, and returns how many special files it left out.
-type Content = Box<dyn FnOnce(&mut dyn Write) -> Result<u64> + Send>;
+/// Writes the content, and returns notes on what it left out.
+type Content = Box<dyn FnOnce(&mut dyn Write) -> Result<String> + Send>;
 
 pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
     let Some(path) = arguments.path else {
@@ -37,14 +39,28 @@ pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
     if let Some(inode) = drive_inode(home, &path).await {
         return control::ask(home, request(Source::Drive { name, inode })).await;
     }
+    let exclusions = if path == Path::new("-") {
+        await_input();
+        Exclusions::default()
+    } else {
+        Exclusions::under(&path, home)?
+    };
     let (attributes, size, content) =
-        open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        open(&path, exclusions).with_context(|| format!("cannot read {}", path.display()))?;
     let (source, (ours, theirs)) =
         (Source::Pipe { metadata: Metadata::new(&name, attributes).to_json(), size }, Pipes::pair());
     let (reply, poured) =
         tokio::join!(control::ask_with(home, request(source), theirs), ours.outgoing.pour(content));
-    let (skipped, reply) = (poured.context("nothing was shared")?, reply?);
-    Ok(Reply { notes: left_out(skipped.unwrap_or(0)) + &reply.notes, ..reply })
+    let (notes, reply) = (poured.context("nothing was shared")?, reply?);
+    Ok(Reply { notes: notes.unwrap_or_default() + &reply.notes, ..reply })
+}
+
+/// A command that feeds this one may need the home first, so that is not taken until input comes.
+fn await_input() {
+    if !io::stdin().is_terminal() {
+        // An error comes again when the content is read.
+        let _ = blocking(|| io::stdin().lock().fill_buf().map(drop));
+    }
 }
 
 /// What to say of the special files in a shared folder.
@@ -88,12 +104,12 @@ async fn drive_inode(home: &Home, path: &Path) -> Option<u64> {
 }
 
 /// A source's attributes, its size if that is known, and its content.
-fn open(path: &Path) -> Result<(Attributes, u64, Content)> {
+fn open(path: &Path, mut exclusions: Exclusions) -> Result<(Attributes, u64, Content)> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
     let (stream, path) = (Attributes::new(Kind::File, 0o644, now, 0), path.to_owned());
     if path == Path::new("-") {
         let copy = |out: &mut dyn Write| {
-            io::copy(&mut io::stdin(), out).context("cannot read standard input").map(|_| 0)
+            io::copy(&mut io::stdin(), out).context("cannot read standard input").map(|_| String::new())
         };
         return Ok((stream, 0, Box::new(copy)));
     }
@@ -101,14 +117,20 @@ fn open(path: &Path) -> Result<(Attributes, u64, Content)> {
     let stat = file.metadata()?;
     match Attributes::of(&stat) {
         Some(attributes) if stat.is_dir() => {
-            Ok((attributes, 0, Box::new(move |out| Ok(pack_folder(&path, out)?.len() as u64))))
+            let pack = move |out: &mut dyn Write| {
+                let special = pack_folder(&path, out, &mut |path, stat| exclusions.covers(path, stat))?;
+                Ok(exclusions.notes + &left_out(special.len() as u64))
+            };
+            Ok((attributes, 0, Box::new(pack)))
         }
         None if std::os::unix::fs::FileTypeExt::is_char_device(&stat.file_type()) => {
             bail!("it is a device that may never end; pipe what you want of it into `sectorfs share -`")
         }
         attributes => {
             let copy = move |out: &mut dyn Write| {
-                io::copy(&mut file, out).with_context(|| format!("cannot read {}", path.display())).map(|_| 0)
+                io::copy(&mut file, out)
+                    .with_context(|| format!("cannot read {}", path.display()))
+                    .map(|_| String::new())
             };
             Ok((attributes.unwrap_or(stream), stat.len(), Box::new(copy)))
         }

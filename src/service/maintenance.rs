@@ -53,7 +53,7 @@ impl Service {
         let verdict = match problems.iter().any(|problem| problem.path.is_some()) {
             _ if !failed => "no damage".to_owned(),
             true if findings.len() as u64 == report.problem_count => format!(
-                "{}. Run `sectorfs repair`, and unshare what that cannot rebuild",
+                "{}. Run `sectorfs repair`. For what that cannot rebuild, share the original again, or unshare it",
                 count(report.problem_count, "problem")
             ),
             true => format!(

@@ -1,7 +1,7 @@
 //! Sharing and reading links: the commands, the mount, and real hosts.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -9,7 +9,7 @@ use std::process::Stdio;
 use nix::libc::{EIO, EKEYREJECTED, ENOENT, ENOKEY, EROFS};
 use nix::sys::signal::Signal;
 
-use crate::harness::{Home, Host, MIB, eventually, failed, noise, sh, succeeded};
+use crate::harness::{Home, Host, MIB, SECTORFS, eventually, failed, noise, sh, succeeded};
 
 /// A well-formed link to a sector that nobody has.
 const ABSENT: &str = "6d9FEwEuCvuitqTQ4uPjbH2cjAaHJZ8Pihnnzdjg5p8Bf6cdcjL6Zxk1mb";
@@ -44,6 +44,26 @@ fn errno(path: PathBuf) -> i32 {
 
 fn sector_files(host: &Path) -> Vec<PathBuf> {
     fs::read_dir(host.join("sectors")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+/// Damages the three sectors of a 1-of-1 share of `data`.
+fn damage(host: &mut Host, data: &[u8]) {
+    host.process.signal(Signal::SIGTERM);
+    host.process.wait();
+    // Only the public sectors have the content in the clear.
+    let mut damaged = 0;
+    for path in sector_files(&host.scratch.scratch("host")) {
+        let (mut bytes, starts) = (fs::read(&path).unwrap(), [0, 3_345_408, 3_345_408 + 4 * MIB]);
+        if let Some(at) =
+            bytes.chunks(64).position(|segment| starts.iter().any(|&at| *segment == data[at..at + 64]))
+        {
+            (0..bytes.len() - 64 * at).step_by(4096).for_each(|offset| bytes[64 * at + offset] ^= 1);
+            fs::write(path, bytes).unwrap();
+            damaged += 1;
+        }
+    }
+    assert_eq!(damaged, 3);
+    host.restart();
 }
 
 fn freed(home: &Home) -> u64 {
@@ -114,6 +134,7 @@ fn a_folder_is_one_link_from_inside_the_drive_or_outside() {
     assert_eq!(home.ok(&["get", &link, "-o", "mnt/drive/copy"]), "mnt/drive/copy");
     assert_eq!(sh(&mount.drive("copy"), DESCRIBE), expected);
     assert!(home.fails(&["get", &link]).contains("exists"));
+    assert!(home.fails(&["get", &link, "-o", "tree", "--force"]).contains("`-o tree/`"));
 
     let again = home.ok(&["share", "mnt/sia/tree/deep/7", "--name", "tree"]);
     assert_eq!(sh(&mount.point, "ls sia; cat 'sia/tree (2)'"), "tree\ntree (2)\n7");
@@ -130,7 +151,7 @@ fn an_encrypted_link_needs_its_key_which_the_phrase_recovers() {
     let ((home, hosts), data, friend) = (on_hosts(1, "1-of-1"), noise(3, 5 * MIB), Home::new());
     assert!(
         failed(&home.run_with_input(&["share", "-", "--key", "team"], &data))
-            .contains("no link key named `team`")
+            .contains("`sectorfs key new team`")
     );
     home.ok(&["key", "new", "team"]);
     assert!(home.fails(&["key", "new", "team"]).contains("already"));
@@ -173,22 +194,7 @@ fn repair_rebuilds_a_damaged_share_from_its_private_clone() {
     fs::write(mount.drive("f"), "changed").unwrap();
     home.ok(&["gc"]);
     mount.unmount();
-    hosts[0].process.signal(Signal::SIGTERM);
-    hosts[0].process.wait();
-    // Only the public sectors have the content in the clear.
-    let mut damaged = 0;
-    for path in sector_files(&hosts[0].scratch.scratch("host")) {
-        let (mut bytes, starts) = (fs::read(&path).unwrap(), [0, 3_345_408, 3_345_408 + 4 * MIB]);
-        if let Some(at) =
-            bytes.chunks(64).position(|segment| starts.iter().any(|&at| *segment == data[at..at + 64]))
-        {
-            (0..bytes.len() - 64 * at).step_by(4096).for_each(|offset| bytes[64 * at + offset] ^= 1);
-            fs::write(path, bytes).unwrap();
-            damaged += 1;
-        }
-    }
-    assert_eq!(damaged, 3);
-    hosts[0].restart();
+    damage(&mut hosts[0], &data);
     assert!(home.fails(&["check"]).contains(&format!("sia/{}", bare(&link))));
     Home::new().fails(&["get", &link, "--peer", hosts[0].address()]);
     home.ok(&["repair"]);
@@ -249,4 +255,70 @@ fn gc_cleans_up_after_a_share_that_is_killed_or_whose_mount_is() {
     home.ok(&["check"]);
     assert!(fs::read(mount.point.join(&link)).unwrap() == kept);
     assert!(home.fails(&["share", "missing"]).contains("cannot read missing"));
+}
+
+#[test]
+fn sharing_the_original_again_mends_its_sectors() {
+    let ((home, mut hosts), data) = (on_hosts(1, "1-of-1"), noise(8, 9 * MIB));
+    fs::write(home.scratch("f"), &data).unwrap();
+    let link = home.ok(&["share", "f"]);
+    damage(&mut hosts[0], &data);
+    assert!(home.fails(&["check"]).contains("share the original again"));
+    assert_eq!(home.ok(&["share", "f"]), link);
+    home.ok(&["check"]);
+    assert!(fetch(&link, &hosts) == data);
+}
+
+#[test]
+fn the_home_and_mounts_are_never_shared() {
+    let (home, reader) = (Home::new(), Home::new());
+    let share_all = |name: &str| {
+        let (output, copy) = (home.run_with_input(&["share", "."], b""), reader.scratch(name));
+        home.ok(&["get", &succeeded(&output), "-o", copy.to_str().unwrap()]);
+        (sh(&copy, "ls -A"), String::from_utf8(output.stderr).unwrap())
+    };
+    fs::write(home.scratch("f"), "public").unwrap();
+    let (names, notes) = share_all("from a new home");
+    assert!(names == "f" && notes.contains("Left out ./home: "), "{names} {notes}");
+
+    let _mount = home.mount();
+    sh(&home.scratch(""), "ln home/key twin; ln -s home alias");
+    let (names, notes) = share_all("mounted");
+    assert_eq!(names, "alias\nf\nmount.log");
+    assert!(notes.contains("./mnt: it is a sectorfs mount") && notes.contains("./twin: "), "{notes}");
+    for path in ["home", "home/key", "alias/", "alias/host/sectors", "twin"] {
+        assert!(home.fails(&["share", path]).contains("secret key"), "{path}");
+    }
+    for path in ["mnt", "mnt/drive/..", "mnt/contracts"] {
+        assert!(home.fails(&["share", path]).contains("share `drive/`"), "{path}");
+    }
+    assert_eq!(home.ok(&["share", "--list"]).lines().count(), 2);
+}
+
+#[test]
+fn a_get_from_remote_hosts_leaves_the_home_to_others() {
+    let ((home, hosts), data) = (on_hosts(1, "1-of-1"), noise(9, 12 * MIB));
+    let link = succeeded(&home.run_with_input(&["share", "-"], &data));
+    let mut stalled = home.command(&["get", &link, "-o", "-"]).stdout(Stdio::piped()).spawn().unwrap();
+    stalled.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    home.ok(&["get", &link]);
+    home.mount().unmount();
+    assert!(stalled.wait_with_output().unwrap().stdout == data[1..]);
+
+    let command = format!("timeout 120 {SECTORFS} --home home");
+    let pipe = format!("(sleep 0.5; {command} get {link} -o -) | {command} share - --name copy");
+    assert!(fetch(&sh(&home.scratch(""), &pipe), &hosts) == data);
+}
+
+#[test]
+fn an_unshare_without_a_quorum_can_be_run_again() {
+    let (home, mut hosts) = on_hosts(2, "1-of-2");
+    home.configure("write_timeout = 5");
+    let _mount = home.mount();
+    let link = succeeded(&home.run_with_input(&["share", "-"], b"regretted"));
+    hosts[0].kill();
+    assert!(home.fails(&["unshare", &link]).contains("still readable"));
+    hosts[0].restart();
+    eventually("it is unshared", || home.run_with_input(&["unshare", &link], b"").status.success());
+    assert!(Home::new().fails(&[vec!["get", &link], peers(&hosts)].concat()).contains("no host has"));
 }

@@ -10,10 +10,18 @@ use nix::libc::{O_NOFOLLOW, O_NONBLOCK};
 
 use crate::{Attributes, Error, FolderWriter, Kind};
 
-/// Writes the folder at `path` to `out`. Returns the devices, pipes and sockets that it left out.
-pub fn pack_folder(path: &Path, out: &mut dyn Write) -> Result<Vec<PathBuf>, Error> {
+/// Whether an entry is to be left out. It has no metadata if that cannot be read.
+type Exclude<'a> = dyn FnMut(&Path, Option<&fs::Metadata>) -> bool + 'a;
+
+/// Writes the folder at `path` to `out`, without the entries that `exclude` picks. Returns the devices,
+/// pipes and sockets, which it leaves out too.
+pub fn pack_folder(
+    path: &Path,
+    out: &mut dyn Write,
+    exclude: &mut Exclude<'_>,
+) -> Result<Vec<PathBuf>, Error> {
     let mut skipped = Vec::new();
-    folder(path, None, out, &mut skipped)?;
+    folder(path, None, out, exclude, &mut skipped)?;
     Ok(skipped)
 }
 
@@ -21,6 +29,7 @@ fn folder(
     path: &Path,
     parent: Option<&FolderWriter>,
     out: &mut dyn Write,
+    exclude: &mut Exclude<'_>,
     skipped: &mut Vec<PathBuf>,
 ) -> Result<u64, Error> {
     let names = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
@@ -30,13 +39,17 @@ fn folder(
     let (mut writer, mut total) = (FolderWriter::new(parent, names.iter().map(|name| name.as_bytes()))?, 0);
     for name in &names {
         let path = path.join(name);
-        let stat = fs::symlink_metadata(&path).map_err(Error::on("read", &path))?;
+        let stat = fs::symlink_metadata(&path);
+        if exclude(&path, stat.as_ref().ok()) {
+            continue;
+        }
+        let stat = stat.map_err(Error::on("read", &path))?;
         let Some(attributes) = Attributes::of(&stat) else {
             skipped.push(path);
             continue;
         };
         let size = match attributes.kind {
-            Kind::Folder => folder(&path, Some(&writer), out, skipped)?,
+            Kind::Folder => folder(&path, Some(&writer), out, exclude, skipped)?,
             Kind::Symlink => symlink(&path, out).map_err(Error::on("read", &path))?,
             Kind::File => file(&path, stat.len(), out).map_err(Error::on("read", &path))?,
         };

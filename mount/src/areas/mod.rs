@@ -60,6 +60,11 @@ pub fn drive_inode(number: u64) -> Option<Ino> {
     (Node(number).area() == DRIVE).then_some(Ino(number))
 }
 
+/// Whether this `st_ino` in a mount is that of the top folder or of `contracts/`.
+pub fn holds_contracts(number: u64) -> bool {
+    [TOP_FOLDER, Node::new(CONTRACTS, 0)].contains(&Node(number))
+}
+
 /// What a mount shows.
 #[derive(Clone)]
 #[non_exhaustive]

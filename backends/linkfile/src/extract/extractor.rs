@@ -46,8 +46,11 @@ fn out_of_order() -> Error {
 }
 
 fn taken(path: &Path) -> Error {
-    let path = path.display();
-    Error::Refused(format!("{path} exists; name another path with -o, or replace a file with --force"))
+    let (is_folder, path) = (path.is_dir(), path.display());
+    Error::Refused(match is_folder {
+        true => format!("the folder {path} exists; save inside it with `-o {path}/`, or name another path"),
+        false => format!("{path} exists; name another path with -o, or replace a file with --force"),
+    })
 }
 
 impl Extractor {

@@ -110,7 +110,7 @@ impl FromStr for Link {
             [version, ..] if version != VERSION && [PLAIN_SIZE, SEALED_SIZE].contains(&bytes.len()) => {
                 return Err(match body.len() == characters {
                     true => mistyped(format!("or else it has the unknown version {version}")),
-                    false => Error::Version("the link", version.into()),
+                    false => Error::Version("the link, unless it is mistyped,", version.into()),
                 });
             }
             _ if bytes.len() == size => {}

@@ -5,11 +5,13 @@
 //! that no manifest names, and [`Shares::sweep`] removes those.
 
 mod catalog;
+mod holder;
 mod manifest;
 mod publish;
 mod repair;
 mod seal;
 mod sweep;
+mod unshare;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -87,17 +89,6 @@ impl Shares {
     /// The roots of a share's sectors on each of its hosts, the leading sector first.
     pub async fn sectors(&self, link: &Link) -> Result<Vec<(PublicKey, Vec<SectorRoot>)>, Error> {
         Ok(self.manifest(&link.file_name()).await?.ok_or_else(not_shared)?.holdings())
-    }
-
-    /// Ends a share, and frees those of its sectors on `hosts` that no other share has.
-    pub async fn unshare(&self, link: &Link, hosts: &[Client]) -> Result<Swept, Error> {
-        let (_alone, name) = (self.changing.lock().await, link.file_name());
-        if !self.catalog.names(Shelf::Manifests).await?.contains(&name) {
-            return Err(not_shared());
-        }
-        self.catalog.remove(Shelf::Manifests, &name).await?;
-        self.listed.lock().remove(&name);
-        self.sweep_locked(hosts).await
     }
 
     /// The key with this name.

@@ -10,9 +10,10 @@ use futures::stream::FuturesOrdered;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use sectorfs_mdm::SectorRoot;
-use sectorfs_renter::{Client, Progress, Redundancy, Sector, SectorSet, Task};
+use sectorfs_renter::{Client, Progress, Redundancy, Sector, Task};
 use tokio::sync::Semaphore;
 
+use super::holder::Holder;
 use super::manifest::{Manifest, is_stored};
 use super::{Pins, Share, Shares, compute};
 use crate::format::{Cipher, Coding, Index, Layout, Sialink, Stripe, random};
@@ -34,7 +35,7 @@ pub struct Published {
 /// The hosts of a share that is being made.
 struct Placing {
     /// By column. There may be fewer than the columns.
-    sets: Vec<Arc<SectorSet>>,
+    holders: Vec<Arc<Holder>>,
     quorum: usize,
     failures: Mutex<BTreeMap<usize, String>>,
     pins: Arc<Pins>,
@@ -42,20 +43,24 @@ struct Placing {
 
 impl Placing {
     /// Runs `work` for each host that has not failed yet.
-    async fn on_each<W>(&self, work: impl Fn(usize, Arc<SectorSet>) -> W) -> Result<(), Error>
+    async fn on_each<W>(&self, work: impl Fn(usize, Arc<Holder>) -> W) -> Result<(), Error>
     where
         W: Future<Output = Result<(), sectorfs_mdm::Fault>>,
     {
         let columns: Vec<usize> =
-            (0..self.sets.len()).filter(|column| !self.failures.lock().contains_key(column)).collect();
-        let outcomes = join_all(columns.iter().map(|&column| work(column, self.sets[column].clone()))).await;
+            (0..self.holders.len()).filter(|column| !self.failures.lock().contains_key(column)).collect();
+        let outcomes =
+            join_all(columns.iter().map(|&column| work(column, self.holders[column].clone()))).await;
         let mut failures = self.failures.lock();
         for (column, fault) in
             columns.into_iter().zip(outcomes).filter_map(|(column, done)| Some((column, done.err()?)))
         {
-            failures.insert(column, format!("host {}: {}", self.sets[column].client().name(), fault.detail));
+            failures.insert(
+                column,
+                format!("host {}: {}", self.holders[column].set.client().name(), fault.detail),
+            );
         }
-        if self.sets.len() - failures.len() < self.quorum {
+        if self.holders.len() - failures.len() < self.quorum {
             let reasons: String = failures.values().map(|reason| format!("; {reason}")).collect();
             return Err(Error::Unavailable(format!("a share needs {} of the hosts{reasons}", self.quorum)));
         }
@@ -65,9 +70,9 @@ impl Placing {
     /// Stores one sector for each column.
     async fn put(&self, sectors: Vec<Sector>) -> Result<(), Error> {
         self.pins.lock().extend(sectors.iter().map(Sector::root));
-        let add = |column: usize, set: Arc<SectorSet>| {
+        let add = |column: usize, holder: Arc<Holder>| {
             let sector = sectors[column].clone();
-            async move { if is_stored(&sector.root()) { set.add(&sector).await } else { Ok(()) } }
+            async move { if is_stored(&sector.root()) { holder.store(&sector).await } else { Ok(()) } }
         };
         self.on_each(add).await
     }
@@ -133,6 +138,13 @@ impl<S: Stream<Item = Result<Bytes, Error>> + Unpin> Input<S> {
     }
 }
 
+fn suggest_new_key(error: Error) -> Error {
+    match &error {
+        Error::NoKey(name) => Error::Refused(format!("{error}, or make it with `sectorfs key new {name}`")),
+        _ => error,
+    }
+}
+
 impl Shares {
     /// Publishes `content` on `hosts`, one piece of each chunk on each. A quorum of them must take it.
     /// With `key`, it is encrypted. An error in `content` publishes nothing.
@@ -146,7 +158,7 @@ impl Shares {
     ) -> Result<Published, Error> {
         let (mut block, total) = (metadata.encode()?, redundancy.total());
         let cipher = match key {
-            Some(name) => Some(Cipher::new(&self.key(name).await?, random())),
+            Some(name) => Some(Cipher::new(&self.key(name).await.map_err(suggest_new_key)?, random())),
             None => None,
         };
         cipher.iter().for_each(|cipher| cipher.metadata(&mut block));
@@ -189,12 +201,20 @@ impl Shares {
     /// Finds out, before any content is read, whether the share could be kept.
     async fn engage(&self, hosts: &[Client], redundancy: Redundancy) -> Result<Arc<Placing>, Error> {
         self.catalog.confirm().await?;
-        let sets = hosts.iter().take(redundancy.total()).map(|host| self.set(host)).collect();
-        let placing =
-            Placing { sets, quorum: redundancy.quorum(), failures: Mutex::default(), pins: Arc::default() };
+        let holders =
+            hosts.iter().take(redundancy.total()).map(|host| Holder::new(self.set(host)).map(Arc::new));
+        let holders = join_all(holders).await;
+        let placing = Placing {
+            holders,
+            quorum: redundancy.quorum(),
+            failures: Mutex::default(),
+            pins: Arc::default(),
+        };
         self.pins.lock().retain(|pins| pins.strong_count() > 0);
         self.pins.lock().push(Arc::downgrade(&placing.pins));
-        placing.on_each(|_, set| async move { set.roots().await.map(drop) }).await?;
+        placing
+            .on_each(|_, holder| std::future::ready(holder.failure.lock().clone().map_or(Ok(()), Err)))
+            .await?;
         Ok(Arc::new(placing))
     }
 }

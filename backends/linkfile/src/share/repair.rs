@@ -3,16 +3,15 @@
 //! A rebuilt sector is sent only if it has the root that the manifest names. A column moves to another
 //! host only once that host has all of it.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::Arc;
 
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
-use parking_lot::Mutex;
-use sectorfs_mdm::{Cause, Fault, SectorRoot};
-use sectorfs_renter::{Client, Progress, Sector, SectorSet};
+use sectorfs_mdm::SectorRoot;
+use sectorfs_renter::{Client, Progress, Sector};
 
+use super::holder::Holder;
 use super::manifest::{Manifest, is_stored};
 use super::{Share, Shares, Shelf, compute};
 use crate::format::{Index, Stripe};
@@ -41,61 +40,6 @@ pub struct Finding {
     pub detail: String,
     /// Whether the hosts that were examined have too little for it to be read.
     pub is_unreadable: bool,
-}
-
-/// A host under examination.
-struct Holder {
-    set: Arc<SectorSet>,
-    signed: HashSet<SectorRoot>,
-    /// Once it has failed, it is asked nothing more.
-    failure: Mutex<Option<Fault>>,
-}
-
-impl Holder {
-    async fn new(set: Arc<SectorSet>) -> Self {
-        let roots = set.roots().await;
-        Self { set, failure: Mutex::new(roots.as_ref().err().cloned()), signed: roots.unwrap_or_default() }
-    }
-
-    fn is_up(&self) -> bool {
-        self.failure.lock().is_none()
-    }
-
-    async fn has(&self, root: SectorRoot, spans: &[Range<u64>], depth: Depth) -> bool {
-        if !self.is_up() || !self.signed.contains(&root) || depth == Depth::Signed {
-            return self.is_up() && self.signed.contains(&root);
-        }
-        self.proves(root, spans).await
-    }
-
-    async fn proves(&self, root: SectorRoot, spans: &[Range<u64>]) -> bool {
-        let read = |span: &Range<u64>| self.set.client().read_sector(root, span.start, span.end - span.start);
-        let Some(fault) = join_all(spans.iter().map(read)).await.into_iter().find_map(Result::err) else {
-            return true;
-        };
-        if !matches!(fault.cause, Cause::Dishonest | Cause::Storage | Cause::NotFound) {
-            *self.failure.lock() = Some(fault);
-        }
-        false
-    }
-
-    /// A host keeps one copy for each root, so a damaged one has to go first.
-    async fn restore(&self, sector: &Sector, spans: &[Range<u64>]) -> bool {
-        let (root, was_damaged) = (sector.root(), self.signed.contains(&sector.root()));
-        let replace = async {
-            if was_damaged {
-                self.set.retain(|other| *other != root).await?;
-            }
-            self.set.add(sector).await
-        };
-        match replace.await {
-            Ok(()) => !was_damaged || self.proves(root, spans).await,
-            Err(fault) => {
-                *self.failure.lock() = Some(fault);
-                false
-            }
-        }
-    }
 }
 
 /// The work on one share.

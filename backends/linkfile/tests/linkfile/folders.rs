@@ -18,7 +18,7 @@ async fn get(world: &World, link: &Link, target: Target, replace: bool) -> Resul
 
 fn packed(path: &Path) -> Vec<u8> {
     let mut bytes = Vec::new();
-    pack_folder(path, &mut bytes).unwrap();
+    pack_folder(path, &mut bytes, &mut |_, _| false).unwrap();
     bytes
 }
 
@@ -45,7 +45,7 @@ async fn a_tree_comes_back_as_it_was() {
     fs::write(tree.join("é\n run"), "#!/bin/sh").unwrap();
     fs::set_permissions(tree.join("é\n run"), fs::Permissions::from_mode(0o4700)).unwrap();
     nix::unistd::mkfifo(&tree.join("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
-    assert_eq!(pack_folder(&tree, &mut Vec::new()).unwrap(), [tree.join("pipe")]);
+    assert_eq!(pack_folder(&tree, &mut Vec::new(), &mut |_, _| false).unwrap(), [tree.join("pipe")]);
     let bytes = packed(&tree);
     let link = world.share("copy", Kind::Folder, &bytes.clone().into()).await;
     let copy = get(&world, &link, Target::Inside(scratch.path().into()), false).await.unwrap();

@@ -37,7 +37,11 @@ fn a_wrong_link_is_told_apart_from_one_of_another_version() {
         ("sia://HFpP7QB2hMRpPSP5giWWVrKe8JKgNh3kbRTZafk27kXrEB3Gxaz51CAhRS1.nebulous", 220),
     ];
     for (text, version) in examples {
-        assert_eq!(Link::pasted(text), Err(Error::Version("the link", version)));
+        assert_eq!(Link::pasted(text), Err(Error::Version("the link, unless it is mistyped,", version)));
+    }
+    for at in 0..=LINK.len() {
+        let longer = format!("{}x{}", &LINK[..at], &LINK[at..]);
+        assert!(Link::pasted(&longer).unwrap_err().to_string().contains("mistyped"), "{longer}");
     }
     let (root, long) = (merkle::zero_sector().root(), "z".repeat(1 << 20));
     let impossible =

@@ -143,7 +143,8 @@ impl Catalog for Memory {
 
     async fn remove(&self, shelf: Shelf, name: &str) -> Result<(), Error> {
         self.records.lock().retain(|record| (record.0, &*record.1) != (shelf, name));
-        Ok(())
+        // Like a drive, it shows a removal that it could not commit.
+        self.confirm().await
     }
 
     async fn confirm(&self) -> Result<(), Error> {

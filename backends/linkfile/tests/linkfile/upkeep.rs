@@ -130,3 +130,28 @@ async fn a_damaged_manifest_frees_nothing_until_it_is_unshared() {
     assert!(world.check(world.hosts()).await[0].detail.contains("manifest"));
     assert_eq!(world.shares.unshare(&link, world.hosts()).await.unwrap().sectors, 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_unshare_that_fails_says_so_and_is_finished_by_the_next() {
+    let (world, data) = (World::new("1-of-2", 2), noise(10, 100));
+    let (link, kept) = (world.share("f", Kind::File, &data).await, world.share("g", Kind::File, &data).await);
+    let refusal = async |link| world.shares.unshare(link, world.hosts()).await.unwrap_err().to_string();
+    *world.catalog.is_stale.lock() = true;
+    for _ in 0..2 {
+        assert!(refusal(&link).await.contains("still readable until `sectorfs unshare` or `sectorfs gc`"));
+    }
+    *world.catalog.is_stale.lock() = false;
+    let root = world.shares.sectors(&kept).await.unwrap()[0].1[0];
+    let mistyped = link_text(root, 101, [8, 2]).parse().unwrap();
+    assert!(refusal(&mistyped).await.contains("not one of your shares"));
+    assert_eq!(world.read_at(&[0], &link).await.unwrap(), data);
+
+    world.remotes[1].wire.lock().is_down = true;
+    assert_eq!(world.shares.unshare(&link, world.hosts()).await.unwrap().sectors, 1);
+    assert!(refusal(&link).await.contains("reaches host h1"));
+    world.remotes[1].wire.lock().is_down = false;
+    assert_eq!(world.shares.unshare(&link, world.hosts()).await.unwrap().sectors, 1);
+    assert_eq!(world.open(&link).await.err(), Some(Error::NotFound));
+    assert!(refusal(&link).await.ends_with("shows"));
+    assert_eq!(world.read_at(&[1], &kept).await.unwrap(), data);
+}
