@@ -4,11 +4,14 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use sectorfs_host::disk::RealDisk;
 
 /// Most bytes in a file that a person writes, other than a program.
 pub(crate) const MAX_TEXT: u64 = 1 << 20;
+const HANDOVER: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct Home(PathBuf);
@@ -71,6 +74,20 @@ impl Home {
             Ok(()) => Ok(Some(Lock { _file: file })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).with_context(failed),
+        }
+    }
+}
+
+/// Opens `host/` or `state/` for whoever holds the home. The process that held it before may take a
+/// moment longer to let go of these.
+pub(crate) fn open_disk(path: &Path) -> io::Result<RealDisk> {
+    let start = Instant::now();
+    loop {
+        match RealDisk::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && start.elapsed() < HANDOVER => {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            opened => return opened,
         }
     }
 }

@@ -8,7 +8,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
-use sectorfs_host::disk::RealDisk;
 use sectorfs_host::net::RemoteHost;
 use sectorfs_mdm::{Host, PublicKey};
 use sectorfs_renter::{Client, Renter};
@@ -183,7 +182,7 @@ impl Hosts {
                 options.inline_commits = true;
                 let open = || {
                     anyhow::Ok(LocalHost::open(
-                        Arc::new(RealDisk::open(&self.home.host())?),
+                        Arc::new(home::open_disk(&self.home.host())?),
                         random(),
                         options,
                     )?)

@@ -76,11 +76,8 @@ impl Meter {
         }
         let bar = self.0.get_or_insert_with(ProgressBar::no_length);
         if bar.message() != stage || done < bar.position() {
-            let template = if total == 0 {
-                "{spinner} {msg}"
-            } else {
-                "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left"
-            };
+            let template =
+                if total == 0 { "{spinner} {msg}" } else { "{msg} {wide_bar} {bytes}/{total_bytes}" };
             bar.set_style(
                 ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
             );

@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_drive::Drive;
-use sectorfs_host::disk::RealDisk;
 use sectorfs_renter::{Access, Client, Error, Objects, Redundancy, Renter, Task, Trace, Volume};
 
 use super::Service;
 use crate::config::Config;
-use crate::home::{Home, Lock};
+use crate::home::{Home, Lock, open_disk};
 use crate::hosts::{Address, Hosts};
 use crate::keys::{self, Phrase, RESTORE};
 use crate::terminal;
@@ -72,8 +71,8 @@ impl Opening {
 
     pub(crate) fn with_phrase(home: &Home, _: &Lock, phrase: Phrase, trace: Option<Trace>) -> Result<Self> {
         let config = Config::load(home)?;
-        let state = RealDisk::open(&home.state())
-            .with_context(|| format!("cannot open {}", home.state().display()))?;
+        let state =
+            open_disk(&home.state()).with_context(|| format!("cannot open {}", home.state().display()))?;
         let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
         Ok(Self { home: home.clone(), config, phrase, hosts: Arc::new(Hosts::new(home.clone(), renter)) })
     }

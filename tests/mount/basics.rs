@@ -145,6 +145,7 @@ fn snapshots_are_read_only_and_outlive_gc() {
     fs::write(mount.drive("file"), &data).unwrap();
     fs::write(mount.drive("junk"), noise(2, 20 * MIB)).unwrap();
     fs::remove_file(mount.drive("junk")).unwrap();
+    eventually("the kernel has let go of it", || home.status()["files"] == 1);
     home.ok(&["snapshot", "create", "before"]);
     assert!(home.fails(&["snapshot", "create", "before"]).contains("exists"));
     fs::remove_file(mount.drive("file")).unwrap();
@@ -186,4 +187,15 @@ fn an_unmount_from_outside_ends_the_process_after_any_number_of_requests() {
         sectorfs_mount::unmount(&mount.point, true).unwrap();
         assert!(mount.process.wait().success());
     }
+}
+
+#[test]
+fn commands_in_an_unmounted_home_take_turns() {
+    let home = Home::new();
+    home.ok(&["snapshot", "create", "only"]);
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| (0..8).for_each(|_| assert_eq!(home.ok(&["snapshot", "list"]), "only")));
+        }
+    });
 }

@@ -66,6 +66,9 @@ impl Drive {
     pub async fn create_snapshot(&self, name: &[u8]) -> Result<Snapshot, Error> {
         check_name(name)?;
         self.store.admit().await?;
+        // Or it would keep the blocks of files that were just deleted, and that nothing can reach.
+        self.store.reap_released().await;
+        drop(self.store.reaping.write().await);
         let rooting = self.store.rooting.lock().await;
         self.store.checkpoint(&rooting).await?;
         let create = |txn: &mut Txn<'_>| {
