@@ -17,10 +17,10 @@ def cpu_ticks(fs: Sectorfs) -> int:
 
 
 def report(fs: Sectorfs, label: str, live: int) -> None:
-    """Wait until the mount has used no processor time for five seconds."""
+    """Wait until the mount has used no processor time for long enough to have come to rest."""
     before = -1
     while before != (before := cpu_ticks(fs)):
-        time.sleep(5)
+        time.sleep(11)
     used = int(run("du", "-sB1", fs.store / "host").split()[0])
     print(
         f"{label:24} live {live / MIB:5.0f} MiB, on disk {used / MIB:5.0f} MiB, "
