@@ -184,6 +184,7 @@ fn of_guests_racing_for_a_name_only_one_is_told_that_it_won() {
     }
     owner.ok(&["mdata", "deny", id, "anyone", "insert"]);
     owner.ok(&["mdata", "allow", id, "anyone", "update"]);
+    eventually("the guest may update", || within(&mounts[0], id, "stat -c %a a") == "644");
     let save = "vim -Nu NONE -i NONE -es -c 's/.*/saved/' -c wq a; ls -A | xargs; cat a";
     assert_eq!(within(&mounts[0], id, save), "a b c d e\nsaved");
 }
