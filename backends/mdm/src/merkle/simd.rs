@@ -1,7 +1,8 @@
 //! BLAKE2b-256 of many 65-byte messages at once, one in each 64-bit lane.
 //!
 //! The fixed length is what makes it fast: there is one compression with a constant start, and seven
-//! of its sixteen message words are zero, so their additions compile away.
+//! of its sixteen message words are zero, so their additions compile away. What is left is one long
+//! chain of dependent steps, so with AVX-512's 32 registers two groups of messages take turns.
 #![allow(unsafe_code)]
 
 use super::kernel::{Block, Digest};
@@ -25,7 +26,12 @@ impl Simd {
 
     pub(super) fn hash_blocks(self, prefix: u8, blocks: &[Block], digests: &mut [Digest]) {
         if self.avx512 {
-            // SAFETY: `available` made this value only after detecting AVX-512F.
+            let ((pairs, blocks), (pair_digests, digests)) = (blocks.as_chunks(), digests.as_chunks_mut());
+            for (pair, digests) in pairs.iter().zip(pair_digests) {
+                // SAFETY: `available` made this value only after detecting AVX-512F.
+                unsafe { avx512::hash_two(prefix, pair, digests) };
+            }
+            // SAFETY: as above.
             in_groups(blocks, digests, |blocks, digests| unsafe { avx512::hash(prefix, blocks, digests) });
         } else {
             // SAFETY: `available` made this value only after detecting AVX2.
@@ -50,6 +56,9 @@ fn in_groups<const N: usize>(
         rest_digests.copy_from_slice(&out[..rest.len()]);
     }
 }
+
+/// The message words that 65 bytes reach into.
+const WORDS: usize = 9;
 
 const IV: [u64; 8] = [
     0x6a09_e667_f3bc_c908,
@@ -76,75 +85,95 @@ const START: [u64; 16] = {
     v
 };
 
-/// Runs one step of four mixes side by side, so that their latencies overlap.
+/// Four mixes. The compiler would put the message word's addition on the critical path, and finish one
+/// group before it starts the other. `pin` keeps the order that is written here.
 macro_rules! half_round {
-    ($v:ident, $m:ident, $(($a:literal $b:literal $c:literal $d:literal: $x:literal $y:literal))*) => {
-        $($v[$a] = add(add($v[$a], $m[$x]), $v[$b]);)*
-        $($v[$d] = ror32(xor($v[$d], $v[$a]));)*
-        $($v[$c] = add($v[$c], $v[$d]);)*
-        $($v[$b] = ror24(xor($v[$b], $v[$c]));)*
-        $($v[$a] = add(add($v[$a], $m[$y]), $v[$b]);)*
-        $($v[$d] = ror16(xor($v[$d], $v[$a]));)*
-        $($v[$c] = add($v[$c], $v[$d]);)*
-        $($v[$b] = ror63(xor($v[$b], $v[$c]));)*
-    };
-}
-
-macro_rules! rounds {
-    ($v:ident, $m:ident, $([$s0:literal $s1:literal $s2:literal $s3:literal $s4:literal $s5:literal $s6:literal
-        $s7:literal $s8:literal $s9:literal $sa:literal $sb:literal $sc:literal $sd:literal $se:literal
-        $sf:literal])*) => {$(
-        half_round!($v, $m, (0 4 8 12: $s0 $s1) (1 5 9 13: $s2 $s3) (2 6 10 14: $s4 $s5) (3 7 11 15: $s6 $s7));
-        half_round!($v, $m, (0 5 10 15: $s8 $s9) (1 6 11 12: $sa $sb) (2 7 8 13: $sc $sd) (3 4 9 14: $se $sf));
+    ($v:ident, $m:ident, [$(($a:literal $b:literal $c:literal $d:literal: $x:literal $y:literal))*]) => {$(
+        $v[$a] = add(if $x < WORDS { pin(add($v[$a], $m[$x])) } else { $v[$a] }, $v[$b]);
+        $v[$d] = ror32(xor($v[$d], $v[$a]));
+        $v[$c] = add($v[$c], $v[$d]);
+        $v[$b] = ror24(xor($v[$b], $v[$c]));
+        $v[$a] = add(if $y < WORDS { pin(add($v[$a], $m[$y])) } else { $v[$a] }, $v[$b]);
+        $v[$d] = ror16(xor($v[$d], $v[$a]));
+        $v[$c] = add($v[$c], $v[$d]);
+        $v[$b] = pin(ror63(xor($v[$b], $v[$c])));
     )*};
 }
 
-/// The four digest words of each lane, from the prefix and the eight words of its block.
+macro_rules! in_turn {
+    ([$($v:ident $m:ident)*], $mixes:tt) => { $(half_round!($v, $m, $mixes);)* };
+}
+
+macro_rules! rounds {
+    ($groups:tt, $([$s0:literal $s1:literal $s2:literal $s3:literal $s4:literal $s5:literal $s6:literal
+        $s7:literal $s8:literal $s9:literal $sa:literal $sb:literal $sc:literal $sd:literal $se:literal
+        $sf:literal])*) => {$(
+        in_turn!($groups, [(0 4 8 12: $s0 $s1) (1 5 9 13: $s2 $s3) (2 6 10 14: $s4 $s5) (3 7 11 15: $s6 $s7)]);
+        in_turn!($groups, [(0 5 10 15: $s8 $s9) (1 6 11 12: $sa $sb) (2 7 8 13: $sc $sd) (3 4 9 14: $se $sf)]);
+    )*};
+}
+
+/// For each group, the four digest words of its lanes, from the prefix and the eight words of their
+/// blocks. A group comes with names for its working vector and its message.
 macro_rules! compress {
-    ($prefix:ident, $words:ident) => {{
-        let mut m = [splat(0); 16];
-        m[0] = splat($prefix.into());
-        for i in 0..8 {
-            m[i] = xor(m[i], shl8($words[i]));
-            m[i + 1] = shr56($words[i]);
-        }
-        let mut v = [splat(0); 16];
-        for i in 0..16 {
-            v[i] = splat(START[i]);
-        }
-        rounds!(v, m,
+    ($prefix:ident, $($v:ident $m:ident = $words:expr),*) => {{
+        $(
+            let (words, mut $v, mut $m) = ($words, [splat(0); 16], [splat(0); 16]);
+            $m[0] = splat($prefix.into());
+            for i in 0..8 {
+                $m[i] = xor($m[i], shl8(words[i]));
+                $m[i + 1] = shr56(words[i]);
+            }
+            for i in 0..16 {
+                $v[i] = splat(START[i]);
+            }
+        )*
+        rounds!([$($v $m)*],
             [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15] [14 10 4 8 9 15 13 6 1 12 0 2 11 7 5 3]
             [11 8 12 0 5 2 15 13 10 14 3 6 7 1 9 4] [7 9 3 1 13 12 11 14 2 6 5 10 4 0 15 8]
             [9 0 5 7 2 4 10 15 14 1 11 12 6 8 3 13] [2 12 6 10 0 11 8 3 4 13 7 5 15 14 1 9]
             [12 5 1 15 14 13 4 10 0 7 6 3 9 2 8 11] [13 11 7 14 12 1 3 9 5 0 15 4 8 6 2 10]
             [6 15 14 9 11 3 0 8 12 2 13 7 1 4 10 5] [10 2 8 4 7 6 1 5 15 11 9 14 3 12 13 0]
             [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15] [14 10 4 8 9 15 13 6 1 12 0 2 11 7 5 3]);
-        let mut digest = [splat(0); 4];
-        for i in 0..4 {
-            digest[i] = xor(splat(START[i]), xor(v[i], v[i + 8]));
-        }
-        digest
+        [$({
+            let mut digest = [splat(0); 4];
+            for i in 0..4 {
+                digest[i] = xor(splat(START[i]), xor($v[i], $v[i + 8]));
+            }
+            digest
+        }),*]
     }};
 }
 
 /// Names an instruction set's lane operations for `compress!`.
 macro_rules! operations {
-    ($feature:literal, $vector:ty, $($name:ident($($arg:ident: $type:ty),*) $body:block)*) => {$(
+    ($feature:literal, $register:ident, $($name:ident($($arg:ident: $type:ty),*) $body:block)*) => {
+        $(
+            #[inline]
+            #[target_feature(enable = $feature)]
+            fn $name($($arg: $type),*) -> V $body
+        )*
+
+        /// Has `a` computed as written, and at this point.
         #[inline]
         #[target_feature(enable = $feature)]
-        fn $name($($arg: $type),*) -> $vector $body
-    )*};
+        fn pin(mut a: V) -> V {
+            // SAFETY: it is no instruction, only a comment.
+            unsafe { std::arch::asm!("/* {0} */", inout($register) a, options(nomem, nostack, preserves_flags)) };
+            a
+        }
+    };
 }
 
 mod avx512 {
     use std::arch::x86_64::*;
     use std::mem::transmute;
 
-    use super::{Block, Digest, START};
+    use super::{Block, Digest, START, WORDS};
 
     type V = __m512i;
 
-    operations! { "avx512f", V,
+    operations! { "avx512f", zmm_reg,
         splat(x: u64) { _mm512_set1_epi64(x.cast_signed()) }
         add(a: V, b: V) { _mm512_add_epi64(a, b) }
         xor(a: V, b: V) { _mm512_xor_si512(a, b) }
@@ -171,13 +200,31 @@ mod avx512 {
         out
     }
 
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    fn load(blocks: &[Block; 8]) -> [V; 8] {
+        // SAFETY: both types are 512 plain bytes, and any bytes are valid in either.
+        shuffle(shuffle(shuffle(unsafe { transmute::<[Block; 8], [V; 8]>(*blocks) })))
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    fn store(words: [V; 4]) -> [Digest; 8] {
+        // SAFETY: both types are 256 plain bytes, and any bytes are valid in either.
+        unsafe { transmute::<[V; 4], [Digest; 8]>(shuffle(shuffle(words))) }
+    }
+
     #[target_feature(enable = "avx512f")]
     pub(super) fn hash(prefix: u8, blocks: &[Block; 8], digests: &mut [Digest; 8]) {
-        // SAFETY: both types are 512 plain bytes, and any bytes are valid in either.
-        let words = shuffle(shuffle(shuffle(unsafe { transmute::<[Block; 8], [V; 8]>(*blocks) })));
-        let digest = shuffle(shuffle(compress!(prefix, words)));
-        // SAFETY: both types are 256 plain bytes, and any bytes are valid in either.
-        *digests = unsafe { transmute::<[V; 4], [Digest; 8]>(digest) };
+        let [digest] = compress!(prefix, v m = load(blocks));
+        *digests = store(digest);
+    }
+
+    #[target_feature(enable = "avx512f")]
+    pub(super) fn hash_two(prefix: u8, blocks: &[Block; 16], digests: &mut [Digest; 16]) {
+        let (blocks, digests) = (blocks.as_chunks().0, digests.as_chunks_mut().0);
+        let [first, second] = compress!(prefix, v m = load(&blocks[0]), w n = load(&blocks[1]));
+        (digests[0], digests[1]) = (store(first), store(second));
     }
 }
 
@@ -185,11 +232,11 @@ mod avx2 {
     use std::arch::x86_64::*;
     use std::mem::transmute;
 
-    use super::{Block, Digest, START};
+    use super::{Block, Digest, START, WORDS};
 
     type V = __m256i;
 
-    operations! { "avx2", V,
+    operations! { "avx2", ymm_reg,
         splat(x: u64) { _mm256_set1_epi64x(x.cast_signed()) }
         add(a: V, b: V) { _mm256_add_epi64(a, b) }
         xor(a: V, b: V) { _mm256_xor_si256(a, b) }
@@ -224,9 +271,8 @@ mod avx2 {
         let [a, b, c, d] = unsafe { transmute::<[Block; 4], [[V; 2]; 4]>(*blocks) };
         let [w0, w1, w2, w3] = transpose([a[0], b[0], c[0], d[0]]);
         let [w4, w5, w6, w7] = transpose([a[1], b[1], c[1], d[1]]);
-        let words = [w0, w1, w2, w3, w4, w5, w6, w7];
-        let digest = transpose(compress!(prefix, words));
+        let [digest] = compress!(prefix, v m = [w0, w1, w2, w3, w4, w5, w6, w7]);
         // SAFETY: both types are 128 plain bytes, and any bytes are valid in either.
-        *digests = unsafe { transmute::<[V; 4], [Digest; 4]>(digest) };
+        *digests = unsafe { transmute::<[V; 4], [Digest; 4]>(transpose(digest)) };
     }
 }
