@@ -12,7 +12,6 @@ const PURPOSE: &str = "mdata entry";
 
 /// What an entry holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct Value {
     pub content: Bytes,
     pub version: u64,
@@ -20,7 +19,6 @@ pub struct Value {
 
 /// What to do to a key. The version is 0 for a key that was never used, and else its last plus one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum EntryAction {
     Ins { value: Value },
     Update { value: Value },
@@ -99,6 +97,13 @@ impl EntryAction {
     }
 }
 
+impl Slot {
+    /// What it counts for against [`MAX_SIZE`].
+    pub(crate) fn weight(&self, key: &[u8]) -> usize {
+        ENTRY_OVERHEAD + key.len() + self.len.unwrap_or(0)
+    }
+}
+
 fn successor(slot: Option<Slot>) -> u64 {
     slot.map_or(0, |slot| slot.version.saturating_add(1))
 }
@@ -109,7 +114,7 @@ pub fn check_batch<'a>(
     batch: &'a Batch,
 ) -> Result<(), Error> {
     let usage = |slots: &BTreeMap<&[u8], Slot>| {
-        let size = slots.iter().map(|(key, slot)| ENTRY_OVERHEAD + key.len() + slot.len.unwrap_or(0));
+        let size = slots.iter().map(|(key, slot)| slot.weight(key));
         (slots.values().filter(|slot| slot.len.is_some()).count(), size.sum::<usize>())
     };
     if batch.keys().any(|key| key.len() > MAX_KEY) {
@@ -131,7 +136,6 @@ pub fn check_batch<'a>(
 
 /// The latest action on a key, under its author's signature.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct Entry {
     pub key: Bytes,
     pub action: EntryAction,

@@ -10,7 +10,10 @@ use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::{Hash, PublicKey, SecretKey, Signature, encode_struct};
 
 use crate::shell::SignedChange;
-use crate::{Batch, Change, Entry, Error, ObjectId, Shell, Slot, Value, check_batch};
+use crate::{Batch, Change, Entry, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Slot, Value, check_batch};
+
+/// Most bytes in any state. Only a merge of copies that have diverged passes [`MAX_SIZE`].
+const MAX_MERGED_SIZE: usize = 4 * MAX_SIZE;
 
 const SEAL: &str = "mdata seal";
 const MUTATION: &str = "mdata mutation";
@@ -226,6 +229,7 @@ impl MutableData {
     /// Checks that this is the object `id`: the seal, each change, and that each entry was signed by a
     /// key that has had the right to. What it shares with the verified state `known` is not checked again.
     pub fn verify(&self, id: ObjectId, known: Option<&Self>) -> Result<(), Error> {
+        self.check_size()?;
         let (Manifest { shell, sealer, seal, .. }, known) =
             (&self.manifest, known.filter(|known| known.shell().id() == id));
         let seen = |entry: &Entry| known.is_some_and(|known| known.entries.get(&entry.key) == Some(entry));
@@ -238,6 +242,16 @@ impl MutableData {
             )
             && self.entries.values().all(|entry| seen(entry) || entry.is_signed(id));
         if is_sound { Ok(()) } else { Err(Error::InvalidSignature) }
+    }
+
+    /// Whoever seals a state can put anything in it, so this bound does not rest on [`Self::apply`].
+    fn check_size(&self) -> Result<(), Error> {
+        let weight = |(key, entry): (&Bytes, &Entry)| entry.action.slot().weight(key);
+        match self.entries.iter().map(weight).sum::<usize>() {
+            _ if self.entries.keys().any(|key| key.len() > MAX_KEY) => Err(Error::KeyTooLong),
+            size if size > MAX_MERGED_SIZE => Err(Error::DataTooLarge),
+            _ => Ok(()),
+        }
     }
 
     /// The entries of `other` that have a higher version than here. Only a host that went back to a backup
@@ -265,6 +279,7 @@ impl MutableData {
             let newer = by_key(merged.lacks(copy).cloned());
             merged.entries.extend(newer);
         }
+        merged.check_size()?;
         let mut shell = merged.manifest.shell;
         shell.push(SignedChange::new(owner, shell.id(), shell.version() + 1, Change::Order { host }))?;
         Ok(Self::sealed(shell, self.manifest.serial.saturating_add(1), merged.entries, owner))

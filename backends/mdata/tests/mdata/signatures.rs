@@ -1,3 +1,4 @@
+use sectorfs_mdata::Entry;
 use sectorfs_mdm::encoding::Encoding;
 
 use super::*;
@@ -22,18 +23,32 @@ fn no_byte_of_an_object_or_a_mutation_can_be_changed() {
     }
 }
 
+/// Has the ordering host seal `entries`, which are in order, under the shell of `object`.
+fn verify_sealed(object: &MutableData, entries: Vec<Entry>) -> Result<(), Error> {
+    let (shell, hashes) = (object.shell().clone(), entries.iter().map(Entry::hash).collect::<Vec<_>>());
+    let digest = Hash::of(&[&shell.to_bytes(), &1u64.to_bytes(), &hashes.to_bytes()]);
+    let seal = (key(HOST).public(), key(HOST).sign("mdata seal", &digest));
+    MutableData::from_bytes(((shell, 1u64), (seal, entries)).to_bytes())
+        .unwrap()
+        .verify(object.shell().id(), None)
+}
+
+#[test]
+fn a_merge_may_pass_the_limit_on_size_but_no_state_passes_four_times_that() {
+    let fork = |name| put(&object(), OWNER, name, vec![7; 1_000_000]).unwrap();
+    let forks = ["a", "b", "c", "d", "e"].map(fork);
+    let merge = |count| forks[0].hand_over(&key(OWNER), key(9).public(), &forks[..count]);
+    assert_eq!(merge(4).unwrap().verify(object().shell().id(), None), Ok(()));
+    assert_eq!(merge(5).err(), Some(Error::DataTooLarge));
+    let entries = forks.iter().flat_map(|fork| fork.signed_entries().values().cloned()).collect();
+    assert_eq!(verify_sealed(&object(), entries), Err(Error::DataTooLarge));
+}
+
 #[test]
 fn even_the_ordering_host_cannot_invent_an_entry() {
     let (closed, open) = (object(), grant(&object(), OWNER, User::Anyone, Action::Insert, true).unwrap());
     let entry = |by| put(&open, by, "k", "v").unwrap().signed_entries()[&b"k"[..]].clone();
-    let sealed = |entry: sectorfs_mdata::Entry| {
-        let shell = closed.shell().clone();
-        let digest = Hash::of(&[&shell.to_bytes(), &1u64.to_bytes(), &vec![entry.hash()].to_bytes()]);
-        let seal = (key(HOST).public(), key(HOST).sign("mdata seal", &digest));
-        MutableData::from_bytes(((shell, 1u64), (seal, vec![entry])).to_bytes())
-            .unwrap()
-            .verify(closed.shell().id(), None)
-    };
+    let sealed = |entry| verify_sealed(&closed, vec![entry]);
     assert_eq!(sealed(entry(OWNER)), Ok(()));
     assert_eq!(sealed(entry(HOST)), Err(Error::InvalidSignature));
     let mut altered = entry(OWNER);
