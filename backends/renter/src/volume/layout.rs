@@ -72,6 +72,8 @@ impl Shadow {
 pub(super) struct Plan {
     pub(super) program: Program,
     pub(super) placements: BTreeMap<SlabId, Option<Placed>>,
+    /// Slabs that it writes whole or frees. One that only grows or moves is as damaged as it was.
+    pub(super) renewed: Vec<SlabId>,
 }
 
 pub(super) struct Layout {
@@ -218,6 +220,7 @@ impl Layout {
     /// Writes a whole shard, in place of whatever the host has under that id.
     pub(super) fn put(&mut self, plan: &mut Plan, slab: Slab, shard: &Bytes) {
         assert_eq!(shard.len(), slab.len, "a host's first bytes of a slab start at its start");
+        plan.renewed.push(slab.id);
         let Some(old) = self.slabs.get(&slab.id).copied() else {
             if self.roots.len().is_multiple_of(GROUP) {
                 self.add_table(plan);
@@ -236,6 +239,7 @@ impl Layout {
     pub(super) fn free(&mut self, plan: &mut Plan, id: SlabId) {
         let Some(freed) = self.slabs.remove(&id) else { return };
         plan.placements.insert(id, None);
+        plan.renewed.push(id);
         let last = self.roots.len() - 1;
         let moved = self.entry(last).ok().and_then(|slab| self.slabs.get(&slab.id).copied());
         if let Some(moved) = moved {

@@ -34,6 +34,7 @@ const REBUILDS: usize = 3;
 /// A program that has committed.
 struct Done {
     placements: BTreeMap<SlabId, Option<Placed>>,
+    renewed: Vec<SlabId>,
     /// The generation that the host holds after it.
     holds: Option<u64>,
     bytes: u64,
@@ -329,7 +330,7 @@ impl Worker {
         }
         let replica = self.replica.clone();
         let revision = self.layout.seal(&plan, &self.prices, &replica.client.renter.terms)?;
-        let Plan { program, placements } = plan;
+        let Plan { program, placements, renewed } = plan;
         replica.facts().moving += usize::from(placements.values().any(Option::is_none));
         self.bytes_in_flight += program.data_len();
         self.in_flight.push_back(Task::spawn(async move {
@@ -338,7 +339,7 @@ impl Worker {
                 Cause::Revision => Fault::new(Cause::Busy, fault.detail),
                 _ => fault,
             })?;
-            Ok(Done { placements, holds, bytes: program.data_len() })
+            Ok(Done { placements, renewed, holds, bytes: program.data_len() })
         }));
         Ok(())
     }
@@ -365,15 +366,12 @@ impl Worker {
         let mut facts = self.replica.facts();
         facts.moving -= usize::from(done.placements.values().any(Option::is_none));
         for (id, placed) in done.placements {
-            let old = match placed {
+            match placed {
                 Some(placed) => facts.slabs.insert(id, placed),
                 None => facts.slabs.remove(&id),
             };
-            // A slab that only moved is as damaged as it was.
-            if old.zip(placed).is_none_or(|(old, placed)| old.position == placed.position) {
-                facts.damaged.remove(&id);
-            }
         }
+        facts.damaged.retain(|id| !done.renewed.contains(id));
         if let Some(holds) = done.holds {
             (facts.holds, facts.wants) = (Some(holds), Some(holds + 1));
         }
