@@ -10,7 +10,7 @@ use crate::Error;
 use crate::log::{MAX_BLOCK, Pointer};
 
 pub(crate) const CHUNK: u64 = MAX_BLOCK as u64;
-/// A chunk with this many pieces is rewritten as one block before it takes another.
+/// A chunk with this many pieces is rewritten before it takes another.
 pub(crate) const MAX_PIECES: usize = 32;
 
 /// `len` bytes of a block, from `skip` on, that lie at `start` in their chunk.
@@ -50,7 +50,7 @@ impl Piece {
 
 /// Pieces in order, none overlapping. What lies between them is a hole.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Chunk(pub(crate) SmallVec<[Piece; 2]>);
+pub(crate) struct Chunk(pub(crate) SmallVec<[Piece; 4]>);
 
 impl Chunk {
     /// The pieces inside `range`, cut to it.

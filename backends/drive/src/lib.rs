@@ -8,6 +8,7 @@
 mod background;
 mod check;
 mod chunk;
+mod data;
 mod drive;
 mod error;
 mod gc;

@@ -13,6 +13,8 @@ use sectorfs_renter::{Address, SlabId};
 use crate::Error;
 
 pub(crate) const MAX_BLOCK: usize = 64 << 10;
+/// A read fetches and decrypts whole blocks, so data that gains nothing from a large one is cut to this.
+const RAW_BLOCK: usize = 16 << 10;
 /// A large block is compressed only if one of a few samples of this size shrinks.
 const SAMPLE: usize = 1024;
 
@@ -104,6 +106,15 @@ impl<'a> Packed<'a> {
         let compressed = looks_compressible(plain).then(|| lz4_flex::block::compress(plain));
         let worthwhile = compressed.filter(|compressed| compressed.len() < plain.len() - plain.len() / 16);
         Self { bytes: worthwhile.map_or(Cow::Borrowed(plain), Cow::Owned), plain_len: plain.len() }
+    }
+
+    /// The blocks to store it as, if it is a file's data.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Packed<'_>> {
+        let compressed = self.bytes.len() < self.plain_len;
+        self.bytes.chunks(if compressed { MAX_BLOCK } else { RAW_BLOCK }).map(move |bytes| Packed {
+            bytes: bytes.into(),
+            plain_len: if compressed { self.plain_len } else { bytes.len() },
+        })
     }
 }
 

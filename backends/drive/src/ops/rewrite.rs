@@ -1,4 +1,4 @@
-//! Rewriting a chunk as one block, when it has too many pieces or keeps too many dead bytes alive.
+//! Rewriting a chunk in few pieces, when it has too many pieces or keeps too many dead bytes alive.
 
 use crate::chunk::{MAX_PIECES, Piece};
 use crate::key::Field;
@@ -39,13 +39,13 @@ impl Store {
             if kept.is_empty() || current(txn)? != chunk || txn.get(ino, &Field::Inode.key(ino))?.is_none() {
                 return Ok(());
             }
-            let (mut inode, mut skip) = (txn.inode(ino)?, 0);
-            let block = txn.log().write(&packed);
-            let piece = |&(start, end): &(usize, usize)| {
-                skip += end - start;
-                Piece { start, len: end - start, skip: skip - (end - start), block }
-            };
-            let pieces: Vec<Piece> = islands.iter().map(piece).collect();
+            let (mut inode, mut pieces, mut from) = (txn.inode(ino)?, Vec::new(), 0);
+            let written = txn.log().write_data(0, &packed);
+            for &(start, end) in &islands {
+                let in_place = |piece: Piece| Piece { start: piece.start - from + start, ..piece };
+                pieces.extend(written.within(from..from + end - start).map(in_place));
+                from += end - start;
+            }
             txn.splice(&mut inode, index, chunk.clone(), 0..MAX_BLOCK, &pieces);
             txn.set_inode(&inode);
             Ok(())

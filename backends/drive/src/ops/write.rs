@@ -70,7 +70,7 @@ impl Txn<'_> {
         for (part, chunk) in rest.iter().zip(chunks) {
             match &part.packed {
                 Some(packed) => {
-                    self.splice(inode, part.index, chunk, 0..MAX_BLOCK, &[Piece::whole(0, log.write(packed))])
+                    self.splice(inode, part.index, chunk, 0..MAX_BLOCK, &log.write_data(0, packed).0)
                 }
                 None => {
                     self.state.gather(

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::head::Head;
 use super::memtable::Memtable;
 use crate::Ino;
-use crate::chunk::{Chunk, Piece};
+use crate::chunk::Chunk;
 use crate::key::Field;
 use crate::log::{Log, Packed};
 
 /// Files that can have writes being gathered at once, each up to 64 KiB.
 const MAX_GATHERS: usize = 128;
 
-/// Adjacent small writes to one chunk, which become one block. The inode already counts them.
+/// Adjacent small writes to one chunk, which are stored together. The inode already counts them.
 pub(crate) struct Gather {
     pub(crate) index: u64,
     pub(crate) start: usize,
@@ -70,11 +70,11 @@ impl State {
         self.gathers.insert(ino, gather);
     }
 
-    /// Turns a file's gathered writes into a block.
+    /// Turns a file's gathered writes into blocks.
     pub(crate) fn seal(&mut self, log: &Log, ino: Ino) {
         if let Some(Gather { index, start, data, mut chunk }) = self.gathers.remove(&ino) {
-            let piece = Piece::whole(start, log.write(&Packed::new(&data)));
-            self.head.counters.garbage += chunk.replace(start..piece.end(), [piece]);
+            let written = log.write_data(start, &Packed::new(&data));
+            self.head.counters.garbage += chunk.replace(start..start + data.len(), written.0);
             self.active.set(Field::Chunk.numbered(ino, index), chunk.encode());
         }
     }
