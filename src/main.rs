@@ -15,7 +15,19 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// glibc gives each thread a heap of its own, and each keeps what it frees. Buffers here are large and pass
+/// between threads, so one heap halves the peak, and can be trimmed when a mount is idle.
+#[allow(unsafe_code)]
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and no other thread has been started.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
 fn main() -> ExitCode {
+    share_one_heap();
     let cli = cli::Cli::parse();
     if let cli::Command::Host(cli::Host::Serve(arguments)) = &cli.command
         && let Some((name, value)) = commands::sealing_environment(arguments)
