@@ -15,6 +15,11 @@ use parking_lot::{Condvar, Mutex};
 
 /// How long the listener watches for a next request. A program's next call comes well within it.
 const WATCH: Duration = Duration::from_micros(100);
+/// A watcher that has yielded is not woken by a request, so on a busy machine it can miss a whole time
+/// slice. One that comes back this late to a request stops watching, for [`BACK_OFF`] times as long.
+const LATE: Duration = Duration::from_micros(500);
+const BACK_OFF: u32 = 50;
+const MAX_BACK_OFF: Duration = Duration::from_secs(1);
 /// After this many requests in a row that were already waiting, another thread joins in.
 const BACKLOG: u32 = 8;
 
@@ -42,6 +47,7 @@ struct Crew {
     /// request, since before that it has no [`Farewell`].
     listening: usize,
     watch_until: Instant,
+    no_watch_before: Instant,
     ended: bool,
 }
 
@@ -64,9 +70,10 @@ impl Drop for Farewell {
 
 impl Turns {
     pub(crate) fn new() -> Self {
+        let now = Instant::now();
         Self {
             device: OnceLock::new(),
-            crew: Mutex::new(Crew { listening: 0, watch_until: Instant::now(), ended: false }),
+            crew: Mutex::new(Crew { listening: 0, watch_until: now, no_watch_before: now, ended: false }),
             called: Condvar::new(),
             waiting_in_a_row: AtomicU32::new(0),
             has_other_core: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
@@ -98,15 +105,25 @@ impl Turns {
             return;
         }
         self.waiting_in_a_row.store(0, Relaxed);
-        self.crew.lock().watch_until = Instant::now() + WATCH;
-        self.keep_watching();
+        let (mut crew, now) = (self.crew.lock(), Instant::now());
+        if self.has_other_core && now >= crew.no_watch_before {
+            crew.watch_until = now + WATCH;
+            drop(crew);
+            self.keep_watching();
+        }
     }
 
     /// Goes on with the last watch, after a request that took no turn.
     pub(crate) fn keep_watching(&self) {
         let until = self.crew.lock().watch_until;
-        while self.has_other_core && Instant::now() < until && !self.has_request() {
+        let mut now = Instant::now();
+        while now < until && !self.has_request() {
             std::thread::yield_now();
+            let away = now.elapsed();
+            now += away;
+            if away > LATE && self.has_request() {
+                self.crew.lock().no_watch_before = now + MAX_BACK_OFF.min(away * BACK_OFF);
+            }
         }
     }
 }
