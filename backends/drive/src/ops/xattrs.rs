@@ -44,7 +44,7 @@ fn part_key(ino: Ino, name: &[u8], part: u8) -> Key {
 fn check_name(name: &[u8]) -> Result<(), Error> {
     match name {
         _ if name.len() > MAX_NAME => Err(Error::NameTooLong),
-        _ if name.is_empty() || name.contains(&0) => {
+        _ if matches!(name, b"" | b"user.") || name.contains(&0) => {
             Err(Error::Invalid("an xattr's name cannot be empty or hold a zero byte"))
         }
         _ => Ok(()),
