@@ -24,6 +24,8 @@ use crate::error::{Error, Result};
 use crate::nodes::Nodes;
 
 const ROOT: Node = Node::new(MDATA, 0);
+/// The inode number in a listing that asks for no attributes.
+const UNKNOWN: Node = Node::new(MDATA, 1);
 /// How old a state may be and still be shown.
 const FRESH: Duration = Duration::from_millis(250);
 
@@ -50,7 +52,7 @@ impl Mdata {
             drafts: Arc::new(Drafts::new(objects.clone())),
             objects,
             synthetic,
-            nodes: Nodes::new(MDATA, 1),
+            nodes: Nodes::new(MDATA, UNKNOWN.local() + 1),
         }
     }
 
@@ -136,10 +138,14 @@ impl Area for Mdata {
     }
 
     /// An entry's position follows from its key, so a listing skips nothing while others come and go.
-    async fn list(&self, folder: Node, position: u64, limit: usize, _: bool) -> Result<Vec<Listed>> {
+    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+        let unknown = |kind| self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO);
         if folder == ROOT {
             // With no lifetime, the kernel asks again before it uses these attributes.
             let listed = |id: ObjectId| {
+                if !with_stats {
+                    return (id.to_string().into(), unknown(FileType::Directory));
+                }
                 let node = self.nodes.intern((id, None), self.nodes.value(&(id, None)).flatten());
                 (id.to_string().into(), Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) })
             };
@@ -152,7 +158,11 @@ impl Area for Mdata {
         let keys: BTreeMap<u64, &Bytes> = object.keys().chain(&unsent).map(|key| (place(key), key)).collect();
         let listed = |(&position, &key): (&u64, &&Bytes)| Listed {
             name: file_name(key).into(),
-            stat: self.describe(&object, Some(key.clone())),
+            stat: if with_stats {
+                self.describe(&object, Some(key.clone()))
+            } else {
+                unknown(FileType::RegularFile)
+            },
             position,
         };
         Ok(keys.range(position.saturating_add(1)..).take(limit).map(listed).collect())
