@@ -53,7 +53,6 @@ impl Ino {
 
 /// What an inode is. The values are those of `st_mode`'s top four bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Kind {
     Fifo = 1,
     CharDevice = 2,
@@ -117,7 +116,6 @@ impl Timestamp {
 /// An inode's attributes, as `stat` has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-#[allow(missing_docs)]
 pub struct Attr {
     pub ino: Ino,
     pub kind: Kind,

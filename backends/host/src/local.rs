@@ -19,6 +19,8 @@ use crate::store::{self, OpenError, SealPlan, Store, Tier};
 use crate::vault::Vault;
 use crate::{Bucket, blocking};
 
+/// How long a program waits for a contract's lock.
+const LOCK_WAIT: Duration = Duration::from_secs(30);
 /// Most bytes that a commit writes and still counts as small.
 const SMALL_COMMIT: usize = 128 << 10;
 
@@ -30,15 +32,13 @@ pub struct Options {
     pub prices: PriceTable,
     /// The most that its contracts may hold together, in bytes.
     pub capacity: u64,
-    /// How long a program waits for a contract's lock.
-    pub lock_wait: Duration,
     /// Whether a small commit syncs on the task's own thread. That saves two hand-overs between threads,
     /// but holds up one of the runtime's workers, so it suits only a host with one renter.
     pub inline_commits: bool,
     /// With a [`Bucket`], the most bytes of sectors to keep on disk. Each sector counts as 4 MiB.
     pub cache_size: u64,
     /// With a [`Bucket`], how long a sector is left unchanged before it is uploaded, if there is room.
-    pub linger: Duration,
+    pub(crate) linger: Duration,
 }
 
 impl Default for Options {
@@ -46,7 +46,6 @@ impl Default for Options {
         Self {
             prices: PriceTable::default(),
             capacity: u64::MAX,
-            lock_wait: Duration::from_secs(30),
             inline_commits: false,
             cache_size: 1 << 30,
             linger: Duration::from_secs(30),
@@ -213,7 +212,7 @@ impl Storage for Inner {
 
     async fn lock(&self, id: ContractId, number: u64) -> Result<Lock, Fault> {
         let latest = self.store.contract(id)?.signed.revision.number;
-        self.locks.take(id, latest, number, self.options.lock_wait).await
+        self.locks.take(id, latest, number, LOCK_WAIT).await
     }
 
     async fn read(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {

@@ -238,11 +238,10 @@ impl Vault {
         // After a failure the file may be either state, so only the file may answer.
         self.cache.lock().pop(&id);
         let name = format!("{FOLDER}/{id}");
-        let stored = self.disk.stage(&name, &file).and_then(|()| {
-            let published =
-                self.disk.rename(&format!("{name}.new"), &name).and_then(|()| self.disk.sync_folder(FOLDER));
-            published.inspect_err(|_| *self.index.lock() = None)
-        });
+        let stored = self
+            .disk
+            .stage(&name, &file)
+            .and_then(|()| self.disk.publish(&name).inspect_err(|_| *self.index.lock() = None));
         stored.map_err(|error| fault(&error))?;
         self.cache.lock().put(id, Arc::new(record));
         if let Some(index) = &mut *self.index.lock() {

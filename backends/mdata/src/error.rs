@@ -10,7 +10,6 @@ use crate::{MAX_ENTRIES, MAX_IN_FLIGHT, MAX_KEY, MAX_VERSION};
 /// A refused request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs)]
 pub enum Error {
     #[error("no host that was asked has the object; name one that has it with --peer")]
     NoSuchData,
@@ -49,7 +48,6 @@ pub enum Error {
 
 /// What is wrong with the action on one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs)]
 pub enum EntryError {
     #[error("does not exist")]
     NoSuchEntry,
@@ -61,7 +59,6 @@ pub enum EntryError {
 
 /// A key, and what is wrong with its action.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct KeyError {
     pub key: Bytes,
     pub error: EntryError,

@@ -12,7 +12,6 @@ pub struct ParseError(pub(crate) &'static str);
 
 /// Names an object. The name follows from its first owner, so nobody else can make one that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[allow(missing_docs)]
 pub struct ObjectId {
     pub name: Hash,
     pub tag: u64,
@@ -95,7 +94,6 @@ pub fn key_of_xattr(name: &[u8]) -> Option<&[u8]> {
 
 /// An xattr under `user.sectorfs.`. These are answered, but never listed or set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Property<'a> {
     Permissions,
     Version,

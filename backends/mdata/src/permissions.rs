@@ -13,7 +13,6 @@ const STICKY: u32 = 0o1000;
 
 /// Something that takes a permission. Reading takes none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(missing_docs)]
 pub enum Action {
     Insert,
     Update,
@@ -39,7 +38,6 @@ impl FromStr for Action {
 
 /// Whom permissions are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(missing_docs)]
 pub enum User {
     Anyone,
     Key { key: PublicKey },

@@ -29,7 +29,6 @@ pub enum Request {
 
 /// A vault's answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Answer {
     /// The host's state is the one that was named, or the key is reserved.
     Current,
@@ -68,7 +67,6 @@ impl Sponsor {
 
 /// A requester's word that it is about to insert `key`.
 #[derive(Clone, Debug)]
-#[allow(missing_docs)]
 pub struct Reservation {
     pub id: ObjectId,
     pub key: Bytes,

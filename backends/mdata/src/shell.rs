@@ -12,7 +12,6 @@ const PURPOSE: &str = "mdata change";
 
 /// What raises an object's version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Change {
     SetUserPermissions {
         user: User,

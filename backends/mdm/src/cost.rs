@@ -100,7 +100,7 @@ impl PriceTable {
 
     /// The memory cost plus the instruction cost of one step, on a contract of `contract_size` bytes
     /// in a program whose data field has `data_len` bytes.
-    pub fn step_cost(&self, instruction: &Instruction, contract_size: u64, data_len: u64) -> Currency {
+    pub(crate) fn step_cost(&self, instruction: &Instruction, contract_size: u64, data_len: u64) -> Currency {
         let time = if instruction.writes() { WRITE_TIME } else { READ_TIME };
         let held = BASE_MEMORY.saturating_add(data_len).saturating_mul(time);
         total(&[(self.memory_time, held), (self.instruction_cost(instruction, contract_size), 1)])

@@ -9,7 +9,6 @@ use crate::{Cause, ContractId, Fault, MAX_CONTRACT_SECTORS, MAX_ROOTS_PER_READ, 
 /// `HasSector` and `SectorRoots` are not in SIP-0001; a renter cannot do without them. The SIP's
 /// `Alloc` and `Free` are named there but never defined, and are left out.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Instruction {
     /// Returns bytes of any contract.
     Read { contract: ContractId, offset: u64, length: u64 },

@@ -30,6 +30,8 @@ pub use revision::{Revision, SignedRevision};
 
 /// Bytes in a leaf of the Merkle tree.
 pub const SEGMENT_SIZE: usize = 64;
+/// [`SEGMENT_SIZE`], for arithmetic on offsets.
+pub const SEGMENT: u64 = SEGMENT_SIZE as u64;
 /// Bytes under each subtree hash that hosts and renters keep.
 pub const PAGE_SIZE: usize = 4096;
 /// Bytes in a sector.

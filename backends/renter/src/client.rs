@@ -55,7 +55,7 @@ impl Renter {
     }
 
     /// Writes the latest revisions to the state folder.
-    pub fn save(&self) -> Result<(), Error> {
+    pub(crate) fn save(&self) -> Result<(), Error> {
         self.ledger.save()
     }
 
@@ -101,7 +101,7 @@ impl Client {
     }
 
     /// The id of this renter's contract with this label.
-    pub fn contract_id(&self, label: Hash) -> ContractId {
+    pub(crate) fn contract_id(&self, label: Hash) -> ContractId {
         Offer::contract(self.renter.public_key(), self.key, label)
     }
 
@@ -126,6 +126,12 @@ impl Client {
     /// Whether the host says that it has this sector.
     pub async fn has_sector(&self, root: SectorRoot) -> Result<bool, Fault> {
         Ok(*self.read_one(Instruction::HasSector { root }, false).await?.data == [1])
+    }
+
+    /// Whether the host says that it has each of these sectors, in one round trip.
+    pub async fn has_sectors(&self, roots: &[SectorRoot]) -> Result<Vec<bool>, Fault> {
+        let program = Program::of(roots.iter().map(|&root| Instruction::HasSector { root }), false);
+        Ok(self.read(&program).await?.0.iter().map(|output| *output.data == [1]).collect())
     }
 
     /// A range of any sector, proved against its root.

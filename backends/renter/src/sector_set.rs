@@ -237,11 +237,3 @@ impl SectorSet {
         Ok(blocking(|| RootTree::new(&roots)))
     }
 }
-
-impl Client {
-    /// Whether the host says that it has each of these sectors, in one round trip.
-    pub async fn has_sectors(&self, roots: &[SectorRoot]) -> Result<Vec<bool>, Fault> {
-        let program = Program::of(roots.iter().map(|&root| Instruction::HasSector { root }), false);
-        Ok(self.read(&program).await?.0.iter().map(|output| *output.data == [1]).collect())
-    }
-}

@@ -57,7 +57,7 @@ impl Params {
     }
 
     /// Challenges in an update's proof, and in an audit.
-    pub fn challenge_count(&self) -> usize {
+    pub(crate) fn challenge_count(&self) -> usize {
         self.partitions * self.per_partition
     }
 

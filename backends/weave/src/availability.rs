@@ -1,7 +1,6 @@
 //! Which data a process may load. A gateway's index only points to evidence: what counts is a checked
 //! signature by the process's scheduler or one of its attestors.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,40 +8,14 @@ use serde_json::Value;
 
 use crate::cache::Recent;
 use crate::error::Miss;
-use crate::format::{has_tag, number, tag_values};
+use crate::evidence::{AVAILABLE_TAGS, ids_in, is_ao, is_available_item, named_ids};
+use crate::format::{has_tag, number};
 use crate::gateway::{Gateway, Gateways, Search};
 use crate::header::Header;
 use crate::own::Shelf;
 use crate::process::{AvailabilityType, Boot};
 use crate::text::MAX_TEXT;
-use crate::{Error, Id, Process, Tag, parse_id_list};
-
-/// The tags that name an id in an Available item: the spec's, and the reference implementation's.
-const AVAILABLE_TAGS: [&str; 2] = ["Available", "ID"];
-
-pub(crate) fn is_available_item(tags: &[Tag]) -> bool {
-    has_tag(tags, "Data-Protocol", "WeaveDrive") && has_tag(tags, "Type", "Available")
-}
-
-fn is_ao(tags: &[Tag], kind: &str) -> bool {
-    has_tag(tags, "Data-Protocol", "ao") && has_tag(tags, "Type", kind)
-}
-
-fn ids_in(tags: &[Tag], name: &str) -> Vec<Id> {
-    tag_values(tags, name).filter_map(|value| str::from_utf8(value).ok()?.parse().ok()).collect()
-}
-
-/// The ids that these tags could admit, to some process.
-pub(crate) fn named_ids(tags: &[Tag]) -> BTreeSet<Id> {
-    let mut ids = BTreeSet::new();
-    if is_ao(tags, "Attestation") || is_ao(tags, "Assignment") {
-        ids.extend(ids_in(tags, "Message"));
-    }
-    if is_available_item(tags) {
-        ids.extend(AVAILABLE_TAGS.iter().flat_map(|name| ids_in(tags, name)));
-    }
-    ids
-}
+use crate::{Error, Id, Process, parse_id_list};
 
 pub(crate) struct Rules {
     pub(crate) process: Process,

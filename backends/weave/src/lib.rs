@@ -9,6 +9,7 @@ pub mod simulation;
 mod availability;
 mod cache;
 mod error;
+mod evidence;
 mod file;
 mod format;
 mod gateway;

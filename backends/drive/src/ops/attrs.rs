@@ -22,7 +22,6 @@ pub enum Privilege {
 /// What to change about an inode. `None` leaves a thing as it is.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-#[allow(missing_docs)]
 pub struct Changes {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,

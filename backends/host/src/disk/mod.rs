@@ -58,7 +58,7 @@ impl dyn Disk {
         }
     }
 
-    /// Replaces a file in the top folder, durably. A crash leaves the old bytes or the new.
+    /// Replaces a file, durably. A crash leaves the old bytes or the new.
     pub fn replace(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.stage(name, data)?;
         self.publish(name)
@@ -73,6 +73,6 @@ impl dyn Disk {
 
     pub(crate) fn publish(&self, name: &str) -> io::Result<()> {
         self.rename(&format!("{name}.new"), name)?;
-        self.sync_folder("")
+        self.sync_folder(name.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 }

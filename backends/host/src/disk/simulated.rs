@@ -78,11 +78,6 @@ impl SimulatedDisk {
         })))
     }
 
-    /// Calls so far.
-    pub fn calls(&self) -> u64 {
-        self.0.lock().calls
-    }
-
     /// The work done since this was last called.
     pub fn take_traffic(&self) -> Traffic {
         std::mem::take(&mut self.0.lock().traffic)

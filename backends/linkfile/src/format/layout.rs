@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
-use sectorfs_mdm::{SECTOR, SECTOR_SIZE, SEGMENT_SIZE, SectorRoot};
+use sectorfs_mdm::{SECTOR, SECTOR_SIZE, SEGMENT, SectorRoot};
 use sectorfs_renter::{Coder, Sector};
 
 use super::Sialink;
@@ -16,7 +16,6 @@ pub(crate) const HEADER_END: u64 = 4128;
 pub(crate) const ROOT_SIZE: u64 = 32;
 /// Where the pieces start in it.
 const PIECES_START: u64 = 12_288;
-const SEGMENT: u64 = SEGMENT_SIZE as u64;
 
 /// Counts of Reed-Solomon pieces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

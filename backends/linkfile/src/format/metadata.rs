@@ -17,7 +17,6 @@ const MAX_SECONDS: i64 = 1 << 40;
 
 /// What a link or an entry is. Nothing else can be shared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Kind {
     File = 1,
     Folder = 2,

@@ -10,9 +10,7 @@ use super::draft::locate;
 use super::storage::Reading;
 use crate::merkle::{self, RootTree, SEGMENTS_PER_PAGE, SEGMENTS_PER_SECTOR, SectorTree};
 use crate::proof::{Kind, Tile, plan};
-use crate::{Fault, Hash, Instruction, PAGE_SIZE, SECTOR, SEGMENT_SIZE};
-
-const SEGMENT: u64 = SEGMENT_SIZE as u64;
+use crate::{Fault, Hash, Instruction, PAGE_SIZE, SECTOR, SEGMENT};
 
 /// Whole pages of one sector, with that sector's tree.
 pub(super) struct Window {

@@ -122,7 +122,7 @@ pub struct Changes {
 
 impl Reading {
     /// `len` bytes of the zero sector.
-    pub fn zeros(len: usize, with_tree: bool) -> Self {
+    pub(crate) fn zeros(len: usize, with_tree: bool) -> Self {
         let tree = with_tree.then(|| Arc::new(crate::merkle::zero_sector().clone()));
         Self { data: vec![0; len].into(), tree, contract: None }
     }

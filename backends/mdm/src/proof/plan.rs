@@ -3,9 +3,7 @@
 use std::ops::Range;
 
 use crate::merkle::{SEGMENTS_PER_SECTOR, split};
-use crate::{Instruction, SECTOR, SEGMENT_SIZE};
-
-const SEGMENT: u64 = SEGMENT_SIZE as u64;
+use crate::{Instruction, SECTOR, SEGMENT};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {

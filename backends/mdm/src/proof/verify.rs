@@ -5,9 +5,7 @@ use std::ops::Range;
 
 use super::plan::{Kind, covering, plan};
 use crate::merkle::{self, SEGMENTS_PER_SECTOR};
-use crate::{Cause, Fault, Hash, Instruction, Output, Revision, SECTOR, SEGMENT_SIZE};
-
-const SEGMENT: u64 = SEGMENT_SIZE as u64;
+use crate::{Cause, Fault, Hash, Instruction, Output, Revision, SECTOR, SEGMENT};
 
 /// All that a renter needs to know of a contract's data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! The rules that need no host. The machine and its proofs are tested through one, in `sectorfs-host`.
 
+mod cost;
 mod encoding;
 mod merkle;
 mod notation;

@@ -15,8 +15,8 @@ pub(crate) use shelf::Shelf;
 pub use store::{Draft, Store};
 
 use self::bundle::{Bundle, Entry};
-use crate::availability::{is_available_item, named_ids};
 use crate::error::Miss;
+use crate::evidence::{is_available_item, named_ids};
 use crate::format::BodyHasher;
 use crate::gateway::{Download, Gateway};
 use crate::header::{BodyCheck, Header, Signed};

@@ -14,8 +14,8 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 
 use super::{Draft, Store};
-use crate::availability::{is_available_item, named_ids};
 use crate::error::Miss;
+use crate::evidence::{is_available_item, named_ids};
 use crate::format::{ItemHeader, Transaction, binary, encode};
 use crate::header::{Header, Signed};
 use crate::{Error, Id};

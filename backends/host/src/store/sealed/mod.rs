@@ -171,10 +171,7 @@ impl Shelf {
     }
 
     fn write(&self, number: u64, kind: &str, bytes: &[u8]) -> io::Result<()> {
-        let name = name(number, kind);
-        self.disk.stage(&name, bytes)?;
-        self.disk.rename(&format!("{name}.new"), &name)?;
-        self.disk.sync_folder(FOLDER)
+        self.disk.replace(&name(number, kind), bytes)
     }
 
     fn save(&self, record: Record) -> io::Result<()> {
