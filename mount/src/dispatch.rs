@@ -91,6 +91,7 @@ impl Tree {
         if let Poll::Ready(result) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             return self.finish(call, reply, result);
         }
+        self.turns.skip_watch();
         let tree = self.clone();
         self.runtime.spawn(async move {
             let result = tokio::select! {

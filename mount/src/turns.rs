@@ -113,6 +113,12 @@ impl Turns {
         }
     }
 
+    /// Called when a request has become a task. No next one comes before that is done, and it needs the core.
+    pub(crate) fn skip_watch(&self) {
+        let mut crew = self.crew.lock();
+        crew.no_watch_before = crew.no_watch_before.max(Instant::now() + WATCH);
+    }
+
     /// Goes on with the last watch, after a request that took no turn.
     pub(crate) fn keep_watching(&self) {
         let until = self.crew.lock().watch_until;

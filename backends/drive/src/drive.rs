@@ -100,7 +100,7 @@ impl Drive {
     /// Lets most cached nodes go, once no collection is running. For a drive that has fallen idle.
     pub async fn rest(&self) {
         let _collected = self.store.collecting.lock().await;
-        self.store.forest.shrink_cache(4 << 20);
+        self.store.forest.shrink_cache(1 << 20);
         self.store.state.lock().held.shrink_to_fit();
     }
 

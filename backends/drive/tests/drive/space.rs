@@ -135,6 +135,9 @@ async fn small_work_stays_small() {
     assert!(world.weather(0).bytes_read < 32 << 10, "opening does not scan");
     drive.read(big, 20 * MIB as u64, 4096).await.unwrap();
     assert!(world.weather(0).bytes_read < 128 << 10);
+    world.weather(0).bytes_read = 0;
+    drive.read(big, 20 * MIB as u64 + (96 << 10), 4096).await.unwrap();
+    assert!(world.weather(0).bytes_read < 17 << 10, "a read takes one small block");
 
     world.sites[0].disk.take_traffic();
     for page in 0..10 {
