@@ -74,6 +74,31 @@ fn without_a_quorum_writes_fail_clearly_and_are_sent_later() {
     );
 }
 
+/// Over a suspend the mount stands still, and wakes to dead connections and a network that is not up yet.
+#[test]
+fn hosts_that_all_vanish_and_return_need_no_remount() {
+    let (home, data) = (Home::new(), noise(1, 3 * MIB));
+    let mut hosts = home.on_hosts(3, "2-of-3");
+    home.configure("write_timeout = 1");
+    let mount = home.mount();
+    fs::write(mount.drive("old"), &data).unwrap();
+    let link = home.ok(&["share", "mnt/drive/old"]);
+    let mount = mount.remount();
+
+    mount.process.signal(Signal::SIGSTOP);
+    hosts.iter_mut().for_each(Host::kill);
+    mount.process.signal(Signal::SIGCONT);
+    assert!(fs::read(mount.drive("old")).is_err() && fs::read(mount.point.join(&link)).is_err());
+    assert!(sync(&mount, "new", b"offline").is_err());
+
+    hosts.iter_mut().for_each(Host::restart);
+    for path in [mount.drive("old"), mount.point.join(&link)] {
+        eventually("it reads again", || fs::read(&path).is_ok_and(|read| read == data));
+    }
+    eventually("it writes again", || sync(&mount, "new", b"online").is_ok());
+    assert_eq!(fs::read(mount.remount().drive("new")).unwrap(), b"online");
+}
+
 #[test]
 fn a_caller_that_waits_for_a_quorum_can_be_stopped() {
     let home = Home::new();
