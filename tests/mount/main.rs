@@ -8,6 +8,7 @@ mod links;
 mod mdata;
 mod posix;
 mod programs;
+mod releases;
 mod remote;
 mod sealing;
 mod weave;
