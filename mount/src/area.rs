@@ -122,6 +122,10 @@ pub(crate) struct Intent {
     pub(crate) write: bool,
     pub(crate) truncate: bool,
     pub(crate) append: bool,
+    /// The kernel runs it as a program.
+    pub(crate) execute: bool,
+    /// `O_RDONLY | O_TRUNC`. The kernel asks whether such a file is running only after it has been opened.
+    pub(crate) truncate_only: bool,
     pub(crate) caller: Caller,
     pub(crate) privilege: Privilege,
 }

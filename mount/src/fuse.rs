@@ -56,10 +56,14 @@ fn weight_of(len: usize) -> Weight {
 }
 
 fn intent(flags: i32, kill: bool, caller: Caller) -> Intent {
-    let truncate = flags & libc::O_TRUNC != 0;
+    /// The kernel's `__FMODE_EXEC`.
+    const EXEC: i32 = 0x20;
+    let (writable, truncate) = (flags & libc::O_ACCMODE != libc::O_RDONLY, flags & libc::O_TRUNC != 0);
     Intent {
-        write: flags & libc::O_ACCMODE != libc::O_RDONLY || truncate,
+        write: writable || truncate,
         truncate,
+        execute: flags & EXEC != 0,
+        truncate_only: truncate && !writable,
         append: flags & libc::O_APPEND != 0,
         caller,
         privilege: privilege(kill),

@@ -198,3 +198,19 @@ fn setuid_does_not_survive_another_users_change() {
         "77 drwxr-sr-x"
     );
 }
+
+#[test]
+fn a_running_program_is_not_truncated() {
+    let home = Home::new();
+    let mount = home.mount();
+    let path = mount.drive("sleep");
+    sh(&mount.drive(""), "cp /bin/sleep .");
+    let truncate = || File::options().read(true).custom_flags(nix::libc::O_TRUNC).open(&path);
+    let mut program = std::process::Command::new(&path).arg("600").spawn().unwrap();
+    let refusal = truncate().err().and_then(|error| error.raw_os_error());
+    let is_whole = fs::read(&path).unwrap() == fs::read("/bin/sleep").unwrap();
+    program.kill().and_then(|()| program.wait()).unwrap();
+    assert_eq!((refusal, is_whole), (Some(nix::libc::ETXTBSY), true));
+    eventually("it can be truncated once it has ended", || truncate().is_ok());
+    assert_eq!(fs::metadata(&path).unwrap().len(), 0);
+}

@@ -22,6 +22,8 @@ const PREFILL: usize = 64 << 10;
 const SET_ID: u32 = 0o6000;
 /// The handle of a file that was opened for writing.
 const WRITER: u64 = 1;
+/// The handle of a running program.
+const PROGRAM: u64 = 2;
 
 pub(super) struct DriveArea {
     pub(super) drive: Arc<Drive>,
@@ -29,6 +31,8 @@ pub(super) struct DriveArea {
     pub(super) synthetic: Synthetic,
     /// Files whose pages the kernel may have, or be reading or writing, since it learned of them.
     pub(super) used: Mutex<HashSet<Node>>,
+    /// A file once for each time that it is running.
+    pub(super) running: Mutex<Vec<Node>>,
 }
 
 fn ino(node: Node) -> Ino {
@@ -172,6 +176,9 @@ impl Area for DriveArea {
         if intent.write && ino(node).in_snapshot() {
             return Err(Errno::EROFS.into());
         }
+        if intent.truncate_only && self.running.lock().contains(&node) {
+            return Err(Errno::ETXTBSY.into());
+        }
         self.first_use(node, !intent.write);
         if intent.truncate {
             let mut changes = Changes::default();
@@ -179,12 +186,21 @@ impl Area for DriveArea {
             self.disarming(node, intent.privilege, self.drive.set_attr(ino(node), changes)).await?;
         }
         let caching = if self.is_stable(node) { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        if intent.execute {
+            self.running.lock().push(node);
+            return Ok((PROGRAM, caching));
+        }
         Ok((if intent.write { WRITER } else { 0 }, caching))
     }
 
     fn close(&self, file: File) {
         if file.handle == WRITER {
             self.drive.finish_writing(ino(file.node));
+        } else if file.handle == PROGRAM {
+            let mut running = self.running.lock();
+            if let Some(at) = running.iter().rposition(|node| *node == file.node) {
+                running.swap_remove(at);
+            }
         }
     }
 

@@ -104,6 +104,7 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
         notifier,
         synthetic,
         used: Default::default(),
+        running: Default::default(),
     });
     let sia = Arc::new(sia::Sia::new(sources, synthetic));
     let weave = Arc::new(weave::WeaveArea::new(sources.weave.clone(), synthetic));
