@@ -8,6 +8,7 @@ mod sectors;
 mod sia;
 mod snapshots;
 mod top;
+mod trash;
 mod weave;
 
 use std::sync::{Arc, OnceLock};
@@ -31,12 +32,15 @@ const SIA: u64 = 5;
 const BY_ID: u64 = 6;
 const WEAVE: u64 = 7;
 const MDATA: u64 = 8;
+const TRASH: u64 = 9;
 
 /// The folder that holds the others.
 pub(crate) const TOP_FOLDER: Node = Node::new(TOP, 0);
 const SIA_FOLDER: Node = Node::new(SIA, 0);
 /// A symlink to `sia`, through which `MNT/sia://LINK` opens as pasted.
 const SIA_SCHEME: Node = Node::new(TOP, 1);
+/// The names that file managers should not show, one a line.
+const HIDDEN_LIST: Node = Node::new(TOP, 2);
 const DATA_FOLDER: Node = Node::new(BY_ID, 0);
 const TX_FOLDER: Node = Node::new(WEAVE, 0);
 const BLOCK_FOLDER: Node = Node::new(WEAVE, 1);
@@ -54,6 +58,9 @@ const FOLDERS: [(&str, Node); 11] = [
     ("tx", TX_FOLDER),
     ("block", BLOCK_FOLDER),
 ];
+
+/// Desktops ask for these by name. They are not listed, so copying tools leave them behind.
+const FOR_DESKTOPS: [(&str, Node); 2] = [(".hidden", HIDDEN_LIST), (".Trash", Node::new(TRASH, 0))];
 
 /// The inode of the drive or of a snapshot that has this `st_ino` in a mount, if it is one.
 pub fn drive_inode(number: u64) -> Option<Ino> {
@@ -110,12 +117,13 @@ pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<A
     vec![
         drive.clone(),
         Arc::new(top::Top { drive: drive.clone(), synthetic }),
-        Arc::new(snapshots::Snapshots { drive, synthetic }),
+        Arc::new(snapshots::Snapshots { drive: drive.clone(), synthetic }),
         Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
         Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
         sia.clone(),
         Arc::new(by_id::ById { kinds: vec![sia, weave.clone()], synthetic }),
         weave,
         Arc::new(mdata::Mdata::new(sources.objects.clone(), synthetic)),
+        Arc::new(trash::Trash { drive, synthetic }),
     ]
 }

@@ -8,11 +8,13 @@ use bytes::Bytes;
 use fuser::{Errno, FileType};
 
 use super::drive::DriveArea;
-use super::{DRIVE, FOLDERS, SIA_SCHEME};
-use crate::area::{Area, FOREVER, Listed, Node, Place, Stat, Synthetic, page};
+use super::{DRIVE, FOLDERS, FOR_DESKTOPS, HIDDEN_LIST, SIA_SCHEME, TRASH, trash};
+use crate::area::{Area, FOREVER, File, Listed, Node, Place, Stat, Synthetic, page, slice};
 use crate::error::Result;
 
 const SCHEME_TARGET: &str = "sia";
+/// The folders that always look empty, and the second name of `sia`.
+const HIDDEN: &str = "block\ndata\nheaders\nsectors\nsia:\ntx\n";
 
 pub(super) struct Top {
     pub(super) drive: Arc<DriveArea>,
@@ -26,6 +28,10 @@ impl Area for Top {
             SIA_SCHEME => {
                 Ok(self.synthetic.stat(node, FileType::Symlink, 0o777, SCHEME_TARGET.len() as u64, FOREVER))
             }
+            HIDDEN_LIST => {
+                Ok(self.synthetic.stat(node, FileType::RegularFile, 0o444, HIDDEN.len() as u64, FOREVER))
+            }
+            _ if node.area() == TRASH => Ok(trash::stat(self.synthetic, node)),
             _ if node.area() == DRIVE => self.drive.stat(node).await,
             _ => Ok(self.synthetic.folder(node)),
         }
@@ -36,7 +42,12 @@ impl Area for Top {
     }
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
-        self.stat(FOLDERS.iter().find(|(known, _)| known.as_bytes() == name).ok_or(Errno::ENOENT)?.1).await
+        let found = FOLDERS.iter().chain(&FOR_DESKTOPS).find(|(known, _)| known.as_bytes() == name);
+        self.stat(found.ok_or(Errno::ENOENT)?.1).await
+    }
+
+    async fn read(&self, _: File, offset: u64, len: usize) -> Result<Bytes> {
+        Ok(slice(&HIDDEN.into(), offset, len))
     }
 
     fn absence_ttl(&self, _: Node) -> Duration {

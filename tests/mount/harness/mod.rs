@@ -2,6 +2,7 @@
 
 mod host;
 mod process;
+mod sandbox;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -12,7 +13,7 @@ use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 pub(crate) use host::{Host, host_flags};
-pub(crate) use process::{Foreign, Mount};
+pub(crate) use process::{Foreign, Mount, Process};
 use tempfile::TempDir;
 
 pub(crate) const SECTORFS: &str = env!("CARGO_BIN_EXE_sectorfs");

@@ -17,7 +17,7 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    pub(super) fn spawn(mut command: Command, log: PathBuf) -> Self {
+    pub(crate) fn spawn(mut command: Command, log: PathBuf) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
         Self { child: command.stdin(Stdio::null()).stderr(file).spawn().unwrap(), log }
     }
