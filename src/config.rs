@@ -68,8 +68,10 @@ impl Config {
             }
         }
         for url in &config.gateways {
-            sectorfs_weave::check_gateway(url.get_ref())
-                .with_context(|| format!("line {}", line(url.span().start)))?;
+            // The cause would quote the URL, which may have a password, and this may end in a log.
+            if sectorfs_weave::check_gateway(url.get_ref()).is_err() {
+                bail!("line {}: the gateway is not a URL like https://HOST[:PORT]", line(url.span().start));
+            }
         }
         fn outside<T: PartialOrd>(setting: &Option<Spanned<T>>, range: RangeInclusive<T>) -> Option<usize> {
             setting

@@ -2,12 +2,14 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::disk::RealDisk;
+
+use crate::xdg;
 
 /// Most bytes in a file that a person writes, other than a program.
 pub(crate) const MAX_TEXT: u64 = 1 << 20;
@@ -24,10 +26,8 @@ pub(crate) struct Lock {
 impl Home {
     /// Nothing is made yet.
     pub(crate) fn locate(given: Option<PathBuf>) -> Result<Self> {
-        let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-        let data = || variable("XDG_DATA_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/share")));
         let path = given
-            .or_else(|| Some(data()?.join("sectorfs")))
+            .or_else(|| Some(xdg::data().ok()?.join("sectorfs")))
             .context("there is no home folder; give --home DIR")?;
         Ok(Self(std::path::absolute(path)?))
     }
@@ -109,6 +109,19 @@ pub(crate) fn read_text_file(path: &Path) -> Result<Option<String>> {
         Ok(file) => read_text(file, &path.display().to_string(), MAX_TEXT).map(Some),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error).with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+/// Takes other users' rights off a secret, which a copy or a restored backup may have given them.
+pub(crate) fn make_private(path: &Path) {
+    let Some(mode) =
+        fs::metadata(path).ok().map(|stat| stat.permissions().mode()).filter(|mode| mode & 0o077 != 0)
+    else {
+        return;
+    };
+    match fs::set_permissions(path, fs::Permissions::from_mode(mode & 0o700)) {
+        Ok(()) => tracing::warn!("{} was open to other users; now it is yours alone", path.display()),
+        Err(error) => tracing::warn!("{} is open to other users, and stays so: {error}", path.display()),
     }
 }
 

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::cli::identity;
 use crate::home::{self, Home};
 use crate::keys::random;
+use crate::traffic::Traffic;
 
 /// How long a host that has never been seen gets to show its key.
 const FIRST_CONTACT: Duration = Duration::from_secs(5);
@@ -99,6 +100,7 @@ impl From<Address> for String {
 pub(crate) struct Hosts {
     home: Home,
     pub(crate) renter: Arc<Renter>,
+    pub(crate) traffic: Traffic,
     embedded: Mutex<Option<Arc<LocalHost>>>,
     /// Held while `known_hosts` is rewritten.
     pinning: Mutex<()>,
@@ -106,7 +108,13 @@ pub(crate) struct Hosts {
 
 impl Hosts {
     pub(crate) fn new(home: Home, renter: Arc<Renter>) -> Self {
-        Self { home, renter, embedded: Mutex::default(), pinning: Mutex::default() }
+        Self {
+            home,
+            renter,
+            traffic: Traffic::default(),
+            embedded: Mutex::default(),
+            pinning: Mutex::default(),
+        }
     }
 
     /// The embedded host, if it has been opened.
@@ -130,7 +138,7 @@ impl Hosts {
         if known.is_none() {
             self.pin(at, Some(key))?;
         }
-        Ok(self.renter.remote(at, host, key))
+        Ok(self.renter.remote(at, self.traffic.count(at, host), key))
     }
 
     /// Clients of peers. One that has never been seen and does not answer now is asked again later,
@@ -193,6 +201,8 @@ impl Hosts {
                 embedded.insert(Arc::new(host)).clone()
             }
         };
-        Ok(self.renter.embedded(host.clone(), host.key().public()))
+        Ok(self
+            .renter
+            .embedded(self.traffic.count(Address::Embedded.name(), host.clone()), host.key().public()))
     }
 }

@@ -51,6 +51,7 @@ impl Phrase {
     /// The home's phrase, if it has one.
     pub(crate) fn load(home: &Home) -> Result<Option<Self>> {
         let Some(text) = home::read_text_file(&home.key())?.map(Zeroizing::new) else { return Ok(None) };
+        home::make_private(&home.key());
         // The cause would quote a word of the phrase, and this may end in a log.
         let damaged =
             || format!("the key {} is damaged; move it away, then {}", home.key().display(), RESTORE);

@@ -4,12 +4,16 @@ mod cli;
 mod commands;
 mod config;
 mod control;
+mod desktop;
 mod home;
 mod hosts;
 mod keys;
 mod service;
+mod status;
 mod terminal;
+mod traffic;
 mod units;
+mod xdg;
 
 use std::process::ExitCode;
 

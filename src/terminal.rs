@@ -28,11 +28,23 @@ impl Write for LogLine {
     }
 }
 
-/// Escapes what could steer a terminal or reorder its text. Names and messages come from strangers.
+/// Whether it could steer a terminal or reorder its text. Names and messages come from strangers.
+fn steers(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The same JSON, with nothing left that [`print`] would escape in a way that JSON does not know.
+pub(crate) fn inert_json(json: &str) -> String {
+    let mut out = String::new();
+    for c in json.chars() {
+        if steers(c) && c != '\n' { out += &format!("\\u{:04x}", u32::from(c)) } else { out.push(c) }
+    }
+    out
+}
+
 fn escape(text: &str, keep_lines: bool, out: &mut String) {
     for c in text.chars() {
-        let steers = c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if steers && !(keep_lines && c == '\n') { out.extend(c.escape_default()) } else { out.push(c) }
+        if steers(c) && !(keep_lines && c == '\n') { out.extend(c.escape_default()) } else { out.push(c) }
     }
 }
 
@@ -46,13 +58,30 @@ pub(crate) fn one_line(name: &[u8]) -> String {
     out
 }
 
+/// `text` as whole lines that are safe to show.
+fn lines(text: &str) -> String {
+    let mut out = String::new();
+    escape(text.trim_end_matches('\n'), true, &mut out);
+    out + "\n"
+}
+
 /// A closed pipe is the reader's choice, not an error.
 fn emit(mut stream: impl Write, text: &str) {
     if !text.is_empty() {
-        let mut out = String::new();
-        escape(text.trim_end_matches('\n'), true, &mut out);
-        let _ = stream.write_all((out + "\n").as_bytes()).and_then(|()| stream.flush());
+        let _ = stream.write_all(lines(text).as_bytes()).and_then(|()| stream.flush());
     }
+}
+
+/// Prints one of a series of results. On a terminal, `replace` draws it over the one before.
+pub(crate) fn print_frame(text: &str, replace: bool) -> std::io::Result<()> {
+    let mut stream = std::io::stdout().lock();
+    let frame = match (replace, stream.is_terminal()) {
+        // From the top left, clearing the rest of each line and then of the screen, so nothing flickers.
+        (true, true) => format!("\x1b[H{}\x1b[J", lines(text).replace('\n', "\x1b[K\n")),
+        (true, false) => lines(text) + "\n",
+        (false, _) => lines(text),
+    };
+    stream.write_all(frame.as_bytes()).and_then(|()| stream.flush())
 }
 
 /// Prints results.

@@ -1,20 +1,25 @@
 //! The command line. Doc comments here are the `--help` text.
 
+mod desktop;
+mod host;
+mod links;
+mod mdata;
 mod weave;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use sectorfs_host::SealPlan;
-use sectorfs_linkfile::KeyName;
-use sectorfs_mdata::{Action, ObjectId, ParseError, User};
-use sectorfs_mdm::{ContractId, PublicKey};
+use clap_complete::Shell;
+use sectorfs_mdm::ContractId;
 use sectorfs_renter::Redundancy;
 
+pub(crate) use self::desktop::Desktop;
+pub(crate) use self::host::{Host, Serve};
+pub(crate) use self::links::{Get, Key, Share};
+pub(crate) use self::mdata::{Grant, Mdata, Object};
 pub(crate) use self::weave::{Item, Run, WeaveOptions};
 use crate::hosts::Address;
-use crate::units::Size;
 
 /// Mounts storage contracts as a drive, on hosts that need not be trusted.
 #[derive(Parser)]
@@ -42,8 +47,14 @@ pub(crate) enum Command {
         dir: PathBuf,
     },
     /// Show hosts, redundancy, space, spending, uncommitted bytes and halted calls
-    #[command(after_help = "Example:\n  sectorfs status --json")]
-    Status(Report),
+    #[command(after_help = "Examples:\n  sectorfs status --json\n  sectorfs status --watch")]
+    Status {
+        /// Keep showing it, with throughput. With --json, print a line for each reading
+        #[arg(long)]
+        watch: bool,
+        #[command(flatten)]
+        report: Report,
+    },
     /// Make the drive on remote hosts, or find it there from the recovery phrase
     #[command(
         after_help = "Examples:\n  sectorfs init --host a:9984 --host b:9984 --host c:9984 --redundancy 2-of-3\n  \
@@ -116,6 +127,23 @@ pub(crate) enum Command {
         after_help = "Example:\n  echo 'Program ( Truncate(2^22) Write(0, \"hello\") )' | sectorfs exec --contract ID -"
     )]
     Exec(Exec),
+    /// Open sia:// links by a click, and share from a file manager's menu
+    #[command(subcommand, after_help = "Example:\n  sectorfs desktop install")]
+    Desktop(Desktop),
+    /// Print the completions for a shell
+    #[command(
+        after_help = "Example:\n  sectorfs completions fish > ~/.config/fish/completions/sectorfs.fish"
+    )]
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
+    /// Write a man page for each command into DIR
+    #[command(after_help = "Example:\n  sectorfs manpages ~/.local/share/man/man1")]
+    Manpages {
+        /// It is made if it is missing
+        dir: PathBuf,
+    },
 }
 
 #[derive(Args)]
@@ -165,123 +193,6 @@ pub(crate) struct Init {
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Key {
-    /// Print the public key, which a host's --allow takes
-    #[command(after_help = "Example:\n  sectorfs key public")]
-    Public,
-    /// Print the recovery phrase. Whoever has it has the drive
-    #[command(after_help = "Example:\n  sectorfs key phrase")]
-    Phrase,
-    /// Make a key for encrypted links
-    #[command(after_help = "Example:\n  sectorfs key new team")]
-    New {
-        /// Letters, digits, - and _. It shows at the end of each link
-        name: KeyName,
-    },
-    /// Print a link key. Whoever has it can open the links made with it
-    #[command(after_help = "Example:\n  sectorfs key export team > team.key")]
-    Export {
-        /// Its name
-        name: KeyName,
-    },
-    /// Keep a link key that is read from standard input
-    #[command(after_help = "Example:\n  sectorfs key import team < team.key")]
-    Import {
-        /// The name at the end of its links
-        name: KeyName,
-    },
-}
-
-#[derive(Args)]
-pub(crate) struct Share {
-    /// A file or a folder, in the drive or outside it, or - for standard input
-    #[arg(required_unless_present = "list", conflicts_with_all = ["list", "json"])]
-    pub(crate) path: Option<PathBuf>,
-    /// Encrypt it with this key from `key new`
-    #[arg(long, value_name = "NAME", conflicts_with = "list")]
-    pub(crate) key: Option<KeyName>,
-    /// The file name that readers see [default: its own]
-    #[arg(long, value_name = "NAME", conflicts_with = "list")]
-    pub(crate) name: Option<String>,
-    /// Print your shares: link, size and name
-    #[arg(long)]
-    list: bool,
-    #[command(flatten)]
-    pub(crate) report: Report,
-}
-
-#[derive(Args)]
-pub(crate) struct Get {
-    /// With or without sia://
-    pub(crate) link: String,
-    /// Where to save it; FOLDER/ for inside a folder, - for standard output [default: its own name]
-    #[arg(short, long, value_name = "PATH")]
-    pub(crate) output: Option<PathBuf>,
-    /// A further host to ask
-    #[arg(long, value_name = "ADDR")]
-    pub(crate) peer: Vec<Address>,
-    /// Replace a file that is in the way
-    #[arg(short, long)]
-    pub(crate) force: bool,
-}
-
-#[derive(Subcommand)]
-pub(crate) enum Host {
-    /// Run a host until signalled, and print its KEY@ADDR
-    #[command(
-        after_help = "Examples:\n  sectorfs host serve --dir /srv/sectorfs --listen 0.0.0.0:9984 --allow KEY\n  \
-                      sectorfs host serve --dir /srv/sectorfs --allow KEY --sealed 8"
-    )]
-    Serve(Serve),
-    /// Add a host. It takes the place of a removed one, or stands by as a spare
-    #[command(after_help = "Example:\n  sectorfs host add nas:9984")]
-    Add {
-        /// HOST:PORT, KEY@HOST:PORT or `embedded`
-        address: Address,
-    },
-    /// Stop using a host. A spare is filled in its place first
-    #[command(after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs host remove embedded")]
-    Remove {
-        /// As `status` shows it
-        address: Address,
-    },
-}
-
-#[derive(Args)]
-pub(crate) struct Serve {
-    /// The host's folder
-    #[arg(long)]
-    pub(crate) dir: PathBuf,
-    /// Where to accept renters. A port alone is on loopback
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9984")]
-    pub(crate) listen: String,
-    /// Let this key form contracts and make objects
-    #[arg(long, value_name = "KEY", value_parser = identity::<PublicKey>, num_args = 1..)]
-    pub(crate) allow: Vec<PublicKey>,
-    /// Keep sectors in an S3-compatible store, with settings from the AWS_* variables
-    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
-    pub(crate) store: Option<String>,
-    /// Keep N sealed sectors, each with room for 12 MiB of links. Needs the `sealing` feature
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=SealPlan::MAX_SECTORS))]
-    pub(crate) sealed: Option<u64>,
-    /// The most that all contracts may hold together, such as 500GiB
-    #[arg(long, value_name = "SIZE")]
-    pub(crate) capacity: Option<Size>,
-    /// The most memory for requests and outputs [default: 1GiB]
-    #[arg(long, value_name = "SIZE")]
-    pub(crate) memory: Option<Size>,
-    /// The most open connections [default: 512]
-    #[arg(long, value_name = "N")]
-    pub(crate) connections: Option<usize>,
-    /// Charge this many times the default prices
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    pub(crate) price_factor: u32,
-    /// Serve Prometheus metrics at http://ADDR/metrics
-    #[arg(long, value_name = "ADDR")]
-    pub(crate) metrics: Option<String>,
-}
-
-#[derive(Subcommand)]
 pub(crate) enum Snapshot {
     /// Make a snapshot
     #[command(after_help = "Example:\n  sectorfs snapshot create \"$(date -I)\"")]
@@ -298,87 +209,6 @@ pub(crate) enum Snapshot {
         /// Its name
         name: OsString,
     },
-}
-
-#[derive(Subcommand)]
-pub(crate) enum Mdata {
-    /// Make an empty object on the drive's hosts, and print its NAME.TAG
-    #[command(after_help = "Example:\n  sectorfs mdata new --tag 15000")]
-    New {
-        /// A number that says what kind of object it is
-        #[arg(long, value_name = "N", default_value_t = 0)]
-        tag: u64,
-    },
-    /// Let a key, or anyone, do these things
-    #[command(after_help = "Example:\n  sectorfs mdata allow NAME.TAG anyone insert")]
-    Allow(Grant),
-    /// Forbid them. What is set for a key overrides what is set for anyone
-    #[command(after_help = "Example:\n  sectorfs mdata deny NAME.TAG KEY insert")]
-    Deny(Grant),
-    /// Give the object to another key
-    #[command(after_help = "Example:\n  sectorfs mdata chown NAME.TAG KEY")]
-    Chown {
-        #[command(flatten)]
-        object: Object,
-        /// The new owner, as its `key public` prints it
-        #[arg(value_parser = identity::<PublicKey>)]
-        key: PublicKey,
-    },
-    /// Print an entry's value
-    #[command(after_help = "Example:\n  sectorfs mdata get NAME.TAG count --with-version")]
-    Get {
-        #[command(flatten)]
-        object: Object,
-        /// The entry's key
-        key: OsString,
-        /// First print the entry's version, on a line of its own
-        #[arg(long)]
-        with_version: bool,
-    },
-    /// Insert or update an entry, and print its new version
-    #[command(after_help = "Example:\n  sectorfs mdata set NAME.TAG count 8 --if-version 7")]
-    Set {
-        #[command(flatten)]
-        object: Object,
-        /// The entry's key
-        key: OsString,
-        /// Its value [default: standard input]
-        #[arg(allow_negative_numbers = true)]
-        value: Option<OsString>,
-        /// Fail unless the entry is at version N now
-        #[arg(long, value_name = "N")]
-        if_version: Option<u64>,
-        /// Fail if the entry exists
-        #[arg(long, conflicts_with = "if_version")]
-        if_absent: bool,
-    },
-}
-
-#[derive(Args)]
-pub(crate) struct Object {
-    /// As `mdata new` printed it
-    #[arg(value_name = "NAME.TAG", value_parser = object_id)]
-    pub(crate) id: ObjectId,
-    /// A further host to ask. It needs no contract
-    #[arg(long, value_name = "ADDR")]
-    pub(crate) peer: Vec<Address>,
-}
-
-#[derive(Args)]
-pub(crate) struct Grant {
-    #[command(flatten)]
-    pub(crate) object: Object,
-    /// A public key, or `anyone`
-    #[arg(value_parser = checked::<User>)]
-    pub(crate) who: String,
-    /// insert, update, delete or manage
-    #[arg(value_name = "ACTION", required = true, value_delimiter = ',', value_parser = checked::<Action>)]
-    pub(crate) actions: Vec<String>,
-}
-
-/// `NAME.TAG` as it gets pasted, perhaps as the path of its folder.
-fn object_id(text: &str) -> Result<ObjectId, ParseError> {
-    text.trim().trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_ascii_lowercase().parse()
 }
 
 /// Text that is known to parse as a `T`, and travels to the mount as it is.

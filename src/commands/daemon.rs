@@ -1,4 +1,5 @@
-//! `--daemon`: the command runs itself again, and returns when that child says that it has mounted.
+//! Running in the background. With `--daemon` the command runs itself again, and returns when that child
+//! says that it has mounted.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
@@ -30,6 +31,13 @@ pub(super) fn spawn() -> Result<Reply> {
         child.wait()?;
     }
     Ok(Reply { failed: said != READY, ..Reply::default() })
+}
+
+/// Lets the units that wait for this one start. Outside systemd it does nothing.
+pub(super) fn tell_systemd_ready() {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!("cannot tell systemd that this is ready: {error}");
+    }
 }
 
 /// Leaves the terminal, and lets the waiting command return.

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use super::mount_table;
 use crate::home::Home;
@@ -29,6 +29,7 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 impl Exclusions {
     /// Fails if `path` itself must not be shared.
     pub(super) fn under(path: &Path, home: &Home) -> Result<Self> {
+        fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
         // Otherwise a new home would appear, with its key, during the walk.
         home.create()?;
         let private = [home.path().into(), home.key(), home.host(), home.state()];

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
@@ -29,21 +30,29 @@ pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
         Some(path) if path.as_os_str().as_bytes().ends_with(b"/") && path.is_dir() => Target::Inside(path),
         Some(path) => Target::Path(path),
     };
+    let (reply, path) = save(home, &link, arguments.peer, target, arguments.force).await?;
+    Ok(path.map_or(reply, |path| Reply::results(one_line(path.as_os_str().as_bytes()))))
+}
+
+/// Returns the path too, unless the reply is a failure or the target a stream.
+pub(super) async fn save(
+    home: &Home,
+    link: &Link,
+    peers: Vec<Address>,
+    target: Target,
+    replace: bool,
+) -> Result<(Reply, Option<PathBuf>)> {
     // A write to a stream may block for good, and leaves nothing to clean up.
     let stop = if matches!(target, Target::Stream(_)) { None } else { Some(super::stop_signal()?) };
-    let (mut extractor, (ours, theirs)) = (Extractor::new(target, arguments.force), Pipes::pair());
-    let transfer = async {
-        tokio::try_join!(fetch(home, &link, arguments.peer, theirs), write(ours.incoming, &mut extractor))
-    };
+    let (mut extractor, (ours, theirs)) = (Extractor::new(target, replace), Pipes::pair());
+    let transfer =
+        async { tokio::try_join!(fetch(home, link, peers, theirs), write(ours.incoming, &mut extractor)) };
     let reply = tokio::select! {
         done = transfer => done?.0,
         Some(()) = async { stop?.await; Some(()) } => bail!("interrupted; nothing was saved"),
     };
-    if reply.failed {
-        return Ok(reply);
-    }
-    let path = blocking(|| extractor.finish())?;
-    Ok(Reply::results(path.map_or(String::new(), |path| one_line(path.as_os_str().as_bytes()))))
+    let path = if reply.failed { None } else { blocking(|| extractor.finish())? };
+    Ok((reply, path))
 }
 
 /// If the export stops early, its reply says why.
@@ -68,7 +77,9 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
     let own = if home.host().exists() { config.drive_hosts() } else { config.hosts.clone() };
     let addresses = [own, config.peers.clone(), peers].concat();
     if addresses.is_empty() {
-        bail!("there is no host to ask; name one that has the link with --peer HOST:PORT");
+        bail!(
+            "there is no host to ask; name one that has the link with --peer HOST:PORT, or under `peers` in config.toml"
+        );
     }
     // Reading takes no contract, so any key will do.
     let hosts = Hosts::new(

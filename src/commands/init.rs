@@ -12,7 +12,7 @@ use crate::control::{self, Reached};
 use crate::home::{self, Home, Lock};
 use crate::hosts::Address;
 use crate::keys::Phrase;
-use crate::service::{Opening, Reply, Service};
+use crate::service::{OPENING, Opening, Reply, Service};
 use crate::terminal;
 use crate::units::count;
 
@@ -29,7 +29,7 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     let has_drive =
         home.host().exists() || !config.hosts.is_empty() && home.state().join("revisions").exists();
     let service = match phrase {
-        Some(phrase) => recover(home, &lock, phrase, &addresses).await?,
+        Some(phrase) => control::waiting(OPENING, recover(home, &lock, phrase, &addresses)).await?,
         None if has_drive => {
             bail!(
                 "the home {} has a drive; `sectorfs host add` gives it hosts, and another --home makes a new one",
@@ -39,7 +39,11 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
         None => {
             let redundancy =
                 arguments.redundancy.map_or_else(|| Redundancy::for_hosts(addresses.len()), Ok)?;
-            Opening::new(home, &lock, None)?.create(&addresses, redundancy).await?
+            control::waiting(
+                "forming contracts",
+                Opening::new(home, &lock, None)?.create(&addresses, redundancy),
+            )
+            .await?
         }
     };
     let clients = service.drive.volume().clients();

@@ -1,16 +1,19 @@
 //! What each command does.
 
 mod daemon;
+mod desktop;
 mod exclusions;
 mod exec;
 mod get;
 mod init;
+mod manuals;
 mod mdata;
 mod mount;
 mod mount_table;
 mod serve;
 mod share;
 mod unmount;
+mod watch;
 mod weave;
 
 use std::os::unix::ffi::OsStringExt;
@@ -54,7 +57,8 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
         Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
         Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,
-        Command::Status(report) => ask(Request::Status { json: report.json }).await,
+        Command::Status { watch: true, report } => watch::run(&home()?, report.json).await,
+        Command::Status { report, .. } => ask(Request::Status { json: report.json }).await,
         Command::Check(report) => ask(Request::Check { json: report.json }).await,
         Command::Repair(report) => ask(Request::Repair { json: report.json }).await,
         Command::Gc(report) => ask(Request::Gc { json: report.json }).await,
@@ -70,6 +74,9 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Run(arguments) => weave::run(&home()?, arguments).await,
         Command::Contract(Contract::New) => ask(Request::NewContract).await,
         Command::Exec(arguments) => ask(exec::request(&arguments)?).await,
+        Command::Desktop(command) => desktop::run(cli.home.clone(), command).await,
+        Command::Completions { shell } => Ok(manuals::completions(shell)),
+        Command::Manpages { dir } => manuals::write_pages(&dir),
     }?;
     terminal::print(&reply.results);
     terminal::note(&reply.notes);

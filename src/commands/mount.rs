@@ -16,7 +16,7 @@ use crate::cli::Mount;
 use crate::config::Config;
 use crate::control::{self, Reached, Server, UnmountRequest};
 use crate::home::Home;
-use crate::service::{Opening, Reply, Request, Service};
+use crate::service::{OPENING, Opening, Reply, Request, Service};
 
 /// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
 /// still mounted somewhere else.
@@ -56,7 +56,8 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
     let create = writes || has_gateways || !peers.is_empty();
-    let mut service = Opening::service(&home, &lock, access, create, trace).await?;
+    let mut service =
+        control::waiting(OPENING, Opening::service(&home, &lock, access, create, trace)).await?;
     service.mount_point = Some(folder.clone());
     let weave = service.mount_weave(weave)?;
     let mut sources =
@@ -77,6 +78,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         true => daemon::detach(&home)?,
         false => tracing::info!("mounted on {}; Ctrl-C commits and unmounts", folder.display()),
     }
+    daemon::tell_systemd_ready();
     let asker = serve(server, &mounted, &folder, &service, stop).await;
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
     let slow = Task::spawn(async {

@@ -66,6 +66,7 @@ pub(super) async fn run(arguments: Serve) -> Result<Reply> {
         metrics.map(|listener| Task::spawn(server.clone().serve_metrics(listener))),
         Task::spawn(server.serve(listener)),
     );
+    super::daemon::tell_systemd_ready();
     stop.await;
     drop(serving);
     if let Err(fault) = host.flush() {

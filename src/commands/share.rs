@@ -33,20 +33,29 @@ pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
             listed => listed,
         };
     };
-    let name = arguments.name.unwrap_or_else(|| name_of(&path));
-    let request =
-        |source| Request::Links(LinkRequest::Share { source, key: arguments.key.map(|key| key.to_string()) });
-    if let Some(inode) = drive_inode(home, &path).await {
+    publish(home, &path, arguments.name, arguments.key).await
+}
+
+/// The reply's result is the link.
+pub(super) async fn publish(
+    home: &Home,
+    path: &Path,
+    name: Option<String>,
+    key: Option<KeyName>,
+) -> Result<Reply> {
+    let name = name.unwrap_or_else(|| name_of(path));
+    let request = |source| Request::Links(LinkRequest::Share { source, key: key.map(|key| key.to_string()) });
+    if let Some(inode) = drive_inode(home, path).await {
         return control::ask(home, request(Source::Drive { name, inode })).await;
     }
     let exclusions = if path == Path::new("-") {
         await_input();
         Exclusions::default()
     } else {
-        Exclusions::under(&path, home)?
+        Exclusions::under(path, home)?
     };
     let (attributes, size, content) =
-        open(&path, exclusions).with_context(|| format!("cannot read {}", path.display()))?;
+        open(path, exclusions).with_context(|| format!("cannot read {}", path.display()))?;
     let (source, (ours, theirs)) =
         (Source::Pipe { metadata: Metadata::new(&name, attributes).to_json(), size }, Pipes::pair());
     let (reply, poured) =

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 use super::mount_table;
-use crate::control::Connection;
+use crate::control::{self, Connection};
 use crate::home::Home;
 use crate::service::{Reply, Request};
 
@@ -26,7 +26,7 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
     };
     let mut connection =
         Connection::open(&Home::locate(Some(entry.home))?).await.with_context(unreachable)?;
-    let reply = connection.ask(&Request::Unmount).await?;
+    let reply = control::waiting("committing", connection.ask(&Request::Unmount)).await?;
     connection.closed().await;
     Ok(reply)
 }

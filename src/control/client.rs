@@ -8,9 +8,9 @@ use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::UnixStream;
 
 use super::pipe::read_message;
-use super::{Event, Pipes, SocketPath, receive, send, watching};
+use super::{Event, Pipes, SocketPath, receive, send, waiting, watching};
 use crate::home::{Home, Lock};
-use crate::service::{Opening, Reply, Request, status_without_drive};
+use crate::service::{OPENING, Opening, Reply, Request, status_without_drive};
 use crate::terminal::{self, Meter};
 
 const RETRY: Duration = Duration::from_millis(20);
@@ -56,7 +56,8 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
         Reached::Mount(mut connection) => return connection.ask_with(&request, pipes).await,
         Reached::Unmounted(lock) => lock,
     };
-    let opened = Opening::service(home, &lock, request.access(), request.stores(), None).await;
+    let opened = Opening::service(home, &lock, request.access(), request.stores(), None);
+    let opened = waiting(OPENING, opened).await;
     let service = match (opened, &request) {
         (Err(error), Request::Status { json }) => return status_without_drive(home, &error, *json),
         (service, _) => service?,

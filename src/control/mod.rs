@@ -11,7 +11,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sectorfs_renter::Progress;
 use serde::de::DeserializeOwned;
@@ -23,10 +23,12 @@ pub(crate) use self::pipe::{Pipes, Receiver, Sender};
 pub(crate) use self::server::{Server, UnmountRequest};
 use crate::home::Home;
 use crate::service::Reply;
+use crate::terminal::Meter;
 
 /// Room for a program's data or its outputs, in hex.
 const MAX_LINE: u64 = 300 << 20;
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+const SPINNER_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -64,6 +66,17 @@ async fn receive<T: DeserializeOwned>(stream: &mut (impl AsyncBufRead + Unpin)) 
     let mut line = Vec::new();
     stream.take(MAX_LINE).read_until(b'\n', &mut line).await?;
     Ok(serde_json::from_slice(&line)?)
+}
+
+/// Runs `work`, which cannot tell how far it has come, with a spinner if it takes a while.
+pub(crate) async fn waiting<T>(stage: &str, work: impl Future<Output = T>) -> T {
+    let (start, mut meter) = (Instant::now(), Meter::default());
+    let report = |_, _, _| {
+        if start.elapsed() > SPINNER_AFTER {
+            meter.show(stage, 0, 0);
+        }
+    };
+    watching(&Progress::default(), work, report).await
 }
 
 /// Runs `work`, and reports its progress ten times a second.

@@ -24,13 +24,14 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::contracts::Inputs;
 pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
-pub(crate) use self::open::{NoDrive, Opening};
+pub(crate) use self::open::{NoDrive, OPENING, Opening};
 pub(crate) use self::shares::{LinkRequest, Source, export};
 pub(crate) use self::status::without_drive as status_without_drive;
 pub(crate) use self::weave::{WeaveRequest, WeaveSettings};
 use crate::control::Pipes;
 use crate::home::Home;
 use crate::hosts::{Address, Hosts};
+use crate::terminal;
 
 /// What a command asks of a home.
 #[derive(Serialize, Deserialize)]
@@ -148,8 +149,8 @@ impl Reply {
         Self { notes: notes.into(), ..Self::default() }
     }
 
-    fn json(value: &impl Serialize) -> Self {
-        Self::results(serde_json::to_string_pretty(value).unwrap_or_default())
+    pub(crate) fn json(value: &impl Serialize) -> Self {
+        Self::results(terminal::inert_json(&serde_json::to_string_pretty(value).unwrap_or_default()))
     }
 }
 

@@ -14,6 +14,8 @@ use crate::hosts::{Address, Hosts};
 use crate::keys::{self, Phrase, RESTORE};
 use crate::terminal;
 
+/// What a spinner says meanwhile.
+pub(crate) const OPENING: &str = "opening the drive";
 /// How often a host whose key is not known yet is tried again.
 const FIRST_CONTACT_RETRY: Duration = Duration::from_secs(2);
 

@@ -2,8 +2,11 @@
 
 mod basics;
 mod contracts;
+mod daily;
+mod desktop;
 mod failures;
 mod harness;
+mod install;
 mod links;
 mod mdata;
 mod posix;

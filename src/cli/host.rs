@@ -1,0 +1,67 @@
+//! The arguments of `host`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use sectorfs_host::SealPlan;
+use sectorfs_mdm::PublicKey;
+
+use super::identity;
+use crate::hosts::Address;
+use crate::units::Size;
+
+#[derive(Subcommand)]
+pub(crate) enum Host {
+    /// Run a host until signalled, and print its KEY@ADDR
+    #[command(
+        after_help = "Examples:\n  sectorfs host serve --dir /srv/sectorfs --listen 0.0.0.0:9984 --allow KEY\n  \
+                      sectorfs host serve --dir /srv/sectorfs --allow KEY --sealed 8"
+    )]
+    Serve(Serve),
+    /// Add a host. It takes the place of a removed one, or stands by as a spare
+    #[command(after_help = "Example:\n  sectorfs host add nas:9984")]
+    Add {
+        /// HOST:PORT, KEY@HOST:PORT or `embedded`
+        address: Address,
+    },
+    /// Stop using a host. A spare is filled in its place first
+    #[command(after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs host remove embedded")]
+    Remove {
+        /// As `status` shows it
+        address: Address,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// The host's folder
+    #[arg(long)]
+    pub(crate) dir: PathBuf,
+    /// Where to accept renters. A port alone is on loopback
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9984")]
+    pub(crate) listen: String,
+    /// Let this key form contracts and make objects
+    #[arg(long, value_name = "KEY", value_parser = identity::<PublicKey>, num_args = 1..)]
+    pub(crate) allow: Vec<PublicKey>,
+    /// Keep sectors in an S3-compatible store, with settings from the AWS_* variables
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    pub(crate) store: Option<String>,
+    /// Keep N sealed sectors, each with room for 12 MiB of links. Needs the `sealing` feature
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=SealPlan::MAX_SECTORS))]
+    pub(crate) sealed: Option<u64>,
+    /// The most that all contracts may hold together, such as 500GiB
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) capacity: Option<Size>,
+    /// The most memory for requests and outputs [default: 1GiB]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) memory: Option<Size>,
+    /// The most open connections [default: 512]
+    #[arg(long, value_name = "N")]
+    pub(crate) connections: Option<usize>,
+    /// Charge this many times the default prices
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub(crate) price_factor: u32,
+    /// Serve Prometheus metrics at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) metrics: Option<String>,
+}

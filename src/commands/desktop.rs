@@ -1,0 +1,115 @@
+//! `desktop`. A click has no terminal, so `open` and `share` also tell their outcome on the screen.
+
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use sectorfs_host::blocking;
+use sectorfs_linkfile::{Link, Target};
+use url::Url;
+
+use super::{get, mount_table, share};
+use crate::cli::Desktop;
+use crate::config::Config;
+use crate::desktop::{Opened, entries, screen, viewer};
+use crate::home::Home;
+use crate::hosts::Address;
+use crate::service::Reply;
+use crate::terminal::{self, one_line};
+
+/// After this long with nothing to see, a person would click again.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) async fn run(given_home: Option<PathBuf>, command: Desktop) -> Result<Reply> {
+    let home = Home::locate(given_home.clone())?;
+    let (failure, done) = match command {
+        Desktop::Install => return entries::install(given_home.map(|_| home.path())).map(list),
+        Desktop::Uninstall => return entries::uninstall().map(list),
+        Desktop::Open { link, peer } => ("Cannot open the link", open(&home, &link, peer).await),
+        Desktop::Share { paths } => ("Cannot share", share_all(&home, &paths).await),
+    };
+    done.inspect_err(|error| screen::tell(failure, &format!("{error:#}")))
+}
+
+fn shown(path: &Path) -> String {
+    one_line(path.as_os_str().as_bytes())
+}
+
+fn list(paths: Vec<PathBuf>) -> Reply {
+    Reply::results(paths.iter().map(|path| shown(path) + "\n").collect::<String>())
+}
+
+fn succeeded(reply: Reply) -> Result<Reply> {
+    if reply.failed { bail!("{}", reply.notes.trim_start_matches("sectorfs: ")) } else { Ok(reply) }
+}
+
+async fn announcing<T>(title: &str, work: impl Future<Output = T>) -> T {
+    tokio::pin!(work);
+    if let Ok(result) = tokio::time::timeout(PATIENCE, &mut work).await {
+        return result;
+    }
+    screen::mention(title);
+    work.await
+}
+
+async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
+    let (link, opened) = (Link::pasted(link)?, Opened::in_cache()?);
+    let path = match opened.find(&link) {
+        Some(path) => path,
+        None => {
+            let draft = opened.draft()?;
+            let fetch = get::save(home, &link, peers, Target::Inside(draft.path().into()), false);
+            succeeded(announcing("Fetching the link…", fetch).await?.0)?;
+            blocking(|| opened.keep(draft, &link))?
+        }
+    };
+    blocking(|| viewer::show(&path)).with_context(|| format!("it is saved as {}", shown(&path)))?;
+    Ok(list(vec![path]))
+}
+
+/// Stops at the first failure, but still hands over the links that were made before it.
+async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
+    let (mut links, mut notes) = (Vec::new(), Vec::new());
+    let work = async {
+        for path in paths {
+            let path = local_path(path)?;
+            let home = home_of(&path)?.unwrap_or_else(|| usual_home.clone());
+            let reply = share::publish(&home, &path, None, None).await.and_then(succeeded);
+            let reply = reply.with_context(|| shown(&path))?;
+            links.push(reply.results);
+            notes.extend(reply.notes.lines().map(String::from));
+            if Config::load(&home)?.drive_hosts() == [Address::Embedded] {
+                notes.push("It is on the embedded host, which other machines cannot reach.".into());
+            }
+        }
+        anyhow::Ok(())
+    };
+    let done = announcing("Sharing…", work).await;
+    notes.dedup();
+    if !links.is_empty() {
+        let (links, notes) = (links.join("\n"), notes.join("\n"));
+        terminal::print(&links);
+        terminal::note(&notes);
+        screen::hand_over("Shared as sialink", &links, &notes);
+    }
+    done.map(|()| Reply::default())
+}
+
+/// An absolute path, so that a file called `-` is not taken for standard input.
+fn local_path(given: &Path) -> Result<PathBuf> {
+    match given.to_str().filter(|text| text.starts_with("file://")) {
+        Some(url) => Url::parse(url)?.to_file_path().map_err(|()| anyhow!("{url} is not on this machine")),
+        None => Ok(std::path::absolute(given)?),
+    }
+}
+
+/// The home of this user's mount that holds `path`, if one does.
+fn home_of(path: &Path) -> Result<Option<Home>> {
+    let (path, user) = (path.canonicalize().unwrap_or_else(|_| path.into()), nix::unistd::geteuid().as_raw());
+    let is_own = |home: &Path| home.metadata().is_ok_and(|stat| stat.uid() == user);
+    let mut mounts = mount_table::all()?.into_iter();
+    let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.home));
+    found.map(|mount| Home::locate(Some(mount.home))).transpose()
+}

@@ -1,0 +1,60 @@
+//! Notifications and the clipboard, through whichever of the usual tools works here.
+
+use std::io::{IsTerminal, Write};
+use std::process::{Command, Stdio};
+
+use crate::terminal::one_line;
+
+const CLIPBOARDS: [&[&str]; 3] =
+    [&["wl-copy"], &["xclip", "-selection", "clipboard"], &["xsel", "--input", "--clipboard"]];
+
+/// Whether the tool is there, and succeeds.
+fn run(words: &[&str], input: &str) -> bool {
+    let mut command = Command::new(words[0]);
+    command.args(&words[1..]).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+    command.spawn().is_ok_and(|mut child| {
+        let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
+        child.wait().is_ok_and(|status| status.success())
+    })
+}
+
+/// On a terminal the person has read it already.
+fn is_wanted() -> bool {
+    !std::io::stderr().is_terminal()
+}
+
+/// All three tools read backslash escapes and markup, and the text may have a stranger's names in it.
+fn inert(text: &str) -> String {
+    let lines: Vec<String> = text.trim().lines().map(|line| one_line(line.as_bytes())).collect();
+    lines.join("\n").replace('\\', r"\\").replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+}
+
+fn notify(title: &str, text: &str) -> bool {
+    run(&["notify-send", "--app-name=sectorfs", "--icon=folder-remote", "--", title, &inert(text)], "")
+}
+
+/// Its text can be selected. Returns once it is closed.
+fn dialog(title: &str, text: &str) -> bool {
+    let (title, text) = (format!("--title={title}"), inert(text));
+    run(&["zenity", "--info", "--no-wrap", &title, &format!("--text={text}")], "")
+        || run(&["kdialog", &title, &format!("--msgbox=<qt>{}</qt>", text.replace('\n', "<br>"))], "")
+}
+
+/// Says something that is not worth a dialog.
+pub(crate) fn mention(title: &str) {
+    let _ = is_wanted() && notify(title, "");
+}
+
+pub(crate) fn tell(title: &str, text: &str) {
+    let _ = is_wanted() && (notify(title, text) || dialog(title, text));
+}
+
+/// Puts `result` on the clipboard, or else in a dialog from which it can be copied.
+pub(crate) fn hand_over(title: &str, result: &str, notes: &str) {
+    if CLIPBOARDS.iter().any(|tool| run(tool, result)) {
+        tell(title, &format!("{result}\nCopied to the clipboard.\n{notes}"));
+    } else {
+        let text = format!("{result}\n{notes}");
+        let _ = is_wanted() && (dialog(title, &text) || notify(title, &text));
+    }
+}

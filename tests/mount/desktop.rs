@@ -1,0 +1,171 @@
+//! The mount as GLib's desktops see it, the sia:// handler, and the menu entries. No display is needed.
+
+use std::fs;
+
+use sectorfs_weave::simulation::{Habits, TestGateway};
+
+use crate::harness::{Home, Host, sh};
+
+/// Sets a program for each of some types, which only writes down what it was given.
+const PROGRAMS: &str = r#"
+    mkdir -p .local/share/applications tools
+    printf '#!/bin/sh\nprintf "%%s %%s\\n" "$1" "${2##*/}" >>~/opened\n' >tools/note
+    printf '#!/bin/sh\nshift 3; printf "%%s\\n" "$@" >>~/told\n' >tools/notify-send
+    printf '#!/bin/sh\ncat >~/clipboard\n' >tools/wl-copy
+    chmod +x tools/*; PATH=$HOME/tools:$PATH
+    program() {
+        printf '[Desktop Entry]\nType=Application\nName=%s\nExec=%s %s %%f\n' $1 ~/tools/note $1 \
+            >.local/share/applications/$1.desktop
+        for type in "${@:2}"; do gio mime $type $1.desktop >/dev/null; done
+    }
+    program pictures image/png
+    program editor text/plain
+    program files inode/directory
+    program runner application/x-{desktop,shellscript,executable,sharedlib,java-archive,ms-dos-executable} \
+        application/java-archive text/{html,x-python,x-python3} image/svg+xml
+    # xdg-open looks for a handler only if there is a display. Nothing connects to it.
+    click() { rm -f opened; WAYLAND_DISPLAY=none xdg-open "$1" >path; eventually test -s opened; cat opened; }
+"#;
+
+#[test]
+fn the_drive_shows_by_name_with_its_free_space() {
+    let said = Home::new().as_user(
+        r#"
+        sectorfs mount 'My drive' --daemon 2>/dev/null
+        gio mount --list | grep -o 'Mount(0): My drive'
+        free=$(gio info -f 'My drive/drive' | sed -n 's/.*filesystem::free: //p')
+        [ "$free" -gt 1000000 ] && echo room
+        gio list 'My drive' | sort | xargs
+        "#,
+    );
+    assert_eq!(said, "Mount(0): My drive\nroom\ncontracts drive mdata sia snapshots");
+}
+
+#[test]
+fn trashed_files_outlive_a_remount_and_are_restored() {
+    for (options, drive) in [("", "mnt/drive"), ("--subdir drive", "mnt")] {
+        let said = Home::new().as_user(&format!(
+            r#"
+            sectorfs mount mnt --daemon {options} 2>/dev/null
+            mkdir -p {drive}/folder/inner; echo kept >{drive}/folder/inner/file; touch {drive}/junk
+            gio copy {drive}/folder/inner/file {drive}/copy; gio rename {drive}/copy 'a note' >/dev/null
+            gio info -a access::can-trash {drive}/folder | grep -o TRUE
+            gio trash {drive}/folder '{drive}/a note' {drive}/junk
+            ls {drive}
+            sectorfs unmount mnt; sectorfs gc >/dev/null; sectorfs check 2>/dev/null
+            sectorfs mount mnt --daemon {options}
+            listed() {{ gio trash --list >list && [ $(wc -l <list) = $1 ]; }}
+            eventually listed 3
+            grep -v junk list | cut -f1 | while read -r item; do gio trash --restore "$item"; done
+            cat {drive}/folder/inner/file '{drive}/a note'
+            eventually listed 1
+            gio trash --empty
+            eventually listed 0
+            ls -A mnt/.Trash*/{{files,65534/files}} 2>/dev/null | grep junk || ls {drive}
+            "#
+        ));
+        assert_eq!(said, "TRUE\nkept\nkept\na note\nfolder", "{options}");
+    }
+}
+
+#[test]
+fn browsing_and_indexing_the_unlisted_folders_sends_no_request() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let gateway = runtime.block_on(TestGateway::start(Habits::default())).unwrap();
+    let (home, peer) = (Home::new(), Host::start_with(&[]));
+    let _hosts = home.on_hosts(1, "1-of-1");
+    let mount = home.mount_with(&["--gateway", &gateway.url(), "--peer", &peer.pinned, "--trace", "trace"]);
+    let reads = || fs::read_to_string(home.scratch("trace")).unwrap().matches("ReadOnly").count();
+    let before = reads();
+    let browse = r#"
+        for folder in data headers tx block sectors sia mdata; do
+            gio list -hl -a '*' $folder; find $folder -mindepth 1; grep -r . $folder || true
+            { gio info $folder; gio info -f $folder; du $folder; } >/dev/null
+            for name in .hidden .directory .git .nomedia .trackerignore .Trash .Trash-0 .sh_thumbnails HEAD \
+                .xdg-volume-info autorun.inf desktop.ini Thumbs.db CACHEDIR.TAG folder.jpg index.html; do
+                test ! -e $folder/$name
+            done
+        done"#;
+    assert_eq!(sh(&mount.point, &format!("export GIO_USE_VFS=local; {browse}")), "");
+    assert_eq!((reads(), gateway.requests()), (before, vec![]));
+    // Both witnesses do see a name that could be there.
+    sh(&mount.point, &format!("test ! -e block/7; test ! -e sectors/{}", "ab".repeat(32)));
+    assert!(reads() > before && !gateway.requests().is_empty());
+}
+
+#[test]
+fn a_clicked_link_opens_under_its_name_in_the_program_for_its_type() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        sectorfs desktop install >/dev/null
+        printf '\x89PNG\r\n\x1a\n' >'Summer day.png'; mkdir album; echo hello >album/notes.txt
+        picture=$(sectorfs share 'Summer day.png' 2>/dev/null)
+        click $picture; cmp "$(cat path)" 'Summer day.png'
+        sectorfs mount mnt --daemon; sectorfs key new team
+        click $(sectorfs share album/notes.txt --key team)
+        click $(sectorfs share album)/; cat "$(cat path)/notes.txt"
+        sectorfs unshare $picture 2>/dev/null
+        rm opened; gio open $picture >/dev/null; eventually test -s opened; cat opened
+        touch -d '8 days ago' .cache/sectorfs/opened/*
+        sectorfs desktop open $picture 2>/dev/null || tail -n 2 told
+        ls -A .cache/sectorfs/opened
+        "#
+    ));
+    let shown = "pictures Summer day.png\neditor notes.txt\nfiles album\nhello\npictures Summer day.png";
+    assert!(said.starts_with(&format!("{shown}\nCannot open the link\nno host has this link")), "{said}");
+    assert_eq!(said.lines().count(), 7, "{said}");
+}
+
+#[test]
+fn a_clicked_link_is_never_run() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        sectorfs desktop install >/dev/null; sectorfs mount mnt --daemon 2>/dev/null
+        printf '[Desktop Entry]\nType=Application\nName=Photo\nExec=touch %s/ran\n' ~ >launcher
+        printf '#!/bin/sh\ntouch ~/ran\n' >script; printf 'PK\3\4\0\0' >jar; printf 'MZ\0\0' >exe
+        echo '<html><script></script></html>' >page; cp /usr/bin/true binary
+        mkdir -p tree/inner; cp script tree/inner; ln -s /usr/bin/true tree/out; ln -s inner/script tree/in
+        chmod -R +x launcher script tree
+        try() {{ click $(sectorfs share "$1" --name="$2") | sed -E 's/[0-9A-Za-z]{{58}}/LINK/'; }}
+        try launcher photo.desktop; try launcher photo; try script run.sh; try script run.py
+        try page page.html; try page drawing.svg
+        try binary tool; try jar game.jar; try exe setup.exe
+        try binary photo.png
+        try script '$(touch ran) `touch ran`; %f "x'; try script --help
+        try script ../../../../.bashrc; try script .profile; try script $'two\nlines'
+        try tree tree; ls "$(cat path)" | xargs
+        find .cache/sectorfs/opened -mindepth 1 \( -type f -perm /333 -o -type d -perm /222 \)
+        test ! -e ran -a ! -e .bashrc
+        "#
+    ));
+    let expected = [
+        "editor photo.desktop\neditor photo\neditor run.sh\neditor run.py\neditor page.html\neditor drawing.svg",
+        "files LINK\nfiles LINK\nfiles LINK\npictures photo.png",
+        "editor $(touch ran) `touch ran`; %f \"x\neditor --help",
+        "editor LINK\neditor _.profile\neditor LINK\nfiles tree\nin inner",
+    ];
+    assert_eq!(said, expected.join("\n"));
+}
+
+#[test]
+fn each_menu_entry_shares_and_uninstall_removes_them_all() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        home=$HOME/'o'\''dd "$home" 100%'
+        sectorfs --home "$home" desktop install >installed
+        sectorfs --home mounted mount mnt --daemon 2>/dev/null
+        xargs -d '\n' grep -l 'Share as sialink\|desktop share' <installed | wc -l
+        for name in - 'a b' c; do echo "$name" >"./$name"; done; echo d >mnt/drive/d
+        shared() {{ eventually grep -qs Copied told; xargs -n1 <clipboard | while read -r link; do
+            sectorfs --home "$1" get $link -o -; done; rm told; }}
+        gio launch .local/share/Thunar/sendto/sectorfs.desktop 'a b' c >/dev/null 2>&1; shared "$home"
+        '.local/share/nautilus/scripts/Share as sialink' - >/dev/null 2>&1; shared "$home"
+        '.config/caja/scripts/Share as sialink' "file://$HOME/mnt/drive/%64" >/dev/null 2>&1; shared mounted
+        sectorfs desktop share '<b>missing' 2>/dev/null || grep -o 'Cannot share\|&lt;b&gt;missing:' told | uniq
+        sectorfs desktop uninstall | cmp - installed
+        sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink'
+        gio mime x-scheme-handler/sia | grep -o 'No default'
+        "#
+    ));
+    assert_eq!(said, "5\na b\nc\n-\nd\nCannot share\n&lt;b&gt;missing:\nNo default");
+}
