@@ -1,3 +1,5 @@
 #!/bin/sh
-# Nautilus and Caja run this in the open folder, with the selected names.
-exec sectorfs desktop share -- "$@"
+# For Nautilus and Caja. They drop any `%F` and the like from the arguments, so their URLs are used.
+set -f
+# shellcheck disable=SC2086 # One URL a line, with no spaces.
+exec sectorfs desktop share -- ${NAUTILUS_SCRIPT_SELECTED_URIS-} ${CAJA_SCRIPT_SELECTED_URIS-}

@@ -77,7 +77,7 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
             let path = local_path(path)?;
             let home = home_of(&path)?.unwrap_or_else(|| usual_home.clone());
             let reply = share::publish(&home, &path, None, None).await.and_then(succeeded);
-            let reply = reply.with_context(|| shown(&path))?;
+            let reply = reply.with_context(|| shown(path.file_name().unwrap_or_default().as_ref()))?;
             links.push(reply.results);
             notes.extend(reply.notes.lines().map(String::from));
             if Config::load(&home)?.drive_hosts() == [Address::Embedded] {

@@ -1,18 +1,28 @@
 //! Notifications and the clipboard, through whichever of the usual tools works here.
 
 use std::io::{IsTerminal, Write};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use crate::terminal::one_line;
 
 const CLIPBOARDS: [&[&str]; 3] =
     [&["wl-copy"], &["xclip", "-selection", "clipboard"], &["xsel", "--input", "--clipboard"]];
 
+/// The tool may outlive this process, so it must not keep a mount busy or a pipe open.
+fn start(words: &[&str]) -> Option<Child> {
+    let mut command = Command::new(words[0]);
+    command
+        .args(&words[1..])
+        .current_dir("/")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null());
+    command.spawn().ok()
+}
+
 /// Whether the tool is there, and succeeds.
 fn run(words: &[&str], input: &str) -> bool {
-    let mut command = Command::new(words[0]);
-    command.args(&words[1..]).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-    command.spawn().is_ok_and(|mut child| {
+    start(words).is_some_and(|mut child| {
         let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
         child.wait().is_ok_and(|status| status.success())
     })
@@ -33,11 +43,12 @@ fn notify(title: &str, text: &str) -> bool {
     run(&["notify-send", "--app-name=sectorfs", "--icon=folder-remote", "--", title, &inert(text)], "")
 }
 
-/// Its text can be selected. Returns once it is closed.
+/// Its text can be selected. It is not waited for, since this process may hold the home.
 fn dialog(title: &str, text: &str) -> bool {
     let (title, text) = (format!("--title={title}"), inert(text));
-    run(&["zenity", "--info", "--no-wrap", &title, &format!("--text={text}")], "")
-        || run(&["kdialog", &title, &format!("--msgbox=<qt>{}</qt>", text.replace('\n', "<br>"))], "")
+    start(&["zenity", "--info", "--no-wrap", &title, &format!("--text={text}")])
+        .or_else(|| start(&["kdialog", &title, &format!("--msgbox=<qt>{}</qt>", text.replace('\n', "<br>"))]))
+        .is_some()
 }
 
 /// Says something that is not worth a dialog.

@@ -159,13 +159,15 @@ fn each_menu_entry_shares_and_uninstall_removes_them_all() {
         shared() {{ eventually grep -qs Copied told; xargs -n1 <clipboard | while read -r link; do
             sectorfs --home "$1" get $link -o -; done; rm told; }}
         gio launch .local/share/Thunar/sendto/sectorfs.desktop 'a b' c >/dev/null 2>&1; shared "$home"
-        '.local/share/nautilus/scripts/Share as sialink' - >/dev/null 2>&1; shared "$home"
-        '.config/caja/scripts/Share as sialink' "file://$HOME/mnt/drive/%64" >/dev/null 2>&1; shared mounted
-        sectorfs desktop share '<b>missing' 2>/dev/null || grep -o 'Cannot share\|&lt;b&gt;missing:' told | uniq
+        sectorfs --home "$home" desktop share - >/dev/null; shared "$home"
+        NAUTILUS_SCRIPT_SELECTED_URIS=$(printf 'file://%s\n' ~/c ~/a%20b) .local/share/nautilus/scripts/* >/dev/null
+        shared "$home"
+        CAJA_SCRIPT_SELECTED_URIS=file://$HOME/mnt/drive/d .config/caja/scripts/* >/dev/null; shared mounted
+        sectorfs desktop share '<b>missing' 2>/dev/null || grep -o 'Cannot share\|^&lt;b&gt;missing:' told
         sectorfs desktop uninstall | cmp - installed
         sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink'
         gio mime x-scheme-handler/sia | grep -o 'No default'
         "#
     ));
-    assert_eq!(said, "5\na b\nc\n-\nd\nCannot share\n&lt;b&gt;missing:\nNo default");
+    assert_eq!(said, "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:\nNo default");
 }
