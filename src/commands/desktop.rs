@@ -55,6 +55,12 @@ async fn announcing<T>(title: &str, work: impl Future<Output = T>) -> T {
 }
 
 async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
+    // A real link has no capital letter less than once in 10^13 times.
+    if link.starts_with("sia://") && link.len() >= 64 && !link.contains(char::is_uppercase) {
+        bail!(
+            "the link has lost its capital letters, as KDE does to it; write it as sia:LINK, without the //"
+        );
+    }
     let (link, opened) = (Link::pasted(link)?, Opened::in_cache()?);
     let path = match opened.find(&link) {
         Some(path) => path,

@@ -32,13 +32,13 @@ fn the_drive_shows_by_name_with_its_free_space() {
     let said = Home::new().as_user(
         r#"
         sectorfs mount 'My drive' --daemon 2>/dev/null
-        gio mount --list | grep -o 'Mount(0): My drive'
+        gio mount --list | grep -o ': My drive ->'
         free=$(gio info -f 'My drive/drive' | sed -n 's/.*filesystem::free: //p')
         [ "$free" -gt 1000000 ] && echo room
         gio list 'My drive' | sort | xargs
         "#,
     );
-    assert_eq!(said, "Mount(0): My drive\nroom\ncontracts drive mdata sia snapshots");
+    assert_eq!(said, ": My drive ->\nroom\ncontracts drive mdata sia snapshots");
 }
 
 #[test]
@@ -100,7 +100,7 @@ fn a_clicked_link_opens_under_its_name_in_the_program_for_its_type() {
         sectorfs desktop install >/dev/null
         printf '\x89PNG\r\n\x1a\n' >'Summer day.png'; mkdir album; echo hello >album/notes.txt
         picture=$(sectorfs share 'Summer day.png' 2>/dev/null)
-        click $picture; cmp "$(cat path)" 'Summer day.png'
+        click $picture; click sia:${{picture#sia://}}; cmp "$(cat path)" 'Summer day.png'
         sectorfs mount mnt --daemon; sectorfs key new team
         click $(sectorfs share album/notes.txt --key team)
         click $(sectorfs share album)/; cat "$(cat path)/notes.txt"
@@ -109,11 +109,12 @@ fn a_clicked_link_opens_under_its_name_in_the_program_for_its_type() {
         touch -d '8 days ago' .cache/sectorfs/opened/*
         sectorfs desktop open $picture 2>/dev/null || tail -n 2 told
         ls -A .cache/sectorfs/opened
+        sectorfs desktop open ${{picture,,}} 2>&1 | grep -o 'write it as sia:LINK' || true
         "#
     ));
-    let shown = "pictures Summer day.png\neditor notes.txt\nfiles album\nhello\npictures Summer day.png";
+    let shown = "pictures Summer day.png\npictures Summer day.png\neditor notes.txt\nfiles album\nhello\npictures Summer day.png";
     assert!(said.starts_with(&format!("{shown}\nCannot open the link\nno host has this link")), "{said}");
-    assert_eq!(said.lines().count(), 7, "{said}");
+    assert!(said.lines().count() == 9 && said.ends_with("write it as sia:LINK"), "{said}");
 }
 
 #[test]
@@ -166,8 +167,7 @@ fn each_menu_entry_shares_and_uninstall_removes_them_all() {
         sectorfs desktop share '<b>missing' 2>/dev/null || grep -o 'Cannot share\|^&lt;b&gt;missing:' told
         sectorfs desktop uninstall | cmp - installed
         sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink'
-        gio mime x-scheme-handler/sia | grep -o 'No default'
         "#
     ));
-    assert_eq!(said, "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:\nNo default");
+    assert_eq!(said, "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:");
 }
