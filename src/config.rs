@@ -1,7 +1,5 @@
 //! `config.toml`. Every key is optional, and one that is not known is an error.
 
-use std::num::NonZeroU32;
-use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -13,7 +11,7 @@ use toml::Spanned;
 use crate::home::{self, Home};
 use crate::hosts::Address;
 use crate::keys::random;
-use crate::units::Size;
+use crate::units::{Number, Size};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,20 +26,24 @@ pub(crate) struct Config {
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,
     /// In seconds.
-    write_timeout: Option<Spanned<u64>>,
+    write_timeout: Option<Spanned<Number>>,
     /// In siacoins.
-    spending_limit: Option<Spanned<f64>>,
-    price_ceiling: Option<NonZeroU32>,
+    spending_limit: Option<Spanned<Number>>,
+    price_ceiling: Option<Spanned<Number>>,
 }
 
 fn value<T: Copy>(setting: &Option<Spanned<T>>) -> Option<T> {
     setting.as_ref().map(|setting| *setting.get_ref())
 }
 
+/// Text that was pasted from a web page has no-break spaces, which no value needs.
+fn read(home: &Home) -> Result<String> {
+    Ok(home::read_text_file(&home.config())?.unwrap_or_default().replace(['\u{a0}', '\u{202f}'], " "))
+}
+
 impl Config {
     pub(crate) fn load(home: &Home) -> Result<Self> {
-        let text = home::read_text_file(&home.config())?.unwrap_or_default();
-        Self::parse(&text).with_context(|| home.config().display().to_string())
+        Self::parse(&read(home)?).with_context(|| home.config().display().to_string())
     }
 
     fn parse(text: &str) -> Result<Self> {
@@ -49,7 +51,12 @@ impl Config {
             text.as_bytes()[..offset.min(text.len())].iter().filter(|&&byte| byte == b'\n').count() + 1
         };
         let config: Self = toml::from_str(text).map_err(|error| {
-            anyhow!("line {}: {}", line(error.span().map_or(0, |span| span.start)), error.message().trim())
+            let number = line(error.span().map_or(0, |span| span.start));
+            let setting = text.lines().nth(number - 1).and_then(|line| line.split('#').next());
+            match setting.is_some_and(|setting| setting.contains(['“', '”', '‘', '’'])) {
+                true => anyhow!("line {number}: it has curly quotes; write straight ones"),
+                false => anyhow!("line {number}: {}", error.message().trim()),
+            }
         })?;
         for (name, setting, least) in [
             ("cache", &config.cache, 1),
@@ -73,25 +80,24 @@ impl Config {
                 bail!("line {}: the gateway is not a URL like https://HOST[:PORT]", line(url.span().start));
             }
         }
-        fn outside<T: PartialOrd>(setting: &Option<Spanned<T>>, range: RangeInclusive<T>) -> Option<usize> {
-            setting
-                .as_ref()
-                .filter(|setting| !range.contains(setting.get_ref()))
-                .map(|setting| setting.span().start)
+        for (name, setting, range, rule) in [
+            ("write_timeout", &config.write_timeout, 1.0..=86_400.0, "between 1 and 86400 seconds"),
+            ("spending_limit", &config.spending_limit, 0.0..=1e12, "between 0 and 1e12 siacoins"),
+            ("price_ceiling", &config.price_ceiling, 1.0..=f64::from(u32::MAX), "between 1 and 4294967295"),
+        ] {
+            if let Some(number) = setting.as_ref().filter(|number| !range.contains(&number.get_ref().0)) {
+                bail!("line {}: `{name}` must be {rule}", line(number.span().start));
+            }
         }
-        if let Some(at) = outside(&config.write_timeout, 1..=86_400) {
-            bail!("line {}: `write_timeout` must be between 1 and 86400 seconds", line(at));
-        }
-        if let Some(at) = outside(&config.spending_limit, 0.0..=1e12) {
-            bail!("line {}: `spending_limit` must be between 0 and 1e12 siacoins", line(at));
+        if let Some(times) = config.price_ceiling.as_ref().filter(|times| times.get_ref().0.fract() != 0.0) {
+            bail!("line {}: `price_ceiling` must be a whole number", line(times.span().start));
         }
         Ok(config)
     }
 
     /// Stores the list of hosts, leaving the rest of the file as it is.
     pub(crate) fn save_hosts(home: &Home, hosts: &[Address]) -> Result<()> {
-        let mut document: toml_edit::DocumentMut =
-            home::read_text_file(&home.config())?.unwrap_or_default().parse()?;
+        let mut document: toml_edit::DocumentMut = read(home)?.parse()?;
         let mut list: toml_edit::Array = hosts.iter().map(Address::to_string).collect();
         list.iter_mut().for_each(|host| host.decor_mut().set_prefix("\n    "));
         list.set_trailing("\n");
@@ -108,8 +114,8 @@ impl Config {
         let default = Terms::default();
         Terms {
             spending_limit: value(&self.spending_limit)
-                .map_or(default.spending_limit, |coins| (coins * SIACOIN as f64) as Currency),
-            price_ceiling: self.price_ceiling.map_or(default.price_ceiling, NonZeroU32::get),
+                .map_or(default.spending_limit, |coins| (coins.0 * SIACOIN as f64) as Currency),
+            price_ceiling: value(&self.price_ceiling).map_or(default.price_ceiling, |times| times.0 as u32),
             ..default
         }
     }
@@ -119,7 +125,8 @@ impl Config {
         let mut options = sectorfs_renter::Options::new(now, u64::from_le_bytes(random()));
         options.backlog = value(&self.backlog).map_or(options.backlog, |size| size.0 as usize);
         options.read_ahead = value(&self.read_ahead).map_or(options.read_ahead, |size| size.0 as usize);
-        options.patience = value(&self.write_timeout).map_or(options.patience, Duration::from_secs);
+        options.patience =
+            value(&self.write_timeout).map_or(options.patience, |seconds| Duration::from_secs_f64(seconds.0));
         options
     }
 

@@ -58,6 +58,21 @@ impl fmt::Display for Size {
     }
 }
 
+/// A number in the config, with or without quotes.
+#[derive(Clone, Copy)]
+pub(crate) struct Number(pub(crate) f64);
+
+impl<'de> Deserialize<'de> for Number {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = toml::Value::deserialize(deserializer)?;
+        let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+        text.trim()
+            .parse()
+            .map(Self)
+            .map_err(|_| de::Error::custom(format!("{text:?} is not a plain number")))
+    }
+}
+
 /// An amount of hastings in siacoins, near enough to read.
 pub(crate) fn siacoins(hastings: Currency) -> f64 {
     hastings as f64 / SIACOIN as f64

@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::desktop::{Opened, entries, screen, viewer};
 use crate::home::Home;
 use crate::hosts::Address;
+use crate::keys;
 use crate::service::Reply;
 use crate::terminal::{self, one_line};
 
@@ -77,11 +78,14 @@ async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
 
 /// Stops at the first failure, but still hands over the links that were made before it.
 async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
-    let (mut links, mut notes) = (Vec::new(), Vec::new());
+    let (mut links, mut notes, mut welcome) = (Vec::new(), Vec::new(), String::new());
     let work = async {
         for path in paths {
             let path = local_path(path)?;
             let home = home_of(&path)?.unwrap_or_else(|| usual_home.clone());
+            if !home.key().exists() {
+                welcome = keys::welcome(&home);
+            }
             let reply = share::publish(&home, &path, None, None).await.and_then(succeeded);
             let reply = reply.with_context(|| shown(path.file_name().unwrap_or_default().as_ref()))?;
             links.push(reply.results);
@@ -98,7 +102,7 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
         let (links, notes) = (links.join("\n"), notes.join("\n"));
         terminal::print(&links);
         terminal::note(&notes);
-        screen::hand_over("Shared as sialink", &links, &notes);
+        screen::hand_over("Shared as sialink", &links, &format!("{notes}\n{welcome}"));
     }
     done.map(|()| Reply::default())
 }

@@ -4,7 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use sectorfs_mount::{MountError, Mounted, Options, Sources};
@@ -15,12 +15,14 @@ use super::{daemon, mount_table};
 use crate::cli::Mount;
 use crate::config::Config;
 use crate::control::{self, Reached, Server, UnmountRequest};
-use crate::home::Home;
+use crate::home::{Home, Lock};
 use crate::service::{OPENING, Opening, Reply, Request, Service};
 
 /// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
 /// still mounted somewhere else.
 const LAST_REQUESTS: Duration = Duration::from_secs(2);
+/// A mount that is not in the table, and still answers after this, is in another namespace.
+const LEAVING: Duration = Duration::from_secs(30);
 
 pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let mut options = Options::default();
@@ -37,15 +39,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         return daemon::spawn();
     }
     let weave = super::weave::settings(arguments.weave)?;
-    let lock = match control::reach(&home).await? {
-        Reached::Unmounted(lock) => lock,
-        Reached::Mount(mut other) => {
-            let (at, home) = (other.ask(&Request::MountPoint).await?.results, home.path().display());
-            bail!(
-                "the home {home} is mounted on {at} already; use that, run `sectorfs unmount {at}`, or give another --home"
-            );
-        }
-    };
+    let lock = take(&home).await?;
     let folder = prepare(&arguments.dir, &home)?;
     super::raise_file_limit();
 
@@ -97,6 +91,27 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // The embedded host has a lock of its own, which lasts as long as the process. So must this one.
     std::mem::forget(lock);
     closed.map(|()| Reply::default())
+}
+
+/// Fails if the home is mounted. Right after `umount` its process still answers, and is waited for.
+async fn take(home: &Home) -> Result<Lock> {
+    let start = Instant::now();
+    loop {
+        let answer = match control::reach(home).await? {
+            Reached::Unmounted(lock) => return Ok(lock),
+            Reached::Mount(mut other) => other.ask(&Request::MountPoint).await.map(|reply| reply.results),
+        };
+        let mounts = mount_table::all()?;
+        let is_there =
+            answer.as_ref().is_ok_and(|at| mounts.iter().any(|mount| mount.point == Path::new(at)));
+        if is_there || start.elapsed() > LEAVING {
+            let (at, home) = (answer?, home.path().display());
+            bail!(
+                "the home {home} is mounted on {at} already; use that, run `sectorfs unmount {at}`, or give another --home"
+            );
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
 }
 
 /// Returns once the tree is unmounted, with whoever asked for that.

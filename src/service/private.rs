@@ -1,4 +1,4 @@
-//! Files in the drive's private folder, which no path of the mount reaches.
+//! Files in the drive's private folder, which no path of the mount reaches, except for `trash/`.
 
 use std::sync::Arc;
 

@@ -60,6 +60,27 @@ fn a_dead_mount_is_cleared_however_its_folder_is_named() {
 }
 
 #[test]
+fn a_pasted_config_is_read_or_its_fault_is_named() {
+    let home = Home::new();
+    home.ok(&["init"]);
+    let write = |text: &str| fs::write(home.path().join("config.toml"), text).unwrap();
+    write("cache =\u{a0}\"16\u{a0}MiB\" # “mine”\r\nprice_ceiling = \"5\"\r\nwrite_timeout = '45'");
+    assert_eq!(home.status()["error"], Value::Null);
+    for (text, complaint) in [
+        ("\ncache = “16 MiB”", "line 2: it has curly quotes"),
+        ("\n[cache_settings]", "line 2: unknown field `cache_settings`"),
+        ("write_timeout = \"0\"", "line 1: `write_timeout` must be between"),
+        ("spending_limit = nan", "line 1: `spending_limit` must be between"),
+        ("spending_limit = \"1,5\"", "line 1: \"1,5\" is not a plain number"),
+        ("price_ceiling = 1.5", "line 1: `price_ceiling` must be a whole number"),
+    ] {
+        write(text);
+        let said = home.fails(&["status"]);
+        assert!(said.contains(&format!("config.toml: {complaint}")), "{said}");
+    }
+}
+
+#[test]
 fn the_first_line_of_status_is_the_verdict() {
     let home = Home::new();
     let mut hosts = home.on_hosts(3, "2-of-3");

@@ -52,7 +52,7 @@ fn trashed_files_outlive_a_remount_and_are_restored() {
             gio info -a access::can-trash {drive}/folder | grep -o TRUE
             gio trash {drive}/folder '{drive}/a note' {drive}/junk
             ls {drive}
-            sectorfs unmount mnt; sectorfs gc >/dev/null; sectorfs check 2>/dev/null
+            eventually sectorfs unmount mnt; sectorfs gc >/dev/null; sectorfs check 2>/dev/null
             sectorfs mount mnt --daemon {options}
             listed() {{ gio trash --list >list && [ $(wc -l <list) = $1 ]; }}
             eventually listed 3
@@ -159,7 +159,8 @@ fn each_menu_entry_shares_and_uninstall_removes_them_all() {
         for name in - 'a b' c; do echo "$name" >"./$name"; done; echo d >mnt/drive/d
         shared() {{ eventually grep -qs Copied told; xargs -n1 <clipboard | while read -r link; do
             sectorfs --home "$1" get $link -o -; done; rm told; }}
-        gio launch .local/share/Thunar/sendto/sectorfs.desktop 'a b' c >/dev/null 2>&1; shared "$home"
+        gio launch .local/share/Thunar/sendto/sectorfs.desktop 'a b' c >/dev/null 2>&1
+        eventually grep -qs 'key phrase' told; shared "$home"
         sectorfs --home "$home" desktop share - >/dev/null; shared "$home"
         NAUTILUS_SCRIPT_SELECTED_URIS=$(printf 'file://%s\n' ~/c ~/a%20b) .local/share/nautilus/scripts/* >/dev/null
         shared "$home"
