@@ -43,7 +43,9 @@ fn the_drive_shows_by_name_with_its_free_space() {
 
 #[test]
 fn trashed_files_outlive_a_remount_and_are_restored() {
-    for (options, drive) in [("", "mnt/drive"), ("--subdir drive", "mnt")] {
+    for (options, drive, trash) in
+        [("", "mnt/drive", "mnt/.Trash/65534"), ("--subdir drive", "mnt", "mnt/.Trash-65534")]
+    {
         let said = Home::new().as_user(&format!(
             r#"
             sectorfs mount mnt --daemon {options} 2>/dev/null
@@ -52,19 +54,18 @@ fn trashed_files_outlive_a_remount_and_are_restored() {
             gio info -a access::can-trash {drive}/folder | grep -o TRUE
             gio trash {drive}/folder '{drive}/a note' {drive}/junk
             ls {drive}
-            eventually sectorfs unmount mnt; sectorfs gc >/dev/null; sectorfs check 2>/dev/null
+            sectorfs unmount mnt; sectorfs gc >/dev/null; sectorfs check 2>/dev/null
             sectorfs mount mnt --daemon {options}
-            listed() {{ gio trash --list >list && [ $(wc -l <list) = $1 ]; }}
-            eventually listed 3
-            grep -v junk list | cut -f1 | while read -r item; do gio trash --restore "$item"; done
+            # As gvfs restores. It is not used here, since installing it brings udev, which changes /dev.
+            for name in folder 'a note'; do
+                path=$(sed -n 's/^Path=//p' "{trash}/info/$name.trashinfo")
+                gio move -C "{trash}/files/$name" "file://$HOME/mnt/$path"
+            done
             cat {drive}/folder/inner/file '{drive}/a note'
-            eventually listed 1
-            gio trash --empty
-            eventually listed 0
-            ls -A mnt/.Trash*/{{files,65534/files}} 2>/dev/null | grep junk || ls {drive}
+            ls {trash}/files; rm -r {trash}; test ! -e {trash}
             "#
         ));
-        assert_eq!(said, "TRUE\nkept\nkept\na note\nfolder", "{options}");
+        assert_eq!(said, "TRUE\nkept\nkept\njunk", "{options}");
     }
 }
 

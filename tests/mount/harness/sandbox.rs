@@ -19,6 +19,7 @@ cd "$HOME"
 as_user() { setpriv --reuid=65534 --regid=65534 --clear-groups "$@"; }
 eventually() { for _ in $(seq 2400); do "$@" && return; sleep 0.05; done; echo "gave up on: $*" >&2; return 1; }
 export -f eventually
+export GIO_USE_VFS=local GIO_USE_VOLUME_MONITOR=unix
 "#;
 
 impl Home {
@@ -42,10 +43,10 @@ impl Home {
         succeeded(&command.output().unwrap())
     }
 
-    /// The same, all as that user and in a D-Bus session.
+    /// The same, all as that user.
     #[track_caller]
     pub(crate) fn as_user(&self, script: &str) -> String {
         fs::write(self.scratch("script"), script).unwrap();
-        self.sandbox("as_user dbus-run-session -- bash -euo pipefail \"$SCRATCH/script\"")
+        self.sandbox("as_user bash -euo pipefail \"$SCRATCH/script\"")
     }
 }
