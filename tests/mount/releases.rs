@@ -39,6 +39,7 @@ fn the_first_releases_home_opens_whole() {
             "cd mnt/mdata/$(<mdata.id); stat -c %a .; ls; get title .; get sectorfs.entry-version.title .";
         assert_eq!(run(object), "1777\ntitle\nsecond\n1");
         assert_eq!(run("head -c 5 mnt/contracts/$(<contract.id)/data"), "hello");
+        assert_eq!(run("cat mnt/.Trash/0/files/old"), "deleted");
         assert!(home.ok(&["item", "list"]).starts_with(&run("cat item.id")));
         home.ok(&["check"]);
     };
