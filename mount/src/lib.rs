@@ -7,6 +7,7 @@ mod caller;
 mod dispatch;
 mod error;
 mod fuse;
+mod handles;
 mod nodes;
 mod options;
 mod rest;

@@ -1,9 +1,7 @@
 //! `contracts/ID/`: `data` maps each call to its instruction, and `revision.json` is what both sides
 //! signed. Programs change contracts behind the kernel's back, so it caches nothing here.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -17,6 +15,7 @@ use sectorfs_renter::RawContract;
 use super::CONTRACTS;
 use crate::area::{Area, File, Intent, Listed, Node, Place, Stat, Synthetic, page, slice};
 use crate::error::Result;
+use crate::handles::Handles;
 
 /// Most bytes that one call copies. The proof of a Copy carries the bytes that it moves.
 const MAX_COPY: u64 = 4 * SECTOR;
@@ -33,8 +32,7 @@ pub(super) struct Contracts {
     /// Every contract that has been seen. Contracts are few, and never end.
     known: Mutex<Vec<Arc<RawContract>>>,
     /// Each open `revision.json`, as it was when opened.
-    open: Mutex<HashMap<u64, Bytes>>,
-    next_handle: AtomicU64,
+    open: Handles<Bytes>,
 }
 
 fn part(node: Node) -> u64 {
@@ -65,13 +63,7 @@ fn json(signed: &SignedRevision) -> String {
 
 impl Contracts {
     pub(super) fn new(drive: Arc<Drive>, synthetic: Synthetic) -> Self {
-        Self {
-            drive,
-            synthetic,
-            known: Mutex::default(),
-            open: Mutex::default(),
-            next_handle: AtomicU64::new(1),
-        }
+        Self { drive, synthetic, known: Mutex::default(), open: Handles::new() }
     }
 
     fn contract(&self, node: Node) -> Result<Arc<RawContract>> {
@@ -149,8 +141,7 @@ impl Area for Contracts {
         }
         if part(node) == REVISION {
             let content = json(&*contract.revision().await?).into();
-            handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
-            self.open.lock().insert(handle, content);
+            handle = self.open.insert(content);
         } else if intent.truncate {
             contract.truncate(0).await?;
         }
@@ -158,12 +149,12 @@ impl Area for Contracts {
     }
 
     fn close(&self, file: File) {
-        self.open.lock().remove(&file.handle);
+        self.open.remove(file.handle);
     }
 
     async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
         match part(file.node) {
-            REVISION => Ok(slice(self.open.lock().get(&file.handle).ok_or(Errno::EBADF)?, offset, len)),
+            REVISION => Ok(slice(&self.open.get(file.handle)?, offset, len)),
             _ => Ok(self.contract(file.node)?.read(offset, len as u64).await?),
         }
     }

@@ -4,13 +4,11 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType, FopenFlags};
-use parking_lot::Mutex;
 use sectorfs_linkfile::{Cursor, Entry, Kind, Link, Linkfile, Links, Shares, content_type};
 
 use super::by_id::{Aspect, Ids};
@@ -19,6 +17,7 @@ use crate::area::{
     Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic, page, slice,
 };
 use crate::error::Result;
+use crate::handles::Handles;
 use crate::nodes::Nodes;
 
 const MIME_TYPE: &[u8] = b"user.mime_type";
@@ -48,8 +47,7 @@ pub(super) struct Sia {
     links: Links,
     synthetic: Synthetic,
     nodes: Nodes<Key, Item>,
-    cursors: Mutex<HashMap<u64, Arc<Cursor>>>,
-    next_handle: AtomicU64,
+    cursors: Handles<Arc<Cursor>>,
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -74,8 +72,7 @@ impl Sia {
             links: sources.shares.links().with_peers(sources.peers.clone()),
             synthetic,
             nodes: Nodes::new(SIA, UNKNOWN.local() + 1),
-            cursors: Mutex::default(),
-            next_handle: AtomicU64::new(1),
+            cursors: Handles::new(),
         }
     }
 
@@ -267,23 +264,21 @@ impl Area for Sia {
         if intent.write {
             return Err(Errno::EROFS.into());
         }
-        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
-        if let Item::Entry(file, entry) = self.nodes.get(node)?.1 {
-            self.cursors.lock().insert(handle, Arc::new(Cursor::new(file, &entry)));
-        }
+        let handle = match self.nodes.get(node)?.1 {
+            Item::Entry(file, entry) => self.cursors.insert(Arc::new(Cursor::new(file, &entry))),
+            Item::Text(_) => 0,
+        };
         Ok((handle, FopenFlags::FOPEN_KEEP_CACHE))
     }
 
     fn close(&self, file: File) {
-        self.cursors.lock().remove(&file.handle);
+        self.cursors.remove(file.handle);
     }
 
     async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
-        let cursor = self.cursors.lock().get(&file.handle).cloned();
-        match (cursor, self.nodes.get(file.node)?.1) {
-            (Some(cursor), _) => Ok(cursor.read(offset, len).await?),
-            (None, Item::Text(text)) => Ok(slice(&text, offset, len)),
-            (None, Item::Entry(..)) => Err(Errno::EBADF.into()),
+        match self.nodes.get(file.node)?.1 {
+            Item::Entry(..) => Ok(self.cursors.get(file.handle)?.read(offset, len).await?),
+            Item::Text(text) => Ok(slice(&text, offset, len)),
         }
     }
 

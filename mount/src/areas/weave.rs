@@ -3,21 +3,19 @@
 //! The kernel keeps no names, attributes or pages, so every path walk and every open is judged anew, and
 //! a halted read is the caller's own request, which a signal can end.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType, FopenFlags};
-use parking_lot::Mutex;
 use sectorfs_weave::{Folder, Verified, Weave};
 
 use super::by_id::{Aspect, Ids};
 use super::{BLOCK_FOLDER, TX_FOLDER, WEAVE};
 use crate::area::{Area, File, Intent, Node, Place, Stat, Synthetic};
 use crate::error::Result;
+use crate::handles::Handles;
 use crate::nodes::Nodes;
 
 const VERIFIED: &[u8] = b"user.sectorfs.verified";
@@ -37,19 +35,12 @@ pub(super) struct WeaveArea {
     synthetic: Synthetic,
     nodes: Nodes<Key, Seen>,
     /// One for each handle, so that its read-ahead ends when it is closed.
-    files: Mutex<HashMap<u64, Arc<sectorfs_weave::File>>>,
-    next_handle: AtomicU64,
+    files: Handles<Arc<sectorfs_weave::File>>,
 }
 
 impl WeaveArea {
     pub(super) fn new(weave: Weave, synthetic: Synthetic) -> Self {
-        Self {
-            weave,
-            synthetic,
-            nodes: Nodes::new(WEAVE, BLOCK_FOLDER.local() + 1),
-            files: Mutex::default(),
-            next_handle: AtomicU64::new(1),
-        }
+        Self { weave, synthetic, nodes: Nodes::new(WEAVE, BLOCK_FOLDER.local() + 1), files: Handles::new() }
     }
 
     fn stat_of(&self, node: Node, size: u64) -> Stat {
@@ -121,17 +112,16 @@ impl Area for WeaveArea {
             return Err(Errno::EROFS.into());
         }
         let (_, file) = self.resolve(self.nodes.get(node)?.0).await?;
-        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
-        self.files.lock().insert(handle, Arc::new(file));
+        let handle = self.files.insert(Arc::new(file));
         Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
     }
 
     fn close(&self, file: File) {
-        self.files.lock().remove(&file.handle);
+        self.files.remove(file.handle);
     }
 
     async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
-        let file = self.files.lock().get(&file.handle).cloned().ok_or(Errno::EBADF)?;
+        let file = self.files.get(file.handle)?;
         Ok(file.read(offset, len).await?)
     }
 
