@@ -110,6 +110,15 @@ impl Config {
         if self.hosts.is_empty() { vec![Address::Embedded] } else { self.hosts.clone() }
     }
 
+    /// [`Self::drive_hosts`], but none in place of an embedded host that has not been made.
+    pub(crate) fn existing_hosts(&self, home: &Home) -> Vec<Address> {
+        if home.host().exists() { self.drive_hosts() } else { self.hosts.clone() }
+    }
+
+    pub(crate) fn has_drive(&self, home: &Home) -> bool {
+        home.host().exists() || !self.hosts.is_empty() && home.revisions().exists()
+    }
+
     pub(crate) fn terms(&self) -> Terms {
         let default = Terms::default();
         Terms {

@@ -52,6 +52,16 @@ impl Home {
         self.0.join("state")
     }
 
+    /// The latest revision that each host signed.
+    pub(crate) fn revisions(&self) -> PathBuf {
+        self.state().join(sectorfs_renter::REVISIONS_FILE)
+    }
+
+    /// Commits that no quorum has taken yet.
+    pub(crate) fn unsent(&self) -> PathBuf {
+        self.state().join(sectorfs_renter::UNSENT_FILE)
+    }
+
     pub(crate) fn known_hosts(&self) -> PathBuf {
         self.0.join("known_hosts")
     }

@@ -143,18 +143,15 @@ impl Hosts {
 
     /// Clients of peers. One that has never been seen and does not answer now is asked again later,
     /// with whatever key it then shows; all that peers say is checked by proof.
-    pub(crate) async fn peers(&self, addresses: &[Address]) -> Vec<Client> {
-        let connect = async |address: &Address| {
-            self.client(address).await.unwrap_or_else(|error| {
+    pub(crate) async fn peers(&self, addresses: &[Address]) -> Result<Vec<Client>> {
+        let connect = async |address: &Address| match (address, self.client(address).await) {
+            (Address::Remote { at, .. }, Err(error)) if matches!(self.pinned_key(at), Ok(None)) => {
                 tracing::warn!("{error:#}");
-                self.renter.remote(
-                    address.name(),
-                    Arc::new(RemoteHost::new(address.name(), None)),
-                    PublicKey::default(),
-                )
-            })
+                Ok(self.renter.remote(at, Arc::new(RemoteHost::new(at, None)), PublicKey::default()))
+            }
+            (_, client) => client,
         };
-        futures::future::join_all(addresses.iter().map(connect)).await
+        futures::future::try_join_all(addresses.iter().map(connect)).await
     }
 
     /// Records the key at an address, or forgets it.

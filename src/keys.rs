@@ -63,9 +63,7 @@ impl Phrase {
         if let Some(phrase) = Self::load(home)? {
             return Ok((phrase, false));
         }
-        if home.host().exists()
-            || home.state().join("revisions").exists() && !Config::load(home)?.hosts.is_empty()
-        {
+        if Config::load(home)?.has_drive(home) {
             bail!("the home has a drive, but its key {} is missing; {}", home.key().display(), RESTORE);
         }
         Self(Mnemonic::from_entropy(&*Zeroizing::new(random::<16>()))?).save(home)?;

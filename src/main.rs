@@ -8,6 +8,7 @@ mod desktop;
 mod home;
 mod hosts;
 mod keys;
+mod pipe;
 mod service;
 mod status;
 mod terminal;

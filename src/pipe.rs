@@ -33,7 +33,7 @@ impl Pipes {
     }
 
     /// For a request that neither reads nor writes.
-    pub(super) fn unused() -> Self {
+    pub(crate) fn unused() -> Self {
         Self::pair().0
     }
 }
@@ -87,7 +87,7 @@ impl Sender {
     }
 
     /// Passes on the messages that [`Receiver::write_to`] wrote. Returns only when `stream` ends.
-    pub(super) async fn read_from(self, stream: &mut (impl AsyncRead + Unpin)) {
+    pub(crate) async fn read_from(self, stream: &mut (impl AsyncRead + Unpin)) {
         while let Ok(message) = read_message(stream).await {
             let _ = self.send(message).await;
         }
@@ -130,12 +130,12 @@ impl Receiver {
     }
 
     /// The next message, the empty one included.
-    pub(super) async fn raw(&mut self) -> Option<Bytes> {
+    pub(crate) async fn raw(&mut self) -> Option<Bytes> {
         self.0.recv().await
     }
 
     /// Writes each message to `stream`. If the sender gives up, the stream is shut.
-    pub(super) async fn write_to(mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    pub(crate) async fn write_to(mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         while let Some(message) = self.raw().await {
             write_message(stream, &message).await?;
             if message.is_empty() {
@@ -173,12 +173,12 @@ impl AsyncRead for Reader {
     }
 }
 
-pub(super) async fn write_message(stream: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
+pub(crate) async fn write_message(stream: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
     stream.write_u32_le(message.len() as u32).await?;
     stream.write_all(message).await
 }
 
-pub(super) async fn read_message(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Bytes> {
+pub(crate) async fn read_message(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Bytes> {
     let len = Some(stream.read_u32_le().await? as usize).filter(|&len| len <= MAX_MESSAGE);
     let mut message = vec![0; len.ok_or(io::ErrorKind::InvalidData)?];
     stream.read_exact(&mut message).await?;

@@ -15,10 +15,11 @@ use sectorfs_renter::{Progress, Renter};
 
 use crate::cli::Get;
 use crate::config::Config;
-use crate::control::{self, Pipes, Reached, Receiver};
+use crate::control::{self, Reached};
 use crate::home::Home;
 use crate::hosts::{Address, Hosts};
 use crate::keys::random;
+use crate::pipe::{Pipes, Receiver};
 use crate::service::{self, LinkRequest, NoDrive, Reply, Request};
 use crate::terminal::{Meter, one_line};
 
@@ -74,7 +75,7 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
         Reached::Unmounted(lock) => lock,
     };
     let config = Config::load(home)?;
-    let own = if home.host().exists() { config.drive_hosts() } else { config.hosts.clone() };
+    let own = config.existing_hosts(home);
     let addresses = [own, config.peers.clone(), peers].concat();
     if addresses.is_empty() {
         bail!(
@@ -86,7 +87,7 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
         home.clone(),
         Renter::new(SecretKey::from_seed(&random()), config.terms(), Arc::new(NoState), None)?,
     );
-    let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await);
+    let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await?);
     // The embedded host has a lock of its own, which may last as long as the process. So must this one.
     std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));
     let (progress, mut meter) = (Progress::default(), Meter::default());

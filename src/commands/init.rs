@@ -26,11 +26,9 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     };
     let config = Config::load(home)?;
     let addresses = if arguments.host.is_empty() { config.drive_hosts() } else { arguments.host.clone() };
-    let has_drive =
-        home.host().exists() || !config.hosts.is_empty() && home.state().join("revisions").exists();
     let service = match phrase {
         Some(phrase) => control::waiting(OPENING, recover(home, &lock, phrase, &addresses)).await?,
-        None if has_drive => {
+        None if config.has_drive(home) => {
             bail!(
                 "the home {} has a drive; `sectorfs host add` gives it hosts, and another --home makes a new one",
                 home.path().display()

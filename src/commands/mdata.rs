@@ -48,11 +48,11 @@ async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
         Reached::Unmounted(lock) => lock,
     };
     let Opening { config, hosts, .. } = Opening::new(home, &lock, None)?;
-    let own = if home.host().exists() { config.drive_hosts() } else { config.hosts.clone() };
+    let own = config.existing_hosts(home);
     if own.is_empty() && config.peers.is_empty() && request.peers.is_empty() {
         bail!("there is no host to ask; name one that has the object with --peer HOST:PORT");
     }
-    let (own, peers) = (hosts.peers(&own).await, hosts.peers(&config.peers).await);
+    let (own, peers) = (hosts.peers(&own).await?, hosts.peers(&config.peers).await?);
     request
         .answer(&Objects::new(hosts.renter.clone(), move || own.clone(), random()).with_peers(peers), &hosts)
         .await

@@ -25,7 +25,6 @@ use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub(crate) use self::serve::sealing_environment;
-pub(crate) use self::share::left_out;
 use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
 use crate::home::Home;
 use crate::keys::{self, Phrase};

@@ -56,7 +56,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let weave = service.mount_weave(weave)?;
     let mut sources =
         Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone(), weave);
-    sources.peers = service.hosts.peers(&peers).await;
+    sources.peers = service.hosts.peers(&peers).await?;
     service.peers = sources.peers.clone();
     service.objects = service.objects.with_peers(sources.peers.clone());
     sources.objects = service.objects.clone();

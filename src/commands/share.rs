@@ -13,11 +13,11 @@ use zeroize::Zeroizing;
 
 use super::exclusions::Exclusions;
 use crate::cli::Share;
-use crate::control::{self, Connection, Pipes};
+use crate::control::{self, Connection};
 use crate::home::{Home, MAX_TEXT, read_text};
-use crate::service::{LinkRequest, NoDrive, Reply, Request, Source};
+use crate::pipe::Pipes;
+use crate::service::{LinkRequest, NoDrive, Reply, Request, Source, left_out};
 use crate::terminal;
-use crate::units::count;
 
 /// Writes the content, and returns notes on what it left out.
 type Content = Box<dyn FnOnce(&mut dyn Write) -> Result<String> + Send>;
@@ -69,17 +69,6 @@ fn await_input() {
     if !io::stdin().is_terminal() {
         // An error comes again when the content is read.
         let _ = blocking(|| io::stdin().lock().fill_buf().map(drop));
-    }
-}
-
-/// What to say of the special files in a shared folder.
-pub(crate) fn left_out(skipped: u64) -> String {
-    match skipped {
-        0 => String::new(),
-        _ => format!(
-            "Left out {}: devices, pipes and sockets cannot be shared.\n",
-            count(skipped, "special file")
-        ),
     }
 }
 

@@ -10,9 +10,10 @@ use sectorfs_host::blocking;
 use sectorfs_weave::{MAX_TEXT, Process};
 
 use crate::cli::{Item, Run, WeaveOptions};
-use crate::control::{self, Pipes};
+use crate::control;
 use crate::home::{Home, read_text};
 use crate::keys::{self, Phrase};
+use crate::pipe::Pipes;
 use crate::service::{NoDrive, Reply, Request, WeaveRequest, WeaveSettings};
 
 pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {

@@ -7,9 +7,10 @@ use sectorfs_renter::{Progress, Task};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::UnixStream;
 
-use super::pipe::read_message;
-use super::{Event, Pipes, SocketPath, receive, send, waiting, watching};
+use super::{Event, SocketPath, receive, send, waiting, watching};
 use crate::home::{Home, Lock};
+use crate::pipe::Pipes;
+use crate::pipe::read_message;
 use crate::service::{OPENING, Opening, Reply, Request, status_without_drive};
 use crate::terminal::{self, Meter};
 

@@ -4,7 +4,6 @@
 //! Meanwhile messages of raw bytes may pass each way, each after its length: see `pipe`.
 
 mod client;
-mod pipe;
 mod server;
 
 use std::fs::File;
@@ -19,7 +18,6 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach};
-pub(crate) use self::pipe::{Pipes, Receiver, Sender};
 pub(crate) use self::server::{Server, UnmountRequest};
 use crate::home::Home;
 use crate::service::Reply;

@@ -12,9 +12,10 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::pipe::write_message;
-use super::{Event, Pipes, SocketPath, receive, send, watching};
+use super::{Event, SocketPath, receive, send, watching};
 use crate::home::{Home, Lock};
+use crate::pipe::Pipes;
+use crate::pipe::write_message;
 use crate::service::{Reply, Request, Service};
 
 /// Commands that are served at once. Further ones wait to be accepted.

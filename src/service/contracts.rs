@@ -75,7 +75,7 @@ impl Service {
         };
         let instructions = notation::parse(program, &mut Inputs { contract, load })?;
         let names: Vec<&str> = instructions.iter().map(Instruction::name).collect();
-        if instructions.iter().map(output_len).fold(0, u64::saturating_add) > MAX_OUTPUT {
+        if instructions.iter().map(Instruction::output_len).fold(0, u64::saturating_add) > MAX_OUTPUT {
             bail!(Fault::new(Cause::Limit, "the program's reads would return more than 64 MiB"));
         }
         let Executed { outputs, cost, revision } = match contract {
@@ -108,6 +108,10 @@ impl Service {
     }
 
     async fn exec_on(&self, id: ContractId, instructions: Vec<Instruction>) -> Result<Executed> {
+        let writes = instructions.iter().any(Instruction::writes);
+        if writes {
+            self.refuse_if_read_only()?;
+        }
         let contracts = RawContract::list(&self.drive.volume().clients()).await;
         let unknown = || {
             Fault::new(
@@ -118,7 +122,7 @@ impl Service {
         let contract = contracts.iter().find(|contract| contract.id() == id).ok_or_else(unknown)?;
         match contract.is_writable() {
             true => Ok(contract.execute(instructions).await?),
-            false if instructions.iter().any(Instruction::writes) => {
+            false if writes => {
                 bail!(Fault::new(
                     Cause::Unauthorized,
                     "this contract holds the drive; only one from `contract new` can be changed"
@@ -140,13 +144,5 @@ impl Service {
             }
         }
         Err(failure.context("the drive has no host")?.into())
-    }
-}
-
-fn output_len(instruction: &Instruction) -> u64 {
-    match *instruction {
-        Instruction::Read { length, .. } | Instruction::ReadSector { length, .. } => length.min(SECTOR),
-        Instruction::SectorRoots { count, .. } => count.saturating_mul(32).min(SECTOR),
-        _ => 0,
     }
 }

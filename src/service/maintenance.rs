@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use sectorfs_linkfile::Depth;
-use sectorfs_renter::{Condition, Progress};
+use sectorfs_renter::Progress;
 use serde_json::json;
 
 use super::shares::describe;
@@ -84,15 +84,13 @@ impl Service {
                 "too few hosts have {slabs} intact; `sectorfs check` names the files that this costs"
             ));
         }
-        for host in
-            status.hosts.iter().filter(|host| host.condition != Condition::Spare && !host.is_complete())
-        {
+        for host in status.members().filter(|host| !host.is_complete()) {
             let (name, detail) = (&host.name, host.detail.as_deref().unwrap_or("it lacks data"));
             remaining.push(format!(
                 "{name}: {detail}; bring it back, or run `sectorfs host remove {name}` and `host add` another"
             ));
         }
-        let members = status.hosts.iter().filter(|host| host.condition != Condition::Spare).count();
+        let members = status.members().count();
         if members < status.redundancy.total() {
             let short = count((status.redundancy.total() - members) as u64, "more host");
             remaining.push(format!("{} needs {short}; use `sectorfs host add`", status.redundancy));

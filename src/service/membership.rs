@@ -78,14 +78,10 @@ impl Service {
         self.hosts.pin(name, None)?;
         let status = volume.status().await;
         let mut notes = format!("{name} is no longer used.");
-        if status.hosts.iter().filter(|host| host.condition != Condition::Spare).count()
-            < status.redundancy.total()
-        {
+        if status.members().count() < status.redundancy.total() {
             notes += &format!(" {} is a host short until you `sectorfs host add` one.", status.redundancy);
         }
-        if status.hosts.iter().filter(|host| host.condition != Condition::Spare).count()
-            < status.redundancy.quorum()
-        {
+        if status.members().count() < status.redundancy.quorum() {
             notes += " Until then, nothing can be written.";
         }
         if *address == Address::Embedded {

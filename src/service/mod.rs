@@ -25,12 +25,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::contracts::Inputs;
 pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
 pub(crate) use self::open::{NoDrive, OPENING, Opening};
-pub(crate) use self::shares::{LinkRequest, Source, export};
+pub(crate) use self::shares::{LinkRequest, Source, export, left_out};
 pub(crate) use self::status::without_drive as status_without_drive;
 pub(crate) use self::weave::{WeaveRequest, WeaveSettings};
-use crate::control::Pipes;
 use crate::home::Home;
 use crate::hosts::{Address, Hosts};
+use crate::pipe::Pipes;
 use crate::terminal;
 
 /// What a command asks of a home.
@@ -108,10 +108,17 @@ impl Request {
             || matches!(self, Self::Weave(request) if request.stores())
     }
 
-    /// Whether it is sure to change items, snapshots or shared objects.
+    /// Whether it is sure to change something on the hosts, or which they are.
     fn changes_data(&self) -> bool {
         match self {
-            Self::NewObject { .. } | Self::CreateSnapshot { .. } | Self::DeleteSnapshot { .. } => true,
+            Self::NewObject { .. }
+            | Self::NewContract
+            | Self::CreateSnapshot { .. }
+            | Self::DeleteSnapshot { .. }
+            | Self::Repair { .. }
+            | Self::Gc { .. }
+            | Self::AddHost { .. }
+            | Self::RemoveHost { .. } => true,
             Self::Object(request) => !matches!(request.call, ObjectCall::Get { .. }),
             Self::Weave(request) => !request.only_reads(),
             _ => false,
@@ -177,14 +184,8 @@ pub(crate) struct Service {
 
 impl Service {
     pub(crate) async fn handle(&self, request: Request, pipes: Pipes, progress: &Progress) -> Result<Reply> {
-        if let Some(point) = &self.mount_point
-            && request.changes_data()
-            && self.drive.volume().writable() == Err(sectorfs_renter::Error::ReadOnly)
-        {
-            bail!(
-                "the home is mounted read-only on {}; unmount it, or mount it without --read-only",
-                point.display()
-            );
+        if request.changes_data() {
+            self.refuse_if_read_only()?;
         }
         match request {
             Request::Status { json } => self.status(json).await,
@@ -209,6 +210,18 @@ impl Service {
             }
             Request::Unmount => bail!("the home is not mounted"),
         }
+    }
+
+    fn refuse_if_read_only(&self) -> Result<()> {
+        if let Some(point) = &self.mount_point
+            && self.drive.volume().writable() == Err(sectorfs_renter::Error::ReadOnly)
+        {
+            bail!(
+                "the home is mounted read-only on {}; unmount it, or mount it without --read-only",
+                point.display()
+            );
+        }
+        Ok(())
     }
 
     /// Commits everything. The error says what could not be.

@@ -54,7 +54,7 @@ pub(crate) enum Expected {
 impl ObjectRequest {
     pub(crate) async fn answer(self, objects: &Objects, hosts: &Hosts) -> Result<Reply> {
         let (id, objects): (ObjectId, _) =
-            (self.id.parse()?, objects.with_peers(hosts.peers(&self.peers).await));
+            (self.id.parse()?, objects.with_peers(hosts.peers(&self.peers).await?));
         let unchanged = || format!("cannot change {id}");
         match self.call {
             ObjectCall::Grant { who, actions, allowed } => {
@@ -120,7 +120,7 @@ impl Service {
 
     /// Returns what is still wrong. Peers are asked too, for objects that were handed to this key.
     pub(super) async fn repair_objects(&self) -> Result<Vec<String>> {
-        let peers = self.hosts.peers(&Config::load(&self.home)?.peers).await;
+        let peers = self.hosts.peers(&Config::load(&self.home)?.peers).await?;
         let left = self.objects.with_peers(peers).repair().await;
         Ok(left
             .stranded

@@ -48,7 +48,7 @@ impl Opening {
     ) -> Result<Service> {
         let hosts = Config::load(home)?.drive_hosts();
         if hosts == [Address::Embedded] && !home.host().exists() {
-            if home.state().join("revisions").exists() {
+            if home.revisions().exists() {
                 bail!(
                     "the home {} has had a drive, but names no hosts and has no `host` folder; restore that folder, or run \
                      `sectorfs init --recover --host ADDR`. To start an empty drive, run `sectorfs init`",
@@ -142,7 +142,7 @@ impl Opening {
         };
         unseen.iter().for_each(|(_, error)| message += &format!("; {error:#}"));
         if futures::future::join_all(clients.iter().map(Volume::has_rolled_back)).await.contains(&true) {
-            let revisions = self.home.state().join("revisions");
+            let revisions = self.home.revisions();
             message += &format!(
                 ". If you restored a host from a backup and accept its older state, delete {}",
                 revisions.display()

@@ -37,11 +37,7 @@ impl From<HostStatus> for Host {
 
 impl Status {
     fn of(home: &Home) -> Self {
-        Self {
-            home: home.path().display().to_string(),
-            unsent: home.state().join("unsent").exists(),
-            ..Self::default()
-        }
+        Self { home: home.path().display().to_string(), unsent: home.unsent().exists(), ..Self::default() }
     }
 
     /// Lists the configured hosts that the drive has no client for.

@@ -150,12 +150,23 @@ fn a_guest_who_may_only_insert_stores_whole_comments_and_no_litter() {
 }
 
 #[test]
-fn a_home_that_is_mounted_read_only_changes_no_object_or_item() {
+fn a_home_that_is_mounted_read_only_changes_nothing() {
     let home = Home::new();
     let id = &*home.ok(&["mdata", "new"]);
     home.ok(&["mdata", "set", id, "k", "old"]);
+    let contract = &*home.ok(&["contract", "new"]);
+    fs::write(home.scratch("grow"), "Program ( Truncate(2^22) )").unwrap();
     let mount = home.mount_with(&["--read-only"]);
-    for command in [&["mdata", "new"][..], &["mdata", "set", id, "k", "new"], &["item", "put", "/dev/null"]] {
+    for command in [
+        &["mdata", "new"][..],
+        &["mdata", "set", id, "k", "new"],
+        &["item", "put", "/dev/null"],
+        &["contract", "new"],
+        &["exec", "--contract", contract, "grow"],
+        &["repair"],
+        &["gc"],
+        &["host", "remove", "embedded"],
+    ] {
         assert!(home.fails(command).contains("the home is mounted read-only"), "{command:?}");
     }
     assert_eq!((within(&mount, "", "ls"), home.ok(&["mdata", "get", id, "k"])), (id.into(), "old".into()));

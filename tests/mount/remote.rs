@@ -199,3 +199,14 @@ fn hosts_that_cannot_be_trusted_are_not_used() {
     honest.restart();
     assert!(home.fails(&["mount", "mnt"]).contains("rolled back"));
 }
+
+#[test]
+fn a_damaged_pin_is_an_error_and_not_a_first_contact() {
+    let (owner, guest) = (Home::new(), Home::new());
+    let hosts = owner.on_hosts(1, "1-of-1");
+    let link = succeeded(&owner.run_with_input(&["share", "-"], b"shared"));
+    let get = ["get", &link, "-o", "-", "--peer", hosts[0].address()];
+    assert_eq!(guest.ok(&get), "shared");
+    fs::write(guest.path().join("known_hosts"), format!("{} damaged\n", hosts[0].address())).unwrap();
+    assert!(guest.fails(&get).contains("known_hosts: line 1"));
+}

@@ -29,6 +29,15 @@ pub enum Instruction {
 }
 
 impl Instruction {
+    /// The bytes of data that it reads. Its bounds need not have been checked.
+    pub fn output_len(&self) -> u64 {
+        match *self {
+            Self::Read { length, .. } | Self::ReadSector { length, .. } => length.min(SECTOR),
+            Self::SectorRoots { count, .. } => count.saturating_mul(32).min(SECTOR),
+            _ => 0,
+        }
+    }
+
     /// The name in the SIP, which is also the op code.
     pub fn name(&self) -> &'static str {
         match self {

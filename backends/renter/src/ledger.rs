@@ -10,9 +10,8 @@ use sectorfs_host::disk::Disk;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{ContractId, Currency, Hash, SignedRevision};
 
-use crate::Error;
+use crate::{Error, REVISIONS_FILE};
 
-const REVISIONS: &str = "revisions";
 const VERSION: u64 = 1;
 
 pub(crate) struct Ledger {
@@ -25,7 +24,7 @@ pub(crate) struct Ledger {
 impl Ledger {
     pub(crate) fn open(disk: Arc<dyn Disk>) -> Result<Self, Error> {
         let ledger = Self { disk, revisions: Mutex::default(), saved: Mutex::default() };
-        let saved: Vec<Arc<SignedRevision>> = ledger.read(REVISIONS)?.unwrap_or_default();
+        let saved: Vec<Arc<SignedRevision>> = ledger.read(REVISIONS_FILE)?.unwrap_or_default();
         saved.iter().for_each(|signed| ledger.note(signed));
         *ledger.saved.lock() = saved;
         Ok(ledger)
@@ -57,7 +56,7 @@ impl Ledger {
         let mut saved = self.saved.lock();
         let revisions: Vec<_> = self.revisions.lock().values().cloned().collect();
         if *saved != revisions {
-            self.write(REVISIONS, &revisions)?;
+            self.write(REVISIONS_FILE, &revisions)?;
             *saved = revisions;
         }
         Ok(())

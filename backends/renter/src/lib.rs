@@ -29,3 +29,8 @@ pub use task::Task;
 pub use terms::Terms;
 pub use trace::Trace;
 pub use volume::{Access, Address, Condition, HostStatus, Options, SlabId, Status, Volume};
+
+/// The file in a renter's folder that has the latest revision that each host signed.
+pub const REVISIONS_FILE: &str = "revisions";
+/// The file in a renter's folder that has commits that no quorum has taken yet.
+pub const UNSENT_FILE: &str = "unsent";

@@ -13,7 +13,7 @@ use sectorfs_drive::{Drive, Ino};
 use sectorfs_linkfile::{
     Depth, Error, Export, Finding, KeyName, Link, LinkKey, Links, Metadata, Published, Share, Shares, Shelf,
 };
-use sectorfs_renter::{Client, Condition, Progress};
+use sectorfs_renter::{Client, Progress};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -21,8 +21,8 @@ use self::catalog::DriveCatalog;
 use self::clone::Cloner;
 use super::private::Draft;
 use super::{Reply, Service};
-use crate::control::{Pipes, Sender};
 use crate::hosts::Address;
+use crate::pipe::{Pipes, Sender};
 use crate::terminal::one_line;
 use crate::units::count;
 
@@ -133,7 +133,7 @@ impl Service {
             LinkRequest::Audit { link, json } => self.audit(&link.parse()?, json, progress).await,
             LinkRequest::Get { link, peers } => {
                 let (link, links) =
-                    (link.parse()?, self.shares.links().with_peers(self.hosts.peers(&peers).await));
+                    (link.parse()?, self.shares.links().with_peers(self.hosts.peers(&peers).await?));
                 let links = links.with_peers(self.peers.clone());
                 export(&links, &link, self.shares.key_for(&link).await?, pipes.outgoing, progress).await
             }
@@ -151,9 +151,7 @@ impl Service {
     /// The hosts that hold shares: the drive's, without the spares.
     pub(super) async fn share_hosts(&self) -> Vec<Client> {
         let (status, mut hosts) = (self.drive.volume().status().await, self.drive.volume().clients());
-        hosts.retain(|client| {
-            status.hosts.iter().any(|host| host.key == client.key() && host.condition != Condition::Spare)
-        });
+        hosts.retain(|client| status.members().any(|host| host.key == client.key()));
         hosts
     }
 
@@ -209,7 +207,7 @@ impl Service {
         };
         let content = stream::iter((0..cloner.size).step_by(READ)).then(read).boxed();
         let published = self.publish(&Metadata::new(name, attributes), content, key, progress).await?;
-        let mut notes = crate::commands::left_out(cloner.skipped);
+        let mut notes = left_out(cloner.skipped);
         if let Err(error) = catalog.keep(&draft, Shelf::Clones, &published.link.file_name()).await {
             notes += &format!("It is shared, but may have no private clone: {error}.\n");
         }
@@ -248,5 +246,16 @@ fn list(shares: &[Share], json: bool) -> Reply {
     match json {
         true => Reply::json(&shares.iter().map(object).collect::<Vec<_>>()),
         false => Reply::results(shares.iter().map(line).collect::<String>()),
+    }
+}
+
+/// What to say of the special files in a shared folder.
+pub(crate) fn left_out(skipped: u64) -> String {
+    match skipped {
+        0 => String::new(),
+        _ => format!(
+            "Left out {}: devices, pipes and sockets cannot be shared.\n",
+            count(skipped, "special file")
+        ),
     }
 }

@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use self::store::DriveStore;
 use super::{Reply, Service};
 use crate::config::Config;
-use crate::control::Pipes;
+use crate::pipe::Pipes;
 use crate::terminal::one_line;
 
 /// Bytes of a module's output that are passed on at a time.

@@ -11,9 +11,9 @@ use super::Shared;
 use super::state::State;
 use super::superblock::{CommitId, Slab, SlabId, Version};
 use crate::Error;
+use crate::UNSENT_FILE;
 use crate::ledger::Ledger;
 
-const NAME: &str = "unsent";
 const SET_ASIDE: &str = "unsent.superseded";
 /// How long commits wait for a quorum before they are written down, and how often the revisions are.
 const PERIOD: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ encode_struct!(Unsent { version, append, frees });
 
 /// Queues what an earlier mount left, and says whether there is a file.
 pub(super) fn restore(ledger: &Ledger, volume: u64, state: &mut State) -> Result<bool, Error> {
-    let Some(spool) = ledger.read::<Spool>(NAME)? else { return Ok(false) };
+    let Some(spool) = ledger.read::<Spool>(UNSENT_FILE)? else { return Ok(false) };
     let base = state.durable.id;
     let ids = || std::iter::once(spool.after).chain(spool.commits.iter().map(|commit| commit.version.id));
     let ours = spool.volume == volume;
@@ -53,7 +53,7 @@ pub(super) fn restore(ledger: &Ledger, volume: u64, state: &mut State) -> Result
                 "the drive has changed since this home kept writes for it; they cannot be merged, and are set \
                  aside as state/{SET_ASIDE}"
             );
-            ledger.rename(NAME, SET_ASIDE)?;
+            ledger.rename(UNSENT_FILE, SET_ASIDE)?;
             return Ok(false);
         }
     };
@@ -78,13 +78,13 @@ impl Shared {
         drop(state);
         if commits.is_empty() {
             if spooled.is_some() {
-                self.renter.ledger.remove(NAME)?;
+                self.renter.ledger.remove(UNSENT_FILE)?;
             }
             *spooled = None;
         } else if *spooled != Some(span) {
             // Set first: after a failed write, the file may or may not be there.
             spooled.get_or_insert_default();
-            self.renter.ledger.write(NAME, &Spool { volume: self.volume, after: span.0, commits })?;
+            self.renter.ledger.write(UNSENT_FILE, &Spool { volume: self.volume, after: span.0, commits })?;
             *spooled = Some(span);
         }
         Ok(())

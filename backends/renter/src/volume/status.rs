@@ -26,14 +26,15 @@ pub struct Status {
     pub can_lose: isize,
     /// Why writes are refused, if they are.
     pub blocked: Option<Error>,
-    /// The latest durable commit.
-    pub generation: u64,
-    /// Bytes in the log, live and dead, before coding.
-    pub stored: u64,
-    /// Bytes that would still fit.
-    pub free: u64,
     /// Bytes that no quorum holds yet.
     pub uncommitted: u64,
+}
+
+impl Status {
+    /// The hosts that are not spares.
+    pub fn members(&self) -> impl Iterator<Item = &HostStatus> {
+        self.hosts.iter().filter(|host| host.condition != Condition::Spare)
+    }
 }
 
 /// One host at one moment.
@@ -110,7 +111,7 @@ impl Volume {
     pub async fn status(&self) -> Status {
         let replicas = self.replicas();
         let probes = futures::future::join_all(replicas.iter().map(|replica| self.probe(replica))).await;
-        let (blocked, free) = (self.writable().err(), self.free());
+        let blocked = self.writable().err();
         let state = self.shared.state.lock();
         let mut hosts: Vec<_> =
             replicas.iter().zip(probes).map(|(replica, probe)| describe(&state, replica, probe)).collect();
@@ -122,9 +123,6 @@ impl Volume {
             hosts,
             can_lose: shards.len() as isize - self.shared.redundancy.needed() as isize,
             blocked,
-            generation: state.durable.id.generation,
-            stored: state.shard_bytes * self.shared.redundancy.needed() as u64,
-            free,
             uncommitted: state.uncommitted_bytes() as u64,
         }
     }

@@ -180,11 +180,9 @@ async fn wait<T>(
 /// The bytes that an instruction returns, and those that its proof opens. It has not been checked yet.
 fn output_size(instruction: &Instruction, proved: bool) -> (u64, u64) {
     match *instruction {
-        Instruction::Read { length, .. } | Instruction::ReadSector { length, .. } => (length.min(SECTOR), 0),
-        Instruction::SectorRoots { count, .. } => (count.saturating_mul(32).min(SECTOR), 0),
         Instruction::Copy { size, .. } if proved && size < SECTOR => (0, size),
         Instruction::Swap { size, .. } if proved && size < SECTOR => (0, 2 * size),
-        _ => (0, 0),
+        _ => (instruction.output_len(), 0),
     }
 }
 
