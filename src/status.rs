@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use sectorfs_mdm::Currency;
+use sectorfs_renter::Redundancy;
 use serde::{Deserialize, Serialize};
 
 use crate::terminal::one_line;
@@ -97,11 +98,20 @@ impl Status {
         }
         let members = || self.hosts.iter().filter(|host| host.state != "spare");
         let unwell = members().filter(|host| host.state != "ok").count();
-        let wanted = self.redundancy.as_ref().and_then(|text| text.rsplit('-').next()?.parse().ok());
-        let vacant = wanted.unwrap_or(0_usize).saturating_sub(members().count());
+        let redundancy = self.redundancy.as_ref().and_then(|text| text.parse::<Redundancy>().ok());
+        let (total, quorum) =
+            redundancy.map_or((0, 0), |redundancy| (redundancy.total(), redundancy.quorum()));
+        let vacant = total.saturating_sub(members().count());
+        let willing = members().filter(|host| !matches!(&*host.state, "unreachable" | "refusing")).count();
         match () {
             () if self.can_lose.is_some_and(|spare| spare < 0) => "UNREADABLE: too few hosts are left".into(),
             () if self.writes_blocked.is_some() => "READ-ONLY: writes are refused".into(),
+            () if willing < quorum => {
+                format!(
+                    "NO QUORUM: writing takes {}, and {willing} can take it",
+                    count(quorum as u64, "host")
+                )
+            }
             () if unwell > 0 => {
                 format!("DEGRADED: {unwell} of {} not ok", count(members().count() as u64, "host"))
             }

@@ -1,4 +1,4 @@
-//! What `share` keeps out of a link: the home, which has the drive's key, and sectorfs mounts.
+//! What `share` keeps out of a link: the home, which has the drive's key, sectorfs mounts, and trashes.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 
 use super::mount_table;
 use crate::home::Home;
+use crate::service::{TRASH, is_trash};
 use crate::terminal::one_line;
 
 /// What to leave out of one shared folder.
@@ -63,6 +64,8 @@ impl Exclusions {
             "the sectorfs home holds the drive's secret key"
         } else if self.mounts.iter().any(|mount| mount == path) {
             "it is a sectorfs mount"
+        } else if path.file_name().is_some_and(|name| is_trash(name.as_bytes())) {
+            TRASH
         } else {
             return false;
         };

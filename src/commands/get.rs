@@ -28,7 +28,10 @@ pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
     let target = match arguments.output {
         None => Target::Inside("".into()),
         Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(io::stdout())),
-        Some(path) if path.as_os_str().as_bytes().ends_with(b"/") && path.is_dir() => Target::Inside(path),
+        Some(path) if path.as_os_str().as_bytes().ends_with(b"/") => match path.is_dir() {
+            true => Target::Inside(path),
+            false => bail!("there is no folder {} to save into; make it first", path.display()),
+        },
         Some(path) => Target::Path(path),
     };
     let (reply, path) = save(home, &link, arguments.peer, target, arguments.force).await?;

@@ -25,11 +25,7 @@ impl Service {
                 twin.name()
             );
         }
-        let key = self.hosts.renter.public_key();
-        volume
-            .engage(&client)
-            .await
-            .with_context(|| format!("cannot use {name}, which must run with `--allow {key}`"))?;
+        volume.engage(&client).await.with_context(|| format!("cannot use {name}"))?;
         hosts.push(address.pinned(&client));
         Config::save_hosts(&self.home, &hosts)?;
         volume.enlist(client.clone());

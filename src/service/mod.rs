@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::contracts::Inputs;
 pub(crate) use self::objects::{Expected, ObjectCall, ObjectRequest};
 pub(crate) use self::open::{NoDrive, OPENING, Opening};
-pub(crate) use self::shares::{LinkRequest, Source, export, left_out};
+pub(crate) use self::shares::{LinkRequest, Source, TRASH, export, is_trash, left_out};
 pub(crate) use self::status::without_drive as status_without_drive;
 pub(crate) use self::weave::{WeaveRequest, WeaveSettings};
 use crate::home::Home;

@@ -90,14 +90,14 @@ END
         as_user cat 'my drive/drive/file'
         sectorfs unmount 'my drive'
         find own ! -user nobody
-        for arguments in 'mistyped root-drive' '-o colour own root-drive'; do
-            mount -t sectorfs $arguments 2>log || echo $? "$(grep -oE 'not a folder|unknown mount option' log)"
+        for arguments in 'mistyped root-drive' 'root-drive root-drive' '-o colour own root-drive'; do
+            mount -t sectorfs $arguments 2>log || echo $? "$(grep -oE 'not a home|unknown mount option' log)"
         done
         test ! -e mistyped
         "#,
     );
     let lines = ["rw noexec user_id=65534 ro user_id=0 allow_other", "root-drive/drive", "kept"];
-    assert_eq!(said, lines.join("\n") + "\n32 not a folder\n32 unknown mount option");
+    assert_eq!(said, lines.join("\n") + "\n32 not a home\n32 not a home\n32 unknown mount option");
 }
 
 /// Runs a unit's command as systemd would, and returns once it has said that it is ready.

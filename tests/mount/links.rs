@@ -296,6 +296,24 @@ fn the_home_and_mounts_are_never_shared() {
 }
 
 #[test]
+fn a_trash_is_left_out_of_a_shared_folder() {
+    let home = Home::new();
+    let _mount = home.mount_with(&["--subdir", "drive"]);
+    for (folder, copy) in [("mnt", "from-the-drive"), ("plain", "from-outside")] {
+        sh(
+            &home.scratch(""),
+            &format!(
+                "mkdir -p {folder}/.Trash-1000/files; cd {folder}; touch .Trash-1000/files/a .Trash-can"
+            ),
+        );
+        let output = home.run_with_input(&["share", folder], b"");
+        assert!(String::from_utf8_lossy(&output.stderr).contains(".Trash-1000: it holds deleted files"));
+        home.ok(&["get", &succeeded(&output), "-o", copy]);
+        assert_eq!(sh(&home.scratch(copy), "ls -A"), ".Trash-can");
+    }
+}
+
+#[test]
 fn a_get_from_remote_hosts_leaves_the_home_to_others() {
     let ((home, hosts), data) = (on_hosts(1, "1-of-1"), noise(9, 12 * MIB));
     let link = succeeded(&home.run_with_input(&["share", "-"], &data));

@@ -35,6 +35,7 @@ fn three_of_five_survives_lost_hosts_and_recovers_from_the_phrase() {
     assert!(fs::read(mount.drive("file")).unwrap() == data);
     let status = home.status();
     assert_eq!((&status["can_lose"], &status["hosts"][1]["state"]), (&0.into(), &"unreachable".into()));
+    assert!(home.ok(&["status"]).contains("NO QUORUM: writing takes 4 hosts, and 3 can take it\n"));
     hosts[0].restart();
     hosts[1].process.signal(Signal::SIGCONT);
     eventually("both have caught up", || home.status()["can_lose"] == 2);
@@ -173,6 +174,7 @@ fn readers_follow_and_a_second_writer_fences_the_first() {
     sync(&first, "stale", b"").unwrap_err();
     sync(&second, "fresh", b"").unwrap();
     assert!(home.status()["writes_blocked"].as_str().unwrap().contains("another mount"));
+    assert!(home.fails(&["unmount", "mnt"]).contains("had not committed are lost"));
     let second = second.remount();
     assert!(second.drive("fresh").exists() && !second.drive("stale").exists());
 }

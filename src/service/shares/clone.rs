@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use sectorfs_drive::{Attr, Drive, Error, Ino, Kind, Privilege};
 use sectorfs_linkfile::{Attributes, FolderWriter};
 
+use super::{TRASH, is_trash};
 use crate::service::private::entries;
 use crate::terminal::one_line;
 
@@ -17,6 +18,8 @@ pub(super) struct Cloner<'a> {
     pub(super) size: u64,
     /// Devices, pipes and sockets that were left out.
     pub(super) skipped: u64,
+    /// A line for each trash that was.
+    pub(super) notes: String,
 }
 
 fn attributes(attr: &Attr) -> Option<Attributes> {
@@ -31,7 +34,7 @@ fn attributes(attr: &Attr) -> Option<Attributes> {
 
 impl<'a> Cloner<'a> {
     pub(super) fn new(drive: &'a Drive, clone: Ino) -> Self {
-        Self { drive, clone, size: 0, skipped: 0 }
+        Self { drive, clone, size: 0, skipped: 0, notes: String::new() }
     }
 
     /// Appends an inode's content, unless it is of a kind that cannot be shared.
@@ -55,6 +58,9 @@ impl<'a> Cloner<'a> {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         // A name that is removed and made again during the listing shows twice.
         entries.dedup_by(|a, b| a.name == b.name);
+        for trash in entries.extract_if(.., |entry| is_trash(&entry.name)) {
+            self.notes += &format!("Left out {}: {TRASH}.\n", one_line(&trash.name));
+        }
         let mut writer = FolderWriter::new(parent, entries.iter().map(|entry| &entry.name[..]))?;
         for entry in &entries {
             let start = self.size;

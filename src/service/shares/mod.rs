@@ -207,7 +207,7 @@ impl Service {
         };
         let content = stream::iter((0..cloner.size).step_by(READ)).then(read).boxed();
         let published = self.publish(&Metadata::new(name, attributes), content, key, progress).await?;
-        let mut notes = left_out(cloner.skipped);
+        let mut notes = cloner.notes + &left_out(cloner.skipped);
         if let Err(error) = catalog.keep(&draft, Shelf::Clones, &published.link.file_name()).await {
             notes += &format!("It is shared, but may have no private clone: {error}.\n");
         }
@@ -258,4 +258,12 @@ pub(crate) fn left_out(skipped: u64) -> String {
             count(skipped, "special file")
         ),
     }
+}
+/// Why a trash is left out of a shared folder.
+pub(crate) const TRASH: &str = "it holds deleted files";
+
+/// Whether desktops keep deleted files under this name: `.Trash` or `.Trash-UID`.
+pub(crate) fn is_trash(name: &[u8]) -> bool {
+    let is_uid = |uid: &[u8]| !uid.is_empty() && uid.iter().all(u8::is_ascii_digit);
+    name == b".Trash" || name.strip_prefix(b".Trash-").is_some_and(is_uid)
 }

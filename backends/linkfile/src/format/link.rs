@@ -117,6 +117,7 @@ impl FromStr for Link {
             _ if bytes.len() == SEALED_SIZE => {
                 return Err(mistyped("it is encrypted, and lacks its `.NAME`".into()));
             }
+            _ if body.len() < 20 => return Err(mistyped("it is far too short, like a file's name".into())),
             _ => return Err(mistyped(format!("it has {} characters in place of {characters}", body.len()))),
         }
         let key = key.map(str::parse).transpose().map_err(|error: Error| mistyped(error.to_string()))?;

@@ -133,6 +133,10 @@ impl Volume {
         }
         match (flushed, kept) {
             (Ok(()), _) => Ok(()),
+            (Err(Error::Superseded), Ok(())) => Err(Error::Refused(
+                "another mount has taken the drive over, so the changes that this one had not committed are lost, \
+                 unless that one writes nothing".into(),
+            )),
             (Err(error), Ok(())) => Err(Error::Unsent(Box::new(error))),
             (Err(error), Err(unkept)) => {
                 Err(Error::Refused(format!("the latest changes are lost: {error}; {unkept}")))

@@ -55,9 +55,11 @@ impl Tier {
         let mut failing = false;
         loop {
             let outcome = self.round(false).await;
-            match (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
+            // A round with nothing to do says nothing of the bucket.
+            let fails = outcome.as_ref().map_or(true, |&worked| failing && !worked);
+            match (&outcome, std::mem::replace(&mut failing, fails)) {
                 (Err(fault), false) => tracing::warn!("{}; sectors stay on disk meanwhile", fault.detail),
-                (Ok(_), true) => tracing::info!("{} works again", self.bucket.url()),
+                (Ok(true), true) => tracing::info!("{} works again", self.bucket.url()),
                 _ => {}
             }
             match outcome {
