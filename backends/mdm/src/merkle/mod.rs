@@ -6,6 +6,7 @@ mod root_tree;
 mod sector_tree;
 #[cfg(target_arch = "x86_64")]
 mod simd;
+mod spread;
 
 pub use kernel::Kernel;
 pub use root_tree::RootTree;
@@ -31,9 +32,9 @@ pub fn sector_root(sector: &[u8]) -> SectorRoot {
     root(sector).into()
 }
 
-/// The root of each page of `data`, which must be a whole number of pages.
+/// The root of each page of `data`, which must be a whole number of pages. Megabytes are spread over the cores.
 pub fn page_hashes(data: &[u8]) -> Vec<Hash> {
-    Kernel::best().page_hashes(data)
+    spread::page_hashes(data)
 }
 
 /// The root over subtrees of one size, such as a contract's sector roots.
