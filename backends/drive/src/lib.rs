@@ -5,6 +5,9 @@
 //! Every operation is one transaction and commits are prefixes of their order, so a crash leaves a
 //! state that the drive passed through. The drive checks no permissions: the kernel does.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 mod background;
 mod check;
 mod chunk;

@@ -18,4 +18,6 @@ pub use format::{
 };
 pub use pack::pack_folder;
 pub use read::{Cursor, Linkfile, Links};
+#[cfg(fuzzing)]
+pub use share::fuzzing;
 pub use share::{Catalog, Depth, Finding, Published, Share, Shares, Shelf, Swept, Verdict};

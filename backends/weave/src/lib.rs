@@ -29,6 +29,8 @@ pub use format::{Tag, Wallet};
 pub use gateway::check_gateway;
 pub use halt::Halt;
 pub use id::{Folder, Id};
+#[cfg(fuzzing)]
+pub use own::fuzzing;
 pub use own::{CheckedBundle, Draft, Items, Listing, Store};
 pub use process::Process;
 pub use run::{MAX_MODULE, RunError, RunLimits};

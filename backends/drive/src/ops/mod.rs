@@ -20,6 +20,8 @@ pub use folders::Entry;
 pub use ranges::Allocate;
 pub use read::Seek;
 pub use remove::Rename;
+#[cfg(fuzzing)]
+pub(crate) use snapshots::Kept;
 pub use snapshots::Snapshot;
 pub(crate) use snapshots::list as list_snapshots;
 pub use xattrs::SetMode;

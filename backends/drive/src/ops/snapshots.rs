@@ -42,7 +42,7 @@ impl Kept {
         out.into()
     }
 
-    fn decode(key: &[u8], value: &Bytes) -> Result<Self, Error> {
+    pub(crate) fn decode(key: &[u8], value: &Bytes) -> Result<Self, Error> {
         let rest = &mut &value[..];
         let (tree, created) = (Pointer::decode(rest)?, Timestamp::decode(rest)?);
         let root = Ino::at(key::number_of(key)?, Ino::ROOT.0);

@@ -115,15 +115,23 @@ impl Head {
                 Some(record) => record,
                 None => read_with_window(log, &pointer, &mut window).await?,
             };
-            let record = &mut &record[..];
-            next = Pointer::decode_option(record)?;
-            while !record.is_empty() {
-                let (present, (key, value)) = (record.try_get_u8()? != 0, take_entry(record)?);
-                memtable.replay(key, present.then_some(value));
-            }
+            next = read_intent(&record, |key, value| memtable.replay(key, value))?;
         }
         Ok(memtable)
     }
+}
+
+/// Hands over each change in an intent record, and returns the pointer to the record before it.
+pub(crate) fn read_intent(
+    mut record: &[u8],
+    mut change: impl FnMut(&[u8], Option<&[u8]>),
+) -> Result<Option<Pointer>, Error> {
+    let previous = Pointer::decode_option(&mut record)?;
+    while !record.is_empty() {
+        let (present, (key, value)) = (record.try_get_u8()? != 0, take_entry(&mut record)?);
+        change(key, present.then_some(value));
+    }
+    Ok(previous)
 }
 
 async fn read_with_window(

@@ -16,6 +16,8 @@ use sectorfs_renter::{Access, Error as VolumeError};
 use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock};
 
 pub(crate) use self::head::Head;
+#[cfg(fuzzing)]
+pub(crate) use self::head::read_intent;
 pub(crate) use self::state::{Gather, State};
 pub(crate) use self::txn::{Step, Stop, Txn};
 use crate::log::Log;

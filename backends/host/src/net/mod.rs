@@ -4,6 +4,9 @@
 //! To add a kind of request, give it a variant in `wire::Call`, an arm in `Service::answer` and a method
 //! on [`RemoteHost`]. An older host refuses that request alone.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 mod client;
 mod inbox;
 mod outbox;

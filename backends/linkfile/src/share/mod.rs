@@ -4,6 +4,9 @@
 //! It ends when the manifest is removed, which is before any sector is. So a crash leaves at worst sectors
 //! that no manifest names, and [`Shares::sweep`] removes those.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 mod catalog;
 mod holder;
 mod manifest;

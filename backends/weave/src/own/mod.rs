@@ -1,5 +1,8 @@
 //! The user's own items. Data moves in pieces, and is published only once all of it has been checked.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 mod bundle;
 mod shelf;
 mod store;

@@ -1,0 +1,6 @@
+//! The drive's tree nodes and the records in them, intent records, the head, and compressed blocks.
+#![no_main]
+
+use sectorfs_drive::fuzzing;
+
+sectorfs_fuzz::target!(fuzzing::check, fuzzing::seeds());
