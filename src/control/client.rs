@@ -86,7 +86,10 @@ impl Connection {
     pub(crate) async fn ask_with(&mut self, request: &Request, pipes: Pipes) -> Result<Reply> {
         let (gone, mut meter) = ("the mount ended before it answered", Meter::default());
         let ((reader, mut writer), Pipes { incoming, outgoing }) = (self.0.split(), pipes);
-        send(&mut writer, request).await.context(gone)?;
+        match send(&mut writer, request).await {
+            Err(error) if error.kind() == std::io::ErrorKind::FileTooLarge => return Err(error.into()),
+            sent => sent.context(gone)?,
+        }
         let mut reader = BufReader::new(reader);
         let answer = async {
             loop {

@@ -57,6 +57,10 @@ impl SocketPath {
 async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
+    if line.len() as u64 > MAX_LINE {
+        let why = format!("a request to a mount, and its reply, have at most {} MiB as JSON", MAX_LINE >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
+    }
     stream.write_all(&line).await
 }
 

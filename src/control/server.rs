@@ -91,7 +91,10 @@ async fn serve(mut stream: UnixStream, service: Arc<Service>, unmounts: mpsc::Se
             "the mount does not know this request; mount again with this version"
         )),
     };
-    let _ = send(&mut writer, &Event::Reply(reply)).await;
+    if let Err(error) = send(&mut writer, &Event::Reply(reply)).await {
+        // If it was too long, none of it has been sent.
+        let _ = send(&mut writer, &Event::Reply(anyhow::Error::from(error).into())).await;
+    }
 }
 
 async fn handle(

@@ -10,6 +10,8 @@ use crate::{Error, Id};
 
 /// Most bytes before an item's body. The standard's largest tags take 513 KiB.
 pub(crate) const MAX_ITEM_HEADER: u64 = 1 << 20;
+/// Most tags in an item that is read. The standard allows 128; two bytes make a tag, and its JSON takes hundreds.
+const MAX_TAGS: u64 = 4096;
 /// What `arbundles` accepts, and so the most that we sign.
 const MAX_SIGNED_TAG_BYTES: usize = 4096;
 
@@ -34,6 +36,7 @@ impl ItemHeader {
         let (signature, owner) = (take(bytes, kind.signature_size)?, take(bytes, kind.owner_size)?);
         let (target, anchor) = (take_flagged(bytes)?, take_flagged(bytes)?);
         let count = u64::from_le_bytes(take_array(bytes)?);
+        check_tag_count(count)?;
         let size = u64::from_le_bytes(take_array(bytes)?);
         let raw_tags = take(bytes, size.min(MAX_ITEM_HEADER) as usize)?;
         let tags = tags::decode(&raw_tags).filter(|tags| tags.len() as u64 == count);
@@ -66,6 +69,7 @@ impl ItemHeader {
         let tag = |tag: &Value| Some(Tag::new(tag["name"].as_str()?, tag["value"].as_str()?));
         let tags: Option<Vec<_>> = node["tags"].as_array().into_iter().flatten().map(tag).collect();
         let tags = tags.ok_or("its tags are malformed")?;
+        check_tag_count(tags.len() as u64)?;
         let [raw_tags, _] = tags::encodings(&tags);
         if raw_tags.len() as u64 > MAX_ITEM_HEADER / 4 * 3 {
             return Err("its tags are too large".to_owned());
@@ -124,6 +128,10 @@ impl ItemHeader {
         ];
         DeepHash::list(&[&fields.map(DeepHash::blob)[..], &[body]].concat())
     }
+}
+
+fn check_tag_count(count: u64) -> Result<(), String> {
+    if count > MAX_TAGS { Err(format!("it has over {MAX_TAGS} tags")) } else { Ok(()) }
 }
 
 fn take(bytes: &mut &[u8], size: usize) -> Result<Vec<u8>, String> {

@@ -62,7 +62,7 @@ impl Search {
         if page["pageInfo"]["hasNextPage"] == true {
             let cursor = edges.last().map(|edge| &edge["cursor"]);
             let cursor = cursor.filter(|cursor| cursor.is_string() && **cursor != self.variables["after"]);
-            let cursor = cursor.filter(|_| pages < MAX_PAGES);
+            let cursor = cursor.filter(|_| pages + 1 < MAX_PAGES);
             self.variables["after"] =
                 cursor.ok_or_else(|| gateway.trouble("graphql", "its pages do not end"))?.clone();
             self.pages = Some(pages + 1);
@@ -95,5 +95,28 @@ impl Gateway {
         let size = number(&node["data"]["size"]).filter(|&size| size <= MAX_SIZE);
         let header = Header::of_item(item, size.ok_or_else(|| bad("it has no size"))?);
         Ok(Header { bundled_in: node["bundledIn"].clone(), block: node["block"].clone(), ..header })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::gateway::Gateways;
+    use crate::simulation::{Habits, TestGateway};
+
+    #[tokio::test]
+    async fn a_search_ends_after_so_many_pages() {
+        let server = TestGateway::start(Habits::default()).await.unwrap();
+        let gateways = Gateways::new(&[server.url()], Duration::from_secs(120)).unwrap();
+        let mut search = Search { pages: Some(MAX_PAGES - 2), ..Search::signed_by(&[], &[], None) };
+        let mut turn = async |cursor: &str| {
+            let page = json!({"pageInfo": {"hasNextPage": true}, "edges": [{"cursor": cursor}]});
+            server.fix("/graphql", json!({"data": {"transactions": page}}).to_string());
+            search.next_page(gateways.in_order()[0]).await.map_err(|miss| miss.to_string())
+        };
+        turn("a").await.unwrap();
+        assert!(turn("b").await.unwrap_err().contains("its pages do not end"));
     }
 }

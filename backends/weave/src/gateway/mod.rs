@@ -31,6 +31,8 @@ const LONGEST_RETRY_AFTER: u64 = 300;
 const MAX_REDIRECTS: usize = 5;
 /// Most bytes in a JSON answer. A format-1 transaction holds up to 12 MiB in base64.
 const MAX_JSON: usize = 32 << 20;
+/// Most values in one. Two bytes make a value, which takes a hundred or more once it is parsed.
+const MAX_JSON_VALUES: usize = 1 << 19;
 
 /// Refuses text that cannot name a gateway. It sends nothing.
 pub fn check_gateway(url: &str) -> Result<(), Error> {
@@ -241,6 +243,9 @@ impl Gateway {
                 Err(_) => (response, body, cuts) = (self.send(path, &request).await?, Vec::new(), cuts + 1),
             }
         }
+        if count_values(&body) > MAX_JSON_VALUES {
+            return Err(self.trouble(path, format!("its answer has over {MAX_JSON_VALUES} values")));
+        }
         let json = serde_json::from_slice(&body).ok().filter(Value::is_object);
         Ok((json.ok_or_else(|| self.trouble(path, "its answer is not a JSON object"))?, body))
     }
@@ -248,6 +253,20 @@ impl Gateway {
     async fn json(&self, path: &str) -> Result<Value, Miss> {
         Ok(self.document(path, || self.get(path)).await?.0)
     }
+}
+
+/// At least as many as the values inside a JSON text: each follows a comma or an opening bracket.
+fn count_values(json: &[u8]) -> usize {
+    let (mut bytes, mut in_string, mut count) = (json.iter(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => in_string = !in_string,
+            b'\\' => _ = bytes.next(),
+            b',' | b'[' | b'{' if !in_string => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 /// Gateways send each id to a subdomain of its own. Anything else is a host that the user did not name.
