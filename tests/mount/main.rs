@@ -7,6 +7,7 @@ mod desktop;
 mod failures;
 mod harness;
 mod install;
+mod limits;
 mod links;
 mod mdata;
 mod posix;

@@ -287,3 +287,15 @@ impl Checker<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn problems_past_the_limit_are_only_counted() {
+        let mut report = Report::default();
+        (0..=MAX_PROBLEMS).for_each(|_| report.add(None, String::new()));
+        assert_eq!((report.problems.len(), report.problem_count), (100_000, 100_001));
+    }
+}

@@ -203,3 +203,22 @@ fn is_endpoint(text: &str) -> bool {
     rest.is_some_and(|rest| !rest.starts_with('/') && is_name(&rest.replace([':', '/', '[', ']'], "")))
         && url::Url::parse(text).is_ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use object_store::memory::InMemory;
+    use object_store::throttle::{ThrottleConfig, ThrottledStore};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_that_is_too_slow_counts_as_busy() {
+        let (wait_get_per_call, wait_put_per_call) = (Duration::from_secs(21), Duration::from_secs(181));
+        let slow = ThrottleConfig { wait_get_per_call, wait_put_per_call, ..ThrottleConfig::default() };
+        let bucket = Bucket::simulated("s3://slow", Arc::new(ThrottledStore::new(InMemory::new(), slow)));
+        let (read, written) = (bucket.get_range("a", 0..1).await, bucket.put("a", Bytes::new()).await);
+        for (fault, words) in [(read.unwrap_err(), "in 20s"), (written.unwrap_err(), "in 180s")] {
+            assert!(fault.cause == Cause::Busy && fault.detail.contains(words), "{fault}");
+        }
+    }
+}

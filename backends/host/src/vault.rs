@@ -331,4 +331,25 @@ mod tests {
         flights.clear();
         assert!(vault.in_flight.lock().is_empty());
     }
+
+    #[test]
+    fn objects_and_reservations_are_counted() {
+        let key = SecretKey::from_seed(&[1; 32]);
+        let object = MutableData::new(&key, Hash::default(), 0, key.public());
+        let vault = Vault::new(Arc::new(SimulatedDisk::new(0)), key);
+        let copy = |object: &MutableData| vault.refresh(object.manifest().clone(), &[], Some(true));
+        let (id, owner) = (object.shell().id(), vault.key.public());
+        let others = (1..MAX_OBJECTS as u64).map(|tag| (ObjectId { tag, ..id }, (owner, Hash::default())));
+        vault.with_index(|_| ()).unwrap();
+        *vault.index.lock() = Some(others.collect());
+        assert_eq!(copy(&object), Ok(Answer::Current));
+        let fault = copy(&MutableData::new(&vault.key, Hash([1; 32]), 0, owner)).unwrap_err();
+        assert!(fault.cause == Cause::Full && fault.detail.contains("65536 objects"), "{fault}");
+
+        let never_lapses = Instant::now() + Duration::from_secs(3600);
+        let held = (0..MAX_RESERVED).map(|key| ((id, key.to_string().into()), (owner, never_lapses)));
+        vault.reserved.lock().extend(held);
+        assert_eq!(vault.reserve(Reservation::new(&vault.key, id, "more".into())), Ok(Answer::Current));
+        assert_eq!(vault.reserved.lock().len(), MAX_RESERVED);
+    }
 }

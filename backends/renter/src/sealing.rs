@@ -200,3 +200,54 @@ impl Client {
         Ok(failures)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use sectorfs_host::disk::SimulatedDisk;
+    use sectorfs_mdm::{Caller, Host, HostInfo, Offer, Receipt, Request, SecretKey, SignedRevision};
+
+    use super::*;
+    use crate::{Renter, Terms};
+
+    /// A host that is always still sealing, and is asked nothing else.
+    struct NeverReady;
+
+    #[async_trait::async_trait]
+    impl Host for NeverReady {
+        async fn snap(&self, _: Bytes) -> Result<Bytes, Fault> {
+            Ok(Answer::Wait { sealed: 0, planned: 1 }.to_bytes().into())
+        }
+
+        async fn info(&self) -> Result<HostInfo, Fault> {
+            unreachable!()
+        }
+
+        async fn form(&self, _: Offer) -> Result<Arc<SignedRevision>, Fault> {
+            unreachable!()
+        }
+
+        async fn revision(&self, _: ContractId) -> Result<Arc<SignedRevision>, Fault> {
+            unreachable!()
+        }
+
+        async fn contracts(&self, _: PublicKey) -> Result<Vec<ContractId>, Fault> {
+            unreachable!()
+        }
+
+        async fn execute(&self, _: Request, _: &mut dyn Caller) -> Result<Receipt, Fault> {
+            unreachable!()
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_deal_is_not_waited_for_without_end() {
+        let (key, state) = (SecretKey::from_seed(&[1; 32]), Arc::new(SimulatedDisk::new(0)));
+        let renter = Renter::new(key, Terms::default(), state, None).unwrap();
+        let client = renter.embedded(Arc::new(NeverReady), PublicKey::default());
+        let fault =
+            client.deal(ContractId::default(), Params::SMALL, &[], &Progress::default()).await.unwrap_err();
+        assert!(fault.cause == Cause::Busy && fault.detail.contains("30 minutes"), "{fault}");
+    }
+}

@@ -22,6 +22,10 @@ impl Process {
         Self { child: command.stdin(Stdio::null()).stderr(file).spawn().unwrap(), log }
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
     }

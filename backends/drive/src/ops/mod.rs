@@ -11,6 +11,8 @@ mod reap;
 mod remove;
 mod rewrite;
 mod snapshots;
+#[cfg(test)]
+mod tests;
 mod write;
 mod xattrs;
 

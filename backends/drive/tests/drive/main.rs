@@ -5,6 +5,7 @@
 mod crashes;
 mod damage;
 mod hosts;
+mod limits;
 mod link;
 mod model;
 mod space;

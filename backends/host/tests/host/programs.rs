@@ -51,6 +51,10 @@ async fn unknown_things_and_limits_are_named() {
 
     assert_eq!(cause(renter.run(vec![resize(1); MAX_INSTRUCTIONS + 1]).await), Cause::Limit);
     assert_eq!(cause(renter.run(vec![write(0, noise(0, SECTOR)); 17]).await), Cause::Limit);
+    assert_eq!(
+        cause(renter.run(vec![Copy { dest: 1, source: 0, size: SECTOR - 1 }; 17]).await),
+        Cause::Limit
+    );
     let scattered =
         (1..=MAX_EDITED_SECTORS as u64 + 1).flat_map(|at| [resize(at + 1), write(at * SECTOR, "a")]);
     assert_eq!(cause(renter.run(scattered).await), Cause::Limit);

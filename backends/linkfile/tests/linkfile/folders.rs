@@ -84,9 +84,9 @@ async fn a_malformed_folder_leaves_nothing_anywhere() {
         folder(&[("a", Kind::Folder, b"", 33)]),
         folder(&[("a", Kind::Folder, b"", 0)]),
         folder(&[("a", Kind::Symlink, b"", 0)]),
-        folder(&[("a", Kind::Symlink, &[b'a'; 5000], 5000)]),
-        (0..300).fold(inner.clone(), |bytes, _| nest(bytes)),
-        [vec![0; 65 * MIB], (65u64 << 20).to_le_bytes().into()].concat(),
+        folder(&[("a", Kind::Symlink, &[b'a'; 4096], 4096)]),
+        (0..256).fold(inner.clone(), |bytes, _| nest(bytes)),
+        [vec![0; 64 * MIB + 1], (64u64 << 20 | 1).to_le_bytes().into()].concat(),
         u64::MAX.to_le_bytes().into(),
         Vec::new(),
     ];

@@ -45,7 +45,7 @@ fn a_wrong_link_is_told_apart_from_one_of_another_version() {
     }
     let (root, long) = (merkle::zero_sector().root(), "z".repeat(1 << 20));
     let impossible =
-        [link_text(root, 1, [0, 2]), link_text(root, 1, [200, 200]), link_text(root, u64::MAX, [8, 2])];
+        [link_text(root, 1, [0, 2]), link_text(root, 1, [200, 57]), link_text(root, 1 << 63, [8, 2])];
     let slips =
         [LINK.replace('6', "0"), LINK.replace('F', "é"), format!("{LINK}.a/b"), format!("{LINK}.key")];
     for text in ["", "sia://", &LINK[..50], &long]

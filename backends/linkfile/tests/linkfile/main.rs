@@ -3,6 +3,7 @@
 mod costs;
 mod folders;
 mod format;
+mod limits;
 mod reading;
 mod support;
 mod upkeep;

@@ -95,3 +95,16 @@ fn a_manager_neither_writes_nor_transfers_and_permissions_outlast_a_transfer() {
     assert!(put(&sold, 3, "k", "").is_ok());
     assert_eq!(grant(&sold, 2, User::Anyone, Action::Insert, true).unwrap().shell().version(), 3);
 }
+
+#[test]
+fn the_last_versions_are_the_owners() {
+    let mut object = grant(&object(), OWNER, user(2), Action::ManagePermissions, true).unwrap();
+    for (by, last) in [(2, 1536), (OWNER, 2048)] {
+        let raise = |object: &MutableData| grant(object, by, User::Anyone, Action::Insert, true);
+        while object.shell().version() < last {
+            object = raise(&object).unwrap();
+        }
+        assert_eq!(raise(&object), Err(Error::TooManyChanges));
+    }
+    put(&object, OWNER, "k", "entries still change").unwrap();
+}

@@ -2,6 +2,7 @@
 
 mod cost;
 mod encoding;
+mod limits;
 mod merkle;
 mod notation;
 

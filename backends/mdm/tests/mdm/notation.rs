@@ -19,7 +19,11 @@ impl Context for Given {
     }
 
     fn named(&mut self, name: &str) -> Result<Bytes, String> {
-        if name == "newData" { Ok("new".into()) } else { Err(format!("{name} was not given")) }
+        match name {
+            "newData" => Ok("new".into()),
+            "mebibyte" => Ok(vec![0; 1 << 20].into()),
+            _ => Err(format!("{name} was not given")),
+        }
     }
 }
 
@@ -99,5 +103,20 @@ fn mangled_text_parses_or_points_at_one_of_its_lines() {
         }
         let text = String::from_iter(text);
         assert!(parse(&text).err().is_none_or(|error| error.line <= text.lines().count()), "{text:?}");
+    }
+}
+
+#[test]
+fn nesting_and_data_stop_at_their_limits() {
+    let brackets = |depth| format!("Truncate({}0{})", "(".repeat(depth), ")".repeat(depth));
+    let powers = |depth| format!("Truncate(0{})", "^1".repeat(depth));
+    let data = "Write(0, mebibyte)".repeat(65);
+    for (most, more, message) in [
+        (brackets(32), brackets(33), "nested more than 32 deep"),
+        (powers(32), powers(33), "nested more than 32 deep"),
+        (data.clone(), data + "Write(0, 0x00)", "68157440 bytes of data"),
+    ] {
+        parse(&most).unwrap();
+        assert!(parse(&more).unwrap_err().message.contains(message), "{more}");
     }
 }

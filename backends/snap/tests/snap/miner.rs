@@ -129,6 +129,7 @@ fn bad_deals_and_proofs_are_refused() {
     let good = update(&mut miner, 0, 0, proposal(0));
     for (deals, why) in [
         (vec![], Refusal::DealCount),
+        (vec![0; 257], Refusal::DealCount),
         (vec![9], Refusal::NotPublished(9)),
         (vec![0, 0], Refusal::NotPublished(0)),
     ] {

@@ -75,8 +75,10 @@ async fn bad_tags_and_bad_libraries_are_refused() {
     for tags in [
         vec![Tag::new("", "v")],
         vec![Tag::new("n", "")],
+        vec![Tag::new([7; 1025], "v")],
+        vec![Tag::new("n", [7; 3073])],
         vec![Tag::new("n", "v"); 129],
-        vec![Tag::new("n", [7; 3000]); 2],
+        vec![Tag::new([7; 1024], [7; 3067])],
     ] {
         assert_fails!(drive.items().put(&wallet, &tags, &b""[..]).await, Failed, "tag");
     }

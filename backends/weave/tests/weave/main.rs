@@ -4,6 +4,7 @@ mod availability;
 mod habits;
 mod halt;
 mod items;
+mod limits;
 mod oracles;
 mod parsing;
 mod reading;

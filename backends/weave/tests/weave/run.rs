@@ -113,9 +113,13 @@ async fn every_bound_is_enforced() {
         (r#"(module (memory (export "memory") i64 1))"#, "_start"),
         (r#"(module (import "env" "clock" (func)))"#, "clock"),
         ("(module (func $f (loop $ever (br $ever))) (start $f))", "out of fuel"),
+        (&format!("(module {})", "(table 1 funcref)".repeat(17)), "table"),
+        ("(module (table 1048577 funcref))", "table"),
         ("\0asm", "the module failed"),
     ];
-    let modules = modules.map(|(text, words)| (text.as_bytes().to_vec(), words));
+    let long_path = (module(&"p".repeat(4097), "(call $file)"), "4096 bytes");
+    let modules =
+        modules.map(|(text, words)| (text.as_bytes().to_vec(), words)).into_iter().chain([long_path]);
     for (module, words) in bodies.map(|(body, words)| (module(&path, body), words)).into_iter().chain(modules)
     {
         let error = run(&drive, &module).await.unwrap_err();
@@ -130,4 +134,12 @@ async fn an_endless_run_can_be_dropped() {
     let run =
         drive.run(&endless, RunLimits { fuel: u64::MAX, ..RunLimits::default() }, Vec::new(), &mut refusals);
     assert!(tokio::time::timeout(std::time::Duration::from_millis(50), run).await.is_err());
+}
+
+#[tokio::test]
+async fn a_start_section_has_less_fuel_than_the_run() {
+    let module = b"(module (func $f (loop $ever (br $ever))) (start $f))";
+    let limits = RunLimits { fuel: u64::MAX, ..RunLimits::default() };
+    let ended = weave(&[]).run(module, limits, &mut Vec::new(), &mut Vec::new()).await;
+    assert!(matches!(ended, Err(RunError::OutOfFuel)), "{ended:?}");
 }

@@ -143,3 +143,26 @@ impl Share {
         Ok((own, Some(all.map_err(|_| busy())??)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn each_pool_refuses_one_connection_first_and_then_all() {
+        let memory = Memory::new(Limits::default().memory);
+        let cause = |room: Result<Room, Fault>| room.err().map(|fault| fault.cause);
+        for (writes, each, connections) in [(true, 256 << 20, 2), (false, 8 << 20, 16)] {
+            assert_eq!(cause(memory.share().for_request(each + 1, writes)), Some(Cause::Limit));
+            let held: Vec<_> =
+                (0..connections).map(|_| memory.share().for_request(each, writes).unwrap()).collect();
+            assert_eq!(cause(memory.share().for_request(1, writes)), Some(Cause::Busy));
+            drop(held);
+        }
+        let held = memory.share().for_output(384 << 20).await.unwrap();
+        assert_eq!(cause(memory.share().for_output(SMALL + 1).await), Some(Cause::Busy));
+        assert_eq!(cause(memory.share().for_output(SMALL).await), None);
+        drop(held);
+        assert_eq!(memory.used(), 0);
+    }
+}
