@@ -11,6 +11,8 @@ mod reap;
 mod remove;
 mod rewrite;
 mod snapshots;
+#[cfg(test)]
+mod tests;
 mod write;
 mod xattrs;
 
@@ -20,6 +22,8 @@ pub use folders::Entry;
 pub use ranges::Allocate;
 pub use read::Seek;
 pub use remove::Rename;
+#[cfg(fuzzing)]
+pub(crate) use snapshots::Kept;
 pub use snapshots::Snapshot;
 pub(crate) use snapshots::list as list_snapshots;
 pub use xattrs::SetMode;
