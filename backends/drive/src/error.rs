@@ -33,7 +33,7 @@ pub enum Error {
     /// It cannot be done in this way.
     #[error("not supported")]
     Unsupported,
-    /// The file would pass [`crate::MAX_FILE_SIZE`].
+    /// The file would pass 2^63 − 1 bytes.
     #[error("the file would be too large")]
     TooLarge,
     /// The inode has as many links as it can count.

@@ -31,4 +31,4 @@ pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMod
 /// Most bytes in a name.
 pub const MAX_NAME: usize = 255;
 /// Most bytes in a file.
-pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+const MAX_FILE_SIZE: u64 = i64::MAX as u64;

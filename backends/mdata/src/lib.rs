@@ -26,8 +26,8 @@ pub const MAX_SIZE: usize = 1 << 20;
 /// Covers an entry's version, author and signature.
 pub const ENTRY_OVERHEAD: usize = 128;
 /// Most bytes in a key.
-pub const MAX_KEY: usize = 255;
+const MAX_KEY: usize = 255;
 /// Most mutations of one object that a host has under way.
 pub const MAX_IN_FLIGHT: usize = 5;
 /// The highest version of an object. Only its owner can make the last quarter of these changes.
-pub const MAX_VERSION: u64 = 2048;
+const MAX_VERSION: u64 = 2048;

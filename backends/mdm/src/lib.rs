@@ -46,6 +46,6 @@ pub const MAX_PROGRAM_DATA: u64 = 65 << 20;
 /// Most sectors whose bytes one program may change. Swapping or copying a whole sector changes none.
 pub const MAX_EDITED_SECTORS: usize = 256;
 /// Most sectors in one contract (64 TiB).
-pub const MAX_CONTRACT_SECTORS: u64 = 1 << 24;
+const MAX_CONTRACT_SECTORS: u64 = 1 << 24;
 /// Most roots that one `SectorRoots` instruction returns.
 pub const MAX_ROOTS_PER_READ: u64 = 1 << 17;

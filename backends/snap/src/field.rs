@@ -12,7 +12,7 @@ use typenum::{U2, U4, U8};
 use crate::{Error, well_formed};
 
 /// Bytes in a [`Node`].
-pub const NODE_SIZE: usize = 32;
+pub(crate) const NODE_SIZE: usize = 32;
 
 /// A field element, little-endian: the unit of a sector, and the form of every commitment.
 pub type Node = [u8; NODE_SIZE];

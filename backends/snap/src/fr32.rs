@@ -5,7 +5,7 @@ use crate::{Error, NODE_SIZE, Node, well_formed};
 /// Bytes of data in a block.
 pub const BLOCK: usize = 127;
 /// Nodes that a block becomes.
-pub const BLOCK_NODES: usize = 4;
+pub(crate) const BLOCK_NODES: usize = 4;
 
 const BITS: usize = 254;
 

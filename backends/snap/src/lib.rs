@@ -20,7 +20,8 @@ mod update;
 
 pub use audit::AuditProof;
 pub use data::{Piece, Staged, comm_d_of_pieces};
-pub use field::{NODE_SIZE, Node};
+use field::NODE_SIZE;
+pub use field::Node;
 pub use params::{PIECES, Params};
 pub use proof::{Claim, UpdateProof};
 pub use seal::{Identity, SealProof, Sealed, require_sealing, seal};

@@ -15,7 +15,7 @@ use crate::{Claim, Error, Params, UpdateProof, comm_d_of_pieces};
 /// Most updates in one message.
 pub const MAX_BATCH: usize = 256;
 /// Most deals in one sector.
-pub const MAX_DEALS: usize = 256;
+const MAX_DEALS: usize = 256;
 
 /// How much more a verified deal's bytes count.
 const VERIFIED_BONUS: u128 = 9;
