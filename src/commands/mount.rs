@@ -68,6 +68,13 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let (service, stop) = (Arc::new(service), super::stop_signal()?);
     let server = Server::start(&home, &lock, service.clone())?;
     let mounted = sectorfs_mount::mount(sources, &folder, &options).await?;
+    // With remote hosts the drive reads ahead by itself, and each fault in a mapping would cost a MiB on the wire.
+    if !service.drive.volume().is_remote()
+        && let Ok(Some(entry)) = mount_table::find(&folder)
+        && let Err(error) = entry.widen_read_ahead()
+    {
+        tracing::debug!("the kernel's read-ahead stays as it is: {error}");
+    }
     match arguments.daemon {
         true => daemon::detach(&home)?,
         false => tracing::info!("mounted on {}; Ctrl-C commits and unmounts", folder.display()),

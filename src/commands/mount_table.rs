@@ -10,9 +10,16 @@ use nix::errno::Errno;
 pub(super) struct Entry {
     pub(super) point: PathBuf,
     pub(super) home: PathBuf,
+    /// `MAJOR:MINOR`.
+    device: PathBuf,
 }
 
 impl Entry {
+    /// Has the kernel read files ahead in requests of 1 MiB, not 128 KiB. Only root may.
+    pub(super) fn widen_read_ahead(&self) -> std::io::Result<()> {
+        std::fs::write(Path::new("/sys/class/bdi").join(&self.device).join("read_ahead_kb"), "1024")
+    }
+
     /// Whether its server has gone. `statfs` is the one call that the kernel never answers from its cache.
     pub(super) fn is_dead(&self) -> bool {
         matches!(nix::sys::statvfs::statvfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
@@ -30,9 +37,11 @@ pub(super) fn find(dir: &Path) -> Result<Option<Entry>> {
 
 /// Every sectorfs mount, the latest first.
 pub(super) fn all() -> Result<Vec<Entry>> {
-    let table = std::fs::read("/proc/self/mounts").context("cannot read the mount table")?;
+    let table = std::fs::read("/proc/self/mountinfo").context("cannot read the mount table")?;
     let entry = |line: &[u8]| match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
-        [home, point, b"fuse.sectorfs", ..] => Some(Entry { point: unescape(point), home: unescape(home) }),
+        [_, _, device, _, point, .., b"-", b"fuse.sectorfs", home, _] => {
+            Some(Entry { point: unescape(point), home: unescape(home), device: unescape(device) })
+        }
         _ => None,
     };
     Ok(table.rsplit(|&byte| byte == b'\n').filter_map(entry).collect())
