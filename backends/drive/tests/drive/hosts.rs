@@ -209,6 +209,19 @@ async fn sequential_reads_run_ahead_and_random_ones_do_not() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn fetching_nodes_does_not_undo_the_read_ahead_of_a_long_file() {
+    let (mut world, drive, _) = filled("1-of-1", 0).await;
+    let big = put(&drive, "big", &noise(2, 160 * MIB)).await.unwrap();
+    let drive = world.reopen(drive).await;
+    (world.weather(0).delay, world.weather(0).bytes_read) = (Duration::from_millis(25), 0);
+    for offset in (0..160 * MIB as u64).step_by(MIB) {
+        drive.read(big, offset, MIB).await.unwrap();
+    }
+    let moved = world.weather(0).bytes_read;
+    assert!(moved < 170 * MIB as u64, "{} MiB", moved >> 20);
+}
+
+#[tokio::test(start_paused = true)]
 async fn funds_are_topped_up_as_far_as_the_limit() {
     let mut world = World::new(1, 1);
     (world.terms.deposit, world.terms.spending_limit) = (SIACOIN / 10_000, SIACOIN / 1000);

@@ -87,20 +87,6 @@ impl ReadAhead {
             streams.push(Stream { reader, last, used: Instant::now(), reads: 1, bytes: 0, windows });
             return None;
         };
-        // The others are cut down to an even share, and this one may have all that they leave.
-        let total = shared.options.read_ahead / WINDOW;
-        let even = total
-            / streams
-                .iter()
-                .enumerate()
-                .filter(|(at, stream)| *at == index || !stream.windows.is_empty())
-                .count();
-        let mut share = total;
-        for (_, other) in streams.iter_mut().enumerate().filter(|(at, _)| *at != index) {
-            other.windows.truncate(even);
-            share -= other.windows.len();
-        }
-        let share = share.max(2);
         let stream = &mut streams[index];
         if stream.last != (id, range.clone()) {
             (stream.reads, stream.bytes) = (stream.reads + 1, stream.bytes + range.len());
@@ -113,8 +99,10 @@ impl ReadAhead {
         while stream.windows.get(1).is_some_and(|(place, _)| *place < first) {
             stream.windows.pop_front();
         }
-        let depth = (2 + 8 * stream.bytes / WINDOW).min(share);
-        stream.windows.truncate(share + 1);
+        let wanted = 2 + 8 * stream.bytes / WINDOW;
+        let depth = make_room(&mut streams, index, wanted, shared.options.read_ahead / WINDOW);
+        let stream = &mut streams[index];
+        stream.windows.truncate(depth + 1);
         stream.fill(shared, first, depth);
         let find = |number| {
             Some((number, stream.windows.iter().find(|(place, _)| *place == (id, number))?.1.clone()))
@@ -138,6 +126,25 @@ impl Stream {
             self.windows.push_back((place, read.shared()));
         }
     }
+}
+
+/// How many of `total` windows one stream gets. It may have all that the others leave, and cuts them down
+/// to an even share only if it needs that for its own: what is cut has to be fetched again.
+fn make_room(streams: &mut [Stream], index: usize, wanted: usize, total: usize) -> usize {
+    let mut others: Vec<_> = (0..)
+        .zip(streams)
+        .filter(|(at, other)| *at != index && !other.windows.is_empty())
+        .map(|(_, other)| &mut other.windows)
+        .collect();
+    let even = total / (others.len() + 1);
+    let mut taken: usize = others.iter().map(|windows| windows.len()).sum();
+    for windows in &mut others {
+        let lacking = (taken + wanted.min(even)).saturating_sub(total);
+        let cut = lacking.min(windows.len().saturating_sub(even));
+        windows.truncate(windows.len() - cut);
+        taken -= cut;
+    }
+    wanted.min(total.saturating_sub(taken)).max(2)
 }
 
 /// The first window at or after `from` that holds anything.
