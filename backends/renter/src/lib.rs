@@ -3,6 +3,7 @@
 //! A [`Renter`] is a key with its terms. A [`Client`] is that renter at one host. On top of clients
 //! stand [`RawContract`], a contract as plain bytes, and [`Volume`], the K-of-N log that a drive lives in.
 
+mod cache;
 mod client;
 mod coding;
 mod error;
@@ -17,6 +18,7 @@ mod terms;
 mod trace;
 mod volume;
 
+pub use cache::Cache;
 pub use client::{Client, Renter};
 pub use coding::{Coder, Redundancy};
 pub use error::Error;

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use sectorfs_renter::Cache;
 use serde_json::Value;
 
-use crate::cache::Recent;
 use crate::error::Miss;
 use crate::evidence::{AVAILABLE_TAGS, ids_in, is_ao, is_available_item, named_ids};
 use crate::format::{has_tag, number};
@@ -21,14 +21,14 @@ pub(crate) struct Rules {
     pub(crate) process: Process,
     height: Option<u64>,
     /// For each checked item, the ids that it admits, sorted.
-    grants: Recent<Id, Arc<[Id]>>,
+    grants: Cache<Id, Arc<[Id]>>,
     /// What gateways have shown to be admitted. The user's own evidence can be removed, so it is not here.
-    admitted: Recent<Id, ()>,
+    admitted: Cache<Id, ()>,
 }
 
 impl Rules {
     pub(crate) fn new(process: Process, height: Option<u64>) -> Rules {
-        Rules { process, height, grants: Recent::new(MAX_TEXT), admitted: Recent::new(16 << 20) }
+        Rules { process, height, grants: Cache::new(MAX_TEXT), admitted: Cache::new(16 << 20) }
     }
 
     /// Succeeds if the process may load `id`. A refusal is final; any other miss leaves the question open.

@@ -1,59 +1,12 @@
-//! Caches in memory, each with a bound in bytes.
+//! The runs of bodies' bytes that have been fetched, within a bound in memory.
 
 use std::collections::BTreeMap;
-use std::hash::Hash;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
+use sectorfs_renter::Cache;
 
 use crate::Id;
-
-/// What an entry is charged for its bookkeeping.
-const OVERHEAD: u64 = 256;
-
-/// Values by key. The least recently used go first, and the newest always stays.
-pub(crate) struct Recent<K, V> {
-    budget: u64,
-    state: Mutex<Weighed<K, V>>,
-}
-
-struct Weighed<K, V> {
-    /// Each value with its weight.
-    entries: LruCache<K, (V, u64)>,
-    used: u64,
-}
-
-impl<K: Hash + Eq, V: Clone> Recent<K, V> {
-    pub(crate) fn new(budget: u64) -> Self {
-        Recent { budget, state: Mutex::new(Weighed { entries: LruCache::unbounded(), used: 0 }) }
-    }
-
-    pub(crate) fn get(&self, key: &K) -> Option<V> {
-        self.state.lock().entries.get(key).map(|entry| entry.0.clone())
-    }
-
-    /// Returns the keys that made room.
-    pub(crate) fn insert(&self, key: K, value: V, weight: u64) -> Vec<K> {
-        let Weighed { entries, used } = &mut *self.state.lock();
-        *used += weight + OVERHEAD;
-        *used -= entries.put(key, (value, weight + OVERHEAD)).map_or(0, |old| old.1);
-        let mut evicted = Vec::new();
-        while *used > self.budget
-            && entries.len() > 1
-            && let Some((key, (_, weight))) = entries.pop_lru()
-        {
-            *used -= weight;
-            evicted.push(key);
-        }
-        evicted
-    }
-
-    pub(crate) fn remove(&self, key: &K) {
-        let Weighed { entries, used } = &mut *self.state.lock();
-        *used -= entries.pop(key).map_or(0, |old| old.1);
-    }
-}
 
 /// Names a body in the cache. Unchecked bytes never answer for checked ones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,12 +36,12 @@ impl Extent {
 /// Extents by position. They may overlap, but none lies inside another, so a lookup has one candidate.
 pub(crate) struct Extents {
     by_position: Mutex<BTreeMap<(BodyKey, u64), Extent>>,
-    order: Recent<(BodyKey, u64), ()>,
+    order: Cache<(BodyKey, u64), ()>,
 }
 
 impl Extents {
     pub(crate) fn new(budget: u64) -> Extents {
-        Extents { by_position: Mutex::default(), order: Recent::new(budget) }
+        Extents { by_position: Mutex::default(), order: Cache::new(budget) }
     }
 
     pub(crate) fn find(&self, body: BodyKey, position: u64) -> Option<Extent> {

@@ -10,8 +10,7 @@ mod walk;
 
 use std::sync::Arc;
 
-use lru::LruCache;
-use parking_lot::Mutex;
+use sectorfs_renter::Cache;
 
 pub(crate) use self::lookup::{Lookup, Miss};
 pub(crate) use self::merge::merge;
@@ -28,23 +27,17 @@ const FETCH_AHEAD: usize = 32;
 /// The log, with a cache of the nodes in it.
 pub(crate) struct Forest {
     pub(crate) log: Log,
-    cache: Mutex<Cache>,
-}
-
-struct Cache {
     /// By seal, which unlike an address survives a move and never recurs.
-    nodes: LruCache<Seal, Arc<Node>>,
-    bytes: usize,
-    limit: usize,
+    cache: Cache<Seal, Arc<Node>>,
 }
 
 impl Forest {
     pub(crate) fn new(log: Log, cache_bytes: usize) -> Self {
-        Self { log, cache: Mutex::new(Cache { nodes: LruCache::unbounded(), bytes: 0, limit: cache_bytes }) }
+        Self { log, cache: Cache::new(cache_bytes as u64) }
     }
 
     pub(crate) fn cached(&self, pointer: &Pointer) -> Option<Arc<Node>> {
-        self.cache.lock().nodes.get(&pointer.seal).cloned()
+        self.cache.get(&pointer.seal)
     }
 
     /// Reads a node into the cache.
@@ -56,8 +49,7 @@ impl Forest {
 
     /// For a pass over the tree, which should not push out what is in use.
     pub(crate) async fn peek(&self, pointer: &Pointer) -> Result<Arc<Node>, Error> {
-        let cached = self.cache.lock().nodes.peek(&pointer.seal).cloned();
-        match cached {
+        match self.cache.peek(&pointer.seal) {
             Some(node) => Ok(node),
             None => self.read(pointer, None).await,
         }
@@ -74,12 +66,11 @@ impl Forest {
 
     /// Drops a node that has been replaced.
     pub(crate) fn evict(&self, pointer: &Pointer) {
-        let mut cache = self.cache.lock();
-        cache.bytes -= cache.nodes.pop(&pointer.seal).map_or(0, |node| node.weight());
+        self.cache.remove(&pointer.seal);
     }
 
-    pub(crate) fn shrink_cache(&self, bytes: usize) {
-        self.cache.lock().shrink_to(bytes);
+    pub(crate) fn shrink_cache(&self, bytes: u64) {
+        self.cache.shrink_to(bytes);
     }
 
     async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
@@ -87,20 +78,7 @@ impl Forest {
     }
 
     fn keep(&self, pointer: &Pointer, node: Arc<Node>) {
-        let mut cache = self.cache.lock();
-        cache.bytes += node.weight();
-        cache.bytes -= cache.nodes.put(pointer.seal, node).map_or(0, |old| old.weight());
-        let limit = cache.limit;
-        cache.shrink_to(limit);
-    }
-}
-
-impl Cache {
-    fn shrink_to(&mut self, bytes: usize) {
-        while self.bytes > bytes
-            && let Some((_, old)) = self.nodes.pop_lru()
-        {
-            self.bytes -= old.weight();
-        }
+        let bytes = node.weight() as u64;
+        self.cache.insert(pointer.seal, node, bytes);
     }
 }

@@ -58,7 +58,7 @@ impl Node {
 
     /// Bytes of memory that it takes.
     pub(crate) fn weight(&self) -> usize {
-        self.bytes.len() + 2 * self.starts.len() + 200
+        self.bytes.len() + 2 * self.starts.len()
     }
 
     pub(crate) fn entry(&self, index: usize) -> (&[u8], &[u8]) {

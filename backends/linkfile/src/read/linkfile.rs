@@ -99,7 +99,7 @@ impl Linkfile {
         // A few records would otherwise keep the whole block around them in memory.
         let records = if len > FOLDER_BLOCK { records } else { Bytes::copy_from_slice(&records) };
         let listing = Arc::new(Listing::decode(records, content)?);
-        self.common.listings.insert(key, listing.clone(), 2 * len + 512);
+        self.common.listings.insert(key, listing.clone(), 2 * len + 256);
         Ok(listing)
     }
 
@@ -179,7 +179,7 @@ impl Linkfile {
             return Ok(block);
         }
         let block = Bytes::copy_from_slice(&fetch.await?);
-        self.common.blocks.insert(key, block.clone(), block.len() as u64 + 256);
+        self.common.blocks.insert(key, block.clone(), block.len() as u64);
         Ok(block)
     }
 }

@@ -1,6 +1,5 @@
 //! Reading links. Every byte is proved against the link's root before it is returned.
 
-mod cache;
 mod cursor;
 mod fetch;
 mod linkfile;
@@ -12,20 +11,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use sectorfs_mdm::SectorRoot;
-use sectorfs_renter::Client;
+use sectorfs_renter::{Cache, Client};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use self::cache::Cache;
 pub use self::cursor::Cursor;
 use self::fetch::{Fetcher, Health};
 pub use self::linkfile::Linkfile;
 pub(crate) use self::stripe::Stripes;
+use crate::format::METADATA_SIZE;
 use crate::{Error, Link, LinkKey, Listing};
 
 /// How long a link that has been found is taken to be there still.
 const OPEN_FOR: Duration = Duration::from_secs(60);
-const OPEN_LINKS: u64 = 1024;
+/// An open link counts as [`METADATA_SIZE`], so this is about a thousand of them.
+const OPEN_LINKS: u64 = 1024 * METADATA_SIZE as u64;
 const BLOCK_CACHE: u64 = 16 << 20;
 const LISTING_CACHE: u64 = 128 << 20;
 /// Bytes that all cursors together may hold ahead of their readers.
@@ -98,7 +98,7 @@ impl Links {
             return Ok(file);
         }
         let file = Arc::new(Linkfile::open(link, unlocked, self.fetcher(), self.common.clone()).await?);
-        self.open.insert(link.clone(), (file.clone(), Instant::now(), removals), 1);
+        self.open.insert(link.clone(), (file.clone(), Instant::now(), removals), METADATA_SIZE as u64);
         Ok(file)
     }
 

@@ -17,8 +17,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 pub(crate) use download::Download;
 pub(crate) use graphql::Search;
+use sectorfs_renter::Cache;
 
-use crate::cache::Recent;
 use crate::error::Miss;
 use crate::{Error, Id};
 
@@ -102,7 +102,7 @@ pub(crate) struct Gateway {
     /// From the latest `Retry-After`.
     closed_until: Mutex<Instant>,
     /// Where in the weave each transaction's data starts.
-    starts: Recent<Id, u64>,
+    starts: Cache<Id, u64>,
 }
 
 impl Gateway {
@@ -135,7 +135,7 @@ impl Gateway {
             patience,
             demoted_until: Mutex::new(Instant::now()),
             closed_until: Mutex::new(Instant::now()),
-            starts: Recent::new(1 << 20),
+            starts: Cache::new(1 << 20),
         })
     }
 

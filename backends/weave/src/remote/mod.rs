@@ -9,9 +9,10 @@ use bytes::Bytes;
 use serde_json::Value;
 
 pub(crate) use reader::Reader;
+use sectorfs_renter::Cache;
 
 use self::fetch::{Body, Plan};
-use crate::cache::{BodyKey, Extent, Extents, Recent};
+use crate::cache::{BodyKey, Extent, Extents};
 use crate::error::{Miss, optional};
 use crate::gateway::{Gateway, Gateways};
 use crate::header::Header;
@@ -29,8 +30,8 @@ pub(crate) struct Remote {
     read_ahead: u64,
     extents: Extents,
     /// Each with whether its signature has been checked.
-    headers: Recent<Id, (Arc<Header>, bool)>,
-    blocks: Recent<BlockName, Bytes>,
+    headers: Cache<Id, (Arc<Header>, bool)>,
+    blocks: Cache<BlockName, Bytes>,
 }
 
 impl Remote {
@@ -41,8 +42,8 @@ impl Remote {
             require_verified: config.require_verified,
             read_ahead: config.read_ahead.min(cache_size / 4),
             extents: Extents::new(cache_size),
-            headers: Recent::new(METADATA_CACHE),
-            blocks: Recent::new(METADATA_CACHE),
+            headers: Cache::new(METADATA_CACHE),
+            blocks: Cache::new(METADATA_CACHE),
         })
     }
 
