@@ -169,7 +169,7 @@ impl<'a> Evacuation<'a> {
             let mut result = pointer;
             if changed || self.slabs.contains(&pointer.at.slab) {
                 forest.evict(&pointer);
-                result = forest.store(bytes).await?;
+                result = forest.store(&bytes).await?;
             }
             self.repointed.insert(pointer.at, result);
             Ok(result)

@@ -15,6 +15,9 @@ use crate::log::Pointer;
 const TARGET: usize = 16 << 10;
 /// A run of changed nodes that is smaller than this takes in a neighbour.
 const MINIMUM: usize = TARGET / 4;
+/// The most entries in a leaf on the embedded host, where fetching and rewriting one cost its length. On
+/// remote hosts they cost a round trip, so there leaves are as full as can be.
+const LOCAL_LEAF_ENTRIES: usize = 64;
 
 /// A key, and its new value or `None` to delete it.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a Bytes>);
@@ -26,7 +29,8 @@ pub(crate) async fn merge(
     root: Option<Pointer>,
     changes: &[Change<'_>],
 ) -> Result<(Option<Pointer>, u64), Error> {
-    let mut merger = Merger { forest, replaced: Vec::new() };
+    let least_in_leaf = if forest.log.volume.is_remote() { 0 } else { TARGET / LOCAL_LEAF_ENTRIES };
+    let mut merger = Merger { forest, least_in_leaf, replaced: Vec::new() };
     let (mut level, mut entries) = match root {
         Some(_) if changes.is_empty() => return Ok((root, 0)),
         Some(root) => {
@@ -47,15 +51,13 @@ pub(crate) async fn merge(
 
 struct Merger<'a> {
     forest: &'a Forest,
+    /// The room that a leaf's entry takes, however short it is.
+    least_in_leaf: usize,
     replaced: Vec<Pointer>,
 }
 
 fn entries_of(node: &Node) -> Vec<Entry> {
     node.entries().map(|(key, value)| (node.share(key), node.share(value))).collect()
-}
-
-fn size(entries: &[Entry]) -> usize {
-    entries.iter().map(|(key, value)| ENTRY_HEADER + key.len() + value.len()).sum()
 }
 
 fn apply_to_leaf(old: Vec<Entry>, changes: &[Change<'_>]) -> Vec<Entry> {
@@ -71,6 +73,16 @@ fn apply_to_leaf(old: Vec<Entry>, changes: &[Change<'_>]) -> Vec<Entry> {
 }
 
 impl Merger<'_> {
+    /// How much of [`TARGET`] these entries take in nodes of `level`.
+    fn size(&self, level: u8, entries: &[Entry]) -> usize {
+        let least = if level == 0 { self.least_in_leaf } else { 0 };
+        entries.iter().map(|(key, value)| least.max(ENTRY_HEADER + key.len() + value.len())).sum()
+    }
+
+    fn has_short_run(&self, level: &Level) -> bool {
+        (1..MINIMUM).contains(&self.size(level.below, &level.run))
+    }
+
     /// The entries that `node` has after `changes`. Its new children are written; it is not.
     fn apply<'s>(
         &'s mut self,
@@ -103,7 +115,7 @@ impl Merger<'_> {
                 }
             }
             self.keep_until(&mut level, node.len()).await?;
-            if (1..MINIMUM).contains(&size(&level.run))
+            if self.has_short_run(&level)
                 && let Some(mut left) = self.absorb(level.done.last()).await
             {
                 level.done.pop();
@@ -119,7 +131,7 @@ impl Merger<'_> {
     /// Passes over the unchanged children before `index`, which ends the current run.
     async fn keep_until(&mut self, level: &mut Level, index: usize) -> Result<(), Error> {
         if level.next < index
-            && (1..MINIMUM).contains(&size(&level.run))
+            && self.has_short_run(level)
             && let Some(right) = self.absorb(level.old.get(level.next)).await
         {
             level.run.extend(right);
@@ -143,19 +155,20 @@ impl Merger<'_> {
 
     /// Writes `entries` as nodes of even size, and returns the entries that point to those.
     async fn pack(&mut self, level: u8, entries: Vec<Entry>) -> Result<Vec<Entry>, Error> {
-        let total = size(&entries);
+        let total = self.size(level, &entries);
         let fill = total.div_ceil(total.div_ceil(TARGET).max(1));
         let (mut parents, mut rest) = (Vec::new(), &entries[..]);
         while let Some((first, _)) = rest.first() {
-            let mut bytes = Vec::with_capacity(fill + 512);
+            let (mut bytes, mut filled) = (Vec::with_capacity(fill + 512), 0);
             bytes.push(level);
-            while bytes.len() <= fill
-                && let Some((key, value)) = rest.split_off_first()
+            while filled < fill
+                && let Some(entry @ (key, value)) = rest.split_off_first()
             {
                 put_entry(&mut bytes, key, value);
+                filled += self.size(level, std::slice::from_ref(entry));
             }
             let mut child = Vec::new();
-            self.forest.store(bytes).await?.encode(&mut child);
+            self.forest.store(&bytes).await?.encode(&mut child);
             parents.push((Bytes::copy_from_slice(first), child.into()));
         }
         Ok(parents)

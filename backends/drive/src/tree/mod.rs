@@ -10,6 +10,7 @@ mod walk;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use sectorfs_renter::Cache;
 
 pub(crate) use self::lookup::{Lookup, Miss};
@@ -56,10 +57,10 @@ impl Forest {
     }
 
     /// Writes an encoded node, once the volume has room for it.
-    pub(crate) async fn store(&self, bytes: Vec<u8>) -> Result<Pointer, Error> {
+    pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
         self.log.volume.admit().await?;
-        let pointer = self.log.write(&Packed::new(&bytes));
-        self.keep(&pointer, Arc::new(Node::parse(bytes.into_boxed_slice().into())?));
+        let pointer = self.log.write(&Packed::new(bytes));
+        self.keep(&pointer, Arc::new(Node::parse(Bytes::copy_from_slice(bytes))?));
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
     }
