@@ -9,6 +9,7 @@ use sectorfs_mdm::machine::{Contract, Patch};
 use sectorfs_mdm::merkle::{RootTree, zero_sector};
 use sectorfs_mdm::{ContractId, SECTOR, SectorRoot, SignedRevision, encode_enum, encode_struct};
 
+use super::patches::Patches;
 use super::slots::Slot;
 
 /// One commit.
@@ -34,7 +35,14 @@ encode_enum!(Origin { 0 => Slot { slot }, 1 => Patched { base, patches } });
 #[derive(Clone, Default)]
 pub(super) struct Image {
     pub(super) slot: Option<Slot>,
-    pub(super) patches: Vec<Patch>,
+    pub(super) patches: Patches,
+}
+
+impl Image {
+    /// One that is all in its slot.
+    pub(super) fn of(slot: Option<Slot>) -> Self {
+        Self { slot, patches: Patches::default() }
+    }
 }
 
 #[derive(Default)]
@@ -116,7 +124,7 @@ impl Catalog {
         sectors: &[(SectorRoot, Option<Slot>)],
     ) -> Result<(), Inconsistent> {
         for &(root, slot) in sectors {
-            self.set_image(root, Image { slot, patches: Vec::new() });
+            self.set_image(root, Image::of(slot));
             self.reference(root)?;
         }
         let roots: Vec<SectorRoot> = sectors.iter().map(|&(root, _)| root).collect();
@@ -148,17 +156,14 @@ impl Catalog {
 
     fn image_from(&self, origin: Origin) -> Result<Image, Inconsistent> {
         let (base, patches) = match origin {
-            Origin::Slot { slot } => return Ok(Image { slot: Some(slot), patches: Vec::new() }),
+            Origin::Slot { slot } => return Ok(Image::of(Some(slot))),
             Origin::Patched { base, patches } => (base, patches),
         };
         let mut image = match base == zero_sector().root() {
             true => Image::default(),
             false => self.image(base).ok_or(Inconsistent)?.clone(),
         };
-        for patch in patches {
-            image.patches.retain(|old| old.offset < patch.offset || old.end() > patch.end());
-            image.patches.push(patch);
-        }
+        patches.into_iter().for_each(|patch| image.patches.push(patch));
         Ok(image)
     }
 

@@ -216,7 +216,7 @@ impl Store {
         let mut freed = std::mem::take(&mut writer.doubtful);
         let mut catalog = self.catalog.write();
         for (root, slot) in settled {
-            freed.extend(catalog.set_image(root, Image { slot: Some(slot), patches: Vec::new() }));
+            freed.extend(catalog.set_image(root, Image::of(Some(slot))));
         }
         drop(catalog);
         self.slots.remove(freed);

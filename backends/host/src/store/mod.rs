@@ -8,6 +8,7 @@ mod commit;
 mod index;
 mod journal;
 mod ledger;
+mod patches;
 mod reserve;
 mod sealed;
 mod slots;

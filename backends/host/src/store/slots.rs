@@ -159,7 +159,7 @@ impl Slots {
     pub(super) fn settle(&self, slot: Slot, image: &Image) -> io::Result<Arc<dyn File>> {
         let file = self.file(slot)?;
         let mut dirty = vec![false; IMAGE_SIZE / PAGE_SIZE];
-        for patch in &image.patches {
+        for patch in image.patches.iter() {
             dirty[patch.offset / PAGE_SIZE..patch.end().div_ceil(PAGE_SIZE)].fill(true);
         }
         let mut start = 0;

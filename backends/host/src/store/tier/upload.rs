@@ -136,8 +136,7 @@ impl Tier {
 
     async fn upload(&self, slot: Slot) -> Result<(), Fault> {
         let file = blocking(|| {
-            let (catalog, image) =
-                (self.store.catalog.read(), Image { slot: Some(slot), patches: Vec::new() });
+            let (catalog, image) = (self.store.catalog.read(), Image::of(Some(slot)));
             let pending =
                 self.ledger().lock().files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen);
             // A slot that is being freed has left the catalog, and its file may go at any moment.
