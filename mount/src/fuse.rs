@@ -132,6 +132,12 @@ impl Adapter {
         self.call(operation, request, ino, UntilKilled)
     }
 
+    /// The embedded host's commit runs on the thread that asks for it.
+    fn sync(&self, request: &Request, ino: INodeNo) -> Call {
+        let weight = if self.drive.volume().is_remote() { Weight::Light } else { Weight::Sync };
+        Call { weight, ..self.ask("fsync", request, ino) }
+    }
+
     fn make(&self, call: Call, name: &OsStr, new: NewNode<'static>, reply: ReplyEntry) {
         let name = owned(name);
         self.serve(call, reply, |area, folder| async move {
@@ -454,13 +460,13 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(self.ask("fsync", request, ino), reply, |area, node| async move { area.sync(node).await });
+        self.serve(self.sync(request, ino), reply, |area, node| async move { area.sync(node).await });
     }
 
     /// An fsync of any folder commits the drive, the top of the mount included.
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let drive = self.drive.clone();
-        self.serve(self.ask("fsync", request, ino), reply, |_, _| async move { Ok(drive.sync().await?) });
+        self.serve(self.sync(request, ino), reply, |_, _| async move { Ok(drive.sync().await?) });
     }
 
     fn fallocate(

@@ -23,13 +23,19 @@ const MAX_BACK_OFF: Duration = Duration::from_secs(1);
 /// After this many requests in a row that were already waiting, another thread joins in.
 const BACKLOG: u32 = 8;
 
+/// After a sync, a second listener is kept for this long. It has to be there during the next one, and
+/// handing the requests between over to it would cost each a wake-up.
+const COMPANY: Duration = Duration::from_millis(1);
+
 /// How long a request may keep its thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Weight {
     /// Microseconds.
     Light,
-    /// It moves many bytes, or waits for a disk.
+    /// It moves many bytes.
     Heavy,
+    /// It waits for a disk, and the caller is likely to go on with small requests.
+    Sync,
 }
 
 pub(crate) struct Turns {
@@ -48,6 +54,7 @@ struct Crew {
     listening: usize,
     watch_until: Instant,
     no_watch_before: Instant,
+    company_until: Instant,
     ended: bool,
 }
 
@@ -73,7 +80,13 @@ impl Turns {
         let now = Instant::now();
         Self {
             device: OnceLock::new(),
-            crew: Mutex::new(Crew { listening: 0, watch_until: now, no_watch_before: now, ended: false }),
+            crew: Mutex::new(Crew {
+                listening: 0,
+                watch_until: now,
+                no_watch_before: now,
+                company_until: now,
+                ended: false,
+            }),
             called: Condvar::new(),
             waiting_in_a_row: AtomicU32::new(0),
             has_other_core: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
@@ -87,7 +100,7 @@ impl Turns {
         });
         let mut crew = self.crew.lock();
         crew.listening -= usize::from(!is_first);
-        if crew.listening == 0 && (weight == Weight::Heavy || self.waiting_in_a_row.load(Relaxed) >= BACKLOG)
+        if crew.listening == 0 && (weight != Weight::Light || self.waiting_in_a_row.load(Relaxed) >= BACKLOG)
         {
             self.called.notify_one();
         }
@@ -138,8 +151,12 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let Self(turns, weight) = *self;
         let mut crew = turns.crew.lock();
+        let now = Instant::now();
+        if weight == Weight::Sync {
+            crew.company_until = now + COMPANY;
+        }
         // Heavy requests come in streams, so a second listener is kept for the next.
-        let company = if weight == Weight::Heavy { 2 } else { 1 };
+        let company = if weight == Weight::Heavy || now < crew.company_until { 2 } else { 1 };
         if crew.listening >= company && !crew.ended {
             turns.called.wait(&mut crew);
             crew.listening += 1;
@@ -147,7 +164,7 @@ impl Drop for Turn<'_> {
         }
         crew.listening += 1;
         drop(crew);
-        if weight == Weight::Light {
+        if weight != Weight::Heavy {
             turns.watch();
         }
     }

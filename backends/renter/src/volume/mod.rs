@@ -5,6 +5,7 @@
 //! answers. One host is the case 1-of-1. `docs/formats.md` has the protocol.
 
 mod ahead;
+mod helped;
 mod hosts;
 mod layout;
 mod open;

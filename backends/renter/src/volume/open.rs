@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::helped::Helped;
 use super::replica::{Found, Replica};
 use super::state::{Member, State};
 use super::superblock::{CommitId, Version};
@@ -195,7 +196,7 @@ impl Shared {
 
     pub(super) fn member(self: &Arc<Self>, replica: Arc<Replica>, found: Option<Found>) -> Member {
         let worker = (self.access == Access::Write)
-            .then(|| Task::spawn(worker::run(self.clone(), replica.clone(), found)));
-        Member { replica, _worker: worker }
+            .then(|| Helped::spawn(worker::run(self.clone(), replica.clone(), found)));
+        Member { replica, worker }
     }
 }

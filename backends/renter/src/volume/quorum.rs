@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::helped::{Helped, Helper};
 use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
 use super::{Access, MAX_QUEUED_COMMITS, Volume};
@@ -76,6 +77,7 @@ impl Volume {
             () => state.refusal(Some(start)).map(Err),
         };
         self.wake_failed();
+        self.help_embedded_host();
         loop {
             // Hosts that were given up on long ago still get a moment, in case they are back.
             let deadline =
@@ -89,6 +91,15 @@ impl Volume {
                 return Err(state.refusal(None).unwrap_or_else(|| Error::NoQuorum(state.troubles())));
             }
         }
+    }
+
+    /// Commits on the caller's thread, if the only host is in this process and its worker is idle.
+    fn help_embedded_host(&self) {
+        let helper = match &self.shared.state.lock().members[..] {
+            [only] if !only.replica.client.remote => only.worker.as_ref().and_then(Helped::helper),
+            _ => None,
+        };
+        helper.iter().for_each(Helper::help);
     }
 
     fn wake_failed(&self) {

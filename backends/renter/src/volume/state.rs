@@ -10,10 +10,11 @@ use sectorfs_mdm::{PublicKey, SECTOR_SIZE};
 use tokio::time::Instant;
 
 use super::Address;
+use super::helped::Helped;
 use super::replica::Replica;
 use super::superblock::{CommitId, Slab, SlabId, Version};
 use super::survey::{Base, is_safe};
-use crate::{Client, Coder, Error, Redundancy, Task};
+use crate::{Client, Coder, Error, Redundancy};
 
 /// How long a full queue is kept for a host that the quorum has left behind. After that the host
 /// catches up from the others, and no longer slows the writer.
@@ -43,7 +44,7 @@ impl Commit {
 
 pub(super) struct Member {
     pub(super) replica: Arc<Replica>,
-    pub(super) _worker: Option<Task<()>>,
+    pub(super) worker: Option<Helped>,
 }
 
 pub(super) struct State {

@@ -28,6 +28,8 @@ const PROGRAM_INSTRUCTIONS: usize = 1024;
 const BYTES_IN_FLIGHT: u64 = 40 << 20;
 /// Planning more than this is worth handing the runtime's other tasks to another thread.
 const HEAVY: usize = 256 << 10;
+/// On the embedded host, a program with no more data than this is not worth a task of its own.
+const QUICK: u64 = 128 << 10;
 /// Slabs that are being read at once to rebuild a host.
 const REBUILDS: usize = 3;
 
@@ -263,6 +265,10 @@ impl Worker {
             if let Some(last) = commits.last() {
                 next = last.version.id.generation + 1;
                 self.send_commits(&commits).await?;
+                if self.in_flight.is_empty() && shared.state.lock().latest.id.generation >= next {
+                    // A thread that is helping has had its own commit, and must not be kept for the next.
+                    tokio::task::yield_now().await;
+                }
                 continue;
             }
             if self.in_flight.is_empty() {
@@ -333,14 +339,19 @@ impl Worker {
         let Plan { program, placements, renewed } = plan;
         replica.facts().moving += usize::from(placements.values().any(Option::is_none));
         self.bytes_in_flight += program.data_len();
-        self.in_flight.push_back(Task::spawn(async move {
+        let is_quick = !replica.client.remote && self.in_flight.is_empty() && program.data_len() <= QUICK;
+        let commit = async move {
             replica.client.commit(&program, revision).await.map_err(|fault| match fault.cause {
                 // Most likely another writer has been there. The next look at the host will tell.
                 Cause::Revision => Fault::new(Cause::Busy, fault.detail),
                 _ => fault,
             })?;
             Ok(Done { placements, renewed, holds, bytes: program.data_len() })
-        }));
+        };
+        match is_quick {
+            true => self.finish(commit.await?),
+            false => self.in_flight.push_back(Task::spawn(commit)),
+        }
         Ok(())
     }
 
