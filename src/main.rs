@@ -8,6 +8,7 @@ mod desktop;
 mod home;
 mod hosts;
 mod keys;
+mod log;
 mod pipe;
 mod service;
 mod status;
@@ -43,7 +44,7 @@ fn main() -> ExitCode {
             std::env::set_var(name, value);
         }
     }
-    terminal::start_logging();
+    log::start();
     // A host's commit blocks its thread, so even one core needs a second.
     let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 16));
     let result = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();

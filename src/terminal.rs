@@ -1,32 +1,8 @@
-//! What reaches the person: results on standard output; messages, logs and progress on standard error.
+//! What reaches the person: results on standard output; messages and progress on standard error.
 
 use std::io::{IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
-
-/// Logs our own crates at the level in `SECTORFS_LOG`, or `info`.
-pub(crate) fn start_logging() {
-    let level =
-        std::env::var("SECTORFS_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| LogLine);
-    tracing_subscriber::registry().with(lines).with(Targets::new().with_target("sectorfs", level)).init();
-}
-
-struct LogLine;
-
-impl Write for LogLine {
-    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
-        note(&one_line(line.trim_ascii_end()));
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
 
 /// Whether it could steer a terminal or reorder its text. Names and messages come from strangers.
 fn steers(c: char) -> bool {

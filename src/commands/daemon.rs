@@ -1,21 +1,19 @@
 //! Running in the background. With `--daemon` the command runs itself again, and returns when that child
 //! says that it has mounted.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::File;
 use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 
 use crate::home::Home;
+use crate::log;
 use crate::service::Reply;
 
 const MARK: &str = "SECTORFS_DAEMON_CHILD";
 const READY: &[u8] = b"mounted";
-/// A log that has passed this is started afresh at the next mount, and the old one kept beside it.
-const MAX_LOG: u64 = 4 << 20;
 
 pub(super) fn is_child() -> bool {
     std::env::var_os(MARK).is_some()
@@ -42,15 +40,13 @@ pub(super) fn tell_systemd_ready() {
 
 /// Leaves the terminal, and lets the waiting command return.
 pub(super) fn detach(home: &Home) -> Result<()> {
-    if fs::metadata(home.log()).is_ok_and(|log| log.len() > MAX_LOG) {
-        let _ = fs::rename(home.log(), home.log().with_added_extension("old"));
-    }
     let nowhere = File::options().write(true).open("/dev/null")?;
     // A full disk is no reason not to mount.
-    let log = OpenOptions::new().create(true).append(true).mode(0o600).open(home.log());
+    if std::path::absolute(home.log()).and_then(log::keep_in).is_err() {
+        dup2_stderr(&nowhere)?;
+    }
     let _ = setsid();
     std::env::set_current_dir("/")?;
-    dup2_stderr(log.as_ref().unwrap_or(&nowhere))?;
     let _ = std::io::stdout().write_all(READY).and_then(|()| std::io::stdout().flush());
     Ok(dup2_stdout(&nowhere)?)
 }

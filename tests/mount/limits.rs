@@ -154,8 +154,12 @@ fn a_flood_of_failures_does_not_flood_the_log() {
 fn a_daemon_sets_a_long_log_aside() {
     let home = Home::new();
     let _unmounted_at_last = Foreign(home.scratch("mnt"));
-    let tries = "capped key public > /dev/null; truncate -s $((4 << 20 | 1)) home/mount.log
-        capped mount mnt --daemon; capped unmount mnt
-        stat -c %s home/mount.log.old; find home/mount.log -size +1024k";
-    assert_eq!(script(&home, tries), "4194305");
+    // The first is long when the daemon starts, and the second when it logs that an open was refused.
+    let tries = r#"id=$(echo item | capped item put -); echo '{"id": "p", "tags": []}' > process
+        truncate -s $((4 << 20 | 1)) home/mount.log
+        capped mount mnt --daemon --process process; stat -c %s home/mount.log.old
+        truncate -s $((4 << 20 | 2)) home/mount.log; cat "mnt/data/$id" 2> /dev/null || true
+        capped unmount mnt; stat -c %s home/mount.log.old
+        find home/mount.log -size +1024k; grep -q ' of inode ' home/mount.log"#;
+    assert_eq!(script(&home, tries), "4194305\n4194306");
 }
