@@ -24,7 +24,8 @@ need_packages() {
 
 # need_crate NAME VERSION
 need_crate() {
-    command -v "$1" >/dev/null || cargo install --quiet --locked --debug --root "$tools" "$1@$2"
+    command -v "$1" >/dev/null ||
+        CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --target-dir "$tools/build" --root "$tools" "$1@$2"
 }
 
 # need_python COMMAND PACKAGE

@@ -68,7 +68,8 @@ async fn small_commits_do_not_queue_without_end() {
     let drive = world.create("1-of-1").await;
     let ino = put(&drive, "file", b"").await.unwrap();
     drive.sync().await.unwrap();
-    // Nothing here yields, so no commit reaches the host meanwhile.
+    // Nothing here yields, so no commit reaches this slow host meanwhile.
+    world.weather(0).delay = Duration::from_millis(1);
     let commit = |offset: &u64| {
         let written = drive.write(ino, *offset, b"x", Keep).now_or_never();
         written.map(Result::unwrap).is_some() && drive.sync().now_or_never().is_none()
