@@ -8,7 +8,6 @@ mod tags;
 mod transaction;
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 
 pub(crate) use hash::{BodyHasher, sha256};
@@ -26,12 +25,25 @@ pub(crate) use transaction::sign_transaction;
 /// The largest size that a file can have.
 pub(crate) const MAX_SIZE: u64 = i64::MAX as u64;
 
+/// Chunks come in base64, so it is worth the processor's vectors.
+#[cfg(target_arch = "x86_64")]
+fn base64url() -> &'static impl Engine {
+    use base64::engine::{Simd, general_purpose::NO_PAD};
+    static ENGINE: std::sync::LazyLock<Simd> = std::sync::LazyLock::new(|| Simd::url_safe(NO_PAD));
+    &*ENGINE
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn base64url() -> &'static impl Engine {
+    &base64::engine::general_purpose::URL_SAFE_NO_PAD
+}
+
 pub(crate) fn encode(bytes: &[u8]) -> String {
-    URL_SAFE_NO_PAD.encode(bytes)
+    base64url().encode(bytes)
 }
 
 pub(crate) fn decode(text: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(text).ok()
+    base64url().decode(text).ok()
 }
 
 /// A base64url field, which is empty if it is missing.

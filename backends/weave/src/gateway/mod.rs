@@ -243,7 +243,8 @@ impl Gateway {
                 Err(_) => (response, body, cuts) = (self.send(path, &request).await?, Vec::new(), cuts + 1),
             }
         }
-        if count_values(&body) > MAX_JSON_VALUES {
+        // A chunk is too short to have that many, and counting would take longer than checking its proof.
+        if body.len() > MAX_JSON_VALUES && count_values(&body) > MAX_JSON_VALUES {
             return Err(self.trouble(path, format!("its answer has over {MAX_JSON_VALUES} values")));
         }
         let json = serde_json::from_slice(&body).ok().filter(Value::is_object);
