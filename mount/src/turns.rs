@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// How long the listener watches for a next request. A program's next call comes well within it.
 const WATCH: Duration = Duration::from_micros(100);
@@ -22,10 +22,11 @@ const BACK_OFF: u32 = 50;
 const MAX_BACK_OFF: Duration = Duration::from_secs(1);
 /// After this many requests in a row that were already waiting, another thread joins in.
 const BACKLOG: u32 = 8;
-
-/// After a sync, a second listener is kept for this long. It has to be there during the next one, and
-/// handing the requests between over to it would cost each a wake-up.
-const COMPANY: Duration = Duration::from_millis(1);
+/// A second listener would cost a lone program that syncs often a wake-up for each request. So a thread that
+/// stands aside is the lookout instead, and checks this often whether a sync is keeping a request waiting.
+const LOOK: Duration = Duration::from_millis(2);
+/// How long the lookout stays after a sync, and a second listener after the lookout has had to step in.
+const LINGER: Duration = Duration::from_millis(100);
 
 /// How long a request may keep its thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,6 +55,14 @@ struct Crew {
     listening: usize,
     watch_until: Instant,
     no_watch_before: Instant,
+    /// Threads that have been called to listen, and have yet to wake.
+    calls: usize,
+    /// Syncs that are keeping a thread.
+    syncs: usize,
+    has_lookout: bool,
+    /// The lookout has seen a request wait since the last one was read.
+    was_kept_waiting: bool,
+    look_until: Instant,
     company_until: Instant,
     ended: bool,
 }
@@ -84,6 +93,11 @@ impl Turns {
                 listening: 0,
                 watch_until: now,
                 no_watch_before: now,
+                calls: 0,
+                syncs: 0,
+                has_lookout: false,
+                was_kept_waiting: false,
+                look_until: now,
                 company_until: now,
                 ended: false,
             }),
@@ -100,11 +114,42 @@ impl Turns {
         });
         let mut crew = self.crew.lock();
         crew.listening -= usize::from(!is_first);
-        if crew.listening == 0 && (weight != Weight::Light || self.waiting_in_a_row.load(Relaxed) >= BACKLOG)
-        {
+        crew.was_kept_waiting = false;
+        crew.syncs += usize::from(weight == Weight::Sync);
+        let needs_listener = match weight {
+            Weight::Light => self.waiting_in_a_row.load(Relaxed) >= BACKLOG,
+            Weight::Heavy => true,
+            Weight::Sync => Instant::now() < crew.company_until,
+        };
+        if crew.listening == 0 && needs_listener {
+            crew.calls += usize::from(self.called.notify_one());
+        } else if crew.listening == 0 && crew.syncs > 0 && !crew.has_lookout {
             self.called.notify_one();
         }
         Turn(self, weight)
+    }
+
+    /// Returns when this thread is to listen again.
+    fn stand_aside(&self, crew: &mut MutexGuard<'_, Crew>) {
+        loop {
+            if !crew.has_lookout && (crew.syncs > 0 || Instant::now() < crew.look_until) {
+                crew.has_lookout = true;
+                self.called.wait_for(crew, LOOK);
+                crew.has_lookout = false;
+            } else {
+                self.called.wait(crew);
+            }
+            if crew.calls > 0 || crew.ended {
+                crew.calls = crew.calls.saturating_sub(1);
+                return;
+            }
+            // One look is not enough: a sync's own caller may be back before its thread is.
+            let is_kept_waiting = crew.syncs > 0 && crew.listening == 0 && self.has_request();
+            if is_kept_waiting && std::mem::replace(&mut crew.was_kept_waiting, true) {
+                crew.company_until = Instant::now() + LINGER;
+                return;
+            }
+        }
     }
 
     fn has_request(&self) -> bool {
@@ -153,12 +198,12 @@ impl Drop for Turn<'_> {
         let mut crew = turns.crew.lock();
         let now = Instant::now();
         if weight == Weight::Sync {
-            crew.company_until = now + COMPANY;
+            (crew.syncs, crew.look_until) = (crew.syncs - 1, now + LINGER);
         }
         // Heavy requests come in streams, so a second listener is kept for the next.
         let company = if weight == Weight::Heavy || now < crew.company_until { 2 } else { 1 };
         if crew.listening >= company && !crew.ended {
-            turns.called.wait(&mut crew);
+            turns.stand_aside(&mut crew);
             crew.listening += 1;
             return;
         }

@@ -172,7 +172,7 @@ impl Store {
 
     /// Returns once every transaction so far is on a quorum of hosts.
     pub(crate) async fn sync(&self) -> Result<(), Error> {
-        if self.is_writer() { Ok(self.log().volume.wait(self.commit()).await?) } else { Ok(()) }
+        if self.is_writer() { Ok(self.log().volume.sync(|| self.commit()).await?) } else { Ok(()) }
     }
 
     fn checkpoint_if_due(&self, state: &State) {

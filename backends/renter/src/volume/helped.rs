@@ -19,10 +19,14 @@ pub(super) struct Helped {
     _task: Task<()>,
 }
 
-/// A way to help with it.
-pub(super) struct Helper(Weak<Slot>);
+/// While there is one, the task is left asleep. Dropping it runs the work until it next waits, unless it has
+/// nothing to do or is running already, so no lock that the work takes may be held then.
+pub(super) struct Helper(Arc<Slot>);
 
-/// Owned by the task alone, so the work goes when the task does.
+/// The work's waker.
+struct Alarm(Weak<Slot>);
+
+/// Owned by the task, so the work goes when the task and its helpers have.
 struct Slot(Mutex<Progress>);
 
 #[derive(Default)]
@@ -31,13 +35,14 @@ struct Progress {
     work: Option<BoxFuture<'static, ()>>,
     /// It has been woken since it last began to run.
     is_due: bool,
+    helpers: usize,
     task: Option<Waker>,
 }
 
 impl Helped {
     pub(super) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
-        let slot =
-            Arc::new(Slot(Mutex::new(Progress { work: Some(Box::pin(work)), is_due: true, task: None })));
+        let progress = Progress { work: Some(Box::pin(work)), is_due: true, ..Progress::default() };
+        let slot = Arc::new(Slot(Mutex::new(progress)));
         let weak = Arc::downgrade(&slot);
         let task = Task::spawn(poll_fn(move |context| {
             slot.0.lock().task = Some(context.waker().clone());
@@ -49,15 +54,16 @@ impl Helped {
 
     /// `None` on another runtime, which the work's timers and tasks must not come to depend on.
     pub(super) fn helper(&self) -> Option<Helper> {
-        (Handle::current().id() == self.runtime).then(|| Helper(self.slot.clone()))
+        let slot = self.slot.upgrade().filter(|_| Handle::current().id() == self.runtime)?;
+        slot.0.lock().helpers += 1;
+        Some(Helper(slot))
     }
 }
 
-impl Helper {
-    /// Runs the work until it next waits, unless it has nothing to do or is running already. The caller
-    /// must hold no lock that the work takes.
-    pub(super) fn help(&self) {
-        self.0.upgrade().iter().for_each(Slot::run);
+impl Drop for Helper {
+    fn drop(&mut self) {
+        self.0.0.lock().helpers -= 1;
+        self.0.run();
     }
 }
 
@@ -68,7 +74,7 @@ impl Slot {
         let Some(mut work) = progress.work.take_if(|_| is_due) else { return };
         progress.is_due = false;
         drop(progress);
-        let waker = Waker::from(Arc::new(Helper(Arc::downgrade(self))));
+        let waker = Waker::from(Arc::new(Alarm(Arc::downgrade(self))));
         if work.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
             let mut progress = self.0.lock();
             progress.work = Some(work);
@@ -79,11 +85,13 @@ impl Slot {
 
 impl Progress {
     fn call_task_if_due(&self) {
-        self.task.iter().filter(|_| self.is_due && self.work.is_some()).for_each(Waker::wake_by_ref);
+        if self.is_due && self.work.is_some() && self.helpers == 0 {
+            self.task.iter().for_each(Waker::wake_by_ref);
+        }
     }
 }
 
-impl Wake for Helper {
+impl Wake for Alarm {
     fn wake(self: Arc<Self>) {
         if let Some(slot) = self.0.upgrade() {
             let mut progress = slot.0.lock();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::helped::{Helped, Helper};
+use super::helped::Helped;
 use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
 use super::{Access, MAX_QUEUED_COMMITS, Volume};
@@ -77,7 +77,6 @@ impl Volume {
             () => state.refusal(Some(start)).map(Err),
         };
         self.wake_failed();
-        self.help_embedded_host();
         loop {
             // Hosts that were given up on long ago still get a moment, in case they are back.
             let deadline =
@@ -93,13 +92,16 @@ impl Volume {
         }
     }
 
-    /// Commits on the caller's thread, if the only host is in this process and its worker is idle.
-    fn help_embedded_host(&self) {
+    /// Calls `commit`, and waits for the generation that it queues. If the only host is in this process and
+    /// idle, a small commit is made on the caller's thread.
+    pub async fn sync(&self, commit: impl FnOnce() -> u64) -> Result<(), Error> {
         let helper = match &self.shared.state.lock().members[..] {
             [only] if !only.replica.client.remote => only.worker.as_ref().and_then(Helped::helper),
             _ => None,
         };
-        helper.iter().for_each(Helper::help);
+        let generation = commit();
+        drop(helper);
+        self.wait(generation).await
     }
 
     fn wake_failed(&self) {
