@@ -1,23 +1,35 @@
-"""Show that cost follows the work and not the drive: the same operations on a small and a large one."""
+"""Show that cost follows the work and not the drive: the same operations on a small and a large one.
+
+Both are mounted at once and take short turns, so that a change in the machine's speed falls on both alike.
+"""
 
 import argparse
+import contextlib
 import os
 import random
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from compare import seconds
-from mounts import Sectorfs, run
+from mounts import Sectorfs
 
 SAMPLE = 20_000
+TURNS = 100
 T = TypeVar("T")
+Rows = dict[str, list[float]]
 
 
-def each(work: Callable[[T], object], items: Sequence[T]) -> float:
-    """Microseconds an item."""
-    return seconds(lambda: [work(item) for item in items]) / len(items) * 1e6
+def each(work: Callable[[T], object], columns: Sequence[Sequence[T]]) -> list[float]:
+    """Microseconds an item, for each drive's items."""
+    totals = [0.0] * len(columns)
+    for turn in range(TURNS):
+        for number, items in enumerate(columns):
+            part = items[len(items) * turn // TURNS : len(items) * (turn + 1) // TURNS]
+            totals[number] += seconds(partial(list, map(work, part)))
+    return [total / len(items) * 1e6 for total, items in zip(totals, columns, strict=True)]
 
 
 def name(number: int) -> str:
@@ -42,12 +54,13 @@ def mount_again(fs: Sectorfs) -> float:
     return seconds(fs.mount) * 1000
 
 
-def many_files(fs: Sectorfs, count: int) -> dict[str, float]:
-    for folder in ["large", *range(count // 1000)]:
-        (fs.files / str(folder)).mkdir()
-    rows = {"fill µs": each(lambda number: write(f"{fs.files}/{name(number)}"), range(count))}
-    rows["mount ms"] = mount_again(fs)
-    paths = [f"{fs.files}/{name(number)}" for number in random.Random(1).sample(range(count), SAMPLE)]
+def many_files(drives: dict[Sectorfs, int]) -> Rows:
+    for fs, count in drives.items():
+        for folder in ["large", *range(count // 1000)]:
+            (fs.files / str(folder)).mkdir()
+    paths = [[f"{fs.files}/{name(number)}" for number in range(count)] for fs, count in drives.items()]
+    rows = {"fill µs": each(write, paths), "mount ms": [mount_again(fs) for fs in drives]}
+    paths = [random.Random(1).sample(column, SAMPLE) for column in paths]
     steps: list[tuple[str, Callable[[str], object]]] = [
         ("stat", os.stat),
         ("read", read),
@@ -56,43 +69,48 @@ def many_files(fs: Sectorfs, count: int) -> dict[str, float]:
     ]
     for label, work in steps:
         rows[f"random {label} µs"] = each(work, paths)
-        fs.remount()
-    rows["list large µs"] = seconds(lambda: os.listdir(fs.files / "large")) / (count / 10) * 1e6
-    rows["snapshot ms"] = seconds(lambda: fs.cli("snapshot", "create", "now")) * 1000
+        for fs in drives:
+            fs.remount()
+    rows["list large µs"] = [
+        seconds(partial(os.listdir, fs.files / "large")) / (count / 10) * 1e6 for fs, count in drives.items()
+    ]
+    rows["snapshot ms"] = [seconds(partial(fs.cli, "snapshot", "create", "now")) * 1000 for fs in drives]
     return rows
 
 
-def large_file(fs: Sectorfs, gib: int) -> dict[str, float]:
-    path, block = fs.files / "big", os.urandom(1 << 20)
-    with path.open("wb", buffering=0) as out:
-        rows = {"fill 1 MiB µs": each(lambda _: out.write(block), range(gib << 10))}
-    rows["mount ms"] = mount_again(fs)
-    offsets = [page << 12 for page in random.Random(1).sample(range(gib << 18), SAMPLE)]
-    with path.open("r+b", buffering=0) as file:
-        rows["random read µs"] = each(lambda at: os.pread(file.fileno(), 4096, at), offsets)
-        rows["random write µs"] = each(lambda at: os.pwrite(file.fileno(), block[:4096], at), offsets)
+def large_file(drives: dict[Sectorfs, int]) -> Rows:
+    block = os.urandom(1 << 20)
+    files = {os.open(fs.files / "big", os.O_WRONLY | os.O_CREAT): gib for fs, gib in drives.items()}
+    fills = [[file] * (gib << 10) for file, gib in files.items()]
+    rows = {"fill 1 MiB µs": each(lambda file: os.write(file, block), fills)}
+    for file in files:
+        os.close(file)
+    rows["mount ms"] = [mount_again(fs) for fs in drives]
+    files = {os.open(fs.files / "big", os.O_RDWR): gib for fs, gib in drives.items()}
+    places = [
+        [(file, page << 12) for page in random.Random(1).sample(range(gib << 18), SAMPLE)]
+        for file, gib in files.items()
+    ]
+    rows["random read µs"] = each(lambda place: os.pread(place[0], 4096, place[1]), places)
+    rows["random write µs"] = each(lambda place: os.pwrite(place[0], block[:4096], place[1]), places)
+    for file in files:
+        os.close(file)
     return rows
 
 
-def compare(measure: Callable[[Sectorfs, int], dict[str, float]], sizes: list[int], unit: str) -> None:
-    columns = []
-    for size in sizes:
-        with tempfile.TemporaryDirectory(prefix="scale-") as scratch:
-            fs = Sectorfs(Path(scratch))
-            try:
-                fs.mount()
-                columns.append(measure(fs, size))
-            finally:
-                fs.close()
-            columns[-1]["peak MiB"] = fs.peak_mib
-        run("sync")
+def compare(measure: Callable[[dict[Sectorfs, int]], Rows], sizes: list[int], unit: str) -> None:
+    with contextlib.ExitStack() as stack:
+        drives = {}
+        for size in sizes:
+            fs = Sectorfs(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scale-"))))
+            stack.callback(fs.close)
+            fs.mount()
+            drives[fs] = size
+        rows = measure(drives)
+    rows["peak MiB"] = [fs.peak_mib for fs in drives]
     print(" " * 20 + "".join(f"{f'{size:,} {unit}':>18}" for size in sizes) + f"{'ratio':>8}")
-    for row, first in columns[0].items():
-        print(
-            f"{row:20}"
-            + "".join(f"{column[row]:18,.1f}" for column in columns)
-            + f"{columns[-1][row] / first:8.2f}"
-        )
+    for row, cells in rows.items():
+        print(f"{row:20}" + "".join(f"{cell:18,.1f}" for cell in cells) + f"{cells[-1] / cells[0]:8.2f}")
 
 
 def main() -> None:

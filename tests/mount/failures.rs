@@ -87,6 +87,26 @@ fn a_full_disk_is_enospc_and_deleting_frees_room() {
 }
 
 #[test]
+fn an_fsync_that_waits_for_the_disk_holds_up_no_other_request() {
+    let home = Home::new();
+    sh(&home.scratch(""), "truncate -s 128M disk; mkfs.ext4 -q disk");
+    let _disk = Foreign::mount(&format!("-o loop {}", home.scratch("disk").display()), home.path());
+    sh(&home.path(), "rmdir lost+found; chmod 700 .");
+    let mount = home.mount();
+    let beside = format!(
+        "mkdir mnt/drive/{{1..50}}; sync mnt/drive
+        fsfreeze --freeze home; trap 'fsfreeze --unfreeze home; wait' EXIT
+        dd of=mnt/drive/1/synced conv=fsync status=none <<< kept &
+        timeout 100 sh -c 'until grep -qs ^State:.D /proc/{}/task/*/status; do sleep 0.02; done'
+        timeout 100 mkdir mnt/drive/2/beside; kill -0 $!",
+        mount.process.id()
+    );
+    sh(&home.scratch(""), &beside);
+    let mount = mount.remount();
+    assert_eq!(sh(&mount.drive(""), "cat 1/synced; ls 2"), "kept\nbeside");
+}
+
+#[test]
 fn a_damaged_block_is_eio_for_its_file_alone() {
     let home = Home::new();
     let mount = home.mount();
