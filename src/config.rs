@@ -55,6 +55,9 @@ impl Config {
             let setting = text.lines().nth(number - 1).and_then(|line| line.split('#').next());
             match setting.is_some_and(|setting| setting.contains(['“', '”', '‘', '’'])) {
                 true => anyhow!("line {number}: it has curly quotes; write straight ones"),
+                false if error.message().contains("recursion") => {
+                    anyhow!("line {number}: it is nested more than 80 deep")
+                }
                 false => anyhow!("line {number}: {}", error.message().trim()),
             }
         })?;

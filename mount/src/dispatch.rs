@@ -1,7 +1,7 @@
 //! Runs a request and replies to it.
 //!
 //! A request starts on the FUSE thread that read it, and most finish there. Only one that has to wait
-//! becomes a task, so no thread is ever parked on a host.
+//! becomes a task, so no thread is ever parked on the network.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};

@@ -52,16 +52,23 @@ pub(crate) struct Serve {
     /// The most that all contracts may hold together, such as 500GiB
     #[arg(long, value_name = "SIZE")]
     pub(crate) capacity: Option<Size>,
-    /// The most memory for requests and outputs [default: 1GiB]
-    #[arg(long, value_name = "SIZE")]
+    /// The most memory for requests and outputs, 256MiB or more [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = enough_memory)]
     pub(crate) memory: Option<Size>,
     /// The most open connections [default: 512]
-    #[arg(long, value_name = "N")]
-    pub(crate) connections: Option<usize>,
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) connections: Option<u32>,
     /// Charge this many times the default prices
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub(crate) price_factor: u32,
     /// Serve Prometheus metrics at http://ADDR/metrics
     #[arg(long, value_name = "ADDR")]
     pub(crate) metrics: Option<String>,
+}
+
+/// One connection's programs get a quarter of it, and a drive has up to 52 MiB of them on their way.
+fn enough_memory(text: &str) -> Result<Size, String> {
+    Some(text.parse::<Size>()?)
+        .filter(|size| size.0 >= 256 << 20)
+        .ok_or("a host needs at least 256MiB".into())
 }

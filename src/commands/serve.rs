@@ -45,7 +45,7 @@ pub(super) async fn run(arguments: Serve) -> Result<Reply> {
         Arc::new(opened.with_context(|| format!("cannot open the host in {}", arguments.dir.display()))?);
     let mut limits = Limits::default();
     limits.memory = arguments.memory.map_or(limits.memory, |size| size.0 as usize);
-    limits.connections = arguments.connections.unwrap_or(limits.connections);
+    limits.connections = arguments.connections.map_or(limits.connections, |count| count as usize);
     let (server, stop) =
         (Server::new(host.clone(), arguments.allow.iter().copied(), limits)?, super::stop_signal()?);
     if let Some(sectors) = arguments.sealed {

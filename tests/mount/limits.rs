@@ -66,6 +66,8 @@ fn settings_stop_at_their_limits() {
         stops 2 'K at most 10' init --redundancy 11-of-11
         stops 2 'N at most 32' init --redundancy 1-of-33
         stops 2 '65536' host serve --dir host --listen 127.0.0.1:0 --sealed 65537
+        stops 2 'at least 256MiB' host serve --dir host --listen 127.0.0.1:0 --memory $(((256 << 20) - 1))
+        stops 2 '0 is not in 1..' host serve --dir host --listen 127.0.0.1:0 --connections 0
         setting() { echo "$2" > home/config.toml; stops 1 "$1" status; }
         for name in cache backlog read_ahead gateway_cache gateway_read_ahead; do
             setting 'and 64 GiB' "$name = $((64 << 30 | 1))"
@@ -75,8 +77,33 @@ fn settings_stop_at_their_limits() {
         setting 'between 16 MiB' "gateway_cache = $(((16 << 20) - 1))"
         setting 'between 1 and 86400' 'write_timeout = 86401'
         setting 'between 0 and 1e12' 'spending_limit = 1000000000001'
+        setting 'between 1 and 4294967295' 'price_ceiling = 4294967296'
+        setting 'line 1: it is nested more than 80 deep' "cache = $(many 81 '[')$(many 81 ']')"
         setting 'line 1' "cache = $(many 500000 '[')""#;
     script(&Home::new(), tries);
+}
+
+#[test]
+fn a_host_with_the_least_memory_takes_a_drive_and_a_link() {
+    let home = Home::new();
+    let host = Host::start_with(&["--allow", &home.ok(&["key", "public"]), "--memory", "256MiB"]);
+    home.ok(&["init", "--host", host.address()]);
+    let mount = home.mount();
+    script(&home, "head -c 100M /dev/urandom > big; dd if=big of=mnt/drive/big bs=1M conv=fsync");
+    let _mount = mount.remount();
+    script(&home, r#"cmp big mnt/drive/big; link=$(capped share big); cmp big "mnt/sia/${link#sia://}""#);
+}
+
+#[test]
+fn a_silent_new_host_and_a_held_folder_are_waited_for_only_so_long() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let home = Home::new();
+    script(
+        &home,
+        &format!("stops 1 'cannot reach' init --host {}; capped init", silent.local_addr().unwrap()),
+    );
+    let _held = sectorfs_host::disk::RealDisk::open(&home.path().join("host")).unwrap();
+    script(&home, "stops 1 'another process is using it' check");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::iter::repeat_n;
 
-use sectorfs_linkfile::{FolderWriter, KeyName, Metadata};
+use sectorfs_linkfile::{Attributes, FolderWriter, KeyName, Kind, Metadata};
 
 #[test]
 fn the_records_of_a_folder_and_those_above_it_count_together() {
@@ -21,4 +21,6 @@ fn key_names_and_metadata_stop_at_their_limits() {
     let nested = |depth: usize| format!("{}0{}", r#"{"a":"#.repeat(depth), "}".repeat(depth));
     Metadata::decode(nested(127).as_bytes()).unwrap();
     assert!(Metadata::decode(nested(128).as_bytes()).unwrap_err().to_string().contains("metadata"));
+    let at = |seconds| Attributes::new(Kind::File, 0o644, seconds, 0);
+    assert!(at(1 << 40) != at((1 << 40) - 1) && at(1 << 40) == at(i64::MAX) && at(-1 << 40) == at(i64::MIN));
 }
