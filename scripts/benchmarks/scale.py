@@ -8,7 +8,7 @@ import contextlib
 import os
 import random
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -82,23 +82,30 @@ def many_files(drives: dict[Sectorfs, int]) -> Rows:
     return rows
 
 
+@contextlib.contextmanager
+def opened(drives: dict[Sectorfs, int]) -> Iterator[dict[int, int]]:
+    """Each drive's large file, with its size in GiB."""
+    files = {os.open(fs.files / "big", os.O_RDWR | os.O_CREAT): gib for fs, gib in drives.items()}
+    try:
+        yield files
+    finally:
+        for file in files:
+            os.close(file)
+
+
 def large_file(drives: dict[Sectorfs, int]) -> Rows:
     block = os.urandom(1 << 20)
-    files = {os.open(fs.files / "big", os.O_WRONLY | os.O_CREAT): gib for fs, gib in drives.items()}
-    fills = [[file] * (gib << 10) for file, gib in files.items()]
-    rows = {"fill 1 MiB µs": each(lambda file: os.write(file, block), fills)}
-    for file in files:
-        os.close(file)
+    with opened(drives) as files:
+        fills = [[file] * (gib << 10) for file, gib in files.items()]
+        rows = {"fill 1 MiB µs": each(lambda file: os.write(file, block), fills)}
     rows["mount ms"] = [mount_again(fs) for fs in drives]
-    files = {os.open(fs.files / "big", os.O_RDWR): gib for fs, gib in drives.items()}
-    places = [
-        [(file, page << 12) for page in random.Random(1).sample(range(gib << 18), SAMPLE)]
-        for file, gib in files.items()
-    ]
-    rows["random read µs"] = each(lambda place: os.pread(place[0], 4096, place[1]), places)
-    rows["random write µs"] = each(lambda place: os.pwrite(place[0], block[:4096], place[1]), places)
-    for file in files:
-        os.close(file)
+    with opened(drives) as files:
+        places = [
+            [(file, page << 12) for page in random.Random(1).sample(range(gib << 18), SAMPLE)]
+            for file, gib in files.items()
+        ]
+        rows["random read µs"] = each(lambda place: os.pread(place[0], 4096, place[1]), places)
+        rows["random write µs"] = each(lambda place: os.pwrite(place[0], block[:4096], place[1]), places)
     return rows
 
 
