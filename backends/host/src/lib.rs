@@ -14,7 +14,7 @@ mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
-pub use store::{OpenError, SealPlan};
+pub use store::{OpenError, SealPlan, SetAside};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 

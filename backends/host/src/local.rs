@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 
 use crate::disk::Disk;
 use crate::locks::{Lock, Locks};
-use crate::store::{self, OpenError, SealPlan, Store, Tier};
+use crate::store::{self, OpenError, SealPlan, SetAside, Store, Tier};
 use crate::vault::Vault;
 use crate::{Bucket, blocking};
 
@@ -111,6 +111,11 @@ impl LocalHost {
     /// The key that signs its revisions.
     pub fn key(&self) -> &SecretKey {
         &self.0.key
+    }
+
+    /// What it holds and cannot account for, as after a backup was restored. It never deletes that by itself.
+    pub fn set_aside(&self) -> SetAside {
+        self.0.store.set_aside()
     }
 
     /// Whether anyone but `renter` has a contract here.

@@ -1,8 +1,10 @@
 //! The calls that a host makes on its disk, so that tests can stand in for it.
 //!
 //! Until a sync, any write may be lost, torn at 512 bytes or reordered. A write never harms bytes
-//! outside its own range, and a rename is atomic.
+//! outside its own range, and a rename is atomic. After a sync that fails, the writes before it may still
+//! be read and yet never be stored, whatever later syncs say. Only writing them again stores them.
 
+mod lock;
 mod real;
 #[cfg(feature = "simulation")]
 mod simulated;
@@ -46,6 +48,15 @@ pub trait File: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Makes its bytes and its length durable.
     fn sync(&self) -> io::Result<()>;
+}
+
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether the disk can at best be read.
+pub(crate) fn refuses_writes(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
 impl dyn Disk {

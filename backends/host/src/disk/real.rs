@@ -1,9 +1,9 @@
 //! A folder on a real filesystem.
 
-use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,27 +11,37 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
-use super::{Disk, File};
+use super::lock::FolderLock;
+use super::{Disk, File, is_full, refuses_writes};
 
 /// A folder that this process alone uses.
 pub struct RealDisk {
     path: PathBuf,
-    /// Holds the lock.
-    folder: fs::File,
+    lock: FolderLock,
 }
 
 impl RealDisk {
     /// Makes the folder if it is missing, and locks it. If it is in use the error is `WouldBlock`.
     pub fn open(path: &Path) -> io::Result<Self> {
         make_folder(path)?;
-        let folder = fs::File::open(path)?;
-        folder.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                io::Error::new(io::ErrorKind::WouldBlock, "another process is using it")
-            }
-            TryLockError::Error(error) => error,
-        })?;
-        Ok(Self { path: path.canonicalize()?, folder })
+        let lock = FolderLock::take(path)?;
+        Ok(Self { path: path.canonicalize()?, lock })
+    }
+
+    /// A file is missing only if its folder is still there. Otherwise the whole disk is out of reach.
+    fn explain(&self, error: io::Error) -> io::Error {
+        if error.kind() != io::ErrorKind::NotFound || self.is_in_place() {
+            return error;
+        }
+        let why = format!("{} has been moved, removed or unmounted", self.path.display());
+        io::Error::new(io::ErrorKind::StaleNetworkFileHandle, why)
+    }
+
+    fn is_in_place(&self) -> bool {
+        match (fs::metadata(&self.path), self.lock.folder.metadata()) {
+            (Ok(now), Ok(locked)) => (now.dev(), now.ino()) == (locked.dev(), locked.ino()),
+            _ => false,
+        }
     }
 }
 
@@ -45,13 +55,20 @@ fn make_folder(path: &Path) -> io::Result<()> {
 
 impl Disk for RealDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(OpenOptions::new().read(true).write(true).open(self.path.join(name))?))
+        let path = self.path.join(name);
+        match OpenOptions::new().read(true).write(true).open(&path) {
+            Ok(file) => Ok(Arc::new(file)),
+            Err(error) if refuses_writes(&error) => {
+                Ok(Arc::new(ReadOnlyFile { file: fs::File::open(&path)?, refusal: error.kind() }))
+            }
+            Err(error) => Err(self.explain(error)),
+        }
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        Ok(Arc::new(options.open(self.path.join(name))?))
+        Ok(Arc::new(options.open(self.path.join(name)).map_err(|error| self.explain(error))?))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -64,7 +81,15 @@ impl Disk for RealDisk {
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let path = self.path.join(folder);
-        make_folder(&path)?;
+        if !self.is_in_place() {
+            return Err(self.explain(io::ErrorKind::NotFound.into()));
+        }
+        match make_folder(&path) {
+            Err(error) if (refuses_writes(&error) || is_full(&error)) && !path.try_exists()? => {
+                return Ok(Vec::new());
+            }
+            made => made?,
+        }
         fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
@@ -73,8 +98,40 @@ impl Disk for RealDisk {
     }
 
     fn free(&self) -> io::Result<u64> {
-        let stat = nix::sys::statvfs::fstatvfs(&self.folder)?;
+        let stat = nix::sys::statvfs::fstatvfs(&self.lock.folder)?;
         Ok(stat.blocks_available().saturating_mul(stat.fragment_size()))
+    }
+}
+
+/// A file that could be opened only for reading. Every change fails as opening it for writing did.
+struct ReadOnlyFile {
+    file: fs::File,
+    refusal: io::ErrorKind,
+}
+
+impl File for ReadOnlyFile {
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        self.file.read(offset, len)
+    }
+
+    fn write(&self, _: u64, _: &[u8]) -> io::Result<()> {
+        Err(self.refusal.into())
+    }
+
+    fn punch(&self, _: u64, _: usize) -> io::Result<()> {
+        Err(self.refusal.into())
+    }
+
+    fn allocate(&self, _: u64) -> io::Result<()> {
+        Err(self.refusal.into())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.file.size()
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Err(self.refusal.into())
     }
 }
 

@@ -41,6 +41,8 @@ struct Platter {
     power_off_at: u64,
     /// One call in this many fails; 0 for none.
     failure_odds: u32,
+    /// How many more syncs of files succeed before one fails.
+    good_syncs: Option<u64>,
 }
 
 #[derive(Clone, Default)]
@@ -55,6 +57,8 @@ struct Contents {
     durable: Image,
     unsynced: Vec<(usize, Vec<u8>)>,
     allocated: usize,
+    /// Whether a failed sync has dropped writes, which are then in `live` and nowhere else.
+    has_dropped_writes: bool,
 }
 
 impl SimulatedDisk {
@@ -75,6 +79,7 @@ impl SimulatedDisk {
             traffic: Traffic::default(),
             power_off_at: u64::MAX,
             failure_odds: 0,
+            good_syncs: None,
         })))
     }
 
@@ -96,9 +101,26 @@ impl SimulatedDisk {
     }
 
     /// Fails one call in `odds` with an I/O error or a full disk; 0 ends that. A failed write or sync may
-    /// have taken effect in part.
+    /// have taken effect in part, and a failed sync may drop writes as [`Self::fail_sync_after`] does.
     pub fn fail_one_in(&self, odds: u32) {
         self.0.lock().failure_odds = odds;
+    }
+
+    /// Fails one sync of a file, after this many more. As on Linux, the writes that it should have stored
+    /// can still be read, but no later sync stores them.
+    pub fn fail_sync_after(&self, syncs: u64) {
+        self.0.lock().good_syncs = Some(syncs);
+    }
+
+    /// A new disk with a copy of every file as it reads now, all of it durable. This disk goes on as it was.
+    pub fn backup(&self) -> Self {
+        let platter = self.0.lock();
+        let mut files = vec![Contents::default(); platter.files.len()];
+        for &id in platter.names.values() {
+            let original = &platter.files[id];
+            files[id] = Contents::stored(original.live.clone(), original.allocated);
+        }
+        Self::with(platter.rng.clone(), files, platter.names.clone(), platter.capacity)
     }
 
     /// Sets how many bytes fit.
@@ -128,7 +150,7 @@ impl SimulatedDisk {
             // The last write to a place wins if it lands at all, as it does through a page cache.
             unsynced.retain(|_| rng.u16(..256) < keep_odds.max(64));
             unsynced.iter().for_each(|(offset, data)| image.write_torn(*offset, data, keep_odds, &mut rng));
-            files[id] = Contents { live: image.clone(), durable: image, unsynced: Vec::new(), allocated };
+            files[id] = Contents::stored(image, allocated);
         }
         Self::with(rng, files, names, platter.capacity)
     }
@@ -198,6 +220,29 @@ impl Platter {
     fn change_names(&mut self, group: Vec<(String, Option<usize>)>) {
         rename_in(&mut self.names, &group);
         self.renames.push(group);
+    }
+}
+
+impl Contents {
+    fn stored(image: Image, allocated: usize) -> Self {
+        Self { live: image.clone(), durable: image, allocated, ..Self::default() }
+    }
+
+    fn drop_unsynced(&mut self) {
+        self.unsynced.clear();
+        self.has_dropped_writes = true;
+    }
+
+    fn store_unsynced(&mut self) {
+        if self.has_dropped_writes {
+            for (offset, data) in &self.unsynced {
+                self.durable.write(*offset, data);
+            }
+            self.durable.len = self.live.len;
+        } else {
+            self.durable = self.live.clone();
+        }
+        self.unsynced.clear();
     }
 }
 
@@ -331,11 +376,22 @@ impl File for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut platter = self.disk.call()?;
+        let mut platter = self.disk.0.lock();
+        platter.power()?;
+        let is_told_to_fail = platter.good_syncs == Some(0);
+        platter.good_syncs = platter.good_syncs.and_then(|syncs| syncs.checked_sub(1));
+        if is_told_to_fail {
+            platter.files[self.id].drop_unsynced();
+            return Err(io::Error::other("simulated failure"));
+        }
+        if let Err(error) = platter.luck() {
+            if platter.rng.bool() {
+                platter.files[self.id].drop_unsynced();
+            }
+            return Err(error);
+        }
         platter.traffic.syncs += 1;
-        let file = &mut platter.files[self.id];
-        file.durable = file.live.clone();
-        file.unsynced.clear();
+        platter.files[self.id].store_unsynced();
         Ok(())
     }
 }

@@ -50,8 +50,6 @@ impl Journal {
         if file.size()? < SIZE {
             return Err(OpenError::Damaged(NAME));
         }
-        // A killed process may have left its last record in the page cache only.
-        file.sync()?;
         let log = Bytes::from(file.read(0, file.size()? as usize)?);
         let (mut end, mut records) = (0, Vec::new());
         while let Some(body) = frame_at(&log, end, &salt) {
@@ -61,6 +59,9 @@ impl Journal {
         if (end..log.len()).step_by(ALIGN).any(|at| frame_at(&log, at, &salt).is_some()) {
             return Err(OpenError::Damaged(NAME));
         }
+        // The last frame may be in the page cache only, where a failed sync may have marked it clean.
+        file.write(0, &log[..end.min(log.len())])?;
+        file.sync()?;
         Ok((Self { file, salt, end: end as u64, records: records.len() }, records))
     }
 

@@ -3,6 +3,7 @@
 //! Sector files change only at a checkpoint, and then only in bytes that the journal also holds. So
 //! recovery reads the index and the journal, and needs no free space.
 
+mod aside;
 mod catalog;
 mod commit;
 mod index;
@@ -25,6 +26,8 @@ use sectorfs_mdm::machine::{Contract, Reading, Source};
 use sectorfs_mdm::merkle::SectorTree;
 use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SectorRoot};
 
+use self::aside::Aside;
+pub use self::aside::SetAside;
 use self::catalog::{Catalog, Image, Inconsistent};
 use self::commit::Writer;
 use self::index::Index;
@@ -35,7 +38,7 @@ pub use self::sealed::SealPlan;
 pub(crate) use self::sealed::answer as answer_snap;
 use self::slots::{DATA_START, IMAGE_SIZE, Slots, tree_of_bytes, tree_of_hashes};
 pub(crate) use self::tier::Tier;
-use crate::disk::Disk;
+use crate::disk::{Disk, is_full};
 
 /// What a bucket is said to have room for, since none tells.
 const BUCKET_SIZE: u64 = 1 << 50;
@@ -74,10 +77,7 @@ pub(crate) struct Store {
     slots: Slots,
     trees: Mutex<LruCache<SectorRoot, Arc<SectorTree>>>,
     reserve: Reserve,
-}
-
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    aside: Aside,
 }
 
 /// A refusal that is not the disk's travels inside the error.
@@ -124,7 +124,10 @@ impl Store {
             slots.skip_at_random(&entropy);
             slots.ledger = Some(Ledger::new(&files));
         }
-        slots.remove(files.into_iter().filter(|&slot| catalog.users_of(slot) == 0));
+        let aside = Aside::default();
+        for slot in files.into_iter().filter(|&slot| catalog.users_of(slot) == 0) {
+            aside.note_file(&*disk, slot.name())?;
+        }
         Ok(Self {
             key_seed: index.key_seed,
             capacity,
@@ -133,12 +136,17 @@ impl Store {
             slots,
             trees: Mutex::new(LruCache::new(CACHED_TREES)),
             reserve: Reserve::open(disk.clone()),
+            aside,
             disk,
         })
     }
 
     pub(crate) fn disk(&self) -> &Arc<dyn Disk> {
         &self.disk
+    }
+
+    pub(crate) fn set_aside(&self) -> SetAside {
+        self.aside.total()
     }
 
     pub(crate) fn key_seed(&self) -> &[u8; 32] {

@@ -57,7 +57,7 @@ impl Slot {
             .filter(|slot| slot.label() == label && !slot.is_sealed())
     }
 
-    fn name(self) -> String {
+    pub(super) fn name(self) -> String {
         format!("{FOLDER}/{}", self.label())
     }
 }
