@@ -41,6 +41,15 @@ fn read(home: &Home) -> Result<String> {
     Ok(home::read_text_file(&home.config())?.unwrap_or_default().replace(['\u{a0}', '\u{202f}'], " "))
 }
 
+/// Whether `host/` has anything in it. A disk that is not mounted leaves an empty folder or a dead symlink.
+pub(crate) fn has_embedded_host(home: &Home) -> bool {
+    match std::fs::read_dir(home.host()) {
+        Ok(entries) => entries.flatten().any(|entry| entry.file_name() != "lost+found"),
+        // Opening it will say what is wrong with it.
+        Err(error) => error.kind() != std::io::ErrorKind::NotFound,
+    }
+}
+
 impl Config {
     pub(crate) fn load(home: &Home) -> Result<Self> {
         Self::parse(&read(home)?).with_context(|| home.config().display().to_string())
@@ -113,13 +122,21 @@ impl Config {
         if self.hosts.is_empty() { vec![Address::Embedded] } else { self.hosts.clone() }
     }
 
-    /// [`Self::drive_hosts`], but none in place of an embedded host that has not been made.
-    pub(crate) fn existing_hosts(&self, home: &Home) -> Vec<Address> {
-        if home.host().exists() { self.drive_hosts() } else { self.hosts.clone() }
+    /// Whether the drive lies in the home alone, so that no other machine can be writing to it.
+    pub(crate) fn is_embedded_only(&self) -> bool {
+        self.drive_hosts() == [Address::Embedded]
     }
 
+    /// [`Self::drive_hosts`], without an embedded host that is not there.
+    pub(crate) fn existing_hosts(&self, home: &Home) -> Vec<Address> {
+        let mut hosts = self.drive_hosts();
+        hosts.retain(|host| *host != Address::Embedded || has_embedded_host(home));
+        hosts
+    }
+
+    /// An empty `host/` or a dead symlink counts, since the drive may be on a disk that is not mounted.
     pub(crate) fn has_drive(&self, home: &Home) -> bool {
-        home.host().exists() || !self.hosts.is_empty() && home.revisions().exists()
+        home.host().symlink_metadata().is_ok() || !self.hosts.is_empty() && home.revisions().exists()
     }
 
     pub(crate) fn terms(&self) -> Terms {

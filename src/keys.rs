@@ -108,3 +108,17 @@ pub(crate) fn welcome(home: &Home) -> String {
         home.key().display()
     )
 }
+
+/// What to tell someone who is about to write a phrase down, if it may not be the one that they think.
+pub(crate) fn phrase_caveat(home: &Home, is_new: bool) -> String {
+    // A damaged config must not keep anyone from their phrase.
+    if Config::load(home).map_or(true, |config| config.has_drive(home)) {
+        return String::new();
+    }
+    let made = if is_new { format!("Made a new key in {}.\n", home.key().display()) } else { String::new() };
+    format!(
+        "{made}The home {} has no drive yet, and these words are for the one that it will get.\n\
+         For a drive that you have already, check --home and SECTORFS_HOME.",
+        home.path().display()
+    )
+}

@@ -10,10 +10,12 @@ mod fuse;
 mod handles;
 mod nodes;
 mod options;
+mod permission;
 mod rest;
 mod session;
 mod turns;
 
 pub use areas::{Sources, drive_inode, holds_contracts};
 pub use options::Options;
-pub use session::{MountError, Mounted, check_ready, mount, unmount};
+pub use permission::check_permitted;
+pub use session::{MountError, Mounted, check_ready, check_subdir, mount, unmount};

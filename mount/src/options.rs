@@ -69,6 +69,14 @@ impl Options {
         self.read_only
     }
 
+    pub(crate) fn admits_others(&self) -> bool {
+        self.acl != SessionACL::Owner
+    }
+
+    pub(crate) fn unmounts_by_itself(&self) -> bool {
+        self.flags.contains(&MountOption::AutoUnmount)
+    }
+
     pub(crate) fn config(&self) -> Config {
         let mut config = Config::default();
         config.mount_options = vec![

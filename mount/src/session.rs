@@ -126,6 +126,12 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
     Ok(Mounted { serving, _resting: resting })
 }
 
+/// Fails as [`mount`] would if `sources` lack the folder that `options` ask for.
+pub async fn check_subdir(sources: &Sources, options: &Options) -> Result<(), MountError> {
+    let areas = areas::all(sources, Arc::default());
+    resolve(&areas, &options.subdir).await.map(drop).ok_or_else(|| MountError::Subdir(options.subdir.clone()))
+}
+
 async fn resolve(areas: &[Arc<dyn Area>], subdir: &Path) -> Option<Node> {
     let mut node = areas::TOP_FOLDER;
     for name in subdir.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {

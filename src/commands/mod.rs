@@ -85,7 +85,10 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
 async fn key(home: &Home, which: Key) -> Result<Reply> {
     let ask = async |request| control::ask(home, Request::Links(request)).await;
     match which {
-        Key::Phrase => Ok(Reply::results(&**Phrase::load_or_create(home)?.0.words())),
+        Key::Phrase => {
+            let (phrase, is_new) = Phrase::load_or_create(home)?;
+            Ok(Reply { notes: keys::phrase_caveat(home, is_new), ..Reply::results(&**phrase.words()) })
+        }
         Key::Public => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
             let notes = if is_new { keys::welcome(home) } else { String::new() };

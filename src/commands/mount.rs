@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use sectorfs_mount::{MountError, Mounted, Options, Sources};
-use sectorfs_renter::{Access, Task, Trace};
+use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
 
 use super::{daemon, mount_table};
@@ -16,7 +16,7 @@ use crate::cli::Mount;
 use crate::config::Config;
 use crate::control::{self, Reached, Server, UnmountRequest};
 use crate::home::{Home, Lock};
-use crate::service::{OPENING, Opening, Reply, Request, Service};
+use crate::service::{OPENING, Opening, Reply, Request, Service, WeaveSettings};
 
 /// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
 /// still mounted somewhere else.
@@ -41,6 +41,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let weave = super::weave::settings(arguments.weave)?;
     let lock = take(&home).await?;
     let folder = prepare(&arguments.dir, &home)?;
+    sectorfs_mount::check_permitted(&folder, &options)?;
     super::raise_file_limit();
 
     let (trace, writes) = (arguments.trace.as_deref().map(open_trace).transpose()?, !options.is_read_only());
@@ -50,16 +51,19 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
     let create = writes || has_gateways || !peers.is_empty();
-    let mut service =
-        control::waiting(OPENING, Opening::service(&home, &lock, access, create, trace)).await?;
+    let opening = Opening::own(&home, &lock, create, trace)?;
+    let peers = opening.hosts.peers(&peers).await?;
+    // Opening for writing takes the drive over from other machines, so whatever can fail comes first.
+    if writes && !opening.config.is_embedded_only() && !options.subdir.as_os_str().is_empty() {
+        let mut reader = control::waiting(OPENING, opening.open_own(Access::Read, false)).await?;
+        let found =
+            sectorfs_mount::check_subdir(&sources_of(&mut reader, &peers, weave.clone())?, &options).await;
+        reader.close().await?;
+        found?;
+    }
+    let mut service = control::waiting(OPENING, opening.open_own(access, create)).await?;
     service.mount_point = Some(folder.clone());
-    let weave = service.mount_weave(weave)?;
-    let mut sources =
-        Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone(), weave);
-    sources.peers = service.hosts.peers(&peers).await?;
-    service.peers = sources.peers.clone();
-    service.objects = service.objects.with_peers(sources.peers.clone());
-    sources.objects = service.objects.clone();
+    let sources = sources_of(&mut service, &peers, weave)?;
     let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));
     if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
         tracing::warn!("{reason}");
@@ -98,6 +102,17 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // The embedded host has a lock of its own, which lasts as long as the process. So must this one.
     std::mem::forget(lock);
     closed.map(|()| Reply::default())
+}
+
+/// Gives the service the mount's peers and WeaveDrive, and returns what the mount shows.
+fn sources_of(service: &mut Service, peers: &[Client], weave: WeaveSettings) -> Result<Sources> {
+    let weave = service.mount_weave(weave)?;
+    service.peers = peers.to_vec();
+    service.objects = service.objects.with_peers(peers.to_vec());
+    let mut sources =
+        Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone(), weave);
+    sources.peers = peers.to_vec();
+    Ok(sources)
 }
 
 /// Fails if the home is mounted. Right after `umount` its process still answers, and is waited for.

@@ -49,13 +49,16 @@ pub(super) async fn publish(
         return control::ask(home, request(Source::Drive { name, inode })).await;
     }
     let exclusions = if path == Path::new("-") {
-        await_input();
+        await_input().context("nothing was shared: cannot read standard input")?;
         Exclusions::default()
     } else {
         Exclusions::under(path, home)?
     };
     let (attributes, size, content) =
         open(path, exclusions).with_context(|| format!("cannot read {}", path.display()))?;
+    if path != "-" && path.is_dir() && control::would_take_over(home).await? {
+        rehearse_folder(path, Exclusions::under(path, home)?).context("nothing was shared")?;
+    }
     let (source, (ours, theirs)) =
         (Source::Pipe { metadata: Metadata::new(&name, attributes).to_json(), size }, Pipes::pair());
     let (reply, poured) =
@@ -65,11 +68,22 @@ pub(super) async fn publish(
 }
 
 /// A command that feeds this one may need the home first, so that is not taken until input comes.
-fn await_input() {
-    if !io::stdin().is_terminal() {
-        // An error comes again when the content is read.
-        let _ = blocking(|| io::stdin().lock().fill_buf().map(drop));
+fn await_input() -> io::Result<()> {
+    if io::stdin().is_terminal() {
+        return Ok(());
     }
+    blocking(|| io::stdin().lock().fill_buf().map(drop))
+}
+
+/// Walks a folder as sharing it will, and opens each file without reading it.
+fn rehearse_folder(path: &Path, mut exclusions: Exclusions) -> Result<()> {
+    let mut is_passed_over = |path: &Path, stat: Option<&fs::Metadata>| {
+        // A file that cannot be opened is left to the walk, which then fails with the reason.
+        let is_readable_file = || stat.is_some_and(fs::Metadata::is_file) && File::open(path).is_ok();
+        exclusions.covers(path, stat) || is_readable_file()
+    };
+    blocking(|| pack_folder(path, &mut io::sink(), &mut is_passed_over))?;
+    Ok(())
 }
 
 pub(super) async fn import_key(home: &Home, name: &KeyName) -> Result<Reply> {

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
-use sectorfs_weave::{MAX_TEXT, Process};
+use sectorfs_weave::{CheckedBundle, MAX_TEXT, Process};
 
 use crate::cli::{Item, Run, WeaveOptions};
 use crate::control;
@@ -79,6 +79,11 @@ async fn import(home: &Home, path: &Path) -> Result<Reply> {
             blocking(spool).with_context(|| format!("cannot copy {} to a temporary file", path.display()))?
         }
     };
+    if control::would_take_over(home).await? {
+        file.rewind()?;
+        let bundle = tokio::io::BufReader::new(tokio::fs::File::from_std(file.try_clone()?));
+        CheckedBundle::read(bundle).await.context("nothing was stored")?;
+    }
     let twice = move |out: &mut dyn Write| {
         (0..2).try_for_each(|_| file.rewind().and_then(|()| io::copy(&mut (&file).take(size), out)).map(drop))
     };

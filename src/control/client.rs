@@ -1,17 +1,18 @@
 //! A command's side: reaches the mount, or takes the home itself.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use sectorfs_renter::{Progress, Task};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::UnixStream;
 
-use super::{Event, SocketPath, receive, send, waiting, watching};
+use super::{Event, SPINNER_AFTER, SocketPath, receive, send, watching};
+use crate::config::Config;
 use crate::home::{Home, Lock};
 use crate::pipe::Pipes;
 use crate::pipe::read_message;
-use crate::service::{OPENING, Opening, Reply, Request, status_without_drive};
+use crate::service::{Opening, Reply, Request, status_without_drive};
 use crate::terminal::{self, Meter};
 
 const RETRY: Duration = Duration::from_millis(20);
@@ -46,6 +47,12 @@ pub(crate) async fn reach(home: &Home) -> Result<Reached> {
     }
 }
 
+/// Whether a request that writes would take the drive over from any mount on another machine. Input
+/// is then worth checking before it is sent.
+pub(crate) async fn would_take_over(home: &Home) -> Result<bool> {
+    Ok(Connection::open(home).await.is_none() && !Config::load(home)?.is_embedded_only())
+}
+
 /// Has the home answer `request`, whether or not it is mounted.
 pub(crate) async fn ask(home: &Home, request: Request) -> Result<Reply> {
     ask_with(home, request, Pipes::unused()).await
@@ -57,12 +64,20 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
         Reached::Mount(mut connection) => return connection.ask_with(&request, pipes).await,
         Reached::Unmounted(lock) => lock,
     };
-    let opened = Opening::service(home, &lock, request.access(), request.stores(), None);
-    let opened = waiting(OPENING, opened).await;
-    let service = match (opened, &request) {
+    let (progress, mut meter) = (Progress::default(), Meter::default());
+    let opened =
+        async { Opening::own(home, &lock, request.stores(), None)?.open_for(&request, &progress).await };
+    let start = Instant::now();
+    let show_if_slow = |stage, done, total| {
+        if start.elapsed() > SPINNER_AFTER {
+            meter.show(stage, done, total);
+        }
+    };
+    let service = match (watching(&progress, opened, show_if_slow).await, &request) {
         (Err(error), Request::Status { json }) => return status_without_drive(home, &error, *json),
         (service, _) => service?,
     };
+    drop(meter);
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let work = Task::spawn({
         let progress = progress.clone();

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach};
+pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach, would_take_over};
 pub(crate) use self::server::{Server, UnmountRequest};
 use crate::home::Home;
 use crate::service::Reply;

@@ -75,7 +75,11 @@ impl Service {
         let _alone = self.membership.lock().await;
         // First, since objects need only one host where the drive needs a quorum.
         let of_objects = self.repair_objects().await?;
-        let lost = self.drive.repair(progress).await.context("cannot repair the drive")?;
+        let lost = match self.is_reader() {
+            // `takeover` has found nothing to mend.
+            true => 0,
+            false => self.drive.repair(progress).await.context("cannot repair the drive")?,
+        };
         let status = self.drive.volume().status().await;
         let mut remaining = self.repair_shares(Depth::Proved, progress).await?;
         if lost > 0 {
@@ -111,7 +115,11 @@ impl Service {
 
     pub(super) async fn gc(&self, json: bool, progress: &Progress) -> Result<Reply> {
         let swept = self.shares.sweep(&self.drive.volume().clients()).await;
-        let freed = self.drive.collect(progress).await.context("cannot give space back")?;
+        let freed = match self.is_reader() {
+            // `takeover` has found nothing to collect.
+            true => 0,
+            false => self.drive.collect(progress).await.context("cannot give space back")?,
+        };
         self.drive.volume().flush().await?;
         let stored = self.drive.usage().stored;
         let swept = swept.context("cannot free the sectors of shares")?;
@@ -125,6 +133,7 @@ impl Service {
             .then(|| format!("Removed {} that no share needs.\n", count(swept.sectors, "sector")));
         let missed =
             swept.failures.iter().map(|failure| format!("No shared sector was freed on {failure}.\n"));
-        Ok(Reply { notes: removed.into_iter().chain(missed).collect(), ..reply })
+        let kept = swept.left_alone.iter().map(|reason| format!("Shared sectors were left on {reason}.\n"));
+        Ok(Reply { notes: removed.into_iter().chain(missed).chain(kept).collect(), ..reply })
     }
 }

@@ -5,35 +5,89 @@
 
 use anyhow::{Context, Result, bail};
 use sectorfs_linkfile::Depth;
-use sectorfs_renter::{Condition, Progress};
+use sectorfs_renter::{Client, Condition, Progress};
 
 use super::{Reply, Service};
 use crate::config::Config;
 use crate::hosts::Address;
 
 impl Service {
-    pub(super) async fn add_host(&self, address: &Address, progress: &Progress) -> Result<Reply> {
-        let (_alone, volume, name) = (self.membership.lock().await, self.drive.volume(), address.name());
-        let mut hosts = Config::load(&self.home)?.drive_hosts();
-        if hosts.iter().any(|known| known.name() == name) {
+    /// Whether `host add` has a host to fill. A new spare changes only this home's config.
+    pub(super) async fn adding_host_writes(&self, address: &Address) -> Result<bool> {
+        let client = self.vet_new_host(address).await?;
+        self.drive.volume().enlist(client);
+        // Another machine may have filled it already, which a reader learns only by looking again.
+        self.drive.volume().refresh().await?;
+        Ok(self.hosts_need_filling().await)
+    }
+
+    /// Whether `host remove` has anything to move. Dropping a spare changes only this home's config.
+    pub(super) async fn removing_host_writes(&self, address: &Address) -> Result<bool> {
+        let name = address.name();
+        self.hosts_without(name)?;
+        let status = self.drive.volume().status().await;
+        let Some(leaving) = status.hosts.iter().find(|host| host.name == name) else { return Ok(false) };
+        if leaving.condition == Condition::Spare {
+            return Ok(self.shares.relies_on(leaving.key).await?);
+        }
+        let (others, needed) = (status.hosts.len() - 1, status.redundancy.needed());
+        if others < needed {
+            bail!(
+                "cannot remove {name}: reading takes {needed} of the hosts, and there are only {others} others; add a host first"
+            );
+        }
+        Ok(true)
+    }
+
+    /// Fails unless the host is new to this home, answers, and could take a shard.
+    async fn vet_new_host(&self, address: &Address) -> Result<Client> {
+        let (volume, name) = (self.drive.volume(), address.name());
+        if Config::load(&self.home)?.drive_hosts().iter().any(|known| known.name() == name) {
             bail!("{name} is one of the drive's hosts already; if it has a new key, remove it first");
         }
         let client = self.hosts.client(address).await?;
-        if let Some(twin) = volume.clients().iter().find(|known| known.key() == client.key()) {
+        let is_twin = |known: &&Client| known.key() == client.key() && known.name() != name;
+        if let Some(twin) = volume.clients().iter().find(is_twin) {
             bail!(
                 "{name} is the same host as {}; if it has moved, change its address in the config",
                 twin.name()
             );
         }
         volume.engage(&client).await.with_context(|| format!("cannot use {name}"))?;
+        Ok(client)
+    }
+
+    /// The config's hosts, less one that must be among them.
+    fn hosts_without(&self, name: &str) -> Result<Vec<Address>> {
+        let mut hosts = Config::load(&self.home)?.drive_hosts();
+        let Some(index) = hosts.iter().position(|known| known.name() == name) else {
+            let names: Vec<&str> = hosts.iter().map(Address::name).collect();
+            bail!("{name} is not one of the drive's hosts, which are {}", names.join(", "));
+        };
+        hosts.remove(index);
+        if hosts.is_empty() {
+            bail!("cannot remove {name}: it is the drive's only host; add a host first");
+        }
+        Ok(hosts)
+    }
+
+    pub(super) async fn add_host(&self, address: &Address, progress: &Progress) -> Result<Reply> {
+        let (_alone, volume, name) = (self.membership.lock().await, self.drive.volume(), address.name());
+        let client = self.vet_new_host(address).await?;
+        let mut hosts = Config::load(&self.home)?.drive_hosts();
         hosts.push(address.pinned(&client));
         Config::save_hosts(&self.home, &hosts)?;
-        volume.enlist(client.clone());
+        if volume.clients().iter().all(|known| known.key() != client.key()) {
+            volume.enlist(client.clone());
+        }
         self.objects.level().await;
-        let unfilled = || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
-        volume.fill_vacancies(progress).await.with_context(unfilled)?;
-        for problem in self.repair_shares(Depth::Signed, progress).await.with_context(unfilled)? {
-            tracing::warn!("{problem}");
+        if !self.is_reader() {
+            let unfilled =
+                || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
+            volume.fill_vacancies(progress).await.with_context(unfilled)?;
+            for problem in self.repair_shares(Depth::Signed, progress).await.with_context(unfilled)? {
+                tracing::warn!("{problem}");
+            }
         }
         let status = volume.status().await;
         let is_spare =
@@ -47,29 +101,29 @@ impl Service {
         }))
     }
 
+    /// Stops using a host, once the others have proved the drive, its objects and its shares.
+    async fn evacuate(&self, leaving: &Client, progress: &Progress) -> Result<()> {
+        let volume = self.drive.volume();
+        if self.is_reader() {
+            // It is a spare that no share relies on. It may still order objects.
+            return self.evacuate_objects(leaving).await;
+        }
+        volume.remove_host(leaving.key(), progress).await?;
+        // The shares go last, because they end by emptying the host.
+        let moved = async {
+            self.evacuate_objects(leaving).await?;
+            anyhow::Ok(self.shares.evacuate(leaving, &self.share_hosts().await, progress).await?)
+        };
+        moved.await.inspect_err(|_| volume.enlist(leaving.clone()))
+    }
+
     pub(super) async fn remove_host(&self, address: &Address, progress: &Progress) -> Result<Reply> {
         let (_alone, volume, name) = (self.membership.lock().await, self.drive.volume(), address.name());
-        let mut hosts = Config::load(&self.home)?.drive_hosts();
-        let Some(index) = hosts.iter().position(|known| known.name() == name) else {
-            let names: Vec<&str> = hosts.iter().map(Address::name).collect();
-            bail!("{name} is not one of the drive's hosts, which are {}", names.join(", "));
-        };
-        if let Some(client) = volume.clients().iter().find(|client| client.name() == name) {
-            volume
-                .remove_host(client.key(), progress)
-                .await
-                .with_context(|| format!("cannot remove {name}"))?;
-            // The shares go last, because they end by emptying the host.
-            let moved = async {
-                self.evacuate_objects(client).await?;
-                anyhow::Ok(self.shares.evacuate(client, &self.share_hosts().await, progress).await?)
-            };
-            let moved = moved.await;
-            moved
-                .inspect_err(|_| volume.enlist(client.clone()))
-                .with_context(|| format!("cannot remove {name}"))?;
+        let hosts = self.hosts_without(name)?;
+        let leaving = volume.clients().into_iter().find(|client| client.name() == name);
+        if let Some(leaving) = &leaving {
+            self.evacuate(leaving, progress).await.with_context(|| format!("cannot remove {name}"))?;
         }
-        hosts.remove(index);
         Config::save_hosts(&self.home, &hosts)?;
         self.hosts.pin(name, None)?;
         let status = volume.status().await;
@@ -80,9 +134,10 @@ impl Service {
         if status.members().count() < status.redundancy.quorum() {
             notes += " Until then, nothing can be written.";
         }
-        if *address == Address::Embedded {
+        if *address == Address::Embedded && leaving.is_some() {
             notes += &format!(
-                " Raw contracts do not move: `host add embedded` shows them again. If you have none, delete {} when unmounted.",
+                " Raw contracts do not move, nor objects that you gave to another key: `host add embedded` shows them \
+                 again. If you have neither and `sectorfs check` passes, you can delete {} when unmounted.",
                 self.home.host().display()
             );
         }

@@ -10,6 +10,7 @@ mod private;
 mod shares;
 mod snapshots;
 mod status;
+mod takeover;
 mod weave;
 
 use std::collections::BTreeMap;
@@ -84,13 +85,14 @@ pub(crate) enum Request {
 }
 
 impl Request {
-    /// How an unmounted home is opened for it. Writing would fence a writer on another machine.
+    /// The most that it may need of an unmounted home. `takeover` tells whether it does need to write.
     pub(crate) fn access(&self) -> Access {
         match self {
             Self::Status { .. }
             | Self::Check { .. }
             | Self::ListSnapshots { .. }
             | Self::NewObject { .. }
+            | Self::Object(_)
             | Self::NewContract
             | Self::Exec { .. } => Access::Read,
             Self::Links(request) if request.only_reads() => Access::Read,

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{Reply, Service};
 use crate::config::Config;
 use crate::hosts::{Address, Hosts};
+use crate::keys;
 
 /// A request about an object that exists. It takes no drive.
 #[derive(Serialize, Deserialize)]
@@ -130,11 +131,18 @@ impl Service {
             .collect())
     }
 
-    /// Takes the objects and the ordering role off a host that the drive has just stopped using.
+    /// Takes the objects and the ordering role off a host, and has the other hosts prove their copies.
     pub(super) async fn evacuate_objects(&self, leaving: &Client) -> Result<()> {
-        match self.objects.with_peers([leaving.clone()]).repair().await.stranded.first() {
-            Some((id, error)) => bail!("mdata/{id} could not be moved: {error}"),
-            None => Ok(()),
+        let mut staying = self.drive.volume().clients();
+        staying.retain(|host| host.key() != leaving.key());
+        let objects = Objects::new(self.hosts.renter.clone(), move || staying.clone(), keys::random());
+        if let Some((id, error)) = objects.with_peers([leaving.clone()]).repair().await.stranded.first() {
+            bail!("mdata/{id} could not be moved: {error}");
         }
+        let unproved = objects.only_on(leaving).await.context("cannot tell which objects it holds")?;
+        if let Some(id) = unproved.first() {
+            bail!("no other host has all of mdata/{id}; run `sectorfs repair`, and try again");
+        }
+        Ok(())
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_drive::Drive;
-use sectorfs_renter::{Access, Client, Error, Objects, Redundancy, Renter, Task, Trace, Volume};
+use sectorfs_renter::{Access, Client, Error, Objects, Progress, Redundancy, Renter, Task, Trace, Volume};
 
-use super::Service;
-use crate::config::Config;
+use super::{Request, Service};
+use crate::config::{Config, has_embedded_host};
 use crate::home::{Home, Lock, open_disk};
 use crate::hosts::{Address, Hosts};
 use crate::keys::{self, Phrase, RESTORE};
@@ -38,28 +38,38 @@ pub(crate) struct Opening {
 }
 
 impl Opening {
-    /// The home with its own hosts. With `create`, a new one is given a key and a drive.
-    pub(crate) async fn service(
-        home: &Home,
-        lock: &Lock,
-        access: Access,
-        create: bool,
-        trace: Option<Trace>,
-    ) -> Result<Service> {
-        let hosts = Config::load(home)?.drive_hosts();
-        if hosts == [Address::Embedded] && !home.host().exists() {
-            if home.revisions().exists() {
-                bail!(
-                    "the home {} has had a drive, but names no hosts and has no `host` folder; restore that folder, or run \
-                     `sectorfs init --recover --host ADDR`. To start an empty drive, run `sectorfs init`",
-                    home.path().display()
-                );
-            }
+    /// The home, about to be opened on its own hosts. With `create`, a new one is given a key.
+    pub(crate) fn own(home: &Home, lock: &Lock, create: bool, trace: Option<Trace>) -> Result<Self> {
+        if Config::load(home)?.is_embedded_only() && !has_embedded_host(home) {
+            refuse_if_drive_is_missing(home)?;
             if !create {
                 bail!(NoDrive);
             }
         }
-        Self::new(home, lock, trace)?.open(&hosts, access, create).await
+        Self::new(home, lock, trace)
+    }
+
+    /// Opens the drive on the hosts that the config names. With `create`, a new home is given a drive.
+    pub(crate) async fn open_own(&self, access: Access, create: bool) -> Result<Service> {
+        self.open(&self.config.drive_hosts(), access, create).await
+    }
+
+    /// Opens the drive for one request, and for writing only if that has something to write.
+    pub(crate) async fn open_for(&self, request: &Request, progress: &Progress) -> Result<Service> {
+        progress.start(OPENING, 0);
+        // A reader does not see the commits that this home has kept, and those are something to write.
+        let may_only_read = !self.config.is_embedded_only() && !self.home.unsent().exists();
+        if request.access() == Access::Write && may_only_read {
+            let reader = self.open_own(Access::Read, false).await?;
+            let needs_writer = reader.needs_writer(request, progress).await;
+            if matches!(needs_writer, Ok(false)) {
+                return Ok(reader);
+            }
+            reader.close().await?;
+            needs_writer?;
+            progress.start(OPENING, 0);
+        }
+        self.open_own(request.access(), request.stores()).await
     }
 
     /// A new home is given a key.
@@ -80,7 +90,9 @@ impl Opening {
     }
 
     /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
-    pub(crate) async fn open(self, addresses: &[Address], access: Access, create: bool) -> Result<Service> {
+    pub(crate) async fn open(&self, addresses: &[Address], access: Access, create: bool) -> Result<Service> {
+        let had_host_folder = self.home.host().exists();
+        let addresses = &self.without_missing_embedded(addresses)[..];
         let (mut clients, mut unseen) = (Vec::new(), Vec::new());
         for (address, client) in addresses.iter().zip(self.clients(addresses).await) {
             match client {
@@ -92,8 +104,7 @@ impl Opening {
         let volume =
             match Volume::open(distinct(clients.clone())?, access, self.config.volume_options()).await {
                 Err(Error::NoVolume) if addresses == [Address::Embedded] => match self.is_wrong_key() {
-                    false if create => return self.create(addresses, Redundancy::for_hosts(1)?).await,
-                    false => bail!(NoDrive),
+                    false => return self.create_first_drive(create, had_host_folder).await,
                     true => bail!(
                         "the key {} is not the one that made this drive; move it away, then {RESTORE}",
                         self.home.key().display()
@@ -106,8 +117,39 @@ impl Opening {
         self.finish(volume, unseen.into_iter().map(|(address, _)| address).collect()).await
     }
 
+    /// Opening an embedded host that has vanished would make a new one in its place. With other hosts
+    /// to go on with, it is left out, like one that does not answer.
+    fn without_missing_embedded(&self, addresses: &[Address]) -> Vec<Address> {
+        let mut addresses = addresses.to_vec();
+        if addresses.len() > 1 && addresses.contains(&Address::Embedded) && !has_embedded_host(&self.home) {
+            tracing::warn!(
+                "the embedded host's folder {} is empty or missing; restore it, or replace it with \
+                 `sectorfs host remove embedded` and `host add`",
+                self.home.host().display()
+            );
+            addresses.retain(|address| *address != Address::Embedded);
+        }
+        addresses
+    }
+
+    /// For a home whose embedded host holds no drive.
+    async fn create_first_drive(&self, create: bool, had_host_folder: bool) -> Result<Service> {
+        refuse_if_drive_is_missing(&self.home)?;
+        if !create {
+            bail!(NoDrive);
+        }
+        let service = self.create(&[Address::Embedded], Redundancy::for_hosts(1)?).await?;
+        if had_host_folder {
+            terminal::note(&format!(
+                "{} held no drive, so a new and empty one was made there. If a disk belongs at that path, it is not mounted.",
+                self.home.host().display()
+            ));
+        }
+        Ok(service)
+    }
+
     /// Makes a drive on `addresses`, all of which must answer.
-    pub(crate) async fn create(self, addresses: &[Address], redundancy: Redundancy) -> Result<Service> {
+    pub(crate) async fn create(&self, addresses: &[Address], redundancy: Redundancy) -> Result<Service> {
         let clients = distinct(self.clients(addresses).await.into_iter().collect::<Result<_>>()?)?;
         let key = self.phrase.renter_key().public();
         let volume = Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
@@ -151,7 +193,7 @@ impl Opening {
         anyhow!("cannot open the drive: {message}")
     }
 
-    async fn finish(self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
+    async fn finish(&self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
         let drive = Drive::open(volume, &self.phrase.secret("drive"), self.config.drive_options()).await;
         let drive = Arc::new(drive.context("cannot open the drive")?);
         let contact = |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
@@ -159,8 +201,8 @@ impl Opening {
         let own = drive.clone();
         Ok(Service {
             objects: Objects::new(self.hosts.renter.clone(), move || own.volume().clients(), keys::random()),
-            home: self.home,
-            hosts: self.hosts,
+            home: self.home.clone(),
+            hosts: self.hosts.clone(),
             shares: super::shares::open(&drive),
             weaves: super::weave::Weaves::new(&drive, self.phrase.wallet())?,
             drive,
@@ -170,6 +212,20 @@ impl Opening {
             _first_contacts: first_contacts,
         })
     }
+}
+
+/// A home that has recorded revisions has had a drive. An empty one must not take its place unasked.
+fn refuse_if_drive_is_missing(home: &Home) -> Result<()> {
+    if home.revisions().exists() {
+        bail!(
+            "the home {} has had a drive, but names no hosts, and there is none in {}. Mount the disk that belongs \
+             there, restore that folder, or run `sectorfs init --recover --host ADDR`. To start an empty drive, \
+             move the folder away if there is one, and run `sectorfs init`",
+            home.path().display(),
+            home.host().display()
+        );
+    }
+    Ok(())
 }
 
 /// One host under two addresses would count twice towards a quorum.

@@ -6,20 +6,11 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Home, Host, MIB, Mount, eventually, host_flags, noise, sh, succeeded};
+use crate::harness::{Home, Host, MIB, Mount, eventually, noise, sh, succeeded};
 
 fn sync(mount: &Mount<'_>, name: &str, data: &[u8]) -> std::io::Result<()> {
     let mut file = File::create(mount.drive(name))?;
     file.write_all(data).and_then(|()| file.sync_all())
-}
-
-fn recovered(from: &Home, hosts: &[Host]) -> Home {
-    let home = Home::new();
-    succeeded(&home.run_with_input(
-        &[&["init", "--recover"][..], &host_flags(hosts)].concat(),
-        from.ok(&["key", "phrase"]).as_bytes(),
-    ));
-    home
 }
 
 #[test]
@@ -42,7 +33,7 @@ fn three_of_five_survives_lost_hosts_and_recovers_from_the_phrase() {
     mount.unmount();
 
     hosts[3..].iter_mut().for_each(Host::kill);
-    let new = recovered(&home, &hosts);
+    let new = home.recovered_on(&hosts);
     let mount = new.mount();
     assert!(fs::read(mount.drive("file")).unwrap() == data);
     assert_eq!(sync(&mount, "new", b"").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
@@ -70,7 +61,7 @@ fn without_a_quorum_writes_fail_clearly_and_are_sent_later() {
     home.mount().unmount();
     assert_eq!(home.status()["unsent"], false);
     assert_eq!(
-        fs::read(recovered(&home, &hosts[1..]).mount_with(&["--read-only"]).drive("late")).unwrap(),
+        fs::read(home.recovered_on(&hosts[1..]).mount_with(&["--read-only"]).drive("late")).unwrap(),
         b"accepted"
     );
 }
@@ -161,7 +152,7 @@ fn a_lost_host_is_replaced_and_a_damaged_one_repaired() {
 fn readers_follow_and_a_second_writer_fences_the_first() {
     let home = Home::new();
     let hosts = home.on_hosts(3, "1-of-3");
-    let (first, elsewhere) = (home.mount(), recovered(&home, &hosts));
+    let (first, elsewhere) = (home.mount(), home.recovered_on(&hosts));
     let reader = elsewhere.mount_with(&["--read-only"]);
     for text in ["one", "two", "and three"] {
         fs::write(first.drive("news"), text).unwrap();

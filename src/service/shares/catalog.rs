@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use sectorfs_drive::{Changes, Drive, Error as DriveError, Ino, Privilege};
 use sectorfs_linkfile::{Catalog, Error, Shelf};
+use sectorfs_renter::Client;
 
 use crate::service::private::{self, Draft, optional};
 
@@ -68,8 +69,18 @@ impl Catalog for DriveCatalog {
         self.0.sync().await.map_err(failed)
     }
 
+    /// A host holds one drive of a key at most, and shares go only to the hosts that hold their drive.
+    async fn accounts_for(&self, host: &Client) -> Result<bool, Error> {
+        self.0.volume().is_stored_on(host).await.map_err(|error| Error::Unavailable(error.to_string()))
+    }
+
     /// Only the drive's current writer can commit a change.
     async fn confirm(&self) -> Result<(), Error> {
+        // After a host has been removed there may be too few, and the change would wait in the home.
+        let volume = self.0.volume();
+        if volume.clients().len() < volume.redundancy().quorum() {
+            return Err(Error::Unavailable("the drive has too few hosts to commit; add one".into()));
+        }
         let mut touch = Changes::default();
         touch.modified = Some(self.0.now());
         self.0.set_attr(Ino::PRIVATE, touch).await.map_err(failed)?;

@@ -116,6 +116,34 @@ pub(super) fn describe(Finding { share, detail, .. }: &Finding) -> String {
 }
 
 impl Service {
+    /// Whether a request has something to write. It fails as the request would, as far as a reader can tell.
+    pub(super) async fn link_request_writes(&self, request: &LinkRequest) -> Result<bool> {
+        match request {
+            LinkRequest::Share { source, key } => {
+                self.check_share(source, key.as_deref()).await.context("nothing was shared")?;
+            }
+            LinkRequest::Unshare { link } => {
+                self.shares.check_unshare(&link.parse()?, &self.drive.volume().clients()).await?;
+            }
+            LinkRequest::Seal { link } => {
+                let link: Link = link.parse()?;
+                self.shares.sectors(&link).await.with_context(|| format!("cannot seal {link}"))?;
+            }
+            // A name that is taken keeps its key, whichever is offered.
+            LinkRequest::AddKey { name, .. } => {
+                return Ok(matches!(self.shares.key(&name.parse()?).await, Err(Error::NoKey(_))));
+            }
+            _ => {}
+        }
+        Ok(!request.only_reads())
+    }
+
+    async fn check_share(&self, source: &Source, key: Option<&str>) -> Result<()> {
+        let Source::Pipe { metadata, .. } = source else { return Ok(()) };
+        let key: Option<KeyName> = key.map(str::parse).transpose()?;
+        Ok(self.shares.check_share(&Metadata::decode(metadata.as_bytes())?, key.as_ref()).await?)
+    }
+
     pub(super) async fn link_request(
         &self,
         request: LinkRequest,
@@ -157,7 +185,13 @@ impl Service {
 
     /// What is still wrong with the shares after a repair, a line each.
     pub(super) async fn repair_shares(&self, depth: Depth, progress: &Progress) -> Result<Vec<String>> {
-        let findings = self.shares.repair(&self.share_hosts().await, depth, progress).await;
+        let hosts = self.share_hosts().await;
+        let findings = if self.is_reader() {
+            // The hosts that answer have just proved their parts, or the drive would have been taken over.
+            self.shares.examine(&hosts, Depth::Signed, progress).await
+        } else {
+            self.shares.repair(&hosts, depth, progress).await
+        };
         Ok(findings.context("cannot repair the shares")?.iter().map(describe).collect())
     }
 

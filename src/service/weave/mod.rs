@@ -69,7 +69,7 @@ impl WeaveRequest {
 }
 
 /// What the command line adds to the config.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct WeaveSettings {
     pub(crate) gateways: Vec<String>,
     /// The text of the process file.
@@ -120,13 +120,36 @@ impl Service {
         Ok(Weave::new(config, self.weaves.store.clone())?)
     }
 
+    /// Whether a request has something to write. It fails as the request would, as far as a reader can tell.
+    pub(super) async fn weave_request_writes(&self, request: &WeaveRequest) -> Result<bool> {
+        let items = self.weaves.main.items();
+        match request {
+            WeaveRequest::Put { tags, .. } => {
+                items.check_tags(&parse_tags(tags)?).context("nothing was stored")?
+            }
+            WeaveRequest::Remove { id } => items.check_stored(id.parse()?).await?,
+            WeaveRequest::Pin { id, gateways } => {
+                let weave = self.weave_for_pin(gateways.clone())?;
+                return weave
+                    .items()
+                    .needs_pin(id.parse()?)
+                    .await
+                    .with_context(|| format!("cannot pin {id}"));
+            }
+            _ => {}
+        }
+        Ok(!request.only_reads())
+    }
+
     pub(super) async fn weave_request(
         &self,
         request: WeaveRequest,
         pipes: Pipes,
         progress: &Progress,
     ) -> Result<Reply> {
-        if !request.only_reads() {
+        // A reader is asked to pin only what is stored already.
+        let is_pinned_already = self.is_reader() && matches!(request, WeaveRequest::Pin { .. });
+        if !request.only_reads() && !is_pinned_already {
             self.drive.volume().writable()?;
         }
         let items = self.weaves.main.items();
@@ -139,7 +162,7 @@ impl Service {
                 return self.run_module(settings, limits, pipes).await;
             }
             WeaveRequest::Put { tags, size } => {
-                let tags = tags.iter().map(|tag| tag.parse()).collect::<Result<Vec<Tag>, _>>()?;
+                let tags = parse_tags(&tags)?;
                 progress.start("storing", size);
                 let put = items.put(&self.weaves.wallet, &tags, pipes.incoming.into_reader(progress)).await;
                 vec![put.context("nothing was stored")?]
@@ -150,7 +173,9 @@ impl Service {
             WeaveRequest::Pin { id, gateways } => vec![self.pin(id.parse()?, gateways, progress).await?],
             WeaveRequest::Remove { id } => items.remove(id.parse()?).await.map(|()| Vec::new())?,
         };
-        self.drive.sync().await.context("the change is not committed")?;
+        if !is_pinned_already {
+            self.drive.sync().await.context("the change is not committed")?;
+        }
         Ok(Reply::results(stored.iter().map(|id| format!("{id}\n")).collect::<String>()))
     }
 
@@ -167,9 +192,13 @@ impl Service {
         Ok(items.import(checked, twice).await?)
     }
 
-    async fn pin(&self, id: Id, gateways: Vec<String>, progress: &Progress) -> Result<Id> {
+    fn weave_for_pin(&self, gateways: Vec<String>) -> Result<Weave> {
         let gateways = [gateways, self.weaves.gateways.clone()].concat();
-        let weave = self.weave(WeaveSettings { gateways, ..WeaveSettings::default() })?;
+        self.weave(WeaveSettings { gateways, ..WeaveSettings::default() })
+    }
+
+    async fn pin(&self, id: Id, gateways: Vec<String>, progress: &Progress) -> Result<Id> {
+        let weave = self.weave_for_pin(gateways)?;
         progress.start("fetching", 0);
         weave.items().pin(id).await.with_context(|| format!("cannot pin {id}"))?;
         Ok(id)
@@ -205,6 +234,10 @@ impl Service {
         let notes: String = refusals.iter().map(|why| format!("sectorfs: {why}\n")).collect();
         Ok(Reply { notes: notes + &reply.notes, ..reply })
     }
+}
+
+fn parse_tags(tags: &[String]) -> Result<Vec<Tag>> {
+    Ok(tags.iter().map(|tag| tag.parse()).collect::<Result<_, _>>()?)
 }
 
 fn list(items: &[Listing], json: bool) -> Reply {

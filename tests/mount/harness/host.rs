@@ -71,6 +71,14 @@ impl Home {
         self.ok(&[&["init", "--redundancy", redundancy][..], &host_flags(&hosts)].concat());
         hosts
     }
+
+    /// A new home with this one's key, as on a second machine.
+    pub(crate) fn recovered_on(&self, hosts: &[Host]) -> Home {
+        let (home, phrase) = (Home::new(), self.ok(&["key", "phrase"]));
+        let arguments = [&["init", "--recover"][..], &host_flags(hosts)].concat();
+        super::succeeded(&home.run_with_input(&arguments, phrase.as_bytes()));
+        home
+    }
 }
 
 pub(crate) fn host_flags(hosts: &[Host]) -> Vec<&str> {

@@ -9,6 +9,7 @@
 mod evacuate;
 mod mark;
 mod ranges;
+mod worth;
 
 use std::collections::BTreeSet;
 

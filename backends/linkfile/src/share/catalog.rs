@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use async_trait::async_trait;
+use sectorfs_renter::Client;
 
 use crate::Error;
 
@@ -36,4 +37,10 @@ pub trait Catalog: Send + Sync {
 
     /// Fails unless this is the latest state of the catalog, all of it durable, and can be changed.
     async fn confirm(&self) -> Result<(), Error>;
+
+    /// Whether this catalog is the one that lists the shares on `host`. A host keeps all of a key's shares
+    /// in one contract, so where a key has several catalogs, only one of them may remove anything there.
+    async fn accounts_for(&self, _host: &Client) -> Result<bool, Error> {
+        Ok(true)
+    }
 }

@@ -32,6 +32,11 @@ impl Holder {
         self.failure.lock().is_none()
     }
 
+    /// Whether it has signed for a sector, which says nothing of the sector's bytes.
+    pub(super) fn has_signed(&self, root: &SectorRoot) -> bool {
+        self.signed.contains(root)
+    }
+
     pub(super) async fn has(&self, root: SectorRoot, spans: &[Range<u64>], depth: Depth) -> bool {
         if !self.is_up() || !self.signed.contains(&root) || depth == Depth::Signed {
             return self.is_up() && self.signed.contains(&root);

@@ -9,6 +9,7 @@ pub mod fuzzing;
 
 mod catalog;
 mod holder;
+mod lifeline;
 mod manifest;
 mod publish;
 mod repair;
@@ -92,6 +93,17 @@ impl Shares {
     /// The roots of a share's sectors on each of its hosts, the leading sector first.
     pub async fn sectors(&self, link: &Link) -> Result<Vec<(PublicKey, Vec<SectorRoot>)>, Error> {
         Ok(self.manifest(&link.file_name()).await?.ok_or_else(not_shared)?.holdings())
+    }
+
+    /// Whether any share has a piece on `host`. One whose manifest cannot be read may have.
+    pub async fn relies_on(&self, host: PublicKey) -> Result<bool, Error> {
+        for name in self.catalog.names(Shelf::Manifests).await? {
+            match self.manifest(&name).await {
+                Ok(Some(manifest)) if !manifest.hosts.contains(&Some(host)) => {}
+                _ => return Ok(true),
+            }
+        }
+        Ok(false)
     }
 
     /// The key with this name.

@@ -146,6 +146,15 @@ fn suggest_new_key(error: Error) -> Error {
 }
 
 impl Shares {
+    /// Fails if [`Self::share`] would refuse this metadata or key. It changes nothing.
+    pub async fn check_share(&self, metadata: &Metadata, key: Option<&KeyName>) -> Result<(), Error> {
+        metadata.encode()?;
+        if let Some(name) = key {
+            self.key(name).await.map_err(suggest_new_key)?;
+        }
+        Ok(())
+    }
+
     /// Publishes `content` on `hosts`, one piece of each chunk on each. A quorum of them must take it.
     /// With `key`, it is encrypted. An error in `content` publishes nothing.
     pub async fn share(

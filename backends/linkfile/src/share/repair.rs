@@ -1,9 +1,9 @@
 //! Checking that each host has its part of each share, and rebuilding what it lacks.
 //!
 //! A rebuilt sector is sent only if it has the root that the manifest names. A column moves to another
-//! host only once that host has all of it.
+//! host only once that host has proved or been sent all of it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
 
 use futures::future::join_all;
@@ -40,6 +40,15 @@ pub struct Finding {
     pub detail: String,
     /// Whether the hosts that were examined have too little for it to be read.
     pub is_unreadable: bool,
+    /// Whether it is about a host that answers, and that a repair would send sectors to.
+    pub is_mendable: bool,
+}
+
+/// What a repair rebuilds from.
+struct Sources<'a> {
+    links: &'a Links,
+    /// A host that is being removed. It has no column any more, but still has its sectors.
+    leaving: Option<Holder>,
 }
 
 /// The work on one share.
@@ -50,6 +59,7 @@ struct Round<'a> {
     depth: Depth,
     /// Set for a repair.
     source: Option<Stripes>,
+    leaving: Option<&'a Holder>,
     top: Vec<SectorRoot>,
 }
 
@@ -65,32 +75,45 @@ impl Round<'_> {
     async fn stripe(&self, stripe: Stripe, progress: &Progress) -> Row {
         let layout = &self.manifest.layout;
         let needed = if stripe == Stripe::Leading { 1 } else { layout.fanout.needed() };
-        let row =
-            self.row(self.manifest.roots(stripe), layout.spans(stripe), needed, self.rebuild(stripe)).await;
+        let rebuild = |is_at_risk| self.rebuild(stripe, is_at_risk);
+        let row = self.row(self.manifest.roots(stripe), layout.spans(stripe), needed, rebuild).await;
         progress.advance(layout.extent(stripe).end - layout.extent(stripe).start);
         row
     }
 
-    async fn row(
+    /// Whether a column is being given to another host than the manifest names.
+    fn is_moving(&self, column: usize) -> bool {
+        let named = self.manifest.hosts[column];
+        self.columns[column].is_some_and(|holder| Some(holder.set.client().key()) != named)
+    }
+
+    /// `rebuild` is told whether damaged sectors will be replaced while too few others are intact.
+    async fn row<F: Future<Output = Result<Vec<Sector>, Error>>>(
         &self,
         roots: Vec<SectorRoot>,
         spans: Vec<Range<u64>>,
         needed: usize,
-        rebuild: impl Future<Output = Result<Vec<Sector>, Error>>,
+        rebuild: impl FnOnce(bool) -> F,
     ) -> Row {
         let (columns, roots, spans) = (0..roots.len(), &roots, &spans);
         let examine = |column: usize| async move {
             let Some(holder) = self.columns[column].filter(|_| is_stored(&roots[column])) else {
                 return !is_stored(&roots[column]);
             };
-            holder.has(roots[column], spans, self.depth).await
+            // What a new host has left from earlier may have rotted since.
+            let depth = if self.is_moving(column) { Depth::Proved } else { self.depth };
+            holder.has(roots[column], spans, depth).await
         };
         let intact = join_all(columns.clone().map(examine)).await;
         let patient = |column: usize| self.columns[column].filter(|holder| !intact[column] && holder.is_up());
         if self.source.is_none() || columns.clone().all(|column| patient(column).is_none()) {
             return Row { intact, needed, failure: None };
         }
-        let sectors = match rebuild.await {
+        let is_replaced =
+            |column: usize| patient(column).is_some_and(|holder| holder.has_signed(&roots[column]));
+        let is_at_risk =
+            columns.clone().any(is_replaced) && self.intact_pieces(&intact, roots, spans).await < needed;
+        let sectors = match rebuild(is_at_risk).await {
             Ok(sectors) => sectors,
             Err(error) => return Row { intact, needed, failure: Some(error) },
         };
@@ -101,12 +124,30 @@ impl Round<'_> {
         Row { intact: join_all(columns.map(restore)).await, needed, failure: None }
     }
 
-    async fn rebuild(&self, stripe: Stripe) -> Result<Vec<Sector>, Error> {
+    /// How many of a row's pieces are intact somewhere, a leaving host included.
+    async fn intact_pieces(&self, intact: &[bool], roots: &[SectorRoot], spans: &[Range<u64>]) -> usize {
+        let mut count = 0;
+        for (&is_intact, &root) in intact.iter().zip(roots) {
+            let is_held = match self.leaving {
+                Some(leaving) if !is_intact => leaving.has(root, spans, Depth::Proved).await,
+                _ => is_intact,
+            };
+            count += usize::from(is_held);
+        }
+        count
+    }
+
+    async fn rebuild(&self, stripe: Stripe, is_at_risk: bool) -> Result<Vec<Sector>, Error> {
         let (layout, roots) = (self.manifest.layout, self.manifest.roots(stripe));
         let source = self.source.as_ref().expect("only a repair rebuilds");
-        let content = match source.read(stripe, &roots, layout.extent(stripe)).await {
+        let extent = layout.extent(stripe);
+        let content = match source.read(stripe, &roots, extent.clone()).await {
+            Ok(content) if is_at_risk && !content.is_empty() => {
+                self.shares.keep_lifeline(&self.manifest.share.link, extent.start, &content).await?;
+                content.into()
+            }
             Ok(content) => content.into(),
-            Err(error) => self.read_clone(layout.extent(stripe)).await?.ok_or(error)?,
+            Err(error) => self.read_clone(extent).await?.ok_or(error)?,
         };
         let (metadata, top, columns) = (self.manifest.metadata.clone(), self.top.clone(), roots.len());
         let sectors = compute(move || match stripe {
@@ -117,9 +158,12 @@ impl Round<'_> {
         sectors.ok_or_else(|| Error::Io("its private clone is not what was shared".into()))
     }
 
-    /// A range of the content as the hosts had it.
+    /// A stripe's content as the hosts had it, from its lifeline or else from the share's clone.
     async fn read_clone(&self, range: Range<u64>) -> Result<Option<Vec<u8>>, Error> {
         let link = &self.manifest.share.link;
+        if let Some(content) = self.shares.lifeline(link, range.start).await? {
+            return Ok(Some(content));
+        }
         let Some(mut content) =
             self.shares.catalog.read(Shelf::Clones, &link.file_name(), range.clone()).await?
         else {
@@ -144,25 +188,26 @@ impl Round<'_> {
         }
         for (sector, len) in index {
             let (roots, spans) = (vec![sector.root(); columns], std::iter::once(0..len).collect());
-            tally.add(self.row(roots, spans, 1, async { Ok(vec![sector; columns]) }).await);
+            tally.add(self.row(roots, spans, 1, |_| async { Ok(vec![sector; columns]) }).await);
         }
         tally
     }
 
     /// A column that has only partly reached a new host does not count: a sweep would take that part away.
     fn is_unreadable(&self, tally: &Tally) -> bool {
-        let is_half_moved = |column: usize| {
-            let moves = |holder: &Holder| Some(holder.set.client().key()) != self.manifest.hosts[column];
-            tally.lacking.contains_key(&column) && self.columns[column].is_some_and(moves)
-        };
+        let is_half_moved = |column: usize| tally.lacking.contains_key(&column) && self.is_moving(column);
         let usable =
             |intact: &[bool]| (0..intact.len()).filter(|&at| intact[at] && !is_half_moved(at)).count();
         tally.patterns.iter().any(|(intact, needed)| usable(intact) < *needed)
     }
 
     fn findings(&self, tally: &Tally) -> Vec<Finding> {
-        let finding =
-            |detail, is_unreadable| Finding { share: self.manifest.share.clone(), detail, is_unreadable };
+        let finding = |detail, is_unreadable, is_mendable| Finding {
+            share: self.manifest.share.clone(),
+            detail,
+            is_unreadable,
+            is_mendable,
+        };
         let lack = |(&column, count): (&usize, &u64)| {
             let Some(holder) = self.columns[column] else {
                 return format!("piece {} has no host", column + 1);
@@ -178,9 +223,15 @@ impl Round<'_> {
             .failure
             .as_ref()
             .map_or(String::new(), |error| format!(", and it cannot be rebuilt: {error}"));
-        let lost =
-            self.is_unreadable(tally).then(|| finding(format!("too few hosts have it intact{cause}"), true));
-        lost.into_iter().chain(tally.lacking.iter().map(|column| finding(lack(column), false))).collect()
+        let lost = self
+            .is_unreadable(tally)
+            .then(|| finding(format!("too few hosts have it intact{cause}"), true, false));
+        let answers = |column: usize| self.columns[column].is_some_and(Holder::is_up);
+        let lacks = tally
+            .lacking
+            .iter()
+            .map(|(column, count)| finding(lack((column, count)), false, answers(*column)));
+        lost.into_iter().chain(lacks).collect()
     }
 }
 
@@ -216,7 +267,29 @@ fn assign<'a>(manifest: &Manifest, holders: &'a [Holder]) -> Vec<Option<&'a Hold
 impl Shares {
     /// Has `hosts` prove their part of every share. It changes nothing.
     pub async fn check(&self, hosts: &[Client], progress: &Progress) -> Result<Vec<Finding>, Error> {
-        self.tend(hosts, Depth::Proved, None, progress).await
+        self.examine(hosts, Depth::Proved, progress).await
+    }
+
+    /// [`Self::check`], to a chosen depth.
+    pub async fn examine(
+        &self,
+        hosts: &[Client],
+        depth: Depth,
+        progress: &Progress,
+    ) -> Result<Vec<Finding>, Error> {
+        self.tend(hosts, depth, None, progress).await
+    }
+
+    /// Whether each host that the manifest names is among `hosts`, and proves all of its part.
+    pub(super) async fn is_proved_in_place(
+        &self,
+        manifest: Manifest,
+        hosts: &[Client],
+    ) -> Result<bool, Error> {
+        let named = hosts.iter().filter(|host| manifest.hosts.contains(&Some(host.key())));
+        let holders = join_all(named.map(|host| Holder::new(self.set(host)))).await;
+        let findings = self.tend_one(manifest, &holders, Depth::Proved, None, &Progress::default()).await?;
+        Ok(findings.is_empty())
     }
 
     /// Gives each of `hosts` its part of every share, and returns what is still wrong. It rebuilds from
@@ -228,29 +301,30 @@ impl Shares {
         progress: &Progress,
     ) -> Result<Vec<Finding>, Error> {
         let _alone = self.changing.lock().await;
-        self.tend(hosts, depth, Some(&self.links), progress).await
+        self.tend(hosts, depth, Some(&Sources { links: &self.links, leaving: None }), progress).await
     }
 
-    /// Moves every share off `leaving` to `hosts`, and then empties it if it answers. Refuses if a share
-    /// could not be read without it.
+    /// Moves every share off `leaving` to `hosts`, and then empties it if it answers. Refuses unless
+    /// `hosts` prove that each share can be read without it.
     pub async fn evacuate(
         &self,
         leaving: &Client,
         hosts: &[Client],
         progress: &Progress,
     ) -> Result<(), Error> {
-        let (_alone, sources) = (self.changing.lock().await, self.links.with_peers(vec![leaving.clone()]));
+        let (_alone, links) = (self.changing.lock().await, self.links.with_peers(vec![leaving.clone()]));
         if self.pins.lock().iter().any(|pins| pins.strong_count() > 0) {
             return Err(Error::Refused("a share is being made; try again when it has finished".into()));
         }
-        let findings = self.tend(hosts, Depth::Signed, Some(&sources), progress).await?;
+        let sources = Sources { links: &links, leaving: Some(Holder::new(self.set(leaving)).await) };
+        let findings = self.tend(hosts, Depth::Proved, Some(&sources), progress).await?;
         if let Some(Finding { share, detail, .. }) = findings.iter().find(|finding| finding.is_unreadable) {
             let Share { name, link, .. } = share;
             return Err(Error::Refused(format!(
                 "the share {name} would be lost: {detail}. Add a host, or run `sectorfs unshare {link}`"
             )));
         }
-        if let Err(error) = self.sweep_host(leaving, None).await {
+        if let Err(error) = self.empty_host(leaving).await {
             tracing::debug!("{} keeps its shared sectors: {error}", leaving.name());
         }
         self.sets.lock().retain(|(key, _), _| *key != leaving.key());
@@ -261,7 +335,7 @@ impl Shares {
         &self,
         hosts: &[Client],
         depth: Depth,
-        sources: Option<&Links>,
+        sources: Option<&Sources<'_>>,
         progress: &Progress,
     ) -> Result<Vec<Finding>, Error> {
         let (shares, mut findings) = (self.list().await?, Vec::new());
@@ -277,14 +351,24 @@ impl Shares {
                     findings.extend(self.tend_one(manifest, &holders, depth, sources, progress).await?)
                 }
                 Ok(None) => {}
-                Err(error) => {
-                    findings.push(Finding { share, detail: error.to_string(), is_unreadable: true })
-                }
+                Err(error) => findings.push(Finding {
+                    share,
+                    detail: error.to_string(),
+                    is_unreadable: true,
+                    is_mendable: false,
+                }),
             }
         }
         // A check runs beside an unshare, whose sectors it may have missed.
         let names = self.catalog.names(Shelf::Manifests).await?;
         findings.retain(|finding| names.contains(&finding.share.link.file_name()));
+        if sources.is_some() && depth == Depth::Proved {
+            let mut readable: HashSet<String> = names.into_iter().collect();
+            for finding in findings.iter().filter(|finding| finding.is_unreadable) {
+                readable.remove(&finding.share.link.file_name());
+            }
+            self.drop_lifelines(&readable).await?;
+        }
         Ok(findings)
     }
 
@@ -293,17 +377,18 @@ impl Shares {
         manifest: Manifest,
         holders: &[Holder],
         depth: Depth,
-        sources: Option<&Links>,
+        sources: Option<&Sources<'_>>,
         progress: &Progress,
     ) -> Result<Vec<Finding>, Error> {
         let (index, top) = Index::V1.build(&manifest.pieces);
-        let source = sources.map(|links| Stripes::new(links.fetcher(), manifest.layout));
+        let source = sources.map(|sources| Stripes::new(sources.links.fetcher(), manifest.layout));
         let round = Round {
             shares: self,
             manifest: &manifest,
             columns: assign(&manifest, holders),
             depth,
             source,
+            leaving: sources.and_then(|sources| sources.leaving.as_ref()),
             top,
         };
         let tally = round.run(index, progress).await;

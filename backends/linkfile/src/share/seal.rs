@@ -83,16 +83,6 @@ impl Shares {
         Ok(verdicts)
     }
 
-    /// Removes the commitments of each link that is not in `shared`.
-    pub(super) async fn sweep_seals(&self, shared: &HashSet<String>) -> Result<(), Error> {
-        for name in self.catalog.names(Shelf::Seals).await? {
-            if name.split_once('.').is_some_and(|(_, link)| !shared.contains(link)) {
-                self.catalog.remove(Shelf::Seals, &name).await?;
-            }
-        }
-        Ok(())
-    }
-
     async fn deal(
         &self,
         client: Option<&Client>,

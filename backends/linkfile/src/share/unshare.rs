@@ -31,7 +31,15 @@ impl Shares {
         )))
     }
 
-    /// Fails unless one of `hosts` keeps the link's leading sector for this renter, and for no share.
+    /// Fails as [`Self::unshare`] would if there is nothing of the link to end. It changes nothing.
+    pub async fn check_unshare(&self, link: &Link, hosts: &[Client]) -> Result<(), Error> {
+        if self.catalog.names(Shelf::Manifests).await?.contains(&link.file_name()) {
+            return Ok(());
+        }
+        self.find_leftover(link, hosts).await
+    }
+
+    /// Fails unless one of `hosts` keeps the link's leading sector for this catalog, and for no share.
     async fn find_leftover(&self, link: &Link, hosts: &[Client]) -> Result<(), Error> {
         let key = self.key_for(link).await.ok().flatten();
         let root = link.unlock(key.as_ref()).map_err(|_| not_shared())?.0.root;
@@ -42,8 +50,12 @@ impl Shares {
         }
         let sets: Vec<_> = hosts.iter().map(|host| self.set(host)).collect();
         let held = join_all(sets.iter().map(|set| set.roots())).await;
-        if held.iter().flatten().any(|roots| roots.contains(&root)) {
-            return Ok(());
+        for (host, roots) in hosts.iter().zip(&held) {
+            if roots.as_ref().is_ok_and(|roots| roots.contains(&root))
+                && self.catalog.accounts_for(host).await?
+            {
+                return Ok(());
+            }
         }
         let Some((host, Err(fault))) = hosts.iter().zip(held).find(|(_, roots)| roots.is_err()) else {
             return Err(not_shared());

@@ -3,6 +3,7 @@
 mod costs;
 mod folders;
 mod format;
+mod last_copies;
 mod limits;
 mod reading;
 mod support;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{Stream, stream};
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
-use sectorfs_host::disk::SimulatedDisk;
+use sectorfs_host::disk::{Disk, SimulatedDisk};
 use sectorfs_linkfile::*;
 use sectorfs_mdm::*;
 use sectorfs_renter::{Client, Progress, Redundancy, Renter, Sector, SectorSet, Terms};
@@ -56,6 +56,19 @@ impl Remote {
 
     pub(crate) fn flush(&self) {
         self.host.flush().unwrap();
+    }
+
+    /// Flips a bit where the host keeps `bytes`.
+    pub(crate) fn rot(&self, bytes: &[u8]) {
+        self.flush();
+        for name in self.disk.list("sectors").unwrap() {
+            let file = self.disk.open(&format!("sectors/{name}")).unwrap();
+            let content = file.read(0, file.size().unwrap() as usize).unwrap();
+            if let Some(at) = content.windows(bytes.len()).position(|window| window == bytes) {
+                return file.write(at as u64, &[bytes[0] ^ 1]).unwrap();
+            }
+        }
+        panic!("the host does not have those bytes");
     }
 }
 

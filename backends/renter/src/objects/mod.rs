@@ -4,6 +4,7 @@
 //! not talk to each other, so whoever changes an object also brings the copies that it knows up to date.
 
 mod copies;
+mod leaving;
 mod read;
 
 use std::num::NonZeroUsize;

@@ -9,6 +9,7 @@ mod helped;
 mod hosts;
 mod layout;
 mod open;
+mod ownership;
 mod quorum;
 mod read;
 mod replica;

@@ -44,10 +44,41 @@ pub struct Listing {
 /// The table of a bundle whose items have all passed their checks.
 pub struct CheckedBundle(Vec<Entry>);
 
+impl CheckedBundle {
+    /// Checks every item of a bundle. It needs no store.
+    pub async fn read(source: impl AsyncRead + Unpin) -> Result<Self, Error> {
+        let mut bundle = Bundle(source);
+        let entries = bundle.entries().await?;
+        for entry in &entries {
+            bundle.item(entry, None).await?;
+        }
+        bundle.end().await.map(|()| Self(entries))
+    }
+}
+
 /// The `item` commands. The availability rules do not apply to them, and they never halt.
 pub struct Items<'a>(pub(crate) &'a Shared);
 
 impl Items<'_> {
+    /// Fails if [`Self::put`] would refuse these tags.
+    pub fn check_tags(&self, tags: &[Tag]) -> Result<(), Error> {
+        Wallet::check_tags(tags)
+    }
+
+    /// Fails as [`Self::remove`] would if the item is not stored.
+    pub async fn check_stored(&self, id: Id) -> Result<(), Error> {
+        if self.0.shelf.contains(id).await? { Ok(()) } else { Err(not_stored(id)) }
+    }
+
+    /// Whether [`Self::pin`] has something to store. It fails if no gateway knows the id.
+    pub async fn needs_pin(&self, id: Id) -> Result<bool, Error> {
+        if self.0.shelf.header(id).await?.is_some() {
+            return Ok(false);
+        }
+        self.0.remote.gateways.first(|gateway| self.header_from(gateway, id)).await?;
+        Ok(true)
+    }
+
     /// Signs and stores `data` as an ANS-104 item.
     pub async fn put(
         &self,
@@ -84,12 +115,7 @@ impl Items<'_> {
 
     /// Checks every item of a bundle, and stores nothing. So one bad item keeps all of them out.
     pub async fn check_bundle(&self, source: impl AsyncRead + Unpin) -> Result<CheckedBundle, Error> {
-        let mut bundle = Bundle(source);
-        let entries = bundle.entries().await?;
-        for entry in &entries {
-            bundle.item(entry, None).await?;
-        }
-        bundle.end().await.map(|()| CheckedBundle(entries))
+        CheckedBundle::read(source).await
     }
 
     /// Stores the items of a bundle, read again from its start, and returns their ids, each once.
@@ -121,11 +147,15 @@ impl Items<'_> {
         Ok(())
     }
 
+    async fn header_from(&self, gateway: &Gateway, id: Id) -> Result<Header, Miss> {
+        match gateway.header(id).await {
+            Err(Miss::Absent(_)) => Ok(self.0.remote.header(id).await?.as_ref().clone()),
+            header => header,
+        }
+    }
+
     async fn pin_from(&self, gateway: &Gateway, id: Id) -> Result<(), Miss> {
-        let mut header = match gateway.header(id).await {
-            Err(Miss::Absent(_)) => self.0.remote.header(id).await?.as_ref().clone(),
-            header => header?,
-        };
+        let mut header = self.header_from(gateway, id).await?;
         if header.transaction().is_some() {
             header.block = self.0.remote.block_of(id).await.unwrap_or_default();
         }

@@ -66,6 +66,11 @@ impl Shelf {
         if bytes.len() == size { Ok(bytes) } else { Err(failed(io::ErrorKind::UnexpectedEof.into())) }
     }
 
+    /// A damaged item counts too.
+    pub(super) async fn contains(&self, id: Id) -> Result<bool, Miss> {
+        Ok(self.0.size(&item_name(id)).await.map_err(failed)?.is_some())
+    }
+
     pub(super) async fn ids(&self) -> Result<Vec<Id>, Miss> {
         self.ids_under("item.").await
     }

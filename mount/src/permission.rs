@@ -1,0 +1,40 @@
+//! What `fusermount3` and fuser would refuse, told before anything has been opened for the mount.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nix::libc::S_ISVTX;
+use nix::unistd::{AccessFlags, access, geteuid};
+
+use crate::{MountError, Options};
+
+const FUSE_CONF: &str = "/etc/fuse.conf";
+
+/// Says early why this user could not mount on `folder` with these options.
+pub fn check_permitted(folder: &Path, options: &Options) -> Result<(), MountError> {
+    let refuse = |reason: String| Err(MountError::System("mount on", folder.into(), reason));
+    if options.unmounts_by_itself() && !options.admits_others() {
+        return refuse("auto_unmount needs allow_other or allow_root".into());
+    }
+    if geteuid().is_root() {
+        return Ok(());
+    }
+    if let Err(errno) = access(folder, AccessFlags::W_OK | AccessFlags::X_OK) {
+        return refuse(format!("you have no write access to the folder: {}", errno.desc()));
+    }
+    if folder.metadata().is_ok_and(|stat| stat.mode() & S_ISVTX != 0 && stat.uid() != geteuid().as_raw()) {
+        return refuse("the folder is sticky, and not owned by you".into());
+    }
+    if options.admits_others() && forbids_allow_other() {
+        return refuse(format!("allow_other and allow_root need the line `user_allow_other` in {FUSE_CONF}"));
+    }
+    Ok(())
+}
+
+/// The helper is setuid, and may be able to read a file that this user cannot.
+fn forbids_allow_other() -> bool {
+    match std::fs::read_to_string(FUSE_CONF) {
+        Ok(text) => !text.lines().any(|line| line.trim_start().starts_with("user_allow_other")),
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+    }
+}
