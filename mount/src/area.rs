@@ -120,14 +120,12 @@ pub(crate) struct File {
 #[derive(Clone, Copy)]
 pub(crate) struct Intent {
     pub(crate) write: bool,
-    pub(crate) truncate: bool,
+    /// It is open for reading and writing, so it can be changed through a shared mapping.
+    pub(crate) may_map: bool,
     pub(crate) append: bool,
-    /// The kernel runs it as a program.
-    pub(crate) execute: bool,
-    /// `O_RDONLY | O_TRUNC`. The kernel asks whether such a file is running only after it has been opened.
-    pub(crate) truncate_only: bool,
+    /// `O_SYNC` or `O_DSYNC`.
+    pub(crate) synchronous: bool,
     pub(crate) caller: Caller,
-    pub(crate) privilege: Privilege,
 }
 
 /// A name in a folder.
@@ -178,6 +176,22 @@ pub(crate) trait Area: Send + Sync {
     /// Returns a handle, and how the kernel may cache the file.
     async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
         if intent.write { refuse(Errno::EROFS) } else { Ok((0, FopenFlags::FOPEN_KEEP_CACHE)) }
+    }
+
+    /// Takes a truncation to nothing as the `O_TRUNC` of a file that `caller` has just opened. If it
+    /// returns `false`, [`Self::set_attr`] is asked as usual.
+    async fn empty_opened(&self, node: Node, caller: Caller) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Whether its changes are made in the drive, and so are durable only after a commit.
+    fn changes_drive(&self) -> bool {
+        false
+    }
+
+    /// Whether the file was opened with `O_SYNC` or `O_DSYNC`.
+    fn is_synchronous(&self, file: File) -> bool {
+        false
     }
 
     /// Whether [`Self::flush`] has work to do. It costs each `close` a request.

@@ -21,6 +21,7 @@ use crate::areas::TOP_FOLDER;
 use crate::caller::Caller;
 use crate::caller::Patience::{self, UntilInterrupted, UntilKilled};
 use crate::dispatch::{ABSENT, Answer, Call, Opened, Tree};
+use crate::durability::{Durability, Effect};
 use crate::error::Result;
 use crate::turns::Weight;
 
@@ -29,16 +30,21 @@ pub(crate) struct Adapter {
     pub(crate) drive: Arc<Drive>,
     /// Kernels before 5.1 take `ENOSYS` from `opendir` as an error.
     pub(crate) opendir_is_optional: bool,
+    pub(crate) durability: Durability,
 }
 
-/// The writeback cache is left off: it would keep writes from us for half a minute.
+/// Three things are left off on purpose:
+///
+/// - The writeback cache would keep writes from us for half a minute.
+/// - With `FUSE_ASYNC_DIO`, the kernel neither drops stale pages after an asynchronous direct write, nor
+///   syncs one that was made with `O_SYNC`.
+/// - With `FUSE_ATOMIC_O_TRUNC`, we would empty a file before the kernel has asked Landlock and the like
+///   whether it may be emptied. Without it, a `setattr` follows the `open`.
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_DONT_MASK)
-    .union(InitFlags::FUSE_ATOMIC_O_TRUNC)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_ASYNC_DIO)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
     // Or the kernel would ask for `security.capability` before every write.
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
@@ -55,18 +61,14 @@ fn weight_of(len: usize) -> Weight {
     if len >= 64 << 10 { Weight::Heavy } else { Weight::Light }
 }
 
-fn intent(flags: i32, kill: bool, caller: Caller) -> Intent {
-    /// The kernel's `__FMODE_EXEC`.
-    const EXEC: i32 = 0x20;
-    let (writable, truncate) = (flags & libc::O_ACCMODE != libc::O_RDONLY, flags & libc::O_TRUNC != 0);
+fn intent(flags: i32, caller: Caller) -> Intent {
+    let access = flags & libc::O_ACCMODE;
     Intent {
-        write: writable || truncate,
-        truncate,
-        execute: flags & EXEC != 0,
-        truncate_only: truncate && !writable,
+        write: access != libc::O_RDONLY,
+        may_map: access == libc::O_RDWR,
         append: flags & libc::O_APPEND != 0,
+        synchronous: flags & libc::O_DSYNC != 0,
         caller,
-        privilege: privilege(kill),
     }
 }
 
@@ -123,6 +125,34 @@ impl Adapter {
         self.tree.serve(call, reply, work(self.tree.area(call.node).clone(), call.node));
     }
 
+    /// Serves a change, and commits it before the reply if the mount's options or the open file ask for that.
+    /// The kernel does this itself only for writes, by sending an `fsync`.
+    fn serve_change<T, R, W>(
+        &self,
+        call: Call,
+        effect: Effect,
+        reply: R,
+        work: impl FnOnce(Arc<dyn Area>, Node) -> W,
+    ) where
+        T: Send + 'static,
+        R: Answer<T> + Send + 'static,
+        W: Future<Output = Result<T>> + Send + 'static,
+    {
+        let area = self.tree.area(call.node);
+        if !self.durability.requires_commit(effect, &**area, call.node) {
+            return self.serve(call, reply, work);
+        }
+        let drive = self.drive.clone();
+        self.serve(Call { weight: self.commit_weight(), ..call }, reply, |area, node| {
+            let change = work(area, node);
+            async move {
+                let outcome = change.await?;
+                drive.sync().await?;
+                Ok(outcome)
+            }
+        });
+    }
+
     /// A request that changes nothing, or that can be repeated.
     fn ask(&self, operation: &'static str, request: &Request, ino: INodeNo) -> Call {
         self.call(operation, request, ino, UntilInterrupted)
@@ -133,14 +163,17 @@ impl Adapter {
     }
 
     /// The embedded host's commit runs on the thread that asks for it.
+    fn commit_weight(&self) -> Weight {
+        if self.drive.volume().is_remote() { Weight::Light } else { Weight::Sync }
+    }
+
     fn sync(&self, request: &Request, ino: INodeNo) -> Call {
-        let weight = if self.drive.volume().is_remote() { Weight::Light } else { Weight::Sync };
-        Call { weight, ..self.ask("fsync", request, ino) }
+        Call { weight: self.commit_weight(), ..self.ask("fsync", request, ino) }
     }
 
     fn make(&self, call: Call, name: &OsStr, new: NewNode<'static>, reply: ReplyEntry) {
         let name = owned(name);
-        self.serve(call, reply, |area, folder| async move {
+        self.serve_change(call, Effect::Names, reply, |area, folder| async move {
             Ok(Ok(area.create(folder, Some(&name), new).await?))
         });
     }
@@ -153,15 +186,17 @@ impl Adapter {
         flags: i32,
         reply: ReplyCreate,
     ) {
-        self.serve(call, reply, |area, folder| async move {
+        self.serve_change(call, Effect::Names, reply, |area, folder| async move {
             let stat = area.create(folder, name.as_deref(), new).await?;
-            Ok((stat, open(&*area, stat.node(), intent(flags & !libc::O_TRUNC, false, call.caller)).await?))
+            Ok((stat, open(&*area, stat.node(), intent(flags, call.caller)).await?))
         });
     }
 
     fn remove(&self, call: Call, name: &OsStr, is_folder: bool, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(call, reply, |area, folder| async move { area.remove((folder, &name), is_folder).await });
+        self.serve_change(call, Effect::Names, reply, |area, folder| async move {
+            area.remove((folder, &name), is_folder).await
+        });
     }
 
     /// The other node of a request that has two. Nothing moves between areas.
@@ -234,7 +269,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -251,7 +286,13 @@ impl Filesystem for Adapter {
         (changes.permissions, changes.uid, changes.gid, changes.size) = (mode, uid, gid, size);
         (changes.accessed, changes.modified, changes.privilege) =
             (atime.map(time), mtime.map(time), privilege(kill));
-        self.serve(self.change("setattr", request, ino), reply, |area, node| async move {
+        let (call, handle) = (self.change("setattr", request, ino), handle.map(|handle| handle.0));
+        // This is how the kernel passes on the `O_TRUNC` of an `open`.
+        let may_follow_open = size == Some(0) && handle.is_none();
+        self.serve_change(call, Effect::Inode(handle), reply, |area, node| async move {
+            if may_follow_open && area.empty_opened(node, call.caller).await? {
+                return area.stat(node).await;
+            }
             area.set_attr(node, changes).await
         });
     }
@@ -308,11 +349,16 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (name, target) = (owned(name), owned(target.as_os_str()));
-        self.serve(self.change("symlink", request, parent), reply, |area, folder| async move {
-            let mut new = new_node(Kind::Symlink, 0o777, 0, owner);
-            new.target = &target;
-            Ok(Ok(area.create(folder, Some(&name), new).await?))
-        });
+        self.serve_change(
+            self.change("symlink", request, parent),
+            Effect::Names,
+            reply,
+            |area, folder| async move {
+                let mut new = new_node(Kind::Symlink, 0o777, 0, owner);
+                new.target = &target;
+                Ok(Ok(area.create(folder, Some(&name), new).await?))
+            },
+        );
     }
 
     fn create(
@@ -354,11 +400,9 @@ impl Filesystem for Adapter {
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = self.change("link", request, parent);
         let (node, name) = (self.beside(call, ino), owned(name));
-        self.serve(
-            call,
-            reply,
-            |area, folder| async move { Ok(Ok(area.link(node?, (folder, &name)).await?)) },
-        );
+        self.serve_change(call, Effect::Names, reply, |area, folder| async move {
+            Ok(Ok(area.link(node?, (folder, &name)).await?))
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -388,17 +432,15 @@ impl Filesystem for Adapter {
         };
         let call = self.change("rename", request, from);
         let (to, old, new) = (self.beside(call, to), owned(old), owned(new));
-        self.serve(
-            call,
-            reply,
-            |area, from| async move { area.rename((from, &old), (to?, &new), how).await },
-        );
+        self.serve_change(call, Effect::Names, reply, |area, from| async move {
+            area.rename((from, &old), (to?, &new), how).await
+        });
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, kill: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let call = self.ask("open", request, ino);
         self.serve(call, reply, |area, node| async move {
-            open(&*area, node, intent(flags.0, kill, call.caller)).await
+            open(&*area, node, intent(flags.0, call.caller)).await
         });
     }
 
@@ -473,7 +515,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
@@ -487,7 +529,7 @@ impl Filesystem for Adapter {
         // The kernel does not say here whether the caller may keep setuid, as it does for a write.
         let call = self.change("fallocate", request, ino);
         let (extend, privilege) = (mode & libc::FALLOC_FL_KEEP_SIZE == 0, privilege(call.caller.uid != 0));
-        self.serve(call, reply, |area, node| async move {
+        self.serve_change(call, Effect::Inode(Some(handle.0)), reply, |area, node| async move {
             area.allocate(node, (offset, len), how, extend, privilege).await
         });
     }
@@ -518,7 +560,7 @@ impl Filesystem for Adapter {
         _: FileHandle,
         from: u64,
         dest: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to: u64,
         len: u64,
         _: CopyFileRangeFlags,
@@ -526,7 +568,7 @@ impl Filesystem for Adapter {
     ) {
         let call = self.change("copy", request, dest);
         let (source, privilege) = (self.beside(call, source), privilege(call.caller.uid != 0));
-        self.serve(call, reply, |area, dest| async move {
+        self.serve_change(call, Effect::Inode(Some(handle.0)), reply, |area, dest| async move {
             area.copy((source?, from), (dest, to), len, privilege).await
         });
     }
@@ -606,16 +648,19 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (call, name, value) = (self.change("setxattr", request, ino), owned(name), value.to_vec());
-        self.serve(call, reply, |area, node| async move {
+        self.serve_change(call, Effect::Inode(None), reply, |area, node| async move {
             area.set_xattr(node, &name, &value, mode, call.caller).await
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve(self.change("removexattr", request, ino), reply, |area, node| async move {
-            area.remove_xattr(node, &name).await
-        });
+        self.serve_change(
+            self.change("removexattr", request, ino),
+            Effect::Inode(None),
+            reply,
+            |area, node| async move { area.remove_xattr(node, &name).await },
+        );
     }
 
     fn flush(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use fuser::{Config, MountOption, SessionACL};
 
 use crate::MountError;
+use crate::durability::Durability;
 
 /// Requests that run at once without waiting. Each thread may be held up by the embedded host's disk.
 const THREADS: usize = 4;
@@ -67,6 +68,16 @@ impl Options {
     /// Whether `ro` is set.
     pub fn is_read_only(&self) -> bool {
         self.read_only
+    }
+
+    pub(crate) fn durability(&self) -> Durability {
+        if self.flags.contains(&MountOption::Sync) {
+            Durability::Everything
+        } else if self.flags.contains(&MountOption::DirSync) {
+            Durability::Names
+        } else {
+            Durability::Deferred
+        }
     }
 
     pub(crate) fn admits_others(&self) -> bool {

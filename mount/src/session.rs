@@ -18,7 +18,7 @@ use crate::dispatch::Tree;
 use crate::fuse::Adapter;
 use crate::rest::{self, Activity};
 use crate::turns::Turns;
-use crate::{Options, Sources, areas};
+use crate::{MountEntry, Options, Sources, areas};
 
 const DEVICE: &str = "/dev/fuse";
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
@@ -52,6 +52,12 @@ pub enum MountError {
     /// Something has a file open in it.
     #[error("{path} is in use; close what `fuser -vm {path}` lists, and try again", path = .0.display())]
     Busy(PathBuf),
+    /// Another filesystem is mounted on it or inside it, at the second path.
+    #[error("cannot unmount {}: another filesystem is mounted on {}; unmount that first", .0.display(), .1.display())]
+    Covered(PathBuf, PathBuf),
+    /// Its path leads elsewhere now.
+    #[error("cannot unmount {}: a filesystem that was mounted later hides it; unmount that first", .0.display())]
+    Hidden(PathBuf),
     /// The kernel or the helper refused.
     #[error("cannot {0} {path}: {2}", path = .1.display())]
     System(&'static str, PathBuf, String),
@@ -61,6 +67,8 @@ pub enum MountError {
 pub struct Mounted {
     /// Its sender is dropped when the session ends.
     serving: watch::Receiver<()>,
+    /// `None` if it was unmounted before it could be looked up.
+    device: Option<u64>,
     _resting: Task<()>,
 }
 
@@ -68,6 +76,41 @@ impl Mounted {
     /// Returns once the kernel has let go of the mount, whoever unmounted it.
     pub async fn ended(&self) {
         let _ = self.serving.clone().changed().await;
+    }
+
+    /// The device number of its files.
+    pub fn device(&self) -> Option<u64> {
+        self.device
+    }
+
+    /// Where it is mounted now, the latest place first.
+    pub fn places(&self) -> Result<Vec<MountEntry>, MountError> {
+        let places = self.device.map_or(Ok(Vec::new()), MountEntry::of_device)?;
+        // Once the session has ended, the number may have gone to another tree.
+        let has_ended = self.serving.has_changed().is_err();
+        Ok(if has_ended { Vec::new() } else { places })
+    }
+
+    /// Unmounts it wherever it is now, bind mounts included, and leaves every other filesystem alone.
+    /// With `lazily`, it goes even where it is in use.
+    pub async fn unmount(&self, lazily: bool) -> Result<(), MountError> {
+        let places = self.places()?;
+        if !lazily {
+            places.iter().try_for_each(MountEntry::check_alone)?;
+        }
+        let mut outcome = Ok(());
+        for place in places {
+            // Unmounting one may have taken others along.
+            let Some(place) = self.places()?.into_iter().find(|now| now.point == place.point) else {
+                continue;
+            };
+            let unmounted = tokio::task::spawn_blocking(move || place.unmount(lazily)).await;
+            outcome = outcome.and(unmounted.unwrap_or(Ok(())));
+            if outcome.is_err() && !lazily {
+                break;
+            }
+        }
+        outcome
     }
 }
 
@@ -96,7 +139,7 @@ fn helper() -> Option<PathBuf> {
 /// Mounts `sources` on `folder`, and serves them on threads of their own and on the current runtime.
 pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result<Mounted, MountError> {
     let notifier = Arc::new(OnceLock::new());
-    let areas = areas::all(&sources, notifier.clone());
+    let areas = areas::all(&sources, notifier.clone(), options.durability());
     let root =
         resolve(&areas, &options.subdir).await.ok_or_else(|| MountError::Subdir(options.subdir.clone()))?;
     let (turns, activity) = (Arc::new(Turns::new()), Arc::new(Activity::default()));
@@ -107,12 +150,18 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
         io::ErrorKind::NotFound if helper().is_none() => MountError::NoHelper,
         _ => MountError::System("mount on", folder.into(), error.to_string().trim().into()),
     };
+    // Once it is mounted, looking at the folder would wait for a server that has not started.
+    let real_folder = folder.canonicalize().map_err(failed)?;
+    // A session that is dropped unmounts by path, but only while its connection is alive. It is dropped
+    // after `run`, which ends when the connection does.
     let session = Session::new(
-        Adapter { tree, drive: sources.drive, opendir_is_optional: false },
+        Adapter { tree, drive: sources.drive, opendir_is_optional: false, durability: options.durability() },
         folder,
         &options.config(),
     )
     .map_err(failed)?;
+    let device =
+        MountEntry::all()?.into_iter().find(|entry| entry.point == real_folder).map(|entry| entry.device);
     notifier.get_or_init(|| session.notifier());
     let _ = turns.device.set(session.as_fd().try_clone_to_owned().map_err(failed)?);
     let (running, serving) = watch::channel(());
@@ -123,12 +172,12 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
         drop(running);
     };
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(failed)?;
-    Ok(Mounted { serving, _resting: resting })
+    Ok(Mounted { serving, device, _resting: resting })
 }
 
 /// Fails as [`mount`] would if `sources` lack the folder that `options` ask for.
 pub async fn check_subdir(sources: &Sources, options: &Options) -> Result<(), MountError> {
-    let areas = areas::all(sources, Arc::default());
+    let areas = areas::all(sources, Arc::default(), options.durability());
     resolve(&areas, &options.subdir).await.map(drop).ok_or_else(|| MountError::Subdir(options.subdir.clone()))
 }
 
@@ -142,7 +191,7 @@ async fn resolve(areas: &[Arc<dyn Area>], subdir: &Path) -> Option<Node> {
     Some(node)
 }
 
-/// Unmounts `folder`, which may be a mount whose server has died. With `lazily`, it is taken out of the
+/// Unmounts whatever is on `folder`; [`MountEntry::unmount`] makes sure of what that is. With `lazily`, it is taken out of the
 /// namespace even if it is in use. This blocks.
 pub fn unmount(folder: &Path, lazily: bool) -> Result<(), MountError> {
     let failed = |detail: String| MountError::System("unmount", folder.into(), detail);

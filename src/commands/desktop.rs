@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_host::blocking;
 use sectorfs_linkfile::{Link, Target};
+use sectorfs_mount::MountEntry;
 use url::Url;
 
-use super::{get, mount_table, share};
+use super::{get, share};
 use crate::cli::Desktop;
 use crate::config::Config;
 use crate::desktop::{Opened, entries, screen, viewer};
@@ -119,7 +120,7 @@ fn local_path(given: &Path) -> Result<PathBuf> {
 fn home_of(path: &Path) -> Result<Option<Home>> {
     let (path, user) = (path.canonicalize().unwrap_or_else(|_| path.into()), nix::unistd::geteuid().as_raw());
     let is_own = |home: &Path| home.metadata().is_ok_and(|stat| stat.uid() == user);
-    let mut mounts = mount_table::all()?.into_iter();
-    let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.home));
-    found.map(|mount| Home::locate(Some(mount.home))).transpose()
+    let mut mounts = MountEntry::all()?.into_iter();
+    let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.source));
+    found.map(|mount| Home::locate(Some(mount.source))).transpose()
 }

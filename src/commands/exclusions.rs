@@ -6,8 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use sectorfs_mount::MountEntry;
 
-use super::mount_table;
 use crate::home::Home;
 use crate::service::{TRASH, is_trash};
 use crate::terminal::one_line;
@@ -42,7 +42,7 @@ impl Exclusions {
                 home.path().display()
             );
         }
-        let points: Vec<PathBuf> = mount_table::all()?.into_iter().map(|mount| mount.point).collect();
+        let points: Vec<PathBuf> = MountEntry::all()?.into_iter().map(|mount| mount.point).collect();
         if let Some((device, inode)) = identity(path)
             && sectorfs_mount::holds_contracts(inode)
             && points

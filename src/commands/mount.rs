@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use sectorfs_mount::{MountError, Mounted, Options, Sources};
+use sectorfs_mount::{MountEntry, Mounted, Options, Sources};
 use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
 
@@ -21,6 +21,8 @@ use crate::service::{OPENING, Opening, Reply, Request, Service, WeaveSettings};
 /// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
 /// still mounted somewhere else.
 const LAST_REQUESTS: Duration = Duration::from_secs(2);
+/// How long it is given to write back mapped pages.
+const LAST_PAGES: Duration = Duration::from_secs(10);
 /// A mount that is not in the table, and still answers after this, is in another namespace.
 const LEAVING: Duration = Duration::from_secs(30);
 
@@ -72,10 +74,11 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let (service, stop) = (Arc::new(service), super::stop_signal()?);
     let server = Server::start(&home, &lock, service.clone())?;
     let mounted = sectorfs_mount::mount(sources, &folder, &options).await?;
+    service.mount_device.get_or_init(|| mounted.device());
     // With remote hosts the drive reads ahead by itself, and each fault in a mapping would cost a MiB on the wire.
     if !service.drive.volume().is_remote()
-        && let Ok(Some(entry)) = mount_table::find(&folder)
-        && let Err(error) = entry.widen_read_ahead()
+        && let Some(device) = mounted.device()
+        && let Err(error) = mount_table::widen_read_ahead(device)
     {
         tracing::debug!("the kernel's read-ahead stays as it is: {error}");
     }
@@ -84,7 +87,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         false => tracing::info!("mounted on {}; Ctrl-C commits and unmounts", folder.display()),
     }
     daemon::tell_systemd_ready();
-    let asker = serve(server, &mounted, &folder, &service, stop).await;
+    let asker = serve(server, &mounted, &service, stop).await;
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
     let slow = Task::spawn(async {
         tokio::time::sleep(Duration::from_secs(2)).await;
@@ -123,7 +126,7 @@ async fn take(home: &Home) -> Result<Lock> {
             Reached::Unmounted(lock) => return Ok(lock),
             Reached::Mount(mut other) => other.ask(&Request::MountPoint).await.map(|reply| reply.results),
         };
-        let mounts = mount_table::all()?;
+        let mounts = MountEntry::all()?;
         let is_there =
             answer.as_ref().is_ok_and(|at| mounts.iter().any(|mount| mount.point == Path::new(at)));
         if is_there || start.elapsed() > LEAVING {
@@ -140,7 +143,6 @@ async fn take(home: &Home) -> Result<Lock> {
 async fn serve(
     mut server: Server,
     mounted: &Mounted,
-    folder: &Path,
     service: &Service,
     stop: impl Future<Output = ()>,
 ) -> Option<UnmountRequest> {
@@ -149,7 +151,7 @@ async fn serve(
         tokio::select! {
             () = mounted.ended() => return None,
             () = &mut stop => break,
-            Some(request) = server.next_unmount() => match unmount(folder, false).await {
+            Some(request) = server.next_unmount() => match mounted.unmount(false).await {
                 Ok(()) => return Some(request),
                 Err(error) => {
                     let _ = service.drive.sync().await;
@@ -158,30 +160,38 @@ async fn serve(
             }
         }
     }
-    if unmount(folder, false).await.is_err() {
-        // Files are open. Their mapped pages are fetched from the kernel before they are cut off.
-        let at = folder.to_owned();
-        let flush = tokio::task::spawn_blocking(move || fs::File::open(at).map(nix::unistd::syncfs));
-        let _ = timeout(Duration::from_secs(10), flush).await;
-        if let Err(error) = unmount(folder, true).await {
+    let was_detached = mounted.places().is_ok_and(|places| places.is_empty());
+    if was_detached || mounted.unmount(false).await.is_err() {
+        fetch_mapped_pages(mounted).await;
+        if let Err(error) = mounted.unmount(true).await {
             tracing::warn!("{error}");
         }
     }
     None
 }
 
-async fn unmount(folder: &Path, lazily: bool) -> Result<(), MountError> {
-    let folder = folder.to_owned();
-    tokio::task::spawn_blocking(move || sectorfs_mount::unmount(&folder, lazily)).await.unwrap_or(Ok(()))
+/// Has the kernel write back what was changed through mappings, before files that are still open are cut off.
+async fn fetch_mapped_pages(mounted: &Mounted) {
+    let places = mounted.places().unwrap_or_default();
+    let flush = tokio::task::spawn_blocking(move || {
+        match places.iter().find(|place| place.is_exposed()).map(|place| fs::File::open(&place.point)) {
+            Some(Ok(top)) => {
+                let _ = nix::unistd::syncfs(top);
+            }
+            // No path leads to the tree any more, so it can only be synced with everything else.
+            _ => nix::unistd::sync(),
+        }
+    });
+    let _ = timeout(LAST_PAGES, flush).await;
 }
 
 /// Makes the folder, clears a mount that a crash left on it, and returns its real path.
 fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
     if let Some(old) = mount_table::find(dir)? {
         if !old.is_dead() {
-            bail!("{} is a sectorfs mount already, of the home {}", dir.display(), old.home.display());
+            bail!("{} is a sectorfs mount already, of the home {}", dir.display(), old.source.display());
         }
-        sectorfs_mount::unmount(&old.point, true)?;
+        old.unmount(true)?;
     }
     let folder = fs::create_dir_all(dir).and_then(|()| dir.canonicalize());
     let folder = folder.with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;

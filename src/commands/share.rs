@@ -9,6 +9,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
 use sectorfs_linkfile::{Attributes, KeyName, Kind, LinkKey, Metadata, pack_folder};
+use sectorfs_mount::MountEntry;
 use zeroize::Zeroizing;
 
 use super::exclusions::Exclusions;
@@ -107,9 +108,13 @@ fn name_of(path: &Path) -> String {
 /// The inode at `path`, if that is a file or a folder in this home's mounted drive or in a snapshot.
 async fn drive_inode(home: &Home, path: &Path) -> Option<u64> {
     let stat = fs::metadata(path).ok().filter(|stat| path != "-" && (stat.is_file() || stat.is_dir()))?;
-    let point = Connection::open(home).await?.ask(&Request::MountPoint).await.ok()?.results;
-    let ino = sectorfs_mount::drive_inode(stat.ino())
-        .filter(|_| fs::metadata(point).is_ok_and(|top| top.dev() == stat.dev()))?;
+    // The number means something only in this home's drive, so the mount is told by its device and source.
+    let mount = MountEntry::of_device(stat.dev()).ok()?.pop()?;
+    if mount.source.canonicalize().ok()? != home.path().canonicalize().ok()? {
+        return None;
+    }
+    Connection::open(home).await?;
+    let ino = sectorfs_mount::drive_inode(stat.ino())?;
     // This fetches from the kernel what has been written through a mapping.
     let _ = File::open(path).and_then(|file| file.sync_all());
     Some(ino.0)

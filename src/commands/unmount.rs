@@ -1,8 +1,11 @@
 //! `unmount`: has the mount's own process unmount and commit, and waits for it to end.
 
+use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use sectorfs_host::blocking;
+use sectorfs_mount::{MountEntry, MountError};
 
 use super::mount_table;
 use crate::control::{self, Connection};
@@ -14,19 +17,44 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
         mount_table::find(dir)?.with_context(|| format!("{} is not a sectorfs mount", dir.display()))?;
     // This process must not be what keeps the mount busy.
     std::env::set_current_dir("/")?;
+    entry.check_alone()?;
+    if !entry.is_exposed() {
+        bail!(MountError::Hidden(entry.point));
+    }
     if entry.is_dead() {
-        sectorfs_mount::unmount(&entry.point, true)?;
+        entry.unmount(true)?;
         bail!(
             "unmounted {}, but its process had died: writes of its last seconds that were not fsynced may be lost",
             dir.display()
         );
     }
+    if let Some(first) = MountEntry::of_device(entry.device)?.pop().filter(|first| first.point != entry.point)
+    {
+        return unmount_bind(&entry, &first);
+    }
     let unreachable = || {
         format!("cannot reach the process that serves {}; run this as the user who mounted it", dir.display())
     };
-    let mut connection =
-        Connection::open(&Home::locate(Some(entry.home))?).await.with_context(unreachable)?;
+    let home = Home::locate(Some(entry.source.clone()))?;
+    let mut connection = Connection::open(&home).await.with_context(unreachable)?;
     let reply = control::waiting("committing", connection.ask(&Request::Unmount)).await?;
     connection.closed().await;
+    // The process may have been in another mount namespace, where it could not see this mount.
+    if !reply.failed {
+        for left in MountEntry::of_device(entry.device)?.iter().filter(|left| left.is_dead()) {
+            left.unmount(true)?;
+        }
+    }
     Ok(reply)
+}
+
+/// Commits, and removes only this bind mount. The tree stays where it was first mounted.
+fn unmount_bind(bind: &MountEntry, first: &MountEntry) -> Result<Reply> {
+    let committed = blocking(|| File::open(&bind.point)?.sync_all());
+    committed.with_context(|| format!("cannot commit {}", bind.point.display()))?;
+    blocking(|| bind.unmount(false))?;
+    Ok(Reply::notes(format!(
+        "That was a bind mount. The drive is still mounted on {}.",
+        first.point.display()
+    )))
 }

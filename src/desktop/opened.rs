@@ -1,7 +1,7 @@
 //! The copies of links that have been opened, each alone in a folder that is named after its link.
 //!
-//! Nothing in a copy is executable or leads out of it. Nothing is writable either, so no work of the
-//! user's gets saved there, and old copies can be deleted.
+//! Nothing in a copy is executable or leads out of it. Nothing is writable either, so an old copy can be
+//! deleted, unless the user has made part of it writable to save work there.
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
@@ -32,7 +32,8 @@ impl Opened {
                 .ok()
                 .filter(|stat| stat.is_dir())
                 .and_then(|stat| stat.modified().ok()?.elapsed().ok());
-            if age.is_some_and(|age| age > KEPT) {
+            let is_draft = copy.file_name().as_encoded_bytes().starts_with(b".");
+            if age.is_some_and(|age| age > KEPT) && (is_draft || is_read_only(&copy.path())) {
                 let _ = discard(&copy.path());
             }
         }
@@ -79,6 +80,17 @@ fn disarm(folder: &Path, top: &Path) -> io::Result<()> {
         }
     }
     fs::set_permissions(folder, Permissions::from_mode(0o500))
+}
+
+/// Whether all that is in a folder is still as [`disarm`] left it.
+fn is_read_only(folder: &Path) -> bool {
+    let is_untouched = |entry: io::Result<fs::DirEntry>| {
+        let Ok((stat, path)) = entry.and_then(|entry| Ok((entry.metadata()?, entry.path()))) else {
+            return false;
+        };
+        stat.is_symlink() || stat.permissions().readonly() && (!stat.is_dir() || is_read_only(&path))
+    };
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_untouched))
 }
 
 /// Follows no symlink.

@@ -15,11 +15,12 @@ mod weave;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, bail};
 use sectorfs_drive::Drive;
 use sectorfs_linkfile::Shares;
+use sectorfs_mount::MountEntry;
 use sectorfs_renter::{Access, Client, Objects, Progress, Task};
 use serde::{Deserialize, Serialize};
 
@@ -178,7 +179,10 @@ pub(crate) struct Service {
     weaves: weave::Weaves,
     /// Those that the mount was given.
     pub(crate) peers: Vec<Client>,
+    /// Where the tree was mounted. [`Self::current_mount_point`] follows it if it moves.
     pub(crate) mount_point: Option<PathBuf>,
+    /// Set once the tree is mounted.
+    pub(crate) mount_device: OnceLock<Option<u64>>,
     /// Held while the list of hosts in the config changes.
     membership: tokio::sync::Mutex<()>,
     _first_contacts: Vec<Task<()>>,
@@ -208,10 +212,17 @@ impl Service {
             Request::Links(request) => self.link_request(request, pipes, progress).await,
             Request::Weave(request) => self.weave_request(request, pipes, progress).await,
             Request::MountPoint => {
-                Ok(Reply::results(self.mount_point.clone().unwrap_or_default().to_string_lossy()))
+                Ok(Reply::results(self.current_mount_point().unwrap_or_default().to_string_lossy()))
             }
             Request::Unmount => bail!("the home is not mounted"),
         }
+    }
+
+    /// Where the tree is mounted now, or else where it was.
+    fn current_mount_point(&self) -> Option<PathBuf> {
+        let device = self.mount_device.get().copied().flatten();
+        let first = device.and_then(|device| MountEntry::of_device(device).ok()?.pop());
+        first.map(|entry| entry.point).or_else(|| self.mount_point.clone())
     }
 
     fn refuse_if_read_only(&self) -> Result<()> {

@@ -208,6 +208,7 @@ impl Opening {
             drive,
             peers: Vec::new(),
             mount_point: None,
+            mount_device: Default::default(),
             membership: Default::default(),
             _first_contacts: first_contacts,
         })

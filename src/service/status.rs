@@ -65,7 +65,7 @@ impl Service {
         let is_reader = self.drive.volume().access() == Access::Read;
         let halted = |Halt { path, reason, seconds }| Halted { path, reason, seconds };
         let mut status = Status {
-            mounted: self.mount_point.as_ref().map(|path| path.display().to_string()),
+            mounted: self.current_mount_point().map(|path| path.display().to_string()),
             key: Some(self.hosts.renter.public_key().to_string()),
             redundancy: Some(volume.redundancy.to_string()),
             can_lose: Some(volume.can_lose),

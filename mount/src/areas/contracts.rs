@@ -142,8 +142,6 @@ impl Area for Contracts {
         if part(node) == REVISION {
             let content = json(&*contract.revision().await?).into();
             handle = self.open.insert(content);
-        } else if intent.truncate {
-            contract.truncate(0).await?;
         }
         Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
     }

@@ -9,10 +9,14 @@ use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Notifier};
 use futures::FutureExt;
 use parking_lot::Mutex;
-use sectorfs_drive::{Allocate, Attr, Changes, Drive, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode};
+use sectorfs_drive::{
+    Allocate, Attr, Changes, Drive, Error, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode,
+};
 
+use super::mappings::Mappings;
 use crate::area::{Area, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic};
 use crate::caller::Caller;
+use crate::durability::Durability;
 use crate::error::Result;
 
 /// How long the kernel may keep what another mount can change.
@@ -20,10 +24,10 @@ const FOLLOWING: Duration = Duration::from_secs(1);
 /// Files up to this size are put in the page cache when they are first opened.
 const PREFILL: usize = 64 << 10;
 const SET_ID: u32 = 0o6000;
-/// The handle of a file that was opened for writing.
+// A handle is a set of these bits, which say how the file was opened.
 const WRITER: u64 = 1;
-/// The handle of a running program.
-const PROGRAM: u64 = 2;
+const MAY_MAP: u64 = 2;
+const SYNCHRONOUS: u64 = 4;
 
 pub(super) struct DriveArea {
     pub(super) drive: Arc<Drive>,
@@ -31,12 +35,16 @@ pub(super) struct DriveArea {
     pub(super) synthetic: Synthetic,
     /// Files whose pages the kernel may have, or be reading or writing, since it learned of them.
     pub(super) used: Mutex<HashSet<Node>>,
-    /// A file once for each time that it is running.
-    pub(super) running: Mutex<Vec<Node>>,
+    pub(super) mappings: Mappings,
+    pub(super) durability: Durability,
 }
 
 fn ino(node: Node) -> Ino {
     Ino(node.0)
+}
+
+fn is_hollow(attr: &Attr) -> bool {
+    attr.kind == Kind::File && attr.filled == 0 && attr.size > 0
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -57,11 +65,51 @@ impl DriveArea {
     }
 
     fn ttl(&self, node: Node) -> Duration {
-        if self.is_stable(node) { FOREVER } else { FOLLOWING }
+        // A change whose commit fails is reported as failed, so the kernel does not know that it was made.
+        let kernel_sees_every_change = self.is_stable(node) && self.durability == Durability::Deferred;
+        if kernel_sees_every_change { FOREVER } else { FOLLOWING }
+    }
+
+    /// Whether a file seems to be one hole, but may have been written through a mapping. `tar -S` takes
+    /// a file with no blocks to be all zeros, without looking.
+    fn may_seem_hollow(&self, attr: &Attr) -> bool {
+        is_hollow(attr) && self.mappings.may_be_mapped(Node(attr.ino.0))
+    }
+
+    /// Where the drive has data at or after `offset`, if it has any.
+    async fn next_data(&self, node: Node, offset: u64) -> Result<Option<u64>> {
+        match self.drive.seek(ino(node), offset, Seek::Data).await.map_err(crate::error::Error::from) {
+            Err(error) if error.is(Errno::ENXIO) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Has the kernel write back what it has of the hole at `offset`, if there is a hole.
+    async fn fill_hole(&self, node: Node, offset: u64) -> Result<()> {
+        let size = self.drive.attr(ino(node)).await?.size;
+        let end = self.next_data(node, offset).await?.unwrap_or(size);
+        self.mappings.write_back(node, offset..end).await;
+        Ok(())
+    }
+
+    async fn seek_in_mapped(&self, node: Node, mut offset: u64, wanted: Seek) -> Result<u64> {
+        if wanted == Seek::Data {
+            self.fill_hole(node, offset).await?;
+            return Ok(self.drive.seek(ino(node), offset, Seek::Data).await?);
+        }
+        // Each round moves on, so this ends at the end of the file at the latest.
+        loop {
+            offset = self.drive.seek(ino(node), offset, Seek::Hole).await?;
+            self.fill_hole(node, offset).await?;
+            if self.next_data(node, offset).await? != Some(offset) {
+                return Ok(offset);
+            }
+        }
     }
 
     fn stat_of(&self, attr: Attr) -> Stat {
         let is_folder = attr.kind == Kind::Folder;
+        let ttl = if self.may_seem_hollow(&attr) { Duration::ZERO } else { self.ttl(Node(attr.ino.0)) };
         let attr = FileAttr {
             ino: INodeNo(attr.ino.0),
             size: if is_folder { 4096 } else { attr.size },
@@ -80,7 +128,7 @@ impl DriveArea {
             blksize: if is_folder { 4096 } else { 128 << 10 },
             flags: 0,
         };
-        Stat { attr, ttl: self.ttl(Node(attr.ino.0)) }
+        Stat { attr, ttl }
     }
 
     /// Notes that a file is about to be used. If that is its first use and a read, a small file's bytes
@@ -101,27 +149,38 @@ impl DriveArea {
     }
 
     /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
-    /// Invalidating only attributes takes no page lock, so it cannot deadlock.
     async fn disarming<T>(
         &self,
         node: Node,
         privilege: Privilege,
-        change: impl Future<Output = std::result::Result<T, sectorfs_drive::Error>>,
+        change: impl Future<Output = std::result::Result<T, Error>>,
     ) -> Result<T> {
         let armed =
             privilege == Privilege::Drop && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
         let result = change.await?;
-        if let Some(notifier) = self.notifier.get().filter(|_| armed) {
-            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
+        if armed {
+            self.expire_attributes(node);
         }
         Ok(result)
+    }
+
+    /// Invalidating only attributes takes no page lock, so it cannot deadlock.
+    fn expire_attributes(&self, node: Node) {
+        if let Some(notifier) = self.notifier.get() {
+            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
+        }
     }
 }
 
 #[async_trait]
 impl Area for DriveArea {
     async fn stat(&self, node: Node) -> Result<Stat> {
-        Ok(self.stat_of(self.drive.attr(ino(node)).await?))
+        let mut attr = self.drive.attr(ino(node)).await?;
+        if self.may_seem_hollow(&attr) {
+            self.mappings.write_back(node, 0..attr.size).await;
+            attr = self.drive.attr(ino(node)).await?;
+        }
+        Ok(self.stat_of(attr))
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
@@ -176,31 +235,37 @@ impl Area for DriveArea {
         if intent.write && ino(node).in_snapshot() {
             return Err(Errno::EROFS.into());
         }
-        if intent.truncate_only && self.running.lock().contains(&node) {
-            return Err(Errno::ETXTBSY.into());
-        }
         self.first_use(node, !intent.write);
-        if intent.truncate {
-            let mut changes = Changes::default();
-            (changes.size, changes.privilege) = (Some(0), intent.privilege);
-            self.disarming(node, intent.privilege, self.drive.set_attr(ino(node), changes)).await?;
+        let mut handle = if intent.write { WRITER } else { 0 };
+        if intent.synchronous {
+            handle |= SYNCHRONOUS;
+        }
+        if intent.may_map {
+            let attr = self.drive.attr(ino(node)).await?;
+            handle |= MAY_MAP;
+            self.mappings.opened(node);
+            if is_hollow(&attr) {
+                self.expire_attributes(node);
+            }
         }
         let caching = if self.is_stable(node) { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
-        if intent.execute {
-            self.running.lock().push(node);
-            return Ok((PROGRAM, caching));
-        }
-        Ok((if intent.write { WRITER } else { 0 }, caching))
+        Ok((handle, caching))
+    }
+
+    fn changes_drive(&self) -> bool {
+        true
+    }
+
+    fn is_synchronous(&self, file: File) -> bool {
+        file.handle & SYNCHRONOUS != 0
     }
 
     fn close(&self, file: File) {
-        if file.handle == WRITER {
+        if file.handle & WRITER != 0 {
             self.drive.finish_writing(ino(file.node));
-        } else if file.handle == PROGRAM {
-            let mut running = self.running.lock();
-            if let Some(at) = running.iter().rposition(|node| *node == file.node) {
-                running.swap_remove(at);
-            }
+        }
+        if file.handle & MAY_MAP != 0 {
+            self.mappings.closed(file.node);
         }
     }
 
@@ -209,6 +274,9 @@ impl Area for DriveArea {
     }
 
     async fn seek(&self, node: Node, offset: u64, wanted: Seek) -> Result<u64> {
+        if self.mappings.may_be_mapped(node) {
+            return self.seek_in_mapped(node, offset, wanted).await;
+        }
         Ok(self.drive.seek(ino(node), offset, wanted).await?)
     }
 

@@ -3,6 +3,7 @@
 mod by_id;
 mod contracts;
 mod drive;
+mod mappings;
 mod mdata;
 mod sectors;
 mod sia;
@@ -21,6 +22,7 @@ use sectorfs_renter::{Client, Objects};
 use sectorfs_weave::Weave;
 
 use crate::area::{Area, Node, Synthetic};
+use crate::durability::Durability;
 
 // The areas' numbers, in the order of `all`. They show in inode numbers, so they do not change.
 const DRIVE: u64 = 0;
@@ -101,17 +103,22 @@ impl Sources {
 }
 
 /// Every area, indexed by its number.
-pub(crate) fn all(sources: &Sources, notifier: Arc<OnceLock<Notifier>>) -> Vec<Arc<dyn Area>> {
+pub(crate) fn all(
+    sources: &Sources,
+    notifier: Arc<OnceLock<Notifier>>,
+    durability: Durability,
+) -> Vec<Arc<dyn Area>> {
     let synthetic = Synthetic {
         owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
         time: SystemTime::now(),
     };
     let drive = Arc::new(drive::DriveArea {
         drive: sources.drive.clone(),
+        mappings: mappings::Mappings::new(notifier.clone()),
         notifier,
         synthetic,
         used: Default::default(),
-        running: Default::default(),
+        durability,
     });
     let sia = Arc::new(sia::Sia::new(sources, synthetic));
     let weave = Arc::new(weave::WeaveArea::new(sources.weave.clone(), synthetic));

@@ -50,6 +50,10 @@ impl Area for Trash {
         }
     }
 
+    fn changes_drive(&self) -> bool {
+        true
+    }
+
     async fn create(&self, _: Node, name: Option<&[u8]>, new: NewNode<'_>) -> Result<Stat> {
         if new.kind != Kind::Folder {
             return Err(Errno::EACCES.into());

@@ -115,6 +115,18 @@ pub(crate) fn sh(folder: &Path, script: &str) -> String {
     )
 }
 
+/// Runs a Python program in `folder`, for calls that no shell command makes. It must succeed.
+#[track_caller]
+pub(crate) fn python(folder: &Path, program: &str) -> String {
+    succeeded(
+        &Command::new("timeout")
+            .args(["120", "python3", "-c", program])
+            .current_dir(folder)
+            .output()
+            .unwrap(),
+    )
+}
+
 /// Bytes that do not compress.
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];

@@ -172,19 +172,43 @@ impl Drafts {
             self.update(handle, |draft| draft.opener = opener);
             return Ok(handle);
         }
-        // The kernel reports a last close late, so an emptied file may not have been sent yet.
-        let mut emptied = intent.truncate;
-        for handle in self.writers(id, &key) {
-            if let Some((_turn, Draft { stage: Stage::Emptied, .. })) = self.take_turn(handle).await {
-                self.update(handle, |draft| draft.stage = Stage::Clean);
-                emptied = true;
-            }
-        }
+        let emptied = self.take_over_emptying(id, &key).await;
         let object = self.objects.latest(id).await?;
         let stage = if emptied || object.value(&key).is_err() { Stage::Emptied } else { Stage::Clean };
         let draft = Draft { intent: Some(intent), opener, ..Draft::new(&object, key, stage) };
         object.check(self.objects.key(), &draft.batch())?;
         Ok(self.add(draft))
+    }
+
+    /// The kernel reports a last close late, so an emptied file may not have been sent yet. This says
+    /// whether there is one, and leaves the sending to the caller.
+    async fn take_over_emptying(&self, id: ObjectId, key: &[u8]) -> bool {
+        let mut emptied = false;
+        for handle in self.writers(id, key) {
+            if let Some((_turn, Draft { stage: Stage::Emptied, .. })) = self.take_turn(handle).await {
+                self.update(handle, |draft| draft.stage = Stage::Clean);
+                emptied = true;
+            }
+        }
+        emptied
+    }
+
+    /// Empties the file that `caller` has just opened to write, and says whether there is one.
+    pub(super) async fn empty_opened(&self, id: ObjectId, key: &[u8], caller: Caller) -> bool {
+        let is_just_opened = |draft: &Draft| {
+            let is_callers = draft.intent.is_some_and(|intent| intent.caller.pid == caller.pid);
+            is_callers && !draft.has_written && matches!(draft.stage, Stage::Clean | Stage::Emptied)
+        };
+        let found = {
+            let open = self.open.lock();
+            open.iter()
+                .rfind(|(_, draft)| draft.is_of(id, key) && is_just_opened(draft))
+                .map(|(handle, _)| *handle)
+        };
+        let Some(handle) = found else { return false };
+        self.take_over_emptying(id, key).await;
+        self.update(handle, |draft| (draft.content, draft.stage) = (Bytes::new(), Stage::Emptied));
+        true
     }
 
     /// Opens what [`Self::create`] has just made.

@@ -177,6 +177,11 @@ impl Area for Mdata {
         Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
     }
 
+    async fn empty_opened(&self, node: Node, caller: Caller) -> Result<bool> {
+        let (id, key) = self.entry(node)?;
+        Ok(self.drafts.empty_opened(id, &key, caller).await)
+    }
+
     fn wants_flush(&self) -> bool {
         true
     }
