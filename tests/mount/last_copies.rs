@@ -153,3 +153,14 @@ fn recovering_in_a_working_home_keeps_its_other_hosts() {
     assert_eq!(host_names(&home), before);
     home.ok(&["snapshot", "create", "writable"]);
 }
+
+#[test]
+fn an_opened_copy_that_was_edited_is_not_cleared_from_the_cache() {
+    let script = "link=$(echo text | sectorfs --home other share - 2> said)
+        mkdir -p .cache/sectorfs/opened/{edited,untouched}; cd .cache/sectorfs/opened
+        echo work > edited/file; echo copy > untouched/file; chmod 400 untouched/file
+        touch -d '8 days ago' *
+        if sectorfs desktop open $link 2> ~/said; then exit 1; fi
+        ls";
+    assert_eq!(Home::new().as_user(script), "edited");
+}

@@ -114,3 +114,14 @@ fn a_machine_that_reaches_no_quorum_does_not_shut_the_other_out() {
     assert!(second.fails(&["snapshot", "create", "new"]).contains("writing takes 2 hosts"));
     write_durably(&mount).unwrap();
 }
+
+#[test]
+fn a_folder_that_the_user_may_not_mount_on_is_refused_before_the_drive_is_opened() {
+    let script = "mkdir closed; mkdir -m 1777 sticky
+        for folder in closed sticky; do
+            if as_user sectorfs mount $folder 2>> said; then exit 1; fi
+        done
+        grep -c 'no write access\\|sticky, and not owned' said
+        find . -name host";
+    assert_eq!(Home::new().sandbox(script), "2");
+}
