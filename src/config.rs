@@ -44,7 +44,9 @@ fn read(home: &Home) -> Result<String> {
 /// Whether `host/` has anything in it. A disk that is not mounted leaves an empty folder or a dead symlink.
 pub(crate) fn has_embedded_host(home: &Home) -> bool {
     match std::fs::read_dir(home.host()) {
-        Ok(entries) => entries.flatten().any(|entry| entry.file_name() != "lost+found"),
+        Ok(entries) => {
+            entries.flatten().any(|entry| entry.file_name() != "lost+found" && entry.file_name() != "lock")
+        }
         // Opening it will say what is wrong with it.
         Err(error) => error.kind() != std::io::ErrorKind::NotFound,
     }

@@ -1,12 +1,14 @@
 //! The home: where its files are, and the lock that gives it to one process at a time.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access};
 use sectorfs_host::disk::RealDisk;
 
 use crate::xdg;
@@ -20,7 +22,7 @@ pub(crate) struct Home(PathBuf);
 
 /// Holds a home until dropped.
 pub(crate) struct Lock {
-    _file: File,
+    _folder: RealDisk,
 }
 
 impl Home {
@@ -78,13 +80,25 @@ impl Home {
     /// `None` if another process has it.
     pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
         self.create()?;
-        let failed = || format!("cannot lock the home {}", self.0.display());
-        let file = File::open(&self.0).with_context(failed)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(Lock { _file: file })),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error).with_context(failed),
+        match RealDisk::open(&self.0) {
+            Ok(folder) => Ok(Some(Lock { _folder: folder })),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            Err(error) => Err(error).with_context(|| format!("cannot lock the home {}", self.0.display())),
         }
+    }
+
+    /// Fails, and says what to do, if the home or its embedded host is on a disk that has turned read-only.
+    pub(crate) fn require_writable(&self) -> Result<()> {
+        for folder in [self.0.clone(), self.state(), self.host()] {
+            if access(&folder, AccessFlags::W_OK) == Err(Errno::EROFS) {
+                bail!(
+                    "{} is on a read-only disk, so nothing can be stored. To copy your files out, run \
+                     `sectorfs mount --read-only DIR`",
+                    folder.display()
+                );
+            }
+        }
+        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use sectorfs_host::SealPlan;
 use sectorfs_mdm::PublicKey;
 
-use super::identity;
+use super::{Report, identity};
 use crate::hosts::Address;
 use crate::units::Size;
 
@@ -30,6 +30,30 @@ pub(crate) enum Host {
         /// As `status` shows it
         address: Address,
     },
+    /// Rebuild a stopped host's index from what is left. Nothing is deleted
+    #[command(after_help = "Examples:\n  sectorfs host rescue\n  sectorfs host rescue --dir /srv/sectorfs")]
+    Rescue {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        report: Report,
+    },
+    /// Delete what a stopped host has set aside because it cannot account for it
+    #[command(after_help = "Example:\n  sectorfs host discard --dir /srv/sectorfs --yes")]
+    Discard {
+        #[command(flatten)]
+        folder: Folder,
+        /// Really delete it. Without this it is only counted
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Folder {
+    /// The host's folder [default: the embedded host's]
+    #[arg(long)]
+    pub(crate) dir: Option<PathBuf>,
 }
 
 #[derive(Args)]

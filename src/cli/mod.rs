@@ -15,7 +15,7 @@ use sectorfs_mdm::ContractId;
 use sectorfs_renter::Redundancy;
 
 pub(crate) use self::desktop::Desktop;
-pub(crate) use self::host::{Host, Serve};
+pub(crate) use self::host::{Folder, Host, Serve};
 pub(crate) use self::links::{Get, Key, Share};
 pub(crate) use self::mdata::{Grant, Mdata, Object};
 pub(crate) use self::weave::{Item, Run, WeaveOptions};

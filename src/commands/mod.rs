@@ -10,6 +10,7 @@ mod manuals;
 mod mdata;
 mod mount;
 mod mount_table;
+mod rescue;
 mod serve;
 mod share;
 mod unmount;
@@ -56,6 +57,8 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
         Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
         Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,
+        Command::Host(Host::Rescue { folder, report }) => rescue::rescue(home, folder, report.json).await,
+        Command::Host(Host::Discard { folder, yes }) => rescue::discard(home, folder, yes).await,
         Command::Status { watch: true, report } => watch::run(&home()?, report.json).await,
         Command::Status { report, .. } => ask(Request::Status { json: report.json }).await,
         Command::Check(report) => ask(Request::Check { json: report.json }).await,

@@ -91,7 +91,10 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
 impl Connection {
     /// `None` if no mount is listening.
     pub(crate) async fn open(home: &Home) -> Option<Self> {
-        UnixStream::connect(&SocketPath::of(home).ok()?.path).await.ok().map(Self)
+        match UnixStream::connect(&SocketPath::of(home).ok()?.path).await {
+            Ok(stream) => Some(Self(stream)),
+            Err(_) => super::diskless::connect(home).await.map(Self),
+        }
     }
 
     pub(crate) async fn ask(&mut self, request: &Request) -> Result<Reply> {

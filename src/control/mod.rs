@@ -4,6 +4,7 @@
 //! Meanwhile messages of raw bytes may pass each way, each after its length: see `pipe`.
 
 mod client;
+mod diskless;
 mod server;
 
 use std::fs::File;

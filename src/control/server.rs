@@ -12,7 +12,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::{Event, SocketPath, receive, send, watching};
+use super::{Event, SocketPath, diskless, receive, send, watching};
 use crate::home::{Home, Lock};
 use crate::pipe::Pipes;
 use crate::pipe::write_message;
@@ -23,7 +23,8 @@ const MAX_CONNECTIONS: usize = 64;
 
 /// Listens until dropped, which also abandons the requests in progress.
 pub(crate) struct Server {
-    socket: SocketPath,
+    /// `None` if the socket has no file.
+    socket: Option<SocketPath>,
     unmounts: mpsc::Receiver<UnmountRequest>,
     _accepting: Task<()>,
 }
@@ -48,8 +49,14 @@ impl Server {
             fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
             std::io::Result::Ok((socket, listener))
         };
-        let (socket, listener) =
-            bind().with_context(|| format!("cannot make the control socket in {}", home.path().display()))?;
+        let (socket, listener) = match bind() {
+            Ok((socket, listener)) => (Some(socket), listener),
+            Err(error) => {
+                let failed =
+                    || format!("cannot make the control socket in {}: {error}", home.path().display());
+                (None, diskless::bind(home).with_context(failed)?)
+            }
+        };
         let (sender, unmounts) = mpsc::channel(1);
         Ok(Self { socket, unmounts, _accepting: Task::spawn(accept(listener, service, sender)) })
     }
@@ -61,7 +68,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.socket.path);
+        if let Some(socket) = &self.socket {
+            let _ = fs::remove_file(&socket.path);
+        }
     }
 }
 

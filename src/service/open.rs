@@ -51,6 +51,9 @@ impl Opening {
 
     /// Opens the drive on the hosts that the config names. With `create`, a new home is given a drive.
     pub(crate) async fn open_own(&self, access: Access, create: bool) -> Result<Service> {
+        if access == Access::Write {
+            self.home.require_writable()?;
+        }
         self.open(&self.config.drive_hosts(), access, create).await
     }
 

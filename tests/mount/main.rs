@@ -17,6 +17,7 @@ mod posix;
 mod programs;
 mod releases;
 mod remote;
+mod rescue;
 mod sealing;
 mod takeover;
 mod unmounting;

@@ -13,7 +13,7 @@ use crate::xattrs::TOOLS;
 /// Prints each difference in content, kind, mode, owner, time, link, ACL or xattr.
 const DIFFERENCES: &str = "differences() { rsync -naHAXci --modify-window=-1 --delete \"$@\"; }\n";
 
-fn unpacked() -> Home {
+pub(crate) fn unpacked() -> Home {
     let (home, archive) =
         (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mount/fixtures/home-0.1.0.tar.xz"));
     sh(

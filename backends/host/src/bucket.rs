@@ -1,5 +1,8 @@
 //! A folder in an S3-compatible store. It uses only plain PUT, GET with a bounded range, HEAD, DELETE and
 //! LIST, and every call has a deadline.
+//!
+//! A "404" fails with [`Cause::NotFound`], and all else with [`Cause::Unreachable`]. A missing bucket and a
+//! proxy say "404" too, so that alone does not show that an object is lost.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -28,6 +31,12 @@ pub struct Bucket {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BucketError(String);
+
+/// An object in a listing.
+pub(crate) struct Listed {
+    pub(crate) name: String,
+    pub(crate) len: u64,
+}
 
 impl Bucket {
     /// The bucket at `s3://BUCKET/PREFIX`, with settings from the `AWS_*` variables. Nothing is sent yet.
@@ -99,7 +108,17 @@ impl Bucket {
     }
 
     pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<(), Fault> {
-        self.within(TRANSFER_TIME, self.objects.put(&self.path(name), bytes.into())).await.map(drop)
+        let stored = self.within(TRANSFER_TIME, self.objects.put(&self.path(name), bytes.into())).await;
+        // Here a "404" can only be about the bucket.
+        stored.map(drop).map_err(|fault| Fault::new(Cause::Unreachable, fault.detail))
+    }
+
+    pub(crate) async fn has(&self, name: &str) -> Result<bool, Fault> {
+        match self.within(READ_TIME, self.objects.head(&self.path(name))).await {
+            Ok(_) => Ok(true),
+            Err(fault) if fault.cause == Cause::NotFound => Ok(false),
+            Err(fault) => Err(fault),
+        }
     }
 
     pub(crate) async fn get(&self, name: &str) -> Result<Bytes, Fault> {
@@ -136,17 +155,18 @@ impl Bucket {
         self.within(READ_TIME, delete).await
     }
 
-    /// The names in the folder.
-    pub(crate) fn list(&self) -> impl Stream<Item = Result<String, Fault>> {
+    /// The objects in the folder.
+    pub(crate) fn list(&self) -> impl Stream<Item = Result<Listed, Fault>> {
         self.objects.list(Some(&self.prefix)).map(|found| {
-            let path = found.map_err(|error| self.failed(error))?.location;
-            Ok(path
-                .as_ref()
-                .strip_prefix(self.prefix.as_ref())
-                .unwrap_or_default()
-                .trim_start_matches('/')
-                .into())
+            let object = found.map_err(|error| self.failed(error))?;
+            let name = object.location.as_ref().strip_prefix(self.prefix.as_ref()).unwrap_or_default();
+            Ok(Listed { name: name.trim_start_matches('/').into(), len: object.size })
         })
+    }
+
+    /// An object's whole name within the bucket.
+    pub(crate) fn key_of(&self, name: &str) -> String {
+        self.path(name).into()
     }
 
     fn path(&self, name: &str) -> Path {
@@ -158,17 +178,17 @@ impl Bucket {
         limit: Duration,
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T, Fault> {
-        // An outage must not look like damage, which a renter would repair or report as lost.
-        let outage = |fault| Fault { cause: Cause::Busy, ..fault };
         match tokio::time::timeout(limit, call).await {
-            Ok(Err(missing @ object_store::Error::NotFound { .. })) => Err(self.failed(missing)),
-            Ok(done) => done.map_err(|error| outage(self.failed(error))),
-            Err(_) => Err(outage(self.failed(format!("it did not answer in {limit:?}")))),
+            Ok(Err(missing @ object_store::Error::NotFound { .. })) => {
+                Err(Fault { cause: Cause::NotFound, ..self.failed(missing) })
+            }
+            Ok(done) => done.map_err(|error| self.failed(error)),
+            Err(_) => Err(self.failed(format!("it did not answer in {limit:?}"))),
         }
     }
 
     fn failed(&self, why: impl std::fmt::Display) -> Fault {
-        Fault::new(Cause::Storage, format!("the store {} failed: {why}", self.url))
+        Fault::new(Cause::Unreachable, format!("the store {} failed: {why}", self.url))
     }
 }
 
@@ -212,13 +232,13 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_store_that_is_too_slow_counts_as_busy() {
+    async fn a_store_that_is_too_slow_counts_as_unreachable() {
         let (wait_get_per_call, wait_put_per_call) = (Duration::from_secs(21), Duration::from_secs(181));
         let slow = ThrottleConfig { wait_get_per_call, wait_put_per_call, ..ThrottleConfig::default() };
         let bucket = Bucket::simulated("s3://slow", Arc::new(ThrottledStore::new(InMemory::new(), slow)));
         let (read, written) = (bucket.get_range("a", 0..1).await, bucket.put("a", Bytes::new()).await);
         for (fault, words) in [(read.unwrap_err(), "in 20s"), (written.unwrap_err(), "in 180s")] {
-            assert!(fault.cause == Cause::Busy && fault.detail.contains(words), "{fault}");
+            assert!(fault.cause == Cause::Unreachable && fault.detail.contains(words), "{fault}");
         }
     }
 }

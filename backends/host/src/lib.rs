@@ -7,14 +7,18 @@ pub mod disk;
 pub mod net;
 
 mod bucket;
+mod failure;
 mod local;
 mod locks;
+mod mend;
 mod store;
 mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
-pub use store::{OpenError, SealPlan, SetAside};
+pub use store::{
+    OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address, holds_host, rescue,
+};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 

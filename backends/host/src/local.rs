@@ -14,6 +14,7 @@ use sectorfs_mdm::{
 use tokio::task::JoinSet;
 
 use crate::disk::Disk;
+use crate::failure::fault;
 use crate::locks::{Lock, Locks};
 use crate::store::{self, OpenError, SealPlan, SetAside, Store, Tier};
 use crate::vault::Vault;
@@ -71,7 +72,7 @@ struct Inner {
 impl Inner {
     fn new(store: Store, options: Options) -> Self {
         let (key, locks) = (SecretKey::from_seed(store.key_seed()), Locks::default());
-        let vault = Vault::new(store.disk().clone(), key.clone());
+        let vault = Vault::new(store.disk().clone(), store.aside().clone(), key.clone());
         Self { store: Arc::new(store), tier: None, background: JoinSet::new(), key, locks, vault, options }
     }
 }
@@ -114,8 +115,26 @@ impl LocalHost {
     }
 
     /// What it holds and cannot account for, as after a backup was restored. It never deletes that by itself.
+    /// Objects are counted once the bucket has been listed, which begins at the start.
     pub fn set_aside(&self) -> SetAside {
-        self.0.store.set_aside()
+        self.0.store.aside().total()
+    }
+
+    /// Like [`Self::set_aside`], but lists the bucket first.
+    pub async fn count_set_aside(&self) -> Result<SetAside, Fault> {
+        if let Some(tier) = &self.0.tier {
+            tier.sweep().await?;
+        }
+        Ok(self.set_aside())
+    }
+
+    /// Deletes all that is set aside, for good. It may be the only copy of something, so only a person
+    /// should decide this.
+    pub async fn discard_set_aside(&self) -> Result<(), Fault> {
+        if let Some(tier) = &self.0.tier {
+            tier.discard_objects().await?;
+        }
+        blocking(|| self.0.store.discard_files()).map_err(|error| fault(&error))
     }
 
     /// Whether anyone but `renter` has a contract here.

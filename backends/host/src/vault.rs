@@ -1,4 +1,5 @@
 //! The MutableData that a host keeps: one file an object, replaced whole before a change is answered.
+//! The file holds the object twice.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -16,10 +17,12 @@ use sectorfs_mdm::{Cause, Fault, Hash, PublicKey, SecretKey};
 use tokio::time::Instant;
 
 use crate::blocking;
-use crate::disk::Disk;
-use crate::store::fault;
+use crate::disk::{Disk, cannot_write};
+use crate::failure::fault;
+use crate::mend::{self, Recovered};
+use crate::store::Aside;
 
-const FOLDER: &str = "mdata";
+pub(crate) const FOLDER: &str = "mdata";
 const VERSION: u64 = 1;
 const MAX_OBJECTS: usize = 65_536;
 /// How many of an object's latest mutations are known again when they are retried. Older ones are
@@ -39,6 +42,9 @@ type Index = BTreeMap<ObjectId, (PublicKey, Hash)>;
 
 pub(crate) struct Vault {
     disk: Arc<dyn Disk>,
+    aside: Arc<Aside>,
+    /// Whether the folder has been synced since the start, and since the last write that failed.
+    is_synced: Mutex<bool>,
     key: SecretKey,
     /// Held while an object's file is read or replaced.
     stripes: [tokio::sync::Mutex<()>; STRIPES],
@@ -51,16 +57,22 @@ pub(crate) struct Vault {
     reserved: Mutex<HashMap<(ObjectId, Bytes), (PublicKey, Instant)>>,
 }
 
+fn file_name(id: ObjectId) -> String {
+    format!("{FOLDER}/{id}")
+}
+
 fn refused(error: Error) -> Result<Answer, Fault> {
     Ok(Answer::Refused { error })
 }
 
 impl Vault {
-    pub(crate) fn new(disk: Arc<dyn Disk>, key: SecretKey) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, aside: Arc<Aside>, key: SecretKey) -> Self {
         let (stripes, cache) =
             (std::array::from_fn(|_| Default::default()), Mutex::new(LruCache::new(CACHED)));
         Self {
             disk,
+            aside,
+            is_synced: Mutex::new(false),
             key,
             stripes,
             cache,
@@ -171,6 +183,7 @@ impl Vault {
             Err(damage)
                 if damage.cause == Cause::Storage && sponsored == Some(true) && self.is_damaged(id) =>
             {
+                self.aside.keep_copy_of(&file_name(id)).map_err(|error| fault(&error))?;
                 None
             }
             loaded => loaded?,
@@ -202,29 +215,56 @@ impl Vault {
         if let Some(record) = self.cache.lock().get(&id) {
             return Ok(Some(record.clone()));
         }
-        let record = blocking(|| self.read(id)).map_err(|error| fault(&error))?.map(Arc::new);
-        Ok(record.inspect(|record| drop(self.cache.lock().put(id, record.clone()))))
+        let Some(found) = blocking(|| self.read(id)).map_err(|error| fault(&error))? else { return Ok(None) };
+        blocking(|| self.sync_folder()).map_err(|error| fault(&error))?;
+        if !found.is_whole
+            && let Err(fault) = blocking(|| self.save(found.value.clone()))
+        {
+            tracing::debug!("the object {id} has only one sound copy for now: {fault}");
+        }
+        let record = Arc::new(found.value);
+        self.cache.lock().put(id, record.clone());
+        Ok(Some(record))
+    }
+
+    /// A killed process or a failed write may have renamed a file without making that durable. No renter may
+    /// be shown a state that a power cut would take back.
+    fn sync_folder(&self) -> io::Result<()> {
+        let mut is_synced = self.is_synced.lock();
+        if !*is_synced {
+            match self.disk.sync_folder(FOLDER) {
+                Err(error) if !cannot_write(&error) => return Err(error),
+                _ => *is_synced = true,
+            }
+        }
+        Ok(())
     }
 
     fn is_damaged(&self, id: ObjectId) -> bool {
         self.read(id).is_err_and(|error| error.kind() == io::ErrorKind::InvalidData)
     }
 
-    fn read(&self, id: ObjectId) -> io::Result<Option<Record>> {
-        let Some(file) = self.disk.read_whole(&format!("{FOLDER}/{id}"))? else { return Ok(None) };
+    fn read(&self, id: ObjectId) -> io::Result<Option<Recovered<Record>>> {
+        let Some(file) = self.disk.read_whole(&file_name(id))? else { return Ok(None) };
         let damaged = || {
             let detail = format!("the object {id} is damaged; its owner's `sectorfs repair` replaces it");
             io::Error::new(io::ErrorKind::InvalidData, detail)
         };
-        let (version, body) = file
-            .split_last_chunk()
-            .filter(|(rest, sum)| Hash::of(&[rest]).0 == **sum)
-            .and_then(|(rest, _)| rest.split_first_chunk())
-            .ok_or_else(damaged)?;
-        match u64::from_le_bytes(*version) {
-            VERSION => Record::from_bytes(body.to_vec()).map(Some).map_err(|_| damaged()),
+        let checked = |copy: &[u8]| {
+            let (content, sum) = copy.split_last_chunk()?;
+            let (version, body) = content.split_first_chunk()?;
+            (Hash::of(&[content]).0 == *sum).then(|| (u64::from_le_bytes(*version), body.to_vec()))
+        };
+        let Recovered { value: (version, body), is_whole } =
+            mend::from_either_copy(&file, checked).ok_or_else(damaged)?;
+        match version {
+            VERSION => {
+                let value = Record::from_bytes(body).map_err(|_| damaged())?;
+                Ok(Some(Recovered { value, is_whole }))
+            }
             other => {
-                Err(io::Error::other(format!("the object {id} has format version {other}; upgrade sectorfs")))
+                let detail = format!("the object {id} has format version {other}; upgrade sectorfs");
+                Err(io::Error::new(io::ErrorKind::Unsupported, detail))
             }
         }
     }
@@ -237,12 +277,13 @@ impl Vault {
         file.extend(Hash::of(&[&file]).0);
         // After a failure the file may be either state, so only the file may answer.
         self.cache.lock().pop(&id);
-        let name = format!("{FOLDER}/{id}");
-        let stored = self
-            .disk
-            .stage(&name, &file)
-            .and_then(|()| self.disk.publish(&name).inspect_err(|_| *self.index.lock() = None));
-        stored.map_err(|error| fault(&error))?;
+        let name = file_name(id);
+        self.disk.stage(&name, &mend::twice(&file)).map_err(|error| fault(&error))?;
+        if let Err(error) = self.disk.publish(&name) {
+            *self.index.lock() = None;
+            *self.is_synced.lock() = false;
+            return Err(fault(&error));
+        }
         self.cache.lock().put(id, Arc::new(record));
         if let Some(index) = &mut *self.index.lock() {
             index.insert(id, (owner, digest));
@@ -250,7 +291,8 @@ impl Vault {
         Ok(())
     }
 
-    /// The first use also makes the folder. An object that cannot be read is left out.
+    /// The first use also makes the folder. A damaged object is left out, but one that is only out of reach
+    /// is an error: the list is kept, and would go on lacking it.
     fn with_index<T>(&self, look: impl FnOnce(&Index) -> T) -> Result<T, Fault> {
         blocking(|| {
             let mut index = self.index.lock();
@@ -261,10 +303,13 @@ impl Vault {
             let names = self.disk.list(FOLDER).map_err(|error| fault(&error))?;
             for id in names.iter().filter_map(|name| name.parse().ok()) {
                 match self.read(id) {
-                    Ok(record) => found.extend(
-                        record.map(|(object, _)| (id, (object.shell().owner(), object.manifest().digest()))),
-                    ),
-                    Err(error) => tracing::warn!("{error}"),
+                    Ok(None) => {}
+                    Ok(Some(Recovered { value: (object, _), .. })) => {
+                        found.insert(id, (object.shell().owner(), object.manifest().digest()));
+                    }
+                    Err(error) if fault(&error).cause == Cause::Storage => tracing::warn!("{error}"),
+                    Err(error) if error.kind() == io::ErrorKind::Unsupported => tracing::warn!("{error}"),
+                    Err(error) => return Err(fault(&error)),
                 }
             }
             Ok(look(index.insert(found)))
@@ -312,10 +357,15 @@ mod tests {
     use super::*;
     use crate::disk::SimulatedDisk;
 
+    fn new_vault(key: SecretKey) -> Vault {
+        let disk = Arc::new(SimulatedDisk::new(0));
+        Vault::new(disk.clone(), Arc::new(Aside::open(disk).unwrap()), key)
+    }
+
     #[test]
     fn five_mutations_are_in_flight_and_one_a_key() {
         let key = SecretKey::from_seed(&[1; 32]);
-        let vault = Vault::new(Arc::new(SimulatedDisk::new(0)), key.clone());
+        let vault = new_vault(key.clone());
         let start = |tag, name: &'static str| {
             let batch = [(name.into(), EntryAction::insert(None, Bytes::new()))].into();
             let id = ObjectId { name: Hash::default(), tag };
@@ -336,7 +386,7 @@ mod tests {
     fn objects_and_reservations_are_counted() {
         let key = SecretKey::from_seed(&[1; 32]);
         let object = MutableData::new(&key, Hash::default(), 0, key.public());
-        let vault = Vault::new(Arc::new(SimulatedDisk::new(0)), key);
+        let vault = new_vault(key);
         let copy = |object: &MutableData| vault.refresh(object.manifest().clone(), &[], Some(true));
         let (id, owner) = (object.shell().id(), vault.key.public());
         let others = (1..MAX_OBJECTS as u64).map(|tag| (ObjectId { tag, ..id }, (owner, Hash::default())));

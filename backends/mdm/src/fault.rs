@@ -38,9 +38,9 @@ pub enum Cause {
     Full,
     /// The host's storage failed or is damaged.
     Storage,
-    /// The host has too much to do, the contract stayed locked, or the host cannot reach its object store.
+    /// The host has too much to do, or the contract stayed locked.
     Busy,
-    /// The host cannot be reached. A pre-signed program may have committed all the same.
+    /// The host, its disk or its object store cannot be reached. A pre-signed program may have committed all the same.
     Unreachable,
     /// The host's answer fails a proof or a signature.
     Dishonest,

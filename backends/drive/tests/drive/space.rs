@@ -145,7 +145,8 @@ async fn small_work_stays_small() {
         drive.sync().await.unwrap();
     }
     let traffic = world.sites[0].disk.take_traffic();
-    assert!(traffic.written < 10 * (8 << 10) && traffic.read < 10 * (32 << 10), "{traffic:?}");
+    // Each commit goes to the journal, and unsynced to its copy.
+    assert!(traffic.written < 20 * (8 << 10) && traffic.read < 10 * (32 << 10), "{traffic:?}");
     assert_eq!(traffic.syncs, 10);
 }
 

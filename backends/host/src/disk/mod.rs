@@ -59,6 +59,12 @@ pub(crate) fn refuses_writes(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
+/// Whether a write or a sync failed only because the disk takes none. Filesystems that are always read-only
+/// have no `fsync`, and call the request invalid.
+pub(crate) fn cannot_write(error: &io::Error) -> bool {
+    refuses_writes(error) || is_full(error) || error.kind() == io::ErrorKind::InvalidInput
+}
+
 impl dyn Disk {
     /// A whole file, or `None` if there is none of that name.
     pub fn read_whole(&self, name: &str) -> io::Result<Option<Vec<u8>>> {

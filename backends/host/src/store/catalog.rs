@@ -9,6 +9,7 @@ use sectorfs_mdm::machine::{Contract, Patch};
 use sectorfs_mdm::merkle::{RootTree, zero_sector};
 use sectorfs_mdm::{ContractId, SECTOR, SectorRoot, SignedRevision, encode_enum, encode_struct};
 
+use super::history::History;
 use super::patches::Patches;
 use super::slots::Slot;
 
@@ -60,6 +61,7 @@ pub(super) struct Catalog {
     /// How many sectors' images start from each slot.
     slot_users: HashMap<Slot, u32>,
     pub(super) patched: BTreeSet<SectorRoot>,
+    pub(super) history: History,
 }
 
 /// A record or an index names a sector that is not there.
@@ -74,8 +76,22 @@ impl Catalog {
         self.slot_users.get(&slot).copied().unwrap_or(0)
     }
 
-    pub(super) fn highest_slot(&self) -> Option<Slot> {
-        self.slot_users.keys().copied().filter(|slot| !slot.is_sealed()).max()
+    /// The slots in use that are files or objects.
+    pub(super) fn plain_slots(&self) -> impl Iterator<Item = Slot> {
+        self.slot_users.keys().copied().filter(|slot| !slot.is_sealed())
+    }
+
+    /// Leaves only the slots in use in the history.
+    pub(super) fn forget_freed_slots(&mut self) {
+        let mut history = History::default();
+        self.plain_slots().for_each(|slot| history.insert(slot));
+        self.history = history;
+    }
+
+    /// Whether the contract is here, at this revision's number or a later one.
+    pub(super) fn has_reached(&self, signed: &SignedRevision) -> bool {
+        let held = self.contracts.get(&signed.revision.id);
+        held.is_some_and(|contract| contract.signed.revision.number >= signed.revision.number)
     }
 
     /// The contracts' sizes together.
@@ -135,6 +151,7 @@ impl Catalog {
     pub(super) fn set_image(&mut self, root: SectorRoot, image: Image) -> Option<Slot> {
         if let Some(slot) = image.slot {
             *self.slot_users.entry(slot).or_default() += 1;
+            self.history.insert(slot);
         }
         match image.patches.is_empty() {
             true => self.patched.remove(&root),

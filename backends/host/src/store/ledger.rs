@@ -58,7 +58,7 @@ impl Entries {
 }
 
 impl Ledger {
-    /// An earlier run may have uploaded any of `files`.
+    /// An earlier run may have uploaded any of `files`. Those that are set aside are not among them.
     pub(super) fn new(files: &[Slot]) -> Self {
         let files = files.iter().map(|&slot| (slot, Entry::new(Stage::Frozen))).collect();
         Self(Mutex::new(Entries { files, ..Entries::default() }))

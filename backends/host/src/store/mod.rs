@@ -1,15 +1,25 @@
 //! The host's durable state: an index, a journal of the commits since, and a file for each sector.
 //!
 //! Sector files change only at a checkpoint, and then only in bytes that the journal also holds. So
-//! recovery reads the index and the journal, and needs no free space.
+//! recovery reads the index and the journal, and needs no free space. Both are kept twice.
+//!
+//! Stored bytes go only when a durable commit has dropped them. Whatever else is unused is set aside.
 
 mod aside;
 mod catalog;
+mod checkpoint;
 mod commit;
+mod copies;
+mod envelope;
+mod frame;
+mod history;
 mod index;
 mod journal;
 mod ledger;
+mod open;
 mod patches;
+mod recover;
+mod rescue;
 mod reserve;
 mod sealed;
 mod slots;
@@ -24,21 +34,21 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use sectorfs_mdm::machine::{Contract, Reading, Source};
 use sectorfs_mdm::merkle::SectorTree;
-use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SectorRoot};
+use sectorfs_mdm::{Cause, ContractId, Fault, PublicKey, SectorRoot};
 
-use self::aside::Aside;
+pub(crate) use self::aside::Aside;
 pub use self::aside::SetAside;
-use self::catalog::{Catalog, Image, Inconsistent};
-use self::commit::Writer;
-use self::index::Index;
-use self::journal::{Journal, Salt};
-use self::ledger::Ledger;
+use self::catalog::{Catalog, Image};
+use self::checkpoint::Writer;
+pub use self::open::holds_host;
+pub use self::rescue::{Rescue, RescueError, RescuedContract, bucket_address, rescue};
 use self::reserve::Reserve;
 pub use self::sealed::SealPlan;
 pub(crate) use self::sealed::answer as answer_snap;
 use self::slots::{DATA_START, IMAGE_SIZE, Slots, tree_of_bytes, tree_of_hashes};
 pub(crate) use self::tier::Tier;
-use crate::disk::{Disk, is_full};
+use crate::disk::Disk;
+use crate::failure::fault;
 
 /// What a bucket is said to have room for, since none tells.
 const BUCKET_SIZE: u64 = 1 << 50;
@@ -52,8 +62,11 @@ pub enum OpenError {
     /// The disk failed.
     #[error(transparent)]
     Io(#[from] io::Error),
-    /// The named file is missing or fails its checksum.
-    #[error("its file `{0}` is damaged or missing; restore the folder from a backup")]
+    /// The named file is missing or fails its checksum, and so does its copy.
+    #[error(
+        "its file `{0}` is damaged or missing, and there is no sound copy; run `sectorfs host rescue`, with \
+         `--dir` unless this is the embedded host. Do not copy a backup over the folder"
+    )]
     Damaged(&'static str),
     /// A later release wrote it.
     #[error("it has host format version {0}, which this sectorfs does not know; upgrade sectorfs")]
@@ -61,7 +74,7 @@ pub enum OpenError {
     /// Its sectors are in the named bucket, and it was opened with another or with none.
     #[error("it keeps its sectors in {0}; pass `--store {0}`")]
     Elsewhere(String),
-    /// A bucket that is new to this host did not take a trial object.
+    /// The bucket is another one of the same name, or is new to this host and did not take a trial object.
     #[error("{0}; check the bucket's name and the AWS_* variables")]
     Bucket(String),
 }
@@ -77,76 +90,22 @@ pub(crate) struct Store {
     slots: Slots,
     trees: Mutex<LruCache<SectorRoot, Arc<SectorTree>>>,
     reserve: Reserve,
-    aside: Aside,
+    aside: Arc<Aside>,
 }
 
-/// A refusal that is not the disk's travels inside the error.
-pub(crate) fn fault(error: &io::Error) -> Fault {
-    match error.get_ref().and_then(|inner| inner.downcast_ref::<Fault>()) {
-        Some(refusal) => refusal.clone(),
-        None if is_full(error) => Fault::new(Cause::Full, "the host's disk is full"),
-        None => Fault::new(Cause::Storage, format!("the host's disk failed: {error}")),
-    }
+/// A whole file, or `None` if there is none. An error names the file, since moving it away may help.
+fn read_named(disk: &(dyn Disk + 'static), name: &str) -> io::Result<Option<Vec<u8>>> {
+    disk.read_whole(name)
+        .map_err(|error| io::Error::new(error.kind(), format!("cannot read `{name}`: {error}")))
 }
 
 impl Store {
-    /// `entropy` must be secret and new each time. It gives a new host its key, and salts the journal.
-    pub(crate) fn open(
-        disk: Arc<dyn Disk>,
-        entropy: [u8; 32],
-        capacity: u64,
-        bucket: Option<&str>,
-    ) -> Result<Self, OpenError> {
-        let recorded = tier::recorded_bucket(&*disk)?;
-        if let Some(recorded) = recorded.as_deref().filter(|&recorded| Some(recorded) != bucket) {
-            return Err(OpenError::Elsewhere(recorded.into()));
-        }
-        let (mut slots, files) = Slots::open(disk.clone())?;
-        let (index, index_len) = match Index::read(&*disk)? {
-            Some(found) => found,
-            None if files.is_empty() && recorded.is_none() && !Journal::was_used(&*disk)? => {
-                format(&disk, entropy)?
-            }
-            None => return Err(OpenError::Damaged(index::NAME)),
-        };
-        // A killed process may have renamed the index without making that durable.
-        disk.sync_folder("")?;
-        let (journal, records) = Journal::open(&*disk, index.salt)?;
-        let mut catalog = Catalog::default();
-        for (signed, sectors) in index.contracts {
-            catalog.restore(signed, &sectors).map_err(|Inconsistent| OpenError::Damaged(index::NAME))?;
-        }
-        for record in records {
-            catalog.apply(record).map_err(|Inconsistent| OpenError::Damaged(journal::NAME))?;
-        }
-        files.iter().copied().chain(catalog.highest_slot()).for_each(|slot| slots.skip_past(slot));
-        if bucket.is_some() {
-            slots.skip_at_random(&entropy);
-            slots.ledger = Some(Ledger::new(&files));
-        }
-        let aside = Aside::default();
-        for slot in files.into_iter().filter(|&slot| catalog.users_of(slot) == 0) {
-            aside.note_file(&*disk, slot.name())?;
-        }
-        Ok(Self {
-            key_seed: index.key_seed,
-            capacity,
-            catalog: RwLock::new(catalog),
-            writer: Mutex::new(Writer::new(journal, index_len, entropy)),
-            slots,
-            trees: Mutex::new(LruCache::new(CACHED_TREES)),
-            reserve: Reserve::open(disk.clone()),
-            aside,
-            disk,
-        })
-    }
-
     pub(crate) fn disk(&self) -> &Arc<dyn Disk> {
         &self.disk
     }
 
-    pub(crate) fn set_aside(&self) -> SetAside {
-        self.aside.total()
+    pub(crate) fn aside(&self) -> &Arc<Aside> {
+        &self.aside
     }
 
     pub(crate) fn key_seed(&self) -> &[u8; 32] {
@@ -255,14 +214,4 @@ fn find(catalog: &Catalog, id: ContractId) -> Result<&Contract, Fault> {
         .contracts
         .get(&id)
         .ok_or_else(|| Fault::new(Cause::NotFound, format!("the host has no contract {id}")))
-}
-
-/// The index is written last, so a crash before that leaves a folder that is still new.
-fn format(disk: &Arc<dyn Disk>, entropy: [u8; 32]) -> io::Result<(Index, u64)> {
-    let (key_seed, salt) = (Hash::of(&[b"key", &entropy]).0, commit::salt(&entropy, Salt::default(), 0));
-    Journal::create(&**disk, salt)?;
-    let index = Index { key_seed, salt, contracts: Vec::new() };
-    let len = index.stage(&**disk)?;
-    disk.publish(index::NAME)?;
-    Ok((index, len))
 }

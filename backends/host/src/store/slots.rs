@@ -1,6 +1,9 @@
 //! The sector files. Each slot is one sparse file: the sector's page hashes, then its bytes. A page of
 //! zeros has zeros for a hash, so neither takes any disk.
+//!
+//! A new file is a *draft*, `SLOT.new`, until the commit or the checkpoint that names it is durable.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -31,6 +34,9 @@ const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// Marks the slots that are in a replica.
 const SEALED: u64 = 1 << 63;
+/// No host counts this far, so a file with such a name is a stray one that new slots need not stay above.
+const OUT_OF_REACH: u64 = 1 << 62;
+const DRAFT: &str = ".new";
 
 /// Names a sector file, or a piece of a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -39,6 +45,14 @@ pub(super) struct Slot(u64);
 impl Slot {
     pub(super) fn in_replica(number: u64, piece: usize) -> Self {
         Self(SEALED | number << 2 | piece as u64)
+    }
+
+    pub(super) fn from_number(number: u64) -> Self {
+        Self(number)
+    }
+
+    pub(super) fn number(self) -> u64 {
+        self.0
     }
 
     pub(super) fn is_sealed(self) -> bool {
@@ -60,6 +74,10 @@ impl Slot {
     pub(super) fn name(self) -> String {
         format!("{FOLDER}/{}", self.label())
     }
+
+    pub(super) fn draft_name(self) -> String {
+        self.name() + DRAFT
+    }
 }
 
 impl Encoding for Slot {
@@ -72,8 +90,21 @@ impl Encoding for Slot {
     }
 }
 
+/// The slots that a start finds on the disk.
+pub(super) struct Found {
+    pub(super) files: BTreeSet<Slot>,
+    pub(super) drafts: BTreeSet<Slot>,
+}
+
+impl Found {
+    pub(super) fn all(&self) -> impl Iterator<Item = Slot> {
+        self.files.union(&self.drafts).copied()
+    }
+}
+
 pub(super) struct Slots {
     disk: Arc<dyn Disk>,
+    first_of_run: u64,
     next: AtomicU64,
     open: Mutex<LruCache<Slot, Arc<dyn File>>>,
     /// Kept only beside a bucket.
@@ -82,24 +113,40 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    /// Also returns the slots that have a file.
-    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Vec<Slot>), OpenError> {
+    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Found), OpenError> {
         let names = disk.list(FOLDER)?;
-        let found = names.iter().filter_map(|name| Slot::from_label(name)).collect();
+        let found = Found {
+            files: names.iter().filter_map(|name| Slot::from_label(name)).collect(),
+            drafts: names.iter().filter_map(|name| Slot::from_label(name.strip_suffix(DRAFT)?)).collect(),
+        };
         let (open, shelf) = (Mutex::new(LruCache::new(OPEN_FILES)), Shelf::open(disk.clone())?);
-        Ok((Self { disk, next: AtomicU64::new(0), open, ledger: None, shelf }, found))
+        Ok((Self { disk, first_of_run: 0, next: AtomicU64::new(0), open, ledger: None, shelf }, found))
+    }
+
+    /// Starts this run's slots a random way above those `known`. That keeps them away from the slots of runs
+    /// that the index does not know, whose objects may be in the bucket or whose files may be copied back.
+    pub(super) fn start_above(&mut self, known: impl Iterator<Item = Slot>, entropy: &[u8; 32]) {
+        let highest = known.map(Slot::number).filter(|&number| number < OUT_OF_REACH).max();
+        let digest = Hash::of(&[b"slots", entropy]).0;
+        let gap = u64::from_le_bytes(std::array::from_fn(|i| digest[i])) >> 24;
+        self.first_of_run = highest.map_or(0, |number| number + 1) + gap;
+        self.next = AtomicU64::new(self.first_of_run);
     }
 
     /// Keeps new slots above `slot`.
     pub(super) fn skip_past(&self, slot: Slot) {
-        self.next.fetch_max(slot.0.saturating_add(1), Ordering::Relaxed);
+        if slot.0 < OUT_OF_REACH {
+            self.next.fetch_max(slot.0 + 1, Ordering::Relaxed);
+        }
     }
 
-    /// Keeps new slots away from those that earlier runs used and freed. A request of theirs to store or
-    /// delete one may still be on its way to the bucket.
-    pub(super) fn skip_at_random(&self, entropy: &[u8; 32]) {
-        let digest = Hash::of(&[b"slots", entropy]).0;
-        self.next.fetch_add(u64::from_le_bytes(std::array::from_fn(|i| digest[i])) >> 22, Ordering::Relaxed);
+    /// A slot that has never been used.
+    pub(super) fn take_number(&self) -> Slot {
+        Slot(self.next.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub(super) fn is_of_this_run(&self, slot: Slot) -> bool {
+        slot.0 >= self.first_of_run
     }
 
     /// Whether the file may be changed in place. If so, that counts as a write to it.
@@ -140,18 +187,27 @@ impl Slots {
         Ok(Patch { offset: 0, data: self.read(image, 0..len)?.into() })
     }
 
-    /// Writes a new file. The slot is pushed to `made` first, so that the caller can remove it on failure.
+    /// Writes a draft. The slot is pushed to `made` first, so that the caller can remove it on failure.
     pub(super) fn create(
         &self,
         patches: &[Patch],
         made: &mut Vec<Slot>,
     ) -> io::Result<(Slot, Arc<dyn File>)> {
-        let slot = Slot(self.next.fetch_add(1, Ordering::Relaxed));
+        let slot = self.take_number();
         made.push(slot);
         self.ledger.iter().for_each(|ledger| ledger.created(slot));
-        let file = self.disk.create(&slot.name())?;
+        let file = self.disk.create(&slot.draft_name())?;
         patches.iter().try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
         Ok((slot, file))
+    }
+
+    /// Gives drafts their lasting names. One that keeps its old name is read under that until the next start.
+    pub(super) fn confirm(&self, slots: impl IntoIterator<Item = Slot>) {
+        for slot in slots {
+            if let Err(error) = self.disk.rename(&slot.draft_name(), &slot.name()) {
+                tracing::debug!("cannot rename {}: {error}", slot.draft_name());
+            }
+        }
     }
 
     /// Writes an image's patches into its own file. Readers lay the same patches on top, so they
@@ -191,7 +247,7 @@ impl Slots {
     /// A file that cannot be removed now is dealt with at the next start.
     pub(super) fn unlink(&self, slot: Slot) {
         self.open.lock().pop(&slot);
-        if let Err(error) = self.disk.remove(&slot.name()) {
+        if let Err(error) = under_either_name(slot, |name| self.disk.remove(name)) {
             tracing::debug!("cannot remove {}: {error}", slot.name());
         }
     }
@@ -200,9 +256,16 @@ impl Slots {
         if let Some(file) = self.open.lock().get(&slot) {
             return Ok(file.clone());
         }
-        let file = self.disk.open(&slot.name())?;
+        let file = under_either_name(slot, |name| self.disk.open(name))?;
         self.open.lock().put(slot, file.clone());
         Ok(file)
+    }
+}
+
+fn under_either_name<T>(slot: Slot, call: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
+    match call(&slot.name()) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => call(&slot.draft_name()),
+        done => done,
     }
 }
 

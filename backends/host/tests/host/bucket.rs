@@ -16,6 +16,7 @@ use sectorfs_host::disk::{Disk, SimulatedDisk};
 use sectorfs_host::{Bucket, LocalHost, OpenError, Options};
 use sectorfs_mdm::{Cause, Class, Hash, SECTOR};
 
+use crate::harm::{self, Held, grow};
 use crate::model::Model;
 use crate::support::*;
 
@@ -36,6 +37,10 @@ struct Weather {
     late: Vec<(Path, Option<PutPayload>)>,
     bytes_read: u64,
     puts: u64,
+    /// Every request is answered "404", as by a proxy or for a missing bucket.
+    is_missing: bool,
+    /// Whether only puts and deletes fail.
+    spares_reads: bool,
 }
 
 impl Flaky {
@@ -47,7 +52,11 @@ impl Flaky {
         tokio::time::sleep(Duration::from_millis(1)).await;
         let mut state = self.state.lock();
         state.draws += 1;
-        if state.odds == 0 || Rng::with_seed(state.draws).u32(..state.odds) != 0 {
+        if state.is_missing {
+            return Err(Error::NotFound { path: URL.into(), source: "no such bucket".into() });
+        }
+        let is_spared = state.spares_reads && change.is_none();
+        if is_spared || state.odds == 0 || Rng::with_seed(state.draws).u32(..state.odds) != 0 {
             return Ok(());
         }
         state.late.extend(change);
@@ -64,8 +73,19 @@ impl Flaky {
         }
     }
 
-    async fn names(&self) -> Vec<Path> {
+    async fn all_names(&self) -> Vec<Path> {
         self.objects.list(None).map_ok(|meta| meta.location).try_collect().await.unwrap()
+    }
+
+    /// The objects that are sectors.
+    async fn names(&self) -> Vec<Path> {
+        let mut names = self.all_names().await;
+        names.retain(|name| name.filename() != Some("mark"));
+        names
+    }
+
+    async fn mark(&self) -> Option<Path> {
+        self.all_names().await.into_iter().find(|name| name.filename() == Some("mark"))
     }
 
     async fn try_open(
@@ -205,7 +225,7 @@ async fn with_the_bucket_down_writes_stop_at_the_bound_and_nothing_is_lost() {
     assert_eq!(files(&disk), 4);
     bucket.fail_one_in(1);
     let fault = renter.read(0, 1).await.unwrap_err();
-    assert!(fault.cause == Cause::Busy && !fault.detail.contains("it is down"), "{fault}");
+    assert!(fault.cause == Cause::Unreachable && !fault.detail.contains("it is down"), "{fault}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -214,6 +234,7 @@ async fn a_late_delete_does_not_take_a_sector_that_was_stored_again() {
     let (host, mut renter) = bucket.open(&disk, 0).await;
     renter.run(append(0, 1)).await.unwrap();
     host.offload().await.unwrap();
+    bucket.state.lock().spares_reads = true;
     bucket.fail_one_in(1);
     renter.run([resize(0)]).await.unwrap();
     tokio::time::sleep(Duration::from_secs(2)).await;
@@ -317,6 +338,136 @@ async fn a_host_moves_to_a_bucket_that_works_and_then_needs_that_one() {
     bucket.objects.delete(&bucket.names().await[0]).await.unwrap();
     assert_eq!(cause(renter.read(0, 1).await), Cause::Storage);
     renter.read(SECTOR, 1).await.unwrap();
+}
+
+/// A stopped host whose three sectors are all in the bucket, and only there.
+async fn offloaded() -> (Flaky, SimulatedDisk, Held) {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (host, mut renter) = bucket.open(&disk, 0).await;
+    for _ in 0..3 {
+        grow(&mut renter).await;
+    }
+    host.offload().await.unwrap();
+    assert_eq!(files(&disk), 0);
+    (bucket, disk.backup(), Held::by(&renter).await)
+}
+
+#[tokio::test(start_paused = true)]
+async fn objects_that_a_restored_backup_does_not_know_stay_until_they_are_discarded() {
+    let (bucket, disk, _) = offloaded().await;
+    let backup = disk.backup();
+    let (host, mut renter) = bucket.open(&disk, 0).await;
+    renter.run(append(3, 3)).await.unwrap();
+    host.offload().await.unwrap();
+    drop((host, renter));
+    let before = bucket.names().await;
+
+    let (host, mut renter) = bucket.open(&backup, 0).await;
+    renter.run(append(3, 4)).await.unwrap();
+    host.offload().await.unwrap();
+    let after = bucket.names().await;
+    assert!(after.len() == 5 && before.iter().all(|name| after.contains(name)));
+    assert_eq!((host.set_aside().count, host.set_aside().bytes), (1, SECTOR + (32 << 10)));
+    host.discard_set_aside().await.unwrap();
+    assert_eq!((host.set_aside().count, bucket.names().await.len()), (0, 4));
+    assert_eq!(renter.read(3 * SECTOR, SECTOR).await.unwrap(), noise(4, SECTOR));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backup_of_a_running_host_shares_no_object_name_with_other_bytes() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (host, mut renter) = bucket.open(&disk, 4).await;
+    renter.run(append(0, 1)).await.unwrap();
+    let (backup, held) = (disk.backup(), Held::by(&renter).await);
+    renter.run([write(0, "later")]).await.unwrap();
+    host.flush().unwrap();
+    host.offload().await.unwrap();
+    drop((host, renter));
+
+    let (host, renter) = bucket.open(&backup, 0).await;
+    host.offload().await.unwrap();
+    assert!(Held::by(&renter).await == held);
+    assert_eq!(bucket.open(&disk, 0).await.1.read(0, 5).await.unwrap(), "later");
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_service_with_the_same_bucket_name_gets_no_sector() {
+    for is_of_first_release in [false, true] {
+        let (bucket, disk, held) = offloaded().await;
+        if is_of_first_release {
+            harm::as_first_release(&disk);
+            bucket.objects.delete(&bucket.mark().await.unwrap()).await.unwrap();
+        }
+        let other = Flaky::default();
+        let refusal = other.try_open(&disk, URL, 4).await.err().unwrap().to_string();
+        assert!(refusal.contains("neither this host's mark nor its sectors"), "{refusal}");
+
+        // If it is down at the start, the host runs, and finds out later.
+        other.fail_one_in(1);
+        let copy = disk.backup();
+        let (host, mut renter) = other.open(&copy, 4).await;
+        other.fail_one_in(0);
+        renter.run(append(3, 3)).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(100)).await;
+        assert_eq!(cause(host.offload().await), Cause::Unreachable);
+        assert_eq!(cause(renter.read(0, 1).await), Cause::Unreachable);
+        assert_eq!(other.all_names().await, []);
+
+        assert!(Held::by(&bucket.open(&disk, 4).await.1).await == held);
+        assert!(bucket.mark().await.is_some());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_mark_that_was_deleted_is_put_back() {
+    let (bucket, disk, _) = offloaded().await;
+    bucket.objects.delete(&bucket.mark().await.unwrap()).await.unwrap();
+    bucket.open(&disk, 0).await;
+    assert!(bucket.mark().await.is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_bucket_is_not_called_damaged() {
+    let (bucket, disk, held) = offloaded().await;
+    let (_, mut renter) = bucket.open(&disk, 4).await;
+    bucket.state.lock().is_missing = true;
+    let fault = renter.read(0, 1).await.unwrap_err();
+    assert!(fault.cause == Cause::Unreachable && fault.detail.contains("bucket is missing"), "{fault}");
+    assert_eq!(cause(renter.run([write(0, "cold")]).await), Cause::Unreachable);
+    drop(renter);
+    let (_, renter) = bucket.open(&disk, 4).await;
+    bucket.state.lock().is_missing = false;
+    assert!(Held::by(&renter).await == held);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flipped_bit_in_the_stores_address_costs_nothing_and_is_put_right() {
+    let (bucket, original, held) = offloaded().await;
+    for is_of_first_release in [false, true] {
+        if is_of_first_release {
+            harm::as_first_release(&original);
+        }
+        for offset in 0..=URL.len() {
+            let disk = original.backup();
+            harm::flip_bit(&disk, "store", offset);
+            assert!(Held::by(&bucket.open(&disk, 0).await.1).await == held, "at {offset}");
+            assert_eq!(harm::contents(&disk, "store").trim_ascii(), URL.as_bytes());
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rescue_finds_the_sectors_in_the_bucket() {
+    let (bucket, disk, held) = offloaded().await;
+    disk.remove("index").unwrap();
+    harm::remove_copies(&disk, ".index");
+    let rescue = async |objects: &Flaky| {
+        let bucket = Bucket::simulated(URL, Arc::new(objects.clone()));
+        sectorfs_host::rescue(Arc::new(disk.clone()), [9; 32], Some(bucket), &[]).await
+    };
+    assert!(rescue(&Flaky::default()).await.is_err());
+    assert!(rescue(&bucket).await.unwrap().rebuilt);
+    assert!(Held::by(&bucket.open(&disk, 0).await.1).await == held);
 }
 
 /// Settings are only parsed here. Nothing is sent.

@@ -2,11 +2,14 @@
 
 mod bucket;
 mod crashes;
+mod damage;
+mod harm;
 mod limits;
 mod model;
 mod network;
 mod programs;
 mod proofs;
+mod rescue;
 mod revisions;
 #[cfg(feature = "sealing")]
 mod sealed;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
 use object_store::ObjectStore;
 use sectorfs_host::disk::{Disk, SimulatedDisk};
-use sectorfs_host::{Bucket, LocalHost, OpenError, Options, SealPlan};
+use sectorfs_host::{Bucket, LocalHost, Options, SealPlan};
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Class, Fault, Instruction, SECTOR, SecretKey, SectorRoot, merkle};
 use sectorfs_snap::Params;
@@ -184,7 +184,7 @@ async fn a_damaged_replica_fails_its_audit_until_its_sectors_are_stored_and_deal
     check(&renter, 5).await;
 
     disk.open("sealed/0.record").unwrap().write(60, &[0xee; 4]).unwrap();
-    assert!(matches!(try_open(&disk, Options::default()), Err(OpenError::Damaged(_))));
+    check(&Renter::form(open(&disk), 0).await, 5).await;
 }
 
 #[tokio::test]
@@ -263,10 +263,10 @@ async fn sealed_sectors_leave_the_bucket() {
     let host = Arc::new(LocalHost::open_with_bucket(Arc::new(disk), [2; 32], options, bucket).await.unwrap());
     let mut renter = filled(&host, 1).await;
     host.offload().await.unwrap();
-    assert_eq!(objects.list(None).count().await, 5);
+    assert_eq!(objects.list(None).count().await, 5 + 1, "the sectors and the mark");
     deal(&renter, &[0, 1, 2]).await.unwrap();
     host.offload().await.unwrap();
-    assert_eq!(objects.list(None).count().await, 2);
+    assert_eq!(objects.list(None).count().await, 2 + 1);
     check(&renter, 5).await;
     renter.run([write(640, noise(9, 64))]).await.unwrap();
     assert_eq!(renter.read(0, 704).await.unwrap(), [&noise(0, LEN)[..640], &noise(9, 64)].concat());

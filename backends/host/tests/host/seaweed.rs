@@ -92,7 +92,7 @@ async fn seaweedfs_keeps_every_sector_though_it_is_killed_mid_write() {
         // Each of these writes has had to wait for an upload, so more are under way.
         weed.take_if(|_| sectors == 9);
     };
-    assert!(sectors >= 9 && refusal.cause == Cause::Storage, "{refusal}");
+    assert!(sectors >= 9 && refusal.cause == Cause::Unreachable, "{refusal}");
     assert!(disk.list("sectors").unwrap().len() <= 4);
     drop(renter);
 

@@ -1,7 +1,7 @@
 //! What lies on the disk: how much, for how long, and what happens when it is damaged.
 
+use sectorfs_host::Options;
 use sectorfs_host::disk::{Disk, RealDisk, SimulatedDisk};
-use sectorfs_host::{OpenError, Options};
 use sectorfs_mdm::Instruction::*;
 use sectorfs_mdm::{Cause, SECTOR, SECTOR_SIZE, merkle};
 
@@ -72,8 +72,10 @@ async fn small_work_stays_small() {
     assert!(disk.take_traffic().written < 2 * SECTOR + (80 << 10), "bulk data is written once");
 
     let host = open(&disk);
-    host.flush().unwrap();
     let mut renter = Renter::form(host.clone(), 0).await;
+    // The first checkpoint of a run copies the sectors that it changes.
+    renter.run([write(SECTOR, "first")]).await.unwrap();
+    host.flush().unwrap();
     let swap = Swap { first: 0, second: SECTOR, size: SECTOR };
     for (instruction, syncs) in
         [(renter.reading(100, 4096), 0), (write(SECTOR + 100, noise(2, 4096)), 1), (swap, 1)]
@@ -82,7 +84,7 @@ async fn small_work_stays_small() {
         renter.run([instruction]).await.unwrap();
         let traffic = disk.take_traffic();
         assert!(
-            traffic.read <= 64 << 10 && traffic.written <= 5 << 10 && traffic.syncs == syncs,
+            traffic.read <= 64 << 10 && traffic.written <= 10 << 10 && traffic.syncs == syncs,
             "{traffic:?}"
         );
     }
@@ -126,34 +128,20 @@ async fn a_damaged_page_costs_only_itself_is_never_signed_for_and_can_be_healed(
     renter.read(4096, 100).await.unwrap();
 }
 
-#[tokio::test]
-async fn a_damaged_or_newer_folder_is_refused_by_name_and_left_alone() {
-    type Harm = fn(&SimulatedDisk);
-    let cases: [(Harm, &str); 7] = [
-        (|disk| flip(disk, "index", 0), "`index` is damaged"),
-        (|disk| flip(disk, "index", 70), "`index` is damaged"),
-        (|disk| disk.remove("index").unwrap(), "`index` is damaged or missing"),
-        (|disk| flip(disk, "index", 16), "format version 3"),
-        (|disk| flip(disk, "journal", 60), "`journal` is damaged"),
-        (|disk| disk.remove("journal").unwrap(), "`journal` is damaged or missing"),
-        (|disk| drop(disk.create("journal")), "`journal` is damaged"),
-    ];
-    for (harm, message) in cases {
-        for len in [10, 1 << 20] {
-            let disk = SimulatedDisk::new(0);
-            Renter::form(open(&disk), 0).await.run([resize(1), write(0, noise(0, len))]).await.unwrap();
-            harm(&disk);
-            let (files, _) = (sector_files(&disk), disk.take_traffic());
-            let error: OpenError = try_open(&disk, Options::default()).err().expect(message);
-            assert!(error.to_string().contains(message), "{error}");
-            assert_eq!((sector_files(&disk), disk.take_traffic().written), (files, 0));
-        }
-    }
-}
-
 #[test]
 fn a_folder_has_one_user() {
     let folder = tempfile::tempdir().unwrap();
     let _first = RealDisk::open(folder.path()).unwrap();
     assert_eq!(RealDisk::open(folder.path()).err().unwrap().kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[test]
+fn a_lock_on_the_file_alone_or_on_the_folder_alone_keeps_others_out() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(RealDisk::open(folder.path()).unwrap());
+    for path in [folder.path().join("lock"), folder.path().into()] {
+        let held = std::fs::File::open(path).unwrap();
+        held.lock().unwrap();
+        assert_eq!(RealDisk::open(folder.path()).err().unwrap().kind(), std::io::ErrorKind::WouldBlock);
+    }
 }

@@ -57,6 +57,7 @@ pub(super) fn render(service: &Service) -> String {
     let (metrics, store) = (&service.metrics, service.host.store());
     let (contracts, contracted) = store.usage();
     let connections: usize = service.peers.lock().values().sum();
+    let set_aside = service.host.set_aside();
     let series = [
         ("connections", "Open connections.", connections as u64),
         ("memory_bytes", "Memory set aside for requests and outputs.", service.memory.used() as u64),
@@ -68,6 +69,8 @@ pub(super) fn render(service: &Service) -> String {
             "Sector files that the bucket does not have yet.",
             store.pending_uploads() as u64,
         ),
+        ("set_aside_files", "Files and objects that the host cannot account for.", set_aside.count),
+        ("set_aside_bytes", "Their lengths together.", set_aside.bytes),
         ("refused_connections_total", "Connections past a limit.", metrics.refused.get()),
         ("received_bytes_total", "Bytes from renters.", metrics.received.get()),
         ("sent_bytes_total", "Bytes to renters.", metrics.sent.get()),

@@ -47,7 +47,7 @@ async fn aside<T: Send + 'static>(
 ) -> Result<T, Fault> {
     let store = store.clone();
     let done = tokio::task::spawn_blocking(move || work(&store)).await;
-    done.map_err(|_| Fault::new(Cause::Busy, "the host is stopping"))?.map_err(|error| fault(&error))
+    done.map_err(|_| Fault::new(Cause::Unreachable, "the host is stopping"))?.map_err(|error| fault(&error))
 }
 
 async fn deal(
@@ -159,7 +159,7 @@ impl Store {
         }
         let care = shelf.care.lock();
         let planned = care.planned.filter(|&(kind, _)| kind == params).map_or(0, |(_, count)| count);
-        let coming = care.sealer.is_some() && (0..planned).any(|number| shelf.entry(number).is_none());
+        let coming = care.sealer.is_some() && (0..planned).any(|number| shelf.is_vacant(number));
         match (coming, care.failing) {
             (true, false) => Ok(None),
             (true, true) => Err(refusal(Cause::Storage, "the host fails to seal sectors; its log says why")),
@@ -194,10 +194,12 @@ impl Store {
             snap(record, key.into(), &data).map_err(|error| damaged(number, error))?;
 
         let file = [replica.stored(), &hashes].concat();
+        let replica_sum = Hash::of(&[&file]);
+        self.make_way_for_replica(number, replica_sum)?;
         shelf.write(number, REPLICA, &file)?;
         let moves: Vec<_> =
             roots.iter().enumerate().map(|(at, &root)| (root, Slot::in_replica(number, at))).collect();
-        let dealt = Dealt { roots, comm_d: data.comm_d(), replica_sum: Hash::of(&[&file]) };
+        let dealt = Dealt { roots, comm_d: data.comm_d(), replica_sum };
         shelf.save(Record { info, deal: Some(dealt), ..record.clone() })?;
         self.relocate(moves)?;
         Ok(Answer::Dealt { deal })

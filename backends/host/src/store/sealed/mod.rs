@@ -4,9 +4,12 @@
 //! does any other's. Files are replaced whole, a record after the files that it names, and the index
 //! names a replica only after its record. A crash at any step thus leaves the plain sector or the sealed.
 
+mod account;
 mod deal;
 mod record;
 mod tend;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -15,7 +18,7 @@ use std::sync::Arc;
 use std::thread::Thread;
 
 use parking_lot::{Mutex, RwLock};
-use sectorfs_mdm::{Cause, Fault, Hash};
+use sectorfs_mdm::{Cause, Fault, Hash, SectorRoot};
 use sectorfs_snap::{Decoder, Params, Replica};
 
 pub(crate) use self::deal::answer;
@@ -23,9 +26,9 @@ use self::record::Record;
 pub use self::tend::SealPlan;
 use super::OpenError;
 use super::slots::{DATA_START, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
-use crate::disk::Disk;
+use crate::disk::{Disk, cannot_write};
 
-const FOLDER: &str = "sealed";
+pub(super) const FOLDER: &str = "sealed";
 const RECORD: &str = "record";
 /// The sector key, its tree and the seal's proof. Sealing again gives the same bytes.
 const KEY: &str = "key";
@@ -35,6 +38,12 @@ const REPLICA: &str = "replica";
 pub(super) struct Shelf {
     disk: Arc<dyn Disk>,
     entries: RwLock<BTreeMap<u64, Arc<Entry>>>,
+    /// The sectors whose records are damaged beyond mending. Their files are left alone.
+    unreadable: BTreeSet<u64>,
+    /// The sectors whose records have only one sound copy.
+    frail: Vec<u64>,
+    /// The checksums of the replicas that belong to the index's history.
+    known_deals: Mutex<BTreeSet<Hash>>,
     /// Held by whoever changes a file here, from before the decision until after the change.
     changing: Mutex<()>,
     /// One deal and one audit at a time, which bounds their memory.
@@ -88,23 +97,60 @@ impl Entry {
 
 impl Shelf {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, OpenError> {
-        let mut entries = BTreeMap::new();
-        for file in disk.list(FOLDER)? {
-            if let Some((number, RECORD)) = parse_name(&file) {
-                let record =
-                    Record::parse(number, &disk.read_whole(&name(number, RECORD))?.unwrap_or_default())?;
-                entries.insert(number, Entry::new(record).map_err(|_| record::DAMAGED)?);
+        let (mut entries, mut unreadable, mut frail) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
+        let files = disk.list(FOLDER)?;
+        for file in &files {
+            let Some((number, RECORD)) = parse_name(file) else { continue };
+            let bytes = super::read_named(&*disk, &name(number, RECORD))?.unwrap_or_default();
+            let found = Record::parse(number, &bytes)?;
+            if found.as_ref().is_some_and(|found| !found.is_whole) {
+                frail.push(number);
+            }
+            if let Some(entry) = found.and_then(|found| Entry::new(found.value).ok()) {
+                entries.insert(number, entry);
+            } else {
+                tracing::warn!("`{FOLDER}/{file}` is damaged, so the sectors sealed there cannot be read");
+                unreadable.insert(number);
             }
         }
-        // A killed process may have renamed a file without making that durable.
-        disk.sync_folder(FOLDER)?;
-        let (changing, dealing, auditing, care) = Default::default();
-        Ok(Self { disk, entries: RwLock::new(entries), changing, dealing, auditing, care })
+        if !files.is_empty() {
+            // A killed process may have renamed a file without making that durable.
+            disk.sync_folder(FOLDER)
+                .or_else(|error| if cannot_write(&error) { Ok(()) } else { Err(error) })?;
+        }
+        let (known_deals, changing, dealing, auditing, care) = Default::default();
+        let entries = RwLock::new(entries);
+        Ok(Self { disk, entries, unreadable, frail, known_deals, changing, dealing, auditing, care })
+    }
+
+    /// Gives each record its two copies again.
+    pub(super) fn rewrite_frail_records(&self) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        for entry in self.frail.iter().filter_map(|&number| self.entry(number)) {
+            self.save(entry.record.clone())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn known_deals(&self) -> Vec<Hash> {
+        self.known_deals.lock().iter().copied().collect()
+    }
+
+    /// The sector in each piece of each replica.
+    pub(super) fn pieces(&self) -> Vec<(Slot, SectorRoot)> {
+        let mut pieces = Vec::new();
+        for entry in self.all() {
+            let roots = entry.record.deal.iter().flat_map(|deal| deal.roots.iter().enumerate());
+            pieces.extend(
+                roots.map(|(piece, &root)| (Slot::in_replica(entry.record.info.number, piece), root)),
+            );
+        }
+        pieces
     }
 
     /// A range of the image of a replica's piece. Only the nodes under the range are read and decoded.
     pub(super) fn read(&self, number: u64, piece: usize, range: Range<usize>) -> io::Result<Vec<u8>> {
-        let entry = self.entry(number).ok_or_else(|| damaged(number, "its record is missing"))?;
+        let entry = self.entry(number).ok_or_else(|| damaged(number, "its record is missing or damaged"))?;
         let decoder = entry.decoder.as_ref().ok_or_else(|| damaged(number, "its record has no deal"))?;
         let (params, mut image) = (entry.record.params, Vec::new());
         if range.start < DATA_START {
@@ -159,6 +205,15 @@ impl Shelf {
         self.entries.read().get(&number).cloned()
     }
 
+    fn has_deal(&self, number: u64) -> bool {
+        self.entry(number).is_some_and(|entry| entry.record.deal.is_some())
+    }
+
+    /// Whether this number has no record, sound or damaged, and so can be sealed.
+    fn is_vacant(&self, number: u64) -> bool {
+        self.entry(number).is_none() && !self.unreadable.contains(&number)
+    }
+
     fn all(&self) -> Vec<Arc<Entry>> {
         self.entries.read().values().cloned().collect()
     }
@@ -179,35 +234,6 @@ impl Shelf {
         let entry = Entry::new(record).map_err(|error| damaged(number, error))?;
         self.write(number, RECORD, &bytes)?;
         self.entries.write().insert(number, entry);
-        Ok(())
-    }
-}
-
-impl super::Store {
-    /// Whether any sector's bytes are read from this sealed sector.
-    fn reads_from(&self, number: u64) -> bool {
-        let catalog = self.catalog.read();
-        (0..sectorfs_snap::PIECES).any(|piece| catalog.users_of(Slot::in_replica(number, piece)) > 0)
-    }
-
-    /// Ends the deals of which no contract holds a sector. The caller holds `changing`.
-    fn reclaim(&self) -> io::Result<()> {
-        let shelf = &self.slots.shelf;
-        let mut ended = shelf.all();
-        ended.retain(|entry| {
-            let unheld = |deal: &record::Dealt| !deal.roots.iter().any(|&root| self.has_sector(root));
-            entry.record.deal.as_ref().is_some_and(unheld) && !self.reads_from(entry.record.info.number)
-        });
-        if !ended.is_empty() {
-            // After a failed write, the index on disk may name a replica that the catalog does not.
-            self.flush().map_err(io::Error::other)?;
-        }
-        for entry in ended {
-            let mut record = Record { deal: None, ..entry.record.clone() };
-            record.info.end_deals();
-            shelf.save(record)?;
-            let _ = shelf.disk.remove(&name(entry.record.info.number, REPLICA));
-        }
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! A sealed sector's record: a version, a checksum, and what the sector is.
+//! A sealed sector's record: a version, a checksum, and what the sector is. Its file holds it twice.
 
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Hash, SectorRoot, encode_struct};
@@ -6,11 +6,12 @@ use sectorfs_snap::miner::SectorInfo;
 use sectorfs_snap::{Node, Params};
 
 use crate::OpenError;
+use crate::mend::{self, Recovered};
+use crate::store::envelope::{self, Magic};
 
-const MAGIC: &[u8; 16] = b"sectorfs sealed\0";
+const MAGIC: &Magic = b"sectorfs sealed\0";
 /// Covers the key and the replica too.
 const VERSION: u64 = 1;
-pub(super) const DAMAGED: OpenError = OpenError::Damaged("sealed/*.record");
 
 #[derive(Clone)]
 pub(super) struct Record {
@@ -34,17 +35,21 @@ encode_struct!(Dealt { roots, comm_d, replica_sum });
 
 impl Record {
     pub(super) fn file(&self) -> Vec<u8> {
-        let body = self.to_bytes();
-        [&MAGIC[..], &VERSION.to_le_bytes(), &Hash::of(&[&body]).0, &body].concat()
+        mend::twice(&envelope::wrap(MAGIC, VERSION, &self.to_bytes()))
     }
 
-    pub(super) fn parse(number: u64, file: &[u8]) -> Result<Self, OpenError> {
-        let (version, rest) = file.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(DAMAGED)?;
-        if u64::from_le_bytes(*version) != VERSION {
-            return Err(OpenError::Version(u64::from_le_bytes(*version)));
+    /// `None` if both copies are damaged.
+    pub(super) fn parse(number: u64, file: &[u8]) -> Result<Option<Recovered<Self>>, OpenError> {
+        let unwrap =
+            |copy: &[u8]| envelope::unwrap(MAGIC, copy).map(|(version, body)| (version, body.to_vec()));
+        let Some(Recovered { value: (version, body), is_whole }) = mend::from_either_copy(file, unwrap)
+        else {
+            return Ok(None);
+        };
+        if version != VERSION {
+            return Err(OpenError::Version(version));
         }
-        let (_, body) =
-            rest.split_first_chunk().filter(|(sum, body)| Hash::of(&[body]).0 == **sum).ok_or(DAMAGED)?;
-        Self::from_bytes(body.to_vec()).ok().filter(|record| record.info.number == number).ok_or(DAMAGED)
+        let record = Self::from_bytes(body).ok().filter(|record| record.info.number == number);
+        Ok(record.map(|value| Recovered { value, is_whole }))
     }
 }

@@ -13,7 +13,7 @@ use sectorfs_mdm::{Cause, Fault, Hash, SecretKey};
 use sectorfs_snap::miner::{Epoch, SectorInfo};
 use sectorfs_snap::{Identity, Params, Sealed};
 
-use super::{FOLDER, KEY, RECORD, REPLICA, Record, damaged, name, parse_name, refusal};
+use super::{FOLDER, KEY, RECORD, Record, damaged, name, parse_name, refusal};
 use crate::store::{Store, fault};
 
 /// How soon capacity comes back unasked, and how long the sealer rests after a failure.
@@ -89,8 +89,7 @@ impl Store {
             }
             shelf.care.lock().suspects.remove(&number);
         }
-        let entries = shelf.entries.read();
-        let missing = (0..plan.sectors).find(|number| !entries.contains_key(number));
+        let missing = (0..plan.sectors).find(|&number| shelf.is_vacant(number));
         missing.map(|number| (identity(number), plan.params))
     }
 
@@ -101,21 +100,18 @@ impl Store {
         self.reclaim()?;
         for entry in shelf.all().iter().filter(|entry| entry.record.deal.is_none()) {
             let number = entry.record.info.number;
-            if number >= plan.sectors || entry.record.params != plan.params {
+            let is_spare = number >= plan.sectors || entry.record.params != plan.params;
+            if is_spare && !self.reads_from(number) {
                 shelf.entries.write().remove(&number);
                 shelf.disk.remove(&name(number, RECORD))?;
             }
         }
         for file in shelf.disk.list(FOLDER)? {
             let Some((number, kind)) = parse_name(&file) else { continue };
-            let needed = match kind {
-                RECORD => true,
-                KEY => shelf.entry(number).is_some(),
-                REPLICA => shelf.entry(number).is_some_and(|entry| entry.record.deal.is_some()),
-                _ => !kind.ends_with(".new"),
-            };
+            // Sealing again gives the same key, and a draft never replaced the file that it was meant to.
+            let is_spare_key = kind == KEY && shelf.is_vacant(number);
             // A record that was lost may yet come back from a backup.
-            if !needed && !self.reads_from(number) {
+            if (is_spare_key || kind.ends_with(".new")) && !self.reads_from(number) {
                 shelf.disk.remove(&format!("{FOLDER}/{file}"))?;
             }
         }

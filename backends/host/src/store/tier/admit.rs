@@ -1,17 +1,17 @@
 //! Makes room on disk for a commit, and brings back the files that it builds on.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use sectorfs_mdm::machine::Changes;
 use sectorfs_mdm::{Cause, Fault, SectorRoot};
 use tokio::time::{Instant, timeout};
 
-use super::{Tier, blocking, for_renter};
+use super::{Tier, blocking};
 use crate::store::catalog::Catalog;
 use crate::store::fault;
 use crate::store::ledger::{Entries, Entry, Stage};
-use crate::store::slots::Slot;
+use crate::store::slots::{DATA_START, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
 
 /// How long a commit waits for room while no upload ends.
 const ROOM_WAIT: Duration = Duration::from_secs(25);
@@ -31,15 +31,19 @@ impl Tier {
         if changes.sectors.is_empty() {
             return Ok(admission);
         }
-        let absent: BTreeSet<Slot> = {
+        let absent: BTreeMap<Slot, SectorRoot> = {
             let catalog = self.store.catalog.read();
-            admission.bases.iter().filter_map(|&base| self.evicted(catalog.image(base)?)).collect()
+            admission
+                .bases
+                .iter()
+                .filter_map(|&base| Some((self.evicted(catalog.image(base)?)?, base)))
+                .collect()
         };
         let needed = changes.sectors.len() + absent.len();
         self.find_room(needed).await?;
         admission.promised = needed;
-        for slot in absent {
-            self.bring_back(slot).await?;
+        for (slot, root) in absent {
+            self.bring_back(slot, root).await?;
         }
         Ok(admission)
     }
@@ -58,7 +62,7 @@ impl Tier {
             if failing || timeout(ROOM_WAIT, progress.changed()).await.is_err() {
                 let detail =
                     "the host cannot upload to its object store, and takes no more writes until it can";
-                return Err(Fault::new(Cause::Storage, detail));
+                return Err(Fault::new(Cause::Unreachable, detail));
             }
         }
     }
@@ -101,14 +105,23 @@ impl Tier {
         drained
     }
 
-    async fn bring_back(&self, slot: Slot) -> Result<(), Fault> {
-        let fetched = self.bucket.get(&slot.label()).await;
+    async fn bring_back(&self, slot: Slot, root: SectorRoot) -> Result<(), Fault> {
+        let fetched = match self.bucket.get(&slot.label()).await {
+            Ok(file) if is_file_of(root, &file) => Ok(file),
+            // A checkpoint would copy these bytes to a new slot, and then delete the object.
+            Ok(_) => Err(Fault::new(Cause::Storage, format!("the store sent other bytes for sector {root}"))),
+            Err(fault) => Err(fault),
+        };
+        let fetched = match fetched {
+            Ok(file) => Ok(file),
+            Err(fault) => Err(self.explain(slot, fault).await),
+        };
         blocking(|| {
             let _writer = self.store.writer.lock();
             // Another commit may have brought it back, or stored the same sector anew.
             let used = self.store.catalog.read().users_of(slot) > 0;
             if used && !self.ledger().lock().files.contains_key(&slot) {
-                let bytes = fetched.map_err(|fault| for_renter(&fault))?;
+                let bytes = fetched?;
                 self.store.slots.reinstate(slot, &bytes).map_err(|error| fault(&error))?;
                 self.ledger().lock().files.insert(slot, Entry::new(Stage::Uploaded));
             }
@@ -116,6 +129,14 @@ impl Tier {
         })
         .await
     }
+}
+
+/// Whether its page hashes, or else its bytes, are those of the sector.
+fn is_file_of(root: SectorRoot, file: &[u8]) -> bool {
+    let mut image = file.to_vec();
+    image.resize(IMAGE_SIZE, 0);
+    let (hashes, bytes) = image.split_at(DATA_START);
+    tree_of_hashes(hashes).root() == root || tree_of_bytes(bytes).root() == root
 }
 
 /// Files on disk, and those that a checkpoint or a commit under way may add.

@@ -4,30 +4,34 @@
 //! once that can no longer change. A file is evicted only when the bucket has it and neither the journal
 //! nor a commit under way builds on it, so a checkpoint and a recovery never need the bucket.
 
+mod address;
 mod admit;
+mod mark;
 mod upload;
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use bytes::Bytes;
 use sectorfs_mdm::machine::{Reading, Source};
 use sectorfs_mdm::merkle::SectorTree;
-use sectorfs_mdm::{Fault, SECTOR, SectorRoot};
+use sectorfs_mdm::{Cause, Fault, SECTOR, SectorRoot};
 use tokio::sync::{Notify, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
+pub(super) use self::address::{check_address, recorded_bucket};
+use self::mark::Ownership;
 use super::catalog::Image;
 use super::ledger::Ledger;
 use super::slots::{DATA_START, FOLDER, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
 use super::{OpenError, Store, locate};
-use crate::disk::Disk;
+use crate::disk::cannot_write;
 use crate::{Bucket, Options};
 
-/// The file that names the bucket.
-const RECORD: &str = "store";
+/// How long a start waits to learn whether a bucket that it has used before is the right one.
+const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 pub(crate) struct Tier {
     store: Arc<Store>,
@@ -44,17 +48,8 @@ pub(crate) struct Tier {
     progress: watch::Sender<bool>,
     /// Held for a round of uploads and deletions, so that no deletion overtakes its upload.
     round: tokio::sync::Mutex<()>,
-}
-
-/// The bucket that the host on `disk` has used, if any.
-pub(super) fn recorded_bucket(disk: &(dyn Disk + 'static)) -> io::Result<Option<String>> {
-    Ok(disk.read_whole(RECORD)?.map(|text| String::from_utf8_lossy(&text).trim().into()))
-}
-
-/// A store's error can quote the request, credentials and all, so only the host's log gets it.
-fn for_renter(fault: &Fault) -> Fault {
-    tracing::warn!("{}", fault.detail);
-    Fault::new(fault.cause, "the host cannot get a sector from its object store; its log says why")
+    /// Whether this run has recorded that the bucket has the mark.
+    is_mark_recorded: AtomicBool,
 }
 
 /// Yields afterwards: if the runtime has shut down meanwhile the task ends there, and sets no timer, which
@@ -72,20 +67,14 @@ impl Tier {
         bucket: Bucket,
         options: &Options,
     ) -> Result<Self, OpenError> {
-        if recorded_bucket(&*store.disk)?.is_none() {
-            let trial = async {
-                bucket.put("trial", "trial".into()).await?;
-                bucket.get_range("trial", 1..3).await?;
-                bucket.delete("trial").await
-            };
-            trial.await.map_err(|fault| OpenError::Bucket(fault.detail))?;
-            store.disk.replace(RECORD, format!("{}\n", bucket.url()).as_bytes())?;
-        }
         // A killed process may have brought a file back without making its name durable.
-        store.disk.sync_folder(FOLDER)?;
+        match store.disk.sync_folder(FOLDER) {
+            Err(error) if cannot_write(&error) => {}
+            synced => synced?,
+        }
         // Every file at a start is pending, and their space is the cache's too.
         let fits = (store.disk.free()? / SECTOR + store.pending_uploads() as u64) / 2;
-        Ok(Self {
+        let tier = Self {
             limit: (options.cache_size / SECTOR).min(fits) as usize,
             linger: options.linger,
             store,
@@ -95,7 +84,30 @@ impl Tier {
             pressed: Notify::new(),
             progress: watch::Sender::new(false),
             round: tokio::sync::Mutex::default(),
-        })
+            is_mark_recorded: AtomicBool::new(false),
+        };
+        let was_marked = tier.store.writer.lock().marked_bucket.is_some();
+        let ownership = if was_marked || recorded_bucket(&*tier.store.disk)?.is_some() {
+            timeout(FIRST_ANSWER, tier.check_mark()).await.ok().and_then(Result::ok)
+        } else {
+            Some(tier.try_new_bucket().await.map_err(|fault| OpenError::Bucket(fault.detail))?)
+        };
+        match ownership {
+            Some(Ownership::Foreign) => return Err(OpenError::Bucket(tier.describe_foreign())),
+            // Without this record the host could be opened with no bucket, and its sectors would look lost.
+            Some(Ownership::Own) if recorded_bucket(&*tier.store.disk)?.is_none() && !was_marked => {
+                address::record(&*tier.store.disk, tier.bucket.url())?;
+            }
+            _ => {}
+        }
+        Ok(tier)
+    }
+
+    async fn try_new_bucket(&self) -> Result<Ownership, Fault> {
+        self.bucket.put("trial", "trial".into()).await?;
+        self.bucket.get_range("trial", 1..3).await?;
+        self.bucket.delete("trial").await?;
+        self.check_mark().await
     }
 
     /// Tells the uploader that slots may have been freed other than by a commit.
@@ -132,9 +144,32 @@ impl Tier {
                 Ok((data, tree)) => return Ok(Reading { data, tree, contract }),
                 // A writer has moved on, and the object went while it was being read.
                 Err(_) if self.store.catalog.read().users_of(slot) == 0 => {}
-                Err(fault) => return Err(for_renter(&fault)),
+                Err(fault) => return Err(self.explain(slot, fault).await),
             }
         }
+    }
+
+    /// What a renter is told when an object cannot be read. A store's error can quote the request,
+    /// credentials and all, so only the host's log gets it.
+    async fn explain(&self, slot: Slot, fault: Fault) -> Fault {
+        tracing::warn!("{}", fault.detail);
+        let (cause, why) = match fault.cause {
+            Cause::Storage => (Cause::Storage, "the object is damaged"),
+            Cause::NotFound if self.is_lost(slot).await => (Cause::Storage, "the object is lost"),
+            Cause::NotFound => (Cause::Unreachable, "the bucket is missing, or its endpoint is wrong"),
+            _ => (Cause::Unreachable, "the store is down or refuses the request"),
+        };
+        Fault::new(
+            cause,
+            format!("the host cannot get a sector from its object store: {why}; its log says more"),
+        )
+    }
+
+    /// An object is lost only if the mark is found both before and after the object is not.
+    async fn is_lost(&self, slot: Slot) -> bool {
+        self.has_mark().await == Ok(true)
+            && self.bucket.has(&slot.label()).await == Ok(false)
+            && self.has_mark().await == Ok(true)
     }
 
     async fn tree(&self, root: SectorRoot, slot: Slot) -> Result<Arc<SectorTree>, Fault> {

@@ -1,4 +1,4 @@
-//! The work in the background: uploading files that have settled, and deleting objects that nothing names.
+//! The work in the background: uploading files that have settled, and deleting objects that commits have dropped.
 
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::{Tier, blocking};
+use crate::store::aside::Item;
 use crate::store::catalog::Image;
 use crate::store::fault;
 use crate::store::ledger::Stage;
@@ -44,7 +45,7 @@ impl Tier {
         tokio::join!(sweep, work);
     }
 
-    /// Leaves the bucket with every sector and nothing else, unless commits go on meanwhile.
+    /// Leaves the bucket with every sector and none that was dropped, unless commits go on meanwhile.
     pub(crate) async fn catch_up(&self) -> Result<(), Fault> {
         self.sweep().await?;
         while self.round(true).await? {}
@@ -84,14 +85,25 @@ impl Tier {
     async fn round(&self, all: bool) -> Result<bool, Fault> {
         let _round = self.round.lock().await;
         let due = blocking(|| self.choose(all)).await.inspect_err(|_| self.report(true))?;
-        let doomed: Vec<Slot> = self.ledger().lock().doomed.iter().copied().take(ROUND).collect();
+        let doomed = blocking(|| self.next_deletions()).await;
         let worked = !due.is_empty() || !doomed.is_empty();
+        if worked {
+            self.require_mark().await.inspect_err(|_| self.report(true))?;
+        }
         let uploaded = each(due, |slot| self.upload(slot)).await;
         let deleted = each(doomed, |slot| self.delete(slot)).await;
         if self.ledger().lock().files.len() > self.limit {
             blocking(|| self.evict(0)).await;
         }
         uploaded.and(deleted).map(|()| worked)
+    }
+
+    /// While the index is in doubt, the commit that dropped an object is not known to be durable.
+    fn next_deletions(&self) -> Vec<Slot> {
+        if self.store.writer.lock().in_doubt {
+            return Vec::new();
+        }
+        self.ledger().lock().doomed.iter().copied().take(ROUND).collect()
     }
 
     /// The files to upload now. What only the journal holds is first moved into files, if it is wanted.
@@ -164,19 +176,44 @@ impl Tier {
         self.progress.send_replace(failing);
     }
 
-    /// Learns what an earlier run uploaded, and what it left behind. A slot is uploaded only after the
-    /// catalog names it, so an object that the catalog does not name is never needed again.
-    async fn sweep(&self) -> Result<(), Fault> {
-        let mut names = pin!(self.bucket.list());
-        while let Some(name) = names.next().await {
-            let Some(slot) = Slot::from_label(&name?) else { continue };
+    /// Learns what earlier runs uploaded. An unused object goes only if the history shows that a commit
+    /// dropped it. Any other may belong to commits that this index never saw, and is set aside.
+    pub(crate) async fn sweep(&self) -> Result<(), Fault> {
+        self.require_mark().await?;
+        let set_aside_before = self.store.aside.total();
+        let mut objects = pin!(self.bucket.list());
+        while let Some(object) = objects.next().await {
+            let object = object?;
+            let Some(slot) = Slot::from_label(&object.name) else { continue };
             let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
-            if catalog.users_of(slot) == 0 {
+            if catalog.users_of(slot) > 0 {
+                if entries.files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen) {
+                    entries.advance(slot, Stage::Uploaded);
+                }
+            } else if catalog.history.contains(slot) {
                 entries.doomed.insert(slot);
-            } else if entries.files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen) {
-                entries.advance(slot, Stage::Uploaded);
+            } else {
+                self.store.slots.skip_past(slot);
+                self.store.aside.note(Item::Object(slot), object.len);
             }
         }
+        if self.store.aside.total() != set_aside_before {
+            self.store.aside.warn_of_total();
+        }
+        Ok(())
+    }
+
+    /// Deletes the objects that are set aside.
+    pub(crate) async fn discard_objects(&self) -> Result<(), Fault> {
+        self.sweep().await?;
+        let as_slot = |item| if let Item::Object(slot) = item { Some(slot) } else { None };
+        let slots = self.store.aside.items().into_iter().filter_map(as_slot).collect();
+        each(slots, |slot| self.discard_object(slot)).await
+    }
+
+    async fn discard_object(&self, slot: Slot) -> Result<(), Fault> {
+        self.bucket.delete(&slot.label()).await?;
+        self.store.aside.forget(&Item::Object(slot));
         Ok(())
     }
 }

@@ -1,0 +1,262 @@
+//! Checkpoints: moving what the journal holds into sector files and a new index.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use sectorfs_mdm::{Fault, Hash, SectorRoot};
+
+use super::catalog::{Catalog, Image};
+use super::frame::Salt;
+use super::index::Index;
+use super::journal::{self, Journal};
+use super::recover::Recovery;
+use super::slots::{self, Slot};
+use super::{Store, copies, fault};
+use crate::disk::is_full;
+
+/// Bounds the patches that a read has to look through.
+const RECORDS_PER_CHECKPOINT: usize = 2048;
+/// The end of the journal, kept for commits that drop sectors when a full disk allows no checkpoint.
+const KEPT_FOR_SHRINKING: u64 = 512 << 10;
+/// Most sector files that are open and waiting for their sync.
+const SYNCED_TOGETHER: usize = 64;
+
+/// What whoever commits or checkpoints has to itself.
+pub(super) struct Writer {
+    pub(super) journal: Journal,
+    index_len: u64,
+    entropy: [u8; 32],
+    /// The highest generation that any file may have.
+    last_generation: u64,
+    /// The index or the journal is damaged, or a write to one failed, so what a restart would find is not
+    /// known. No commit is made until a checkpoint has settled that.
+    pub(super) in_doubt: bool,
+    /// The index is sound but lacks something. Unlike doubt, that does not keep a full disk from being emptied.
+    pub(super) wants_checkpoint: bool,
+    /// Files that a failed write may name. They go after the next checkpoint.
+    pub(super) doubtful: Vec<Slot>,
+    /// Files and drafts that the next checkpoint sets aside before it replaces anything.
+    unexplained: Vec<String>,
+    pub(super) unexplained_drafts: Vec<Slot>,
+    /// Files in `copies/` that go after the next checkpoint.
+    old_copies: Vec<String>,
+    pub(super) marked_bucket: Option<String>,
+}
+
+impl Writer {
+    pub(super) fn new(journal: Journal, recovery: &Recovery, entropy: [u8; 32]) -> Self {
+        let is_version_1 = recovery.index.is_version_1();
+        let lacks_an_index = !recovery.has_both_indexes && !is_version_1;
+        Self {
+            index_len: recovery.index_len,
+            entropy,
+            last_generation: recovery.last_generation,
+            in_doubt: !journal.has_file() || lacks_an_index || !recovery.unexplained.is_empty(),
+            // The journal's copy is made anew at each start, and has only the frames from then on.
+            wants_checkpoint: is_version_1 || journal.records() > 0 || recovery.old_copies.len() > 1,
+            doubtful: Vec::new(),
+            unexplained: recovery.unexplained.clone(),
+            unexplained_drafts: Vec::new(),
+            old_copies: recovery.old_copies.clone(),
+            marked_bucket: recovery.index.marked_bucket.clone(),
+            journal,
+        }
+    }
+
+    /// The journal may grow with the index, so that rewriting that stays a constant share of the work.
+    pub(super) fn needs_checkpoint(&self, record_len: usize) -> bool {
+        let room = (journal::SIZE - KEPT_FOR_SHRINKING).max(2 * self.index_len);
+        let is_full = self.journal.len() + record_len as u64 > room;
+        self.in_doubt || self.wants_checkpoint || is_full || self.journal.records() >= RECORDS_PER_CHECKPOINT
+    }
+}
+
+pub(super) fn salt(entropy: &[u8; 32], previous: Salt, generation: u64) -> Salt {
+    let digest = Hash::of(&[b"salt", entropy, &previous, &generation.to_le_bytes()]).0;
+    std::array::from_fn(|i| digest[i])
+}
+
+/// Which sector files a checkpoint may change in place. It copies the others to new slots.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum InPlace {
+    /// Beside a bucket. A backup of the running host must not know an object's name for other bytes.
+    NoFiles,
+    /// A backup may hold a file of an earlier run. If that is copied back, it must replace nothing newer.
+    FilesOfThisRun,
+    /// For a disk with no room for copies.
+    AllFiles,
+}
+
+/// A checkpoint that lacks only the renaming of its index.
+struct Staged {
+    settled: BTreeMap<SectorRoot, Slot>,
+    made: Vec<Slot>,
+    index_len: u64,
+}
+
+impl Store {
+    /// Moves what the journal holds into sector files.
+    pub(crate) fn flush(&self) -> Result<(), Fault> {
+        self.flush_journal().map_err(|error| fault(&error))
+    }
+
+    pub(super) fn flush_journal(&self) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        if writer.in_doubt || writer.wants_checkpoint || writer.journal.records() > 0 {
+            self.checkpoint(&mut writer)?;
+        }
+        writer.journal.drop_retired_copy();
+        writer.journal.renew().map(drop)
+    }
+
+    /// Points the sectors that are still held at new slots, which are durable, and frees their old ones.
+    pub(super) fn relocate(&self, mut moves: Vec<(SectorRoot, Slot)>) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        moves.retain(|&(root, _)| self.has_sector(root));
+        if moves.iter().any(|(root, _)| self.catalog.read().patched.contains(root)) {
+            self.checkpoint(&mut writer)?;
+        }
+        self.checkpoint_with(&mut writer, &moves)
+    }
+
+    pub(super) fn checkpoint(&self, writer: &mut Writer) -> io::Result<()> {
+        self.checkpoint_with(writer, &[])
+    }
+
+    /// `moves` gives new slots to sectors that have no patches.
+    fn checkpoint_with(&self, writer: &mut Writer, moves: &[(SectorRoot, Slot)]) -> io::Result<()> {
+        self.set_unexplained_aside(writer)?;
+        writer.last_generation += 1;
+        let generation = writer.last_generation;
+        let salt = salt(&writer.entropy, writer.journal.salt(), generation);
+        let in_place = if self.slots.ledger.is_some() { InPlace::NoFiles } else { InPlace::FilesOfThisRun };
+        let staged = match self.stage(writer, salt, moves, in_place) {
+            // A change in place is safe only while the journal holds it too.
+            Err(error) if is_full(&error) && writer.journal.has_file() => {
+                self.stage(writer, salt, moves, InPlace::AllFiles)?
+            }
+            staged => staged?,
+        };
+
+        let copy = copies::index_name(generation);
+        if let Err(error) = Index::publish(&*self.disk, generation) {
+            writer.in_doubt = true;
+            writer.doubtful.extend(staged.made);
+            writer.old_copies.extend([format!("{copy}.new"), copy]);
+            return Err(error);
+        }
+        (writer.in_doubt, writer.wants_checkpoint) = (false, false);
+        writer.index_len = staged.index_len;
+        writer.journal.restart(salt, generation);
+        self.slots.confirm(staged.made);
+
+        let mut freed = std::mem::take(&mut writer.doubtful);
+        let mut catalog = self.catalog.write();
+        for (root, slot) in staged.settled {
+            freed.extend(catalog.set_image(root, Image::of(Some(slot))));
+        }
+        drop(catalog);
+        self.slots.remove(freed);
+        for old in writer.old_copies.drain(..).filter(|old| *old != copy) {
+            let _ = self.disk.remove(&old);
+        }
+        writer.old_copies.push(copy);
+        Ok(())
+    }
+
+    /// After the checkpoint nothing would show that these may hold lost commits.
+    fn set_unexplained_aside(&self, writer: &mut Writer) -> io::Result<()> {
+        while let Some(name) = writer.unexplained.last() {
+            self.aside.keep_copy_of(name)?;
+            writer.unexplained.pop();
+        }
+        for slot in &writer.unexplained_drafts {
+            match self.disk.rename(&slot.draft_name(), &slot.name()) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => self.aside.note_file(&slot.name())?,
+            }
+        }
+        if !writer.unexplained_drafts.is_empty() {
+            self.disk.sync_folder(slots::FOLDER)?;
+            writer.unexplained_drafts.clear();
+        }
+        Ok(())
+    }
+
+    /// Writes all that a checkpoint needs space for. If that fails, the new files are removed.
+    fn stage(
+        &self,
+        writer: &Writer,
+        salt: Salt,
+        moves: &[(SectorRoot, Slot)],
+        in_place: InPlace,
+    ) -> io::Result<Staged> {
+        let catalog = self.catalog.read();
+        let mut made = Vec::new();
+        let written = self.settle(&catalog, in_place, &mut made).and_then(|mut settled| {
+            settled.extend(moves.iter().copied());
+            let index_len = self.index(writer, &catalog, &settled, salt).stage(&*self.disk)?;
+            Ok((settled, index_len))
+        });
+        match written {
+            Ok((settled, index_len)) => Ok(Staged { settled, made, index_len }),
+            Err(error) => {
+                self.slots.remove(made);
+                Err(error)
+            }
+        }
+    }
+
+    /// Gives each patched sector a synced file that holds all of it.
+    fn settle(
+        &self,
+        catalog: &Catalog,
+        in_place: InPlace,
+        made: &mut Vec<Slot>,
+    ) -> io::Result<BTreeMap<SectorRoot, Slot>> {
+        let may_change = |slot| {
+            let is_allowed = match in_place {
+                InPlace::NoFiles => false,
+                InPlace::FilesOfThisRun => self.slots.is_of_this_run(slot),
+                InPlace::AllFiles => true,
+            };
+            is_allowed && catalog.users_of(slot) == 1 && self.slots.may_change(slot)
+        };
+        let (mut settled, mut files) = (BTreeMap::new(), Vec::new());
+        for (root, image) in catalog.patched.iter().filter_map(|&root| Some((root, catalog.image(root)?))) {
+            let (slot, file) = match image.slot {
+                Some(slot) if may_change(slot) => (slot, self.slots.settle(slot, image)?),
+                _ => self.slots.create(&[self.slots.read_all(image)?], made)?,
+            };
+            settled.insert(root, slot);
+            files.push(file);
+            if files.len() == SYNCED_TOGETHER {
+                self.slots.sync(&std::mem::take(&mut files))?;
+            }
+        }
+        self.slots.sync(&files)?;
+        Ok(settled)
+    }
+
+    fn index(
+        &self,
+        writer: &Writer,
+        catalog: &Catalog,
+        settled: &BTreeMap<SectorRoot, Slot>,
+        salt: Salt,
+    ) -> Index {
+        let placed = |root| (root, settled.get(&root).copied().or_else(|| catalog.image(root)?.slot));
+        let contracts = catalog.contracts.values();
+        let contracts =
+            contracts.map(|contract| (contract.signed.clone(), contract.roots.iter().map(placed).collect()));
+        Index {
+            key_seed: self.key_seed,
+            salt,
+            contracts: contracts.collect(),
+            generation: writer.last_generation,
+            history: catalog.history.ranges(),
+            deals: self.slots.shelf.known_deals(),
+            marked_bucket: writer.marked_bucket.clone(),
+        }
+    }
+}

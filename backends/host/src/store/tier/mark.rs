@@ -1,0 +1,100 @@
+//! The mark: an object that shows that a bucket is this host's own.
+//!
+//! An address does not name the service, so another endpoint may have a bucket of the same name. Nothing is
+//! uploaded or deleted, and no object is called lost, unless the mark is there. Its path has the host's key
+//! in it, so only its presence counts and no damage to it matters.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures::StreamExt;
+use sectorfs_mdm::{Cause, Fault};
+
+use super::{Tier, address, blocking};
+use crate::store::slots::Slot;
+
+const NAME: &str = "mark";
+const TEXT: &str =
+    "A sectorfs host keeps its sectors here. It uses this folder only while this object exists.\n";
+
+/// What a bucket that answers turns out to be.
+pub(super) enum Ownership {
+    Own,
+    Foreign,
+}
+
+impl Tier {
+    pub(super) async fn require_mark(&self) -> Result<(), Fault> {
+        match self.check_mark().await? {
+            Ownership::Own => Ok(()),
+            Ownership::Foreign => Err(Fault::new(Cause::Unreachable, self.describe_foreign())),
+        }
+    }
+
+    /// Marks the bucket if it has no mark and its objects show it to be the right one.
+    pub(super) async fn check_mark(&self) -> Result<Ownership, Fault> {
+        if !self.has_mark().await? {
+            if !self.deserves_mark().await? {
+                return Ok(Ownership::Foreign);
+            }
+            self.bucket.put(NAME, TEXT.into()).await?;
+        }
+        if !self.is_mark_recorded.load(Relaxed) {
+            blocking(|| self.remember_mark()).await;
+        }
+        Ok(Ownership::Own)
+    }
+
+    pub(super) async fn has_mark(&self) -> Result<bool, Fault> {
+        self.bucket.has(NAME).await
+    }
+
+    pub(super) fn describe_foreign(&self) -> String {
+        format!(
+            "the store {} has neither this host's mark nor its sectors, so it looks like another one of the same \
+             name. If it is the right one, put any object at {}",
+            self.bucket.url(),
+            self.bucket.key_of(NAME)
+        )
+    }
+
+    async fn deserves_mark(&self) -> Result<bool, Fault> {
+        let named: BTreeSet<Slot> = self.store.catalog.read().plain_slots().collect();
+        let mut listed = BTreeSet::new();
+        let mut objects = pin!(self.bucket.list());
+        while let Some(object) = objects.next().await {
+            listed.extend(Slot::from_label(&object?.name).filter(|slot| named.contains(slot)));
+        }
+        let was_marked = self.store.writer.lock().marked_bucket.is_some();
+        let catalog = self.store.catalog.read();
+        let entries = self.ledger().lock();
+        let is_evicted = |slot: &&Slot| catalog.users_of(**slot) > 0 && !entries.files.contains_key(slot);
+        let evicted = named.iter().filter(is_evicted).count();
+        let absent = named.difference(&listed).filter(is_evicted).count();
+        Ok(match was_marked {
+            // Its mark has been deleted. Some other bucket may have one, so leave no doubt.
+            true => absent == 0 && !listed.is_empty(),
+            // It is new, or release 0.1.0 filled it. A few lost objects must not lock the host.
+            false => absent == 0 || 2 * absent < evicted,
+        })
+    }
+
+    /// A failure here must not hold up the uploads, which are what empties a full disk.
+    fn remember_mark(&self) {
+        let address = self.bucket.url();
+        let mut writer = self.store.writer.lock();
+        let mut recorded = address::record(&*self.store.disk, address);
+        if writer.marked_bucket.as_deref() != Some(address) {
+            writer.marked_bucket = Some(address.into());
+            writer.wants_checkpoint = true;
+            recorded = recorded.and(self.store.checkpoint(&mut writer));
+        }
+        match recorded {
+            Ok(()) => self.is_mark_recorded.store(true, Relaxed),
+            Err(error) => {
+                tracing::debug!("cannot record for now that {address} has this host's mark: {error}")
+            }
+        }
+    }
+}
