@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 
-use crate::harness::{Foreign, Home, MIB, noise, sh};
+use crate::harness::{Foreign, Home, Host, MIB, noise, sh};
 use crate::releases::unpacked;
 
 fn store(home: &Home, name: &str, seed: u64) {
@@ -27,6 +27,15 @@ fn home_with_backup() -> Home {
     sh(&home.scratch(""), "cp -a home/host backup");
     store(&home, "second", 2);
     home
+}
+
+fn home_on_killed_server() -> (Home, Host) {
+    let home = Home::new();
+    let mut host = home.on_hosts(1, "1-of-1").remove(0);
+    store(&home, "first", 1);
+    store(&home, "second", 2);
+    host.kill();
+    (home, host)
 }
 
 #[test]
@@ -61,11 +70,7 @@ fn sectors_that_an_old_index_does_not_know_wait_for_a_rescue() {
 
 #[test]
 fn rescue_works_on_a_servers_folder_and_makes_no_host() {
-    let home = Home::new();
-    let mut host = home.on_hosts(1, "1-of-1").remove(0);
-    store(&home, "first", 1);
-    store(&home, "second", 2);
-    host.kill();
+    let (home, mut host) = home_on_killed_server();
     sh(&host.scratch.scratch("host"), "rm index copies/*.index");
     host.scratch.ok(&["host", "rescue", "--dir", "host"]);
     host.restart();
@@ -118,11 +123,7 @@ fn a_home_on_a_disk_that_has_turned_read_only_can_be_read() {
 
 #[test]
 fn a_server_on_a_disk_that_has_turned_read_only_serves_reads() {
-    let home = Home::new();
-    let mut host = home.on_hosts(1, "1-of-1").remove(0);
-    store(&home, "first", 1);
-    store(&home, "second", 2);
-    host.kill();
+    let (home, mut host) = home_on_killed_server();
     let folder = host.scratch.scratch("host");
     let _read_only = Foreign::mount(&format!("--bind -o ro {}", folder.display()), folder);
     host.restart();

@@ -419,6 +419,25 @@ async fn another_service_with_the_same_bucket_name_gets_no_sector() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_file_that_has_rotted_does_not_replace_its_object() {
+    let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
+    let (host, mut renter) = bucket.open(&disk, 4).await;
+    renter.run(append(0, 1)).await.unwrap();
+    host.offload().await.unwrap();
+    drop((host, renter));
+    harm::flip_bit(&disk, &harm::files_in(&disk, "sectors")[0], 40_000);
+
+    // The listing fails, so the host does not learn from it what is uploaded.
+    bucket.fail_one_in(1);
+    let (_, renter) = bucket.open(&disk, 0).await;
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    bucket.fail_one_in(0);
+    tokio::time::sleep(Duration::from_secs(40)).await;
+    assert_eq!(files(&disk), 0);
+    assert_eq!(renter.read(0, SECTOR).await.unwrap(), noise(1, SECTOR));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_mark_that_was_deleted_is_put_back() {
     let (bucket, disk, _) = offloaded().await;
     bucket.objects.delete(&bucket.mark().await.unwrap()).await.unwrap();

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::{StreamExt, stream};
 use sectorfs_mdm::Fault;
 use tokio::sync::Notify;
@@ -155,7 +156,7 @@ impl Tier {
             (pending && catalog.users_of(slot) > 0).then(|| self.store.slots.read_all(&image)).transpose()
         });
         let done = match file.await {
-            Ok(Some(file)) => self.bucket.put(&slot.label(), file.data).await,
+            Ok(Some(file)) => self.put_once(slot, file.data).await,
             Ok(None) => return Ok(()),
             Err(error) => Err(fault(&error)),
         };
@@ -164,6 +165,14 @@ impl Tier {
         }
         self.report(done.is_err());
         done
+    }
+
+    /// An earlier run may have uploaded the slot already. That object stays, since the file may have rotted.
+    async fn put_once(&self, slot: Slot, file: Bytes) -> Result<(), Fault> {
+        if !self.store.slots.is_of_this_run(slot) && self.bucket.has(&slot.label()).await? {
+            return Ok(());
+        }
+        self.bucket.put(&slot.label(), file).await
     }
 
     async fn delete(&self, slot: Slot) -> Result<(), Fault> {
