@@ -20,6 +20,9 @@ pub(crate) struct Status {
     pub(crate) redundancy: Option<String>,
     pub(crate) can_lose: Option<isize>,
     pub(crate) writes_blocked: Option<String>,
+    /// Why the drive may show an older state than its latest.
+    #[serde(default)]
+    pub(crate) older_state: Option<String>,
     pub(crate) files: u64,
     pub(crate) stored: u64,
     pub(crate) garbage: u64,
@@ -27,12 +30,22 @@ pub(crate) struct Status {
     pub(crate) uncommitted: u64,
     /// The home keeps writes that no quorum has taken.
     pub(crate) unsent: bool,
+    /// What the home holds and cannot account for. Nothing deletes it but a person.
+    #[serde(default)]
+    pub(crate) set_aside: Vec<SetAside>,
     pub(crate) spent: Currency,
     pub(crate) halted: Vec<Halted>,
     pub(crate) hosts: Vec<Host>,
     /// With all hosts together. Only `--watch` knows it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) throughput: Option<Throughput>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SetAside {
+    pub(crate) path: String,
+    pub(crate) bytes: u64,
+    pub(crate) what: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,6 +119,7 @@ impl Status {
         match () {
             () if self.can_lose.is_some_and(|spare| spare < 0) => "UNREADABLE: too few hosts are left".into(),
             () if self.writes_blocked.is_some() => "READ-ONLY: writes are refused".into(),
+            () if self.older_state.is_some() => "READ-ONLY: it may show an older state".into(),
             () if willing < quorum => {
                 format!(
                     "NO QUORUM: writing takes {}, and {willing} can take it",
@@ -145,6 +159,12 @@ impl Status {
         rows.extend(
             self.unsent.then(|| ("Unsent", "the home keeps writes that no quorum has taken yet".into())),
         );
+        if let Some(reason) = self.older_state.as_ref().filter(|_| self.writes_blocked.is_none()) {
+            rows.push(("Writes", format!("refused: {reason}")));
+        }
+        for SetAside { path, bytes, what } in &self.set_aside {
+            rows.push(("Set aside", format!("{} in {path}: {what}", Size(*bytes))));
+        }
         for Halted { path, reason, seconds } in &self.halted {
             rows.push(("Halted", format!("{path}, for {seconds} s: {reason}")));
         }

@@ -72,7 +72,13 @@ pub(crate) enum Command {
     Check(Report),
     /// Restore full redundancy
     #[command(after_help = "Example:\n  sectorfs repair")]
-    Repair(Report),
+    Repair {
+        /// Go on from what the hosts that answer hold, and give up any later changes on the others
+        #[arg(long)]
+        accept_older_state: bool,
+        #[command(flatten)]
+        report: Report,
+    },
     /// Give dead space back now
     #[command(after_help = "Example:\n  sectorfs gc")]
     Gc(Report),

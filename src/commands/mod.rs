@@ -62,7 +62,9 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Status { watch: true, report } => watch::run(&home()?, report.json).await,
         Command::Status { report, .. } => ask(Request::Status { json: report.json }).await,
         Command::Check(report) => ask(Request::Check { json: report.json }).await,
-        Command::Repair(report) => ask(Request::Repair { json: report.json }).await,
+        Command::Repair { accept_older_state, report } => {
+            ask(Request::Repair { json: report.json, accept_older_state }).await
+        }
         Command::Gc(report) => ask(Request::Gc { json: report.json }).await,
         Command::Snapshot(Snapshot::Create { name }) => {
             ask(Request::CreateSnapshot { name: name.into_vec() }).await

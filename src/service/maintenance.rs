@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use sectorfs_linkfile::Depth;
-use sectorfs_renter::Progress;
+use sectorfs_renter::{Condition, Progress};
 use serde_json::json;
 
 use super::shares::describe;
@@ -50,8 +50,21 @@ impl Service {
             ),
             None => one_line(problem.detail.as_bytes()) + "\n",
         };
+        let status = self.drive.volume().status().await;
+        let has_silent_host = status.members().any(|host| host.condition == Condition::Unreachable);
         let verdict = match problems.iter().any(|problem| problem.path.is_some()) {
             _ if !failed => "no damage".to_owned(),
+            _ if status.older_state.is_some() => {
+                format!(
+                    "{}. Later changes may be missing; bring the hosts back",
+                    count(report.problem_count, "problem")
+                )
+            }
+            true if has_silent_host => format!(
+                "{}. Delete nothing yet: the hosts that do not answer may have it intact. Bring them back or \
+                 replace them, then check again",
+                count(report.problem_count, "problem")
+            ),
             true if findings.len() as u64 == report.problem_count => format!(
                 "{}. Run `sectorfs repair`. For what that cannot rebuild, share the original again, or unshare it",
                 count(report.problem_count, "problem")
@@ -71,8 +84,16 @@ impl Service {
     }
 
     /// Fails unless redundancy is full afterwards.
-    pub(super) async fn repair(&self, json: bool, progress: &Progress) -> Result<Reply> {
+    pub(super) async fn repair(
+        &self,
+        json: bool,
+        accept_older_state: bool,
+        progress: &Progress,
+    ) -> Result<Reply> {
         let _alone = self.membership.lock().await;
+        if accept_older_state {
+            self.drive.volume().accept_older_state().await?;
+        }
         // First, since objects need only one host where the drive needs a quorum.
         let of_objects = self.repair_objects().await?;
         let lost = match self.is_reader() {
@@ -88,6 +109,7 @@ impl Service {
                 "too few hosts have {slabs} intact; `sectorfs check` names the files that this costs"
             ));
         }
+        remaining.extend(status.older_state.clone());
         for host in status.members().filter(|host| !host.is_complete()) {
             let (name, detail) = (&host.name, host.detail.as_deref().unwrap_or("it lacks data"));
             remaining.push(format!(

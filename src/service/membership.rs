@@ -128,6 +128,11 @@ impl Service {
         self.hosts.pin(name, None)?;
         let status = volume.status().await;
         let mut notes = format!("{name} is no longer used.");
+        if let Some(reason) = &status.older_state {
+            return Ok(Reply::notes(format!(
+                "{notes} Nothing can be written yet: {reason}. So does removing them."
+            )));
+        }
         if status.members().count() < status.redundancy.total() {
             notes += &format!(" {} is a host short until you `sectorfs host add` one.", status.redundancy);
         }

@@ -47,6 +47,8 @@ pub(crate) enum Request {
     },
     Repair {
         json: bool,
+        #[serde(default)]
+        accept_older_state: bool,
     },
     Gc {
         json: bool,
@@ -196,7 +198,9 @@ impl Service {
         match request {
             Request::Status { json } => self.status(json).await,
             Request::Check { json } => self.check(json, progress).await,
-            Request::Repair { json } => self.repair(json, progress).await,
+            Request::Repair { json, accept_older_state } => {
+                self.repair(json, accept_older_state, progress).await
+            }
             Request::Gc { json } => self.gc(json, progress).await,
             Request::AddHost { address } => self.add_host(&address, progress).await,
             Request::RemoveHost { address } => self.remove_host(&address, progress).await,

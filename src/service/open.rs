@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_drive::Drive;
-use sectorfs_renter::{Access, Client, Error, Objects, Progress, Redundancy, Renter, Task, Trace, Volume};
+use sectorfs_renter::{
+    Access, Client, Error, Objects, Options, Progress, Redundancy, Renter, Task, Trace, Volume,
+};
 
 use super::{Request, Service};
 use crate::config::{Config, has_embedded_host};
@@ -60,6 +62,11 @@ impl Opening {
     /// Opens the drive for one request, and for writing only if that has something to write.
     pub(crate) async fn open_for(&self, request: &Request, progress: &Progress) -> Result<Service> {
         progress.start(OPENING, 0);
+        if let Request::Repair { accept_older_state: true, .. } = request {
+            let mut options = self.config.volume_options();
+            options.accept_older_state = true;
+            return self.open_with(&self.config.drive_hosts(), Access::Write, false, options).await;
+        }
         // A reader does not see the commits that this home has kept, and those are something to write.
         let may_only_read = !self.config.is_embedded_only() && !self.home.unsent().exists();
         if request.access() == Access::Write && may_only_read {
@@ -94,6 +101,16 @@ impl Opening {
 
     /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
     pub(crate) async fn open(&self, addresses: &[Address], access: Access, create: bool) -> Result<Service> {
+        self.open_with(addresses, access, create, self.config.volume_options()).await
+    }
+
+    async fn open_with(
+        &self,
+        addresses: &[Address],
+        access: Access,
+        create: bool,
+        options: Options,
+    ) -> Result<Service> {
         let had_host_folder = self.home.host().exists();
         let addresses = &self.without_missing_embedded(addresses)[..];
         let (mut clients, mut unseen) = (Vec::new(), Vec::new());
@@ -104,18 +121,17 @@ impl Opening {
                 Err(error) => unseen.push((address.clone(), error)),
             }
         }
-        let volume =
-            match Volume::open(distinct(clients.clone())?, access, self.config.volume_options()).await {
-                Err(Error::NoVolume) if addresses == [Address::Embedded] => match self.is_wrong_key() {
-                    false => return self.create_first_drive(create, had_host_folder).await,
-                    true => bail!(
-                        "the key {} is not the one that made this drive; move it away, then {RESTORE}",
-                        self.home.key().display()
-                    ),
-                },
-                Err(error) => return Err(self.explain(error, &clients, &unseen).await),
-                Ok(volume) => volume,
-            };
+        let volume = match Volume::open(distinct(clients.clone())?, access, options).await {
+            Err(Error::NoVolume) if addresses == [Address::Embedded] => match self.is_wrong_key() {
+                false => return self.create_first_drive(create, had_host_folder).await,
+                true => bail!(
+                    "the key {} is not the one that made this drive; move it away, then {RESTORE}",
+                    self.home.key().display()
+                ),
+            },
+            Err(error) => return Err(self.explain(error, &clients, &unseen).await),
+            Ok(volume) => volume,
+        };
         unseen.iter().for_each(|(_, error)| tracing::warn!("{error:#}"));
         self.finish(volume, unseen.into_iter().map(|(address, _)| address).collect()).await
     }
@@ -187,11 +203,9 @@ impl Opening {
         };
         unseen.iter().for_each(|(_, error)| message += &format!("; {error:#}"));
         if futures::future::join_all(clients.iter().map(Volume::has_rolled_back)).await.contains(&true) {
-            let revisions = self.home.revisions();
-            message += &format!(
-                ". If you restored a host from a backup and accept its older state, delete {}",
-                revisions.display()
-            );
+            message += ". If a host's index is damaged or old, `sectorfs host rescue` may bring its latest state \
+                back. If you restored it from a backup and accept its older state, run `sectorfs repair \
+                --accept-older-state`";
         }
         anyhow!("cannot open the drive: {message}")
     }

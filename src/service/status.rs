@@ -1,13 +1,13 @@
 //! Gathers what `status` reports.
 
 use anyhow::Result;
-use sectorfs_renter::{Access, Condition, Error, HostStatus};
+use sectorfs_renter::{Access, Condition, Error, HostStatus, SET_ASIDE_FILE};
 use sectorfs_weave::Halt;
 
 use super::{NoDrive, Reply, Service};
 use crate::config::Config;
 use crate::home::Home;
-use crate::status::{Halted, Host, Status};
+use crate::status::{Halted, Host, SetAside, Status};
 
 impl From<HostStatus> for Host {
     fn from(host: HostStatus) -> Self {
@@ -35,9 +35,30 @@ impl From<HostStatus> for Host {
     }
 }
 
+/// The files of writes that were accepted, and then no longer fitted the drive.
+fn superseded_writes(home: &Home) -> Vec<SetAside> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(home.state()).into_iter().flatten().flatten() {
+        if entry.file_name().to_string_lossy().starts_with(SET_ASIDE_FILE) {
+            files.push(SetAside {
+                path: entry.path().display().to_string(),
+                bytes: entry.metadata().map_or(0, |file| file.len()),
+                what: "writes that this home accepted, and that are not in the drive".into(),
+            });
+        }
+    }
+    files.sort_by(|a, b| a.path.cmp(&b.path));
+    files
+}
+
 impl Status {
     fn of(home: &Home) -> Self {
-        Self { home: home.path().display().to_string(), unsent: home.unsent().exists(), ..Self::default() }
+        Self {
+            home: home.path().display().to_string(),
+            unsent: home.unsent().exists(),
+            set_aside: superseded_writes(home),
+            ..Self::default()
+        }
     }
 
     /// Lists the configured hosts that the drive has no client for.
@@ -73,6 +94,7 @@ impl Service {
                 .blocked
                 .filter(|error| !(is_reader && *error == Error::ReadOnly))
                 .map(|error| error.to_string()),
+            older_state: volume.older_state,
             // Less the two top folders.
             files: usage.inodes.saturating_sub(2),
             stored: usage.stored,
@@ -84,6 +106,17 @@ impl Service {
             hosts: volume.hosts.into_iter().map(Host::from).collect(),
             ..Status::of(&self.home)
         };
+        if let Some(unknown) =
+            self.hosts.embedded().map(|host| host.set_aside()).filter(|aside| aside.count > 0)
+        {
+            status.set_aside.push(SetAside {
+                path: self.home.host().display().to_string(),
+                bytes: unknown.bytes,
+                what:
+                    "sectors that the embedded host's index does not name; see `sectorfs host rescue --help`"
+                        .into(),
+            });
+        }
         if let Ok(config) = Config::load(&self.home) {
             status.add_hosts(&config, "unreachable");
         }

@@ -12,6 +12,7 @@ mod last_copies;
 mod limits;
 mod links;
 mod mdata;
+mod older;
 mod page_cache;
 mod posix;
 mod programs;

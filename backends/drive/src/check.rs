@@ -65,6 +65,9 @@ impl Drive {
         let _no_freeing = self.store.collecting.lock().await;
         let state = Mutex::new(self.store.state.lock().detach(self.store.log()));
         let mut report = Report::default();
+        if let Some(reason) = self.volume().status().await.older_state {
+            report.add(None, format!("the drive may show an older state: {reason}"));
+        }
         let scrubbed = self.volume().scrub(progress).await;
         for client in self.volume().clients() {
             match scrubbed.get(&client.key()) {
@@ -276,8 +279,8 @@ impl Checker<'_> {
         let runs: Vec<&[Pointer]> = log::runs(blocks, |block| block).collect();
         let reader = (runs.len() == 1).then_some(reader.0);
         for some in runs.chunks(BATCH / 2) {
-            try_join_all(some.iter().map(|run| self.store.log().read_run(run, reader)).collect::<Vec<_>>())
-                .await?;
+            let checks: Vec<_> = some.iter().map(|run| self.store.log().check_run(run, reader)).collect();
+            try_join_all(checks).await?;
         }
         for block in blocks {
             if self.verified.is_full() || self.verified.insert(block) {

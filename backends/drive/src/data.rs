@@ -48,7 +48,33 @@ impl Log {
         Ok(data)
     }
 
+    /// `len` bytes from `from`, with the pieces of one run in them.
     async fn read_span(
+        &self,
+        run: &[Piece],
+        from: usize,
+        len: usize,
+        reader: Option<u64>,
+    ) -> Result<Vec<u8>, Error> {
+        match self.read_together(run, from, len, reader).await {
+            Err(error) if error.is_damage() && run.len() > 1 => {
+                Box::pin(self.read_apart(run, from, len)).await
+            }
+            read => read,
+        }
+    }
+
+    /// Where every host's copy of a page is damaged, each block in it may be whole on another.
+    async fn read_apart(&self, run: &[Piece], from: usize, len: usize) -> Result<Vec<u8>, Error> {
+        let mut data = vec![0; len];
+        for piece in run {
+            let bytes = self.read_together(std::slice::from_ref(piece), piece.start, piece.len, None).await?;
+            data[piece.start - from..][..piece.len].copy_from_slice(&bytes);
+        }
+        Ok(data)
+    }
+
+    async fn read_together(
         &self,
         run: &[Piece],
         from: usize,

@@ -1,33 +1,60 @@
-//! The renter's own files. The chief one holds the latest revision that each host has signed, which is
-//! how a host that goes back in time is caught.
+//! What the renter remembers of its hosts: the latest revision that each has signed, and the latest
+//! commit that counted. That is how a host, or a whole drive, that goes back in time is caught.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use sectorfs_host::blocking;
 use sectorfs_host::disk::Disk;
 use sectorfs_mdm::encoding::Encoding;
-use sectorfs_mdm::{ContractId, Currency, Hash, SignedRevision};
+use sectorfs_mdm::{ContractId, Currency, SignedRevision};
 
+use crate::state_folder::{Content, StateFolder};
+use crate::volume::LastCommit;
 use crate::{Error, REVISIONS_FILE};
 
-const VERSION: u64 = 1;
+const REVISIONS_VERSION: u64 = 1;
+const LAST_COMMIT_FILE: &str = "last-commit";
+const LAST_COMMIT_VERSION: u64 = 2;
+
+type Revisions = BTreeMap<ContractId, Arc<SignedRevision>>;
 
 pub(crate) struct Ledger {
-    disk: Arc<dyn Disk>,
-    revisions: Mutex<BTreeMap<ContractId, Arc<SignedRevision>>>,
-    /// What the file holds.
-    saved: Mutex<Vec<Arc<SignedRevision>>>,
+    pub(crate) folder: StateFolder,
+    revisions: Mutex<Revisions>,
+    /// What hosts had signed before they rolled back. The file keeps these until each host has been
+    /// refilled, so that the next mount does not trust a host that this one had no time to mend.
+    rolled_back: Mutex<Revisions>,
+    last_commit: Mutex<Option<LastCommit>>,
+    saved: Mutex<Saved>,
+}
+
+/// What the files hold.
+#[derive(Default)]
+struct Saved {
+    revisions: Vec<Arc<SignedRevision>>,
+    last_commit: Option<LastCommit>,
 }
 
 impl Ledger {
     pub(crate) fn open(disk: Arc<dyn Disk>) -> Result<Self, Error> {
-        let ledger = Self { disk, revisions: Mutex::default(), saved: Mutex::default() };
-        let saved: Vec<Arc<SignedRevision>> = ledger.read(REVISIONS_FILE)?.unwrap_or_default();
-        saved.iter().for_each(|signed| ledger.note(signed));
-        *ledger.saved.lock() = saved;
-        Ok(ledger)
+        let folder = StateFolder::new(disk);
+        let revisions = folder.read(REVISIONS_FILE, REVISIONS_VERSION)?;
+        let last_commit = folder.read(LAST_COMMIT_FILE, LAST_COMMIT_VERSION)?;
+        // Deleting `revisions` is one way for a person to accept an older state, so it ends both memories.
+        let is_forgotten = matches!(revisions, Content::Missing);
+        let saved = Saved {
+            revisions: decode(REVISIONS_FILE, revisions).unwrap_or_default(),
+            last_commit: decode(LAST_COMMIT_FILE, last_commit),
+        };
+        let by_contract = |signed: &Arc<SignedRevision>| (signed.revision.id, signed.clone());
+        Ok(Self {
+            folder,
+            revisions: Mutex::new(saved.revisions.iter().map(by_contract).collect()),
+            rolled_back: Mutex::default(),
+            last_commit: Mutex::new(saved.last_commit.filter(|_| !is_forgotten)),
+            saved: Mutex::new(saved),
+        })
     }
 
     pub(crate) fn latest(&self, id: ContractId) -> Option<Arc<SignedRevision>> {
@@ -47,60 +74,73 @@ impl Ledger {
         self.revisions.lock().values().fold(0, |sum, signed| sum.saturating_add(signed.revision.host_funds))
     }
 
+    /// Takes whatever revision the host shows next.
     pub(crate) fn forget(&self, id: ContractId) {
         self.revisions.lock().remove(&id);
     }
 
-    /// The file may lag behind: an old entry only catches less.
+    /// Like [`Self::forget`], but the file goes on accusing the host until [`Self::end_refill`].
+    pub(crate) fn begin_refill(&self, id: ContractId) {
+        let mut revisions = self.revisions.lock();
+        if let Some(signed) = revisions.remove(&id) {
+            self.rolled_back.lock().entry(id).or_insert(signed);
+        }
+    }
+
+    pub(crate) fn is_refilling(&self, id: ContractId) -> bool {
+        self.rolled_back.lock().contains_key(&id)
+    }
+
+    pub(crate) fn end_refill(&self, id: ContractId) {
+        self.rolled_back.lock().remove(&id);
+    }
+
+    pub(crate) fn last_commit(&self) -> Option<LastCommit> {
+        *self.last_commit.lock()
+    }
+
+    pub(crate) fn note_commit(&self, commit: LastCommit) {
+        *self.last_commit.lock() = Some(commit);
+    }
+
+    /// The files may lag behind: an old entry only catches less.
     pub(crate) fn save(&self) -> Result<(), Error> {
         let mut saved = self.saved.lock();
-        let revisions: Vec<_> = self.revisions.lock().values().cloned().collect();
-        if *saved != revisions {
-            self.write(REVISIONS_FILE, &revisions)?;
-            *saved = revisions;
+        let last_commit = self.last_commit();
+        if saved.last_commit != last_commit {
+            match &last_commit {
+                Some(commit) => self.folder.write(LAST_COMMIT_FILE, LAST_COMMIT_VERSION, commit)?,
+                None => self.folder.remove(LAST_COMMIT_FILE)?,
+            }
+            saved.last_commit = last_commit;
+        }
+        let revisions = self.revisions_to_save();
+        if saved.revisions != revisions {
+            self.folder.write(REVISIONS_FILE, REVISIONS_VERSION, &revisions)?;
+            saved.revisions = revisions;
         }
         Ok(())
     }
 
-    /// Reads a file: a version, a checksum and a value.
-    pub(crate) fn read<T: Encoding>(&self, name: &'static str) -> Result<Option<T>, Error> {
-        let Some(file) = self.disk.read_whole(name).map_err(|error| failed(name, &error))? else {
-            return Ok(None);
-        };
-        let damaged = || Error::State(format!("`{name}` is damaged; move it away to go on without it"));
-        let (version, rest) = file.split_first_chunk().ok_or_else(damaged)?;
-        if u64::from_le_bytes(*version) != VERSION {
-            return Err(Error::Version(name, u64::from_le_bytes(*version)));
-        }
-        let (_, body) = rest
-            .split_first_chunk()
-            .filter(|(sum, body)| Hash::of(&[body]).0 == **sum)
-            .ok_or_else(damaged)?;
-        T::from_bytes(body.to_vec()).map(Some).map_err(|_| damaged())
-    }
-
-    pub(crate) fn write(&self, name: &str, value: &impl Encoding) -> Result<(), Error> {
-        blocking(|| {
-            let mut file = (VERSION, Hash::default()).to_bytes();
-            value.encode(&mut file);
-            let sum = Hash::of(&[&file[40..]]);
-            file[8..40].copy_from_slice(&sum.0);
-            self.disk.replace(name, &file).map_err(|error| failed(name, &error))
-        })
-    }
-
-    pub(crate) fn remove(&self, name: &str) -> Result<(), Error> {
-        self.disk.remove(name).and_then(|()| self.disk.sync_folder("")).map_err(|error| failed(name, &error))
-    }
-
-    pub(crate) fn rename(&self, from: &str, to: &str) -> Result<(), Error> {
-        self.disk
-            .rename(from, to)
-            .and_then(|()| self.disk.sync_folder(""))
-            .map_err(|error| failed(from, &error))
+    fn revisions_to_save(&self) -> Vec<Arc<SignedRevision>> {
+        let current = self.revisions.lock();
+        let mut revisions = current.clone();
+        revisions.extend(self.rolled_back.lock().clone());
+        revisions.into_values().collect()
     }
 }
 
-fn failed(name: &str, error: &std::io::Error) -> Error {
-    Error::State(format!("`{name}`: {error}"))
+/// A damaged file locks nothing: it holds no data, and is written anew from what the hosts show.
+fn decode<T: Encoding>(name: &str, content: Content) -> Option<T> {
+    let value = match content {
+        Content::Missing => return None,
+        Content::Damaged => None,
+        Content::Intact { body, .. } => T::from_bytes(body).ok(),
+    };
+    if value.is_none() {
+        tracing::warn!(
+            "state/{name} is damaged, and is made anew; a host that has rolled back may go unnoticed"
+        );
+    }
+    value
 }

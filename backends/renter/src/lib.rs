@@ -13,6 +13,7 @@ mod progress;
 mod raw;
 mod sealing;
 mod sector_set;
+mod state_folder;
 mod task;
 mod terms;
 mod trace;
@@ -36,3 +37,5 @@ pub use volume::{Access, Address, Condition, HostStatus, Options, SlabId, Status
 pub const REVISIONS_FILE: &str = "revisions";
 /// The file in a renter's folder that has commits that no quorum has taken yet.
 pub const UNSENT_FILE: &str = "unsent";
+/// How the names start of the files in a renter's folder that have commits which no longer fit the drive.
+pub const SET_ASIDE_FILE: &str = "unsent.superseded";

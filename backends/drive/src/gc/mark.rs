@@ -9,7 +9,7 @@ use sectorfs_renter::{Address, SlabId};
 use super::ranges::Ranges;
 use crate::chunk::{Chunk, Piece};
 use crate::key::{self, Field};
-use crate::log::Pointer;
+use crate::log::{PARITY, Pointer};
 use crate::tree::{Forest, Node, Walk};
 use crate::{Error, Ino};
 
@@ -21,6 +21,8 @@ pub(super) struct Marks {
     pub(super) window: Range<SlabId>,
     live: Ranges,
     blocks: BTreeMap<SlabId, usize>,
+    /// The bytes of parity after each slab's live nodes.
+    parity: BTreeMap<SlabId, u64>,
     /// Chunks whose blocks are partly overwritten, and kept alive by nothing else.
     pub(super) wasteful: Vec<(Ino, u64)>,
     /// The bytes that rewriting those would free.
@@ -42,12 +44,20 @@ impl Marks {
         roots: &[Pointer],
         window: Range<SlabId>,
     ) -> Result<Self, Error> {
-        let mut marks =
-            Self { window, live: Ranges::default(), blocks: BTreeMap::new(), wasteful: Vec::new(), waste: 0 };
+        let mut marks = Self {
+            window,
+            live: Ranges::default(),
+            blocks: BTreeMap::new(),
+            parity: BTreeMap::new(),
+            wasteful: Vec::new(),
+            waste: 0,
+        };
         let mut seen = HashSet::<Address>::new();
         for (number, root) in (1..).zip(roots) {
             let mut enter = |marks: &mut Self, node: &Pointer| {
-                marks.add(node);
+                if marks.add(node) {
+                    *marks.parity.entry(node.at.slab).or_default() += PARITY as u64;
+                }
                 seen.insert(node.at)
             };
             let mut walk = Walk::new(forest, Some(*root).filter(|root| enter(&mut marks, root)));
@@ -63,7 +73,8 @@ impl Marks {
 
     /// A slab's live bytes and blocks.
     pub(super) fn alive_in(&self, slab: SlabId) -> (u64, usize) {
-        (self.live.bytes_in(slab), self.blocks.get(&slab).copied().unwrap_or(0))
+        let parity = self.parity.get(&slab).copied().unwrap_or(0);
+        (self.live.bytes_in(slab) + parity, self.blocks.get(&slab).copied().unwrap_or(0))
     }
 
     fn add_chunk(&mut self, key: &[u8], chunk: &Chunk, writable: bool) -> Result<(), Error> {

@@ -1,11 +1,13 @@
 //! The log: sealed blocks in a volume. Nothing that is read from it is returned unchecked.
 
 mod block;
+mod parity;
 
 use bytes::Bytes;
-use sectorfs_renter::{Address, Volume};
+use sectorfs_renter::{Address, Error as VolumeError, Volume};
 
 pub(crate) use self::block::{Cipher, MAX_BLOCK, Packed, Pointer, Seal};
+pub(crate) use self::parity::PARITY;
 use crate::Error;
 
 /// Most bytes that are fetched as one range.
@@ -46,11 +48,43 @@ impl Log {
         Pointer::new(at, packed, seal)
     }
 
-    pub(crate) async fn read(&self, block: &Pointer, reader: Option<u64>) -> Result<Vec<u8>, Error> {
-        Ok(self
-            .volume
-            .read(block.at, block.stored_len(), reader, |stored| self.cipher.open(block, stored))
-            .await?)
+    /// Writes a tree node or an intent record, with parity after it.
+    pub(crate) fn write_metadata(&self, plain: &[u8]) -> Pointer {
+        let packed = Packed::new(plain);
+        let mut seal = Seal::default();
+        let at = self.volume.append(packed.bytes.len() + PARITY, |out| {
+            let (block, parity) = out.split_at_mut(packed.bytes.len());
+            seal = self.cipher.encrypt(&[], &packed.bytes, block);
+            parity.copy_from_slice(&parity::of(block));
+        });
+        Pointer::new(at, &packed, seal)
+    }
+
+    /// Reads a tree node or an intent record. One that is damaged on every host is mended from its parity.
+    /// The first release wrote none, and then the bytes after the block mend nothing.
+    pub(crate) async fn read_metadata(&self, block: &Pointer, reader: Option<u64>) -> Result<Vec<u8>, Error> {
+        let open = |stored: &[u8]| self.cipher.open(block, stored);
+        let damage = match self.volume.read(block.at, block.stored_len(), reader, |stored| open(stored)).await
+        {
+            Err(damage @ VolumeError::Damaged(_)) => damage,
+            read => return Ok(read?),
+        };
+        let mend =
+            |stored: &Bytes| open(&stored[..block.stored_len()]).or_else(|| parity::mend(stored, open));
+        let mended = Box::pin(self.volume.read(block.at, block.stored_len() + PARITY, None, mend)).await;
+        mended.map_err(|_| damage.into())
+    }
+
+    /// Fails unless every block of a run can be read, together or each by itself.
+    pub(crate) async fn check_run(&self, run: &[Pointer], reader: Option<u64>) -> Result<(), Error> {
+        match self.read_run(run, reader).await {
+            Err(error) if error.is_damage() && run.len() > 1 => {}
+            read => return read.map(drop),
+        }
+        for block in run.chunks(1) {
+            self.read_run(block, None).await?;
+        }
+        Ok(())
     }
 
     /// The stored bytes from the first block of a run to the last, each block checked.

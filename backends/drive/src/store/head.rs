@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 use sectorfs_renter::Address;
 
 use super::memtable::Memtable;
-use crate::log::{self, Cipher, Log, MAX_BLOCK, Packed, Pointer, Seal};
+use crate::log::{self, Cipher, Log, MAX_BLOCK, PARITY, Pointer, Seal};
 use crate::tree::{ENTRY_HEADER, put_entry, take_entry};
 use crate::{Error, Ino};
 
@@ -93,10 +93,10 @@ impl Head {
     }
 
     fn append_intent(&mut self, log: &Log, record: &mut Vec<u8>) {
-        let pointer = log.write(&Packed::new(record));
+        let pointer = log.write_metadata(record);
         record.clear();
         (self.last_intent, self.intents) = (Some(pointer), self.intents + 1);
-        self.counters.garbage += pointer.stored_len() as u64;
+        self.counters.garbage += (pointer.stored_len() + PARITY) as u64;
     }
 
     /// The changes since the checkpoint.
@@ -145,7 +145,7 @@ async fn read_with_window(
     let Ok((record, bytes)) =
         log.volume.read(start, (pointer.end().offset - start.offset) as usize, None, open).await
     else {
-        return log.read(pointer, None).await;
+        return log.read_metadata(pointer, None).await;
     };
     *window = (start, bytes);
     Ok(record)

@@ -9,7 +9,7 @@ use futures::future::{BoxFuture, try_join_all};
 
 use super::{ENTRY_HEADER, FETCH_AHEAD, Forest, Node, put_entry};
 use crate::Error;
-use crate::log::Pointer;
+use crate::log::{PARITY, Pointer};
 
 /// What a node is filled to.
 const TARGET: usize = 16 << 10;
@@ -46,7 +46,7 @@ pub(crate) async fn merge(
     }
     let root = entries.first().map(|(_, child)| Pointer::decode(&mut &child[..])).transpose()?;
     merger.replaced.iter().for_each(|old| forest.evict(old));
-    Ok((root, merger.replaced.iter().map(|old| old.stored_len() as u64).sum()))
+    Ok((root, merger.replaced.iter().map(|old| (old.stored_len() + PARITY) as u64).sum()))
 }
 
 struct Merger<'a> {

@@ -18,7 +18,7 @@ pub(crate) use self::merge::merge;
 pub(crate) use self::node::{ENTRY_HEADER, Node, put_entry, take_entry};
 pub(crate) use self::walk::Walk;
 use crate::Error;
-use crate::log::{Log, Packed, Pointer, Seal};
+use crate::log::{Log, Pointer, Seal};
 
 /// The read-ahead's name for whoever reads nodes. No inode has this number.
 const READER: u64 = 0;
@@ -59,7 +59,7 @@ impl Forest {
     /// Writes an encoded node, once the volume has room for it.
     pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
         self.log.volume.admit().await?;
-        let pointer = self.log.write(&Packed::new(bytes));
+        let pointer = self.log.write_metadata(bytes);
         self.keep(&pointer, Arc::new(Node::parse(Bytes::copy_from_slice(bytes))?));
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
@@ -75,7 +75,7 @@ impl Forest {
     }
 
     async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
-        Ok(Arc::new(Node::parse(self.log.read(pointer, reader).await?.into())?))
+        Ok(Arc::new(Node::parse(self.log.read_metadata(pointer, reader).await?.into())?))
     }
 
     fn keep(&self, pointer: &Pointer, node: Arc<Node>) {

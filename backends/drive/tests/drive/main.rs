@@ -2,12 +2,17 @@
 //!
 //! `SECTORFS_SEEDS=FIRST..END` chooses the seeds of the seeded tests.
 
+mod census;
 mod crashes;
 mod damage;
+mod hazards;
 mod hosts;
 mod limits;
 mod link;
 mod model;
+mod older;
+mod rot;
+mod sectors;
 mod space;
 mod view;
 mod workload;

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Options, Privilege, Timestamp};
 use sectorfs_host::LocalHost;
 use sectorfs_host::disk::SimulatedDisk;
-use sectorfs_mdm::SecretKey;
+use sectorfs_mdm::{PublicKey, SecretKey};
 use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
 
 use crate::link::{Link, Weather};
@@ -28,12 +28,20 @@ pub(crate) struct World {
     pub(crate) terms: Terms,
     /// Tiny, so that small tests have deep trees, misses and checkpoints. Clear it for the defaults.
     pub(crate) cramped: bool,
+    /// The sites that the machine's config names, if not all of them.
+    pub(crate) named: Option<Vec<usize>>,
+    /// The person's word, for the next opening.
+    pub(crate) accept_older_state: bool,
     renter: Option<Arc<Renter>>,
     dead: Arc<Mutex<bool>>,
     opens: u64,
 }
 
-fn boot(disk: &SimulatedDisk, rng: &mut fastrand::Rng) -> Arc<LocalHost> {
+pub(crate) fn renter_key() -> SecretKey {
+    SecretKey::from_seed(&[1; 32])
+}
+
+pub(crate) fn boot(disk: &SimulatedDisk, rng: &mut fastrand::Rng) -> Arc<LocalHost> {
     Arc::new(
         LocalHost::open(Arc::new(disk.clone()), std::array::from_fn(|_| rng.u8(..)), Default::default())
             .unwrap(),
@@ -58,6 +66,8 @@ impl World {
             state,
             terms: Terms::default(),
             cramped: true,
+            named: None,
+            accept_older_state: false,
             renter: None,
             dead: Arc::default(),
             opens: 0,
@@ -72,8 +82,9 @@ impl World {
     }
 
     pub(crate) async fn create(&mut self, redundancy: &str) -> Drive {
-        let volume =
-            Volume::create(self.clients(), redundancy.parse().unwrap(), self.volume_options()).await.unwrap();
+        let volume = Volume::create(self.named_clients(), redundancy.parse().unwrap(), self.volume_options())
+            .await
+            .unwrap();
         let drive = Drive::open(volume, &KEY, self.drive_options()).await.unwrap();
         drive.volume().flush().await.unwrap();
         drive
@@ -105,10 +116,7 @@ impl World {
 
     /// A single host stands for the embedded one.
     pub(crate) fn clients(&mut self) -> Vec<Client> {
-        let new = || {
-            Renter::new(SecretKey::from_seed(&[1; 32]), self.terms, Arc::new(self.state.clone()), None)
-                .unwrap()
-        };
+        let new = || Renter::new(renter_key(), self.terms, Arc::new(self.state.clone()), None).unwrap();
         let renter = self.renter.get_or_insert_with(new);
         let client = |(site, number): (&Site, usize)| {
             let link = Arc::new(Link { weather: site.weather.clone(), dead: self.dead.clone() });
@@ -122,9 +130,28 @@ impl World {
         self.sites.iter().zip(0..).map(client).collect()
     }
 
+    fn named_clients(&mut self) -> Vec<Client> {
+        let clients = self.clients();
+        match &self.named {
+            Some(sites) => sites.iter().map(|&site| clients[site].clone()).collect(),
+            None => clients,
+        }
+    }
+
     fn volume_options(&mut self) -> sectorfs_renter::Options {
         self.opens += 1;
-        sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..))
+        let mut options = sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..));
+        options.accept_older_state = std::mem::take(&mut self.accept_older_state);
+        options
+    }
+
+    /// Switches off these hosts, and switches on all the others.
+    pub(crate) fn only_off(&self, hosts: &[usize]) {
+        (0..self.sites.len()).for_each(|host| self.weather(host).cut = hosts.contains(&host));
+    }
+
+    pub(crate) fn key_of(&self, host: usize) -> PublicKey {
+        self.weather(host).host.key().public()
     }
 
     pub(crate) fn drive_options(&mut self) -> Options {
@@ -139,7 +166,7 @@ impl World {
 
     pub(crate) async fn volume(&mut self, access: Access) -> Result<Volume, Error> {
         self.renter = None;
-        Ok(Volume::open(self.clients(), access, self.volume_options()).await?)
+        Ok(Volume::open(self.named_clients(), access, self.volume_options()).await?)
     }
 
     pub(crate) async fn open(&mut self, access: Access) -> Result<Drive, Error> {

@@ -1,21 +1,18 @@
-//! Changing a volume's hosts, and checking and restoring what each holds.
+//! Changing a volume's hosts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::stream::{self, StreamExt};
 use sectorfs_mdm::PublicKey;
 use tokio::time::{Instant, timeout};
 
 use super::replica::{Found, Replica, rollback};
-use super::state::State;
-use super::survey::is_used;
-use super::{Access, SlabId, Volume, layout};
-use crate::{Client, Error, Progress, Task};
+use super::{Access, Volume, layout};
+use crate::{Client, Error, Progress};
 
-/// Shards that one host is asked to prove at once.
-const PROOFS_AT_ONCE: usize = 4;
+/// How often a wait for hosts to be filled looks at how far they have come.
+const PROGRESS_EVERY: Duration = Duration::from_millis(200);
 
 impl Volume {
     /// Every host, spares last.
@@ -38,12 +35,15 @@ impl Volume {
     /// Forms the volume's contract with a host, which shows that it could take a shard. Refuses one that
     /// holds another drive.
     pub async fn engage(&self, client: &Client) -> Result<(), Error> {
-        match Found::at(client, true).await?.superblock() {
-            Some(block) if block.volume != self.shared.volume && is_used(block) => {
-                Err(Error::Refused("it holds another drive of this key".into()))
-            }
-            _ => Ok(client.form(layout::label()).await.map(drop)?),
+        let found = Found::at(client, true).await?;
+        let is_member = self.shared.state.lock().latest.roster.contains(&client.key());
+        // A table that cannot be read may be another drive's, unless this drive names the host.
+        let found = if is_member { found } else { found.readable()? };
+        if found.layout.is_some_and(|layout| layout.holds_another_volume(self.shared.volume)) {
+            return Err(Error::Refused("it holds another drive of this key".into()));
         }
+        client.form(layout::label()).await?;
+        Ok(())
     }
 
     /// Starts using a host: for its shard if it has one, and otherwise as a spare.
@@ -63,106 +63,82 @@ impl Volume {
         self.recruit(None, progress).await
     }
 
-    /// Stops using a host. A spare, if there is one, is filled first. Refuses to leave fewer than K.
+    /// Stops using a host. A spare, if there is one, is filled first. Refuses if fewer than K hosts would be
+    /// left with the whole volume, or if this one has the only intact copy of anything.
     pub async fn remove_host(&self, key: PublicKey, progress: &Progress) -> Result<(), Error> {
         let _alone = self.changing.lock().await;
-        self.shared.update(|state| state.spares.retain(|spare| spare.key() != key));
-        self.recruit(Some(key), progress).await?;
+        if self.replicas().iter().all(|replica| replica.client.key() != key) {
+            self.shared.update(|state| state.spares.retain(|spare| spare.key() != key));
+            return Ok(());
+        }
+        if self.settle_by_removal(key).await? {
+            self.recruit(Some(key), progress).await?;
+        }
         let status = self.status().await;
-        let others = status.hosts.iter().filter(|host| host.key != key && host.is_complete()).count();
-        if self.replicas().iter().any(|replica| replica.client.key() == key)
-            && others < self.shared.redundancy.needed()
-        {
-            let needed = self.shared.redundancy.needed();
+        let answers = |host: PublicKey| status.members().any(|member| member.key == host && member.answers());
+        let needed = self.shared.redundancy.needed();
+        let others = self.shards_held_whole(|host| host != key && answers(host));
+        if others < needed {
             return Err(Error::Refused(format!(
                 "reading takes {needed} of the hosts, and only {others} others hold the whole drive; add a host first"
             )));
         }
+        self.prove_dispensable(key, progress).await?;
         self.shared.update(|state| state.members.retain(|member| member.replica.client.key() != key));
         Ok(())
     }
 
-    /// Has every host prove every shard that it should hold. Returns how many each got wrong.
-    pub async fn scrub(&self, progress: &Progress) -> BTreeMap<PublicKey, Result<usize, Error>> {
-        // The open slab's root moves with each commit.
-        let boundary = self.close_slab();
-        if self.shared.state.lock().claimed {
-            let _ = self.flush().await;
+    /// Fails while a later commit may have counted than the one that the volume was opened at.
+    pub(super) fn check_settled(&self) -> Result<(), Error> {
+        match self.doubt() {
+            Some(doubt) if self.shared.access == Access::Write => Err(Error::Refused(doubt.to_string())),
+            _ => Ok(()),
         }
-        let (replicas, slabs) = (self.replicas(), self.shared.state.lock().slabs.clone());
-        let slabs: Vec<_> = slabs.into_values().filter(|slab| slab.id < boundary).collect();
-        progress.start("proving sectors", slabs.iter().map(|slab| (slab.len * replicas.len()) as u64).sum());
-        let slabs = &slabs;
-        let scrub_one = |replica: Arc<Replica>| async move {
-            let prove = |slab: super::superblock::Slab| {
-                let (shared, replica, progress) = (self.shared.clone(), replica.clone(), progress.clone());
-                Task::spawn(async move {
-                    let placed = replica
-                        .facts()
-                        .slabs
-                        .get(&slab.id)
-                        .copied()
-                        .filter(|placed| placed.slab.covers(&slab));
-                    let intact = match placed {
-                        Some(placed) => shared.prove_shard(&(replica.clone(), placed)).await?,
-                        None => false,
-                    };
-                    progress.advance(slab.len as u64);
-                    let wanted = shared.state.lock().slabs.contains_key(&slab.id);
-                    if intact {
-                        replica.facts().damaged.remove(&slab.id);
-                    }
-                    Ok::<_, Error>(usize::from(wanted && !intact))
-                })
-            };
-            let down = replica.facts().error.clone().filter(|error| !super::is_refusal(error));
-            let mut wrong = down.map_or(Ok(0), Err);
-            let mut proofs = stream::iter(slabs.iter().copied()).map(prove).buffer_unordered(PROOFS_AT_ONCE);
-            while let Ok(sum) = wrong
-                && let Some(proved) = proofs.next().await
-            {
-                wrong = proved.map(|one| sum + one);
-            }
-            (replica.client.key(), wrong)
-        };
-        futures::future::join_all(replicas.into_iter().map(scrub_one)).await.into_iter().collect()
     }
 
-    /// Restores full redundancy as far as the hosts that answer allow: rewrites each damaged shard from
-    /// the others, and fills spares in place of hosts that were removed. Returns the slabs that are
-    /// beyond that, because too few hosts have them intact.
-    pub async fn repair(&self, progress: &Progress) -> Result<BTreeSet<SlabId>, Error> {
-        let _alone = self.changing.lock().await;
-        self.scrub(progress).await;
-        self.recruit(None, progress).await?;
-        let replicas = self.replicas();
-        let up = |replica: &Arc<Replica>| replica.facts().error.as_ref().is_none_or(super::is_refusal);
-        let replicas: Vec<_> = replicas.into_iter().filter(up).collect();
-        replicas
-            .iter()
-            .filter(|replica| !replica.facts().damaged.is_empty())
-            .for_each(|replica| replica.poke.notify_one());
-        self.await_level(&replicas, progress).await?;
-        replicas.iter().for_each(|replica| replica.facts().caught = None);
-        Ok(replicas.iter().flat_map(|replica| std::mem::take(&mut replica.facts().beyond_repair)).collect())
+    /// Says whether the past is settled, so that a spare may be filled in place of `leaving`.
+    ///
+    /// If it is in doubt, a silent host may still be removed, as long as this home has lost none of its own
+    /// commits. Removing the last silent one is the person's word that all of them are gone.
+    async fn settle_by_removal(&self, leaving: PublicKey) -> Result<bool, Error> {
+        if self.doubt().is_none() {
+            return Ok(true);
+        }
+        let (may_remove, is_last) = {
+            let state = self.shared.state.lock();
+            let silent: Vec<PublicKey> = state.evidence.silent_hosts().collect();
+            let awaited = state.replicas().filter(|replica| silent.contains(&replica.client.key()));
+            (
+                silent.contains(&leaving) && state.evidence.has_all_of_this_homes_commits(),
+                awaited.count() == 1,
+            )
+        };
+        if !may_remove {
+            self.check_settled()?;
+        }
+        if is_last {
+            self.accept_older_state().await?;
+        }
+        Ok(is_last)
+    }
+
+    /// How many different shards the chosen hosts hold of every slab, be they damaged or not.
+    fn shards_held_whole(&self, is_chosen: impl Fn(PublicKey) -> bool) -> usize {
+        let state = self.shared.state.lock();
+        let is_whole = |replica: &Replica| {
+            let facts = replica.facts();
+            state.slabs.values().all(|slab| facts.shard_of(slab).is_some())
+        };
+        let whole = state.replicas().filter(|replica| is_chosen(replica.client.key()) && is_whole(replica));
+        whole.map(|replica| replica.shard).collect::<BTreeSet<_>>().len()
     }
 
     /// Gives spares the shards that have no host, and that of `leaving`.
-    async fn recruit(&self, leaving: Option<PublicKey>, progress: &Progress) -> Result<(), Error> {
+    pub(super) async fn recruit(&self, leaving: Option<PublicKey>, progress: &Progress) -> Result<(), Error> {
         if self.shared.access == Access::Read {
             return Err(Error::ReadOnly);
         }
-        let recruits = self.shared.update(|state| {
-            let is_vacant = |shard: &usize| {
-                state.replicas().all(|r| r.shard != *shard || Some(r.client.key()) == leaving)
-            };
-            let vacant: Vec<usize> = (0..state.latest.roster.len()).filter(is_vacant).collect();
-            let spares = state.spares.drain(..vacant.len().min(state.spares.len()));
-            let recruits: Vec<_> =
-                spares.zip(vacant).map(|(spare, shard)| Arc::new(Replica::new(spare, shard))).collect();
-            state.members.extend(recruits.iter().map(|recruit| self.shared.member(recruit.clone(), None)));
-            recruits
-        });
+        let recruits = self.enlist_recruits(leaving).await?;
         if recruits.is_empty() {
             return Ok(());
         }
@@ -180,53 +156,113 @@ impl Volume {
         };
         let generation =
             self.shared.queue(|state| state.cut(|version| enrol(&mut version.roster), Vec::new()));
+        // Every host that answers should learn of the change, and the home too. One that still has the old
+        // roster could make up a quorum with the host that has left.
         self.wait(generation).await?;
+        if let Err(error) = self.shared.save_ledger() {
+            tracing::warn!("{error}");
+        }
+        self.flush().await?;
         self.await_level(&recruits, progress).await
     }
 
-    /// Waits until these hosts hold all that is durable now, for as long as they make headway.
-    async fn await_level(&self, replicas: &[Arc<Replica>], progress: &Progress) -> Result<(), Error> {
-        let goal = Some(self.shared.state.lock().durable.id.generation);
-        let missing =
-            |state: &State| replicas.iter().map(|replica| state.missing_from(&replica.facts())).sum::<u64>();
-        let mut left = missing(&self.shared.state.lock());
-        progress.start("rebuilding", left);
-        let (start, mut headway) = (Instant::now(), Instant::now());
-        replicas
-            .iter()
-            .filter(|replica| replica.facts().error.is_some())
-            .for_each(|replica| replica.poke.notify_one());
-        loop {
-            let is_level = |replica: &Arc<Replica>| {
-                let facts = replica.facts();
-                facts.holds >= goal && facts.damaged.is_empty()
+    /// Makes members of spares that answer, one for each vacant shard as far as they go.
+    async fn enlist_recruits(&self, leaving: Option<PublicKey>) -> Result<Vec<Arc<Replica>>, Error> {
+        let (vacant, spares) = {
+            let state = self.shared.state.lock();
+            let is_staffed = |shard: usize| {
+                state
+                    .replicas()
+                    .any(|replica| replica.shard == shard && Some(replica.client.key()) != leaving)
             };
+            let vacant: Vec<usize> =
+                (0..state.latest.roster.len()).filter(|&shard| !is_staffed(shard)).collect();
+            (vacant, state.spares.clone())
+        };
+        if vacant.is_empty() || spares.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.check_settled()?;
+
+        let mut recruits = Vec::new();
+        let mut silent = None;
+        for spare in spares {
+            let Some(&shard) = vacant.get(recruits.len()) else { break };
+            match spare.info().await {
+                Ok(_) => recruits.push(Arc::new(Replica::new(spare, shard))),
+                Err(fault) => silent = Some(format!("the spare {} does not answer ({fault})", spare.name())),
+            }
+        }
+        // Whoever removes a host counts on the spare to take its place.
+        if let Some(silent) = silent.filter(|_| recruits.is_empty() && leaving.is_some()) {
+            return Err(Error::Refused(format!("{silent}; bring it back, or remove it first")));
+        }
+        self.shared.update(|state| {
+            for recruit in &recruits {
+                state.spares.retain(|spare| spare.key() != recruit.client.key());
+                state.members.push(self.shared.member(recruit.clone(), None));
+            }
+        });
+        Ok(recruits)
+    }
+
+    /// Waits until these hosts hold all that is durable now and have mended what they can, for as long as
+    /// they make headway.
+    pub(super) async fn await_level(
+        &self,
+        replicas: &[Arc<Replica>],
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        let goal = Some(self.shared.state.lock().durable.id.generation);
+        let is_level = |replica: &Arc<Replica>| {
+            let facts = replica.facts();
+            facts.holds >= goal && facts.is_sound()
+        };
+        let mut left = self.missing_from(replicas);
+        progress.start("rebuilding", left);
+        let start = Instant::now();
+        let mut last_headway = start;
+        for replica in replicas.iter().filter(|replica| replica.facts().error.is_some()) {
+            replica.poke.notify_one();
+        }
+        loop {
+            // Rebuilding one host may bring damage on another to light.
+            for replica in replicas.iter().filter(|replica| replica.facts().is_waiting_to_mend()) {
+                replica.poke.notify_one();
+            }
             let level = self.shared.until(|_| replicas.iter().all(is_level).then_some(()));
-            if timeout(Duration::from_millis(200), level).await.is_ok() {
+            if timeout(PROGRESS_EVERY, level).await.is_ok() {
                 return Ok(());
             }
             for replica in replicas {
-                let facts = replica.facts();
-                if let Some(error) = facts
-                    .error
-                    .as_ref()
-                    .filter(|error| facts.failed_at > Some(start) && super::is_refusal(error))
-                {
-                    return Err(Error::Refused(format!(
-                        "{} cannot be filled: {error}",
-                        replica.client.name()
-                    )));
-                }
+                check_not_refusing(replica, start)?;
             }
-            let state = self.shared.state.lock();
-            let now_left = missing(&state);
+            let now_left = self.missing_from(replicas);
             if now_left < left {
                 progress.advance(left - now_left);
-                headway = Instant::now();
-            } else if headway.elapsed() > self.shared.options.patience {
-                return Err(Error::Refused(format!("rebuilding has stalled: {}", state.troubles())));
+                last_headway = Instant::now();
+            } else if last_headway.elapsed() > self.shared.options.patience {
+                let troubles = self.shared.state.lock().troubles();
+                return Err(Error::Refused(format!("rebuilding has stalled: {troubles}")));
             }
             left = now_left;
         }
+    }
+
+    /// The bytes that these hosts lack, all together.
+    fn missing_from(&self, replicas: &[Arc<Replica>]) -> u64 {
+        let state = self.shared.state.lock();
+        replicas.iter().map(|replica| state.missing_from(&replica.facts())).sum()
+    }
+}
+
+/// Fails if the host has said no since `start`.
+fn check_not_refusing(replica: &Replica, start: Instant) -> Result<(), Error> {
+    let facts = replica.facts();
+    match &facts.error {
+        Some(error) if facts.failed_at > Some(start) && super::is_refusal(error) => {
+            Err(Error::Refused(format!("{} cannot be filled: {error}", replica.client.name())))
+        }
+        _ => Ok(()),
     }
 }

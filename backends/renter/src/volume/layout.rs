@@ -4,25 +4,24 @@
 //! pre-signed and pipelined. Every 2^17th sector is a table that says which slab each of the sectors
 //! after it holds. The first table also holds the superblock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::merkle::{RootTree, SectorTree, zero_sector};
-use sectorfs_mdm::proof::{self, State};
+use sectorfs_mdm::proof::State;
 use sectorfs_mdm::{
-    Cause, Fault, Hash, Instruction, MAX_ROOTS_PER_READ, PAGE_SIZE, PriceTable, Program, Revision, SECTOR,
-    SECTOR_SIZE, SectorRoot,
+    Fault, Hash, Instruction, PAGE_SIZE, PriceTable, Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
 };
 
 use super::superblock::{self, Slab, SlabId, Superblock};
-use crate::client::dishonest;
+use super::table::{Contents, GROUP, Table, entry_offset};
 use crate::{Client, Error, Terms};
 
-const GROUP: u64 = MAX_ROOTS_PER_READ;
-/// Tries at reading a contract that a writer keeps changing.
-const LOAD_ATTEMPTS: usize = 20;
+/// Marks a shard that holds guesses, in the length in its table entry. A length is whole segments, so
+/// this bit is free.
+const HAS_GUESSES: usize = 1;
 
 /// The label of a volume's contracts.
 pub(super) fn label() -> Hash {
@@ -35,7 +34,24 @@ pub(super) struct Placed {
     pub(super) slab: Slab,
     pub(super) position: u64,
     pub(super) root: SectorRoot,
+    /// It was rebuilt when too few hosts could prove some of its pages.
+    pub(super) has_guesses: bool,
 }
+
+impl Placed {
+    fn from_entry(entry: Slab, position: u64, root: SectorRoot) -> Self {
+        let slab = Slab { len: entry.len & !HAS_GUESSES, ..entry };
+        Self { slab, position, root, has_guesses: slab != entry }
+    }
+
+    fn entry(&self) -> Bytes {
+        let mark = if self.has_guesses { HAS_GUESSES } else { 0 };
+        Slab { len: self.slab.len | mark, ..self.slab }.to_bytes().into()
+    }
+}
+
+/// A host lacks bytes of a slab that come before those which it is to append.
+pub(super) struct Gap;
 
 /// A sector that is being written, with the bytes that a write may need to hash beside its own.
 struct Shadow {
@@ -82,83 +98,107 @@ pub(super) struct Layout {
     tables: Vec<Shadow>,
     pub(super) superblock: Option<Superblock>,
     pub(super) slabs: BTreeMap<SlabId, Placed>,
+    /// Those of them that hold guesses.
+    guessed: BTreeSet<SlabId>,
     /// The slab that was last appended to.
     open: Option<(SlabId, Shadow)>,
-}
-
-fn entry_offset(position: u64) -> usize {
-    superblock::SIZE + (position % GROUP) as usize * Slab::ENCODED
+    /// The tables that are damaged on the host, by their number.
+    rotten_tables: Vec<u64>,
+    /// Some of them could not be mended, so it is not known what their sectors hold.
+    pub(super) has_lost_table: bool,
 }
 
 impl Layout {
-    pub(super) fn empty(revision: Revision) -> Self {
-        Self {
+    /// Reads a contract's roots and tables, all proved against one revision.
+    pub(super) async fn load(client: &Client, revision: Revision) -> Result<Self, Error> {
+        let Contents { revision, roots, tables } = Contents::read(client, revision).await?;
+        let mut layout = Self {
             revision,
-            roots: RootTree::default(),
+            roots: RootTree::new(&roots),
             tables: Vec::new(),
             superblock: None,
             slabs: BTreeMap::new(),
+            guessed: BTreeSet::new(),
             open: None,
+            rotten_tables: Vec::new(),
+            has_lost_table: false,
+        };
+        for table in tables {
+            layout.take_table(table, &roots)?;
         }
-    }
-
-    /// Reads a contract's roots and tables, all proved against one revision.
-    pub(super) async fn load(client: &Client, mut revision: Revision) -> Result<Self, Error> {
-        let contract = revision.id;
-        for _ in 0..LOAD_ATTEMPTS {
-            let sectors = revision.size / SECTOR;
-            let group = |first: u64| {
-                let count = GROUP.min(sectors - first);
-                let length = (entry_offset(count - 1) + Slab::ENCODED).next_multiple_of(PAGE_SIZE) as u64;
-                [
-                    Instruction::SectorRoots { contract, first, count },
-                    Instruction::Read { contract, offset: first * SECTOR, length },
-                ]
-            };
-            let program = Program::of((0..sectors).step_by(GROUP as usize).flat_map(group), true);
-            let known = client.renter.ledger.latest(contract);
-            let outputs = match client.read(&program).await {
-                Err(shrunk) if shrunk.cause == Cause::Bounds => Vec::new(),
-                read => read?.0,
-            };
-            let basis = outputs.first().and_then(|output| output.basis.clone());
-            match basis.filter(|basis| outputs.iter().all(|output| output.basis.as_ref() == Some(basis))) {
-                Some(basis) if basis.revision.size == revision.size => {
-                    client.accept(contract, &basis, known.as_deref())?;
-                    for (instruction, output) in program.instructions().zip(&outputs) {
-                        proof::verify(instruction, output, State::from(&basis.revision))?;
-                    }
-                    let data: Vec<Bytes> = outputs.into_iter().map(|output| output.data).collect();
-                    return Self::parse(basis.revision.clone(), &data);
-                }
-                _ if sectors == 0 => return Ok(Self::empty(revision)),
-                _ => revision = client.revision(contract).await?.revision.clone(),
-            }
-        }
-        Err(Fault::new(Cause::Busy, "the contract kept changing while its table was read").into())
-    }
-
-    /// `groups` holds each group's roots and then its table.
-    fn parse(revision: Revision, groups: &[Bytes]) -> Result<Self, Error> {
-        let mut layout = Self::empty(revision);
-        layout.superblock = Some(Superblock::parse(groups[1].slice(..superblock::SIZE))?);
-        let mut roots = Vec::new();
-        for [group_roots, table] in groups.as_chunks().0 {
-            let first = roots.len();
-            roots.extend(group_roots.as_chunks().0.iter().copied().map(SectorRoot));
-            let mut shadow = Shadow::empty();
-            shadow.write(0, table, true);
-            if shadow.tree.root() != roots[first] {
-                return Err(dishonest("its table of slabs has bytes past the last entry").into());
-            }
-            layout.tables.push(shadow);
-            for (position, &root) in (0..).zip(&roots).skip(first + 1) {
-                let slab = layout.entry(position)?;
-                layout.slabs.insert(slab.id, Placed { slab, position, root });
-            }
-        }
-        layout.roots = RootTree::new(&roots);
         Ok(layout)
+    }
+
+    fn take_table(&mut self, table: Table, roots: &[SectorRoot]) -> Result<(), Error> {
+        let number = self.tables.len() as u64;
+        self.tables.push(Shadow::empty());
+        if !matches!(table, Table::Intact(_)) {
+            self.rotten_tables.push(number);
+        }
+        let (Table::Intact(bytes) | Table::Mended(bytes)) = table else {
+            self.has_lost_table = true;
+            return Ok(());
+        };
+        if number == 0 {
+            self.superblock = Some(Superblock::parse(bytes.slice(..superblock::SIZE))?);
+        }
+        self.tables[number as usize].write(0, &bytes, true);
+        let first = number * GROUP;
+        for position in first + 1..self.roots.len().min(first + GROUP) {
+            let entry = self.entry(position)?;
+            self.note(Placed::from_entry(entry, position, roots[position as usize]));
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, placed: Placed) {
+        self.slabs.insert(placed.slab.id, placed);
+        match placed.has_guesses {
+            true => self.guessed.insert(placed.slab.id),
+            false => self.guessed.remove(&placed.slab.id),
+        };
+    }
+
+    /// Whether the contract is in use for another volume than `volume`. One whose making was cut short is not.
+    pub(super) fn holds_another_volume(&self, volume: u64) -> bool {
+        let other = self.superblock.as_ref().filter(|block| block.volume != volume);
+        other.is_some_and(|block| block.is_used() || !self.slabs.is_empty())
+    }
+
+    pub(super) fn has_rotten_table(&self) -> bool {
+        !self.rotten_tables.is_empty()
+    }
+
+    /// Writes each damaged table whole, which depends on nothing that the host has.
+    pub(super) fn rewrite_rotten_tables(&mut self, plan: &mut Plan) {
+        for number in std::mem::take(&mut self.rotten_tables) {
+            let mut sector = self.tables[number as usize].bytes.clone();
+            sector.resize(SECTOR_SIZE, 0);
+            self.roots.set(number * GROUP, self.tables[number as usize].tree.root());
+            plan.program
+                .push(Instruction::Write { offset: number * GROUP * SECTOR, data: sector.into() }, false);
+        }
+    }
+
+    /// The sectors that lost tables described, each with its position.
+    pub(super) fn unlabelled_sectors(&self) -> Vec<(u64, SectorRoot)> {
+        let labelled: BTreeSet<u64> = self.slabs.values().map(|placed| placed.position).collect();
+        let is_unlabelled = |position: &u64| !position.is_multiple_of(GROUP) && !labelled.contains(position);
+        let positions = (0..self.roots.len()).filter(is_unlabelled);
+        positions.map(|position| (position, self.roots.get(position))).collect()
+    }
+
+    /// Makes the lost tables anew. There must be a label for each of [`Self::unlabelled_sectors`].
+    pub(super) fn relabel(&mut self, plan: &mut Plan, labels: Vec<Placed>, superblock: Superblock) {
+        // The host could not make these small writes to a damaged table. It gets their sum.
+        let mut unsent = Plan::default();
+        for placed in labels {
+            self.place(&mut unsent, placed);
+        }
+        self.set_superblock(&mut unsent, superblock.clone());
+        self.rewrite_rotten_tables(plan);
+        self.set_superblock(plan, superblock);
+        self.has_lost_table = false;
     }
 
     fn entry(&self, position: u64) -> Result<Slab, Fault> {
@@ -188,7 +228,7 @@ impl Layout {
         if self.tables.is_empty() {
             self.add_table(plan);
         }
-        self.write_table(plan, 0, 0, superblock.stored());
+        self.write_table(plan, 0, 0, superblock.stored(!self.guessed.is_empty()));
         self.superblock = Some(superblock);
     }
 
@@ -199,45 +239,63 @@ impl Layout {
         (held.epoch == slab.epoch && held.len < slab.len && !is_open).then_some(held)
     }
 
-    /// Takes up a slab of which the host holds `shard`.
-    pub(super) fn resume(&mut self, id: SlabId, shard: &[u8]) {
+    /// Takes up a slab in order to append to it. Returns false if `shard` is not what the host has signed for.
+    pub(super) fn resume(&mut self, id: SlabId, shard: &[u8]) -> bool {
         let mut shadow = Shadow::empty();
         shadow.write(0, shard, false);
-        self.open = Some((id, shadow));
+        let is_held = self.slabs.get(&id).is_some_and(|held| held.root == shadow.tree.root());
+        self.open = is_held.then_some((id, shadow));
+        is_held
     }
 
     /// Adds `data`, which ends the shard of `slab`. Whatever the host already has of it is skipped.
-    pub(super) fn append(&mut self, plan: &mut Plan, slab: Slab, data: &Bytes) {
+    pub(super) fn append(&mut self, plan: &mut Plan, slab: Slab, data: &Bytes) -> Result<(), Gap> {
         let held = self.slabs.get(&slab.id).copied().filter(|held| held.slab.epoch == slab.epoch);
-        let Some(held) = held else { return self.put(plan, slab, data) };
-        if let Some((id, shadow)) = self.open.take_if(|_| held.slab.len < slab.len) {
-            assert_eq!(id, slab.id, "a slab is resumed before it is appended to");
-            let data = data.slice(data.len() - (slab.len - held.slab.len)..);
-            self.write_slab(plan, slab, held.position, shadow, held.slab.len, data);
+        let held_len = held.map_or(0, |held| held.slab.len);
+        let start = slab.len - data.len();
+        if held_len < start {
+            return Err(Gap);
         }
+        let Some(held) = held else {
+            self.put(plan, slab, data, false);
+            return Ok(());
+        };
+        if held_len < slab.len {
+            let (_, shadow) = self.open.take_if(|(open, _)| *open == slab.id).ok_or(Gap)?;
+            self.write_slab(plan, Placed { slab, ..held }, shadow, held_len, data.slice(held_len - start..));
+        }
+        Ok(())
     }
 
     /// Writes a whole shard, in place of whatever the host has under that id.
-    pub(super) fn put(&mut self, plan: &mut Plan, slab: Slab, shard: &Bytes) {
-        assert_eq!(shard.len(), slab.len, "a host's first bytes of a slab start at its start");
+    pub(super) fn put(&mut self, plan: &mut Plan, slab: Slab, shard: &Bytes, has_guesses: bool) {
+        assert_eq!(shard.len(), slab.len, "a shard is put whole");
         plan.renewed.push(slab.id);
-        let Some(old) = self.slabs.get(&slab.id).copied() else {
+        if let Some(old) = self.slabs.get(&slab.id).copied() {
+            // A Write of the whole sector depends on nothing that the host has, damaged or not.
+            let mut sector = shard.to_vec();
+            sector.resize(SECTOR_SIZE, 0);
+            self.write_slab(plan, Placed { slab, has_guesses, ..old }, Shadow::empty(), 0, sector.into());
+            self.open = None;
+        } else {
             if self.roots.len().is_multiple_of(GROUP) {
                 self.add_table(plan);
             }
             self.resize(plan, true);
-            return self.write_slab(plan, slab, self.roots.len() - 1, Shadow::empty(), 0, shard.clone());
-        };
-        // A Write of the whole sector depends on nothing that the host has, damaged or not.
-        let mut sector = shard.to_vec();
-        sector.resize(SECTOR_SIZE, 0);
-        self.write_slab(plan, slab, old.position, Shadow::empty(), 0, sector.into());
-        self.open = None;
+            let placed =
+                Placed { slab, position: self.roots.len() - 1, root: zero_sector().root(), has_guesses };
+            self.write_slab(plan, placed, Shadow::empty(), 0, shard.clone());
+        }
+        // The superblock's version must say so in the same program.
+        if has_guesses && let Some(superblock) = self.superblock.clone() {
+            self.set_superblock(plan, superblock);
+        }
     }
 
     /// Gives a slab's sector back: the last sector takes its place.
     pub(super) fn free(&mut self, plan: &mut Plan, id: SlabId) {
         let Some(freed) = self.slabs.remove(&id) else { return };
+        self.guessed.remove(&id);
         plan.placements.insert(id, None);
         plan.renewed.push(id);
         let last = self.roots.len() - 1;
@@ -256,30 +314,25 @@ impl Layout {
         }
     }
 
+    /// Writes `data` at `offset` in the sector of `placed`, which gets its new root here.
     fn write_slab(
         &mut self,
         plan: &mut Plan,
-        slab: Slab,
-        position: u64,
+        placed: Placed,
         mut shadow: Shadow,
         offset: usize,
         data: Bytes,
     ) {
         let pages = shadow.write(offset, &data, false);
-        plan.program.push_hashed_write(position * SECTOR + offset as u64, data, Arc::from(pages));
-        self.place(plan, Placed { slab, position, root: shadow.tree.root() });
-        self.open = Some((slab.id, shadow));
+        plan.program.push_hashed_write(placed.position * SECTOR + offset as u64, data, Arc::from(pages));
+        self.place(plan, Placed { root: shadow.tree.root(), ..placed });
+        self.open = Some((placed.slab.id, shadow));
     }
 
     fn place(&mut self, plan: &mut Plan, placed: Placed) {
         self.roots.set(placed.position, placed.root);
-        self.write_table(
-            plan,
-            placed.position / GROUP,
-            entry_offset(placed.position),
-            placed.slab.to_bytes().into(),
-        );
-        self.slabs.insert(placed.slab.id, placed);
+        self.write_table(plan, placed.position / GROUP, entry_offset(placed.position), placed.entry());
+        self.note(placed);
         plan.placements.insert(placed.slab.id, Some(placed));
     }
 

@@ -2,22 +2,31 @@
 //!
 //! Commits are atomic and ordered, and count once a quorum holds them. Whatever happens to the hosts,
 //! a volume opens at some commit, and never at one older than the last that counted while a quorum
-//! answers. One host is the case 1-of-1. `docs/formats.md` has the protocol.
+//! answers. It is written from an older one only on a person's word. One host is the case 1-of-1. `docs/formats.md` has the protocol.
 
 mod ahead;
+mod claim;
+mod evidence;
 mod helped;
 mod hosts;
+mod housekeeping;
 mod layout;
+mod level;
 mod open;
 mod ownership;
 mod quorum;
 mod read;
+mod rebuild;
+mod relabel;
 mod replica;
+mod salvage;
+mod scrub;
 mod spool;
 mod state;
 mod status;
 mod superblock;
 mod survey;
+mod table;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -34,8 +43,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use self::ahead::ReadAhead;
+pub(crate) use self::evidence::LastCommit;
+use self::spool::Spooled;
 use self::state::State;
-use self::superblock::CommitId;
 use crate::{Coder, Error, Redundancy, Renter, Task};
 
 /// Writers wait while this many commits are queued, however small.
@@ -73,6 +83,9 @@ pub struct Options {
     pub read_ahead: usize,
     /// How long a writer waits for a quorum that makes no headway.
     pub patience: Duration,
+    /// A person has said that a writer may go on from whatever the hosts that answer hold, even if later
+    /// commits are lost by that. See [`Volume::accept_older_state`].
+    pub accept_older_state: bool,
     now_millis: u64,
     entropy: u64,
 }
@@ -85,6 +98,7 @@ impl Options {
             backlog: 64 << 20,
             read_ahead: 64 << 20,
             patience: Duration::from_secs(30),
+            accept_older_state: false,
             now_millis,
             entropy,
         }
@@ -115,8 +129,7 @@ struct Shared {
     /// Rung when workers have something to send.
     queued: Notify,
     usual_read: Mutex<Duration>,
-    /// The versions between which the spool file holds commits, if there is a file.
-    spooled: Mutex<Option<(CommitId, CommitId)>>,
+    spooled: Mutex<Spooled>,
 }
 
 /// The host is there, and said no.

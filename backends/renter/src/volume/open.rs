@@ -9,12 +9,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::evidence::{Doubt, LastCommit};
 use super::helped::Helped;
 use super::replica::{Found, Replica};
+use super::spool::{Spool, Spooled};
 use super::state::{Member, State};
 use super::superblock::{CommitId, Version};
 use super::survey::{Base, Survey};
-use super::{Access, Options, Shared, Volume, spool, worker};
+use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
 use crate::{Client, Coder, Error, Redundancy, Task};
 
 /// Tries at taking over from a writer that keeps committing.
@@ -63,12 +65,21 @@ impl Volume {
         new: Option<Redundancy>,
     ) -> Result<Self, Error> {
         let renter = clients.first().ok_or(Error::NoVolume)?.renter.clone();
-        let survey = Survey::take(clients).await;
+        let accept_older = options.accept_older_state && access == Access::Write;
+        let remembered = renter.ledger.last_commit();
+        let mut survey = Survey::take(clients, accept_older).await;
+        if let Some(last) = remembered.filter(|_| new.is_none()) {
+            survey.keep_to(last.volume);
+        }
         // The clock keeps this above the fence of a writer that died after claiming only hosts that are
         // silent now. The low bits keep two writers from taking the same epoch.
         let epoch =
             ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16 | options.entropy & 0xffff;
-        let base = match (survey.base(clients), new) {
+        let spool = match access {
+            Access::Write => Spool::load(&renter.ledger.folder)?,
+            Access::Read => None,
+        };
+        let base = match (survey.base(clients, spool.as_ref()), new) {
             (Err(Error::NoVolume), Some(redundancy)) => {
                 let roster = clients[..redundancy.total()].iter().map(Client::key).collect();
                 let version = Version { id: CommitId { epoch, generation: 0 }, roster, ..Version::default() };
@@ -80,8 +91,15 @@ impl Volume {
             (base, _) => base?,
         };
         let (volume, redundancy) = (base.volume, base.redundancy);
-        let mut state = State::new(base, epoch, survey.highest_slab());
-        let has_spool = access == Access::Write && spool::restore(&renter.ledger, volume, &mut state)?;
+        let mut state = State::new(base, epoch, survey.highest_slab(), remembered);
+        if new.is_some() {
+            // Every host has said that it holds no drive, so there is nothing to undo.
+            state.evidence.accept();
+        }
+        let spooled = match spool {
+            Some(spool) => spool::restore(spool, &renter.ledger.folder, volume, &mut state, accept_older)?,
+            None => Spooled::default(),
+        };
         let shared = Arc::new(Shared {
             renter,
             volume,
@@ -94,14 +112,11 @@ impl Volume {
             changed: Notify::new(),
             queued: Notify::new(),
             usual_read: Mutex::default(),
-            spooled: Mutex::new(has_spool.then(Default::default)),
+            spooled: Mutex::new(spooled),
         });
-        if has_spool {
-            // The commits have new ids now, and the file must know them before any host does.
-            shared.write_spool()?;
-        }
+        let has_rolled_back_host = survey.has_rolled_back_host();
         shared.enlist(clients, survey);
-        let housekeeper = Task::spawn(spool::keep_house(shared.clone()));
+        let housekeeper = Task::spawn(housekeeping::keep_house(shared.clone()));
         let volume = Self {
             shared,
             ahead: Default::default(),
@@ -111,7 +126,45 @@ impl Volume {
         if access == Access::Write {
             volume.await_claim().await?;
         }
+        if accept_older && (has_rolled_back_host || volume.doubt().is_some()) {
+            volume.record_acceptance()?;
+            volume.await_claim().await?;
+        }
         Ok(volume)
+    }
+
+    /// Lets a writer go on from the commit that it was opened at, although hosts that are out of reach may
+    /// hold later ones. Those are lost, once a quorum has been made up without them. Returns whether there was
+    /// any such doubt.
+    ///
+    /// The renter's folder remembers this until the next commit, so that hosts can be replaced later.
+    pub async fn accept_older_state(&self) -> Result<bool, Error> {
+        if self.shared.access == Access::Read {
+            return Err(Error::ReadOnly);
+        }
+        if self.doubt().is_none() {
+            return Ok(false);
+        }
+        self.record_acceptance()?;
+        self.replicas().iter().for_each(|replica| replica.poke.notify_one());
+        self.await_claim().await?;
+        Ok(true)
+    }
+
+    pub(super) fn doubt(&self) -> Option<Doubt> {
+        self.shared.state.lock().doubt()
+    }
+
+    fn record_acceptance(&self) -> Result<(), Error> {
+        let ledger = &self.shared.renter.ledger;
+        let id = self.shared.state.lock().durable.id;
+        ledger.note_commit(LastCommit { volume: self.shared.volume, id, is_accepted: true });
+        for replica in self.replicas() {
+            ledger.end_refill(replica.contract);
+        }
+        ledger.save()?;
+        self.shared.update(|state| state.evidence.accept());
+        Ok(())
     }
 
     async fn await_claim(&self) -> Result<(), Error> {
@@ -119,7 +172,11 @@ impl Volume {
             let hopeful = |replica: &Replica| {
                 replica.facts().error.as_ref().is_none_or(super::is_contention).then_some(0)
             };
-            (state.claimed || state.superseded || state.at_quorum(hopeful).is_none()).then_some(())
+            let is_hopeless = state.at_quorum(hopeful).is_none() || state.doubt() == Some(Doubt::KnownOlder);
+            // Hosts that answer may yet end a doubt, and replacing the others depends on that.
+            let is_heard = state.replicas().all(|replica| replica.facts().has_answered());
+            (state.claimed || state.superseded || (is_hopeless && (is_heard || state.doubt().is_none())))
+                .then_some(())
         });
         let _ = timeout(CLAIM_WAIT, settled).await;
         let state = self.shared.state.lock();
@@ -135,15 +192,21 @@ impl Volume {
         if self.shared.access == Access::Write || !self.has_news().await {
             return Ok(None);
         }
-        let survey = Survey::take(&clients).await;
-        let base = survey.base(&clients)?;
+        let mut survey = Survey::take(&clients, false).await;
+        survey.keep_to(self.shared.volume);
+        let base = survey.base(&clients, None)?;
         let mut state = self.shared.state.lock();
         if base.volume != self.shared.volume || base.version.id < state.durable.id {
             return Ok(None);
         }
         let head = (base.version.head != state.durable.head).then(|| base.version.head.clone());
         let members = std::mem::take(&mut state.members);
-        *state = State::new(base, self.shared.epoch, survey.highest_slab());
+        *state = State::new(
+            base,
+            self.shared.epoch,
+            survey.highest_slab(),
+            self.shared.renter.ledger.last_commit(),
+        );
         state.members = members;
         self.shared.enlist_in(&mut state, &clients, survey);
         Ok(head)
@@ -174,6 +237,12 @@ impl Shared {
 
     /// Gives each host its shard from the roster. The rest are spares.
     fn enlist_in(self: &Arc<Self>, state: &mut State, clients: &[Client], survey: Survey) {
+        for (host, held) in survey.versions(self.volume) {
+            // A writer hears its own hosts only once its fence is up, since a rival may still be writing.
+            if self.access == Access::Read || !state.latest.roster.contains(&host) {
+                state.evidence.hear(host, held);
+            }
+        }
         let before = std::mem::take(&mut state.members);
         for (client, found) in clients.iter().zip(survey.0) {
             let Some(shard) = state.latest.roster.iter().position(|key| *key == client.key()) else {

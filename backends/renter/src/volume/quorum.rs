@@ -137,18 +137,22 @@ impl Volume {
     /// the renter's folder for the next writer, and the error says why.
     pub async fn close(&self) -> Result<(), Error> {
         if self.shared.access == Access::Read {
-            return self.shared.renter.save();
+            // A reader has nothing to lose, and its home may be on a disk that has turned read-only.
+            if let Err(error) = self.shared.save_ledger() {
+                tracing::debug!("{error}");
+            }
+            return Ok(());
         }
         let flushed = self.flush().await;
         let kept = self.shared.write_spool();
-        if let Err(error) = self.shared.renter.save() {
+        if let Err(error) = self.shared.save_ledger() {
             tracing::warn!("{error}");
         }
         match (flushed, kept) {
             (Ok(()), _) => Ok(()),
             (Err(Error::Superseded), Ok(())) => Err(Error::Refused(
-                "another mount has taken the drive over, so the changes that this one had not committed are lost, \
-                 unless that one writes nothing".into(),
+                "another mount has taken the drive over, so the changes that this one had not committed are lost \
+                 to the drive, unless that one writes nothing. The home keeps them, as `sectorfs status` shows".into(),
             )),
             (Err(error), Ok(())) => Err(Error::Unsent(Box::new(error))),
             (Err(error), Err(unkept)) => {

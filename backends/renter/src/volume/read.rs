@@ -2,6 +2,7 @@
 //!
 //! A read first goes without proofs, since the caller checks it by MAC, which is ten times cheaper.
 //! Only if that fails is it repeated with proofs, which finds the host to blame and reads around it.
+//! If no K hosts can prove the whole range, it is salvaged page by page.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +10,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
-use sectorfs_host::blocking;
 use sectorfs_mdm::{Cause, Fault, Instruction, SECTOR, SEGMENT_SIZE};
 use tokio::time::{Instant, timeout};
 
@@ -25,7 +25,7 @@ const HEDGE_AFTER: Duration = Duration::from_millis(100);
 /// How long a host that lost to a hedged request is asked last.
 const SLOW_FOR: Duration = Duration::from_secs(15);
 
-type Source = (Arc<Replica>, Placed);
+pub(super) type Source = (Arc<Replica>, Placed);
 
 /// The same rows of K shards, and who sent them.
 pub(super) struct Shards(Vec<(Source, Bytes)>);
@@ -38,30 +38,59 @@ impl Shared {
         range: Range<usize>,
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
-        let unsent = {
-            let state = self.state.lock();
-            let start = state.recent_start(id).filter(|&start| range.start < start && start < range.end);
-            start.and_then(|start| Some((start, state.recent(id, start..range.end)?)))
-        };
-        let (range, tail) =
-            unsent.map_or((range.clone(), Bytes::new()), |(start, tail)| (range.start..start, tail));
+        let (range, tail) = self.split_off_unsent(id, range);
         let check = |sent: &Bytes| {
             if tail.is_empty() { check(sent) } else { check(&[&sent[..], &tail].concat().into()) }
         };
-        let unproved = self.fetch(id, range.clone(), false).await;
-        if let Some(checked) =
-            unproved.as_ref().ok().and_then(|shards| check(&self.join(shards, range.clone())))
-        {
-            return Ok(checked);
-        }
-        let unproved = match unproved {
+        let unproved = match self.fetch(id, range.clone(), false).await {
+            Ok(shards) => match check(&self.join(&shards, range.clone())) {
+                Some(checked) => return Ok(checked),
+                None => Some(shards),
+            },
             Err(error @ (Error::Reclaimed | Error::Unavailable(_))) => return Err(error),
-            unproved => unproved.ok(),
+            Err(_) => None,
         };
-        let proved = self.fetch(id, range.clone(), true).await?;
-        unproved.iter().for_each(|shards| self.blame(shards, &proved));
         let damaged = || Error::Damaged(format!("bytes {range:?} of slab {} fail their check", id.0));
-        check(&self.join(&proved, range.clone())).ok_or_else(damaged)
+        let failure = match self.fetch(id, range.clone(), true).await {
+            Ok(proved) => {
+                if let Some(unproved) = &unproved {
+                    self.blame(unproved, &proved);
+                }
+                return check(&self.join(&proved, range.clone())).ok_or_else(damaged);
+            }
+            Err(error @ Error::Damaged(_)) => error,
+            Err(Error::Unavailable(_)) if self.has_guesses(id) => damaged(),
+            Err(error) => return Err(error),
+        };
+        let salvage = self.salvage(id, self.rows_of(&range)).await?;
+        let checked = salvage.candidates().find_map(|rows| check(&self.cut_out(&rows, &range)));
+        checked.ok_or(failure)
+    }
+
+    /// An earlier writer may have left the end of a slab unsent, and then that end is in memory alone.
+    /// Returns the part of `range` to ask the hosts for, and the bytes after it.
+    pub(super) fn split_off_unsent(&self, id: SlabId, range: Range<usize>) -> (Range<usize>, Bytes) {
+        let state = self.state.lock();
+        if let Some(start) = state.recent_start(id)
+            && range.start < start
+            && start < range.end
+            && let Some(tail) = state.recent(id, start..range.end)
+        {
+            return (range.start..start, tail);
+        }
+        (range, Bytes::new())
+    }
+
+    /// Whether any host's shard of the slab was written from guesses.
+    pub(super) fn has_guesses(&self, id: SlabId) -> bool {
+        let is_guessed =
+            |replica: &Arc<Replica>| replica.facts().slabs.get(&id).is_some_and(|held| held.has_guesses);
+        self.state.lock().replicas().any(is_guessed)
+    }
+
+    /// The bytes of `range`, from K hosts that each prove all of it.
+    pub(super) async fn read_proved(&self, id: SlabId, range: Range<usize>) -> Result<Bytes, Error> {
+        Ok(self.join(&self.fetch(id, range.clone(), true).await?, range))
     }
 
     /// The bytes of `range`, unchecked.
@@ -69,45 +98,33 @@ impl Shared {
         Ok(self.join(&self.fetch(id, range.clone(), false).await?, range))
     }
 
-    /// One host's shard of `slab`, from memory or from proved reads.
-    pub(super) async fn rebuild_shard(&self, slab: Slab, shard: usize) -> Result<Bytes, Error> {
-        let range = 0..slab.len * self.redundancy.needed();
-        let recent = self.state.lock().recent(slab.id, range.clone());
-        let rows = match recent {
-            Some(rows) => rows,
-            None => match self.fetch(slab.id, range.clone(), true).await {
-                // With no redundancy there is no better copy to wait for, and most of its blocks are whole.
-                Err(Error::Damaged(_))
-                    if self.redundancy.needed() == self.redundancy.total()
-                        && self.has_no_copy(slab.id, shard) =>
-                {
-                    self.read_unproved(slab.id, range).await?
-                }
-                shards => self.join(&shards?, range),
-            },
-        };
-        Ok(blocking(|| self.coder.encode(&rows).swap_remove(shard)))
-    }
-
-    /// Whether a host is being filled with this shard, and has none of the slab.
-    fn has_no_copy(&self, id: SlabId, shard: usize) -> bool {
-        self.state
-            .lock()
-            .replicas()
-            .any(|replica| replica.shard == shard && !replica.facts().slabs.contains_key(&id))
-    }
-
     /// Reads one host's whole shard with a proof, and says whether it is intact.
     pub(super) async fn prove_shard(&self, source: &Source) -> Result<bool, Fault> {
-        match self.ask(source, 0..source.1.slab.len, true).await {
+        let (replica, placed) = source;
+        if placed.has_guesses {
+            replica.facts().note_damage(placed.slab.id);
+            return Ok(false);
+        }
+        match self.ask(source, 0..placed.slab.len, true).await {
             Err(fault) if is_damage(&fault) => Ok(false),
             read => read.map(|_| true),
         }
     }
 
-    fn join(&self, shards: &Shards, range: Range<usize>) -> Bytes {
+    /// The range of each shard that holds `range` of a slab.
+    fn rows_of(&self, range: &Range<usize>) -> Range<usize> {
+        let row = self.redundancy.row();
+        range.start / row * SEGMENT_SIZE..range.end.div_ceil(row) * SEGMENT_SIZE
+    }
+
+    /// The bytes of `range`, out of the whole rows that hold it.
+    fn cut_out(&self, rows: &Bytes, range: &Range<usize>) -> Bytes {
         let start = range.start % self.redundancy.row();
-        self.decode(shards).slice(start..start + range.len())
+        rows.slice(start..start + range.len())
+    }
+
+    fn join(&self, shards: &Shards, range: Range<usize>) -> Bytes {
+        self.cut_out(&self.decode(shards), &range)
     }
 
     fn decode(&self, shards: &Shards) -> Bytes {
@@ -123,7 +140,7 @@ impl Shared {
             unproved.0.iter().filter(|((replica, _), data)| *data != right[replica.shard])
         {
             let mut facts = replica.facts();
-            if self.is_stable(&facts, placed) {
+            if self.is_stable(&facts, placed) && !placed.has_guesses {
                 facts
                     .catch(&replica.client, format!("it returned wrong bytes for slab {}", placed.slab.id.0));
             }
@@ -131,17 +148,16 @@ impl Shared {
     }
 
     /// The hosts that have the slab up to `len`, the best last.
-    fn sources(&self, id: SlabId, len: usize) -> Result<Vec<Source>, Error> {
+    pub(super) fn sources(&self, id: SlabId, len: usize) -> Result<Vec<Source>, Error> {
         let state = self.state.lock();
         let wanted = Slab { len, ..*state.slabs.get(&id).ok_or(Error::Reclaimed)? };
         let mut ranked = Vec::new();
         for replica in state.replicas() {
             let facts = replica.facts();
             if let Some(placed) = facts.slabs.get(&id).filter(|placed| placed.slab.covers(&wanted)) {
-                let down = facts.error.as_ref().is_some_and(|error| !super::is_refusal(error));
                 let rank = (
-                    facts.damaged.contains(&id),
-                    down,
+                    facts.damaged.contains(&id) || placed.has_guesses,
+                    facts.is_down(),
                     facts.is_slow(),
                     facts.caught.is_some(),
                     replica.shard,
@@ -155,9 +171,13 @@ impl Shared {
 
     /// The rows that hold `range`. Asks K hosts, and another for each that fails or is late.
     async fn fetch(&self, id: SlabId, range: Range<usize>, proved: bool) -> Result<Shards, Error> {
-        let (needed, row) = (self.redundancy.needed(), self.redundancy.row());
-        let rows = range.start / row * SEGMENT_SIZE..range.end.div_ceil(row) * SEGMENT_SIZE;
+        let needed = self.redundancy.needed();
+        let rows = self.rows_of(&range);
         let mut sources = self.sources(id, rows.end)?;
+        if proved {
+            // A proof shows that the host has what it was sent, which may have been a guess.
+            sources.retain(|(_, placed)| !placed.has_guesses);
+        }
         let ask = |source: Source| {
             let rows = rows.clone();
             async move {
@@ -236,7 +256,7 @@ impl Shared {
                     && is_damage(fault)
                     && (fault.cause != Cause::NotFound || self.is_stable(&facts, placed)) =>
             {
-                facts.damaged.insert(placed.slab.id);
+                facts.note_damage(placed.slab.id);
                 facts.catch(
                     &replica.client,
                     format!("its copy of slab {} is damaged ({fault})", placed.slab.id.0),
@@ -247,7 +267,8 @@ impl Shared {
         read
     }
 
-    fn is_stable(&self, facts: &super::replica::Facts, placed: &Placed) -> bool {
+    /// Whether the shard is sure to be where `placed` says, so that not finding it is the host's fault.
+    pub(super) fn is_stable(&self, facts: &super::replica::Facts, placed: &Placed) -> bool {
         self.access == Access::Write && facts.moving == 0 && facts.slabs.get(&placed.slab.id) == Some(placed)
     }
 
@@ -266,6 +287,6 @@ impl Shared {
     }
 }
 
-fn is_damage(fault: &Fault) -> bool {
+pub(super) fn is_damage(fault: &Fault) -> bool {
     matches!(fault.cause, Cause::Dishonest | Cause::Storage | Cause::NotFound)
 }

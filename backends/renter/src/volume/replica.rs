@@ -32,6 +32,12 @@ pub(super) struct Facts {
     pub(super) damaged: BTreeSet<SlabId>,
     /// Damaged ones that the other hosts could not supply either.
     pub(super) beyond_repair: BTreeSet<SlabId>,
+    /// This writer has come as far with it as it can before the past is settled.
+    pub(super) is_heard: bool,
+    /// Its table of slabs is damaged on its disk.
+    pub(super) has_rotten_table: bool,
+    /// It lacks something that its version needs, so the queue alone cannot bring it up to date.
+    pub(super) needs_levelling: bool,
     /// Programs in flight that move sectors. While there are any, a read by position may miss.
     pub(super) moving: usize,
     /// The latest generation of this writer's history that it holds.
@@ -85,7 +91,7 @@ impl Found {
             if !forgive {
                 return Err(Fault::new(Cause::Dishonest, format!("it has rolled back: {detail}")).into());
             }
-            client.renter.ledger.forget(contract);
+            client.renter.ledger.begin_refill(contract);
             revision = client.revision(contract).await;
         }
         let layout = match revision {
@@ -98,6 +104,14 @@ impl Found {
 
     pub(super) fn superblock(&self) -> Option<&Superblock> {
         self.layout.as_ref()?.superblock.as_ref()
+    }
+
+    /// Fails if the host's table is lost, since nothing can then be said of what it holds.
+    pub(super) fn readable(self) -> Result<Self, Error> {
+        match self.layout.as_ref().is_some_and(|layout| layout.has_lost_table) {
+            true => Err(Error::Damaged("its table of what it holds cannot be read".into())),
+            false => Ok(self),
+        }
     }
 }
 
@@ -123,6 +137,10 @@ impl Replica {
         let facts = &mut *self.facts();
         facts.slabs = found.layout.iter().filter(|_| ours).flat_map(|layout| layout.slabs.clone()).collect();
         facts.damaged.retain(|id| facts.slabs.contains_key(id));
+        facts.has_rotten_table = found.layout.as_ref().is_some_and(Layout::has_rotten_table);
+        if facts.has_rotten_table {
+            facts.catch(&self.client, "its table of what it holds is damaged".into());
+        }
         facts.revision = found.layout.as_ref().map(|layout| layout.revision().number);
         (facts.moving, facts.free) = (0, Some((found.free, Instant::now())));
         if let Some(detail) = &found.rolled_back {
@@ -163,9 +181,41 @@ impl Facts {
         self.caught = Some(offence);
     }
 
+    /// The host's shard of `slab`, if it has all of it, in whatever condition.
+    pub(super) fn shard_of(&self, slab: &Slab) -> Option<Placed> {
+        self.slabs.get(&slab.id).copied().filter(|held| held.slab.covers(slab))
+    }
+
+    /// Whether the host has its shard of `slab`, and nothing is known to be wrong with it.
     pub(super) fn has(&self, slab: &Slab) -> bool {
-        self.slabs.get(&slab.id).is_some_and(|held| held.slab.covers(slab))
-            && !self.damaged.contains(&slab.id)
+        self.shard_of(slab).is_some_and(|held| !held.has_guesses) && !self.damaged.contains(&slab.id)
+    }
+
+    /// Notes that a shard failed its proof, unless the worker has already found that it cannot be mended.
+    pub(super) fn note_damage(&mut self, id: SlabId) {
+        if !self.beyond_repair.contains(&id) {
+            self.damaged.insert(id);
+        }
+    }
+
+    /// Whether nothing is known to be damaged on the host that its worker has not dealt with.
+    pub(super) fn is_sound(&self) -> bool {
+        self.damaged.is_empty() && !self.has_rotten_table
+    }
+
+    /// Whether there is damage to mend, and the worker is not busy retrying after an error anyway.
+    pub(super) fn is_waiting_to_mend(&self) -> bool {
+        !self.is_sound() && self.error.is_none()
+    }
+
+    /// Whether the host has either been heard or failed.
+    pub(super) fn has_answered(&self) -> bool {
+        self.is_heard || self.error.is_some()
+    }
+
+    /// Whether the last try at reaching the host got no answer.
+    pub(super) fn is_down(&self) -> bool {
+        self.error.as_ref().is_some_and(|error| !super::is_refusal(error))
     }
 
     pub(super) fn is_slow(&self) -> bool {

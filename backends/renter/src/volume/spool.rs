@@ -1,66 +1,151 @@
 //! Keeps commits that no quorum has taken in the renter's folder, until the hosts return.
 //! They are already encrypted.
-
-use std::sync::Arc;
-use std::time::Duration;
+//!
+//! The file gives a commit up only once a quorum holds it. One that no longer fits the drive is set aside.
 
 use bytes::Bytes;
 use sectorfs_mdm::encode_struct;
+use sectorfs_mdm::encoding::{DecodeError, Encoding};
 
 use super::Shared;
+use super::evidence::Doubt;
 use super::state::State;
 use super::superblock::{CommitId, Slab, SlabId, Version};
-use crate::Error;
-use crate::UNSENT_FILE;
-use crate::ledger::Ledger;
+use crate::state_folder::{Content, StateFolder};
+use crate::{Error, SET_ASIDE_FILE, UNSENT_FILE};
 
-const SET_ASIDE: &str = "unsent.superseded";
-/// How long commits wait for a quorum before they are written down, and how often the revisions are.
-const PERIOD: Duration = Duration::from_secs(2);
+const VERSION: u64 = 2;
+/// Writers that are remembered for having queued the same commits. Each mount with no quorum adds one.
+const MAX_RESENDS: usize = 1 << 16;
 
-struct Spool {
+pub(super) struct Spool {
     volume: u64,
     /// The version that `commits` follow.
     after: CommitId,
     commits: Vec<Unsent>,
+    /// Each writer gives the commits its own epoch, and leaves their generations as they are. These are
+    /// the last ids that other writers gave them, by which a host may know them.
+    resends: Vec<CommitId>,
+    /// The epoch of the writer that made the file. It had a quorum, so no commit after `after` from an earlier
+    /// epoch ever counted. It is 0 in a file of the first release.
+    settled_before: u64,
 }
 
+#[derive(Clone)]
 struct Unsent {
     version: Version,
     append: Option<(Slab, Bytes)>,
     frees: Vec<SlabId>,
 }
 
-encode_struct!(Spool { volume, after, commits });
+encode_struct!(Spool { volume, after, commits, resends, settled_before });
 encode_struct!(Unsent { version, append, frees });
 
-/// Queues what an earlier mount left, and says whether there is a file.
-pub(super) fn restore(ledger: &Ledger, volume: u64, state: &mut State) -> Result<bool, Error> {
-    let Some(spool) = ledger.read::<Spool>(UNSENT_FILE)? else { return Ok(false) };
-    let base = state.durable.id;
-    let ids = || std::iter::once(spool.after).chain(spool.commits.iter().map(|commit| commit.version.id));
-    let ours = spool.volume == volume;
-    let taken = match ids().position(|id| id == base) {
-        Some(taken) if ours => taken,
-        None if ours && base < spool.after => {
-            return Err(Error::Unavailable("those that answer have missed the latest commits".into()));
+/// What a writer knows of the file.
+#[derive(Default)]
+pub(super) struct Spooled {
+    /// There is a file, or after a failed write there may be.
+    pub(super) has_file: bool,
+    /// The versions between which this writer last wrote commits to it.
+    span: Option<(CommitId, CommitId)>,
+    resends: Vec<CommitId>,
+}
+
+impl Spool {
+    /// `None` if there is no file. One that is damaged is set aside.
+    pub(super) fn load(folder: &StateFolder) -> Result<Option<Self>, Error> {
+        let spool = match folder.read(UNSENT_FILE, VERSION)? {
+            Content::Missing => return Ok(None),
+            Content::Damaged => None,
+            Content::Intact { version, body } => Self::decode(version, body).ok(),
+        };
+        if spool.is_none() {
+            set_aside(folder, "the file that holds them is damaged")?;
         }
-        None if ours && ids().all(|id| id == spool.after || state.durable.includes(id)) => {
-            spool.commits.len()
-        }
-        _ => {
-            tracing::error!(
-                "the drive has changed since this home kept writes for it; they cannot be merged, and are set \
-                 aside as state/{SET_ASIDE}"
-            );
-            ledger.rename(UNSENT_FILE, SET_ASIDE)?;
-            return Ok(false);
-        }
-    };
-    for Unsent { version, append, frees } in spool.commits.into_iter().skip(taken) {
-        state.push(version, append, frees);
+        Ok(spool)
     }
-    Ok(true)
+
+    /// Whether `version` was left over from an earlier crash, and these commits were made in its place.
+    pub(super) fn replaces(&self, volume: u64, version: &Version) -> bool {
+        let is_leftover = self.after < version.id && version.id.epoch < self.settled_before;
+        volume == self.volume && is_leftover && !self.is_among_them(version.id)
+    }
+
+    fn is_among_them(&self, id: CommitId) -> bool {
+        self.last_ids().any(|last| last.epoch == id.epoch && last.generation >= id.generation)
+    }
+
+    fn decode(version: u64, body: Bytes) -> Result<Self, DecodeError> {
+        if version == VERSION {
+            return Self::from_bytes(body);
+        }
+        let (volume, (after, commits)) = Encoding::from_bytes(body)?;
+        Ok(Self { volume, after, commits, resends: Vec::new(), settled_before: 0 })
+    }
+
+    /// The last id that each writer gave to these commits.
+    fn last_ids(&self) -> impl Iterator<Item = CommitId> {
+        let own = self.commits.last().map(|commit| commit.version.id);
+        self.resends.iter().copied().chain(own)
+    }
+
+    /// How many of the commits hosts at `base` have taken. `None` if they have gone another way.
+    fn taken_at(&self, base: &Version) -> Option<usize> {
+        if base.id == self.after {
+            return Some(0);
+        }
+        let taken = base.id.generation.checked_sub(self.after.generation).filter(|&taken| taken > 0)?;
+        if self.is_among_them(base.id) {
+            return Some(taken as usize);
+        }
+        let end = self.after.generation + self.commits.len() as u64;
+        let is_past_them = |last: CommitId| last.generation == end && base.includes(last);
+        self.last_ids().any(is_past_them).then_some(self.commits.len())
+    }
+}
+
+/// Queues the commits that an earlier mount left. With `accept_older`, a file that is ahead of the hosts
+/// is set aside, where otherwise the volume would not open.
+pub(super) fn restore(
+    mut spool: Spool,
+    folder: &StateFolder,
+    volume: u64,
+    state: &mut State,
+    accept_older: bool,
+) -> Result<Spooled, Error> {
+    if spool.volume != volume {
+        return set_aside(folder, "they are for another drive");
+    }
+    if state.durable.id < spool.after || spool.replaces(volume, &state.durable) {
+        if accept_older {
+            return set_aside(folder, "the drive has gone back to an older state");
+        }
+        return Err(Error::Unavailable(Doubt::KnownOlder.to_string()));
+    }
+    let Some(taken) = spool.taken_at(&state.durable) else {
+        return set_aside(folder, "the drive has changed since");
+    };
+    state.evidence.rule_out_epochs_before(spool.settled_before);
+    for commit in spool.commits.iter().skip(taken).cloned() {
+        state.push(commit.version, commit.append, commit.frees);
+    }
+    if taken < spool.commits.len() {
+        // The commits have new ids now, and the file must know them before any host does.
+        if spool.resends.len() == MAX_RESENDS {
+            spool.resends.remove(0);
+        }
+        spool.resends.push(state.latest.id);
+        folder.write(UNSENT_FILE, VERSION, &spool)?;
+    }
+    Ok(Spooled { has_file: true, span: None, resends: spool.last_ids().collect() })
+}
+
+fn set_aside(folder: &StateFolder, reason: &str) -> Result<Spooled, Error> {
+    let name = folder.set_aside(UNSENT_FILE, SET_ASIDE_FILE)?;
+    tracing::error!(
+        "this home kept writes that cannot be sent, because {reason}; they are set aside as state/{name}"
+    );
+    Ok(Spooled::default())
 }
 
 impl Shared {
@@ -68,51 +153,34 @@ impl Shared {
     pub(super) fn write_spool(&self) -> Result<(), Error> {
         let mut spooled = self.spooled.lock();
         let state = self.state.lock();
+        // Without a quorum, the opening commit may be on one host alone. Nothing new is queued meanwhile.
+        if !state.claimed {
+            return Ok(());
+        }
         let span = (state.durable.id, state.latest.id);
-        let unsent = |commit: &Arc<super::state::Commit>| Unsent {
-            version: commit.version.clone(),
-            append: commit.append.clone(),
-            frees: commit.frees.clone(),
-        };
-        let commits: Vec<Unsent> = state.pending().map(unsent).collect();
+        let mut commits = Vec::new();
+        for commit in state.pending() {
+            let (version, append, frees) =
+                (commit.version.clone(), commit.append.clone(), commit.frees.clone());
+            commits.push(Unsent { version, append, frees });
+        }
         drop(state);
+
+        let folder = &self.renter.ledger.folder;
         if commits.is_empty() {
-            if spooled.is_some() {
-                self.renter.ledger.remove(UNSENT_FILE)?;
+            if spooled.has_file {
+                folder.remove(UNSENT_FILE)?;
             }
-            *spooled = None;
-        } else if *spooled != Some(span) {
-            // Set first: after a failed write, the file may or may not be there.
-            spooled.get_or_insert_default();
-            self.renter.ledger.write(UNSENT_FILE, &Spool { volume: self.volume, after: span.0, commits })?;
-            *spooled = Some(span);
+            *spooled = Spooled::default();
+        } else if spooled.span != Some(span) {
+            let after = span.0;
+            spooled.has_file = true;
+            spooled.resends.retain(|last| last.generation > after.generation);
+            let resends = spooled.resends.clone();
+            let spool = Spool { volume: self.volume, after, commits, resends, settled_before: self.epoch };
+            folder.write(UNSENT_FILE, VERSION, &spool)?;
+            spooled.span = Some(span);
         }
         Ok(())
-    }
-}
-
-/// Keeps the renter's folder current. It sleeps while nothing is committed.
-pub(super) async fn keep_house(shared: Arc<Shared>) {
-    let mut seen = None;
-    loop {
-        let has_file = shared.spooled.lock().is_some();
-        shared
-            .until(|state| {
-                (has_file || state.waiting_since.is_some() || seen != Some(state.latest.id)).then_some(())
-            })
-            .await;
-        tokio::time::sleep(PERIOD).await;
-        let (latest, waiting) = {
-            let state = shared.state.lock();
-            (state.latest.id, state.waiting_since)
-        };
-        seen = Some(latest);
-        let spooled = match has_file || waiting.is_some_and(|since| since.elapsed() >= PERIOD) {
-            true => shared.write_spool(),
-            false => Ok(()),
-        };
-        if let Err(error) = spooled.and(shared.renter.save()) {
-            tracing::debug!("{error}");
-        }
     }
 }

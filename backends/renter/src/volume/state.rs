@@ -6,14 +6,15 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use sectorfs_mdm::{PublicKey, SECTOR_SIZE};
+use sectorfs_mdm::SECTOR_SIZE;
 use tokio::time::Instant;
 
 use super::Address;
+use super::evidence::{Doubt, Evidence, LastCommit};
 use super::helped::Helped;
 use super::replica::Replica;
 use super::superblock::{CommitId, Slab, SlabId, Version};
-use super::survey::{Base, is_safe};
+use super::survey::Base;
 use crate::{Client, Coder, Error, Redundancy};
 
 /// How long a full queue is kept for a host that the quorum has left behind. After that the host
@@ -69,16 +70,18 @@ pub(super) struct State {
     pub(super) waiting_since: Option<Instant>,
     pub(super) members: Vec<Member>,
     pub(super) spares: Vec<Client>,
-    /// What each host held when this writer's fence went up there.
-    pub(super) claims: BTreeMap<PublicKey, (usize, Option<Version>)>,
+    /// What the hosts held when this writer's fence went up there, or when a reader looked.
+    pub(super) evidence: Evidence,
     /// A quorum has held the opening version under this writer's fence, so commits may be sent.
     pub(super) claimed: bool,
     pub(super) superseded: bool,
 }
 
 impl State {
-    pub(super) fn new(base: Base, epoch: u64, highest_slab: SlabId) -> Self {
+    pub(super) fn new(base: Base, epoch: u64, highest_slab: SlabId, remembered: Option<LastCommit>) -> Self {
+        let remembered = remembered.filter(|last| last.volume == base.volume);
         Self {
+            evidence: Evidence::new(base.version.clone(), base.redundancy, remembered),
             redundancy: base.redundancy,
             epoch,
             open: Slab { id: SlabId(highest_slab.0 + 1), epoch, len: 0 },
@@ -93,7 +96,6 @@ impl State {
             waiting_since: None,
             members: Vec::new(),
             spares: Vec::new(),
-            claims: BTreeMap::new(),
             claimed: false,
             superseded: false,
         }
@@ -103,10 +105,9 @@ impl State {
         self.members.iter().map(|member| &member.replica)
     }
 
-    /// Whether the claimed hosts show that no commit after the opening version ever counted.
-    pub(super) fn is_settled(&self) -> bool {
-        self.claimed
-            || is_safe(self.durable.id, self.redundancy, &self.claims.values().cloned().collect::<Vec<_>>())
+    /// Why a commit after the opening version may have counted. While there is a reason, nothing is changed.
+    pub(super) fn doubt(&self) -> Option<Doubt> {
+        if self.claimed { None } else { self.evidence.doubt() }
     }
 
     pub(super) fn open_slab(&self) -> SlabId {
@@ -228,32 +229,14 @@ impl State {
     /// Takes in what the replicas now hold.
     pub(super) fn advance(&mut self, backlog_limit: usize) {
         self.claimed |= self.at_quorum(|replica| replica.facts().holds).is_some();
-        // A commit counts only on the hosts that it names, since the next open looks at no others.
-        let held_under = |version: &Version| {
-            self.at_quorum(|replica| {
-                replica.facts().holds.filter(|_| version.names(replica.shard, replica.client.key()))
-            })
-        };
-        let (before, after) = (held_under(&self.durable), held_under(&self.latest));
-        let counts = |Commit { version, .. }: &Commit| {
-            let held = if version.roster == self.latest.roster {
-                after
-            } else {
-                before.filter(|_| version.roster == self.durable.roster)
-            };
-            Some(version.id.generation) <= held
-        };
-        let mut reached: Vec<_> = self
-            .pending()
-            .take_while(|commit| Some(commit.version.id.generation) <= before.max(after))
-            .cloned()
-            .collect();
-        while reached.pop_if(|commit| !counts(commit)).is_some() {}
-        for commit in &reached {
+        let counted = self.newly_counted();
+        for commit in &counted {
             commit.durable_at.get_or_init(Instant::now);
-            commit.append.iter().for_each(|(slab, _)| self.set_slab(slab.id, Some(*slab)));
+            if let Some((slab, _)) = &commit.append {
+                self.set_slab(slab.id, Some(*slab));
+            }
         }
-        if let Some(last) = reached.last() {
+        if let Some(last) = counted.last() {
             self.durable = last.version.clone();
             self.waiting_since = (self.durable.id != self.latest.id).then(Instant::now);
             self.forget_durable_rows();
@@ -261,16 +244,48 @@ impl State {
         self.trim(backlog_limit);
     }
 
+    /// The pending commits that count now. A commit counts once a quorum of the hosts that it names holds
+    /// it, since the next open looks at no others. Every commit before it counts with it.
+    fn newly_counted(&self) -> Vec<Arc<Commit>> {
+        let under_old_roster = self.held_by_quorum_of(&self.durable);
+        let under_new_roster = self.held_by_quorum_of(&self.latest);
+        let counts = |commit: &Arc<Commit>| {
+            let generation = Some(commit.version.id.generation);
+            let roster = &commit.version.roster;
+            (*roster == self.latest.roster && generation <= under_new_roster)
+                || (*roster == self.durable.roster && generation <= under_old_roster)
+        };
+        let furthest = under_old_roster.max(under_new_roster);
+        let within_reach = self.pending().take_while(|commit| Some(commit.version.id.generation) <= furthest);
+        let mut commits: Vec<_> = within_reach.cloned().collect();
+        let counted = commits.iter().rposition(counts).map_or(0, |last| last + 1);
+        commits.truncate(counted);
+        commits
+    }
+
+    /// The latest generation that a quorum of the hosts which `version` names holds.
+    fn held_by_quorum_of(&self, version: &Version) -> Option<u64> {
+        self.at_quorum(|replica| match version.names(replica.shard, replica.client.key()) {
+            true => replica.facts().holds,
+            false => None,
+        })
+    }
+
+    /// Drops the commits at the front of the queue that are no longer needed.
     pub(super) fn trim(&mut self, backlog_limit: usize) {
         let wanted = self.replicas().filter_map(|replica| replica.facts().wants).min().unwrap_or(u64::MAX);
-        let crowded =
-            |state: &Self| state.backlog() >= backlog_limit || state.queue.len() >= super::MAX_QUEUED_COMMITS;
-        while let Some((generation, &since)) =
-            self.queue.front().and_then(|c| Some((c.version.id.generation, c.durable_at.get()?)))
-            && (generation < wanted || crowded(self) && since.elapsed() >= LAG_ALLOWANCE)
-        {
+        while self.can_drop_oldest(wanted, backlog_limit) {
             self.queued_bytes -= self.queue.pop_front().map_or(0, |commit| commit.len());
         }
+    }
+
+    /// A durable commit stays while a host still wants it, unless the queue is full and that host has had
+    /// its allowance.
+    fn can_drop_oldest(&self, wanted: u64, backlog_limit: usize) -> bool {
+        let Some(oldest) = self.queue.front() else { return false };
+        let Some(durable_at) = oldest.durable_at.get() else { return false };
+        let is_full = self.backlog() >= backlog_limit || self.queue.len() >= super::MAX_QUEUED_COMMITS;
+        oldest.version.id.generation < wanted || (is_full && durable_at.elapsed() >= LAG_ALLOWANCE)
     }
 
     fn forget_durable_rows(&mut self) {
@@ -312,7 +327,10 @@ impl State {
             Some(format!("{}: {}", replica.client.name(), replica.facts().error.as_ref()?))
         };
         let need = format!("it takes {} of {} hosts", self.redundancy.quorum(), self.redundancy.total());
-        std::iter::once(need).chain(self.replicas().filter_map(failing)).collect::<Vec<_>>().join("; ")
+        let mut troubles = vec![need];
+        troubles.extend(self.replicas().filter_map(failing));
+        troubles.extend(self.doubt().map(|doubt| doubt.to_string()));
+        troubles.join("; ")
     }
 
     /// Why commits cannot get through, if hosts that a quorum needs have refused one since `since`.

@@ -26,6 +26,8 @@ pub struct Status {
     pub can_lose: isize,
     /// Why writes are refused, if they are.
     pub blocked: Option<Error>,
+    /// Why the volume may show an older state than its latest, if it may.
+    pub older_state: Option<String>,
     /// Bytes that no quorum holds yet.
     pub uncommitted: u64,
 }
@@ -86,6 +88,10 @@ pub enum Condition {
 }
 
 impl HostStatus {
+    pub(super) fn answers(&self) -> bool {
+        self.condition != Condition::Unreachable
+    }
+
     /// Whether it answers and has its shard of everything.
     pub fn is_complete(&self) -> bool {
         self.missing == 0 && !matches!(self.condition, Condition::Unreachable | Condition::Spare)
@@ -123,6 +129,7 @@ impl Volume {
             hosts,
             can_lose: shards.len() as isize - self.shared.redundancy.needed() as isize,
             blocked,
+            older_state: state.doubt().map(|doubt| doubt.to_string()),
             uncommitted: state.uncommitted_bytes() as u64,
         }
     }
@@ -167,6 +174,9 @@ fn describe(state: &State, replica: &Replica, probe: Result<(), Fault>) -> HostS
             (Condition::Refusing, Some(error.to_string()))
         }
         (.., Some(offence)) => (Condition::Faulty, Some(offence.clone())),
+        _ if facts.slabs.values().any(|placed| placed.has_guesses) => {
+            (Condition::Behind, Some("it was filled from damaged data; run `sectorfs repair`".into()))
+        }
         _ if facts.is_slow() => (Condition::Slow, None),
         _ if missing > 0 => (Condition::Behind, None),
         _ => (Condition::Ok, None),

@@ -8,6 +8,9 @@ use crate::{Error, Redundancy};
 
 const MAGIC: [u8; 16] = *b"sectorfs volume\0";
 const VERSION: u64 = 1;
+/// The version of a contract while any of its shards is marked as holding guesses. A release that does not
+/// know the mark must not take them for the truth.
+const VERSION_WITH_GUESSES: u64 = 2;
 /// Bytes set aside for the superblock, at the start of the contract.
 pub(super) const SIZE: usize = 2048;
 /// Most bytes in a head.
@@ -16,6 +19,11 @@ pub(super) const MAX_HEAD: usize = 768;
 /// Names a slab. Ids rise in the order of writing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SlabId(pub u64);
+
+impl SlabId {
+    /// Ids from here on label sectors that a lost table left unaccounted for, until they are freed.
+    pub(super) const FIRST_UNKNOWN: Self = Self(1 << 62);
+}
 
 impl Encoding for SlabId {
     fn encode(&self, out: &mut Vec<u8>) {
@@ -74,6 +82,13 @@ impl Version {
     pub(super) fn includes(&self, other: CommitId) -> bool {
         [self.id, self.origin].iter().any(|id| id.epoch == other.epoch && id.generation >= other.generation)
     }
+
+    /// False if this version is sure to lack the commit `other`. A version knows only its own epoch and
+    /// the one before, so it cannot tell more.
+    pub(super) fn may_descend_from(&self, other: CommitId) -> bool {
+        let last_shared = if self.id.epoch == other.epoch { self.id } else { self.origin };
+        last_shared.epoch >= other.epoch && last_shared.generation >= other.generation
+    }
 }
 
 /// It needs no MAC: it is read with a proof against a revision that the renter signed.
@@ -95,9 +110,18 @@ encode_struct!(CommitId { epoch, generation });
 encode_struct!(Version { id, origin, roster, head });
 encode_struct!(Superblock { volume, fence, needed, shard, version });
 
+/// How many of these bytes a superblock takes up. All of them, if they are not one.
+pub(super) fn stored_len(bytes: &[u8]) -> usize {
+    match Superblock::parse(Bytes::copy_from_slice(bytes)) {
+        Ok(superblock) => (MAGIC, VERSION).to_bytes().len() + superblock.to_bytes().len(),
+        Err(_) => bytes.len(),
+    }
+}
+
 impl Superblock {
-    pub(super) fn stored(&self) -> Bytes {
-        let mut bytes = (MAGIC, VERSION).to_bytes();
+    pub(super) fn stored(&self, has_guesses: bool) -> Bytes {
+        let version = if has_guesses { VERSION_WITH_GUESSES } else { VERSION };
+        let mut bytes = (MAGIC, version).to_bytes();
         self.encode(&mut bytes);
         assert!(bytes.len() <= SIZE, "the limits on roster and head keep a superblock within its space");
         bytes.into()
@@ -107,10 +131,15 @@ impl Superblock {
         let damaged = |_| Error::Damaged("the contract does not start with a superblock".into());
         let mut reader = Reader::new(bytes);
         match reader.get().map_err(damaged)? {
-            (MAGIC, VERSION) => reader.get().map_err(damaged),
+            (MAGIC, VERSION | VERSION_WITH_GUESSES) => reader.get().map_err(damaged),
             (MAGIC, version) => Err(Error::Version("the drive's superblock", version)),
             _ => Err(damaged(DecodeError(""))),
         }
+    }
+
+    /// Whether it holds a commit. A volume whose making was cut short has none.
+    pub(super) fn is_used(&self) -> bool {
+        self.version.as_ref().is_some_and(|version| version.id.generation > 0)
     }
 
     pub(super) fn redundancy(&self) -> Option<Redundancy> {

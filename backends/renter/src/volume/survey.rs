@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use sectorfs_mdm::PublicKey;
 use tokio::time::{Instant, timeout_at};
 
+use super::evidence::Evidence;
 use super::replica::Found;
-use super::superblock::{CommitId, Slab, SlabId, Superblock, Version};
+use super::spool::Spool;
+use super::superblock::{Slab, SlabId, Superblock, Version};
 use crate::{Client, Error, Redundancy};
 
 /// How long the last hosts are waited for, once the others have settled the question.
@@ -28,19 +31,23 @@ pub(super) struct Base {
 pub(super) struct Survey(pub(super) Vec<Option<Result<Found, Error>>>);
 
 impl Survey {
-    pub(super) async fn take(clients: &[Client]) -> Self {
+    /// With `forgive`, hosts that have rolled back are heard like any other.
+    pub(super) async fn take(clients: &[Client], forgive: bool) -> Self {
         let mut survey = Self(clients.iter().map(|_| None).collect());
-        let ask = |index: usize| async move { (index, Found::at(&clients[index], false).await) };
+        let ask = |index: usize| async move {
+            (index, Found::at(&clients[index], forgive).await.and_then(Found::readable))
+        };
         let mut answers: FuturesUnordered<_> = (0..clients.len()).map(ask).collect();
         let mut deadline = Instant::now() + Duration::from_secs(3600);
         while let Ok(Some((index, found))) = timeout_at(deadline, answers.next()).await {
             survey.0[index] = Some(found);
-            if let Some(base) = survey.newest().filter(|_| !answers.is_empty()) {
-                let heard: Vec<_> =
-                    survey.heard().map(|(block, _)| (block.shard, block.version.clone())).collect();
-                let certain = is_safe(base.version.id, base.redundancy, &heard);
-                deadline = deadline
-                    .min(Instant::now() + if certain { GRACE_WHEN_CERTAIN } else { GRACE_WHEN_READABLE });
+            if let Some(base) = survey.newest(None).filter(|_| !answers.is_empty()) {
+                let mut evidence = Evidence::new(base.version, base.redundancy, None);
+                for (host, held) in survey.versions(base.volume) {
+                    evidence.hear(host, held);
+                }
+                let grace = if evidence.doubt().is_none() { GRACE_WHEN_CERTAIN } else { GRACE_WHEN_READABLE };
+                deadline = deadline.min(Instant::now() + grace);
             }
         }
         survey
@@ -50,17 +57,49 @@ impl Survey {
         self.0.iter().flatten().flatten().filter_map(|found| Some((found.superblock()?, found)))
     }
 
+    /// The commit of `volume` that each host holds, for those that hold one.
+    pub(super) fn versions(&self, volume: u64) -> impl Iterator<Item = (PublicKey, Version)> {
+        self.heard().filter(move |(block, _)| block.volume == volume).filter_map(|(block, found)| {
+            let host = found.layout.as_ref()?.revision().host_key;
+            Some((host, block.version.clone()?))
+        })
+    }
+
+    pub(super) fn has_rolled_back_host(&self) -> bool {
+        self.0.iter().flatten().flatten().any(|found| found.rolled_back.is_some())
+    }
+
     pub(super) fn highest_fence(&self) -> u64 {
         self.heard().map(|(block, _)| block.fence).max().unwrap_or(0)
     }
 
     pub(super) fn highest_slab(&self) -> SlabId {
-        let last = |found: &Found| found.layout.as_ref()?.slabs.keys().next_back().copied();
+        let last = |found: &Found| {
+            let ids = found.layout.as_ref()?.slabs.range(..SlabId::FIRST_UNKNOWN);
+            ids.map(|(id, _)| *id).next_back()
+        };
         self.heard().filter_map(|(_, found)| last(found)).max().unwrap_or_default()
     }
 
-    /// A volume whose making was cut short has no commit, and counts as none.
-    pub(super) fn base(&self, clients: &[Client]) -> Result<Base, Error> {
+    /// Leaves out the hosts that hold another drive than `volume`, as a spare may. If every host has answered
+    /// and none holds `volume`, the person has named another drive's hosts, and nothing is left out.
+    pub(super) fn keep_to(&mut self, volume: u64) {
+        let is_held = self.heard().any(|(block, _)| block.volume == volume);
+        let have_all_answered = self.0.iter().all(|found| matches!(found, Some(Ok(_))));
+        if have_all_answered && !is_held {
+            return;
+        }
+        for answer in self.0.iter_mut().flatten() {
+            let layout = answer.as_ref().ok().and_then(|found| found.layout.as_ref());
+            if layout.is_some_and(|layout| layout.holds_another_volume(volume)) {
+                *answer = Err(Error::Refused("it holds another drive of this key".into()));
+            }
+        }
+    }
+
+    /// A volume whose making was cut short has no commit, and counts as none. A commit that those in `spool`
+    /// replace is taken only if there is no other.
+    pub(super) fn base(&self, clients: &[Client], spool: Option<&Spool>) -> Result<Base, Error> {
         let failed = || {
             self.0
                 .iter()
@@ -71,10 +110,10 @@ impl Survey {
             return Err(newer.clone());
         }
         let volumes: BTreeSet<u64> =
-            self.heard().filter(|(block, _)| is_used(block)).map(|(block, _)| block.volume).collect();
+            self.heard().filter(|(block, _)| block.is_used()).map(|(block, _)| block.volume).collect();
         let reasons: Vec<String> =
             failed().map(|(error, client)| format!("{}: {error}", client.name())).collect();
-        match (volumes.len(), self.newest()) {
+        match (volumes.len(), self.newest(spool).or_else(|| self.newest(None))) {
             (2.., _) => {
                 Err(Error::Refused("these hosts hold different drives; name the hosts of one".into()))
             }
@@ -100,12 +139,15 @@ impl Survey {
 
     /// Slabs only grow, so the host whose commit is the K-th newest has a superblock that the K can
     /// serve. That is why no host needs to keep earlier superblocks.
-    fn newest(&self) -> Option<Base> {
+    fn newest(&self, spool: Option<&Spool>) -> Option<Base> {
         let mut candidates: Vec<&Superblock> =
-            self.heard().map(|(block, _)| block).filter(|block| is_used(block)).collect();
+            self.heard().map(|(block, _)| block).filter(|block| block.is_used()).collect();
         candidates.sort_by_key(|block| block.version.as_ref().map(|version| version.id));
         candidates.into_iter().rev().find_map(|candidate| {
             let (version, redundancy) = (candidate.version.clone()?, candidate.redundancy()?);
+            if spool.is_some_and(|spool| spool.replaces(candidate.volume, &version)) {
+                return None;
+            }
             let holds = |block: &Superblock, found: &Found| {
                 block.volume == candidate.volume
                     && found
@@ -127,11 +169,8 @@ impl Survey {
     }
 }
 
-pub(super) fn is_used(block: &Superblock) -> bool {
-    block.version.as_ref().is_some_and(|version| version.id.generation > 0)
-}
-
-/// Every holder of a commit has all the slabs that it needs, and some may have more.
+/// Every holder of a commit has all the slabs that it needs, and some may have more. What is left out here
+/// is freed on every host, so a host is never given a commit while it lacks one of its slabs.
 fn common_slabs<'a>(holders: impl Iterator<Item = &'a Found>) -> BTreeMap<SlabId, Slab> {
     let mut tables = holders.filter_map(|found| found.layout.as_ref()).map(|layout| &layout.slabs);
     let mut common: BTreeMap<_, _> =
@@ -143,23 +182,4 @@ fn common_slabs<'a>(holders: impl Iterator<Item = &'a Found>) -> BTreeMap<SlabId
         });
     }
     common
-}
-
-/// The most shards that hold any one commit newer than `base`.
-pub(super) fn support_for_newer(base: CommitId, heard: &[(usize, Option<Version>)]) -> usize {
-    let versions = || heard.iter().filter_map(|(shard, version)| Some((*shard, version.as_ref()?)));
-    let newer = versions().flat_map(|(_, version)| [version.id, version.origin]).filter(|&id| id > base);
-    let holders = |id| {
-        versions()
-            .filter(|(_, version)| version.includes(id))
-            .map(|(shard, _)| shard)
-            .collect::<BTreeSet<_>>()
-    };
-    newer.map(|id| holders(id).len()).max().unwrap_or(0)
-}
-
-/// Whether no commit newer than `base` can have reached a quorum, whatever the silent hosts hold.
-pub(super) fn is_safe(base: CommitId, redundancy: Redundancy, heard: &[(usize, Option<Version>)]) -> bool {
-    let shards: BTreeSet<usize> = heard.iter().map(|(shard, _)| *shard).collect();
-    support_for_newer(base, heard) + redundancy.total().saturating_sub(shards.len()) < redundancy.quorum()
 }

@@ -1,37 +1,33 @@
 //! The task that keeps one host in step with the writer. After any failure it starts over from what
 //! the host really holds, so a lost reply, a restart and a long absence are all the same case.
 //!
-//! It claims the host by raising its fence, levels it with the quorum, then sends it each commit.
+//! It claims the host (`claim`), levels it with the quorum (`level`), then sends it each commit.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures::stream::{self, FuturesOrdered, StreamExt};
+use futures::stream::{FuturesOrdered, StreamExt};
 use sectorfs_host::blocking;
 use sectorfs_mdm::{Cause, Fault, PriceTable};
 
 use super::Shared;
-use super::layout::{self, Layout, Placed, Plan};
+use super::layout::{self, Gap, Layout, Placed, Plan};
 use super::replica::{Found, Replica};
 use super::state::Commit;
 use super::superblock::{Slab, SlabId, Superblock, Version};
-use super::survey::{is_used, support_for_newer};
 use crate::{Error, Task};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 /// A program takes commits until it has this many bytes of data, or this many instructions.
 const PROGRAM_BYTES: u64 = 8 << 20;
-const PROGRAM_INSTRUCTIONS: usize = 1024;
+pub(super) const PROGRAM_INSTRUCTIONS: usize = 1024;
 const BYTES_IN_FLIGHT: u64 = 40 << 20;
 /// Planning more than this is worth handing the runtime's other tasks to another thread.
 const HEAVY: usize = 256 << 10;
 /// On the embedded host, a program with no more data than this is not worth a task of its own.
 const QUICK: u64 = 128 << 10;
-/// Slabs that are being read at once to rebuild a host.
-const REBUILDS: usize = 3;
 
 /// A program that has committed.
 struct Done {
@@ -42,10 +38,12 @@ struct Done {
     bytes: u64,
 }
 
-struct Worker {
-    shared: Arc<Shared>,
-    replica: Arc<Replica>,
-    layout: Layout,
+pub(super) struct Worker {
+    pub(super) shared: Arc<Shared>,
+    pub(super) replica: Arc<Replica>,
+    pub(super) layout: Layout,
+    /// The host's storage refused the last try. A damaged page in the open slab would refuse every append.
+    storage_refused: bool,
     prices: PriceTable,
     in_flight: FuturesOrdered<Task<Result<Done, Fault>>>,
     bytes_in_flight: u64,
@@ -53,8 +51,11 @@ struct Worker {
 
 pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: Option<Found>) {
     let mut pause = FIRST_RETRY;
+    let mut storage_refused = false;
     loop {
-        let Err(error) = serve(&shared, &replica, found.take()).await else { continue };
+        let served = serve(&shared, &replica, found.take(), storage_refused).await;
+        storage_refused = matches!(&served, Err(Error::Host(fault)) if fault.cause == Cause::Storage);
+        let Err(error) = served else { continue };
         if replica.facts().error.is_none() {
             pause = FIRST_RETRY;
         }
@@ -76,182 +77,65 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
 }
 
 /// Returns `Ok` when the host should be looked at afresh.
-async fn serve(shared: &Arc<Shared>, replica: &Arc<Replica>, found: Option<Found>) -> Result<(), Error> {
+async fn serve(
+    shared: &Arc<Shared>,
+    replica: &Arc<Replica>,
+    found: Option<Found>,
+    storage_refused: bool,
+) -> Result<(), Error> {
     let found = match found {
         Some(found) => found,
         // Once the others have settled the past, a host that rolled back can simply be refilled.
         None => {
-            let settled = shared.state.lock().is_settled();
-            Found::at(&replica.client, settled).await?
+            let is_settled = shared.state.lock().doubt().is_none();
+            Found::at(&replica.client, is_settled).await?
         }
     };
-    replica.adopt(&found, shared.volume);
+    // With its table lost, what this writer remembers of the host is all that there is to go by.
+    let has_lost_table = found.layout.as_ref().is_some_and(|layout| layout.has_lost_table);
+    if !has_lost_table {
+        replica.adopt(&found, shared.volume);
+    }
     let layout = match found.layout {
         Some(layout) => layout,
         None => {
-            Layout::load(&replica.client, replica.client.form(layout::label()).await?.revision.clone())
-                .await?
+            let formed = replica.client.form(layout::label()).await?;
+            Layout::load(&replica.client, formed.revision.clone()).await?
         }
     };
-    let (shared, replica, in_flight) = (shared.clone(), replica.clone(), FuturesOrdered::new());
-    let mut worker = Worker { shared, replica, layout, prices: found.prices, in_flight, bytes_in_flight: 0 };
+    let mut worker = Worker {
+        shared: shared.clone(),
+        replica: replica.clone(),
+        layout,
+        storage_refused,
+        prices: found.prices,
+        in_flight: FuturesOrdered::new(),
+        bytes_in_flight: 0,
+    };
+    if has_lost_table {
+        return worker.relabel().await;
+    }
     worker.claim().await?;
     let holds = worker.level().await?;
+    shared.renter.ledger.end_refill(replica.contract);
     worker.follow(holds + 1).await
 }
 
 impl Worker {
-    fn version(&self) -> Option<&Version> {
+    /// The commit that the host holds.
+    pub(super) fn version(&self) -> Option<&Version> {
         self.layout.superblock.as_ref()?.version.as_ref()
     }
 
-    fn set_version(&mut self, plan: &mut Plan, version: Option<Version>) {
-        let Shared { volume, epoch: fence, redundancy, .. } = *self.shared;
-        let superblock =
-            Superblock { volume, fence, needed: redundancy.needed(), shard: self.replica.shard, version };
-        self.layout.set_superblock(plan, superblock);
-    }
-
-    /// Raises the fence, then waits until it is certain that no commit that counted will be undone.
-    async fn claim(&mut self) -> Result<(), Error> {
-        let (shared, shard) = (self.shared.clone(), self.replica.shard);
-        match self.layout.superblock.clone() {
-            Some(block) if block.volume != shared.volume && is_used(&block) => {
-                return Err(Error::Refused("it holds another drive of this key".into()));
-            }
-            Some(block) if block.volume == shared.volume && block.fence > shared.epoch => {
-                return Err(Error::Superseded);
-            }
-            Some(block) if (block.volume, block.shard) == (shared.volume, shard) => {
-                if block.fence < shared.epoch {
-                    self.send_version(block.version, None).await?;
-                }
-            }
-            old => {
-                // Its slabs are another shard's. They must all be gone before it says that it holds this one.
-                if let Some(old) = old {
-                    let mut plan = Plan::default();
-                    self.layout.set_superblock(&mut plan, Superblock { version: None, ..old });
-                    self.send(plan, None).await?;
-                    self.free(self.layout.slabs.keys().copied().collect()).await?;
-                }
-                self.send_version(None, None).await?;
-            }
+    /// The host's superblock when it holds `version` under this writer's fence.
+    pub(super) fn superblock(&self, version: Option<Version>) -> Superblock {
+        Superblock {
+            volume: self.shared.volume,
+            fence: self.shared.epoch,
+            needed: self.shared.redundancy.needed(),
+            shard: self.replica.shard,
+            version,
         }
-        shared.update(|state| {
-            // What a replacement took before any commit named it never counted.
-            let key = self.replica.client.key();
-            let held =
-                self.version().filter(|held| held.names(shard, key) || state.durable.names(shard, key));
-            state.claims.entry(key).or_insert((shard, held.cloned()));
-        });
-        let settled = shared.until(|state| {
-            if state.is_settled() {
-                return Some(Ok(()));
-            }
-            let heard: Vec<_> = state.claims.values().cloned().collect();
-            state.superseded |= support_for_newer(state.durable.id, &heard) >= shared.redundancy.needed();
-            state.superseded.then_some(Err(Error::Superseded))
-        });
-        settled.await
-    }
-
-    /// Brings the host to a generation from which the queue can take over, and returns that.
-    async fn level(&mut self) -> Result<u64, Error> {
-        let (version, slabs) = {
-            let (state, mut facts) = (self.shared.state.lock(), self.replica.facts());
-            let id = self.version().map(|version| version.id).filter(|id| id.epoch == self.shared.epoch);
-            let holds = id.map(|id| id.generation).filter(|&holds| state.since(holds + 1).is_some());
-            if let Some(holds) = holds.filter(|_| facts.damaged.is_empty()) {
-                (facts.holds, facts.wants) = (Some(holds), Some(holds + 1));
-                drop((facts, state));
-                self.shared.update(|_| {});
-                return Ok(holds);
-            }
-            facts.holds = facts.holds.min(Some(state.durable.id.generation));
-            facts.wants = Some(state.durable.id.generation + 1);
-            (state.durable.clone(), state.slabs.clone())
-        };
-        let missing: Vec<Slab> =
-            slabs.values().filter(|slab| !self.replica.facts().has(slab)).copied().collect();
-        self.make_room(&missing, &slabs).await?;
-        self.rebuild(missing).await?;
-        let holds = version.id.generation;
-        if self.version() == Some(&version) {
-            self.drain().await?;
-            self.replica.facts().holds = Some(holds);
-            self.shared.update(|_| {});
-        } else {
-            self.send_version(Some(version), Some(holds)).await?;
-        }
-        // A slab that commits in the queue are still to extend is not in `slabs` yet, and is sent again.
-        self.free(self.unwanted(&slabs)).await?;
-        Ok(holds)
-    }
-
-    fn unwanted(&self, wanted: &BTreeMap<SlabId, Slab>) -> Vec<SlabId> {
-        self.layout.slabs.keys().filter(|id| !wanted.contains_key(id)).copied().collect()
-    }
-
-    /// Fails before anything is fetched if the missing slabs cannot fit. To make them fit, the host gives
-    /// up the old commit that it holds, which a quorum has superseded, and the slabs that only that needs.
-    async fn make_room(&mut self, missing: &[Slab], wanted: &BTreeMap<SlabId, Slab>) -> Result<(), Error> {
-        let needed: u64 = missing
-            .iter()
-            .filter(|slab| !self.layout.slabs.contains_key(&slab.id))
-            .map(|slab| slab.len as u64)
-            .sum();
-        let fits = |replica: &Replica| replica.facts().free.is_none_or(|(free, _)| free >= needed);
-        let (unwanted, superseded) = (self.unwanted(wanted), self.shared.state.lock().claimed);
-        if !fits(&self.replica) && superseded && !unwanted.is_empty() {
-            self.replica.facts().holds = None;
-            self.send_version(None, None).await?;
-            self.free(unwanted).await?;
-            self.replica.measure().await?;
-        }
-        match fits(&self.replica) {
-            true => Ok(()),
-            false => Err(Fault::new(
-                Cause::Full,
-                format!("it has no room for the {} MiB that it lacks", needed.div_ceil(1 << 20)),
-            )
-            .into()),
-        }
-    }
-
-    async fn rebuild(&mut self, missing: Vec<Slab>) -> Result<(), Error> {
-        let (shared, shard) = (self.shared.clone(), self.replica.shard);
-        let fetch = |slab: Slab| {
-            let shared = shared.clone();
-            Task::spawn(async move { (slab, shared.rebuild_shard(slab, shard).await) })
-        };
-        let mut shards = stream::iter(missing).map(fetch).buffered(REBUILDS);
-        while let Some((slab, rebuilt)) = shards.next().await {
-            let rebuilt: Bytes = match rebuilt {
-                Err(_) if !shared.state.lock().slabs.contains_key(&slab.id) => continue,
-                // Lost on every host. This one has what there is, so it still takes new commits.
-                Err(_) if self.layout.slabs.get(&slab.id).is_some_and(|held| held.slab.covers(&slab)) => {
-                    let mut facts = self.replica.facts();
-                    facts.damaged.remove(&slab.id);
-                    facts.beyond_repair.insert(slab.id);
-                    continue;
-                }
-                rebuilt => rebuilt?,
-            };
-            let mut plan = Plan::default();
-            blocking(|| self.layout.put(&mut plan, slab, &rebuilt));
-            self.send(plan, None).await?;
-        }
-        Ok(())
-    }
-
-    async fn free(&mut self, ids: Vec<SlabId>) -> Result<(), Error> {
-        for ids in ids.chunks(PROGRAM_INSTRUCTIONS / 8) {
-            let mut plan = Plan::default();
-            ids.iter().for_each(|id| self.layout.free(&mut plan, *id));
-            self.send(plan, None).await?;
-        }
-        self.drain().await
     }
 
     /// Sends commits as they are queued, from generation `next` on.
@@ -303,34 +187,62 @@ impl Worker {
     }
 
     async fn send_commits(&mut self, commits: &[Arc<Commit>]) -> Result<(), Error> {
-        let (shared, shard, mut plan) = (self.shared.clone(), self.replica.shard, Plan::default());
+        let shared = self.shared.clone();
+        let mut plan = Plan::default();
         for commit in commits {
-            if let Some(held) = commit.append.as_ref().and_then(|(slab, _)| self.layout.needs_resuming(slab))
+            if let Some((slab, _)) = &commit.append
+                && let Some(held) = self.layout.needs_resuming(slab)
             {
-                self.layout.resume(held.id, &shared.rebuild_shard(held, shard).await?);
+                self.resume(&mut plan, held).await?;
             }
             let mut plan_commit = || {
-                if let Some((slab, data)) = commit.shard(&shared.coder, shard) {
-                    self.layout.append(&mut plan, slab, data);
+                if let Some((slab, data)) = commit.shard(&shared.coder, self.replica.shard) {
+                    self.layout.append(&mut plan, slab, data)?;
                 }
                 commit.frees.iter().for_each(|id| self.layout.free(&mut plan, *id));
+                Ok(())
             };
-            if commit.len() > HEAVY { blocking(plan_commit) } else { plan_commit() }
+            let planned = if commit.len() > HEAVY { blocking(plan_commit) } else { plan_commit() };
+            if let Err(Gap) = planned {
+                self.replica.facts().needs_levelling = true;
+                return Err(Error::Unavailable(
+                    "it lacks the start of a slab, and is caught up again".into(),
+                ));
+            }
         }
         let version = commits.last().map(|commit| commit.version.clone());
         let holds = version.as_ref().map(|version| version.id.generation);
-        self.set_version(&mut plan, version);
+        self.layout.set_superblock(&mut plan, self.superblock(version));
         self.send(plan, holds).await
     }
 
-    async fn send_version(&mut self, version: Option<Version>, holds: Option<u64>) -> Result<(), Error> {
+    /// Gets ready to append to a slab of which the host has the part `held`. If the host's bytes cannot be
+    /// built on, they are written again first.
+    async fn resume(&mut self, plan: &mut Plan, held: Slab) -> Result<(), Error> {
+        let rebuilt = self.shared.rebuild_shard(held, self.replica.shard).await?;
+        let is_suspect = std::mem::take(&mut self.storage_refused);
+        if !is_suspect && self.layout.resume(held.id, &rebuilt.shard) {
+            return Ok(());
+        }
+        rebuilt.check_may_replace(held)?;
+        self.layout.put(plan, held, &rebuilt.shard, rebuilt.has_guesses);
+        self.layout.resume(held.id, &rebuilt.shard);
+        Ok(())
+    }
+
+    /// Gives the host a version, and waits for that. `holds` is the generation that it then counts for.
+    pub(super) async fn send_version(
+        &mut self,
+        version: Option<Version>,
+        holds: Option<u64>,
+    ) -> Result<(), Error> {
         let mut plan = Plan::default();
-        self.set_version(&mut plan, version);
+        self.layout.set_superblock(&mut plan, self.superblock(version));
         self.send(plan, holds).await?;
         self.drain().await
     }
 
-    async fn send(&mut self, plan: Plan, holds: Option<u64>) -> Result<(), Error> {
+    pub(super) async fn send(&mut self, plan: Plan, holds: Option<u64>) -> Result<(), Error> {
         while !self.has_room() {
             self.finish_one().await?;
         }
@@ -362,7 +274,8 @@ impl Worker {
         Ok(())
     }
 
-    async fn drain(&mut self) -> Result<(), Error> {
+    /// Waits for every program in flight.
+    pub(super) async fn drain(&mut self) -> Result<(), Error> {
         while !self.in_flight.is_empty() {
             self.finish_one().await?;
         }

@@ -1,0 +1,194 @@
+//! Having hosts prove what they hold: all of it for a check or a repair, and enough of it to let one host go.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures::future::join_all;
+use futures::stream::{self, StreamExt, TryStreamExt};
+use sectorfs_mdm::{Cause, PublicKey};
+
+use super::layout::Layout;
+use super::replica::Replica;
+use super::superblock::Slab;
+use super::{Shared, SlabId, Volume};
+use crate::{Error, Progress, Task};
+
+/// Shards that one host is asked to prove at once.
+const PROOFS_AT_ONCE: usize = 4;
+
+impl Volume {
+    /// Has every host prove its table and every shard that it should hold. Returns how many each got wrong.
+    pub async fn scrub(&self, progress: &Progress) -> BTreeMap<PublicKey, Result<usize, Error>> {
+        let slabs = self.slabs_at_rest().await;
+        let replicas = self.replicas();
+        progress.start("proving sectors", slabs.iter().map(|slab| (slab.len * replicas.len()) as u64).sum());
+        let scrub_one = async |replica: &Arc<Replica>| {
+            (replica.client.key(), self.scrub_host(replica, &slabs, progress).await)
+        };
+        join_all(replicas.iter().map(scrub_one)).await.into_iter().collect()
+    }
+
+    /// Restores full redundancy as far as the hosts that answer allow: rewrites each damaged shard from
+    /// the others, and fills spares in place of hosts that were removed. Returns the slabs that are
+    /// beyond that, because too few hosts have them intact.
+    pub async fn repair(&self, progress: &Progress) -> Result<BTreeSet<SlabId>, Error> {
+        let _alone = self.changing.lock().await;
+        self.check_settled()?;
+        self.reconsider_damage();
+        self.scrub(progress).await;
+        self.recruit(None, progress).await?;
+        let mut replicas = self.replicas();
+        replicas.retain(|replica| !replica.facts().is_down());
+        self.await_level(&replicas, progress).await?;
+        let mut beyond_repair = BTreeSet::new();
+        for replica in replicas {
+            let mut facts = replica.facts();
+            facts.caught = None;
+            beyond_repair.append(&mut facts.beyond_repair);
+        }
+        Ok(beyond_repair)
+    }
+
+    /// Fails if the host with this key holds any byte that the other hosts cannot supply. What it can mend on them, it does.
+    pub(super) async fn prove_dispensable(&self, key: PublicKey, progress: &Progress) -> Result<(), Error> {
+        let slabs = self.slabs_at_rest().await;
+        self.reconsider_damage();
+        let mut others = self.replicas();
+        others.retain(|replica| replica.client.key() != key && !replica.facts().is_down());
+
+        progress.start("proving the other hosts", slabs.iter().map(|slab| slab.len as u64).sum());
+        let prove = |slab: Slab| {
+            let (shared, others, progress) = (self.shared.clone(), others.clone(), progress.clone());
+            Task::spawn(async move {
+                let is_intact = shared.has_enough_intact(&others, slab).await;
+                progress.advance(slab.len as u64);
+                (slab, is_intact)
+            })
+        };
+        let mut proved: Vec<_> =
+            stream::iter(slabs).map(prove).buffer_unordered(PROOFS_AT_ONCE).collect().await;
+        proved.retain(|(_, is_intact)| !is_intact);
+        if proved.is_empty() {
+            return Ok(());
+        }
+
+        if self.doubt().is_none() {
+            self.await_level(&others, progress).await?;
+        }
+        for (slab, _) in proved {
+            match self.shared.has_unique_bytes(key, slab).await {
+                Ok(false) | Err(Error::Reclaimed) => {}
+                Ok(true) => {
+                    return Err(Error::Refused(
+                        "it holds data that is damaged or missing on the other hosts. Run `sectorfs repair`, and \
+                         delete any file that `sectorfs check` then names"
+                            .into(),
+                    ));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// What could not be mended earlier is tried again, since a host that has it may be back.
+    fn reconsider_damage(&self) {
+        for replica in self.replicas() {
+            replica.facts().beyond_repair.clear();
+        }
+    }
+
+    /// The durable slabs, after closing the open one, whose root would move with each commit.
+    async fn slabs_at_rest(&self) -> Vec<Slab> {
+        let boundary = self.close_slab();
+        let is_claimed = self.shared.state.lock().claimed;
+        if is_claimed {
+            // Without a quorum, there is still what is durable to prove.
+            let _ = self.flush().await;
+        }
+        let state = self.shared.state.lock();
+        state.slabs.range(..boundary).map(|(_, slab)| *slab).collect()
+    }
+
+    /// How many of its tables and shards one host fails to prove.
+    async fn scrub_host(
+        &self,
+        replica: &Arc<Replica>,
+        slabs: &[Slab],
+        progress: &Progress,
+    ) -> Result<usize, Error> {
+        if let Some(error) = replica.facts().error.clone().filter(|error| !super::is_refusal(error)) {
+            return Err(error);
+        }
+        let prove = |slab: Slab| {
+            let (shared, replica, progress) = (self.shared.clone(), replica.clone(), progress.clone());
+            Task::spawn(async move {
+                let is_intact = shared.is_intact_on(&replica, slab).await?;
+                progress.advance(slab.len as u64);
+                let is_wanted = shared.state.lock().slabs.contains_key(&slab.id);
+                Ok::<_, Error>(usize::from(is_wanted && !is_intact))
+            })
+        };
+        let proofs = stream::iter(slabs.iter().copied()).map(prove).buffer_unordered(PROOFS_AT_ONCE);
+        let wrong_shards = proofs.try_fold(0, async |sum, wrong| Ok(sum + wrong)).await?;
+        Ok(wrong_shards + usize::from(has_rotten_table(replica).await?))
+    }
+}
+
+async fn has_rotten_table(replica: &Replica) -> Result<bool, Error> {
+    let Some(known) = replica.client.renter.ledger.latest(replica.contract) else {
+        return Ok(false);
+    };
+    match Layout::load(&replica.client, known.revision.clone()).await {
+        Ok(layout) => {
+            replica.facts().has_rotten_table = layout.has_rotten_table();
+            Ok(layout.has_rotten_table())
+        }
+        // A writer kept changing it, or the host is behind, which its missing shards show.
+        Err(Error::Host(fault)) if matches!(fault.cause, Cause::Busy | Cause::Revision | Cause::NotFound) => {
+            Ok(false)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+impl Shared {
+    async fn is_intact_on(&self, replica: &Arc<Replica>, slab: Slab) -> Result<bool, Error> {
+        let Some(placed) = replica.facts().shard_of(&slab) else {
+            return Ok(false);
+        };
+        let is_intact = self.prove_shard(&(replica.clone(), placed)).await?;
+        if is_intact {
+            replica.facts().damaged.remove(&slab.id);
+        }
+        Ok(is_intact)
+    }
+
+    /// Whether K of these hosts prove their whole shard of `slab`.
+    async fn has_enough_intact(&self, replicas: &[Arc<Replica>], slab: Slab) -> bool {
+        let mut shards = BTreeSet::new();
+        for replica in replicas {
+            if self.is_intact_on(replica, slab).await == Ok(true) {
+                shards.insert(replica.shard);
+            }
+            if shards.len() == self.redundancy.needed() {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Whether the slab would read any differently without this host.
+    async fn has_unique_bytes(&self, host: PublicKey, slab: Slab) -> Result<bool, Error> {
+        let mut salvage = self.salvage(slab.id, 0..slab.len).await?;
+        let with_it = salvage.rows_favouring(host);
+        salvage.forget(host);
+        if !salvage.is_answered() {
+            return Err(Error::Unavailable(format!(
+                "the other hosts do not all answer for slab {}",
+                slab.id.0
+            )));
+        }
+        Ok(!salvage.is_proved() && salvage.best_rows() != with_it)
+    }
+}
