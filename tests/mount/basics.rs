@@ -4,11 +4,12 @@ use std::fs;
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Foreign, Home, MIB, SECTORFS, eventually, failed, is_mounted, noise, sh, succeeded};
+use crate::harness::{
+    Foreign, Home, MIB, Run, SECTORFS, command, eventually, failed, is_mounted, noise, sh, succeeded,
+};
 
 #[test]
 fn a_tree_and_a_large_file_survive_a_remount() {
@@ -61,9 +62,7 @@ fn a_daemon_mounts_one_folder_and_unmount_needs_no_home() {
     drop(open);
     assert_eq!(home.status()["mounted"], point.0.to_str().unwrap());
     let elsewhere = Home::new();
-    eventually("it unmounts", || {
-        elsewhere.command(&[Path::new("unmount"), &point.0]).output().unwrap().status.success()
-    });
+    eventually("it unmounts", || elsewhere.command(&[Path::new("unmount"), &point.0]).run().status.success());
     assert!(!is_mounted(&point.0) && !elsewhere.path().exists());
 
     let mount = home.mount_with(&["--read-only"]);
@@ -106,11 +105,11 @@ fn a_machine_without_fuse_is_told_what_to_install() {
     let home = Home::new();
     let hidden = |setup: &str, user: &str| {
         let script = format!("{setup}; exec {user} \"$0\" --home home mount mnt");
-        let output = Command::new("unshare")
+        let output = command("unshare")
             .args(["-m", "sh", "-c", &script, "./sectorfs"])
             .current_dir(home.scratch(""))
-            .output();
-        failed(&output.unwrap())
+            .run();
+        failed(&output)
     };
     fs::hard_link(SECTORFS, home.scratch("sectorfs"))
         .or_else(|_| fs::copy(SECTORFS, home.scratch("sectorfs")).map(drop))

@@ -3,21 +3,23 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::process::{Child, Command, Stdio};
+use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::harness::{Foreign, Home, MIB, Process, SECTORFS, eventually, noise, sh, succeeded};
+use crate::harness::{
+    Child, Foreign, Home, MIB, Process, Run, SECTORFS, command, eventually, noise, sh, succeeded,
+};
 
 /// Runs a shell command on a terminal, whose screen is written to `screen` in the scratch folder.
 fn on_terminal(home: &Home, line: &str) -> Child {
-    let mut command = Command::new("script");
+    let mut command = command("script");
     command
         .args(["-qec", &format!("stty cols 100 rows 30; {line}"), "/dev/null"])
         .current_dir(home.scratch(""));
     command.env("SECTORFS_HOME", home.path()).env("TERM", "xterm").env("SHELL", "/bin/sh");
-    command.stdin(Stdio::piped()).stdout(File::create(home.scratch("screen")).unwrap()).spawn().unwrap()
+    command.stdin(Stdio::piped()).stdout(File::create(home.scratch("screen")).unwrap()).start()
 }
 
 fn screen(home: &Home) -> String {
@@ -108,7 +110,7 @@ fn the_first_line_of_status_is_the_verdict() {
 fn watching_shows_throughput_and_latency_and_follows_a_mount() {
     let home = Home::new();
     let hosts = home.on_hosts(2, "1-of-2");
-    let mut watch = home.command(&["status", "--watch", "--json"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut watch = home.command(&["status", "--watch", "--json"]).stdout(Stdio::piped()).start();
     let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
     let mut next = || serde_json::from_str::<Value>(&lines.next().unwrap().unwrap()).unwrap();
     assert_eq!(next()["mounted"], Value::Null);
@@ -124,14 +126,14 @@ fn watching_shows_throughput_and_latency_and_follows_a_mount() {
     sh(&mount.point, &format!("cmp {link} drive/file"));
     eventually("it sees the link being read", || next()["throughput"]["read"] != 0);
     drop(lines);
-    assert!(watch.wait().unwrap().success());
+    assert!(watch.wait().success());
 
     let mut terminal = on_terminal(&home, &format!("{SECTORFS} status --watch"));
     let is_row =
         |line: &str| [hosts[1].address(), " ms  read ", "/s  write "].iter().all(|part| line.contains(part));
     eventually("it has redrawn", || screen(&home).split("\x1b[H").skip(2).flat_map(str::lines).any(is_row));
     terminal.stdin.as_ref().unwrap().write_all(b"\x03").unwrap();
-    terminal.wait().unwrap();
+    terminal.wait();
 }
 
 #[test]
@@ -139,17 +141,16 @@ fn progress_shows_on_a_terminal_and_not_in_a_pipe() {
     let home = Home::new();
     let _mount = home.mount();
     let mut command = home.command(&["share", "-"]);
-    let mut piped =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).start();
     piped.stdin.as_mut().unwrap().write_all(&noise(1, 8 * MIB)).unwrap();
     let feed = "{ echo start; until [ -e seen ] || [ ! -e screen ]; do sleep 0.05; done; }";
     let mut terminal = on_terminal(&home, &format!("{feed} | {SECTORFS} share -"));
     // The piped command has been at work for longer, so by now it has had as many chances to draw.
     eventually("there is progress", || screen(&home).matches("sharing").count() >= 3);
     fs::write(home.scratch("seen"), "").unwrap();
-    let output = piped.wait_with_output().unwrap();
+    let output = piped.output();
     assert!(succeeded(&output).starts_with("sia://") && output.stderr.is_empty());
-    assert!(terminal.wait().unwrap().success());
+    assert!(terminal.wait().success());
     assert!(screen(&home).rsplit("\x1b[2K").next().unwrap().starts_with("sia://"), "{:?}", screen(&home));
 }
 
@@ -185,7 +186,7 @@ fn strangers_names_put_no_control_code_on_the_terminal_and_json_keeps_them() {
         assert!(value.contains(&Value::from(name).to_string()), "{json}");
     }
     assert!(is_inert(&home.ok(&["get", &link])) && is_inert(&home.fails(&["share", name])));
-    assert!(on_terminal(&home, &format!("{SECTORFS} mdata get {object} key")).wait().unwrap().success());
+    assert!(on_terminal(&home, &format!("{SECTORFS} mdata get {object} key")).wait().success());
     assert!(screen(&home).contains("title") && is_inert(&screen(&home).replace("\r\n", "\n")));
 
     let mount = home.mount();

@@ -3,11 +3,11 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Foreign, Home, Process, SECTORFS, eventually, is_mounted, sh};
+use crate::harness::{Foreign, Home, Process, SECTORFS, command, eventually, is_mounted, sh};
 
 const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -109,7 +109,7 @@ fn start_unit(home: &Home, unit: &str, options: &str) -> Process {
     assert_eq!(setting("Type="), "notify");
     let socket = UnixDatagram::bind(home.scratch(unit)).unwrap();
     socket.set_nonblocking(true).unwrap();
-    let mut command = Command::new("sh");
+    let mut command = command("sh");
     command.args(["-c", &format!("exec {}", setting("ExecStart="))]).stdout(Stdio::null());
     command.envs(setting("Environment=").split(' ').filter_map(|pair| pair.split_once('=')));
     command.env("SECTORFS_OPTIONS", options).env("SECTORFS_HOME", home.path());

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::harness::{Foreign, Home, Host, MIB, Mount, SECTORFS, eventually, sh, succeeded};
+use crate::harness::{Foreign, Home, Host, MIB, Mount, Run, SECTORFS, eventually, sh, succeeded};
 use crate::xattrs::TOOLS;
 
 /// Threads' stacks count too, so there are two workers on any machine.
@@ -155,13 +155,13 @@ fn a_command_too_many_waits_for_its_turn() {
     home.status();
     let mut idle: Vec<_> =
         (0..64).map(|_| UnixStream::connect(home.path().join("control")).unwrap()).collect();
-    let mut status = home.command(&["status"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut status = home.command(&["status"]).stdout(Stdio::piped()).start();
     // However long this takes, the command cannot end.
     std::thread::sleep(Duration::from_millis(500));
-    assert!(status.try_wait().unwrap().is_none());
+    assert!(!status.has_ended());
     idle.pop();
-    eventually("it is served", || status.try_wait().unwrap().is_some());
-    succeeded(&status.wait_with_output().unwrap());
+    eventually("it is served", || status.has_ended());
+    succeeded(&status.output());
 }
 
 #[test]

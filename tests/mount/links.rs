@@ -9,7 +9,7 @@ use std::process::Stdio;
 use nix::libc::{EIO, EKEYREJECTED, ENOENT, ENOKEY, EROFS};
 use nix::sys::signal::Signal;
 
-use crate::harness::{Home, Host, MIB, SECTORFS, eventually, failed, noise, sh, succeeded};
+use crate::harness::{Home, Host, MIB, Run, SECTORFS, eventually, failed, noise, sh, succeeded};
 
 /// A well-formed link to a sector that nobody has.
 const ABSENT: &str = "6d9FEwEuCvuitqTQ4uPjbH2cjAaHJZ8Pihnnzdjg5p8Bf6cdcjL6Zxk1mb";
@@ -232,18 +232,17 @@ fn gc_cleans_up_after_a_share_that_is_killed_or_whose_mount_is() {
     let link = succeeded(&home.run_with_input(&["share", "-"], &kept));
     for mount_crashes in [false, true] {
         let before = sector_files(&home.path().join("host")).len();
-        let mut share =
-            home.command(&["share", "-"]).stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut share = home.command(&["share", "-"]).stdin(Stdio::piped()).stderr(Stdio::null()).start();
         share.stdin.as_ref().unwrap().write_all(&noise(7, 24 * MIB)).unwrap();
         eventually("sectors arrive", || sector_files(&home.path().join("host")).len() >= before + 3);
         if mount_crashes {
             drop(mount);
-            assert!(!share.wait().unwrap().success());
+            assert!(!share.wait().success());
             mount = home.mount();
         } else {
             assert_eq!(freed(&home), 0);
-            share.kill().unwrap();
-            share.wait().unwrap();
+            share.kill();
+            share.wait();
         }
         eventually("they are freed", || freed(&home) > 0);
         assert_eq!(home.ok(&["share", "--list"]), format!("{link}  {}  stdin", kept.len()));
@@ -317,11 +316,11 @@ fn a_trash_is_left_out_of_a_shared_folder() {
 fn a_get_from_remote_hosts_leaves_the_home_to_others() {
     let ((home, hosts), data) = (on_hosts(1, "1-of-1"), noise(9, 12 * MIB));
     let link = succeeded(&home.run_with_input(&["share", "-"], &data));
-    let mut stalled = home.command(&["get", &link, "-o", "-"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut stalled = home.command(&["get", &link, "-o", "-"]).stdout(Stdio::piped()).start();
     stalled.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
     home.ok(&["get", &link]);
     home.mount().unmount();
-    assert!(stalled.wait_with_output().unwrap().stdout == data[1..]);
+    assert!(stalled.output().stdout == data[1..]);
 
     let command = format!("timeout 120 {SECTORFS} --home home");
     let pipe = format!("(sleep 0.5; {command} get {link} -o -) | {command} share - --name copy");

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, RenameFlags, fallocate, renameat2};
 use nix::unistd::{Whence, linkat, lseek};
 
-use crate::harness::{Home, MIB, eventually, noise, sh};
+use crate::harness::{Home, MIB, Run, command, eventually, noise, sh};
 
 const NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 
@@ -206,10 +206,11 @@ fn a_running_program_is_not_truncated() {
     let path = mount.drive("sleep");
     sh(&mount.drive(""), "cp /bin/sleep .");
     let truncate = || File::options().read(true).custom_flags(nix::libc::O_TRUNC).open(&path);
-    let mut program = std::process::Command::new(&path).arg("600").spawn().unwrap();
+    let mut program = command(&path).arg("600").start();
     let refusal = truncate().err().and_then(|error| error.raw_os_error());
     let is_whole = fs::read(&path).unwrap() == fs::read("/bin/sleep").unwrap();
-    program.kill().and_then(|()| program.wait()).unwrap();
+    program.kill();
+    program.wait();
     assert_eq!((refusal, is_whole), (Some(nix::libc::ETXTBSY), true));
     eventually("it can be truncated once it has ended", || truncate().is_ok());
     assert_eq!(fs::metadata(&path).unwrap().len(), 0);

@@ -2,11 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Home, Host, MIB, Mount, eventually, noise, sh, succeeded};
+use crate::harness::{Home, Host, MIB, Mount, Run, command, eventually, noise, sh, succeeded};
 
 fn sync(mount: &Mount<'_>, name: &str, data: &[u8]) -> std::io::Result<()> {
     let mut file = File::create(mount.drive(name))?;
@@ -98,14 +97,13 @@ fn a_caller_that_waits_for_a_quorum_can_be_stopped() {
     home.configure("write_timeout = 3600");
     let mount = home.mount();
     hosts[0].kill();
-    let mut writer = Command::new("dd")
+    let mut writer = command("dd")
         .args(["if=/dev/zero", "of=file", "count=1", "conv=fsync"])
         .current_dir(mount.drive(""))
-        .spawn()
-        .unwrap();
+        .start();
     eventually("it has written", || fs::metadata(mount.drive("file")).is_ok_and(|file| file.len() > 0));
-    writer.kill().unwrap();
-    eventually("it is freed", || writer.try_wait().unwrap().is_some());
+    writer.kill();
+    eventually("it is freed", || writer.has_ended());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::Stdio;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -15,7 +15,7 @@ use sectorfs_weave::{Config, Wallet, Weave};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::harness::{Home, MIB, Mount, eventually, failed, noise, sh, succeeded};
+use crate::harness::{Child, Home, MIB, Mount, Run, command, eventually, failed, noise, sh, succeeded};
 
 const ABSENT: &str = "-bsentabsentabsentabsentabsentabsentabsentA";
 const CAT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/backends/weave/examples/cat.wat");
@@ -86,7 +86,7 @@ fn refusal(path: &Path) -> ErrorKind {
 }
 
 fn cat(path: &Path) -> Child {
-    Command::new("cat").arg(path).stdout(Stdio::piped()).spawn().unwrap()
+    command("cat").arg(path).stdout(Stdio::piped()).start()
 }
 
 #[track_caller]
@@ -164,7 +164,7 @@ fn an_unfinished_item_is_reclaimed_whichever_side_dies() {
     let files = || home.status()["files"].as_u64().unwrap();
     assert_eq!(files(), 1, "only the store's top folder is left");
     for crashes in [false, true] {
-        let mut putting = home.command(&["item", "put", "-"]).stdin(Stdio::piped()).spawn().unwrap();
+        let mut putting = home.command(&["item", "put", "-"]).stdin(Stdio::piped()).start();
         putting.stdin.as_mut().unwrap().write_all(&noise(3, 3 * MIB)).unwrap();
         eventually("there is a draft", || files() == 2);
         if crashes {
@@ -172,8 +172,8 @@ fn an_unfinished_item_is_reclaimed_whichever_side_dies() {
             drop(mount);
             mount = home.mount();
         }
-        putting.kill().unwrap();
-        putting.wait().unwrap();
+        putting.kill();
+        putting.wait();
         eventually("the draft is gone", || files() == 1);
         assert_eq!(home.ok(&["item", "list"]), "");
     }
@@ -273,9 +273,9 @@ fn a_halt_shows_holds_up_nothing_else_and_ends_by_ctrl_c_or_the_item() {
 
     kill(Pid::from_raw(impatient.id().cast_signed()), Signal::SIGINT).unwrap();
     until_halted(&home, 1);
-    assert!(!impatient.wait().unwrap().success());
+    assert!(!impatient.wait().success());
     succeeded(&home.run_with_input(&["item", "import", "-"], &late));
-    assert_eq!(succeeded(&patient.wait_with_output().unwrap()), "late");
+    assert_eq!(succeeded(&patient.output()), "late");
     until_halted(&home, 0);
 }
 
@@ -297,9 +297,9 @@ fn a_halted_read_waits_for_the_gateway_or_times_out() {
     until_halted(&home, 2);
     kill(Pid::from_raw(impatient.id().cast_signed()), Signal::SIGINT).unwrap();
     until_halted(&home, 1);
-    assert!(!impatient.wait().unwrap().success());
+    assert!(!impatient.wait().success());
     gateway.heal();
-    assert_eq!(succeeded(&patient.wait_with_output().unwrap()), "pending");
+    assert_eq!(succeeded(&patient.output()), "pending");
 }
 
 #[test]
@@ -325,10 +325,10 @@ fn a_module_runs_the_same_with_or_without_a_mount() {
         let output = run(&["--halt-timeout", "0"]);
         assert_eq!((output.status.code(), output.stdout.len()), (Some(75), 0));
         if is_mounted {
-            let mut halted = home.command(&arguments).spawn().unwrap();
+            let mut halted = home.command(&arguments).start();
             until_halted(&home, 1);
-            halted.kill().unwrap();
-            halted.wait().unwrap();
+            halted.kill();
+            halted.wait();
             until_halted(&home, 0);
         }
     }

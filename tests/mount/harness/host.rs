@@ -36,7 +36,7 @@ impl Host {
     }
 
     pub(crate) fn kill(&mut self) {
-        let _ = self.process.child.kill();
+        self.process.child.kill();
         self.process.wait();
     }
 

@@ -1,5 +1,8 @@
 //! Homes, mounts and hosts for tests. Each cleans up after itself, also when a test fails.
 
+mod child;
+#[path = "../../support/deadline.rs"]
+mod deadline;
 mod host;
 mod process;
 mod sandbox;
@@ -12,6 +15,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+pub(crate) use child::{Child, Run, command};
+use deadline::Deadline;
 pub(crate) use host::{Host, host_flags};
 pub(crate) use process::{Foreign, Mount, Process};
 use tempfile::TempDir;
@@ -22,6 +27,8 @@ pub(crate) const MIB: usize = 1 << 20;
 /// A scratch folder with a home in it, and a place to mount that.
 pub(crate) struct Home {
     scratch: TempDir,
+    /// For a wait that the end of no child would free, such as one on a daemon.
+    _deadline: Deadline,
 }
 
 impl Home {
@@ -30,6 +37,7 @@ impl Home {
         let open = fs::Permissions::from_mode(0o755);
         Self {
             scratch: tempfile::Builder::new().prefix("sectorfs-test-").permissions(open).tempdir().unwrap(),
+            _deadline: Deadline::start(),
         }
     }
 
@@ -43,17 +51,16 @@ impl Home {
     }
 
     pub(crate) fn command(&self, arguments: &[impl AsRef<OsStr>]) -> Command {
-        let mut command = Command::new(SECTORFS);
+        let mut command = command(SECTORFS);
         command.args(arguments).env("SECTORFS_HOME", self.path()).current_dir(self.scratch.path());
         command
     }
 
     pub(crate) fn run_with_input(&self, arguments: &[&str], input: &[u8]) -> Output {
         let mut command = self.command(arguments);
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).start();
         let _ = child.stdin.take().unwrap().write_all(input);
-        child.wait_with_output().unwrap()
+        child.output()
     }
 
     /// The standard output, trimmed, of a command that must succeed.
@@ -110,21 +117,13 @@ pub(crate) fn failed(output: &Output) -> String {
 /// Runs a shell script in `folder`, which must succeed, and returns its trimmed output.
 #[track_caller]
 pub(crate) fn sh(folder: &Path, script: &str) -> String {
-    succeeded(
-        &Command::new("bash").args(["-euo", "pipefail", "-c", script]).current_dir(folder).output().unwrap(),
-    )
+    succeeded(&command("bash").args(["-euo", "pipefail", "-c", script]).current_dir(folder).run())
 }
 
 /// Runs a Python program in `folder`, for calls that no shell command makes. It must succeed.
 #[track_caller]
 pub(crate) fn python(folder: &Path, program: &str) -> String {
-    succeeded(
-        &Command::new("timeout")
-            .args(["120", "python3", "-c", program])
-            .current_dir(folder)
-            .output()
-            .unwrap(),
-    )
+    succeeded(&command("python3").args(["-c", program]).current_dir(folder).run())
 }
 
 /// Bytes that do not compress.

@@ -2,13 +2,13 @@
 
 use std::fs::{self, File};
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
 use nix::unistd::Pid;
 
-use super::{Home, eventually, is_mounted};
+use super::{Child, Home, Run, eventually, is_mounted};
 
 /// A child whose standard error goes to a file. It is killed when dropped.
 pub(crate) struct Process {
@@ -19,7 +19,7 @@ pub(crate) struct Process {
 impl Process {
     pub(crate) fn spawn(mut command: Command, log: PathBuf) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
-        Self { child: command.stdin(Stdio::null()).stderr(file).spawn().unwrap(), log }
+        Self { child: command.stdin(Stdio::null()).stderr(file).start(), log }
     }
 
     pub(crate) fn id(&self) -> u32 {
@@ -31,8 +31,7 @@ impl Process {
     }
 
     pub(crate) fn wait(&mut self) -> ExitStatus {
-        eventually("the process ends", || self.child.try_wait().unwrap().is_some());
-        self.child.wait().unwrap()
+        self.child.wait()
     }
 
     pub(crate) fn log(&self) -> String {
@@ -42,8 +41,6 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
         if std::thread::panicking() {
             eprintln!("{}:\n{}", self.log.display(), self.log());
         }
@@ -83,7 +80,7 @@ impl<'a> Mount<'a> {
             point: home.scratch("mnt"),
         };
         eventually("it is mounted", || {
-            assert!(mount.process.child.try_wait().unwrap().is_none(), "the mount failed");
+            assert!(!mount.process.child.has_ended(), "the mount failed");
             statfs(&mount.point).is_ok_and(|stat| stat.filesystem_type() == FUSE_SUPER_MAGIC)
         });
         mount
@@ -116,7 +113,7 @@ impl<'a> Mount<'a> {
 
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
-        let _ = self.process.child.kill();
+        self.process.child.kill();
         if is_mounted(&self.point) {
             let _ = sectorfs_mount::unmount(&self.point, true);
         }

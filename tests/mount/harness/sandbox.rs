@@ -2,9 +2,8 @@
 //! a user who is not root. Its mounts and processes end with the script.
 
 use std::fs;
-use std::process::Command;
 
-use super::{Home, SECTORFS, succeeded};
+use super::{Home, Run, SECTORFS, command, succeeded};
 
 const PRELUDE: &str = r#"
 # Copies of other tests' mounts would keep those from ending.
@@ -35,12 +34,12 @@ impl Home {
             &self.scratch("bin"),
             &format!("[ -e sectorfs ] || ln '{SECTORFS}' . || cp '{SECTORFS}' ."),
         );
-        let mut command = Command::new("unshare");
+        let mut command = command("unshare");
         command.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
         command.args(["bash", "-euo", "pipefail", "-c", &format!("{PRELUDE}{script}")]).env_clear();
         command.env("PATH", format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", self.scratch("bin").display()));
         command.env("HOME", self.scratch("user")).env("SCRATCH", self.scratch("")).env("LC_ALL", "C.UTF-8");
-        succeeded(&command.output().unwrap())
+        succeeded(&command.run())
     }
 
     /// The same, all as that user.

@@ -7,6 +7,7 @@ use futures::stream;
 use sectorfs_linkfile::Kind;
 use tokio::time::{Instant, sleep};
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 const TRIP: Duration = Duration::from_millis(100);
@@ -17,6 +18,7 @@ fn delay(world: &World) {
 
 #[tokio::test(start_paused = true)]
 async fn a_small_link_takes_two_round_trips_and_little_disk() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-3", 6), noise(1, 1024));
     world.share("first", Kind::File, &noise(2, 1024)).await;
     world.remotes[0].flush();
@@ -36,6 +38,7 @@ async fn a_small_link_takes_two_round_trips_and_little_disk() {
 /// Mostly zeros, which take no time to hash and no room. Its roots need an index sector all the same.
 #[tokio::test(start_paused = true)]
 async fn four_kib_from_the_middle_of_ten_gib_moves_little() {
+    let _deadline = Deadline::start();
     let (world, middle, zeros) = (World::new("1-of-10", 10), noise(3, MIB), Bytes::from(vec![0; MIB]));
     let content = stream::iter(
         (0..10 << 10).map(|mib| Ok(if mib == 5 << 10 { middle.clone() } else { zeros.clone() })),
@@ -57,6 +60,7 @@ async fn four_kib_from_the_middle_of_ten_gib_moves_little() {
 
 #[tokio::test(start_paused = true)]
 async fn a_read_takes_its_rows_from_several_hosts() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("3-of-5", 5), noise(4, 8 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     delay(&world);
@@ -75,6 +79,7 @@ async fn a_read_takes_its_rows_from_several_hosts() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stream_reads_ahead_and_a_seek_interrupts_that() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("2-of-3", 3), noise(5, 48 * MIB));
     let file = world.open(&world.share("f", Kind::File, &data).await).await.unwrap();
     delay(&world);

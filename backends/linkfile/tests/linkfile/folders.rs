@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use sectorfs_linkfile::*;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 async fn get(world: &World, link: &Link, target: Target, replace: bool) -> Result<PathBuf, Error> {
@@ -37,6 +38,7 @@ fn names(folder: &Path) -> Vec<String> {
 
 #[tokio::test(start_paused = true)]
 async fn a_tree_comes_back_as_it_was() {
+    let _deadline = Deadline::start();
     let (world, scratch) = (World::new("2-of-3", 3), tempfile::tempdir().unwrap());
     let tree = scratch.path().join("tree");
     fs::create_dir_all(tree.join("a/b/empty")).unwrap();
@@ -56,6 +58,7 @@ async fn a_tree_comes_back_as_it_was() {
 
 #[tokio::test(start_paused = true)]
 async fn a_hundred_thousand_files_are_one_link() {
+    let _deadline = Deadline::start();
     let names: Vec<String> = (0..100_000).map(|number| format!("file-{number:06}")).collect();
     let entries: Vec<_> = names.iter().map(|name| (&**name, Kind::File, name.as_bytes(), 11)).collect();
     let world = World::new("1-of-1", 1);
@@ -71,6 +74,7 @@ async fn a_hundred_thousand_files_are_one_link() {
 
 #[tokio::test(start_paused = true)]
 async fn a_malformed_folder_leaves_nothing_anywhere() {
+    let _deadline = Deadline::start();
     let (world, scratch) = (World::new("1-of-1", 1), tempfile::tempdir().unwrap());
     let (outside, inner) = (scratch.path().to_str().unwrap(), folder(&[("planted", Kind::File, b"x", 1)]));
     let nest = |bytes: Vec<u8>| folder(&[("d", Kind::Folder, &bytes, bytes.len() as u64)]);
@@ -102,6 +106,7 @@ async fn a_malformed_folder_leaves_nothing_anywhere() {
 
 #[tokio::test(start_paused = true)]
 async fn any_damage_to_a_folder_gives_a_tree_or_an_error() {
+    let _deadline = Deadline::start();
     let (world, mut rng) = (World::new("1-of-1", 1), fastrand::Rng::with_seed(7));
     let inner = folder(&[("f", Kind::File, b"hello", 5), ("s", Kind::Symlink, b"f", 1)]);
     let whole = folder(&[("a", Kind::Folder, &inner, inner.len() as u64), ("b", Kind::File, b"", 0)]);
@@ -116,6 +121,7 @@ async fn any_damage_to_a_folder_gives_a_tree_or_an_error() {
 
 #[tokio::test(start_paused = true)]
 async fn a_file_gets_a_harmless_name_and_replaces_nothing_unasked() {
+    let _deadline = Deadline::start();
     let (world, scratch) = (World::new("1-of-1", 1), tempfile::tempdir().unwrap());
     let (inside, data) = (|| Target::Inside(scratch.path().into()), noise(1, 10));
     for name in ["../up", "/abs", "..", "", "a\nb"] {

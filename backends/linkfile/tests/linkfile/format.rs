@@ -3,6 +3,7 @@
 use sectorfs_linkfile::{Error, KeyName, Kind, Link, LinkKey};
 use sectorfs_mdm::{SECTOR, merkle};
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 /// Version 1, the root of a sector of zeros, 1,000,000 bytes, 8+2.
@@ -58,6 +59,7 @@ fn a_wrong_link_is_told_apart_from_one_of_another_version() {
 
 #[tokio::test(start_paused = true)]
 async fn the_leading_sector_has_the_layout_of_the_sip() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("2-of-3", 3), (0..1024).map(|i| (i % 251) as u8).collect());
     let link = world.share("a.txt", Kind::File, &data).await;
     let holdings = world.shares.sectors(&link).await.unwrap();
@@ -83,6 +85,7 @@ async fn the_leading_sector_has_the_layout_of_the_sip() {
 
 #[tokio::test(start_paused = true)]
 async fn a_link_with_other_settings_and_odd_metadata_is_read() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-1", 1), noise(1, 64 * 40));
     let mut sector =
         header(r#"{"mode":28141,"mtime":9223372036854775807,"filename":7}"#, 2560, [40, 9, 0, 0]);
@@ -99,6 +102,7 @@ async fn a_link_with_other_settings_and_odd_metadata_is_read() {
 
 #[tokio::test(start_paused = true)]
 async fn a_sector_that_lies_is_refused() {
+    let _deadline = Deadline::start();
     let world = World::new("1-of-1", 1);
     let open = async |sector, size| world.open(&world.forge(sector, size, [8, 2]).await).await;
     assert!(matches!(open(header("{}", 5, [8, 2, 1, 0]), 6).await, Err(Error::Mistyped(_))));
@@ -114,6 +118,7 @@ async fn a_sector_that_lies_is_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn an_encrypted_link_hides_everything_and_needs_its_key() {
+    let _deadline = Deadline::start();
     let (world, name, key) =
         (World::new("2-of-3", 3), "team".parse::<KeyName>().unwrap(), LinkKey::generate());
     world.shares.add_key(&name, &key.export().to_uppercase().parse().unwrap()).await.unwrap();

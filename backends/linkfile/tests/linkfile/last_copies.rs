@@ -3,10 +3,12 @@
 use sectorfs_linkfile::{Catalog, Error, Kind, Shelf};
 use sectorfs_renter::Progress;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
 async fn a_host_is_not_emptied_on_the_word_of_one_that_proves_nothing() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-2", 2), noise(1, 5 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     world.remotes[1].wire.lock().lies = true;
@@ -17,6 +19,7 @@ async fn a_host_is_not_emptied_on_the_word_of_one_that_proves_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_former_host_keeps_its_copy_until_the_present_one_is_whole() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-1", 2), noise(2, 5 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     assert!(world.repair(&world.pick(&[1])).await.is_empty());
@@ -31,6 +34,7 @@ async fn a_former_host_keeps_its_copy_until_the_present_one_is_whole() {
 
 #[tokio::test(start_paused = true)]
 async fn a_repair_that_fails_after_dropping_the_only_damaged_sector_loses_nothing() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-1", 1), noise(3, MIB));
     let link = world.share("f", Kind::File, &data).await;
     // The leading sector has parity of its own, so it can be rebuilt from what is left of itself.

@@ -5,10 +5,12 @@ use std::time::Duration;
 use sectorfs_linkfile::{Error, Kind};
 use tokio::time::Instant;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
 async fn every_range_matches_at_each_boundary() {
+    let _deadline = Deadline::start();
     for (redundancy, chunk) in [("1-of-2", 4 * MIB), ("3-of-4", 12 * MIB)] {
         let (world, mut rng) = (World::new(redundancy, 4), fastrand::Rng::with_seed(1));
         for size in [0, 1, 511, 513, LEADING, LEADING + 1, LEADING + chunk, LEADING + chunk + 100] {
@@ -36,6 +38,7 @@ async fn every_range_matches_at_each_boundary() {
 
 #[tokio::test(start_paused = true)]
 async fn one_host_serves_the_leading_sector_and_any_k_the_rest() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("2-of-4", 5), noise(2, 6 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     for first in 0..4 {
@@ -55,6 +58,7 @@ async fn one_host_serves_the_leading_sector_and_any_k_the_rest() {
 
 #[tokio::test(start_paused = true)]
 async fn hosts_that_lie_or_freeze_are_read_around() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("2-of-4", 4), noise(3, 12 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     let reader = cursor(&world.open(&link).await.unwrap());

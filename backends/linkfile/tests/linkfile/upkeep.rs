@@ -6,10 +6,12 @@ use futures::{StreamExt, stream};
 use sectorfs_linkfile::{Catalog, Error, Kind, LinkKey, Shelf};
 use sectorfs_renter::Progress;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
 async fn unsharing_frees_what_no_other_link_uses() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("2-of-3", 3), noise(1, 13 * MIB));
     let (one, twin) =
         tokio::join!(world.share("one", Kind::File, &data), world.share("twin", Kind::File, &data));
@@ -35,6 +37,7 @@ async fn unsharing_frees_what_no_other_link_uses() {
 
 #[tokio::test(start_paused = true)]
 async fn a_share_that_is_cut_short_is_swept_and_one_under_way_is_not() {
+    let _deadline = Deadline::start();
     let (world, data, about) = (World::new("1-of-2", 2), noise(3, 12 * MIB), metadata("f", Kind::File));
     let broken = in_parts(&data).chain(stream::iter([Err(Error::Io("gone".into()))]));
     assert!(world.try_share(&about, broken, None).await.is_err());
@@ -59,6 +62,7 @@ async fn a_share_that_is_cut_short_is_swept_and_one_under_way_is_not() {
 
 #[tokio::test(start_paused = true)]
 async fn a_host_may_fail_at_any_step_of_a_share() {
+    let _deadline = Deadline::start();
     let (data, about) = (noise(4, 12 * MIB), metadata("f", Kind::File));
     for step in 0..4 {
         let world = World::new("1-of-3", 3);
@@ -81,6 +85,7 @@ async fn a_host_may_fail_at_any_step_of_a_share() {
 
 #[tokio::test(start_paused = true)]
 async fn repair_needs_k_hosts_or_the_private_clone() {
+    let _deadline = Deadline::start();
     let (world, data, name) = (World::new("2-of-3", 3), noise(6, 12 * MIB), "team".parse().unwrap());
     world.shares.add_key(&name, &LinkKey::generate()).await.unwrap();
     let link = world.try_share(&metadata("f", Kind::File), in_parts(&data), Some(&name)).await.unwrap().link;
@@ -106,6 +111,7 @@ async fn repair_needs_k_hosts_or_the_private_clone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_host_is_left_only_when_its_shares_can_do_without_it() {
+    let _deadline = Deadline::start();
     let (world, data, progress) = (World::new("2-of-2", 3), noise(8, 5 * MIB), Progress::default());
     let link = world.share("f", Kind::File, &data).await;
     let leave = async |hosts| world.shares.evacuate(&world.clients[0], &world.pick(hosts), &progress).await;
@@ -123,6 +129,7 @@ async fn a_host_is_left_only_when_its_shares_can_do_without_it() {
 
 #[tokio::test(start_paused = true)]
 async fn a_damaged_manifest_frees_nothing_until_it_is_unshared() {
+    let _deadline = Deadline::start();
     let world = World::new("1-of-1", 1);
     let link = world.share("f", Kind::File, &noise(9, 100)).await;
     world.catalog.write(Shelf::Manifests, &link.file_name(), &[1, 0, 0, 0, 0, 0, 0, 0, 9]).await.unwrap();
@@ -133,6 +140,7 @@ async fn a_damaged_manifest_frees_nothing_until_it_is_unshared() {
 
 #[tokio::test(start_paused = true)]
 async fn an_unshare_that_fails_says_so_and_is_finished_by_the_next() {
+    let _deadline = Deadline::start();
     let (world, data) = (World::new("1-of-2", 2), noise(10, 100));
     let (link, kept) = (world.share("f", Kind::File, &data).await, world.share("g", Kind::File, &data).await);
     let refusal = async |link| world.shares.unshare(link, world.hosts()).await.unwrap_err().to_string();

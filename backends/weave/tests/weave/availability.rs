@@ -1,5 +1,6 @@
 //! What a process is admitted to.
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 async fn is_admitted(drive: &Weave, id: Id) -> bool {
@@ -31,6 +32,7 @@ fn evidence(id: Id) -> Vec<(Vec<Tag>, String, usize)> {
 
 #[tokio::test]
 async fn each_type_admits_its_own_evidence_from_trusted_signers_only() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { ignores_filters: true, ..Habits::default() }).await;
     let (attestor, layer_1) = (wallet(2).address().to_string(), TestGateway::address().to_string());
     for (level, kind) in ["Assignments", "Individual", "Library"].into_iter().enumerate() {
@@ -60,6 +62,7 @@ async fn each_type_admits_its_own_evidence_from_trusted_signers_only() {
 
 #[tokio::test]
 async fn only_data_is_gated_cached_or_not() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_item(&wallet(9), &[], &text("body"));
     let drive = weave_with(under(&process_file(&[]), &[&gateway]));
@@ -73,6 +76,7 @@ async fn only_data_is_gated_cached_or_not() {
 
 #[tokio::test]
 async fn a_gateways_attestation_counts_from_its_height_and_a_stored_one_at_any() {
+    let _deadline = Deadline::start();
     for ignores_filters in [false, true] {
         let gateway = gateway_with(Habits { ignores_filters, ..Habits::default() }).await;
         let id = gateway.add_item(&wallet(9), &[], &text("body"));
@@ -91,6 +95,7 @@ async fn a_gateways_attestation_counts_from_its_height_and_a_stored_one_at_any()
 
 #[tokio::test]
 async fn graphql_is_followed_to_its_last_page() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_item(&wallet(9), &[], &text("body"));
     for listed in (0..25).map(some_id).chain([id]) {
@@ -104,6 +109,7 @@ async fn graphql_is_followed_to_its_last_page() {
 
 #[tokio::test]
 async fn a_forged_attestation_does_not_count() {
+    let _deadline = Deadline::start();
     let (gateway, id) = (gateway().await, some_id(1));
     let genuine = gateway.add_item(&wallet(1), &attestation(some_id(2)), &text("x"));
     let mut node = read_json(&weave(&[&gateway]), &format!("headers/{genuine}")).await.unwrap();
@@ -114,6 +120,7 @@ async fn a_forged_attestation_does_not_count() {
 
 #[tokio::test]
 async fn a_later_gateway_may_know_the_attestation() {
+    let _deadline = Deadline::start();
     let (first, second) = (gateway().await, gateway().await);
     let id = first.add_item(&wallet(9), &[], &text("body"));
     second.add_item(&wallet(1), &attestation(id), &text(""));
@@ -122,6 +129,7 @@ async fn a_later_gateway_may_know_the_attestation() {
 
 #[tokio::test]
 async fn tags_come_from_the_process_else_its_module() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_item(&wallet(9), &[], &text("body"));
     let name = id.to_string();

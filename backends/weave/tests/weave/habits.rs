@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 /// One id for each way of reading: whole, by chunks, and unchecked.
@@ -24,6 +25,7 @@ async fn assert_reads(drive: &Weave, (id, content): &(Id, Content)) {
 
 #[tokio::test]
 async fn each_lasting_habit_gives_the_right_bytes() {
+    let _deadline = Deadline::start();
     let good = Habits::default();
     for habits in [
         Habits { ignores_range: true, ..good },
@@ -43,6 +45,7 @@ async fn each_lasting_habit_gives_the_right_bytes() {
 
 #[tokio::test]
 async fn an_item_without_a_header_is_not_called_verified() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { no_graphql: true, ..Habits::default() }).await;
     let id = gateway.add_item(&wallet(1), &[], &text("body"));
     assert_eq!(open(&weave(&[&gateway]), id).await.unwrap().verified(), Verified::No);
@@ -50,6 +53,7 @@ async fn an_item_without_a_header_is_not_called_verified() {
 
 #[tokio::test]
 async fn a_plain_node_serves_and_pins_by_chunks() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { no_data: true, no_graphql: true, ..Habits::default() }).await;
     let (content, drive) = (Content::noise(9 * MIB), weave(&[&gateway]));
     let id = gateway.add_transaction(&[], &content);
@@ -61,6 +65,7 @@ async fn a_plain_node_serves_and_pins_by_chunks() {
 
 #[tokio::test]
 async fn a_sequential_read_does_not_start_over_when_range_is_ignored() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { ignores_range: true, ..Habits::default() }).await;
     let content = Content::noise(80 * MIB);
     let file = open(&weave(&[&gateway]), gateway.add_item(&wallet(1), &[], &content)).await.unwrap();
@@ -72,6 +77,7 @@ async fn a_sequential_read_does_not_start_over_when_range_is_ignored() {
 
 #[tokio::test]
 async fn encoded_content_is_served_as_it_is_stored() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     for sample in fill(&gateway, &tags(&[("Content-Encoding", "gzip")])) {
         assert_reads(&weave(&[&gateway]), &sample).await;
@@ -80,6 +86,7 @@ async fn encoded_content_is_served_as_it_is_stored() {
 
 #[tokio::test]
 async fn no_other_status_is_taken_for_data_or_for_absence() {
+    let _deadline = Deadline::start();
     let check = async |status| {
         let gateway = gateway().await;
         let id = gateway.add_item(&wallet(1), &[], &Content::noise(9 * MIB));
@@ -95,6 +102,7 @@ async fn no_other_status_is_taken_for_data_or_for_absence() {
 
 #[tokio::test]
 async fn passing_faults_are_retried() {
+    let _deadline = Deadline::start();
     let check = async |fault: Fault| {
         let gateway = gateway().await;
         for sample in fill(&gateway, &[]) {
@@ -112,6 +120,7 @@ async fn passing_faults_are_retried() {
 
 #[tokio::test]
 async fn a_long_retry_after_stops_the_requests() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let (id, drive) = (gateway.add_item(&wallet(1), &[], &text("body")), weave(&[&gateway]));
     gateway.inject("/", Fault::RetryAfter(250), 1);
@@ -123,6 +132,7 @@ async fn a_long_retry_after_stops_the_requests() {
 
 #[tokio::test]
 async fn a_cut_download_goes_on_where_it_was() {
+    let _deadline = Deadline::start();
     for (ignores_range, no_length, cuts) in [(false, false, 8), (false, true, 8), (true, false, 2)] {
         let gateway = gateway_with(Habits { ignores_range, no_length, ..Habits::default() }).await;
         let (content, drive) = (Content::noise(10 * MIB), weave(&[&gateway]));
@@ -136,6 +146,7 @@ async fn a_cut_download_goes_on_where_it_was() {
 
 #[tokio::test]
 async fn a_redirect_to_a_gateway_that_is_not_named_is_not_followed() {
+    let _deadline = Deadline::start();
     let (named, other) = (gateway().await, gateway().await);
     let id = named.add_item(&wallet(1), &[], &text("body"));
     other.mirror(&named);
@@ -149,6 +160,7 @@ async fn a_redirect_to_a_gateway_that_is_not_named_is_not_followed() {
 
 #[tokio::test]
 async fn a_second_gateway_takes_over() {
+    let _deadline = Deadline::start();
     let check = async |(prefix, fault): (&str, Fault)| {
         let (first, second) = (gateway().await, gateway().await);
         let samples = fill(&first, &[]);
@@ -171,6 +183,7 @@ async fn a_second_gateway_takes_over() {
 
 #[tokio::test]
 async fn a_stall_ends_in_an_error() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_item(&wallet(1), &[], &text("body"));
     gateway.inject("/raw/", Fault::Stall(2), usize::MAX);
@@ -180,6 +193,7 @@ async fn a_stall_ends_in_an_error() {
 
 #[tokio::test]
 async fn a_stalled_read_holds_up_no_other() {
+    let _deadline = Deadline::start();
     let (gateway, content) = (gateway().await, Content::noise(70 * MIB));
     let drive = weave_with(Config { gateway_timeout: Duration::from_secs(3600), ..config(&[&gateway]) });
     let file = open(&drive, gateway.add_item(&wallet(1), &[], &content)).await.unwrap();
@@ -196,6 +210,7 @@ async fn a_stalled_read_holds_up_no_other() {
 
 #[tokio::test]
 async fn a_head_that_hangs_does_not_cost_the_proofs() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_transaction(&[], &Content::noise(9 * MIB));
     gateway.inject("/chunk/", Fault::Silence, 1);

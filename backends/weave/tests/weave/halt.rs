@@ -1,5 +1,6 @@
 //! Under a process, nothing reads as missing just because it cannot be had yet.
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 fn booting(id: Id, gateways: &[&TestGateway]) -> Config {
@@ -12,6 +13,7 @@ async fn once_halted(drive: &Weave) {
 
 #[tokio::test]
 async fn admitted_data_halts_until_a_gateway_has_it_while_other_calls_go_on() {
+    let _deadline = Deadline::start();
     let (gateway, elsewhere) = (gateway().await, gateway().await);
     let id = elsewhere.add_item(&wallet(9), &[], &text("late"));
     let drive = weave_with(booting(id, &[&gateway]));
@@ -27,6 +29,7 @@ async fn admitted_data_halts_until_a_gateway_has_it_while_other_calls_go_on() {
 
 #[tokio::test]
 async fn storing_the_item_ends_a_halted_open_or_read() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let id = gateway.add_item(&wallet(9), &[], &text("late"));
     gateway.inject("/raw/", Fault::Status(202), usize::MAX);
@@ -42,6 +45,7 @@ async fn storing_the_item_ends_a_halted_open_or_read() {
 
 #[tokio::test]
 async fn dropping_a_halted_call_takes_it_off_the_list() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     gateway.inject("/", Fault::Silence, usize::MAX);
     for gateways in [&[][..], &[&gateway]] {
@@ -56,6 +60,7 @@ async fn dropping_a_halted_call_takes_it_off_the_list() {
 
 #[tokio::test]
 async fn the_timeout_ends_a_halt_in_every_folder() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let drive = weave_with(impatient(booting(some_id(1), &[&gateway])));
     for folder in Folder::ALL {
@@ -66,6 +71,7 @@ async fn the_timeout_ends_a_halt_in_every_folder() {
 
 #[tokio::test]
 async fn data_that_fails_its_check_halts() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { corrupts: true, ..Habits::default() }).await;
     let id = gateway.add_item(&wallet(9), &[], &text("body"));
     assert_fails!(read(&weave_with(impatient(booting(id, &[&gateway]))), id).await, Halted);
@@ -73,6 +79,7 @@ async fn data_that_fails_its_check_halts() {
 
 #[tokio::test]
 async fn a_question_that_no_gateway_can_answer_is_not_a_refusal() {
+    let _deadline = Deadline::start();
     let (gateway, id) = (gateway().await, some_id(1));
     let config = || impatient(under(&process_file(&[]), &[&gateway]));
     assert_fails!(open(&weave_with(Config { block_height: Some(5), ..config() }), id).await, Halted);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use sectorfs_weave::Store;
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 fn on_store(store: &MemoryStore, config: Config) -> Weave {
@@ -12,6 +13,7 @@ fn on_store(store: &MemoryStore, config: Config) -> Weave {
 
 #[tokio::test]
 async fn an_item_is_stored_listed_read_and_removed_without_a_request() {
+    let _deadline = Deadline::start();
     let (gateway, store) = (gateway().await, MemoryStore::default());
     let tags = ["Name=a=b".parse().unwrap()];
     let id = put(&on_store(&store, config(&[])), 1, &tags, "hello").await;
@@ -35,6 +37,7 @@ async fn an_item_is_stored_listed_read_and_removed_without_a_request() {
 
 #[tokio::test]
 async fn large_items_move_in_pieces() {
+    let _deadline = Deadline::start();
     let (gateway, store, content) = (gateway().await, MemoryStore::default(), Content::noise(12 * MIB + 5));
     let drive = on_store(&store, config(&[&gateway]));
     let own = drive.items().put(&wallet(1), &[], &all(&content)[..]).await.unwrap();
@@ -54,6 +57,7 @@ async fn large_items_move_in_pieces() {
 
 #[tokio::test]
 async fn a_bad_bundle_stores_nothing() {
+    let _deadline = Deadline::start();
     let (source, store) = (weave(&[]), MemoryStore::default());
     let first = export(&source, put(&source, 1, &attestation(some_id(1)), "first").await).await;
     let good = bundle(&[&first, &export(&source, put(&source, 1, &[], "").await).await]);
@@ -71,6 +75,7 @@ async fn a_bad_bundle_stores_nothing() {
 
 #[tokio::test]
 async fn bad_tags_and_bad_libraries_are_refused() {
+    let _deadline = Deadline::start();
     let (drive, wallet) = (weave(&[]), wallet(1));
     for tags in [
         vec![Tag::new("", "v")],
@@ -90,6 +95,7 @@ async fn bad_tags_and_bad_libraries_are_refused() {
 
 #[tokio::test]
 async fn an_attestation_counts_exactly_while_it_is_listed_whenever_the_store_fails() {
+    let _deadline = Deadline::start();
     let mut completed = false;
     for changes in 0..12 {
         let store = MemoryStore::default();
@@ -109,6 +115,7 @@ async fn an_attestation_counts_exactly_while_it_is_listed_whenever_the_store_fai
 
 #[tokio::test]
 async fn a_newer_format_is_refused_by_name() {
+    let _deadline = Deadline::start();
     let (store, id) = (MemoryStore::default(), some_id(1));
     let mut draft = store.create().await.unwrap();
     draft.append(b"sfweave\x02 and whatever comes after"[..].into()).await.unwrap();
@@ -119,6 +126,7 @@ async fn a_newer_format_is_refused_by_name() {
 /// A mount spawns each call.
 #[tokio::test]
 async fn calls_can_be_spawned() {
+    let _deadline = Deadline::start();
     let drive = weave(&[]);
     let calls = async move {
         let id = put(&drive, 1, &[], "body").await;

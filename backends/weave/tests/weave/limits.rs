@@ -1,9 +1,11 @@
 //! What a gateway or a bundle may make sectorfs hold or wait for.
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 #[tokio::test]
 async fn a_gateways_json_is_bounded_in_size_values_and_depth() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let block = async |extra: String| {
         gateway.fix("/block/height/0", format!(r#"{{"height":0,"extra":{extra}}}"#));
@@ -25,6 +27,7 @@ async fn a_gateways_json_is_bounded_in_size_values_and_depth() {
 
 #[tokio::test]
 async fn a_busy_gateway_is_tried_four_times_and_waited_for_five_minutes() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     gateway.inject("/block/", Fault::Status(503), usize::MAX);
     assert_fails!(weave(&[&gateway]).open(Folder::Block, "0").await, Failed, "503");
@@ -39,6 +42,7 @@ async fn a_busy_gateway_is_tried_four_times_and_waited_for_five_minutes() {
 
 #[tokio::test]
 async fn an_items_header_and_tags_and_a_bundles_count_are_bounded() {
+    let _deadline = Deadline::start();
     let (gateway, drive) = (gateway().await, weave(&[]));
     let item = |count: u64, tag_bytes: u64| {
         let start = [&[2, 0][..], &[0; 64 + 32 + 2], &count.to_le_bytes(), &tag_bytes.to_le_bytes()].concat();
@@ -61,6 +65,7 @@ async fn an_items_header_and_tags_and_a_bundles_count_are_bounded() {
 
 #[tokio::test]
 async fn evidence_and_id_lists_are_bounded() {
+    let _deadline = Deadline::start();
     let list = vec![b'\n'; 64 << 20 | 1];
     assert_fails!(
         weave(&[]).items().put(&wallet(1), &available(&[]), &list[..]).await,

@@ -1,6 +1,8 @@
 //! WeaveDrive through its public interface, against gateways on loopback.
 
 mod availability;
+#[path = "../../../../tests/support/deadline.rs"]
+mod deadline;
 mod habits;
 mod halt;
 mod items;

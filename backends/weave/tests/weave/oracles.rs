@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 fn node(script: &str) -> Option<Command> {
@@ -21,6 +22,7 @@ fn node(script: &str) -> Option<Command> {
 
 #[tokio::test]
 async fn our_items_verify_in_arbundles() {
+    let _deadline = Deadline::start();
     let (drive, folder) = (weave(&[]), tempfile::tempdir().unwrap());
     let most_tags = vec![Tag::new("n", [b'v'; 3072]), Tag::new("m", [b'w'; 1014])];
     for (tags, body) in [(vec![], ""), (tags(&[("Näme", "välue"), ("Näme", "2")]), "body"), (most_tags, "x")]
@@ -45,6 +47,7 @@ impl Drop for Arlocal {
 
 #[tokio::test]
 async fn arlocal_serves_verified_data_and_attestations() {
+    let _deadline = Deadline::start();
     let Some(mut command) = node("arlocal.cjs") else { return };
     let folder = tempfile::tempdir().unwrap();
     command.current_dir(&folder).stdin(Stdio::piped()).stdout(Stdio::piped());

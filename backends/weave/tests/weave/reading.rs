@@ -1,9 +1,11 @@
 //! The tree, what a read fetches, and what is checked.
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 #[tokio::test]
 async fn a_name_that_cannot_be_an_id_sends_no_request() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     let drive = weave_with(under(&process_file(&[]), &[&gateway]));
     let (short, long, spare_bits) = ("A".repeat(42), "A".repeat(44), "B".repeat(43));
@@ -28,6 +30,7 @@ fn a_gateway_must_be_a_url() {
 
 #[tokio::test]
 async fn an_absent_id_is_not_found_unless_a_gateway_failed() {
+    let _deadline = Deadline::start();
     let (empty, broken) = (gateway().await, gateway().await);
     broken.inject("/", Fault::Status(451), usize::MAX);
     for folder in Folder::ALL {
@@ -40,6 +43,7 @@ async fn an_absent_id_is_not_found_unless_a_gateway_failed() {
 
 #[tokio::test]
 async fn a_small_read_of_10_gib_moves_under_1_mib() {
+    let _deadline = Deadline::start();
     let (gateway, content) = (gateway().await, Content::noise(10 << 30));
     let item = (gateway.add_item(&wallet(1), &[], &content), Verified::No);
     for (id, verified) in [item, (gateway.add_transaction(&[], &content), Verified::Chunks)] {
@@ -56,6 +60,7 @@ async fn a_small_read_of_10_gib_moves_under_1_mib() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_reads_match_the_content() {
+    let _deadline = Deadline::start();
     let (gateway, mut random) = (gateway().await, fastrand::Rng::with_seed(1));
     let drive = weave_with(Config { cache_size: 0, ..config(&[&gateway]) });
     for size in [0, 1, 256 << 10, (256 << 10) + 1, 8 * MIB, 8 * MIB + 1, 20 * MIB + 77] {
@@ -82,6 +87,7 @@ async fn random_reads_match_the_content() {
 
 #[tokio::test]
 async fn read_ahead_follows_its_setting_and_fetches_nothing_twice() {
+    let _deadline = Deadline::start();
     for read_ahead in [0, 2 * MIB] {
         let gateway = gateway().await;
         let id = gateway.add_item(&wallet(1), &[], &Content::noise(100 * MIB));
@@ -97,6 +103,7 @@ async fn read_ahead_follows_its_setting_and_fetches_nothing_twice() {
 
 #[tokio::test]
 async fn data_that_fails_its_check_is_never_served() {
+    let _deadline = Deadline::start();
     let (liar, honest) =
         (gateway_with(Habits { corrupts: true, ..Habits::default() }).await, gateway().await);
     let (small, large) = (Content::noise(300_000), Content::noise(9 * MIB));
@@ -118,6 +125,7 @@ async fn data_that_fails_its_check_is_never_served() {
 
 #[tokio::test]
 async fn a_false_header_is_replaced_by_the_next_gateways() {
+    let _deadline = Deadline::start();
     let (liar, honest) = (gateway().await, gateway().await);
     let id = honest.add_item(&wallet(1), &tags(&[("Name", "true")]), &text("body"));
     let path = format!("headers/{id}");
@@ -136,6 +144,7 @@ async fn a_false_header_is_replaced_by_the_next_gateways() {
 
 #[tokio::test]
 async fn what_cannot_be_verified_is_marked_or_refused_until_it_is_pinned() {
+    let _deadline = Deadline::start();
     let gateway = gateway_with(Habits { no_chunks: true, ..Habits::default() }).await;
     let content = Content::noise(9 * MIB);
     let (item, transaction) =
@@ -156,6 +165,7 @@ async fn what_cannot_be_verified_is_marked_or_refused_until_it_is_pinned() {
 
 #[tokio::test]
 async fn headers_and_blocks_are_found_by_each_name() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     gateway.set_height(7);
     let item = gateway.add_item(&wallet(1), &[], &text("item"));
@@ -180,6 +190,7 @@ async fn headers_and_blocks_are_found_by_each_name() {
 
 #[tokio::test]
 async fn an_unusual_split_is_read_and_pinned_by_its_proofs() {
+    let _deadline = Deadline::start();
     let (gateway, content) = (gateway().await, Content::noise(1_000_000));
     let (id, drive) = (gateway.add_split_transaction(&content, 100_000), weave(&[&gateway]));
     let file = open(&drive, id).await.unwrap();

@@ -2,6 +2,7 @@
 
 use sectorfs_weave::{RunError, RunLimits};
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 const CAT: &[u8] = include_bytes!("../../examples/cat.wat");
@@ -38,6 +39,7 @@ fn with_script(script: &str) -> Value {
 
 #[tokio::test]
 async fn the_example_prints_the_same_however_the_data_arrives() {
+    let _deadline = Deadline::start();
     let (gateway, content) = (gateway().await, Content::noise(700_000));
     let id = gateway.add_transaction(&[], &content);
     gateway.add_item(&wallet(1), &attestation(id), &text(""));
@@ -54,6 +56,7 @@ async fn the_example_prints_the_same_however_the_data_arrives() {
 
 #[tokio::test]
 async fn a_refusal_reaches_the_module_and_a_halt_does_not() {
+    let _deadline = Deadline::start();
     let process = with_script(&format!("/data/{}", some_id(1)));
     assert_eq!(run(&weave_with(under(&process, &[])), CAT).await.unwrap(), (1, Vec::new()));
     let drive = weave_with(impatient(under(&process, &[])));
@@ -66,6 +69,7 @@ async fn a_refusal_reaches_the_module_and_a_halt_does_not() {
 
 #[tokio::test]
 async fn a_failing_gateway_stops_the_run() {
+    let _deadline = Deadline::start();
     let gateway = gateway().await;
     gateway.inject("/", Fault::Status(402), usize::MAX);
     let error = run(&weave(&[&gateway]), &module(&format!("/data/{}", some_id(1)), "(call $file)"))
@@ -76,6 +80,7 @@ async fn a_failing_gateway_stops_the_run() {
 
 #[tokio::test]
 async fn each_call_gives_its_documented_result() {
+    let _deadline = Deadline::start();
     let drive = weave(&[]);
     let path = format!("/data/{}", put(&drive, 1, &[], "hello").await);
     let read = "(call $read (i32.const 3) (i64.const 100) (i64.const 4))";
@@ -95,6 +100,7 @@ async fn each_call_gives_its_documented_result() {
 
 #[tokio::test]
 async fn every_bound_is_enforced() {
+    let _deadline = Deadline::start();
     let drive = weave(&[]);
     let path = format!("/data/{}", put(&drive, 1, &[], "hello").await);
     let bodies = [
@@ -129,6 +135,7 @@ async fn every_bound_is_enforced() {
 
 #[tokio::test]
 async fn an_endless_run_can_be_dropped() {
+    let _deadline = Deadline::start();
     let (drive, endless) = (weave(&[]), module("", "(loop $ever (br $ever)) (i32.const 0)"));
     let mut refusals = Vec::new();
     let run =
@@ -138,6 +145,7 @@ async fn an_endless_run_can_be_dropped() {
 
 #[tokio::test]
 async fn a_start_section_has_less_fuel_than_the_run() {
+    let _deadline = Deadline::start();
     let module = b"(module (func $f (loop $ever (br $ever))) (start $f))";
     let limits = RunLimits { fuel: u64::MAX, ..RunLimits::default() };
     let ended = weave(&[]).run(module, limits, &mut Vec::new(), &mut Vec::new()).await;

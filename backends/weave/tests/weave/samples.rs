@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 const CHUNKED: &str = "----LT69qUmuIeC4qb0MZHlxVp7UxLu_14rEkA_9n6w";
@@ -22,6 +23,7 @@ fn value<'a>(values: &'a str, name: &str) -> &'a str {
 
 #[tokio::test]
 async fn every_sample_gives_its_stated_values() {
+    let _deadline = Deadline::start();
     let Some(root) = samples() else { return };
     let sources = fs::read_to_string(root.join("SOURCES.md")).unwrap();
     let mut checked = 0;
@@ -117,6 +119,7 @@ async fn check_chunk(root: &Path) {
 
 #[tokio::test]
 async fn format_1_data_that_is_left_out_of_the_header_is_fetched_and_checked() {
+    let _deadline = Deadline::start();
     let Some(root) = samples() else { return };
     let (gateway, id) = (gateway().await, "SaKXVJLh4MD4ZDd4KDaIa87-e_nIMGpxiKUMePuORnA".parse().unwrap());
     let bytes = fs::read(root.join(format!("tx/{id}.json"))).unwrap();

@@ -1,5 +1,6 @@
 //! Every signature type, on the vectors that `scripts/arweave/items.cjs vectors` made.
 
+use crate::deadline::Deadline;
 use crate::support::*;
 
 const TYPES: [u16; 8] = [1, 2, 3, 4, 5, 6, 7, 101];
@@ -10,6 +11,7 @@ fn vector(name: &str) -> Vec<u8> {
 
 #[tokio::test]
 async fn each_type_imports_and_a_changed_bit_does_not() {
+    let _deadline = Deadline::start();
     let mut random = fastrand::Rng::with_seed(1);
     for kind in TYPES {
         let (drive, item) = (weave(&[]), vector(&format!("type-{kind}.item")));
@@ -27,6 +29,7 @@ async fn each_type_imports_and_a_changed_bit_does_not() {
 
 #[tokio::test]
 async fn each_type_is_checked_and_pinned_from_graphql() {
+    let _deadline = Deadline::start();
     for kind in TYPES {
         let (source, item) = (weave(&[]), vector(&format!("type-{kind}.item")));
         let id = import(&source, &bundle(&[&item])).await.unwrap()[0];
@@ -49,6 +52,7 @@ async fn each_type_is_checked_and_pinned_from_graphql() {
 
 #[tokio::test]
 async fn a_multi_signature_needs_its_threshold() {
+    let _deadline = Deadline::start();
     for bitmap in [0x00, 0x80] {
         let mut item = vector("type-6.item");
         item[2 + 2048] = bitmap;
@@ -58,6 +62,7 @@ async fn a_multi_signature_needs_its_threshold() {
 
 #[tokio::test]
 async fn the_owner_of_an_ecdsa_transaction_is_recovered() {
+    let _deadline = Deadline::start();
     let (gateway, bytes) = (gateway().await, vector("ecdsa-transaction.json"));
     let expected: Value = serde_json::from_slice(&bytes).unwrap();
     let path = format!("/tx/{}", expected["id"].as_str().unwrap());
