@@ -1,6 +1,6 @@
-//! A shared object: a shell and its entries, sealed together by the host that orders its mutations.
+//! A shared object: a shell and its entries, endorsed together by the host that orders its mutations.
 //!
-//! Authors' signatures keep a host from inventing an entry. The seal keeps an author from slipping one
+//! Authors' signatures keep a host from inventing an entry. The endorsement keeps an author from slipping one
 //! into a copy past the ordering host, and keeps a copy from showing half a batch.
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,7 +15,8 @@ use crate::{Batch, Change, Entry, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Slo
 /// Most bytes in any state. Only a merge of copies that have diverged passes [`MAX_SIZE`].
 const MAX_MERGED_SIZE: usize = 4 * MAX_SIZE;
 
-const SEAL: &str = "mdata seal";
+/// The purpose that an endorsement is signed for. Its text is part of the stored format.
+const ENDORSEMENT: &str = "mdata seal";
 const MUTATION: &str = "mdata mutation";
 
 /// A signed request to change an object.
@@ -84,8 +85,8 @@ pub struct Manifest {
     /// Counts mutations of both kinds.
     serial: u64,
     hashes: Vec<Hash>,
-    sealer: PublicKey,
-    seal: Signature,
+    endorser: PublicKey,
+    endorsement: Signature,
 }
 
 impl Manifest {
@@ -141,13 +142,13 @@ pub struct MutableData {
 impl MutableData {
     /// An empty object that only `owner` may change, and whose mutations `host` orders.
     pub fn new(owner: &SecretKey, nonce: Hash, tag: u64, host: PublicKey) -> Self {
-        Self::sealed(Shell::new(owner, nonce, tag, host), 0, BTreeMap::new(), owner)
+        Self::endorsed(Shell::new(owner, nonce, tag, host), 0, BTreeMap::new(), owner)
     }
 
-    fn sealed(shell: Shell, serial: u64, entries: BTreeMap<Bytes, Entry>, key: &SecretKey) -> Self {
-        let (hashes, sealer) = (hashes(&entries), key.public());
-        let mut manifest = Manifest { shell, serial, hashes, sealer, seal: Signature([0; 64]) };
-        manifest.seal = key.sign(SEAL, &manifest.digest());
+    fn endorsed(shell: Shell, serial: u64, entries: BTreeMap<Bytes, Entry>, key: &SecretKey) -> Self {
+        let (hashes, endorser) = (hashes(&entries), key.public());
+        let mut manifest = Manifest { shell, serial, hashes, endorser, endorsement: Signature([0; 64]) };
+        manifest.endorsement = key.sign(ENDORSEMENT, &manifest.digest());
         Self { manifest, entries }
     }
 
@@ -223,19 +224,19 @@ impl MutableData {
             None => {}
         }
         let entries = by_key(self.entries.values().chain(&mutation.entries).cloned());
-        Ok(Self::sealed(shell, self.manifest.serial.saturating_add(1), entries, host))
+        Ok(Self::endorsed(shell, self.manifest.serial.saturating_add(1), entries, host))
     }
 
-    /// Checks that this is the object `id`: the seal, each change, and that each entry was signed by a
+    /// Checks that this is the object `id`: the endorsement, each change, and that each entry was signed by a
     /// key that has had the right to. What it shares with the verified state `known` is not checked again.
     pub fn verify(&self, id: ObjectId, known: Option<&Self>) -> Result<(), Error> {
         self.check_size()?;
-        let (Manifest { shell, sealer, seal, .. }, known) =
+        let (Manifest { shell, endorser, endorsement, .. }, known) =
             (&self.manifest, known.filter(|known| known.shell().id() == id));
         let seen = |entry: &Entry| known.is_some_and(|known| known.entries.get(&entry.key) == Some(entry));
         let is_sound = shell.id() == id
-            && shell.may_seal(*sealer)
-            && sealer.signed(SEAL, &self.manifest.digest(), seal)
+            && shell.may_endorse(*endorser)
+            && endorser.signed(ENDORSEMENT, &self.manifest.digest(), endorsement)
             && shell.is_signed(known.map(Self::shell))
             && shell.ever_allowed(
                 self.entries.values().map(|entry| (entry.author, entry.action.needs())).collect(),
@@ -244,7 +245,7 @@ impl MutableData {
         if is_sound { Ok(()) } else { Err(Error::InvalidSignature) }
     }
 
-    /// Whoever seals a state can put anything in it, so this bound does not rest on [`Self::apply`].
+    /// Whoever endorses a state can put anything in it, so this bound does not rest on [`Self::apply`].
     fn check_size(&self) -> Result<(), Error> {
         let weight = |(key, entry): (&Bytes, &Entry)| entry.action.slot().weight(key);
         match self.entries.iter().map(weight).sum::<usize>() {
@@ -282,24 +283,28 @@ impl MutableData {
         merged.check_size()?;
         let mut shell = merged.manifest.shell;
         shell.push(SignedChange::new(owner, shell.id(), shell.version() + 1, Change::Order { host }))?;
-        Ok(Self::sealed(shell, self.manifest.serial.saturating_add(1), merged.entries, owner))
+        Ok(Self::endorsed(shell, self.manifest.serial.saturating_add(1), merged.entries, owner))
     }
 }
 
 encode_struct!(Mutation { id, change, entries, nonce, requester, signature });
-encode_struct!(Manifest { shell, serial, hashes, sealer, seal });
+encode_struct!(Manifest { shell, serial, hashes, endorser, endorsement });
 
 impl Encoding for MutableData {
     fn encode(&self, out: &mut Vec<u8>) {
-        let Manifest { shell, serial, sealer, seal, .. } = &self.manifest;
+        let Manifest { shell, serial, endorser, endorsement, .. } = &self.manifest;
         shell.encode(out);
-        ((*serial, *sealer), (*seal, self.entries.len())).encode(out);
+        ((*serial, *endorser), (*endorsement, self.entries.len())).encode(out);
         self.entries.values().for_each(|entry| entry.encode(out));
     }
 
     fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
-        let (shell, serial, sealer, seal) = (reader.get()?, reader.get()?, reader.get()?, reader.get()?);
+        let (shell, serial, endorser, endorsement) =
+            (reader.get()?, reader.get()?, reader.get()?, reader.get()?);
         let entries = by_key(reader.get::<Vec<Entry>>()?);
-        Ok(Self { manifest: Manifest { shell, serial, hashes: hashes(&entries), sealer, seal }, entries })
+        Ok(Self {
+            manifest: Manifest { shell, serial, hashes: hashes(&entries), endorser, endorsement },
+            entries,
+        })
     }
 }

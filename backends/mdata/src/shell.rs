@@ -171,7 +171,7 @@ impl Shell {
 
     /// The ordering host vouches for a state. So do the owner and the host before, for the state that
     /// they hand over.
-    pub(crate) fn may_seal(&self, key: PublicKey) -> bool {
+    pub(crate) fn may_endorse(&self, key: PublicKey) -> bool {
         let hands_over =
             matches!(self.changes.last(), Some(SignedChange { change: Change::Order { .. }, .. }));
         key == self.orderer || hands_over && (key == self.owner || self.orderers().nth_back(1) == Some(key))

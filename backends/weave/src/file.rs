@@ -6,29 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::remote::Reader;
-use crate::weave::Shared;
-use crate::{Error, Id};
-
-/// What every byte of a file is checked against before it is returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verified {
-    /// The Merkle root in a signed layer-1 header.
-    Chunks,
-    /// A signature that covers the bytes themselves.
-    Signature,
-    No,
-}
-
-impl Verified {
-    /// The value of `user.sectorfs.verified`.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Verified::Chunks => "chunks",
-            Verified::Signature => "signature",
-            Verified::No => "no",
-        }
-    }
-}
+use crate::shared::Shared;
+use crate::{Error, Id, Verified};
 
 pub(crate) enum Source {
     Memory(Bytes),

@@ -1,7 +1,6 @@
 //! What each path means: the user's own items first, then the gateways, under the process's rules.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::availability::Rules;
 use crate::error::Miss;
@@ -11,42 +10,8 @@ use crate::header::Header;
 use crate::id::BlockName;
 use crate::own::Shelf;
 use crate::remote::Remote;
-use crate::{Error, File, Folder, Halt, Id, Items, Process, Store, Verified};
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// URLs, in the order in which they are asked. There are none by default.
-    pub gateways: Vec<String>,
-    /// The longest that a gateway may stay silent.
-    pub gateway_timeout: Duration,
-    /// Most bytes fetched ahead of a sequential reader. At most a quarter of the cache is used for that.
-    pub read_ahead: u64,
-    /// Most bytes of gateways' data kept in memory. Less than 16 MiB counts as 16 MiB.
-    pub cache_size: u64,
-    /// Refuses every file that would be [`Verified::No`].
-    pub require_verified: bool,
-    /// Turns on the availability rules and HALT.
-    pub process: Option<Process>,
-    /// Attestations on Arweave count up to this height.
-    pub block_height: Option<u64>,
-    /// How long a call may halt before it fails with [`Error::Halted`]. By default there is no limit.
-    pub halt_timeout: Option<Duration>,
-}
-
-impl Default for Config {
-    fn default() -> Config {
-        Config {
-            gateways: Vec::new(),
-            gateway_timeout: Duration::from_secs(15),
-            read_ahead: 8 << 20,
-            cache_size: 64 << 20,
-            require_verified: false,
-            process: None,
-            block_height: None,
-            halt_timeout: None,
-        }
-    }
-}
+use crate::shared::Shared;
+use crate::{Config, Error, File, Folder, Halt, Id, Items, Store, Verified};
 
 /// A WeaveDrive. Clones share their caches and their list of halts.
 #[derive(Clone)]
@@ -104,35 +69,14 @@ impl Weave {
     }
 
     pub fn items(&self) -> Items<'_> {
-        Items(&self.0)
+        Items { shelf: &self.0.shelf, remote: &self.0.remote, halts: &self.0.halts }
     }
-}
-
-pub(crate) struct Shared {
-    pub(crate) shelf: Shelf,
-    pub(crate) remote: Arc<Remote>,
-    pub(crate) rules: Option<Rules>,
-    pub(crate) halts: Halts,
-    require_verified: bool,
 }
 
 type Opened = Result<(Source, Verified), Miss>;
 
+/// How each folder opens a name.
 impl Shared {
-    /// Makes one attempt; under a process, as many as it takes.
-    pub(crate) async fn resolve<T, F>(&self, path: &str, attempt: impl Fn() -> F) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, Miss>>,
-    {
-        if self.rules.is_some() {
-            return self.halts.until_resolved(path, attempt).await;
-        }
-        attempt().await.map_err(|miss| match miss {
-            Miss::Absent(why) => Error::NotFound(format!("{path}: {why}")),
-            miss => miss.into(),
-        })
-    }
-
     async fn data(&self, id: Id) -> Opened {
         if let Some(rules) = &self.rules {
             rules.admit(&self.shelf, &self.remote.gateways, id).await?;

@@ -1,4 +1,4 @@
-//! Encrypted links. The link is sealed with AES-256-GCM, and holds the Merkle root of the ciphertext. That
+//! Encrypted links. The link is encrypted with AES-256-GCM, and holds the Merkle root of the ciphertext. That
 //! authenticates the content, which can therefore be in counter mode, keep its size, and be read anywhere.
 
 use std::fmt;
@@ -114,15 +114,15 @@ impl Cipher {
         self.apply("metadata", 0, data);
     }
 
-    pub(super) fn seal(&self, mut link: Vec<u8>) -> Vec<u8> {
-        let sealed =
+    pub(super) fn encrypt_link(&self, mut link: Vec<u8>) -> Vec<u8> {
+        let encrypted =
             self.link_key().seal_in_place_append_tag(Nonce::from(&[0u8; 12]), Aad::empty(), &mut link);
-        sealed.expect("a link is short enough");
+        encrypted.expect("a link is short enough");
         link
     }
 
-    pub(super) fn unseal(&self, sealed: &[u8]) -> Option<Vec<u8>> {
-        let mut bytes = sealed.to_vec();
+    pub(super) fn decrypt_link(&self, encrypted: &[u8]) -> Option<Vec<u8>> {
+        let mut bytes = encrypted.to_vec();
         Some(self.link_key().open_in_place(Nonce::from(&[0u8; 12]), Aad::empty(), &mut bytes).ok()?.to_vec())
     }
 

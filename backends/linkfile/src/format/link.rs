@@ -12,7 +12,7 @@ use crate::Error;
 
 const VERSION: u8 = 1;
 const PLAIN_SIZE: usize = 43;
-const SEALED_SIZE: usize = 1 + SALT_SIZE + PLAIN_SIZE + TAG_SIZE;
+const ENCRYPTED_SIZE: usize = 1 + SALT_SIZE + PLAIN_SIZE + TAG_SIZE;
 /// Decoding base58 takes quadratic time, and no link is longer than a file name.
 const MAX_TEXT: usize = 255;
 
@@ -82,15 +82,15 @@ impl Link {
         let Some((name, cipher)) = encryption else {
             return Self { bytes: sialink.encode().into(), key: None };
         };
-        let bytes = [&[VERSION][..], &cipher.salt, &cipher.seal(sialink.encode())].concat();
+        let bytes = [&[VERSION][..], &cipher.salt, &cipher.encrypt_link(sialink.encode())].concat();
         Self { bytes: bytes.into(), key: Some(name.clone()) }
     }
 
     pub(crate) fn unlock(&self, key: Option<&LinkKey>) -> Result<(Sialink, Option<Cipher>), Error> {
         let Some(name) = &self.key else { return Ok((Sialink::decode(&self.bytes)?, None)) };
-        let (salt, sealed) = self.bytes[1..].split_first_chunk().expect("its length has been checked");
+        let (salt, encrypted) = self.bytes[1..].split_first_chunk().expect("its length has been checked");
         let cipher = Cipher::new(key.ok_or_else(|| Error::NoKey(name.clone()))?, *salt);
-        let plain = cipher.unseal(sealed).ok_or_else(|| Error::WrongKey(name.clone()))?;
+        let plain = cipher.decrypt_link(encrypted).ok_or_else(|| Error::WrongKey(name.clone()))?;
         Ok((Sialink::decode(&plain)?, Some(cipher)))
     }
 }
@@ -104,17 +104,17 @@ impl FromStr for Link {
         if let Some(stray) = body.chars().find(|&c| !c.is_ascii_alphanumeric() || "0OIl".contains(c)) {
             return Err(mistyped(format!("it has {stray:?}, which links never have")));
         }
-        let (size, characters) = if key.is_some() { (SEALED_SIZE, 103) } else { (PLAIN_SIZE, 58) };
+        let (size, characters) = if key.is_some() { (ENCRYPTED_SIZE, 103) } else { (PLAIN_SIZE, 58) };
         let bytes = bs58::decode(body.get(..MAX_TEXT).unwrap_or(body)).into_vec().unwrap_or_default();
         match bytes[..] {
-            [version, ..] if version != VERSION && [PLAIN_SIZE, SEALED_SIZE].contains(&bytes.len()) => {
+            [version, ..] if version != VERSION && [PLAIN_SIZE, ENCRYPTED_SIZE].contains(&bytes.len()) => {
                 return Err(match body.len() == characters {
                     true => mistyped(format!("or else it has the unknown version {version}")),
                     false => Error::Version("the link, unless it is mistyped,", version.into()),
                 });
             }
             _ if bytes.len() == size => {}
-            _ if bytes.len() == SEALED_SIZE => {
+            _ if bytes.len() == ENCRYPTED_SIZE => {
                 return Err(mistyped("it is encrypted, and lacks its `.NAME`".into()));
             }
             _ if body.len() < 20 => return Err(mistyped("it is far too short, like a file's name".into())),

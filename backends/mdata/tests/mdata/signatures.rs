@@ -23,12 +23,12 @@ fn no_byte_of_an_object_or_a_mutation_can_be_changed() {
     }
 }
 
-/// Has the ordering host seal `entries`, which are in order, under the shell of `object`.
-fn verify_sealed(object: &MutableData, entries: Vec<Entry>) -> Result<(), Error> {
+/// Has the ordering host endorse `entries`, which are in order, under the shell of `object`.
+fn verify_endorsed(object: &MutableData, entries: Vec<Entry>) -> Result<(), Error> {
     let (shell, hashes) = (object.shell().clone(), entries.iter().map(Entry::hash).collect::<Vec<_>>());
     let digest = Hash::of(&[&shell.to_bytes(), &1u64.to_bytes(), &hashes.to_bytes()]);
-    let seal = (key(HOST).public(), key(HOST).sign("mdata seal", &digest));
-    MutableData::from_bytes(((shell, 1u64), (seal, entries)).to_bytes())
+    let endorsement = (key(HOST).public(), key(HOST).sign("mdata seal", &digest));
+    MutableData::from_bytes(((shell, 1u64), (endorsement, entries)).to_bytes())
         .unwrap()
         .verify(object.shell().id(), None)
 }
@@ -41,19 +41,19 @@ fn a_merge_may_pass_the_limit_on_size_but_no_state_passes_four_times_that() {
     assert_eq!(merge(4).unwrap().verify(object().shell().id(), None), Ok(()));
     assert_eq!(merge(5).err(), Some(Error::DataTooLarge));
     let entries = forks.iter().flat_map(|fork| fork.signed_entries().values().cloned()).collect();
-    assert_eq!(verify_sealed(&object(), entries), Err(Error::DataTooLarge));
+    assert_eq!(verify_endorsed(&object(), entries), Err(Error::DataTooLarge));
 }
 
 #[test]
 fn even_the_ordering_host_cannot_invent_an_entry() {
     let (closed, open) = (object(), grant(&object(), OWNER, User::Anyone, Action::Insert, true).unwrap());
     let entry = |by| put(&open, by, "k", "v").unwrap().signed_entries()[&b"k"[..]].clone();
-    let sealed = |entry| verify_sealed(&closed, vec![entry]);
-    assert_eq!(sealed(entry(OWNER)), Ok(()));
-    assert_eq!(sealed(entry(HOST)), Err(Error::InvalidSignature));
+    let endorsed = |entry| verify_endorsed(&closed, vec![entry]);
+    assert_eq!(endorsed(entry(OWNER)), Ok(()));
+    assert_eq!(endorsed(entry(HOST)), Err(Error::InvalidSignature));
     let mut altered = entry(OWNER);
     altered.action = EntryAction::insert(None, "other".into());
-    assert_eq!(sealed(altered), Err(Error::InvalidSignature));
+    assert_eq!(endorsed(altered), Err(Error::InvalidSignature));
 }
 
 #[test]

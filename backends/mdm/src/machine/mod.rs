@@ -1,7 +1,7 @@
 //! The machine: runs a program on a host's [`Storage`], and commits all of its changes or none.
 
-mod draft;
 mod input;
+mod overlay;
 mod prove;
 mod step;
 mod storage;
@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 pub use storage::{Changes, Contract, Edited, Patch, Reading, Source, Storage};
 
-use self::draft::Draft;
 use self::input::Input;
+use self::overlay::Overlay;
 use self::step::View;
 use crate::proof::State;
 use crate::{
@@ -35,17 +35,17 @@ pub async fn run(
         Mode::Presigned { revision, .. } => revision.host_funds.saturating_sub(current.host_funds),
         _ => current.renter_funds,
     };
-    let mut view = View { storage, locked: Some((current.id, Draft::new(before.roots))) };
+    let mut view = View { storage, locked: Some((current.id, Overlay::new(before.roots))) };
     let cost = run_instructions(&mut view, request, request.budget.min(funds), caller).await?;
-    let (_, draft) = view.locked.expect("a step never unlocks");
+    let (_, overlay) = view.locked.expect("a step never unlocks");
 
-    let after = State { root: draft.roots.root(), size: draft.size() };
+    let after = State { root: overlay.roots.root(), size: overlay.size() };
     let Some((revision, renter_signature)) = agree(&request.mode, current, after, cost, caller).await? else {
         return Ok(Receipt { cost, committed: None });
     };
     let host_signature = revision.sign(storage.key());
     let signed = Arc::new(SignedRevision { revision, renter_signature, host_signature });
-    storage.commit(&mut lock, draft.finish(signed.clone())).await?;
+    storage.commit(&mut lock, overlay.finish(signed.clone())).await?;
     Ok(Receipt { cost, committed: Some(signed) })
 }
 

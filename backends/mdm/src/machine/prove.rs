@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::draft::locate;
+use super::overlay::locate;
 use super::storage::Reading;
 use crate::merkle::{self, RootTree, SEGMENTS_PER_PAGE, SEGMENTS_PER_SECTOR, SectorTree};
 use crate::proof::{Kind, Tile, plan};

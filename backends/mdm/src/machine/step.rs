@@ -5,22 +5,22 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::draft::{Draft, locate};
+use super::overlay::{Overlay, locate};
 use super::prove::{Window, opened_by, prove};
 use super::storage::{Reading, Source, Storage};
 use crate::merkle::RootTree;
 use crate::{Cause, ContractId, Fault, Hash, Instruction, Output, SECTOR, SectorRoot};
 
-/// Storage as one program sees it: with its draft laid over the contract that it has locked.
+/// Storage as one program sees it: with its overlay on the contract that it has locked.
 pub(super) struct View<'a, S> {
     pub(super) storage: &'a S,
-    pub(super) locked: Option<(ContractId, Draft)>,
+    pub(super) locked: Option<(ContractId, Overlay)>,
 }
 
 impl<S: Storage> View<'_, S> {
     /// The size of the locked contract so far, or 0.
     pub(super) fn size(&self) -> u64 {
-        self.locked.as_ref().map_or(0, |(_, draft)| draft.size())
+        self.locked.as_ref().map_or(0, |(_, overlay)| overlay.size())
     }
 
     pub(super) async fn step(
@@ -31,8 +31,8 @@ impl<S: Storage> View<'_, S> {
     ) -> Result<Output, Fault> {
         match instruction {
             Instruction::Read { contract, offset, length } => {
-                let size = match self.draft_of(contract) {
-                    Some(draft) => draft.size(),
+                let size = match self.overlay_of(contract) {
+                    Some(overlay) => overlay.size(),
                     None => self.storage.contract(contract)?.signed.revision.size,
                 };
                 instruction.check(size)?;
@@ -44,7 +44,7 @@ impl<S: Storage> View<'_, S> {
                 self.read(&instruction, Source::Root(root), offset, length, proved).await
             }
             Instruction::HasSector { root } => {
-                let has = self.storage.has_sector(root) || self.drafted(root).is_some();
+                let has = self.storage.has_sector(root) || self.overlaid(root).is_some();
                 Ok(Output { data: vec![u8::from(has)].into(), ..Output::default() })
             }
             Instruction::SectorRoots { contract, first, count } => {
@@ -54,21 +54,23 @@ impl<S: Storage> View<'_, S> {
         }
     }
 
-    fn draft_of(&self, contract: ContractId) -> Option<&Draft> {
-        self.locked.as_ref().filter(|(locked, _)| *locked == contract).map(|(_, draft)| draft)
+    fn overlay_of(&self, contract: ContractId) -> Option<&Overlay> {
+        self.locked.as_ref().filter(|(locked, _)| *locked == contract).map(|(_, overlay)| overlay)
     }
 
-    fn drafted(&self, root: SectorRoot) -> Option<(&Draft, u64)> {
-        self.locked.as_ref().and_then(|(_, draft)| Some((draft, draft.position_of(root)?)))
+    fn overlaid(&self, root: SectorRoot) -> Option<(&Overlay, u64)> {
+        self.locked.as_ref().and_then(|(_, overlay)| Some((overlay, overlay.position_of(root)?)))
     }
 
     async fn fetch(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
-        let drafted = match source {
-            Source::Position(contract, position) => self.draft_of(contract).map(|draft| (draft, position)),
-            Source::Root(root) => self.drafted(root),
+        let overlaid = match source {
+            Source::Position(contract, position) => {
+                self.overlay_of(contract).map(|overlay| (overlay, position))
+            }
+            Source::Root(root) => self.overlaid(root),
         };
-        match drafted {
-            Some((draft, position)) => draft.read(self.storage, position, range, with_tree).await,
+        match overlaid {
+            Some((overlay, position)) => overlay.read(self.storage, position, range, with_tree).await,
             None => self.storage.read(source, range, with_tree).await,
         }
     }
@@ -91,7 +93,7 @@ impl<S: Storage> View<'_, S> {
         let (roots, basis) = match (source, reading.contract.take(), &self.locked) {
             (Source::Root(root), ..) => (RootTree::new(&[root]), None),
             (_, Some(contract), _) => (contract.roots, Some(contract.signed)),
-            (_, None, Some((_, draft))) => (draft.roots.clone(), None),
+            (_, None, Some((_, overlay))) => (overlay.roots.clone(), None),
             (_, None, None) => {
                 return Err(Fault::new(Cause::Storage, "a sector was read without its contract"));
             }
@@ -108,8 +110,8 @@ impl<S: Storage> View<'_, S> {
         wanted: Range<u64>,
         proved: bool,
     ) -> Result<Output, Fault> {
-        let (roots, basis) = match self.draft_of(contract) {
-            Some(draft) => (draft.roots.clone(), None),
+        let (roots, basis) = match self.overlay_of(contract) {
+            Some(overlay) => (overlay.roots.clone(), None),
             None => {
                 self.storage.contract(contract).map(|contract| (contract.roots, Some(contract.signed)))?
             }
@@ -128,22 +130,22 @@ impl<S: Storage> View<'_, S> {
         pages: Option<Arc<[Hash]>>,
         proved: bool,
     ) -> Result<Output, Fault> {
-        let Some((_, draft)) = &mut self.locked else {
+        let Some((_, overlay)) = &mut self.locked else {
             let detail = format!("{} needs a contract, and this program is read-only", instruction.name());
             return Err(Fault::new(Cause::Malformed, detail));
         };
-        instruction.check(draft.size())?;
+        instruction.check(overlay.size())?;
         let mut output = Output::default();
         if proved {
             let mut windows = Vec::new();
             for (offset, len) in opened_by(&instruction) {
                 let (position, range) = Window::around(offset, len);
-                let reading = draft.read(self.storage, position, range.clone(), true).await?;
+                let reading = overlay.read(self.storage, position, range.clone(), true).await?;
                 windows.push(Window::new(position, range.start, reading)?);
             }
-            output.proof = prove(&instruction, &draft.roots, &windows);
+            output.proof = prove(&instruction, &overlay.roots, &windows);
         }
-        draft.apply(self.storage, instruction, pages).await?;
+        overlay.apply(self.storage, instruction, pages).await?;
         Ok(output)
     }
 }

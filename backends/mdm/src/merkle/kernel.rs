@@ -5,11 +5,8 @@ use std::sync::LazyLock;
 
 use blake2b_simd::many::{HashManyJob, hash_many};
 
-use super::{LEAF, NODE};
+use super::{Block, Digest, LEAF, NODE};
 use crate::{Hash, PAGE_SIZE};
-
-pub(super) type Block = [u8; 64];
-pub(super) type Digest = [u8; 32];
 
 /// Eight pages keep eight lanes full up to the page roots, and their levels fit the L1 cache.
 const BATCH: usize = 8 * PAGE_SIZE;

@@ -17,6 +17,10 @@ use crate::{Hash, PAGE_SIZE, SEGMENT_SIZE, SectorRoot};
 const LEAF: u8 = 0;
 const NODE: u8 = 1;
 
+/// What is hashed behind either prefix: a segment, or two children.
+type Block = [u8; 64];
+type Digest = [u8; 32];
+
 /// The parent of two nodes.
 pub fn node(left: &Hash, right: &Hash) -> Hash {
     Hash::of(&[&[NODE], &left.0, &right.0])

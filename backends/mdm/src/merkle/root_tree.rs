@@ -1,5 +1,5 @@
 //! A contract's sector roots with the tree above them. It is persistent: a clone costs nothing and a
-//! change copies one path, so a reader or a draft keeps its own version while a writer moves on.
+//! change copies one path, so a reader or an overlay keeps its own version while a writer moves on.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -4,7 +4,8 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use super::kernel::{Digest, Kernel};
+use super::Digest;
+use super::kernel::Kernel;
 use crate::{Hash, PAGE_SIZE, SECTOR_SIZE, SectorRoot};
 
 const PAGES: usize = SECTOR_SIZE / PAGE_SIZE;

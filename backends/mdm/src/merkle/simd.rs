@@ -5,7 +5,7 @@
 //! chain of dependent steps, so with AVX-512's 32 registers two groups of messages take turns.
 #![allow(unsafe_code)]
 
-use super::kernel::{Block, Digest};
+use super::{Block, Digest};
 
 /// An instruction set that this processor was seen to have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -22,9 +22,10 @@ use crate::error::Miss;
 use crate::evidence::{is_available_item, named_ids};
 use crate::format::BodyHasher;
 use crate::gateway::{Download, Gateway};
+use crate::halt::Halts;
 use crate::header::{BodyCheck, Header, Signed};
+use crate::remote::Remote;
 use crate::text::MAX_TEXT;
-use crate::weave::Shared;
 use crate::{Error, Id, Tag, Wallet, parse_id_list};
 
 /// Bytes moved at a time.
@@ -57,7 +58,11 @@ impl CheckedBundle {
 }
 
 /// The `item` commands. The availability rules do not apply to them, and they never halt.
-pub struct Items<'a>(pub(crate) &'a Shared);
+pub struct Items<'a> {
+    pub(crate) shelf: &'a Shelf,
+    pub(crate) remote: &'a Remote,
+    pub(crate) halts: &'a Halts,
+}
 
 impl Items<'_> {
     /// Fails if [`Self::put`] would refuse these tags.
@@ -67,15 +72,15 @@ impl Items<'_> {
 
     /// Fails as [`Self::remove`] would if the item is not stored.
     pub async fn check_stored(&self, id: Id) -> Result<(), Error> {
-        if self.0.shelf.contains(id).await? { Ok(()) } else { Err(not_stored(id)) }
+        if self.shelf.contains(id).await? { Ok(()) } else { Err(not_stored(id)) }
     }
 
     /// Whether [`Self::pin`] has something to store. It fails if no gateway knows the id.
     pub async fn needs_pin(&self, id: Id) -> Result<bool, Error> {
-        if self.0.shelf.header(id).await?.is_some() {
+        if self.shelf.header(id).await?.is_some() {
             return Ok(false);
         }
-        self.0.remote.gateways.first(|gateway| self.header_from(gateway, id)).await?;
+        self.remote.gateways.first(|gateway| self.header_from(gateway, id)).await?;
         Ok(true)
     }
 
@@ -89,7 +94,7 @@ impl Items<'_> {
         Wallet::check_tags(tags)?;
         // Such an item says nothing unless its body is a list, so a bad one is a mistake.
         let mut list = (is_available_item(tags) && named_ids(tags).is_empty()).then(Vec::new);
-        let (mut item, mut hasher, mut size) = (self.0.shelf.begin().await?, BodyHasher::new(), 0);
+        let (mut item, mut hasher, mut size) = (self.shelf.begin().await?, BodyHasher::new(), 0);
         loop {
             let piece = read_up_to(&mut data, PIECE).await?;
             if piece.is_empty() {
@@ -109,7 +114,7 @@ impl Items<'_> {
         }
         let header = Header::of_item(wallet.sign(tags, hasher.finish()), size);
         item.publish(&header).await?;
-        self.0.halts.wake();
+        self.halts.wake();
         Ok(header.id)
     }
 
@@ -129,27 +134,27 @@ impl Items<'_> {
             return Err(Error::Failed("the bundle changed while it was being read".to_owned()));
         }
         for entry in &entries {
-            let mut item = self.0.shelf.begin().await?;
+            let mut item = self.shelf.begin().await?;
             let header = bundle.item(entry, Some(&mut item)).await?;
             item.publish(&header).await?;
         }
-        self.0.halts.wake();
+        self.halts.wake();
         let mut seen = HashSet::new();
         Ok(entries.iter().map(|entry| entry.id).filter(|id| seen.insert(*id)).collect())
     }
 
     /// Checks a gateway's item or transaction whole, whatever its size, and stores it.
     pub async fn pin(&self, id: Id) -> Result<(), Error> {
-        if self.0.shelf.header(id).await?.is_none() {
-            self.0.remote.gateways.first(|gateway| self.pin_from(gateway, id)).await?;
-            self.0.halts.wake();
+        if self.shelf.header(id).await?.is_none() {
+            self.remote.gateways.first(|gateway| self.pin_from(gateway, id)).await?;
+            self.halts.wake();
         }
         Ok(())
     }
 
     async fn header_from(&self, gateway: &Gateway, id: Id) -> Result<Header, Miss> {
         match gateway.header(id).await {
-            Err(Miss::Absent(_)) => Ok(self.0.remote.header(id).await?.as_ref().clone()),
+            Err(Miss::Absent(_)) => Ok(self.remote.header(id).await?.as_ref().clone()),
             header => header,
         }
     }
@@ -157,7 +162,7 @@ impl Items<'_> {
     async fn pin_from(&self, gateway: &Gateway, id: Id) -> Result<(), Miss> {
         let mut header = self.header_from(gateway, id).await?;
         if header.transaction().is_some() {
-            header.block = self.0.remote.block_of(id).await.unwrap_or_default();
+            header.block = self.remote.block_of(id).await.unwrap_or_default();
         }
         match (self.pin_raw(gateway, &header).await, header.data_root()) {
             (Err(miss @ Miss::Final(_)), _) => Err(miss),
@@ -170,7 +175,7 @@ impl Items<'_> {
     }
 
     async fn pin_raw(&self, gateway: &Gateway, header: &Header) -> Result<(), Miss> {
-        let mut item = self.0.shelf.begin().await?;
+        let mut item = self.shelf.begin().await?;
         if let Some(data) = header.inline() {
             item.append(data.clone()).await?;
             return Ok(item.publish(header).await?);
@@ -189,7 +194,7 @@ impl Items<'_> {
     }
 
     async fn pin_chunks(&self, gateway: &Gateway, header: &Header, root: &[u8]) -> Result<(), Miss> {
-        let (mut item, mut position) = (self.0.shelf.begin().await?, 0);
+        let (mut item, mut position) = (self.shelf.begin().await?, 0);
         while position < header.size {
             let chunk = gateway.chunk(header, root, position).await?;
             item.append(chunk.bytes.slice((position - chunk.start) as usize..)).await?;
@@ -200,11 +205,11 @@ impl Items<'_> {
 
     /// Every stored item, in the order of their ids as text.
     pub async fn list(&self) -> Result<Vec<Listing>, Error> {
-        let mut ids = self.0.shelf.ids().await?;
+        let mut ids = self.shelf.ids().await?;
         ids.sort_by_cached_key(Id::to_string);
         let mut listings = Vec::new();
         for id in ids {
-            if let Some(header) = self.0.shelf.header(id).await? {
+            if let Some(header) = self.shelf.header(id).await? {
                 listings.push(Listing {
                     id,
                     size: header.size,
@@ -218,19 +223,19 @@ impl Items<'_> {
 
     /// Removes an item, and with it whatever it attested.
     pub async fn remove(&self, id: Id) -> Result<(), Error> {
-        if self.0.shelf.remove(id).await? { Ok(()) } else { Err(not_stored(id)) }
+        if self.shelf.remove(id).await? { Ok(()) } else { Err(not_stored(id)) }
     }
 
     /// Writes a stored item in its ANS-104 form, as a bundler takes it.
     pub async fn export(&self, id: Id, mut output: impl AsyncWrite + Unpin) -> Result<(), Error> {
-        let header = self.0.shelf.header(id).await?.ok_or_else(|| not_stored(id))?;
+        let header = self.shelf.header(id).await?.ok_or_else(|| not_stored(id))?;
         let Signed::Item(item) = &header.signed else {
             return Err(Error::Failed(format!("{id} is a layer-1 transaction, which has no ANS-104 form")));
         };
         let unwritable = |error| Error::Failed(format!("cannot write the item: {error}"));
         output.write_all(&item.to_bytes()).await.map_err(unwritable)?;
         for start in (0..header.size).step_by(PIECE as usize) {
-            let piece = self.0.shelf.read(id, start..header.size.min(start + PIECE)).await?;
+            let piece = self.shelf.read(id, start..header.size.min(start + PIECE)).await?;
             output.write_all(&piece).await.map_err(unwritable)?;
         }
         output.flush().await.map_err(unwritable)

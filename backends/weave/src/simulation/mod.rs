@@ -4,8 +4,10 @@
 mod ledger;
 mod routes;
 mod server;
+mod state;
 mod store;
 
 pub use ledger::Content;
-pub use server::{Fault, Habits, TestGateway};
+pub use server::TestGateway;
+pub use state::{Fault, Habits};
 pub use store::MemoryStore;

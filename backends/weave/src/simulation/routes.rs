@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Content;
 use super::ledger::{Entry, block_hash};
-use super::server::State;
+use super::state::State;
 use crate::format::{encode, has_tag, tag_values};
 
 pub(super) struct Request {

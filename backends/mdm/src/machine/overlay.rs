@@ -1,5 +1,5 @@
 //! The uncommitted changes of a read-write program. Storage is only read until the commit, so
-//! dropping a draft undoes it.
+//! dropping an overlay undoes it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -14,7 +14,7 @@ use crate::{
     SectorRoot, SignedRevision,
 };
 
-pub(super) struct Draft {
+pub(super) struct Overlay {
     pub(super) roots: RootTree,
     edited: BTreeMap<u64, Edited>,
     touched: BTreeSet<u64>,
@@ -26,7 +26,7 @@ pub(super) fn locate(offset: u64) -> (u64, usize) {
     (offset / SECTOR, (offset % SECTOR) as usize)
 }
 
-impl Draft {
+impl Overlay {
     pub(super) fn new(roots: RootTree) -> Self {
         Self { roots, edited: BTreeMap::new(), touched: BTreeSet::new(), bytes_written: 0 }
     }
@@ -35,7 +35,7 @@ impl Draft {
         self.roots.len() * SECTOR
     }
 
-    /// Where the draft holds a sector that it has made, which storage does not know yet.
+    /// Where the overlay holds a sector that it has made, which storage does not know yet.
     pub(super) fn position_of(&self, root: SectorRoot) -> Option<u64> {
         self.touched.iter().copied().find(|&position| self.roots.get(position) == root)
     }
