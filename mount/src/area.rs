@@ -1,5 +1,6 @@
 //! What the adapter asks of a top-level folder. Whatever an area leaves out is refused as read-only.
 
+use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -9,31 +10,12 @@ use sectorfs_drive::{Allocate, Changes, NewNode, Privilege, Rename, Seek, SetMod
 
 use crate::caller::Caller;
 use crate::error::Result;
+use crate::node::Node;
 
 /// How long the kernel may keep what cannot change behind its back.
 pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Listings give `.` and `..` the positions before this.
 pub(crate) const FIRST_POSITION: u64 = 3;
-
-/// An inode of the mount. The top four bits choose the area, and the area numbers the rest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Node(pub(crate) u64);
-
-impl Node {
-    const LOCAL_BITS: u32 = 60;
-
-    pub(crate) const fn new(area: u64, local: u64) -> Self {
-        Self(area << Self::LOCAL_BITS | local)
-    }
-
-    pub(crate) fn area(self) -> u64 {
-        self.0 >> Self::LOCAL_BITS
-    }
-
-    pub(crate) fn local(self) -> u64 {
-        self.0 & ((1 << Self::LOCAL_BITS) - 1)
-    }
-}
 
 /// Attributes, and how long the kernel may keep them and the name that led to them.
 #[derive(Clone, Copy)]
@@ -61,25 +43,23 @@ impl Synthetic {
     }
 
     pub(crate) fn stat(&self, node: Node, kind: FileType, perm: u16, size: u64, ttl: Duration) -> Stat {
-        let ((uid, gid), time) = (self.owner, self.time);
-        let (atime, mtime, ctime, crtime) = (time, time, time, time);
-        // One link tells `find` that a folder's count of subfolders is not known.
-        let (ino, blocks, nlink, blksize) = (INodeNo(node.0), size.div_ceil(512), 1, 128 << 10);
+        let (uid, gid) = self.owner;
         let attr = FileAttr {
-            ino,
+            ino: INodeNo(node.0),
             size,
-            blocks,
-            atime,
-            mtime,
-            ctime,
-            crtime,
+            blocks: size.div_ceil(512),
+            atime: self.time,
+            mtime: self.time,
+            ctime: self.time,
+            crtime: self.time,
             kind,
             perm,
-            nlink,
+            // One link tells `find` that a folder's count of subfolders is not known.
+            nlink: 1,
             uid,
             gid,
             rdev: 0,
-            blksize,
+            blksize: 128 << 10,
             flags: 0,
         };
         Stat { attr, ttl }
@@ -95,12 +75,13 @@ pub(crate) struct Listed {
 
 /// The part after `position` of a listing that is made whole each time.
 pub(crate) fn page(entries: impl IntoIterator<Item = (Bytes, Stat)>, position: u64) -> Vec<Listed> {
-    let numbered = entries.into_iter().zip(FIRST_POSITION..).map(|((name, stat), position)| Listed {
-        name,
-        stat,
-        position,
-    });
-    numbered.filter(|entry| entry.position > position).collect()
+    let mut listed = Vec::new();
+    for ((name, stat), at) in entries.into_iter().zip(FIRST_POSITION..) {
+        if at > position {
+            listed.push(Listed { name, stat, position: at });
+        }
+    }
+    listed
 }
 
 /// Up to `len` bytes from `offset` of a file that is held in memory.
@@ -130,6 +111,12 @@ pub(crate) struct Intent {
 
 /// A name in a folder.
 pub(crate) type Place<'a> = (Node, &'a [u8]);
+
+/// What a name spells, such as an id. A name that spells none is in no such folder.
+pub(crate) fn parse_name<T: FromStr>(name: &[u8]) -> Result<T> {
+    let text = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
+    text.parse().map_err(|_| Errno::ENOENT.into())
+}
 
 fn refuse<T>(errno: Errno) -> Result<T> {
     Err(errno.into())

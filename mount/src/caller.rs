@@ -37,29 +37,25 @@ impl Caller {
         }
     }
 
+    pub(crate) fn is_root(&self) -> bool {
+        self.uid == 0
+    }
+
     pub(crate) fn is_in_group(&self, gid: u32) -> bool {
-        let listed = |status: String| {
-            field(&status, "Groups:").split_whitespace().any(|group| group.parse() == Ok(gid))
-        };
-        self.gid == gid || self.status().is_some_and(listed)
+        if self.gid == gid {
+            return true;
+        }
+        let Some(status) = self.status() else { return false };
+        let mut groups = field(&status, "Groups:").split_whitespace();
+        groups.any(|group| group.parse() == Ok(gid))
     }
 
     /// Returns once the caller has such a signal pending. fuser does not pass the kernel's interrupts on.
     pub(crate) async fn signalled(self, patience: Patience) {
-        let signals: &[Signal] = match patience {
-            Patience::UntilKilled => &[Signal::SIGKILL],
-            Patience::UntilInterrupted => {
-                &[Signal::SIGKILL, Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT]
-            }
-        };
-        let wanted = signals.iter().fold(0, |mask, &signal| mask | 1 << (signal as u64 - 1));
         loop {
             tokio::time::sleep(WATCH_EVERY).await;
             let status = self.status().unwrap_or_default();
-            let mask = |name| u64::from_str_radix(field(&status, name), 16).unwrap_or(0);
-            let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") & !mask("SigIgn:");
-            // A signal with no handler is fatal, whatever the request.
-            if pending & wanted != 0 || pending & !mask("SigCgt:") & FATAL != 0 {
+            if patience.is_ended_by(&status) {
                 return;
             }
         }
@@ -67,34 +63,63 @@ impl Caller {
 
     /// The process that the calling thread is part of.
     pub(crate) fn process(&self) -> Option<u32> {
-        field(&self.status()?, "Tgid:").parse().ok()
+        let status = self.status()?;
+        field(&status, "Tgid:").parse().ok()
     }
 
     /// Whether it is seen to have a descriptor that writes to the inode. A process that is in `exec` may
     /// keep `/proc` waiting until its request is answered, and is then taken to have one.
     pub(crate) async fn writes_to(self, inode: u64) -> bool {
-        let writes = move |info: String| {
-            let flags = i32::from_str_radix(field(&info, "flags:"), 8);
-            field(&info, "ino:").parse() == Ok(inode)
-                && flags.is_ok_and(|flags| flags & O_ACCMODE != O_RDONLY)
-        };
-        let look = tokio::task::spawn_blocking(move || {
-            let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid)).into_iter().flatten();
-            descriptors.filter_map(|entry| std::fs::read_to_string(entry.ok()?.path()).ok()).any(writes)
-        });
-        !matches!(tokio::time::timeout(PROC_WAIT, look).await, Ok(Ok(false)))
+        let look = tokio::task::spawn_blocking(move || self.has_writing_descriptor(inode));
+        match tokio::time::timeout(PROC_WAIT, look).await {
+            Ok(Ok(has_one)) => has_one,
+            _ => true,
+        }
+    }
+
+    fn has_writing_descriptor(&self, inode: u64) -> bool {
+        let Ok(descriptors) = std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid)) else { return false };
+        for descriptor in descriptors.flatten() {
+            let Ok(info) = std::fs::read_to_string(descriptor.path()) else { continue };
+            let Ok(flags) = i32::from_str_radix(field(&info, "flags:"), 8) else { continue };
+            if field(&info, "ino:").parse() == Ok(inode) && flags & O_ACCMODE != O_RDONLY {
+                return true;
+            }
+        }
+        false
     }
 
     fn status(&self) -> Option<String> {
-        std::fs::read(format!("/proc/{}/status", self.pid))
-            .ok()
-            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+        let bytes = std::fs::read(format!("/proc/{}/status", self.pid)).ok()?;
+        Some(String::from_utf8_lossy(&bytes).into_owned())
     }
 }
 
-const FATAL: u64 =
-    1 << (Signal::SIGINT as u64 - 1) | 1 << (Signal::SIGTERM as u64 - 1) | 1 << (Signal::SIGHUP as u64 - 1);
+impl Patience {
+    /// Whether a thread with this `/proc/PID/status` has a signal pending that ends its wait.
+    fn is_ended_by(self, status: &str) -> bool {
+        let mask = |name| u64::from_str_radix(field(status, name), 16).unwrap_or(0);
+        let pending = mask("SigPnd:") | mask("ShdPnd:");
+        let deliverable = pending & !mask("SigBlk:") & !mask("SigIgn:");
+        // With no handler these are fatal, whatever the request.
+        let fatal = bit(Signal::SIGKILL) | (TERMINATING & !mask("SigCgt:"));
+        let ending = match self {
+            Self::UntilKilled => fatal,
+            Self::UntilInterrupted => fatal | TERMINATING | bit(Signal::SIGQUIT),
+        };
+        deliverable & ending != 0
+    }
+}
 
-fn field<'a>(status: &'a str, name: &str) -> &'a str {
-    status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().trim()
+const TERMINATING: u64 = bit(Signal::SIGINT) | bit(Signal::SIGTERM) | bit(Signal::SIGHUP);
+
+/// A signal's place in the masks of `/proc`.
+const fn bit(signal: Signal) -> u64 {
+    1 << (signal as u64 - 1)
+}
+
+/// What follows `name` on its line, or nothing if no line starts so.
+fn field<'a>(text: &'a str, name: &str) -> &'a str {
+    let value = text.lines().find_map(|line| line.strip_prefix(name));
+    value.unwrap_or_default().trim()
 }

@@ -1,6 +1,7 @@
 //! Which changes are committed before they are answered: `-o sync`, `-o dirsync` and `O_SYNC`.
 
-use crate::area::{Area, File, Node};
+use crate::area::{Area, File};
+use crate::node::Node;
 
 /// What the mount's options ask for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,10 +8,10 @@ use sectorfs_drive::Error as DriveError;
 use sectorfs_linkfile::Error as LinkError;
 use sectorfs_mdata::{EntryError, Error as MdataError};
 use sectorfs_mdm::{Cause, Fault};
-use sectorfs_renter::{Error as RenterError, ObjectError};
+use sectorfs_renter::{EntryFileError, Error as RenterError, HostFault, ObjectError};
 use sectorfs_weave::Error as WeaveError;
 
-use crate::area::Node;
+use crate::node::Node;
 
 /// One failure tends to bring thousands of the same, so only this many a second are logged.
 const LINES_PER_SECOND: u32 = 10;
@@ -19,39 +19,43 @@ const LINES_PER_SECOND: u32 = 10;
 #[derive(Debug)]
 pub(crate) struct Error {
     errno: Errno,
-    cause: Option<String>,
+    cause: Option<Box<dyn std::error::Error + Send + Sync>>,
 }
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     /// An errno that leaves the reason untold.
-    pub(crate) fn because(errno: Errno, cause: impl ToString) -> Self {
-        Self { errno, cause: Some(cause.to_string()) }
-    }
-
-    pub(crate) fn errno(&self) -> Errno {
-        self.errno
+    pub(crate) fn because(errno: Errno, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self { errno, cause: Some(Box::new(cause)) }
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
         self.errno.code() == errno.code()
     }
 
-    /// The errno to reply with.
+    /// Logs the cause, and returns the errno to reply with.
     pub(crate) fn report(self, operation: &str, node: Node) -> Errno {
-        static LOGGED: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
-        if let Some(cause) = self.cause {
-            let mut logged = LOGGED.lock();
-            logged.take_if(|(since, _)| since.elapsed() > Duration::from_secs(1));
-            let (_, lines) = logged.get_or_insert_with(|| (Instant::now(), 0));
-            *lines += 1;
-            if *lines <= LINES_PER_SECOND {
-                tracing::error!("{operation} of inode {}: {cause}", node.0);
-            }
+        if let Some(cause) = self.cause
+            && may_log_another_line()
+        {
+            tracing::error!("{operation} of inode {}: {cause}", node.0);
         }
         self.errno
     }
+}
+
+/// Counts a line against this second's allowance.
+fn may_log_another_line() -> bool {
+    /// When the second began, and the lines since.
+    static WINDOW: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
+    let mut window = WINDOW.lock();
+    let (start, lines) = match *window {
+        Some((start, lines)) if start.elapsed() <= Duration::from_secs(1) => (start, lines + 1),
+        _ => (Instant::now(), 1),
+    };
+    *window = Some((start, lines));
+    lines <= LINES_PER_SECOND
 }
 
 impl From<Errno> for Error {
@@ -125,6 +129,27 @@ impl From<ObjectError> for Error {
             ObjectError::Host(_, Fault { cause: Cause::Full, .. }) => Self::because(Errno::ENOSPC, error),
             _ => Self::because(Errno::EIO, error),
         }
+    }
+}
+
+impl From<EntryFileError> for Error {
+    fn from(error: EntryFileError) -> Self {
+        match error {
+            EntryFileError::Object(error) => error.into(),
+            EntryFileError::Missing => Errno::ENOENT.into(),
+            EntryFileError::Conflict => Errno::ESTALE.into(),
+            EntryFileError::Closed => Errno::EBADF.into(),
+            EntryFileError::Undeletable(_) => Self::because(Errno::EACCES, error),
+            // Its cause was logged the first time.
+            EntryFileError::RefusedEarlier(first) => Self::from(*first).errno.into(),
+            _ => Self::because(Errno::EIO, error),
+        }
+    }
+}
+
+impl From<HostFault> for Error {
+    fn from(fault: HostFault) -> Self {
+        Self::because(Errno::EIO, fault)
     }
 }
 

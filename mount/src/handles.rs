@@ -8,25 +8,32 @@ use parking_lot::Mutex;
 use crate::error::Result;
 
 /// Handles count up from 1, so 0 can stand for a file that needs nothing kept.
-pub(crate) struct Handles<T>(Mutex<(u64, HashMap<u64, T>)>);
+pub(crate) struct Handles<T>(Mutex<Table<T>>);
+
+struct Table<T> {
+    last: u64,
+    open: HashMap<u64, T>,
+}
 
 impl<T: Clone> Handles<T> {
     pub(crate) fn new() -> Self {
-        Self(Mutex::default())
+        Self(Mutex::new(Table { last: 0, open: HashMap::new() }))
     }
 
     pub(crate) fn insert(&self, value: T) -> u64 {
-        let (last, open) = &mut *self.0.lock();
-        *last += 1;
-        open.insert(*last, value);
-        *last
+        let table = &mut *self.0.lock();
+        table.last += 1;
+        table.open.insert(table.last, value);
+        table.last
     }
 
     pub(crate) fn get(&self, handle: u64) -> Result<T> {
-        self.0.lock().1.get(&handle).cloned().ok_or(Errno::EBADF.into())
+        let table = self.0.lock();
+        let value = table.open.get(&handle).ok_or(Errno::EBADF)?;
+        Ok(value.clone())
     }
 
     pub(crate) fn remove(&self, handle: u64) {
-        self.0.lock().1.remove(&handle);
+        self.0.lock().open.remove(&handle);
     }
 }

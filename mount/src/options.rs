@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use fuser::{Config, MountOption, SessionACL};
 
-use crate::MountError;
 use crate::durability::Durability;
+use crate::mount_error::MountError;
 
 /// Requests that run at once without waiting. Each thread may be held up by the embedded host's disk.
 const THREADS: usize = 4;
@@ -99,7 +99,8 @@ impl Options {
             if self.read_only { MountOption::RO } else { MountOption::RW },
         ];
         config.mount_options.extend(self.flags.iter().cloned());
-        (config.acl, config.n_threads) = (self.acl, Some(THREADS));
+        config.acl = self.acl;
+        config.n_threads = Some(THREADS);
         config
     }
 }

@@ -3,6 +3,7 @@
 //! A [`Renter`] is a key with its terms. A [`Client`] is that renter at one host. On top of clients
 //! stand [`RawContract`], a contract as plain bytes, and [`Volume`], the K-of-N log that a drive lives in.
 
+mod any_host;
 mod cache;
 mod client;
 mod coding;
@@ -19,11 +20,12 @@ mod terms;
 mod trace;
 mod volume;
 
+pub use any_host::{HostFault, find_sector, read_sector_from_any};
 pub use cache::Cache;
 pub use client::{Client, Renter};
 pub use coding::{Coder, Redundancy};
 pub use error::Error;
-pub use objects::{ObjectError, Objects, Unrepaired};
+pub use objects::{EntryFileError, EntryFiles, EntryWriter, ObjectError, Objects, Unrepaired};
 pub use progress::Progress;
 pub use raw::{Executed, RawContract};
 pub use sealing::{Commitment, Commitments};

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use fuser::Errno;
 
-use super::DATA_FOLDER;
-use crate::area::{Area, Node, Place, Stat, Synthetic};
+use super::layout::DATA_FOLDER;
+use crate::area::{Area, Place, Stat, Synthetic};
 use crate::error::Result;
+use crate::node::Node;
 
 /// Which of the two folders.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

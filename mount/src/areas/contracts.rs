@@ -12,10 +12,11 @@ use sectorfs_drive::{Changes, Drive, Privilege};
 use sectorfs_mdm::{ContractId, Revision, SECTOR, SignedRevision};
 use sectorfs_renter::RawContract;
 
-use super::CONTRACTS;
-use crate::area::{Area, File, Intent, Listed, Node, Place, Stat, Synthetic, page, slice};
+use super::layout::CONTRACTS;
+use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic, page, parse_name, slice};
 use crate::error::Result;
 use crate::handles::Handles;
+use crate::node::Node;
 
 /// Most bytes that one call copies. The proof of a Copy carries the bytes that it moves.
 const MAX_COPY: u64 = 4 * SECTOR;
@@ -42,8 +43,8 @@ fn part(node: Node) -> u64 {
 fn json(signed: &SignedRevision) -> String {
     let Revision { id, number, size, merkle_root, renter_key, host_key, renter_funds, host_funds } =
         &signed.revision;
-    let (renter_signature, host_signature) =
-        (hex::encode(signed.renter_signature.0), hex::encode(signed.host_signature.0));
+    let renter_signature = hex::encode(signed.renter_signature.0);
+    let host_signature = hex::encode(signed.host_signature.0);
     format!(
         r#"{{
   "id": "{id}",
@@ -79,7 +80,8 @@ impl Contracts {
     /// Asks the hosts, and returns the contracts that they have now.
     async fn discover(&self) -> Vec<ContractId> {
         let found = RawContract::list(&self.drive.volume().clients()).await;
-        let (ids, mut known) = (found.iter().map(RawContract::id).collect(), self.known.lock());
+        let ids = found.iter().map(RawContract::id).collect();
+        let mut known = self.known.lock();
         for contract in found {
             if known.iter().all(|known| known.id() != contract.id()) {
                 known.push(Arc::new(contract));
@@ -109,7 +111,7 @@ impl Area for Contracts {
             let (_, part) = FILES.iter().find(|(known, _)| known.as_bytes() == name).ok_or(Errno::ENOENT)?;
             return self.stat(Node(folder.0 | part)).await;
         }
-        let id = str::from_utf8(name).ok().and_then(|name| name.parse().ok()).ok_or(Errno::ENOENT)?;
+        let id = parse_name(name)?;
         if self.folder_of(id).is_none() {
             self.discover().await;
         }
@@ -135,7 +137,8 @@ impl Area for Contracts {
     }
 
     async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
-        let (contract, mut handle) = (self.contract(node)?, 0);
+        let contract = self.contract(node)?;
+        let mut handle = 0;
         if intent.write && !(part(node) == DATA && contract.is_writable()) {
             return Err(Errno::EROFS.into());
         }
@@ -171,7 +174,8 @@ impl Area for Contracts {
         if source != dest {
             return Err(Errno::EOPNOTSUPP.into());
         }
-        let len = len.min(MAX_COPY).min(self.stat(source).await?.attr.size.saturating_sub(from));
+        let size = self.stat(source).await?.attr.size;
+        let len = len.min(MAX_COPY).min(size.saturating_sub(from));
         if len > 0 {
             self.contract(dest)?.copy(to, from, len).await?;
         }
@@ -180,7 +184,8 @@ impl Area for Contracts {
 
     /// Times are not kept, so setting them is let pass, as `cp` and `touch` expect.
     async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
-        if part(node) != DATA || changes.permissions.or(changes.uid).or(changes.gid).is_some() {
+        let changes_access = changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some();
+        if part(node) != DATA || changes_access {
             return Err(Errno::EPERM.into());
         }
         if let Some(size) = changes.size {

@@ -13,11 +13,13 @@ use sectorfs_drive::{
     Allocate, Attr, Changes, Drive, Error, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode,
 };
 
+use super::layout::SNAPSHOTS;
 use super::mappings::Mappings;
-use crate::area::{Area, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic};
+use crate::area::{Area, FOREVER, File, Intent, Listed, Place, Stat, Synthetic};
 use crate::caller::Caller;
 use crate::durability::Durability;
 use crate::error::Result;
+use crate::node::Node;
 
 /// How long the kernel may keep what another mount can change.
 const FOLLOWING: Duration = Duration::from_secs(1);
@@ -43,7 +45,7 @@ fn ino(node: Node) -> Ino {
     Ino(node.0)
 }
 
-fn is_hollow(attr: &Attr) -> bool {
+fn is_one_hole(attr: &Attr) -> bool {
     attr.kind == Kind::File && attr.filled == 0 && attr.size > 0
 }
 
@@ -60,6 +62,7 @@ fn file_type(kind: Kind) -> FileType {
 }
 
 impl DriveArea {
+    /// Whether only this mount can change it, so that the kernel may keep what it has seen.
     fn is_stable(&self, node: Node) -> bool {
         self.drive.is_sole_writer() || ino(node).in_snapshot()
     }
@@ -72,8 +75,8 @@ impl DriveArea {
 
     /// Whether a file seems to be one hole, but may have been written through a mapping. `tar -S` takes
     /// a file with no blocks to be all zeros, without looking.
-    fn may_seem_hollow(&self, attr: &Attr) -> bool {
-        is_hollow(attr) && self.mappings.may_be_mapped(Node(attr.ino.0))
+    fn may_hide_mapped_writes(&self, attr: &Attr) -> bool {
+        is_one_hole(attr) && self.mappings.may_be_mapped(Node(attr.ino.0))
     }
 
     /// Where the drive has data at or after `offset`, if it has any.
@@ -85,22 +88,23 @@ impl DriveArea {
     }
 
     /// Has the kernel write back what it has of the hole at `offset`, if there is a hole.
-    async fn fill_hole(&self, node: Node, offset: u64) -> Result<()> {
+    async fn write_back_hole(&self, node: Node, offset: u64) -> Result<()> {
         let size = self.drive.attr(ino(node)).await?.size;
         let end = self.next_data(node, offset).await?.unwrap_or(size);
         self.mappings.write_back(node, offset..end).await;
         Ok(())
     }
 
+    /// Seeks in a file that may have been written through a mapping. No hole is believed before a write-back.
     async fn seek_in_mapped(&self, node: Node, mut offset: u64, wanted: Seek) -> Result<u64> {
         if wanted == Seek::Data {
-            self.fill_hole(node, offset).await?;
+            self.write_back_hole(node, offset).await?;
             return Ok(self.drive.seek(ino(node), offset, Seek::Data).await?);
         }
         // Each round moves on, so this ends at the end of the file at the latest.
         loop {
             offset = self.drive.seek(ino(node), offset, Seek::Hole).await?;
-            self.fill_hole(node, offset).await?;
+            self.write_back_hole(node, offset).await?;
             if self.next_data(node, offset).await? != Some(offset) {
                 return Ok(offset);
             }
@@ -109,7 +113,8 @@ impl DriveArea {
 
     fn stat_of(&self, attr: Attr) -> Stat {
         let is_folder = attr.kind == Kind::Folder;
-        let ttl = if self.may_seem_hollow(&attr) { Duration::ZERO } else { self.ttl(Node(attr.ino.0)) };
+        let ttl =
+            if self.may_hide_mapped_writes(&attr) { Duration::ZERO } else { self.ttl(Node(attr.ino.0)) };
         let attr = FileAttr {
             ino: INodeNo(attr.ino.0),
             size: if is_folder { 4096 } else { attr.size },
@@ -149,16 +154,16 @@ impl DriveArea {
     }
 
     /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
-    async fn disarming<T>(
+    async fn clearing_set_id<T>(
         &self,
         node: Node,
         privilege: Privilege,
         change: impl Future<Output = std::result::Result<T, Error>>,
     ) -> Result<T> {
-        let armed =
+        let clears_bits =
             privilege == Privilege::Drop && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
         let result = change.await?;
-        if armed {
+        if clears_bits {
             self.expire_attributes(node);
         }
         Ok(result)
@@ -176,7 +181,7 @@ impl DriveArea {
 impl Area for DriveArea {
     async fn stat(&self, node: Node) -> Result<Stat> {
         let mut attr = self.drive.attr(ino(node)).await?;
-        if self.may_seem_hollow(&attr) {
+        if self.may_hide_mapped_writes(&attr) {
             self.mappings.write_back(node, 0..attr.size).await;
             attr = self.drive.attr(ino(node)).await?;
         }
@@ -184,7 +189,8 @@ impl Area for DriveArea {
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
-        Ok(self.stat_of(self.drive.lookup(ino(folder), name).await?))
+        let attr = self.drive.lookup(ino(folder), name).await?;
+        Ok(self.stat_of(attr))
     }
 
     fn absence_ttl(&self, folder: Node) -> Duration {
@@ -204,10 +210,12 @@ impl Area for DriveArea {
     }
 
     async fn parent(&self, folder: Node) -> Result<Option<Node>> {
-        Ok(match Node(self.drive.parent(ino(folder)).await?.0) {
-            parent if parent != folder => Some(parent),
-            _ => ino(folder).in_snapshot().then_some(Node::new(super::SNAPSHOTS, 0)),
-        })
+        let parent = Node(self.drive.parent(ino(folder)).await?.0);
+        if parent != folder {
+            return Ok(Some(parent));
+        }
+        // A root is its own parent in the drive, but here it lies in `snapshots/` or at the top.
+        Ok(ino(folder).in_snapshot().then_some(Node::new(SNAPSHOTS, 0)))
     }
 
     async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
@@ -220,7 +228,8 @@ impl Area for DriveArea {
                 position: entry.position,
             }
         };
-        Ok(self.drive.list(ino(folder), position, limit, with_stats).await?.into_iter().map(listed).collect())
+        let entries = self.drive.list(ino(folder), position, limit, with_stats).await?;
+        Ok(entries.into_iter().map(listed).collect())
     }
 
     fn keeps_listing(&self, folder: Node) -> bool {
@@ -244,7 +253,7 @@ impl Area for DriveArea {
             let attr = self.drive.attr(ino(node)).await?;
             handle |= MAY_MAP;
             self.mappings.opened(node);
-            if is_hollow(&attr) {
+            if is_one_hole(&attr) {
                 self.expire_attributes(node);
             }
         }
@@ -282,12 +291,13 @@ impl Area for DriveArea {
 
     /// A write is one transaction, so one that had to wait has done nothing yet.
     fn try_write(&self, file: File, offset: u64, data: &[u8], privilege: Privilege) -> Option<Result<()>> {
-        self.disarming(file.node, privilege, self.drive.write(ino(file.node), offset, data, privilege))
-            .now_or_never()
+        let write = self.drive.write(ino(file.node), offset, data, privilege);
+        self.clearing_set_id(file.node, privilege, write).now_or_never()
     }
 
     async fn write(&self, file: File, offset: u64, data: Bytes, privilege: Privilege) -> Result<()> {
-        self.disarming(file.node, privilege, self.drive.write(ino(file.node), offset, &data, privilege)).await
+        let write = self.drive.write(ino(file.node), offset, &data, privilege);
+        self.clearing_set_id(file.node, privilege, write).await
     }
 
     async fn copy(
@@ -297,12 +307,8 @@ impl Area for DriveArea {
         len: u64,
         privilege: Privilege,
     ) -> Result<u64> {
-        self.disarming(
-            dest,
-            privilege,
-            self.drive.clone_range((ino(source), from), (ino(dest), to), len, privilege),
-        )
-        .await
+        let copy = self.drive.clone_range((ino(source), from), (ino(dest), to), len, privilege);
+        self.clearing_set_id(dest, privilege, copy).await
     }
 
     async fn allocate(
@@ -313,7 +319,8 @@ impl Area for DriveArea {
         extend: bool,
         privilege: Privilege,
     ) -> Result<()> {
-        self.disarming(node, privilege, self.drive.allocate(ino(node), range, how, extend, privilege)).await
+        let allocate = self.drive.allocate(ino(node), range, how, extend, privilege);
+        self.clearing_set_id(node, privilege, allocate).await
     }
 
     async fn sync(&self, _: Node) -> Result<()> {
@@ -324,7 +331,8 @@ impl Area for DriveArea {
         if changes.size.is_some() {
             self.first_use(node, false);
         }
-        Ok(self.stat_of(self.drive.set_attr(ino(node), changes).await?))
+        let attr = self.drive.set_attr(ino(node), changes).await?;
+        Ok(self.stat_of(attr))
     }
 
     async fn create(&self, folder: Node, name: Option<&[u8]>, new: NewNode<'_>) -> Result<Stat> {
@@ -338,15 +346,17 @@ impl Area for DriveArea {
         if ino(node).in_snapshot() {
             return Err(Errno::EXDEV.into());
         }
-        Ok(self.stat_of(self.drive.link(ino(node), ino(folder), name).await?))
+        let attr = self.drive.link(ino(node), ino(folder), name).await?;
+        Ok(self.stat_of(attr))
     }
 
     async fn remove(&self, (folder, name): Place<'_>, is_folder: bool) -> Result<()> {
-        Ok(if is_folder {
-            self.drive.remove_folder(ino(folder), name).await
+        if is_folder {
+            self.drive.remove_folder(ino(folder), name).await?;
         } else {
-            self.drive.unlink(ino(folder), name).await
-        }?)
+            self.drive.unlink(ino(folder), name).await?;
+        }
+        Ok(())
     }
 
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
@@ -370,7 +380,7 @@ impl Area for DriveArea {
         caller: Caller,
     ) -> Result<()> {
         // An ACL sets the mode, so like `chmod` it clears setgid for someone outside the group.
-        let outsider = caller.uid != 0
+        let outsider = !caller.is_root()
             && name.starts_with(b"system.")
             && !caller.is_in_group(self.drive.attr(ino(node)).await?.gid);
         let privilege = if outsider { Privilege::Drop } else { Privilege::Keep };

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use crate::area::Node;
+use crate::node::Node;
 
 pub(super) struct Mappings {
     notifier: Arc<OnceLock<Notifier>>,
@@ -47,7 +47,8 @@ impl Mappings {
             return;
         }
         let notifier = self.notifier.clone();
-        let (offset, len) = (range.start.cast_signed(), (range.end - range.start).cast_signed());
+        let offset = range.start.cast_signed();
+        let len = (range.end - range.start).cast_signed();
         // It waits for the writes, so it must not hold up a thread that serves them.
         let invalidate =
             move || notifier.get().map(|notifier| notifier.inval_inode(INodeNo(node.0), offset, len));

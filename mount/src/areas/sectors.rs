@@ -5,26 +5,26 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType};
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use sectorfs_mdm::{SECTOR, SectorRoot};
-use sectorfs_renter::Client;
+use sectorfs_renter::{Client, find_sector, read_sector_from_any};
 
-use super::{SECTORS, Sources};
-use crate::area::{Area, File, Node, Place, Stat, Synthetic};
-use crate::error::{Error, Result};
-use crate::nodes::Nodes;
+use super::layout::SECTORS;
+use super::sources::Sources;
+use crate::area::{Area, File, Place, Stat, Synthetic, parse_name};
+use crate::error::Result;
+use crate::node::Node;
+use crate::node_table::NodeTable;
 
 pub(super) struct Sectors {
     sources: Sources,
     synthetic: Synthetic,
     /// With the host that last said that it has the sector.
-    nodes: Nodes<SectorRoot, Client>,
+    nodes: NodeTable<SectorRoot, Client>,
 }
 
 impl Sectors {
     pub(super) fn new(sources: Sources, synthetic: Synthetic) -> Self {
-        Self { sources, synthetic, nodes: Nodes::new(SECTORS, 1) }
+        Self { sources, synthetic, nodes: NodeTable::new(SECTORS, 1) }
     }
 }
 
@@ -39,19 +39,9 @@ impl Area for Sectors {
     }
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
-        let root: SectorRoot =
-            str::from_utf8(name).ok().and_then(|name| name.parse().ok()).ok_or(Errno::ENOENT)?;
-        let ask = |host: Client| async move { (host.has_sector(root).await, host) };
-        let mut answers: FuturesUnordered<_> = self.sources.hosts().into_iter().map(ask).collect();
-        let mut failure = Error::from(Errno::ENOENT);
-        while let Some((has, host)) = answers.next().await {
-            match has {
-                Ok(true) => return self.stat(self.nodes.intern(root, host)).await,
-                Ok(false) => {}
-                Err(fault) => failure = Error::because(Errno::EIO, format!("host {}: {fault}", host.name())),
-            }
-        }
-        Err(failure)
+        let root: SectorRoot = parse_name(name)?;
+        let holder = find_sector(self.sources.hosts(), root).await?.ok_or(Errno::ENOENT)?;
+        self.stat(self.nodes.intern(root, holder)).await
     }
 
     fn hold(&self, node: Node) {
@@ -63,21 +53,16 @@ impl Area for Sectors {
     }
 
     async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
-        let ((root, first), len) =
-            (self.nodes.get(file.node)?, SECTOR.saturating_sub(offset).min(len as u64));
+        let (root, holder) = self.nodes.get(file.node)?;
+        let len = SECTOR.saturating_sub(offset).min(len as u64);
         if len == 0 {
             return Ok(Bytes::new());
         }
-        let fault = match first.read_sector(root, offset, len).await {
-            Ok(data) => return Ok(data),
-            Err(fault) => fault,
-        };
-        for host in self.sources.hosts().into_iter().filter(|host| host.key() != first.key()) {
-            if let Ok(data) = host.read_sector(root, offset, len).await {
-                self.nodes.intern(root, host);
-                return Ok(data);
-            }
+        let all_hosts = || self.sources.hosts();
+        let (data, stand_in) = read_sector_from_any(&holder, all_hosts, root, offset, len).await?;
+        if let Some(host) = stand_in {
+            self.nodes.intern(root, host);
         }
-        Err(Error::because(Errno::EIO, format!("host {}: {fault}", first.name())))
+        Ok(data)
     }
 }

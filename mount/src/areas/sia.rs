@@ -1,7 +1,6 @@
 //! `sia/`: any link by its text, and one's own shares as symlinks by name. It also serves the links in
 //! `data/` and `headers/`.
 
-use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,16 +8,18 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType, FopenFlags};
-use sectorfs_linkfile::{Cursor, Entry, Kind, Link, Linkfile, Links, Shares, content_type};
+use sectorfs_linkfile::{
+    Cursor, Entry, Error as LinkError, Kind, Link, Linkfile, Links, Shares, content_type,
+};
 
 use super::by_id::{Aspect, Ids};
-use super::{SIA, SIA_FOLDER, Sources};
-use crate::area::{
-    Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Node, Place, Stat, Synthetic, page, slice,
-};
+use super::layout::{SIA, SIA_FOLDER};
+use super::sources::Sources;
+use crate::area::{Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Place, Stat, Synthetic, page, slice};
 use crate::error::Result;
 use crate::handles::Handles;
-use crate::nodes::Nodes;
+use crate::node::Node;
+use crate::node_table::NodeTable;
 
 const MIME_TYPE: &[u8] = b"user.mime_type";
 /// A name of such a length that is no link was probably meant as one, and the log says what is wrong.
@@ -46,7 +47,7 @@ pub(super) struct Sia {
     shares: Arc<Shares>,
     links: Links,
     synthetic: Synthetic,
-    nodes: Nodes<Key, Item>,
+    nodes: NodeTable<Key, Item>,
     cursors: Handles<Arc<Cursor>>,
 }
 
@@ -58,20 +59,13 @@ fn file_type(kind: Kind) -> FileType {
     }
 }
 
-/// `name`, or for a later share of the same name `stem (2).ext` and so on.
-fn numbered(name: &str, number: usize) -> String {
-    let dot = name.rfind('.').filter(|&dot| dot > 0 && name.len() - dot <= 16).unwrap_or(name.len());
-    let suffix = if number == 1 { name[dot..].into() } else { format!(" ({number}){}", &name[dot..]) };
-    format!("{}{suffix}", &name[..name.floor_char_boundary(dot.min(255 - suffix.len()))])
-}
-
 impl Sia {
     pub(super) fn new(sources: &Sources, synthetic: Synthetic) -> Self {
         Self {
             shares: sources.shares.clone(),
             links: sources.shares.links().with_peers(sources.peers.clone()),
             synthetic,
-            nodes: Nodes::new(SIA, UNKNOWN.local() + 1),
+            nodes: NodeTable::new(SIA, UNKNOWN.local() + 1),
             cursors: Handles::new(),
         }
     }
@@ -94,17 +88,13 @@ impl Sia {
             (Kind::Folder, _) => (Kind::Folder, attributes.mode(), 0),
             (kind, _) => (kind, attributes.mode(), entry.size()),
         };
-        Synthetic { time: attributes.modified(), ..self.synthetic }.stat(
-            node,
-            file_type(kind),
-            mode,
-            size,
-            ttl,
-        )
+        let dated = Synthetic { time: attributes.modified(), ..self.synthetic };
+        dated.stat(node, file_type(kind), mode, size, ttl)
     }
 
     fn intern(&self, key: Key, item: Item) -> Stat {
-        self.stat_of(self.nodes.intern(key.clone(), item.clone()), &key, &item)
+        let node = self.nodes.intern(key.clone(), item.clone());
+        self.stat_of(node, &key, &item)
     }
 
     fn entry(&self, node: Node) -> Result<(Arc<Linkfile>, Entry)> {
@@ -117,34 +107,21 @@ impl Sia {
     /// `None` if the name is no link.
     async fn top(&self, name: &str, aspect: Option<Aspect>) -> Option<Result<Stat>> {
         let link: Link = name.parse().ok()?;
-        let open = async { self.links.open(&link, self.shares.key_for(&link).await?.as_ref()).await };
-        Some(match open.await {
-            Ok(file) if aspect == Some(Aspect::Headers) => {
-                Ok(self.intern(Key::Top(link, aspect), Item::Text(file.headers().into())))
-            }
-            Ok(file) => Ok(self.intern(Key::Top(link, aspect), Item::Entry(file.clone(), file.top()))),
-            Err(error) => {
-                if let sectorfs_linkfile::Error::Mistyped(_) = error {
-                    tracing::warn!("{name}: {error}");
-                }
-                Err(error.into())
-            }
-        })
+        let opened = self.open_link(link, aspect).await;
+        if let Err(error @ LinkError::Mistyped(_)) = &opened {
+            tracing::warn!("{name}: {error}");
+        }
+        Some(opened.map_err(Into::into))
     }
 
-    async fn aliases(&self) -> Result<Vec<(String, Link)>> {
-        let (mut taken, mut aliases, mut counts) = (HashSet::new(), Vec::new(), HashMap::new());
-        for share in self.shares.list().await? {
-            let is_usable = !matches!(&*share.name, "" | "." | "..") && share.name.parse::<Link>().is_err();
-            let name = if is_usable { share.name.replace(['/', '\0'], "_") } else { "unnamed".into() };
-            let count = counts.entry(name.clone()).or_insert(0);
-            let free = std::iter::repeat_with(|| {
-                *count += 1;
-                numbered(&name, *count)
-            });
-            aliases.extend({ free }.find(|name| taken.insert(name.clone())).map(|name| (name, share.link)));
-        }
-        Ok(aliases)
+    async fn open_link(&self, link: Link, aspect: Option<Aspect>) -> std::result::Result<Stat, LinkError> {
+        let key = self.shares.key_for(&link).await?;
+        let file = self.links.open(&link, key.as_ref()).await?;
+        let item = match aspect {
+            Some(Aspect::Headers) => Item::Text(file.headers().into()),
+            _ => Item::Entry(file.clone(), file.top()),
+        };
+        Ok(self.intern(Key::Top(link, aspect), item))
     }
 
     fn alias(&self, link: Link) -> Stat {
@@ -164,7 +141,9 @@ impl Sia {
 }
 
 fn log_if_mistyped(name: &str) {
-    if let Some(Err(error)) = NEARLY_A_LINK.contains(&name.len()).then(|| name.parse::<Link>()) {
+    if NEARLY_A_LINK.contains(&name.len())
+        && let Err(error) = name.parse::<Link>()
+    {
         tracing::warn!("{name}: {error}");
     }
 }
@@ -191,15 +170,16 @@ impl Area for Sia {
         if folder != SIA_FOLDER {
             let (file, entry) = self.entry(folder)?;
             let listing = file.listing(&entry).await?;
-            let found = listing.find(name).and_then(|position| Some((position, listing.get(position)?)));
-            let (position, entry) = found.ok_or(Errno::ENOENT)?;
+            let position = listing.find(name).ok_or(Errno::ENOENT)?;
+            let entry = listing.get(position).ok_or(Errno::ENOENT)?;
             return Ok(self.intern(Key::Inside(folder, position), Item::Entry(file, entry)));
         }
         let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
         if let Some(found) = self.top(name, None).await {
             return found;
         }
-        let Some((_, link)) = self.aliases().await?.into_iter().find(|(alias, _)| alias == name) else {
+        let aliases = self.shares.by_file_name().await?;
+        let Some((_, link)) = aliases.into_iter().find(|(alias, _)| alias == name) else {
             log_if_mistyped(name);
             return Err(Errno::ENOENT.into());
         };
@@ -219,11 +199,11 @@ impl Area for Sia {
     }
 
     async fn parent(&self, folder: Node) -> Result<Option<Node>> {
-        Ok(self
-            .nodes
-            .get(folder)
-            .ok()
-            .map(|(key, _)| if let Key::Inside(parent, _) = key { parent } else { SIA_FOLDER }))
+        Ok(match self.nodes.get(folder) {
+            Ok((Key::Inside(parent, _), _)) => Some(parent),
+            Ok(_) => Some(SIA_FOLDER),
+            Err(_) => None,
+        })
     }
 
     async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
@@ -232,11 +212,12 @@ impl Area for Sia {
             let listed = |(name, link): (String, Link)| {
                 (name.into(), if with_stats { self.alias(link) } else { unknown(FileType::Symlink) })
             };
-            return Ok(page(self.aliases().await?.into_iter().map(listed), position));
+            let aliases = self.shares.by_file_name().await?;
+            return Ok(page(aliases.into_iter().map(listed), position));
         }
         let (file, entry) = self.entry(folder)?;
-        let (listing, first) =
-            (file.listing(&entry).await?, position.saturating_sub(FIRST_POSITION - 1) as usize);
+        let listing = file.listing(&entry).await?;
+        let first = position.saturating_sub(FIRST_POSITION - 1) as usize;
         let listed = |at: usize| {
             let entry = listing.get(at)?;
             let name = Bytes::copy_from_slice(entry.name());
@@ -283,7 +264,11 @@ impl Area for Sia {
     }
 
     async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
-        Ok((name == MIME_TYPE).then(|| self.mime_type(node)).flatten().ok_or(Errno::ENODATA)?.into())
+        if name != MIME_TYPE {
+            return Err(Errno::ENODATA.into());
+        }
+        let mime_type = self.mime_type(node).ok_or(Errno::ENODATA)?;
+        Ok(mime_type.into())
     }
 
     async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {

@@ -8,8 +8,9 @@ use fuser::Errno;
 use sectorfs_drive::Snapshot;
 
 use super::drive::DriveArea;
-use crate::area::{Area, Listed, Node, Place, Stat, Synthetic, page};
+use crate::area::{Area, Listed, Place, Stat, Synthetic, page};
 use crate::error::Result;
+use crate::node::Node;
 
 pub(super) struct Snapshots {
     pub(super) drive: Arc<DriveArea>,
@@ -31,7 +32,8 @@ impl Area for Snapshots {
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
         let snapshots = self.drive.drive.snapshots().await?;
-        self.root_of(snapshots.iter().find(|snapshot| snapshot.name == name).ok_or(Errno::ENOENT)?).await
+        let found = snapshots.iter().find(|snapshot| snapshot.name == name);
+        self.root_of(found.ok_or(Errno::ENOENT)?).await
     }
 
     async fn list(&self, _: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
@@ -41,7 +43,9 @@ impl Area for Snapshots {
         };
         let mut entries = Vec::new();
         for snapshot in self.drive.drive.snapshots().await? {
-            entries.push((snapshot.name.clone(), self.root_of(&snapshot).await.unwrap_or(unread(&snapshot))));
+            // One that cannot be read is still listed.
+            let stat = self.root_of(&snapshot).await.unwrap_or(unread(&snapshot));
+            entries.push((snapshot.name.clone(), stat));
         }
         Ok(page(entries, position))
     }

@@ -8,9 +8,11 @@ use bytes::Bytes;
 use fuser::{Errno, FileType};
 
 use super::drive::DriveArea;
-use super::{DRIVE, FOLDERS, FOR_DESKTOPS, HIDDEN_LIST, SIA_SCHEME, TRASH, trash};
-use crate::area::{Area, FOREVER, File, Listed, Node, Place, Stat, Synthetic, page, slice};
+use super::layout::{DRIVE, FOLDERS, FOR_DESKTOPS, HIDDEN_LIST, SIA_SCHEME, TRASH};
+use super::trash;
+use crate::area::{Area, FOREVER, File, Listed, Place, Stat, Synthetic, page, slice};
 use crate::error::Result;
+use crate::node::Node;
 
 const SCHEME_TARGET: &str = "sia";
 /// The folders that always look empty, and the second name of `sia`.

@@ -10,8 +10,9 @@ use fuser::{Errno, FileType};
 use sectorfs_drive::{Error, Ino, Kind, NewNode};
 
 use super::drive::DriveArea;
-use crate::area::{Area, FOREVER, Listed, Node, Place, Stat, Synthetic};
+use crate::area::{Area, FOREVER, Listed, Place, Stat, Synthetic};
 use crate::error::Result;
+use crate::node::Node;
 
 /// In the drive's private folder. It is made at the first use, so looking writes nothing.
 const STORE: &[u8] = b"trash";

@@ -12,11 +12,12 @@ use fuser::{Errno, FileType, FopenFlags};
 use sectorfs_weave::{Folder, Verified, Weave};
 
 use super::by_id::{Aspect, Ids};
-use super::{BLOCK_FOLDER, TX_FOLDER, WEAVE};
-use crate::area::{Area, File, Intent, Node, Place, Stat, Synthetic};
+use super::layout::{BLOCK_FOLDER, TX_FOLDER, WEAVE};
+use crate::area::{Area, File, Intent, Place, Stat, Synthetic};
 use crate::error::Result;
 use crate::handles::Handles;
-use crate::nodes::Nodes;
+use crate::node::Node;
+use crate::node_table::NodeTable;
 
 const VERIFIED: &[u8] = b"user.sectorfs.verified";
 
@@ -33,14 +34,19 @@ struct Seen {
 pub(super) struct WeaveArea {
     weave: Weave,
     synthetic: Synthetic,
-    nodes: Nodes<Key, Seen>,
+    nodes: NodeTable<Key, Seen>,
     /// One for each handle, so that its read-ahead ends when it is closed.
     files: Handles<Arc<sectorfs_weave::File>>,
 }
 
 impl WeaveArea {
     pub(super) fn new(weave: Weave, synthetic: Synthetic) -> Self {
-        Self { weave, synthetic, nodes: Nodes::new(WEAVE, BLOCK_FOLDER.local() + 1), files: Handles::new() }
+        Self {
+            weave,
+            synthetic,
+            nodes: NodeTable::new(WEAVE, BLOCK_FOLDER.local() + 1),
+            files: Handles::new(),
+        }
     }
 
     fn stat_of(&self, node: Node, size: u64) -> Stat {
@@ -49,7 +55,8 @@ impl WeaveArea {
 
     async fn resolve(&self, key: Key) -> Result<(Node, sectorfs_weave::File)> {
         let file = self.weave.open(key.0, &key.1).await?;
-        Ok((self.nodes.intern(key, Seen { size: file.size(), verified: Some(file.verified()) }), file))
+        let seen = Seen { size: file.size(), verified: Some(file.verified()) };
+        Ok((self.nodes.intern(key, seen), file))
     }
 
     /// `None` if the name cannot be in that folder.
@@ -61,7 +68,8 @@ impl WeaveArea {
         let key = folder.can_hold(name).then(|| (folder, name.to_owned()))?;
         if self.weave.can_halt() {
             let size = self.nodes.value(&key).map_or(0, |seen| seen.size);
-            return Some(Ok(self.stat_of(self.nodes.intern(key, Seen { size, verified: None }), size)));
+            let node = self.nodes.intern(key, Seen { size, verified: None });
+            return Some(Ok(self.stat_of(node, size)));
         }
         Some(self.resolve(key).await.map(|(node, file)| self.stat_of(node, file.size())))
     }
@@ -91,12 +99,14 @@ impl Area for WeaveArea {
         if is_folder(node) {
             return Ok(self.synthetic.folder(node));
         }
-        Ok(self.stat_of(node, self.facts(node).await?.0))
+        let (size, _) = self.facts(node).await?;
+        Ok(self.stat_of(node, size))
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
         let folder = if folder == TX_FOLDER { Folder::Tx } else { Folder::Block };
-        self.entry(folder, str::from_utf8(name).map_err(|_| Errno::ENOENT)?).await.ok_or(Errno::ENOENT)?
+        let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
+        self.entry(folder, name).await.ok_or(Errno::ENOENT)?
     }
 
     fn hold(&self, node: Node) {
@@ -111,7 +121,8 @@ impl Area for WeaveArea {
         if intent.write {
             return Err(Errno::EROFS.into());
         }
-        let (_, file) = self.resolve(self.nodes.get(node)?.0).await?;
+        let (key, _) = self.nodes.get(node)?;
+        let (_, file) = self.resolve(key).await?;
         let handle = self.files.insert(Arc::new(file));
         Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
     }
@@ -129,6 +140,7 @@ impl Area for WeaveArea {
         if name != VERIFIED || is_folder(node) {
             return Err(Errno::ENODATA.into());
         }
-        Ok(self.facts(node).await?.1.as_str().into())
+        let (_, verified) = self.facts(node).await?;
+        Ok(verified.as_str().into())
     }
 }

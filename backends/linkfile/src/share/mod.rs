@@ -11,6 +11,7 @@ mod catalog;
 mod holder;
 mod lifeline;
 mod manifest;
+mod names;
 mod publish;
 mod repair;
 mod seal;

@@ -104,7 +104,8 @@ impl Objects {
 
     /// The hosts that answer; and for each object its digests there, and how many own hosts have it.
     async fn compare(&self) -> (Vec<Client>, BTreeMap<ObjectId, (BTreeSet<Hash>, usize)>) {
-        let (all, mut hosts) = (self.everyone(), Vec::new());
+        let all = self.everyone();
+        let mut hosts = Vec::new();
         let mut objects = BTreeMap::<ObjectId, (BTreeSet<Hash>, usize)>::new();
         for (host, listed) in all.iter().zip(join_all(all.iter().map(|host| self.list_on(host))).await) {
             let Ok(listed) = listed else { continue };
@@ -142,7 +143,8 @@ impl Objects {
     async fn reorder(&self, id: ObjectId, hosts: &[Client]) -> Result<Option<Arc<MutableData>>> {
         let held = self.gather(id, hosts).await;
         let latest = self.newest(&held).ok_or(Refusal::NoSuchData)?;
-        let (named, owner) = (latest.shell().orderer(), &self.shared.renter.key);
+        let named = latest.shell().orderer();
+        let owner = &self.shared.renter.key;
         if latest.shell().owner() != self.key() {
             // A copy that missed the transfer stops listing it.
             self.spread(&latest, hosts).await;

@@ -4,6 +4,7 @@
 //! not talk to each other, so whoever changes an object also brings the copies that it knows up to date.
 
 mod copies;
+mod files;
 mod leaving;
 mod read;
 
@@ -25,6 +26,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::copies::Unrepaired;
+pub use self::files::{EntryFileError, EntryFiles, EntryWriter};
 use crate::client::dishonest;
 use crate::{Client, Renter};
 
@@ -81,7 +83,8 @@ impl Objects {
         hosts: impl Fn() -> Vec<Client> + Send + Sync + 'static,
         entropy: [u8; 32],
     ) -> Self {
-        let (hosts, seen) = (Box::new(hosts), Mutex::new(LruCache::new(CACHED)));
+        let hosts = Box::new(hosts);
+        let seen = Mutex::new(LruCache::new(CACHED));
         let shared = Shared { renter, hosts, seen, entropy, nonces: AtomicU64::new(0), owns: Notify::new() };
         Self { shared: Arc::new(shared), peers: Vec::new() }
     }
@@ -154,7 +157,8 @@ impl Objects {
 
     /// Keeps other guests from inserting `key` for a few seconds. It waits for one that was first.
     pub async fn reserve(&self, id: ObjectId, key: Bytes) -> Result<()> {
-        let ((_, orderer), start) = (self.at_orderer(id).await?, Instant::now());
+        let (_, orderer) = self.at_orderer(id).await?;
+        let start = Instant::now();
         let request = Request::Reserve { reservation: Reservation::new(&self.shared.renter.key, id, key) };
         loop {
             match ask(&orderer, &request).await {
@@ -213,7 +217,10 @@ impl Objects {
 
     /// Repeats the very same request, which the host applies at most once.
     async fn send(&self, orderer: &Client, mutation: Mutation) -> Result<Arc<MutableData>> {
-        let (id, request, start, mut lost) = (mutation.id(), Request::Mutate { mutation }, Instant::now(), 0);
+        let id = mutation.id();
+        let request = Request::Mutate { mutation };
+        let start = Instant::now();
+        let mut lost = 0;
         let unconfirmed = || ObjectError::Unconfirmed(orderer.name().into());
         loop {
             match ask(orderer, &request).await {

@@ -39,7 +39,9 @@ impl Objects {
     pub async fn list(&self) -> Result<BTreeSet<ObjectId>> {
         let hosts = self.everyone();
         let mut answers: FuturesUnordered<_> = hosts.iter().map(|host| self.list_on(host)).collect();
-        let (mut ids, mut failure, mut deadline) = (BTreeSet::new(), None, None);
+        let mut ids = BTreeSet::new();
+        let mut failure = None;
+        let mut deadline = None;
         while let Some(answer) = until(deadline, answers.next()).await {
             match answer {
                 Ok(digests) => {
@@ -66,7 +68,8 @@ impl Objects {
 
     /// Names the ordering host by its address if it is one of the `failed`.
     fn orderer_away(&self, object: &MutableData, failed: &[&Client]) -> ObjectError {
-        let (key, is_owner) = (object.shell().orderer(), object.shell().owner() == self.key());
+        let key = object.shell().orderer();
+        let is_owner = object.shell().owner() == self.key();
         let with_key = |key| failed.iter().find(|host| host.key() == key).map(|host| host.name());
         // A peer that has never answered has shown no key.
         let host = match (with_key(key), with_key(PublicKey::default())) {
@@ -81,10 +84,14 @@ impl Objects {
 
     /// The latest state, and its ordering host if that has answered.
     async fn survey(&self, id: ObjectId, copy_will_do: bool) -> Result<(Arc<MutableData>, Result<Client>)> {
-        let (hosts, start) = (self.everyone(), Instant::now());
+        let hosts = self.everyone();
+        let start = Instant::now();
         let mut answers: FuturesUnordered<_> =
             hosts.iter().map(|host| async move { (host, self.read_on(host, id).await) }).collect();
-        let (mut holders, mut failed, mut found, mut deadline) = (Vec::new(), Vec::new(), None, None);
+        let mut holders = Vec::new();
+        let mut failed = Vec::new();
+        let mut found = None;
+        let mut deadline = None;
         let mut failure = ObjectError::Refused(Refusal::NoSuchData);
         while let Some((host, answer)) = until(deadline, answers.next()).await {
             match answer {

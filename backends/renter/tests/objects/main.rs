@@ -1,9 +1,13 @@
 //! Shared objects on real vaults, with disks that crash and links that lose answers or lie.
 
+#[path = "../../../../tests/support/deadline.rs"]
+mod deadline;
+mod files;
 mod world;
 
 use std::time::Duration;
 
+use deadline::Deadline;
 use sectorfs_mdata::protocol::{Answer, Request};
 use sectorfs_mdata::{Action, EntryAction, Error, Mutation, ObjectId, User};
 use sectorfs_mdm::Hash;
@@ -20,6 +24,7 @@ async fn read(objects: &Objects, id: ObjectId, key: &str) -> Option<(u64, String
 
 #[tokio::test(start_paused = true)]
 async fn a_retried_request_applies_once_and_a_replay_is_refused() {
+    let _deadline = Deadline::start();
     let site = Site::new(1);
     let owner = objects(1, &[&site], &[]);
     let id = owner.create(0).await.unwrap();
@@ -39,6 +44,7 @@ async fn a_retried_request_applies_once_and_a_replay_is_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn the_host_itself_checks_permissions() {
+    let _deadline = Deadline::start();
     let site = Site::new(1);
     let id = objects(1, &[&site], &[]).create(0).await.unwrap();
     let insert = [("k".into(), EntryAction::insert(None, "v".into()))];
@@ -49,6 +55,7 @@ async fn the_host_itself_checks_permissions() {
 
 #[tokio::test(start_paused = true)]
 async fn a_reservation_takes_the_right_to_insert_and_lapses() {
+    let _deadline = Deadline::start();
     let site = Site::new(1);
     let (owner, first, second) =
         (objects(1, &[&site], &[]), objects(2, &[], &[&site]), objects(3, &[], &[&site]));
@@ -63,6 +70,7 @@ async fn a_reservation_takes_the_right_to_insert_and_lapses() {
 
 #[tokio::test(start_paused = true)]
 async fn a_crash_keeps_every_answered_batch_and_no_part_of_one() {
+    let _deadline = Deadline::start();
     for seed in 0..60 {
         let site = Site::new(seed);
         let owner = objects(1, &[&site], &[]);
@@ -85,6 +93,7 @@ async fn a_crash_keeps_every_answered_batch_and_no_part_of_one() {
 
 #[tokio::test(start_paused = true)]
 async fn a_lying_or_silent_host_is_passed_over() {
+    let _deadline = Deadline::start();
     let sites = [1, 2].map(Site::new);
     let owner = objects(1, &sites.each_ref(), &[]);
     let id = owner.create(0).await.unwrap();
@@ -99,6 +108,7 @@ async fn a_lying_or_silent_host_is_passed_over() {
 
 #[tokio::test(start_paused = true)]
 async fn repair_moves_the_ordering_role_and_the_old_host_steps_down() {
+    let _deadline = Deadline::start();
     let sites = [1, 2, 3].map(Site::new);
     let (owner, guest) = (objects(1, &sites.each_ref(), &[]), objects(2, &[], &[&sites[0]]));
     let id = owner.create(0).await.unwrap();
@@ -118,6 +128,7 @@ async fn repair_moves_the_ordering_role_and_the_old_host_steps_down() {
 
 #[tokio::test(start_paused = true)]
 async fn a_refresh_sends_the_shell_and_then_only_what_is_missing() {
+    let _deadline = Deadline::start();
     let sites = [1, 2].map(Site::new);
     let owner = objects(1, &sites.each_ref(), &[]);
     let id = owner.create(0).await.unwrap();
@@ -135,6 +146,7 @@ async fn a_refresh_sends_the_shell_and_then_only_what_is_missing() {
 
 #[tokio::test(start_paused = true)]
 async fn repair_mends_an_ordering_host_that_was_damaged_or_went_back() {
+    let _deadline = Deadline::start();
     let sites = [1, 2].map(Site::new);
     let owner = || objects(1, &sites.each_ref(), &[]);
     let id = owner().create(0).await.unwrap();

@@ -1,11 +1,9 @@
 //! `mdata/NAME.TAG/`: each entry of a shared object is an xattr of the folder and a file in it. Other
 //! keys change objects behind the kernel's back, so it caches nothing here.
 
-mod drafts;
 mod xattrs;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -14,14 +12,14 @@ use fuser::{Errno, FileType, FopenFlags};
 use sectorfs_drive::{Changes, Kind, NewNode, Privilege, Rename, SetMode};
 use sectorfs_mdata::{Action, EntryAction, MutableData, ObjectId, User, file_name, key_of_file};
 use sectorfs_mdm::Hash;
-use sectorfs_renter::Objects;
+use sectorfs_renter::{EntryFiles, EntryWriter, Objects};
 
-use self::drafts::Drafts;
-use super::MDATA;
-use crate::area::{Area, File, Intent, Listed, Node, Place, Stat, Synthetic, page};
+use super::layout::MDATA;
+use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic, page, parse_name, slice};
 use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::nodes::Nodes;
+use crate::error::Result;
+use crate::node::Node;
+use crate::node_table::NodeTable;
 
 const ROOT: Node = Node::new(MDATA, 0);
 /// The inode number in a listing that asks for no attributes.
@@ -35,34 +33,54 @@ type Name = (ObjectId, Option<Bytes>);
 pub(super) struct Mdata {
     objects: Objects,
     synthetic: Synthetic,
-    /// With what each last looked like, and since when.
-    nodes: Nodes<Name, Option<(Hash, SystemTime)>>,
-    drafts: Arc<Drafts>,
+    nodes: NodeTable<Name, Option<Sighting>>,
+    files: EntryFiles,
 }
 
-/// What an xattr calls absent, a file calls missing.
-fn as_file(error: impl Into<Error>) -> Error {
-    let error = error.into();
-    if error.is(Errno::ENODATA) { Errno::ENOENT.into() } else { error }
+/// A version of a thing, and when this mount first saw it.
+#[derive(Clone, Copy)]
+struct Sighting {
+    fingerprint: Hash,
+    since: SystemTime,
+}
+
+/// What `stat` shows of an object or an entry.
+struct Appearance {
+    kind: FileType,
+    mode: u16,
+    size: usize,
+    /// It changes whenever the thing does.
+    fingerprint: Hash,
+}
+
+/// An entry's position follows from its key, so a listing skips nothing while others come and go. It is seven
+/// bytes of the key's hash, behind a 1 that keeps it clear of `.` and `..`.
+fn position_of(key: &[u8]) -> u64 {
+    let mut bytes = [1; 8];
+    bytes[1..].copy_from_slice(&Hash::of(&[key]).0[..7]);
+    u64::from_be_bytes(bytes)
 }
 
 impl Mdata {
     pub(super) fn new(objects: Objects, synthetic: Synthetic) -> Self {
         Self {
-            drafts: Arc::new(Drafts::new(objects.clone())),
+            files: EntryFiles::new(objects.clone(), FRESH),
             objects,
             synthetic,
-            nodes: Nodes::new(MDATA, UNKNOWN.local() + 1),
+            nodes: NodeTable::new(MDATA, UNKNOWN.local() + 1),
         }
     }
 
     /// The object that a folder shows. `mdata/` itself cannot be changed.
     fn folder(&self, node: Node) -> Result<ObjectId> {
-        match (node != ROOT).then(|| self.nodes.get(node)).transpose()? {
-            Some(((id, None), _)) => Ok(id),
-            Some(_) => Err(Errno::EOPNOTSUPP.into()),
-            None => Err(Errno::EPERM.into()),
+        if node == ROOT {
+            return Err(Errno::EPERM.into());
         }
+        let ((id, key), _) = self.nodes.get(node)?;
+        if key.is_some() {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        Ok(id)
     }
 
     fn entry(&self, node: Node) -> Result<(ObjectId, Bytes)> {
@@ -74,29 +92,71 @@ impl Mdata {
         Ok((self.folder(folder)?, key_of_file(name).into()))
     }
 
+    fn may(&self, object: &MutableData, action: Action) -> bool {
+        object.shell().allows(self.objects.key(), action)
+    }
+
+    /// A folder's mode shows what anyone may do, and its owner's write bit whether this key may change anything.
+    fn folder_appearance(&self, object: &MutableData) -> Appearance {
+        let mut mode = object.shell().permissions().mode() as u16;
+        let changes = [Action::Insert, Action::Update, Action::Delete];
+        if changes.into_iter().any(|action| self.may(object, action)) {
+            mode |= 0o200;
+        }
+        Appearance { kind: FileType::Directory, mode, size: 0, fingerprint: object.manifest().digest() }
+    }
+
+    /// A file is writable if this key may update it, or if it has not been stored yet.
+    fn file_appearance(&self, object: &MutableData, key: &[u8]) -> Appearance {
+        let slot = object.slot(key);
+        let version = slot.map_or(0, |slot| slot.version);
+        let stored_len = slot.and_then(|slot| slot.len);
+        let unsent_len = self.files.unsent_len(object.shell().id(), key);
+        let is_writable = self.may(object, Action::Update) || stored_len.is_none();
+        Appearance {
+            kind: FileType::RegularFile,
+            mode: if is_writable { 0o644 } else { 0o444 },
+            size: unsent_len.or(stored_len).unwrap_or(0),
+            fingerprint: Hash::of(&[&version.to_le_bytes()]),
+        }
+    }
+
     /// Objects keep no times, so a thing is dated from when this mount saw it change. Editors and
     /// `rsync` go by that.
     fn describe(&self, object: &MutableData, key: Option<Bytes>) -> Stat {
-        let (id, may) = (object.shell().id(), |action| object.shell().allows(self.objects.key(), action));
-        let (kind, mode, size, looks) = match &key {
-            None => {
-                let writes = [Action::Insert, Action::Update, Action::Delete].into_iter().any(may);
-                let mode = object.shell().permissions().mode() as u16 | if writes { 0o200 } else { 0 };
-                (FileType::Directory, mode, 0, object.manifest().digest())
-            }
-            Some(key) => {
-                let (slot, draft) = (object.slot(key), self.drafts.unsent_len(id, key));
-                let stored = slot.and_then(|slot| slot.len);
-                let mode = if may(Action::Update) || stored.is_none() { 0o644 } else { 0o444 };
-                let looks = Hash::of(&[&slot.map_or(0, |slot| slot.version).to_le_bytes()]);
-                (FileType::RegularFile, mode, draft.or(stored).unwrap_or(0), looks)
-            }
+        let Appearance { kind, mode, size, fingerprint } = match &key {
+            None => self.folder_appearance(object),
+            Some(key) => self.file_appearance(object, key),
         };
-        let name = (id, key);
-        let seen = self.nodes.value(&name).flatten().filter(|(looked, _)| *looked == looks);
-        let (_, time) = seen.unwrap_or((looks, SystemTime::now()));
-        let node = self.nodes.intern(name, Some((looks, time)));
-        Synthetic { time, ..self.synthetic }.stat(node, kind, mode, size as u64, Duration::ZERO)
+        let name = (object.shell().id(), key);
+        let sighting = match self.nodes.value(&name).flatten() {
+            Some(last) if last.fingerprint == fingerprint => last,
+            _ => Sighting { fingerprint, since: SystemTime::now() },
+        };
+        let node = self.nodes.intern(name, Some(sighting));
+        let dated = Synthetic { time: sighting.since, ..self.synthetic };
+        dated.stat(node, kind, mode, size as u64, Duration::ZERO)
+    }
+
+    fn unknown(&self, kind: FileType) -> Stat {
+        self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO)
+    }
+
+    /// Lists an object without reading it. With no lifetime, the kernel asks again before it uses the attributes.
+    fn unread_folder(&self, id: ObjectId) -> Stat {
+        let name = (id, None);
+        let sighting = self.nodes.value(&name).flatten();
+        let node = self.nodes.intern(name, sighting);
+        Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) }
+    }
+
+    async fn list_objects(&self, position: u64, with_stats: bool) -> Result<Vec<Listed>> {
+        let ids = self.objects.list().await?;
+        let entries = ids.into_iter().map(|id| {
+            let stat = if with_stats { self.unread_folder(id) } else { self.unknown(FileType::Directory) };
+            (id.to_string().into(), stat)
+        });
+        Ok(page(entries, position))
     }
 }
 
@@ -107,21 +167,17 @@ impl Area for Mdata {
             return Ok(self.synthetic.folder(node));
         }
         let ((id, key), _) = self.nodes.get(node)?;
-        Ok(self.describe(&*self.objects.read(id, FRESH).await?, key))
+        let object = self.objects.read(id, FRESH).await?;
+        Ok(self.describe(&object, key))
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
         if folder == ROOT {
-            let id = str::from_utf8(name).ok().and_then(|name| name.parse().ok()).ok_or(Errno::ENOENT)?;
-            return Ok(self.describe(&*self.objects.read(id, FRESH).await?, None));
+            let object = self.objects.read(parse_name(name)?, FRESH).await?;
+            return Ok(self.describe(&object, None));
         }
         let (id, key) = self.place((folder, name))?;
-        // Before the read: a draft stops being unsent only once the object has it.
-        let is_drafted = self.drafts.unsent_len(id, &key).is_some();
-        let object = self.objects.read(id, FRESH).await?;
-        if !is_drafted && object.value(&key).is_err() {
-            return Err(Errno::ENOENT.into());
-        }
+        let object = self.files.find(id, &key).await?;
         Ok(self.describe(&object, Some(key)))
     }
 
@@ -137,89 +193,90 @@ impl Area for Mdata {
         Ok((folder != ROOT).then_some(ROOT))
     }
 
-    /// An entry's position follows from its key, so a listing skips nothing while others come and go.
     async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
-        let unknown = |kind| self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO);
         if folder == ROOT {
-            // With no lifetime, the kernel asks again before it uses these attributes.
-            let listed = |id: ObjectId| {
-                if !with_stats {
-                    return (id.to_string().into(), unknown(FileType::Directory));
-                }
-                let node = self.nodes.intern((id, None), self.nodes.value(&(id, None)).flatten());
-                (id.to_string().into(), Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) })
-            };
-            return Ok(page(self.objects.list().await?.into_iter().map(listed), position));
+            return self.list_objects(position, with_stats).await;
         }
-        let id = self.folder(folder)?;
-        let (unsent, object) = (self.drafts.unsent_keys(id), self.objects.read(id, FRESH).await?);
-        let place =
-            |key: &Bytes| Hash::of(&[key]).0[..7].iter().fold(1, |sum, &byte| sum << 8 | u64::from(byte));
-        let keys: BTreeMap<u64, &Bytes> = object.keys().chain(&unsent).map(|key| (place(key), key)).collect();
-        let listed = |(&position, &key): (&u64, &&Bytes)| Listed {
-            name: file_name(key).into(),
-            stat: if with_stats {
+        let (object, unsent) = self.files.list(self.folder(folder)?).await?;
+        let keys = object.keys().chain(&unsent);
+        let by_position: BTreeMap<u64, &Bytes> = keys.map(|key| (position_of(key), key)).collect();
+        let mut entries = Vec::new();
+        for (&position, &key) in by_position.range(position.saturating_add(1)..).take(limit) {
+            let stat = if with_stats {
                 self.describe(&object, Some(key.clone()))
             } else {
-                unknown(FileType::RegularFile)
-            },
-            position,
-        };
-        Ok(keys.range(position.saturating_add(1)..).take(limit).map(listed).collect())
+                self.unknown(FileType::RegularFile)
+            };
+            entries.push(Listed { name: file_name(key).into(), stat, position });
+        }
+        Ok(entries)
     }
 
     async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
         let (id, key) = self.entry(node)?;
-        let handle = match intent.write {
-            true => self.drafts.open(id, key, intent).await?,
-            false => self.drafts.open_to_read(id, key).await?,
+        let handle = if intent.write {
+            let mut writer = EntryWriter::default();
+            writer.thread = intent.caller.pid;
+            writer.process = intent.caller.process();
+            writer.appends = intent.append;
+            self.files.open_to_write(id, key, writer).await?
+        } else {
+            self.files.open_to_read(id, key).await?
         };
         Ok((handle, FopenFlags::FOPEN_DIRECT_IO))
     }
 
     async fn empty_opened(&self, node: Node, caller: Caller) -> Result<bool> {
         let (id, key) = self.entry(node)?;
-        Ok(self.drafts.empty_opened(id, &key, caller).await)
+        Ok(self.files.empty_opened(id, &key, caller.pid).await)
     }
 
     fn wants_flush(&self) -> bool {
         true
     }
 
+    /// Every copy of a descriptor is flushed, a child's too, so only the opener's last ends the value.
     async fn flush(&self, file: File, caller: Caller) -> Result<()> {
-        self.drafts.flush(file, caller).await
+        let Some(writer) = self.files.unfinished_writer(file.handle) else { return Ok(()) };
+        let is_opener = writer.process == caller.process();
+        if is_opener && !caller.writes_to(file.node.0).await {
+            self.files.finish_writing(file.handle).await?;
+        }
+        Ok(())
     }
 
     fn close(&self, file: File) {
-        self.drafts.close(file.handle);
+        self.files.close(file.handle);
     }
 
     async fn read(&self, file: File, offset: u64, len: usize) -> Result<Bytes> {
-        self.drafts.read(file.handle, offset, len)
+        let content = self.files.content(file.handle)?;
+        Ok(slice(&content, offset, len))
     }
 
     async fn write(&self, file: File, offset: u64, data: Bytes, _: Privilege) -> Result<()> {
-        self.drafts.write(file.handle, offset, &data).await
+        Ok(self.files.write(file.handle, offset, &data).await?)
     }
 
     async fn sync(&self, node: Node) -> Result<()> {
         let (id, key) = self.entry(node)?;
-        self.drafts.send_all(id, &key).await
+        Ok(self.files.sync(id, &key).await?)
     }
 
     /// A file's mode and all times are not kept. Setting them is let pass, as editors and `cp` expect.
     async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
         let (uid, gid) = self.synthetic.owner;
-        if node == ROOT || (changes.uid.unwrap_or(uid), changes.gid.unwrap_or(gid)) != (uid, gid) {
+        let keeps_owner = changes.uid.unwrap_or(uid) == uid && changes.gid.unwrap_or(gid) == gid;
+        if node == ROOT || !keeps_owner {
             return Err(Errno::EPERM.into());
         }
         match (self.nodes.get(node)?.0, changes.permissions, changes.size) {
             ((id, None), Some(mode), _) => {
                 self.objects.edit_permissions(id, User::Anyone, |set| set.with_mode(mode)).await?;
             }
-            ((id, Some(key)), _, Some(size)) => self.drafts.resize(id, key, size).await?,
+            ((id, Some(key)), _, Some(size)) => self.files.resize(id, key, size).await?,
             // This is all that `touch` does to a new file.
-            ((id, Some(key)), ..) if changes.modified.is_some() => self.drafts.send_all(id, &key).await?,
+            ((id, Some(key)), ..) if changes.modified.is_some() => self.files.sync(id, &key).await?,
             _ => {}
         }
         self.stat(node).await
@@ -230,7 +287,7 @@ impl Area for Mdata {
         if new.kind != Kind::File {
             return Err(Errno::EPERM.into());
         }
-        let object = self.drafts.create(id, key.clone()).await?;
+        let object = self.files.create(id, key.clone()).await?;
         Ok(self.describe(&object, Some(key)))
     }
 
@@ -240,41 +297,21 @@ impl Area for Mdata {
 
     async fn remove(&self, place: Place<'_>, _: bool) -> Result<()> {
         let (id, key) = self.place(place)?;
-        let was_new = self.drafts.discard_new(id, &key).await;
-        let delete = |object: &MutableData| match object.value(&key) {
-            Err(_) if was_new => Ok([].into()),
-            _ => Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into()),
-        };
-        self.objects.edit(id, delete).await.map_err(as_file)?;
-        self.drafts.detach(id, &key);
-        Ok(())
+        Ok(self.files.remove(id, key).await?)
     }
 
-    /// One batch, so that a save by renaming is seen whole or not at all.
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
-        let ((id, from), (other, to)) = (self.place(from)?, self.place(to)?);
+        let (id, from) = self.place(from)?;
+        let (other, to) = self.place(to)?;
         if id != other {
             return Err(Errno::EXDEV.into());
         }
-        self.drafts.send_all(id, &from).await?;
-        let plan = |object: &MutableData| {
-            let (source, dest, content) =
-                (object.slot(&from), object.slot(&to), object.value(&from)?.content.clone());
-            let (left, arrived) = match how {
-                Rename::Replace => (EntryAction::delete(source), EntryAction::put(dest, content)),
-                Rename::NoReplace => (EntryAction::delete(source), EntryAction::insert(dest, content)),
-                Rename::Exchange => (
-                    EntryAction::update(source, object.value(&to)?.content.clone()),
-                    EntryAction::update(dest, content),
-                ),
-            };
-            Ok([(from.clone(), left), (to.clone(), arrived)].into())
-        };
-        let object = self.objects.edit(id, plan).await.map_err(as_file)?;
-        if how != Rename::Exchange {
-            self.drafts.follow(&object, &from, &to);
-            self.nodes.rename(&(id, Some(from)), (id, Some(to)));
+        if how == Rename::Exchange {
+            return Ok(self.files.exchange(id, &from, &to).await?);
         }
+        let may_replace = how == Rename::Replace;
+        self.files.rename(id, &from, &to, may_replace).await?;
+        self.nodes.rename(&(id, Some(from)), (id, Some(to)));
         Ok(())
     }
 
@@ -283,7 +320,8 @@ impl Area for Mdata {
             return Err(Errno::ENODATA.into());
         }
         let ((id, key), _) = self.nodes.get(node)?;
-        xattrs::get(&*self.objects.read(id, FRESH).await?, key.as_deref(), name)
+        let object = self.objects.read(id, FRESH).await?;
+        xattrs::get(&object, key.as_deref(), name)
     }
 
     async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
@@ -294,16 +332,21 @@ impl Area for Mdata {
     }
 
     async fn set_xattr(&self, node: Node, name: &[u8], value: &[u8], mode: SetMode, _: Caller) -> Result<()> {
-        let (id, key, content) = (self.folder(node)?, xattrs::key(name)?, Bytes::copy_from_slice(value));
+        let id = self.folder(node)?;
+        let key = xattrs::key(name)?;
+        let content = Bytes::copy_from_slice(value);
         let plan = |object: &MutableData| {
             Ok([(key.clone(), mode.action(object.slot(&key), content.clone()))].into())
         };
-        Ok(self.objects.edit(id, plan).await.map(drop)?)
+        self.objects.edit(id, plan).await?;
+        Ok(())
     }
 
     async fn remove_xattr(&self, node: Node, name: &[u8]) -> Result<()> {
-        let (id, key) = (self.folder(node)?, xattrs::key(name)?);
+        let id = self.folder(node)?;
+        let key = xattrs::key(name)?;
         let plan = |object: &MutableData| Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into());
-        Ok(self.objects.edit(id, plan).await.map(drop)?)
+        self.objects.edit(id, plan).await?;
+        Ok(())
     }
 }

@@ -25,7 +25,8 @@ impl Activity {
     }
 }
 
-pub(crate) async fn when_idle(activity: Arc<Activity>, drive: Arc<Drive>) {
+/// Each time that requests have stopped for [`IDLE_AFTER`], frees what the drive and the heap can spare.
+pub(crate) async fn free_memory_when_idle(activity: Arc<Activity>, drive: Arc<Drive>) {
     loop {
         activity.began.notified().await;
         while activity.seen.swap(false, Relaxed) {

@@ -13,7 +13,8 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 
-use crate::{MountError, unmount};
+use crate::fusermount::unmount;
+use crate::mount_error::MountError;
 
 const TABLE: &str = "/proc/self/mountinfo";
 
@@ -122,12 +123,21 @@ impl Row {
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
-        let octal = rest
-            .get(..3)
-            .filter(|_| first == b'\\')
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(octal.unwrap_or(first));
-        field = &rest[if octal.is_some() { 3 } else { 0 }..];
+        if first == b'\\'
+            && let Some((digits, after)) = rest.split_first_chunk()
+            && let Some(byte) = octal(digits)
+        {
+            bytes.push(byte);
+            field = after;
+        } else {
+            bytes.push(first);
+            field = rest;
+        }
     }
     OsString::from_vec(bytes).into()
+}
+
+fn octal(digits: &[u8; 3]) -> Option<u8> {
+    let text = str::from_utf8(digits).ok()?;
+    u8::from_str_radix(text, 8).ok()
 }
