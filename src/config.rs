@@ -38,15 +38,17 @@ fn value<T: Copy>(setting: &Option<Spanned<T>>) -> Option<T> {
 
 /// Text that was pasted from a web page has no-break spaces, which no value needs.
 fn read(home: &Home) -> Result<String> {
-    Ok(home::read_text_file(&home.config())?.unwrap_or_default().replace(['\u{a0}', '\u{202f}'], " "))
+    Ok(home::read_text_file(&home.config())?
+        .unwrap_or_default()
+        .replace(['\u{a0}', '\u{202f}'], " "))
 }
 
 /// Whether `host/` has anything in it. A disk that is not mounted leaves an empty folder or a dead symlink.
 pub(crate) fn has_embedded_host(home: &Home) -> bool {
     match std::fs::read_dir(home.host()) {
-        Ok(entries) => {
-            entries.flatten().any(|entry| entry.file_name() != "lost+found" && entry.file_name() != "lock")
-        }
+        Ok(entries) => entries
+            .flatten()
+            .any(|entry| entry.file_name() != "lost+found" && entry.file_name() != "lock"),
         // Opening it will say what is wrong with it.
         Err(error) => error.kind() != std::io::ErrorKind::NotFound,
     }
@@ -59,11 +61,18 @@ impl Config {
 
     fn parse(text: &str) -> Result<Self> {
         let line = |offset: usize| {
-            text.as_bytes()[..offset.min(text.len())].iter().filter(|&&byte| byte == b'\n').count() + 1
+            text.as_bytes()[..offset.min(text.len())]
+                .iter()
+                .filter(|&&byte| byte == b'\n')
+                .count()
+                + 1
         };
         let config: Self = toml::from_str(text).map_err(|error| {
             let number = line(error.span().map_or(0, |span| span.start));
-            let setting = text.lines().nth(number - 1).and_then(|line| line.split('#').next());
+            let setting = text
+                .lines()
+                .nth(number - 1)
+                .and_then(|line| line.split('#').next());
             match setting.is_some_and(|setting| setting.contains(['“', '”', '‘', '’'])) {
                 true => anyhow!("line {number}: it has curly quotes; write straight ones"),
                 false if error.message().contains("recursion") => {
@@ -79,8 +88,9 @@ impl Config {
             ("gateway_cache", &config.gateway_cache, 16),
             ("gateway_read_ahead", &config.gateway_read_ahead, 0),
         ] {
-            if let Some(size) =
-                setting.as_ref().filter(|size| !(least << 20..=64 << 30).contains(&size.get_ref().0))
+            if let Some(size) = setting
+                .as_ref()
+                .filter(|size| !(least << 20..=64 << 30).contains(&size.get_ref().0))
             {
                 bail!(
                     "line {}: `{name}` must be between {least} MiB and 64 GiB, written like \"64 MiB\"",
@@ -91,20 +101,51 @@ impl Config {
         for url in &config.gateways {
             // The cause would quote the URL, which may have a password, and this may end in a log.
             if sectorfs_weave::check_gateway(url.get_ref()).is_err() {
-                bail!("line {}: the gateway is not a URL like https://HOST[:PORT]", line(url.span().start));
+                bail!(
+                    "line {}: the gateway is not a URL like https://HOST[:PORT]",
+                    line(url.span().start)
+                );
             }
         }
         for (name, setting, range, rule) in [
-            ("write_timeout", &config.write_timeout, 1.0..=86_400.0, "between 1 and 86400 seconds"),
-            ("spending_limit", &config.spending_limit, 0.0..=1e12, "between 0 and 1e12 siacoins"),
-            ("price_ceiling", &config.price_ceiling, 1.0..=f64::from(u32::MAX), "between 1 and 4294967295"),
+            (
+                "write_timeout",
+                &config.write_timeout,
+                1.0..=86_400.0,
+                "between 1 and 86400 seconds",
+            ),
+            (
+                "spending_limit",
+                &config.spending_limit,
+                0.0..=1e12,
+                "between 0 and 1e12 siacoins",
+            ),
+            (
+                "price_ceiling",
+                &config.price_ceiling,
+                1.0..=f64::from(u32::MAX),
+                "between 1 and 4294967295",
+            ),
         ] {
-            if let Some(number) = setting.as_ref().filter(|number| !range.contains(&number.get_ref().0)) {
-                bail!("line {}: `{name}` must be {rule}", line(number.span().start));
+            if let Some(number) = setting
+                .as_ref()
+                .filter(|number| !range.contains(&number.get_ref().0))
+            {
+                bail!(
+                    "line {}: `{name}` must be {rule}",
+                    line(number.span().start)
+                );
             }
         }
-        if let Some(times) = config.price_ceiling.as_ref().filter(|times| times.get_ref().0.fract() != 0.0) {
-            bail!("line {}: `price_ceiling` must be a whole number", line(times.span().start));
+        if let Some(times) = config
+            .price_ceiling
+            .as_ref()
+            .filter(|times| times.get_ref().0.fract() != 0.0)
+        {
+            bail!(
+                "line {}: `price_ceiling` must be a whole number",
+                line(times.span().start)
+            );
         }
         Ok(config)
     }
@@ -113,7 +154,8 @@ impl Config {
     pub(crate) fn save_hosts(home: &Home, hosts: &[Address]) -> Result<()> {
         let mut document: toml_edit::DocumentMut = read(home)?.parse()?;
         let mut list: toml_edit::Array = hosts.iter().map(Address::to_string).collect();
-        list.iter_mut().for_each(|host| host.decor_mut().set_prefix("\n    "));
+        list.iter_mut()
+            .for_each(|host| host.decor_mut().set_prefix("\n    "));
         list.set_trailing("\n");
         list.set_trailing_comma(true);
         document["hosts"] = toml_edit::value(list);
@@ -121,7 +163,11 @@ impl Config {
     }
 
     pub(crate) fn drive_hosts(&self) -> Vec<Address> {
-        if self.hosts.is_empty() { vec![Address::Embedded] } else { self.hosts.clone() }
+        if self.hosts.is_empty() {
+            vec![Address::Embedded]
+        } else {
+            self.hosts.clone()
+        }
     }
 
     /// Whether the drive lies in the home alone, so that no other machine can be writing to it.
@@ -138,15 +184,18 @@ impl Config {
 
     /// An empty `host/` or a dead symlink counts, since the drive may be on a disk that is not mounted.
     pub(crate) fn has_drive(&self, home: &Home) -> bool {
-        home.host().symlink_metadata().is_ok() || !self.hosts.is_empty() && home.revisions().exists()
+        home.host().symlink_metadata().is_ok()
+            || !self.hosts.is_empty() && home.revisions().exists()
     }
 
     pub(crate) fn terms(&self) -> Terms {
         let default = Terms::default();
         Terms {
-            spending_limit: value(&self.spending_limit)
-                .map_or(default.spending_limit, |coins| (coins.0 * SIACOIN as f64) as Currency),
-            price_ceiling: value(&self.price_ceiling).map_or(default.price_ceiling, |times| times.0 as u32),
+            spending_limit: value(&self.spending_limit).map_or(default.spending_limit, |coins| {
+                (coins.0 * SIACOIN as f64) as Currency
+            }),
+            price_ceiling: value(&self.price_ceiling)
+                .map_or(default.price_ceiling, |times| times.0 as u32),
             ..default
         }
     }
@@ -155,29 +204,38 @@ impl Config {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut options = sectorfs_renter::Options::new(now, u64::from_le_bytes(random()));
         options.backlog = value(&self.backlog).map_or(options.backlog, |size| size.0 as usize);
-        options.read_ahead = value(&self.read_ahead).map_or(options.read_ahead, |size| size.0 as usize);
-        options.patience =
-            value(&self.write_timeout).map_or(options.patience, |seconds| Duration::from_secs_f64(seconds.0));
+        options.read_ahead =
+            value(&self.read_ahead).map_or(options.read_ahead, |size| size.0 as usize);
+        options.patience = value(&self.write_timeout).map_or(options.patience, |seconds| {
+            Duration::from_secs_f64(seconds.0)
+        });
         options
     }
 
     /// `gateways` are asked before those that the file names.
     pub(crate) fn weave_options(&self, gateways: Vec<String>) -> sectorfs_weave::Config {
         let mut options = sectorfs_weave::Config::default();
-        for url in gateways.iter().chain(self.gateways.iter().map(Spanned::get_ref)) {
+        for url in gateways
+            .iter()
+            .chain(self.gateways.iter().map(Spanned::get_ref))
+        {
             if !options.gateways.contains(url) {
                 options.gateways.push(url.clone());
             }
         }
         options.cache_size = value(&self.gateway_cache).map_or(options.cache_size, |size| size.0);
-        options.read_ahead = value(&self.gateway_read_ahead).map_or(options.read_ahead, |size| size.0);
+        options.read_ahead =
+            value(&self.gateway_read_ahead).map_or(options.read_ahead, |size| size.0);
         options
     }
 
     pub(crate) fn drive_options(&self) -> sectorfs_drive::Options {
         let mut options = sectorfs_drive::Options::new(u128::from_le_bytes(random()));
         options.cache = value(&self.cache).map_or(options.cache, |size| size.0 as usize);
-        options.owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        options.owner = (
+            nix::unistd::geteuid().as_raw(),
+            nix::unistd::getegid().as_raw(),
+        );
         options
     }
 }

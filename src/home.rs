@@ -73,7 +73,10 @@ impl Home {
     }
 
     pub(crate) fn create(&self) -> Result<()> {
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
+        let made = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.0);
         made.with_context(|| format!("cannot make the home {}", self.0.display()))
     }
 
@@ -83,7 +86,9 @@ impl Home {
         match RealDisk::open(&self.0) {
             Ok(folder) => Ok(Some(Lock { _folder: folder })),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-            Err(error) => Err(error).with_context(|| format!("cannot lock the home {}", self.0.display())),
+            Err(error) => {
+                Err(error).with_context(|| format!("cannot lock the home {}", self.0.display()))
+            }
         }
     }
 
@@ -108,7 +113,9 @@ pub(crate) fn open_disk(path: &Path) -> io::Result<RealDisk> {
     let start = Instant::now();
     loop {
         match RealDisk::open(path) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock && start.elapsed() < HANDOVER => {
+            Err(error)
+                if error.kind() == io::ErrorKind::WouldBlock && start.elapsed() < HANDOVER =>
+            {
                 std::thread::sleep(Duration::from_millis(5));
             }
             opened => return opened,
@@ -119,7 +126,10 @@ pub(crate) fn open_disk(path: &Path) -> io::Result<RealDisk> {
 /// Reads text as editors save it. `name` is what messages call it.
 pub(crate) fn read_text(source: impl Read, name: &str, limit: u64) -> Result<String> {
     let mut bytes = zeroize::Zeroizing::new(Vec::new());
-    source.take(limit + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {name}"))?;
+    source
+        .take(limit + 1)
+        .read_to_end(&mut bytes)
+        .with_context(|| format!("cannot read {name}"))?;
     if bytes.len() as u64 > limit {
         bail!("{name} is larger than {} MiB", limit >> 20);
     }
@@ -138,14 +148,22 @@ pub(crate) fn read_text_file(path: &Path) -> Result<Option<String>> {
 
 /// Takes other users' rights off a secret, which a copy or a restored backup may have given them.
 pub(crate) fn make_private(path: &Path) {
-    let Some(mode) =
-        fs::metadata(path).ok().map(|stat| stat.permissions().mode()).filter(|mode| mode & 0o077 != 0)
+    let Some(mode) = fs::metadata(path)
+        .ok()
+        .map(|stat| stat.permissions().mode())
+        .filter(|mode| mode & 0o077 != 0)
     else {
         return;
     };
     match fs::set_permissions(path, fs::Permissions::from_mode(mode & 0o700)) {
-        Ok(()) => tracing::warn!("{} was open to other users; now it is yours alone", path.display()),
-        Err(error) => tracing::warn!("{} is open to other users, and stays so: {error}", path.display()),
+        Ok(()) => tracing::warn!(
+            "{} was open to other users; now it is yours alone",
+            path.display()
+        ),
+        Err(error) => tracing::warn!(
+            "{} is open to other users, and stays so: {error}",
+            path.display()
+        ),
     }
 }
 
@@ -155,10 +173,19 @@ pub(crate) fn write_private(path: &Path, content: &[u8], replace: bool) -> Resul
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
     let draft = path.with_added_extension(format!("{}.new", std::process::id()));
     let write = || {
-        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&draft)?;
         file.write_all(content)?;
         file.sync_all()?;
-        match if replace { fs::rename(&draft, &path) } else { fs::hard_link(&draft, &path) } {
+        match if replace {
+            fs::rename(&draft, &path)
+        } else {
+            fs::hard_link(&draft, &path)
+        } {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
             // Not every filesystem has hard links.
             Err(_) if !replace && !path.exists() => fs::rename(&draft, &path)?,

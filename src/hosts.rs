@@ -42,7 +42,10 @@ impl Address {
     pub(crate) fn pinned(&self, client: &Client) -> Self {
         match self {
             Self::Embedded => Self::Embedded,
-            Self::Remote { at, .. } => Self::Remote { key: Some(client.key()), at: at.clone() },
+            Self::Remote { at, .. } => Self::Remote {
+                key: Some(client.key()),
+                at: at.clone(),
+            },
         }
     }
 }
@@ -56,17 +59,24 @@ impl FromStr for Address {
             return Ok(Self::Embedded);
         }
         let (key, at) = match text.split_once('@') {
-            Some((key, at)) => {
-                (Some(identity(key).map_err(|error| format!("the key before `@`: {error}"))?), at)
-            }
+            Some((key, at)) => (
+                Some(identity(key).map_err(|error| format!("the key before `@`: {error}"))?),
+                at,
+            ),
             None => (None, text),
         };
         let is_name = |host: &str| {
-            !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._:[]%".contains(c))
+            !host.is_empty()
+                && host
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "-._:[]%".contains(c))
         };
         match at.rsplit_once(':') {
             Some((host, port)) if is_name(host) && port.parse::<u16>().is_ok() => {
-                Ok(Self::Remote { key, at: at.to_ascii_lowercase() })
+                Ok(Self::Remote {
+                    key,
+                    at: at.to_ascii_lowercase(),
+                })
             }
             _ => Err(format!("{text:?} is not HOST:PORT or KEY@HOST:PORT")),
         }
@@ -124,8 +134,14 @@ impl Hosts {
 
     /// Contacts the host only if its key is neither given nor pinned, and then pins it.
     pub(crate) async fn client(&self, address: &Address) -> Result<Client> {
-        let Address::Remote { key, at } = address else { return self.open_embedded() };
-        let known = if key.is_some() { *key } else { self.pinned_key(at)? };
+        let Address::Remote { key, at } = address else {
+            return self.open_embedded();
+        };
+        let known = if key.is_some() {
+            *key
+        } else {
+            self.pinned_key(at)?
+        };
         let host = Arc::new(RemoteHost::new(at, known));
         if known.is_none() {
             let answer = tokio::time::timeout(FIRST_CONTACT, host.info()).await;
@@ -147,7 +163,11 @@ impl Hosts {
         let connect = async |address: &Address| match (address, self.client(address).await) {
             (Address::Remote { at, .. }, Err(error)) if matches!(self.pinned_key(at), Ok(None)) => {
                 tracing::warn!("{error:#}");
-                Ok(self.renter.remote(at, Arc::new(RemoteHost::new(at, None)), PublicKey::default()))
+                Ok(self.renter.remote(
+                    at,
+                    Arc::new(RemoteHost::new(at, None)),
+                    PublicKey::default(),
+                ))
             }
             (_, client) => client,
         };
@@ -162,20 +182,29 @@ impl Hosts {
             .lines()
             .filter(|line| line.split_whitespace().next() != Some(at))
             .map(|line| format!("{line}\n"));
-        let new: String = others.chain(key.map(|key| format!("{at} {key}\n"))).collect();
-        if new == old { Ok(()) } else { home::write_private(&self.home.known_hosts(), new.as_bytes(), true) }
+        let new: String = others
+            .chain(key.map(|key| format!("{at} {key}\n")))
+            .collect();
+        if new == old {
+            Ok(())
+        } else {
+            home::write_private(&self.home.known_hosts(), new.as_bytes(), true)
+        }
     }
 
     fn pinned_key(&self, at: &str) -> Result<Option<PublicKey>> {
         let path = self.home.known_hosts();
         let text = home::read_text_file(&path)?.unwrap_or_default();
-        let Some((line, number)) =
-            text.lines().zip(1..).find(|(line, _)| line.split_whitespace().next() == Some(at))
+        let Some((line, number)) = text
+            .lines()
+            .zip(1..)
+            .find(|(line, _)| line.split_whitespace().next() == Some(at))
         else {
             return Ok(None);
         };
         let key = identity(line.split_whitespace().nth(1).unwrap_or_default());
-        key.map(Some).map_err(|error| anyhow!("{}: line {number}: {error}", path.display()))
+        key.map(Some)
+            .map_err(|error| anyhow!("{}: line {number}: {error}", path.display()))
     }
 
     fn open_embedded(&self) -> Result<Client> {
@@ -193,13 +222,17 @@ impl Hosts {
                     )?)
                 };
                 let host = open().with_context(|| {
-                    format!("cannot open the embedded host in {}", self.home.host().display())
+                    format!(
+                        "cannot open the embedded host in {}",
+                        self.home.host().display()
+                    )
                 })?;
                 embedded.insert(Arc::new(host)).clone()
             }
         };
-        Ok(self
-            .renter
-            .embedded(self.traffic.count(Address::Embedded.name(), host.clone()), host.key().public()))
+        Ok(self.renter.embedded(
+            self.traffic.count(Address::Embedded.name(), host.clone()),
+            host.key().public(),
+        ))
     }
 }

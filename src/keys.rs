@@ -27,19 +27,30 @@ impl Phrase {
     /// Case, line breaks, numbering and punctuation do not matter.
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let text = Zeroizing::new(text.to_lowercase());
-        let words: Vec<&str> =
-            text.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty()).collect();
-        if let Some((word, number)) =
-            words.iter().zip(1..).find(|(word, _)| Language::English.find_word(word).is_none())
+        let words: Vec<&str> = text
+            .split(|c: char| !c.is_alphabetic())
+            .filter(|word| !word.is_empty())
+            .collect();
+        if let Some((word, number)) = words
+            .iter()
+            .zip(1..)
+            .find(|(word, _)| Language::English.find_word(word).is_none())
         {
-            let near: Vec<&str> =
-                Language::English.words_by_prefix_iter(word.get(..4).unwrap_or(word)).collect();
-            let hint =
-                if let [only] = near[..] { format!("; did you mean {only:?}?") } else { String::new() };
+            let near: Vec<&str> = Language::English
+                .words_by_prefix_iter(word.get(..4).unwrap_or(word))
+                .collect();
+            let hint = if let [only] = near[..] {
+                format!("; did you mean {only:?}?")
+            } else {
+                String::new()
+            };
             bail!("word {number}, {word:?}, is not one that phrases use{hint}");
         }
         if words.len() != WORDS {
-            bail!("the phrase has {}, and should have {WORDS}", count(words.len() as u64, "word"));
+            bail!(
+                "the phrase has {}, and should have {WORDS}",
+                count(words.len() as u64, "word")
+            );
         }
         let joined = Zeroizing::new(words.join(" "));
         Mnemonic::parse_normalized(&joined)
@@ -50,11 +61,18 @@ impl Phrase {
 
     /// The home's phrase, if it has one.
     pub(crate) fn load(home: &Home) -> Result<Option<Self>> {
-        let Some(text) = home::read_text_file(&home.key())?.map(Zeroizing::new) else { return Ok(None) };
+        let Some(text) = home::read_text_file(&home.key())?.map(Zeroizing::new) else {
+            return Ok(None);
+        };
         home::make_private(&home.key());
         // The cause would quote a word of the phrase, and this may end in a log.
-        let damaged =
-            || format!("the key {} is damaged; move it away, then {}", home.key().display(), RESTORE);
+        let damaged = || {
+            format!(
+                "the key {} is damaged; move it away, then {}",
+                home.key().display(),
+                RESTORE
+            )
+        };
         Self::parse(&text).map(Some).ok().with_context(damaged)
     }
 
@@ -64,7 +82,11 @@ impl Phrase {
             return Ok((phrase, false));
         }
         if Config::load(home)?.has_drive(home) {
-            bail!("the home has a drive, but its key {} is missing; {}", home.key().display(), RESTORE);
+            bail!(
+                "the home has a drive, but its key {} is missing; {}",
+                home.key().display(),
+                RESTORE
+            );
         }
         Self(Mnemonic::from_entropy(&*Zeroizing::new(random::<16>()))?).save(home)?;
         // Another process may have been first.
@@ -74,7 +96,11 @@ impl Phrase {
     /// Stores it, unless the home has a key.
     pub(crate) fn save(&self, home: &Home) -> Result<()> {
         home.create()?;
-        home::write_private(&home.key(), Zeroizing::new(format!("{}\n", *self.words())).as_bytes(), false)
+        home::write_private(
+            &home.key(),
+            Zeroizing::new(format!("{}\n", *self.words())).as_bytes(),
+            false,
+        )
     }
 
     pub(crate) fn words(&self) -> Zeroizing<String> {
@@ -84,7 +110,13 @@ impl Phrase {
     /// A secret for one purpose, which tells nothing of the others.
     pub(crate) fn secret(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(
-            Hash::of(&[b"sectorfs/key|", purpose.as_bytes(), b"|", &Zeroizing::new(self.0.to_entropy())]).0,
+            Hash::of(&[
+                b"sectorfs/key|",
+                purpose.as_bytes(),
+                b"|",
+                &Zeroizing::new(self.0.to_entropy()),
+            ])
+            .0,
         )
     }
 
@@ -99,7 +131,8 @@ impl Phrase {
     }
 }
 
-pub(crate) const RESTORE: &str = "run `sectorfs init --recover` and type the drive's recovery phrase";
+pub(crate) const RESTORE: &str =
+    "run `sectorfs init --recover` and type the drive's recovery phrase";
 
 /// What to tell someone whose home has just been given a key.
 pub(crate) fn welcome(home: &Home) -> String {
@@ -115,7 +148,11 @@ pub(crate) fn phrase_caveat(home: &Home, is_new: bool) -> String {
     if Config::load(home).map_or(true, |config| config.has_drive(home)) {
         return String::new();
     }
-    let made = if is_new { format!("Made a new key in {}.\n", home.key().display()) } else { String::new() };
+    let made = if is_new {
+        format!("Made a new key in {}.\n", home.key().display())
+    } else {
+        String::new()
+    };
     format!(
         "{made}The home {} has no drive yet, and these words are for the one that it will get.\n\
          For a drive that you have already, check --home and SECTORFS_HOME.",

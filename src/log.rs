@@ -22,10 +22,17 @@ static FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 /// Logs our own crates at the level in `SECTORFS_LOG`, or `info`.
 pub(crate) fn start() {
-    let level =
-        std::env::var("SECTORFS_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Line);
-    tracing_subscriber::registry().with(lines).with(Targets::new().with_target("sectorfs", level)).init();
+    let level = std::env::var("SECTORFS_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(LevelFilter::INFO);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(|| Line);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("sectorfs", level))
+        .init();
 }
 
 /// Sends standard error to the end of the file at `path`, which must be absolute.
@@ -37,7 +44,13 @@ pub(crate) fn keep_in(path: PathBuf) -> io::Result<()> {
 }
 
 fn append_to(path: &Path) -> io::Result<()> {
-    Ok(dup2_stderr(OpenOptions::new().create(true).append(true).mode(0o600).open(path)?)?)
+    Ok(dup2_stderr(
+        OpenOptions::new()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(path)?,
+    )?)
 }
 
 /// If this fails the lines go on to the file that is open, and the next one tries again.

@@ -47,7 +47,10 @@ fn main() -> ExitCode {
     log::start();
     // A host's commit blocks its thread, so even one core needs a second.
     let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 16));
-    let result = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
+    let result = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .enable_all()
+        .build();
     let result = result.map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(commands::run(cli));
         // Everything has been committed or reported. What still runs is not worth waiting for.

@@ -28,7 +28,10 @@ impl Pipes {
     /// Two sides, each of which receives what the other sends.
     pub(crate) fn pair() -> (Self, Self) {
         let ((to_one, one), (to_other, other)) = (mpsc::channel(DEPTH), mpsc::channel(DEPTH));
-        let side = |incoming, outgoing| Self { incoming: Receiver(incoming), outgoing: Sender(outgoing) };
+        let side = |incoming, outgoing| Self {
+            incoming: Receiver(incoming),
+            outgoing: Sender(outgoing),
+        };
         (side(one, to_other), side(other, to_one))
     }
 
@@ -100,7 +103,9 @@ impl io::Write for Blocking {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let message = &data[..data.len().min(MAX_MESSAGE)];
         if !message.is_empty() {
-            self.0.blocking_send(Bytes::copy_from_slice(message)).map_err(closed)?;
+            self.0
+                .blocking_send(Bytes::copy_from_slice(message))
+                .map_err(closed)?;
         }
         Ok(message.len())
     }
@@ -126,7 +131,11 @@ impl Receiver {
 
     /// The same as bytes, which count towards `progress` as they are read.
     pub(crate) fn into_reader(self, progress: &Progress) -> impl AsyncRead + Unpin + Send + use<> {
-        Reader { messages: self.0, rest: Some(Bytes::new()), progress: progress.clone() }
+        Reader {
+            messages: self.0,
+            rest: Some(Bytes::new()),
+            progress: progress.clone(),
+        }
     }
 
     /// The next message, the empty one included.
@@ -135,7 +144,10 @@ impl Receiver {
     }
 
     /// Writes each message to `stream`. If the sender gives up, the stream is shut.
-    pub(crate) async fn write_to(mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    pub(crate) async fn write_to(
+        mut self,
+        stream: &mut (impl AsyncWrite + Unpin),
+    ) -> io::Result<()> {
         while let Some(message) = self.raw().await {
             write_message(stream, &message).await?;
             if message.is_empty() {
@@ -173,7 +185,10 @@ impl AsyncRead for Reader {
     }
 }
 
-pub(crate) async fn write_message(stream: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
+pub(crate) async fn write_message(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &[u8],
+) -> io::Result<()> {
     stream.write_u32_le(message.len() as u32).await?;
     stream.write_all(message).await
 }

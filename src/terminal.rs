@@ -13,14 +13,22 @@ fn steers(c: char) -> bool {
 pub(crate) fn inert_json(json: &str) -> String {
     let mut out = String::new();
     for c in json.chars() {
-        if steers(c) && c != '\n' { out += &format!("\\u{:04x}", u32::from(c)) } else { out.push(c) }
+        if steers(c) && c != '\n' {
+            out += &format!("\\u{:04x}", u32::from(c))
+        } else {
+            out.push(c)
+        }
     }
     out
 }
 
 fn escape(text: &str, keep_lines: bool, out: &mut String) {
     for c in text.chars() {
-        if steers(c) && !(keep_lines && c == '\n') { out.extend(c.escape_default()) } else { out.push(c) }
+        if steers(c) && !(keep_lines && c == '\n') {
+            out.extend(c.escape_default())
+        } else {
+            out.push(c)
+        }
     }
 }
 
@@ -44,7 +52,9 @@ fn lines(text: &str) -> String {
 /// A closed pipe is the reader's choice, not an error.
 fn emit(mut stream: impl Write, text: &str) {
     if !text.is_empty() {
-        let _ = stream.write_all(lines(text).as_bytes()).and_then(|()| stream.flush());
+        let _ = stream
+            .write_all(lines(text).as_bytes())
+            .and_then(|()| stream.flush());
     }
 }
 
@@ -57,7 +67,9 @@ pub(crate) fn print_frame(text: &str, replace: bool) -> std::io::Result<()> {
         (true, false) => lines(text) + "\n",
         (false, _) => lines(text),
     };
-    stream.write_all(frame.as_bytes()).and_then(|()| stream.flush())
+    stream
+        .write_all(frame.as_bytes())
+        .and_then(|()| stream.flush())
 }
 
 /// Prints results.
@@ -81,10 +93,14 @@ impl Meter {
         }
         let bar = self.0.get_or_insert_with(ProgressBar::no_length);
         if bar.message() != stage || done < bar.position() {
-            let template =
-                if total == 0 { "{spinner} {msg}" } else { "{msg} {wide_bar} {bytes}/{total_bytes}" };
+            let template = if total == 0 {
+                "{spinner} {msg}"
+            } else {
+                "{msg} {wide_bar} {bytes}/{total_bytes}"
+            };
             bar.set_style(
-                ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+                ProgressStyle::with_template(template)
+                    .unwrap_or_else(|_| ProgressStyle::default_bar()),
             );
             bar.set_message(stage.to_owned());
             bar.reset();

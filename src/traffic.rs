@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_mdm::{
-    Caller, Chunk, ContractId, Fault, Host, HostInfo, Instruction, Offer, Output, PublicKey, Receipt,
-    Request, Revision, Signature, SignedRevision,
+    Caller, Chunk, ContractId, Fault, Host, HostInfo, Instruction, Offer, Output, PublicKey,
+    Receipt, Request, Revision, Signature, SignedRevision,
 };
 
 /// By the host's name.
@@ -26,15 +26,17 @@ struct Counts {
 impl Traffic {
     /// The same host, counted under `name`.
     pub(crate) fn count(&self, name: &str, host: Arc<dyn Host>) -> Arc<dyn Host> {
-        Arc::new(CountedHost { host, counts: self.0.lock().entry(name.into()).or_default().clone() })
+        Arc::new(CountedHost {
+            host,
+            counts: self.0.lock().entry(name.into()).or_default().clone(),
+        })
     }
 
     /// Bytes read from it, and written to it.
     pub(crate) fn of(&self, name: &str) -> (u64, u64) {
-        self.0
-            .lock()
-            .get(name)
-            .map_or((0, 0), |counts| (counts.read.load(Relaxed), counts.written.load(Relaxed)))
+        self.0.lock().get(name).map_or((0, 0), |counts| {
+            (counts.read.load(Relaxed), counts.written.load(Relaxed))
+        })
     }
 }
 
@@ -68,7 +70,16 @@ impl Host for CountedHost {
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         let written = request.data_len;
-        let receipt = self.host.execute(request, &mut CountedCaller { caller, counts: &self.counts }).await?;
+        let receipt = self
+            .host
+            .execute(
+                request,
+                &mut CountedCaller {
+                    caller,
+                    counts: &self.counts,
+                },
+            )
+            .await?;
         if receipt.committed.is_some() {
             self.counts.written.fetch_add(written, Relaxed);
         }
@@ -97,7 +108,9 @@ impl Caller for CountedCaller<'_> {
     }
 
     async fn output(&mut self, output: Output) -> Result<(), Fault> {
-        self.counts.read.fetch_add(output.data.len() as u64, Relaxed);
+        self.counts
+            .read
+            .fetch_add(output.data.len() as u64, Relaxed);
         self.caller.output(output).await
     }
 

@@ -17,11 +17,16 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let (number, unit) =
-            text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+        let (number, unit) = text.split_at(
+            text.find(|c: char| !c.is_ascii_digit() && c != '.')
+                .unwrap_or(text.len()),
+        );
         let unit = unit.trim().to_ascii_lowercase();
         let power = |letter: &str| {
-            ["k", "m", "g", "t", "p"].iter().position(|known| *known == letter).map(|at| at as i32 + 1)
+            ["k", "m", "g", "t", "p"]
+                .iter()
+                .position(|known| *known == letter)
+                .map(|at| at as i32 + 1)
         };
         let scale = match unit.split_at_checked(1) {
             _ if unit.is_empty() || unit == "b" => Some(1.0),
@@ -29,7 +34,11 @@ impl FromStr for Size {
             Some((letter, "b")) => power(letter).map(|power| 1000f64.powi(power)),
             _ => None,
         };
-        let bytes = number.parse::<f64>().ok().zip(scale).map(|(number, scale)| number * scale);
+        let bytes = number
+            .parse::<f64>()
+            .ok()
+            .zip(scale)
+            .map(|(number, scale)| number * scale);
         let bytes = bytes.filter(|&bytes| bytes < i64::MAX as f64);
         bytes
             .map(|bytes| Self(bytes as u64))
@@ -51,9 +60,11 @@ impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.checked_ilog2().unwrap_or(0) / 10 {
             0 => f.pad(&format!("{} B", self.0)),
-            power => {
-                f.pad(&format!("{:.1} {}", self.0 as f64 / 1024f64.powi(power as i32), UNITS[power as usize]))
-            }
+            power => f.pad(&format!(
+                "{:.1} {}",
+                self.0 as f64 / 1024f64.powi(power as i32),
+                UNITS[power as usize]
+            )),
         }
     }
 }
@@ -65,7 +76,9 @@ pub(crate) struct Number(pub(crate) f64);
 impl<'de> Deserialize<'de> for Number {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let value = toml::Value::deserialize(deserializer)?;
-        let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+        let text = value
+            .as_str()
+            .map_or_else(|| value.to_string(), String::from);
         text.trim()
             .parse()
             .map(Self)
@@ -89,9 +102,13 @@ mod tests {
 
     #[test]
     fn sizes_are_read_in_binary_and_decimal_units() {
-        for (text, bytes) in
-            [("0", 0), ("512 b", 512), ("64M", 64 << 20), ("1.5 GiB", 3 << 29), ("2tb", 2_000_000_000_000)]
-        {
+        for (text, bytes) in [
+            ("0", 0),
+            ("512 b", 512),
+            ("64M", 64 << 20),
+            ("1.5 GiB", 3 << 29),
+            ("2tb", 2_000_000_000_000),
+        ] {
             assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
         }
         for text in ["", "-1", "1,5G", "12 parsecs", "99999999P", "é"] {

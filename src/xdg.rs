@@ -5,8 +5,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 fn folder(variable: &str, usual: &str) -> Result<PathBuf> {
-    let given = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    given.or_else(|| Some(std::env::home_dir()?.join(usual))).context("there is no home folder; set HOME")
+    let given = std::env::var_os(variable)
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute());
+    given
+        .or_else(|| Some(std::env::home_dir()?.join(usual)))
+        .context("there is no home folder; set HOME")
 }
 
 pub(crate) fn data() -> Result<PathBuf> {
@@ -25,5 +29,9 @@ pub(crate) fn cache() -> Result<PathBuf> {
 pub(crate) fn all_data() -> Vec<PathBuf> {
     let system = std::env::var_os("XDG_DATA_DIRS").filter(|list| !list.is_empty());
     let system = system.unwrap_or_else(|| "/usr/local/share:/usr/share".into());
-    data().into_iter().chain(std::env::split_paths(&system)).filter(|path| path.is_absolute()).collect()
+    data()
+        .into_iter()
+        .chain(std::env::split_paths(&system))
+        .filter(|path| path.is_absolute())
+        .collect()
 }

@@ -22,7 +22,9 @@ macro_rules! target {
 
 /// Writes seeds where the fuzzer looks for them.
 pub fn plant(target: &str, seeds: Vec<Vec<u8>>) {
-    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    let corpus = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("corpus")
+        .join(target);
     std::fs::create_dir_all(&corpus).unwrap();
     for (number, seed) in seeds.iter().enumerate() {
         std::fs::write(corpus.join(format!("seed-{number}")), seed).unwrap();

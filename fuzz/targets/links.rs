@@ -12,7 +12,9 @@ sectorfs_fuzz::target!(check, seeds());
 /// The key of 32 zeros, so that the corpus outlasts a run.
 static KEY: LazyLock<LinkKey> = LazyLock::new(|| {
     let checksum = Hash::of(&[b"sectorfs/link|checksum|", &[0; 32]]).to_string();
-    format!("linkkey1-{}{}", "0".repeat(64), &checksum[..8]).parse().unwrap()
+    format!("linkkey1-{}{}", "0".repeat(64), &checksum[..8])
+        .parse()
+        .unwrap()
 });
 
 fn check(input: &[u8]) {
@@ -45,20 +47,37 @@ fn text(text: &str) {
 }
 
 fn metadata(bytes: &[u8]) {
-    let Ok(metadata) = Metadata::decode(bytes) else { return };
+    let Ok(metadata) = Metadata::decode(bytes) else {
+        return;
+    };
     let (json, attributes) = (metadata.to_json(), metadata.attributes());
-    assert!(attributes.mode() <= 0o777 && attributes.kind() != Kind::Symlink && !json.contains('\n'));
+    assert!(
+        attributes.mode() <= 0o777 && attributes.kind() != Kind::Symlink && !json.contains('\n')
+    );
     let again = Metadata::decode(json.as_bytes()).unwrap();
     assert_eq!(
-        (again.name(), again.content_type(), again.attributes().modified()),
-        (metadata.name(), metadata.content_type(), attributes.modified())
+        (
+            again.name(),
+            again.content_type(),
+            again.attributes().modified()
+        ),
+        (
+            metadata.name(),
+            metadata.content_type(),
+            attributes.modified()
+        )
     );
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    let mut seeds = vec![seed(0, &*KEY.export()), seed(1, [&[9; 8][..], &fuzzing::header()].concat())];
+    let mut seeds = vec![
+        seed(0, &*KEY.export()),
+        seed(1, [&[9; 8][..], &fuzzing::header()].concat()),
+    ];
     for link in [fuzzing::link(None), fuzzing::link(Some(&KEY))] {
-        seeds.extend([link.file_name(), format!("“<{link}>”.\u{200b}\r\n")].map(|text| seed(0, text)));
+        seeds.extend(
+            [link.file_name(), format!("“<{link}>”.\u{200b}\r\n")].map(|text| seed(0, text)),
+        );
     }
     for kind in [Kind::File, Kind::Folder] {
         seeds.push(seed(

@@ -19,13 +19,38 @@ const SKETCH: usize = 25;
 
 fn instruction(([kind], (a, (b, c))): Sketch) -> Instruction {
     match kind % 8 {
-        0 => Instruction::Read { contract: CONTRACT, offset: a, length: b },
-        1 => Instruction::ReadSector { root: machine::root(c), offset: a, length: b },
-        2 => Instruction::HasSector { root: machine::root(c) },
-        3 => Instruction::SectorRoots { contract: CONTRACT, first: a, count: b },
-        4 => Instruction::Write { offset: a, data: (0..b % 10_000).map(|at| (at ^ c) as u8).collect() },
-        5 => Instruction::Copy { dest: a, source: c, size: b },
-        6 => Instruction::Swap { first: a, second: c, size: b },
+        0 => Instruction::Read {
+            contract: CONTRACT,
+            offset: a,
+            length: b,
+        },
+        1 => Instruction::ReadSector {
+            root: machine::root(c),
+            offset: a,
+            length: b,
+        },
+        2 => Instruction::HasSector {
+            root: machine::root(c),
+        },
+        3 => Instruction::SectorRoots {
+            contract: CONTRACT,
+            first: a,
+            count: b,
+        },
+        4 => Instruction::Write {
+            offset: a,
+            data: (0..b % 10_000).map(|at| (at ^ c) as u8).collect(),
+        },
+        5 => Instruction::Copy {
+            dest: a,
+            source: c,
+            size: b,
+        },
+        6 => Instruction::Swap {
+            first: a,
+            second: c,
+            size: b,
+        },
         _ => Instruction::Truncate { size: a },
     }
 }
@@ -54,22 +79,45 @@ fn check(input: &[u8]) {
     }
 }
 
-fn forge(Step { instruction, before, output }: &Step, how: u8, at: usize) {
+fn forge(
+    Step {
+        instruction,
+        before,
+        output,
+    }: &Step,
+    how: u8,
+    at: usize,
+) {
     let (mut proof, mut data) = (output.proof.clone(), output.data.to_vec());
     let (word, byte) = (at % proof.len().max(1), at % data.len().max(1));
     match how % 8 {
-        0 => proof.iter_mut().skip(word).take(1).for_each(|hash| hash.0[at % 32] ^= 1),
+        0 => proof
+            .iter_mut()
+            .skip(word)
+            .take(1)
+            .for_each(|hash| hash.0[at % 32] ^= 1),
         1 => proof.truncate(word),
         2 => proof.insert(word, proof.get(word).copied().unwrap_or_default()),
         3 => proof.rotate_left(word),
-        4 => data.iter_mut().skip(byte).take(1).for_each(|byte| *byte ^= 0x80),
+        4 => data
+            .iter_mut()
+            .skip(byte)
+            .take(1)
+            .for_each(|byte| *byte ^= 0x80),
         5 => data.truncate(byte),
         6 => data.rotate_left(byte),
         _ => data.push(0),
     }
-    let forged = Output { data: Bytes::from(data), proof, basis: None };
+    let forged = Output {
+        data: Bytes::from(data),
+        proof,
+        basis: None,
+    };
     if forged != *output && !matches!(instruction, Instruction::HasSector { .. }) {
-        assert_eq!(verify(instruction, &forged, *before).map_err(|fault| fault.cause), Err(Cause::Dishonest));
+        assert_eq!(
+            verify(instruction, &forged, *before).map_err(|fault| fault.cause),
+            Err(Cause::Dishonest)
+        );
     }
 }
 
@@ -91,7 +139,10 @@ fn seeds() -> Vec<Vec<u8>> {
         let sketch: Sketch = ([kind], (a, (b, c)));
         let Step { before, output, .. } = run([sketch].into_iter()).remove(0);
         let claim: Claim = (sketch, ((before.root, before.size), output));
-        [seed(0, ([kind, 1, 0], sketch).to_bytes()), seed(1, claim.to_bytes())]
+        [
+            seed(0, ([kind, 1, 0], sketch).to_bytes()),
+            seed(1, claim.to_bytes()),
+        ]
     };
     sketches.into_iter().flat_map(both).collect()
 }

@@ -42,7 +42,14 @@ impl Synthetic {
         self.stat(node, FileType::Directory, 0o555, 0, FOREVER)
     }
 
-    pub(crate) fn stat(&self, node: Node, kind: FileType, perm: u16, size: u64, ttl: Duration) -> Stat {
+    pub(crate) fn stat(
+        &self,
+        node: Node,
+        kind: FileType,
+        perm: u16,
+        size: u64,
+        ttl: Duration,
+    ) -> Stat {
         let (uid, gid) = self.owner;
         let attr = FileAttr {
             ino: INodeNo(node.0),
@@ -78,7 +85,11 @@ pub(crate) fn page(entries: impl IntoIterator<Item = (Bytes, Stat)>, position: u
     let mut listed = Vec::new();
     for ((name, stat), at) in entries.into_iter().zip(FIRST_POSITION..) {
         if at > position {
-            listed.push(Listed { name, stat, position: at });
+            listed.push(Listed {
+                name,
+                stat,
+                position: at,
+            });
         }
     }
     listed
@@ -147,7 +158,13 @@ pub(crate) trait Area: Send + Sync {
 
     /// Entries after `position`; about `limit` are wanted. Without `with_stats`, only each one's node
     /// and kind need be right.
-    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+    async fn list(
+        &self,
+        folder: Node,
+        position: u64,
+        limit: usize,
+        with_stats: bool,
+    ) -> Result<Vec<Listed>> {
         Ok(Vec::new())
     }
 
@@ -162,7 +179,11 @@ pub(crate) trait Area: Send + Sync {
 
     /// Returns a handle, and how the kernel may cache the file.
     async fn open(&self, node: Node, intent: Intent) -> Result<(u64, FopenFlags)> {
-        if intent.write { refuse(Errno::EROFS) } else { Ok((0, FopenFlags::FOPEN_KEEP_CACHE)) }
+        if intent.write {
+            refuse(Errno::EROFS)
+        } else {
+            Ok((0, FopenFlags::FOPEN_KEEP_CACHE))
+        }
     }
 
     /// Takes a truncation to nothing as the `O_TRUNC` of a file that `caller` has just opened. If it
@@ -206,11 +227,23 @@ pub(crate) trait Area: Send + Sync {
     }
 
     /// Writes, if that can be done without waiting. It spares the adapter a copy of `data`.
-    fn try_write(&self, file: File, offset: u64, data: &[u8], privilege: Privilege) -> Option<Result<()>> {
+    fn try_write(
+        &self,
+        file: File,
+        offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+    ) -> Option<Result<()>> {
         None
     }
 
-    async fn write(&self, file: File, offset: u64, data: Bytes, privilege: Privilege) -> Result<()> {
+    async fn write(
+        &self,
+        file: File,
+        offset: u64,
+        data: Bytes,
+        privilege: Privilege,
+    ) -> Result<()> {
         refuse(Errno::EROFS)
     }
 

@@ -45,7 +45,9 @@ impl Caller {
         if self.gid == gid {
             return true;
         }
-        let Some(status) = self.status() else { return false };
+        let Some(status) = self.status() else {
+            return false;
+        };
         let mut groups = field(&status, "Groups:").split_whitespace();
         groups.any(|group| group.parse() == Ok(gid))
     }
@@ -78,10 +80,16 @@ impl Caller {
     }
 
     fn has_writing_descriptor(&self, inode: u64) -> bool {
-        let Ok(descriptors) = std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid)) else { return false };
+        let Ok(descriptors) = std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid)) else {
+            return false;
+        };
         for descriptor in descriptors.flatten() {
-            let Ok(info) = std::fs::read_to_string(descriptor.path()) else { continue };
-            let Ok(flags) = i32::from_str_radix(field(&info, "flags:"), 8) else { continue };
+            let Ok(info) = std::fs::read_to_string(descriptor.path()) else {
+                continue;
+            };
+            let Ok(flags) = i32::from_str_radix(field(&info, "flags:"), 8) else {
+                continue;
+            };
             if field(&info, "ino:").parse() == Ok(inode) && flags & O_ACCMODE != O_RDONLY {
                 return true;
             }

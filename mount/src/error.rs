@@ -26,8 +26,14 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     /// An errno that leaves the reason untold.
-    pub(crate) fn because(errno: Errno, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
-        Self { errno, cause: Some(Box::new(cause)) }
+    pub(crate) fn because(
+        errno: Errno,
+        cause: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            errno,
+            cause: Some(Box::new(cause)),
+        }
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
@@ -96,7 +102,9 @@ impl From<RenterError> for Error {
             RenterError::ReadOnly => Errno::EROFS.into(),
             RenterError::Reclaimed => Errno::ESTALE.into(),
             RenterError::Full => Self::because(Errno::ENOSPC, error),
-            RenterError::Unclaimed(_) | RenterError::Superseded => Self::because(Errno::EROFS, error),
+            RenterError::Unclaimed(_) | RenterError::Superseded => {
+                Self::because(Errno::EROFS, error)
+            }
             _ => Self::because(Errno::EIO, error),
         }
     }
@@ -108,7 +116,8 @@ impl From<MdataError> for Error {
             MdataError::NoSuchData => Errno::ENOENT,
             MdataError::NoSuchEntry => Errno::ENODATA,
             MdataError::AccessDenied => Errno::EACCES,
-            MdataError::InvalidEntryActions { errors } => match errors.first().map(|key| key.error) {
+            MdataError::InvalidEntryActions { errors } => match errors.first().map(|key| key.error)
+            {
                 Some(EntryError::NoSuchEntry) => Errno::ENODATA,
                 Some(EntryError::EntryExists { .. }) => Errno::EEXIST,
                 _ => Errno::ESTALE,
@@ -116,7 +125,9 @@ impl From<MdataError> for Error {
             MdataError::TooManyEntries | MdataError::DataTooLarge => Errno::ENOSPC,
             MdataError::TooManyChanges => return Self::because(Errno::ENOSPC, error),
             MdataError::KeyTooLong => Errno::ENAMETOOLONG,
-            MdataError::Busy | MdataError::NotOrderer | MdataError::InvalidSuccessor { .. } => Errno::EBUSY,
+            MdataError::Busy | MdataError::NotOrderer | MdataError::InvalidSuccessor { .. } => {
+                Errno::EBUSY
+            }
             _ => return Self::because(Errno::EIO, error),
         })
     }
@@ -126,7 +137,12 @@ impl From<ObjectError> for Error {
     fn from(error: ObjectError) -> Self {
         match error {
             ObjectError::Refused(refusal) => refusal.into(),
-            ObjectError::Host(_, Fault { cause: Cause::Full, .. }) => Self::because(Errno::ENOSPC, error),
+            ObjectError::Host(
+                _,
+                Fault {
+                    cause: Cause::Full, ..
+                },
+            ) => Self::because(Errno::ENOSPC, error),
             _ => Self::because(Errno::EIO, error),
         }
     }
@@ -158,7 +174,9 @@ impl From<LinkError> for Error {
         match error {
             LinkError::NotFound | LinkError::Mistyped(_) => Errno::ENOENT.into(),
             LinkError::NoKey(_) => Self::because(Errno::from_i32(nix::libc::ENOKEY), error),
-            LinkError::WrongKey(_) => Self::because(Errno::from_i32(nix::libc::EKEYREJECTED), error),
+            LinkError::WrongKey(_) => {
+                Self::because(Errno::from_i32(nix::libc::EKEYREJECTED), error)
+            }
             _ => Self::because(Errno::EIO, error),
         }
     }

@@ -34,7 +34,11 @@ pub(crate) fn find_helper() -> Option<PathBuf> {
 /// Unmounts whatever is on `folder`; [`MountEntry::unmount`](crate::MountEntry::unmount) makes sure of what
 /// that is. With `lazily`, it is taken out of the namespace even if it is in use. This blocks.
 pub fn unmount(folder: &Path, lazily: bool) -> Result<(), MountError> {
-    let flags = if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    let flags = if lazily {
+        MntFlags::MNT_DETACH
+    } else {
+        MntFlags::empty()
+    };
     match umount2(folder, flags) {
         Ok(()) => Ok(()),
         Err(Errno::EBUSY) => Err(MountError::Busy(folder.into())),
@@ -49,7 +53,9 @@ fn unmount_with_helper(folder: &Path, lazily: bool) -> Result<(), MountError> {
     command.env("LC_ALL", "C");
     command.arg(if lazily { "-uz" } else { "-u" });
     command.arg("--").arg(folder);
-    let output = command.output().map_err(|error| failure(folder, &error.to_string()))?;
+    let output = command
+        .output()
+        .map_err(|error| failure(folder, &error.to_string()))?;
     if output.status.success() {
         return Ok(());
     }

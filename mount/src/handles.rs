@@ -17,7 +17,10 @@ struct Table<T> {
 
 impl<T: Clone> Handles<T> {
     pub(crate) fn new() -> Self {
-        Self(Mutex::new(Table { last: 0, open: HashMap::new() }))
+        Self(Mutex::new(Table {
+            last: 0,
+            open: HashMap::new(),
+        }))
     }
 
     pub(crate) fn insert(&self, value: T) -> u64 {

@@ -20,7 +20,9 @@ pub enum MountError {
     )]
     Device(io::Error),
     /// A user who is not root needs the setuid helper.
-    #[error("`fusermount3` is not installed; install the `fuse3` package (`sudo apt-get install fuse3`)")]
+    #[error(
+        "`fusermount3` is not installed; install the `fuse3` package (`sudo apt-get install fuse3`)"
+    )]
     NoHelper,
     /// An option is not known.
     #[error(

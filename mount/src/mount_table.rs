@@ -36,11 +36,16 @@ pub struct MountEntry {
 impl MountEntry {
     /// Every sectorfs mount of this process's namespace, the latest first.
     pub fn all() -> Result<Vec<Self>, MountError> {
-        let table =
-            fs::read(TABLE).map_err(|error| MountError::System("read", TABLE.into(), error.to_string()))?;
-        let rows: Vec<Row> = table.rsplit(|&byte| byte == b'\n').filter_map(Row::parse).collect();
+        let table = fs::read(TABLE)
+            .map_err(|error| MountError::System("read", TABLE.into(), error.to_string()))?;
+        let rows: Vec<Row> = table
+            .rsplit(|&byte| byte == b'\n')
+            .filter_map(Row::parse)
+            .collect();
         let entry = |row: &Row| {
-            let carried = rows.iter().filter(|other| other.parent == row.id && other.device != row.device);
+            let carried = rows
+                .iter()
+                .filter(|other| other.parent == row.id && other.device != row.device);
             Self {
                 point: row.point.clone(),
                 source: row.source.clone(),
@@ -49,17 +54,27 @@ impl MountEntry {
                 carries: carried.map(|other| other.point.clone()).collect(),
             }
         };
-        Ok(rows.iter().filter(|row| row.is_sectorfs).map(entry).collect())
+        Ok(rows
+            .iter()
+            .filter(|row| row.is_sectorfs)
+            .map(entry)
+            .collect())
     }
 
     /// The mounts of one tree, the latest first. So its bind mounts come before the one that it began with.
     pub fn of_device(device: u64) -> Result<Vec<Self>, MountError> {
-        Ok(Self::all()?.into_iter().filter(|entry| entry.device == device).collect())
+        Ok(Self::all()?
+            .into_iter()
+            .filter(|entry| entry.device == device)
+            .collect())
     }
 
     /// Whether its server has gone. `statfs` is the one call that the kernel never answers from its cache.
     pub fn is_dead(&self) -> bool {
-        matches!(nix::sys::statvfs::statvfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+        matches!(
+            nix::sys::statvfs::statvfs(&self.point),
+            Err(Errno::ENOTCONN | Errno::ECONNABORTED)
+        )
     }
 
     /// Whether its path leads to it, and not to something that was mounted later.
@@ -87,9 +102,16 @@ impl MountEntry {
 
 /// The id of the mount that `path` leads to. `O_PATH` asks nothing of its server, which may be dead.
 fn mount_id_at(path: &Path) -> Option<u64> {
-    let place = open(path, OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::empty()).ok()?;
+    let place = open(
+        path,
+        OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC,
+        Mode::empty(),
+    )
+    .ok()?;
     let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", place.as_raw_fd())).ok()?;
-    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?;
+    let id = about
+        .lines()
+        .find_map(|line| line.strip_prefix("mnt_id:"))?;
     id.trim().parse().ok()
 }
 
@@ -106,7 +128,9 @@ struct Row {
 impl Row {
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let [id, parent, device, _, point, .., b"-", kind, source, _] = fields[..] else { return None };
+        let [id, parent, device, _, point, .., b"-", kind, source, _] = fields[..] else {
+            return None;
+        };
         let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
         Some(Self {
             id: str::from_utf8(id).ok()?.parse().ok()?,

@@ -32,8 +32,15 @@ struct Row<K, V> {
 impl<K: Clone + Eq + Hash, V: Clone> NodeTable<K, V> {
     /// Numbers below `first` are the area's own.
     pub(crate) fn new(area: u64, first: u64) -> Self {
-        let table = Table { by_key: HashMap::new(), by_node: HashMap::new(), next: first };
-        Self { area, table: Mutex::new(table) }
+        let table = Table {
+            by_key: HashMap::new(),
+            by_node: HashMap::new(),
+            next: first,
+        };
+        Self {
+            area,
+            table: Mutex::new(table),
+        }
     }
 
     /// The node of `key`, which from now on has `value`.
@@ -65,7 +72,9 @@ impl<K: Clone + Eq + Hash, V: Clone> NodeTable<K, V> {
     /// Gives the node of `from` the key `to`, as the kernel does after a rename.
     pub(crate) fn rename(&self, from: &K, to: K) {
         let table = &mut *self.table.lock();
-        let Some(node) = table.by_key.remove(from) else { return };
+        let Some(node) = table.by_key.remove(from) else {
+            return;
+        };
         table.by_key.insert(to.clone(), node);
         if let Some(row) = table.by_node.get_mut(&node) {
             row.key = to;
@@ -80,7 +89,9 @@ impl<K: Clone + Eq + Hash, V: Clone> NodeTable<K, V> {
 
     pub(crate) fn release(&self, node: Node, count: u64) {
         let table = &mut *self.table.lock();
-        let Some(row) = table.by_node.get_mut(&node) else { return };
+        let Some(row) = table.by_node.get_mut(&node) else {
+            return;
+        };
         row.holds = row.holds.saturating_sub(count);
         if row.holds > 0 {
             return;

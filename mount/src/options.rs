@@ -96,7 +96,11 @@ impl Options {
             MountOption::CUSTOM("subtype=sectorfs".into()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
-            if self.read_only { MountOption::RO } else { MountOption::RW },
+            if self.read_only {
+                MountOption::RO
+            } else {
+                MountOption::RW
+            },
         ];
         config.mount_options.extend(self.flags.iter().cloned());
         config.acl = self.acl;

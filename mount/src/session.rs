@@ -42,7 +42,9 @@ impl Mounted {
 
     /// Where it is mounted now, the latest place first.
     pub fn places(&self) -> Result<Vec<MountEntry>, MountError> {
-        let Some(device) = self.device else { return Ok(Vec::new()) };
+        let Some(device) = self.device else {
+            return Ok(Vec::new());
+        };
         let places = MountEntry::of_device(device)?;
         // Once the session has ended, the number may have gone to another tree.
         let has_ended = self.serving.has_changed().is_err();
@@ -59,7 +61,11 @@ impl Mounted {
         let mut outcome = Ok(());
         for place in places {
             // Unmounting one may have taken others along.
-            let Some(place) = self.places()?.into_iter().find(|now| now.point == place.point) else {
+            let Some(place) = self
+                .places()?
+                .into_iter()
+                .find(|now| now.point == place.point)
+            else {
                 continue;
             };
             let unmounted = tokio::task::spawn_blocking(move || place.unmount(lazily)).await;
@@ -73,13 +79,24 @@ impl Mounted {
 }
 
 /// Mounts `sources` on `folder`, and serves them on threads of their own and on the current runtime.
-pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result<Mounted, MountError> {
+pub async fn mount(
+    sources: Sources,
+    folder: &Path,
+    options: &Options,
+) -> Result<Mounted, MountError> {
     let notifier = Arc::new(OnceLock::new());
     let areas = areas::all(&sources, notifier.clone(), options.durability());
     let root = resolve(&areas, &options.subdir).await?;
-    let tree = Tree { areas, root, skips_opendir: sources.drive.is_sole_writer() };
+    let tree = Tree {
+        areas,
+        root,
+        skips_opendir: sources.drive.is_sole_writer(),
+    };
     let activity = Arc::new(Activity::default());
-    let idle_task = Task::spawn(idle::free_memory_when_idle(activity.clone(), sources.drive.clone()));
+    let idle_task = Task::spawn(idle::free_memory_when_idle(
+        activity.clone(),
+        sources.drive.clone(),
+    ));
     let adapter = Adapter::new(tree, sources.drive, options.durability(), activity);
     let readers = adapter.readers();
 
@@ -91,7 +108,11 @@ pub async fn mount(sources: Sources, folder: &Path, options: &Options) -> Result
     notifier.get_or_init(|| session.notifier());
     readers.set_device(session.as_fd().try_clone_to_owned().map_err(failed)?);
     let serving = serve_on_a_thread(session).map_err(failed)?;
-    Ok(Mounted { serving, device, _idle_task: idle_task })
+    Ok(Mounted {
+        serving,
+        device,
+        _idle_task: idle_task,
+    })
 }
 
 fn mount_failure(folder: &Path, error: &io::Error) -> MountError {
@@ -114,12 +135,14 @@ fn device_at(point: &Path) -> Result<Option<u64>, MountError> {
 /// after `run`, which ends when the connection does.
 fn serve_on_a_thread(session: Session<Adapter>) -> io::Result<watch::Receiver<()>> {
     let (running, serving) = watch::channel(());
-    std::thread::Builder::new().name("fuse".into()).spawn(move || {
-        if let Err(error) = session.run() {
-            tracing::error!("the FUSE session failed: {error}");
-        }
-        drop(running);
-    })?;
+    std::thread::Builder::new()
+        .name("fuse".into())
+        .spawn(move || {
+            if let Err(error) = session.run() {
+                tracing::error!("the FUSE session failed: {error}");
+            }
+            drop(running);
+        })?;
     Ok(serving)
 }
 

@@ -25,13 +25,17 @@ pub(crate) enum Host {
         address: Address,
     },
     /// Stop using a host. A spare is filled in its place first
-    #[command(after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs host remove embedded")]
+    #[command(
+        after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs host remove embedded"
+    )]
     Remove {
         /// As `status` shows it
         address: Address,
     },
     /// Rebuild a stopped host's index from what is left. Nothing is deleted
-    #[command(after_help = "Examples:\n  sectorfs host rescue\n  sectorfs host rescue --dir /srv/sectorfs")]
+    #[command(
+        after_help = "Examples:\n  sectorfs host rescue\n  sectorfs host rescue --dir /srv/sectorfs"
+    )]
     Rescue {
         #[command(flatten)]
         folder: Folder,

@@ -87,5 +87,11 @@ pub(crate) struct Grant {
 
 /// `NAME.TAG` as it gets pasted, perhaps as the path of its folder.
 fn object_id(text: &str) -> Result<ObjectId, ParseError> {
-    text.trim().trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_ascii_lowercase().parse()
+    text.trim()
+        .trim_end_matches('/')
+        .rsplit('/')
+        .next()
+        .unwrap_or_default()
+        .to_ascii_lowercase()
+        .parse()
 }

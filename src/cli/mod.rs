@@ -83,7 +83,10 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  sectorfs gc")]
     Gc(Report),
     /// Keep the drive as it is, read-only, under snapshots/NAME
-    #[command(subcommand, after_help = "Example:\n  sectorfs snapshot create before-upgrade")]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  sectorfs snapshot create before-upgrade"
+    )]
     Snapshot(Snapshot),
     /// Publish a file or a folder, and print its sia:// link
     #[command(
@@ -120,10 +123,15 @@ pub(crate) enum Command {
     )]
     Mdata(Mdata),
     /// Keep Arweave items in your contract, under data/ID
-    #[command(subcommand, after_help = "Example:\n  cat MNT/data/$(sectorfs item put notes.txt)")]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  cat MNT/data/$(sectorfs item put notes.txt)"
+    )]
     Item(Item),
     /// Run a WASM64 module against the WeaveDrive ABI. A HALT that times out exits with 75
-    #[command(after_help = "Example:\n  sectorfs run module.wasm --process process.json --halt-timeout 60")]
+    #[command(
+        after_help = "Example:\n  sectorfs run module.wasm --process process.json --halt-timeout 60"
+    )]
     Run(Run),
     /// Make raw contracts
     #[command(subcommand, after_help = "Example:\n  sectorfs contract new")]
@@ -242,5 +250,8 @@ pub(crate) struct Exec {
 
 /// A key or an id as it gets pasted.
 pub(crate) fn identity<T: std::str::FromStr>(text: &str) -> Result<T, &'static str> {
-    text.trim().to_ascii_lowercase().parse().map_err(|_| "expected 64 hex digits")
+    text.trim()
+        .to_ascii_lowercase()
+        .parse()
+        .map_err(|_| "expected 64 hex digits")
 }

@@ -22,13 +22,27 @@ pub(super) fn is_child() -> bool {
 /// Until it has mounted the child shares standard error, so its messages need no relay.
 pub(super) fn spawn() -> Result<Reply> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(std::env::args_os().skip(1)).env(MARK, "1").stdin(Stdio::null()).stdout(Stdio::piped());
-    let (mut child, mut said) = (command.spawn().context("cannot start the daemon")?, Vec::new());
-    child.stdout.take().context("the daemon has no pipe")?.read_to_end(&mut said)?;
+    command
+        .args(std::env::args_os().skip(1))
+        .env(MARK, "1")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    let (mut child, mut said) = (
+        command.spawn().context("cannot start the daemon")?,
+        Vec::new(),
+    );
+    child
+        .stdout
+        .take()
+        .context("the daemon has no pipe")?
+        .read_to_end(&mut said)?;
     if said != READY {
         child.wait()?;
     }
-    Ok(Reply { failed: said != READY, ..Reply::default() })
+    Ok(Reply {
+        failed: said != READY,
+        ..Reply::default()
+    })
 }
 
 /// Lets the units that wait for this one start. Outside systemd it does nothing.
@@ -42,11 +56,16 @@ pub(super) fn tell_systemd_ready() {
 pub(super) fn detach(home: &Home) -> Result<()> {
     let nowhere = File::options().write(true).open("/dev/null")?;
     // A full disk is no reason not to mount.
-    if std::path::absolute(home.log()).and_then(log::keep_in).is_err() {
+    if std::path::absolute(home.log())
+        .and_then(log::keep_in)
+        .is_err()
+    {
         dup2_stderr(&nowhere)?;
     }
     let _ = setsid();
     std::env::set_current_dir("/")?;
-    let _ = std::io::stdout().write_all(READY).and_then(|()| std::io::stdout().flush());
+    let _ = std::io::stdout()
+        .write_all(READY)
+        .and_then(|()| std::io::stdout().flush());
     Ok(dup2_stdout(&nowhere)?)
 }

@@ -40,11 +40,20 @@ fn shown(path: &Path) -> String {
 }
 
 fn list(paths: Vec<PathBuf>) -> Reply {
-    Reply::results(paths.iter().map(|path| shown(path) + "\n").collect::<String>())
+    Reply::results(
+        paths
+            .iter()
+            .map(|path| shown(path) + "\n")
+            .collect::<String>(),
+    )
 }
 
 fn succeeded(reply: Reply) -> Result<Reply> {
-    if reply.failed { bail!("{}", reply.notes.trim_start_matches("sectorfs: ")) } else { Ok(reply) }
+    if reply.failed {
+        bail!("{}", reply.notes.trim_start_matches("sectorfs: "))
+    } else {
+        Ok(reply)
+    }
 }
 
 async fn announcing<T>(title: &str, work: impl Future<Output = T>) -> T {
@@ -68,7 +77,13 @@ async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
         Some(path) => path,
         None => {
             let draft = opened.draft()?;
-            let fetch = get::save(home, &link, peers, Target::Inside(draft.path().into()), false);
+            let fetch = get::save(
+                home,
+                &link,
+                peers,
+                Target::Inside(draft.path().into()),
+                false,
+            );
             succeeded(announcing("Fetching the link…", fetch).await?.0)?;
             blocking(|| opened.keep(draft, &link))?
         }
@@ -87,8 +102,11 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
             if !home.key().exists() {
                 welcome = keys::welcome(&home);
             }
-            let reply = share::publish(&home, &path, None, None).await.and_then(succeeded);
-            let reply = reply.with_context(|| shown(path.file_name().unwrap_or_default().as_ref()))?;
+            let reply = share::publish(&home, &path, None, None)
+                .await
+                .and_then(succeeded);
+            let reply =
+                reply.with_context(|| shown(path.file_name().unwrap_or_default().as_ref()))?;
             links.push(reply.results);
             notes.extend(reply.notes.lines().map(String::from));
             if Config::load(&home)?.drive_hosts() == [Address::Embedded] {
@@ -111,16 +129,23 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
 /// An absolute path, so that a file called `-` is not taken for standard input.
 fn local_path(given: &Path) -> Result<PathBuf> {
     match given.to_str().filter(|text| text.starts_with("file://")) {
-        Some(url) => Url::parse(url)?.to_file_path().map_err(|()| anyhow!("{url} is not on this machine")),
+        Some(url) => Url::parse(url)?
+            .to_file_path()
+            .map_err(|()| anyhow!("{url} is not on this machine")),
         None => Ok(std::path::absolute(given)?),
     }
 }
 
 /// The home of this user's mount that holds `path`, if one does.
 fn home_of(path: &Path) -> Result<Option<Home>> {
-    let (path, user) = (path.canonicalize().unwrap_or_else(|_| path.into()), nix::unistd::geteuid().as_raw());
+    let (path, user) = (
+        path.canonicalize().unwrap_or_else(|_| path.into()),
+        nix::unistd::geteuid().as_raw(),
+    );
     let is_own = |home: &Path| home.metadata().is_ok_and(|stat| stat.uid() == user);
     let mut mounts = MountEntry::all()?.into_iter();
     let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.source));
-    found.map(|mount| Home::locate(Some(mount.source))).transpose()
+    found
+        .map(|mount| Home::locate(Some(mount.source)))
+        .transpose()
 }

@@ -35,27 +35,43 @@ impl Exclusions {
         home.create()?;
         let private = [home.path().into(), home.key(), home.host(), home.state()];
         let private: Vec<_> = private.iter().filter_map(|part| identity(part)).collect();
-        let (real, shown) = (path.canonicalize().unwrap_or_else(|_| path.into()), path.display());
-        if real.ancestors().filter_map(identity).any(|found| private.contains(&found)) {
+        let (real, shown) = (
+            path.canonicalize().unwrap_or_else(|_| path.into()),
+            path.display(),
+        );
+        if real
+            .ancestors()
+            .filter_map(identity)
+            .any(|found| private.contains(&found))
+        {
             bail!(
                 "cannot share {shown}: the home {} holds the drive's secret key, so no part of it is shared",
                 home.path().display()
             );
         }
-        let points: Vec<PathBuf> = MountEntry::all()?.into_iter().map(|mount| mount.point).collect();
+        let points: Vec<PathBuf> = MountEntry::all()?
+            .into_iter()
+            .map(|mount| mount.point)
+            .collect();
         if let Some((device, inode)) = identity(path)
             && sectorfs_mount::holds_contracts(inode)
-            && points
-                .iter()
-                .any(|point| real.starts_with(point) && identity(point).is_some_and(|top| top.0 == device))
+            && points.iter().any(|point| {
+                real.starts_with(point) && identity(point).is_some_and(|top| top.0 == device)
+            })
         {
             bail!(
                 "cannot share {shown}: a mount's top and its `contracts/` hold all that the hosts store; \
                  share `drive/` or a path in it"
             );
         }
-        let mounts = points.iter().filter_map(|point| Some(path.join(point.strip_prefix(&real).ok()?)));
-        Ok(Self { private, mounts: mounts.collect(), notes: String::new() })
+        let mounts = points
+            .iter()
+            .filter_map(|point| Some(path.join(point.strip_prefix(&real).ok()?)));
+        Ok(Self {
+            private,
+            mounts: mounts.collect(),
+            notes: String::new(),
+        })
     }
 
     /// Whether to leave out an entry, which is then noted.
@@ -64,12 +80,18 @@ impl Exclusions {
             "the sectorfs home holds the drive's secret key"
         } else if self.mounts.iter().any(|mount| mount == path) {
             "it is a sectorfs mount"
-        } else if path.file_name().is_some_and(|name| is_trash(name.as_bytes())) {
+        } else if path
+            .file_name()
+            .is_some_and(|name| is_trash(name.as_bytes()))
+        {
             TRASH
         } else {
             return false;
         };
-        self.notes += &format!("Left out {}: {reason}.\n", one_line(path.as_os_str().as_bytes()));
+        self.notes += &format!(
+            "Left out {}: {reason}.\n",
+            one_line(path.as_os_str().as_bytes())
+        );
         true
     }
 }

@@ -14,7 +14,10 @@ use crate::home::read_text;
 use crate::service::{Inputs, Request};
 
 pub(super) fn request(arguments: &Exec) -> Result<Request> {
-    let (name, limit) = (arguments.file.display().to_string(), 2 * MAX_PROGRAM_DATA + (1 << 20));
+    let (name, limit) = (
+        arguments.file.display().to_string(),
+        2 * MAX_PROGRAM_DATA + (1 << 20),
+    );
     let program = match name.as_str() {
         "-" => read_text(std::io::stdin(), "the program", limit)?,
         _ => read_text(
@@ -25,12 +28,18 @@ pub(super) fn request(arguments: &Exec) -> Result<Request> {
     };
     let mut files = BTreeMap::new();
     let load = |path: &str| {
-        let data =
-            read_data(path, &arguments.file).map_err(|error| format!("cannot read {path}: {error}"))?;
+        let data = read_data(path, &arguments.file)
+            .map_err(|error| format!("cannot read {path}: {error}"))?;
         files.insert(path.to_owned(), hex::encode(&data));
         Ok(data)
     };
-    let parsed = notation::parse(&program, &mut Inputs { contract: arguments.contract, load });
+    let parsed = notation::parse(
+        &program,
+        &mut Inputs {
+            contract: arguments.contract,
+            load,
+        },
+    );
     parsed.map_err(|error| anyhow!("{}: {name}: {error}", Class::Invalid))?;
     Ok(Request::Exec {
         contract: arguments.contract.map(|id| id.to_string()),

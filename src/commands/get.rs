@@ -30,12 +30,17 @@ pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
         Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(io::stdout())),
         Some(path) if path.as_os_str().as_bytes().ends_with(b"/") => match path.is_dir() {
             true => Target::Inside(path),
-            false => bail!("there is no folder {} to save into; make it first", path.display()),
+            false => bail!(
+                "there is no folder {} to save into; make it first",
+                path.display()
+            ),
         },
         Some(path) => Target::Path(path),
     };
     let (reply, path) = save(home, &link, arguments.peer, target, arguments.force).await?;
-    Ok(path.map_or(reply, |path| Reply::results(one_line(path.as_os_str().as_bytes()))))
+    Ok(path.map_or(reply, |path| {
+        Reply::results(one_line(path.as_os_str().as_bytes()))
+    }))
 }
 
 /// Returns the path too, unless the reply is a failure or the target a stream.
@@ -47,15 +52,27 @@ pub(super) async fn save(
     replace: bool,
 ) -> Result<(Reply, Option<PathBuf>)> {
     // A write to a stream may block for good, and leaves nothing to clean up.
-    let stop = if matches!(target, Target::Stream(_)) { None } else { Some(super::stop_signal()?) };
+    let stop = if matches!(target, Target::Stream(_)) {
+        None
+    } else {
+        Some(super::stop_signal()?)
+    };
     let (mut extractor, (ours, theirs)) = (Extractor::new(target, replace), Pipes::pair());
-    let transfer =
-        async { tokio::try_join!(fetch(home, link, peers, theirs), write(ours.incoming, &mut extractor)) };
+    let transfer = async {
+        tokio::try_join!(
+            fetch(home, link, peers, theirs),
+            write(ours.incoming, &mut extractor)
+        )
+    };
     let reply = tokio::select! {
         done = transfer => done?.0,
         Some(()) = async { stop?.await; Some(()) } => bail!("interrupted; nothing was saved"),
     };
-    let path = if reply.failed { None } else { blocking(|| extractor.finish())? };
+    let path = if reply.failed {
+        None
+    } else {
+        blocking(|| extractor.finish())?
+    };
     Ok((reply, path))
 }
 
@@ -72,7 +89,13 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
     let lock = match control::reach(home).await? {
         Reached::Mount(mut mount) => {
             return mount
-                .ask_with(&Request::Links(LinkRequest::Get { link: link.file_name(), peers }), pipes)
+                .ask_with(
+                    &Request::Links(LinkRequest::Get {
+                        link: link.file_name(),
+                        peers,
+                    }),
+                    pipes,
+                )
                 .await;
         }
         Reached::Unmounted(lock) => lock,
@@ -88,19 +111,36 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
     // Reading takes no contract, so any key will do.
     let hosts = Hosts::new(
         home.clone(),
-        Renter::new(SecretKey::from_seed(&random()), config.terms(), Arc::new(NoState), None)?,
+        Renter::new(
+            SecretKey::from_seed(&random()),
+            config.terms(),
+            Arc::new(NoState),
+            None,
+        )?,
     );
     let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await?);
     // The embedded host has a lock of its own, which may last as long as the process. So must this one.
     std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let export = service::export(&links, link, key, pipes.outgoing, &progress);
-    control::watching(&progress, export, |stage, done, total| meter.show(stage, done, total)).await
+    control::watching(&progress, export, |stage, done, total| {
+        meter.show(stage, done, total)
+    })
+    .await
 }
 
 async fn key_for(home: &Home, link: &Link) -> Result<Option<LinkKey>> {
-    let Some(name) = link.key_name() else { return Ok(None) };
-    match control::ask(home, Request::Links(LinkRequest::ExportKey { name: name.to_string() })).await {
+    let Some(name) = link.key_name() else {
+        return Ok(None);
+    };
+    match control::ask(
+        home,
+        Request::Links(LinkRequest::ExportKey {
+            name: name.to_string(),
+        }),
+    )
+    .await
+    {
         Err(error) if error.is::<NoDrive>() => Err(Error::NoKey(name.clone()).into()),
         Ok(reply) if reply.failed => bail!("{}", reply.notes.trim_start_matches("sectorfs: ")),
         reply => Ok(Some(reply?.results.parse()?)),

@@ -26,9 +26,15 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
         );
     };
     let config = Config::load(home)?;
-    let mut addresses = if arguments.host.is_empty() { config.drive_hosts() } else { arguments.host.clone() };
+    let mut addresses = if arguments.host.is_empty() {
+        config.drive_hosts()
+    } else {
+        arguments.host.clone()
+    };
     let service = match phrase {
-        Some(phrase) => control::waiting(OPENING, recover(home, &lock, phrase, &mut addresses)).await?,
+        Some(phrase) => {
+            control::waiting(OPENING, recover(home, &lock, phrase, &mut addresses)).await?
+        }
         None if config.has_drive(home) => {
             bail!(
                 "the home {} has a drive; `sectorfs host add` gives it hosts, and another --home makes a new one",
@@ -36,8 +42,9 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
             )
         }
         None => {
-            let redundancy =
-                arguments.redundancy.map_or_else(|| Redundancy::for_hosts(addresses.len()), Ok)?;
+            let redundancy = arguments
+                .redundancy
+                .map_or_else(|| Redundancy::for_hosts(addresses.len()), Ok)?;
             control::waiting(
                 "forming contracts",
                 Opening::new(home, &lock, None)?.create(&addresses, redundancy),
@@ -57,28 +64,57 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     }
     let status = service.drive.volume().status().await;
     service.close().await?;
-    let (redundancy, complete) =
-        (status.redundancy, status.hosts.iter().filter(|host| host.is_complete()).count());
+    let (redundancy, complete) = (
+        status.redundancy,
+        status
+            .hosts
+            .iter()
+            .filter(|host| host.is_complete())
+            .count(),
+    );
     let mut notes = format!(
         "{} the drive: {redundancy}, on {}.",
         if arguments.recover { "Found" } else { "Made" },
         count(complete as u64, "host")
     );
     if complete < redundancy.quorum() {
-        notes += &format!(" It is read-only until {} hosts are there.", redundancy.quorum());
+        notes += &format!(
+            " It is read-only until {} hosts are there.",
+            redundancy.quorum()
+        );
     }
-    let is_named = |host: &&Address| arguments.host.iter().any(|named| named.name() == host.name());
-    for kept in addresses.iter().filter(|host| !arguments.host.is_empty() && !is_named(host)) {
-        notes += &format!("\n{} stays one of its hosts; `sectorfs host remove` drops one.", kept.name());
+    let is_named = |host: &&Address| {
+        arguments
+            .host
+            .iter()
+            .any(|named| named.name() == host.name())
+    };
+    for kept in addresses
+        .iter()
+        .filter(|host| !arguments.host.is_empty() && !is_named(host))
+    {
+        notes += &format!(
+            "\n{} stays one of its hosts; `sectorfs host remove` drops one.",
+            kept.name()
+        );
     }
-    for old in config.hosts.iter().filter(|old| addresses.iter().all(|new| new.name() != old.name())) {
+    for old in config
+        .hosts
+        .iter()
+        .filter(|old| addresses.iter().all(|new| new.name() != old.name()))
+    {
         notes += &format!("\nThe config named {old} before, and no longer does.");
     }
     Ok(Reply::notes(notes))
 }
 
 /// `addresses` gains the hosts that the home has already.
-async fn recover(home: &Home, lock: &Lock, phrase: Phrase, addresses: &mut Vec<Address>) -> Result<Service> {
+async fn recover(
+    home: &Home,
+    lock: &Lock,
+    phrase: Phrase,
+    addresses: &mut Vec<Address>,
+) -> Result<Service> {
     if Phrase::load(home)?.is_some_and(|own| own != phrase) {
         bail!(
             "the home has another key, {}; move it away if you are sure, or give another --home",
@@ -86,12 +122,17 @@ async fn recover(home: &Home, lock: &Lock, phrase: Phrase, addresses: &mut Vec<A
         );
     }
     if *addresses == [Address::Embedded] && !has_embedded_host(home) {
-        bail!("name the drive's hosts with --host, or copy its `host` folder into {}", home.path().display());
+        bail!(
+            "name the drive's hosts with --host, or copy its `host` folder into {}",
+            home.path().display()
+        );
     }
     let opening = Opening::with_phrase(home, lock, phrase.clone(), None)?;
     add_known_hosts(home, &opening, addresses).await;
-    let service =
-        opening.open(addresses, Access::Read, false).await.context("cannot recover from this phrase")?;
+    let service = opening
+        .open(addresses, Access::Read, false)
+        .await
+        .context("cannot recover from this phrase")?;
     phrase.save(home)?;
     Ok(service)
 }
@@ -104,11 +145,14 @@ async fn add_known_hosts(home: &Home, opening: &Opening, addresses: &mut Vec<Add
     if known.is_empty() {
         return;
     }
-    let remote = addresses.iter().filter(|address| **address != Address::Embedded);
+    let remote = addresses
+        .iter()
+        .filter(|address| **address != Address::Embedded);
     let named = join_all(remote.map(|address| opening.hosts.client(address))).await;
     let old_clients = join_all(known.iter().map(|address| opening.hosts.client(address))).await;
     for (old, client) in known.into_iter().zip(old_clients) {
-        let has_moved = client.is_ok_and(|old| named.iter().flatten().any(|new| new.key() == old.key()));
+        let has_moved =
+            client.is_ok_and(|old| named.iter().flatten().any(|new| new.key() == old.key()));
         if !has_moved {
             addresses.push(old);
         }
@@ -119,7 +163,11 @@ async fn add_known_hosts(home: &Home, opening: &Opening, addresses: &mut Vec<Add
 fn read_phrase() -> Result<Phrase> {
     let input = std::io::stdin().lock();
     if !input.is_terminal() {
-        return Phrase::parse(&Zeroizing::new(home::read_text(input, "the phrase", home::MAX_TEXT)?));
+        return Phrase::parse(&Zeroizing::new(home::read_text(
+            input,
+            "the phrase",
+            home::MAX_TEXT,
+        )?));
     }
     terminal::note("Type the recovery phrase, and end with an empty line:");
     let mut text = Zeroizing::new(String::new());

@@ -33,17 +33,28 @@ pub(super) fn write_pages(folder: &Path) -> Result<Reply> {
 fn write_page(command: &Command, folder: &Path, ending: &str) -> io::Result<()> {
     let source = concat!("sectorfs ", env!("CARGO_PKG_VERSION"));
     // As `after_help`, the examples would be filled like prose, under the heading EXTRA.
-    let man = Man::new(command.clone().after_help(None)).source(source).date("\"\"").manual("User Commands");
+    let man = Man::new(command.clone().after_help(None))
+        .source(source)
+        .date("\"\"")
+        .manual("User Commands");
     let mut page = Vec::new();
     man.render(&mut page)?;
     let mut examples = Roff::new();
     examples.control("SH", ["EXAMPLES"]).control("nf", []);
-    for line in command.get_after_help().map(ToString::to_string).unwrap_or_default().lines().skip(1) {
+    for line in command
+        .get_after_help()
+        .map(ToString::to_string)
+        .unwrap_or_default()
+        .lines()
+        .skip(1)
+    {
         examples.text([roman(line.trim())]);
     }
     examples.control("fi", []).to_writer(&mut page)?;
     page.extend(ending.bytes());
     fs::write(folder.join(man.get_filename()), page)?;
     let back = ".SH \"SEE ALSO\"\n.BR sectorfs (1)\n";
-    command.get_subcommands().try_for_each(|command| write_page(command, folder, back))
+    command
+        .get_subcommands()
+        .try_for_each(|command| write_page(command, folder, back))
 }

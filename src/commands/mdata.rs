@@ -15,25 +15,75 @@ use crate::keys::random;
 use crate::service::{Expected, ObjectCall, ObjectRequest, Opening, Reply, Request};
 
 pub(super) async fn run(home: &Home, command: Mdata) -> Result<Reply> {
-    let grant =
-        |Grant { object, who, actions }, allowed| (object, ObjectCall::Grant { who, actions, allowed });
+    let grant = |Grant {
+                     object,
+                     who,
+                     actions,
+                 },
+                 allowed| {
+        (
+            object,
+            ObjectCall::Grant {
+                who,
+                actions,
+                allowed,
+            },
+        )
+    };
     let mut prints_value = None;
     let (Object { id, peer: peers }, call) = match command {
         Mdata::New { tag } => return control::ask(home, Request::NewObject { tag }).await,
         Mdata::Allow(arguments) => grant(arguments, true),
         Mdata::Deny(arguments) => grant(arguments, false),
-        Mdata::Chown { object, key } => (object, ObjectCall::Chown { owner: key.to_string() }),
-        Mdata::Get { object, key, with_version } => {
+        Mdata::Chown { object, key } => (
+            object,
+            ObjectCall::Chown {
+                owner: key.to_string(),
+            },
+        ),
+        Mdata::Get {
+            object,
+            key,
+            with_version,
+        } => {
             prints_value = Some(with_version);
-            (object, ObjectCall::Get { key: key.into_vec() })
+            (
+                object,
+                ObjectCall::Get {
+                    key: key.into_vec(),
+                },
+            )
         }
-        Mdata::Set { object, key, value, if_version, if_absent } => {
+        Mdata::Set {
+            object,
+            key,
+            value,
+            if_version,
+            if_absent,
+        } => {
             let value = value.map_or_else(read_input, |value| Ok(value.into_vec()))?;
-            let expected = if_version.map(Expected::Version).or(if_absent.then_some(Expected::Absent));
-            (object, ObjectCall::Set { key: key.into_vec(), value: hex::encode(value), expected })
+            let expected = if_version
+                .map(Expected::Version)
+                .or(if_absent.then_some(Expected::Absent));
+            (
+                object,
+                ObjectCall::Set {
+                    key: key.into_vec(),
+                    value: hex::encode(value),
+                    expected,
+                },
+            )
         }
     };
-    let reply = ask(home, ObjectRequest { id: id.to_string(), peers, call }).await?;
+    let reply = ask(
+        home,
+        ObjectRequest {
+            id: id.to_string(),
+            peers,
+            call,
+        },
+    )
+    .await?;
     match prints_value {
         Some(with_version) if !reply.failed => {
             print_value(&reply.results, with_version).map(|()| Reply::default())
@@ -54,25 +104,43 @@ async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
     }
     let (own, peers) = (hosts.peers(&own).await?, hosts.peers(&config.peers).await?);
     request
-        .answer(&Objects::new(hosts.renter.clone(), move || own.clone(), random()).with_peers(peers), &hosts)
+        .answer(
+            &Objects::new(hosts.renter.clone(), move || own.clone(), random()).with_peers(peers),
+            &hosts,
+        )
         .await
 }
 
 /// One byte too many is enough for the value to be refused.
 fn read_input() -> Result<Vec<u8>> {
     let mut value = Vec::new();
-    std::io::stdin().take(MAX_SIZE as u64 + 1).read_to_end(&mut value).context("cannot read the value")?;
+    std::io::stdin()
+        .take(MAX_SIZE as u64 + 1)
+        .read_to_end(&mut value)
+        .context("cannot read the value")?;
     Ok(value)
 }
 
 /// Exact bytes for a script. A terminal gets them escaped, since strangers write them.
 fn print_value(answer: &str, with_version: bool) -> Result<()> {
-    let (version, value) = answer.split_once(' ').context("the mount's answer has no value")?;
-    let version = if with_version { format!("{version}\n") } else { String::new() };
-    let (bytes, mut output) = ([version.into_bytes(), hex::decode(value)?].concat(), std::io::stdout());
+    let (version, value) = answer
+        .split_once(' ')
+        .context("the mount's answer has no value")?;
+    let version = if with_version {
+        format!("{version}\n")
+    } else {
+        String::new()
+    };
+    let (bytes, mut output) = (
+        [version.into_bytes(), hex::decode(value)?].concat(),
+        std::io::stdout(),
+    );
     if std::io::IsTerminal::is_terminal(&output) {
         crate::terminal::print(&String::from_utf8_lossy(&bytes));
         return Ok(());
     }
-    output.write_all(&bytes).and_then(|()| output.flush()).context("cannot print the value")
+    output
+        .write_all(&bytes)
+        .and_then(|()| output.flush())
+        .context("cannot print the value")
 }

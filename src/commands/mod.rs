@@ -42,36 +42,66 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Key(which) => key(&home()?, which).await,
         Command::Share(arguments) => share::run(&home()?, arguments).await,
         Command::Unshare { link } => {
-            ask(Request::Links(LinkRequest::Unshare { link: Link::pasted(&link)?.file_name() })).await
+            ask(Request::Links(LinkRequest::Unshare {
+                link: Link::pasted(&link)?.file_name(),
+            }))
+            .await
         }
         Command::Seal { link } => {
             require_sealing()?;
-            ask(Request::Links(LinkRequest::Seal { link: Link::pasted(&link)?.file_name() })).await
+            ask(Request::Links(LinkRequest::Seal {
+                link: Link::pasted(&link)?.file_name(),
+            }))
+            .await
         }
         Command::Audit { link, report } => {
             require_sealing()?;
             let link = Link::pasted(&link)?.file_name();
-            ask(Request::Links(LinkRequest::Audit { link, json: report.json })).await
+            ask(Request::Links(LinkRequest::Audit {
+                link,
+                json: report.json,
+            }))
+            .await
         }
         Command::Get(arguments) => get::run(&home()?, arguments).await,
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
         Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
         Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,
-        Command::Host(Host::Rescue { folder, report }) => rescue::rescue(home, folder, report.json).await,
+        Command::Host(Host::Rescue { folder, report }) => {
+            rescue::rescue(home, folder, report.json).await
+        }
         Command::Host(Host::Discard { folder, yes }) => rescue::discard(home, folder, yes).await,
-        Command::Status { watch: true, report } => watch::run(&home()?, report.json).await,
+        Command::Status {
+            watch: true,
+            report,
+        } => watch::run(&home()?, report.json).await,
         Command::Status { report, .. } => ask(Request::Status { json: report.json }).await,
         Command::Check(report) => ask(Request::Check { json: report.json }).await,
-        Command::Repair { accept_older_state, report } => {
-            ask(Request::Repair { json: report.json, accept_older_state }).await
+        Command::Repair {
+            accept_older_state,
+            report,
+        } => {
+            ask(Request::Repair {
+                json: report.json,
+                accept_older_state,
+            })
+            .await
         }
         Command::Gc(report) => ask(Request::Gc { json: report.json }).await,
         Command::Snapshot(Snapshot::Create { name }) => {
-            ask(Request::CreateSnapshot { name: name.into_vec() }).await
+            ask(Request::CreateSnapshot {
+                name: name.into_vec(),
+            })
+            .await
         }
-        Command::Snapshot(Snapshot::List(report)) => ask(Request::ListSnapshots { json: report.json }).await,
+        Command::Snapshot(Snapshot::List(report)) => {
+            ask(Request::ListSnapshots { json: report.json }).await
+        }
         Command::Snapshot(Snapshot::Delete { name }) => {
-            ask(Request::DeleteSnapshot { name: name.into_vec() }).await
+            ask(Request::DeleteSnapshot {
+                name: name.into_vec(),
+            })
+            .await
         }
         Command::Mdata(command) => mdata::run(&home()?, command).await,
         Command::Item(command) => weave::item(&home()?, command).await,
@@ -84,7 +114,11 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
     }?;
     terminal::print(&reply.results);
     terminal::note(&reply.notes);
-    Ok(if reply.failed { reply.status.map_or(ExitCode::FAILURE, ExitCode::from) } else { ExitCode::SUCCESS })
+    Ok(if reply.failed {
+        reply.status.map_or(ExitCode::FAILURE, ExitCode::from)
+    } else {
+        ExitCode::SUCCESS
+    })
 }
 
 async fn key(home: &Home, which: Key) -> Result<Reply> {
@@ -92,28 +126,55 @@ async fn key(home: &Home, which: Key) -> Result<Reply> {
     match which {
         Key::Phrase => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
-            Ok(Reply { notes: keys::phrase_caveat(home, is_new), ..Reply::results(&**phrase.words()) })
+            Ok(Reply {
+                notes: keys::phrase_caveat(home, is_new),
+                ..Reply::results(&**phrase.words())
+            })
         }
         Key::Public => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
-            let notes = if is_new { keys::welcome(home) } else { String::new() };
-            Ok(Reply { notes, ..Reply::results(phrase.renter_key().public().to_string()) })
+            let notes = if is_new {
+                keys::welcome(home)
+            } else {
+                String::new()
+            };
+            Ok(Reply {
+                notes,
+                ..Reply::results(phrase.renter_key().public().to_string())
+            })
         }
-        Key::New { name } => ask(LinkRequest::AddKey { name: name.to_string(), key: None }).await,
-        Key::Export { name } => ask(LinkRequest::ExportKey { name: name.to_string() }).await,
+        Key::New { name } => {
+            ask(LinkRequest::AddKey {
+                name: name.to_string(),
+                key: None,
+            })
+            .await
+        }
+        Key::Export { name } => {
+            ask(LinkRequest::ExportKey {
+                name: name.to_string(),
+            })
+            .await
+        }
         Key::Import { name } => share::import_key(home, &name).await,
     }
 }
 
 /// Takes over the signals that ask a server to stop, and returns a future for the first of them.
 fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     // Under `nohup` a hangup is ignored, and must stay so.
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    let mut hangup =
-        ignored.is_none_or(|mask| mask & 1 == 0).then(|| signal(SignalKind::hangup())).transpose()?;
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let mut hangup = ignored
+        .is_none_or(|mask| mask & 1 == 0)
+        .then(|| signal(SignalKind::hangup()))
+        .transpose()?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -34,8 +34,10 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         .map(String::as_str)
         .chain(arguments.read_only.then_some("ro"))
         .try_for_each(|option| options.set(option))?;
-    (options.source, options.subdir) =
-        (home.path().to_string_lossy().into(), arguments.subdir.clone().unwrap_or_default());
+    (options.source, options.subdir) = (
+        home.path().to_string_lossy().into(),
+        arguments.subdir.clone().unwrap_or_default(),
+    );
     sectorfs_mount::check_ready()?;
     if arguments.daemon && !daemon::is_child() {
         return daemon::spawn();
@@ -46,9 +48,15 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     sectorfs_mount::check_permitted(&folder, &options)?;
     super::raise_file_limit();
 
-    let (trace, writes) = (arguments.trace.as_deref().map(open_trace).transpose()?, !options.is_read_only());
+    let (trace, writes) = (
+        arguments.trace.as_deref().map(open_trace).transpose()?,
+        !options.is_read_only(),
+    );
     let config = Config::load(&home)?;
-    let has_gateways = !config.weave_options(weave.gateways.clone()).gateways.is_empty();
+    let has_gateways = !config
+        .weave_options(weave.gateways.clone())
+        .gateways
+        .is_empty();
     let peers = [config.peers, arguments.peer].concat();
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
@@ -58,8 +66,11 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // Opening for writing takes the drive over from other machines, so whatever can fail comes first.
     if writes && !opening.config.is_embedded_only() && !options.subdir.as_os_str().is_empty() {
         let mut reader = control::waiting(OPENING, opening.open_own(Access::Read, false)).await?;
-        let found =
-            sectorfs_mount::check_subdir(&sources_of(&mut reader, &peers, weave.clone())?, &options).await;
+        let found = sectorfs_mount::check_subdir(
+            &sources_of(&mut reader, &peers, weave.clone())?,
+            &options,
+        )
+        .await;
         reader.close().await?;
         found?;
     }
@@ -84,7 +95,10 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     }
     match arguments.daemon {
         true => daemon::detach(&home)?,
-        false => tracing::info!("mounted on {}; Ctrl-C commits and unmounts", folder.display()),
+        false => tracing::info!(
+            "mounted on {}; Ctrl-C commits and unmounts",
+            folder.display()
+        ),
     }
     daemon::tell_systemd_ready();
     let asker = serve(server, &mounted, &service, stop).await;
@@ -96,9 +110,10 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let closed = service.close().await.context("not everything is committed");
     drop(slow);
     if let Some(asker) = asker {
-        let reply = closed
-            .as_ref()
-            .map_or_else(|error| Reply::from(anyhow::anyhow!("{error:#}")), |()| Reply::default());
+        let reply = closed.as_ref().map_or_else(
+            |error| Reply::from(anyhow::anyhow!("{error:#}")),
+            |()| Reply::default(),
+        );
         // The command returns when this closes, which must not be before the process has let go of the home.
         std::mem::forget(asker.answer(reply).await);
     }
@@ -112,8 +127,12 @@ fn sources_of(service: &mut Service, peers: &[Client], weave: WeaveSettings) -> 
     let weave = service.mount_weave(weave)?;
     service.peers = peers.to_vec();
     service.objects = service.objects.with_peers(peers.to_vec());
-    let mut sources =
-        Sources::new(service.drive.clone(), service.shares.clone(), service.objects.clone(), weave);
+    let mut sources = Sources::new(
+        service.drive.clone(),
+        service.shares.clone(),
+        service.objects.clone(),
+        weave,
+    );
     sources.peers = peers.to_vec();
     Ok(sources)
 }
@@ -124,11 +143,15 @@ async fn take(home: &Home) -> Result<Lock> {
     loop {
         let answer = match control::reach(home).await? {
             Reached::Unmounted(lock) => return Ok(lock),
-            Reached::Mount(mut other) => other.ask(&Request::MountPoint).await.map(|reply| reply.results),
+            Reached::Mount(mut other) => other
+                .ask(&Request::MountPoint)
+                .await
+                .map(|reply| reply.results),
         };
         let mounts = MountEntry::all()?;
-        let is_there =
-            answer.as_ref().is_ok_and(|at| mounts.iter().any(|mount| mount.point == Path::new(at)));
+        let is_there = answer
+            .as_ref()
+            .is_ok_and(|at| mounts.iter().any(|mount| mount.point == Path::new(at)));
         if is_there || start.elapsed() > LEAVING {
             let (at, home) = (answer?, home.path().display());
             bail!(
@@ -174,7 +197,11 @@ async fn serve(
 async fn fetch_mapped_pages(mounted: &Mounted) {
     let places = mounted.places().unwrap_or_default();
     let flush = tokio::task::spawn_blocking(move || {
-        match places.iter().find(|place| place.is_exposed()).map(|place| fs::File::open(&place.point)) {
+        match places
+            .iter()
+            .find(|place| place.is_exposed())
+            .map(|place| fs::File::open(&place.point))
+        {
             Some(Ok(top)) => {
                 let _ = nix::unistd::syncfs(top);
             }
@@ -189,15 +216,22 @@ async fn fetch_mapped_pages(mounted: &Mounted) {
 fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
     if let Some(old) = mount_table::find(dir)? {
         if !old.is_dead() {
-            bail!("{} is a sectorfs mount already, of the home {}", dir.display(), old.source.display());
+            bail!(
+                "{} is a sectorfs mount already, of the home {}",
+                dir.display(),
+                old.source.display()
+            );
         }
         old.unmount(true)?;
     }
     let folder = fs::create_dir_all(dir).and_then(|()| dir.canonicalize());
-    let folder = folder.with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;
+    let folder = folder
+        .with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;
     let real_home = home.path().canonicalize()?;
     if real_home.starts_with(&folder)
-        || ["host", "state"].iter().any(|own| folder.starts_with(real_home.join(own)))
+        || ["host", "state"]
+            .iter()
+            .any(|own| folder.starts_with(real_home.join(own)))
     {
         bail!(
             "mounting on {} would hide the home {}; choose another folder",
@@ -209,6 +243,12 @@ fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
 }
 
 fn open_trace(path: &Path) -> Result<Trace> {
-    let file = OpenOptions::new().create(true).append(true).mode(0o600).open(path);
-    Ok(Trace::new(file.with_context(|| format!("cannot open the trace {}", path.display()))?))
+    let file = OpenOptions::new()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(path);
+    Ok(Trace::new(file.with_context(|| {
+        format!("cannot open the trace {}", path.display())
+    })?))
 }

@@ -9,7 +9,14 @@ use sectorfs_mount::MountEntry;
 
 /// Has the kernel read a mount's files ahead in requests of 1 MiB, not 128 KiB. Only root may.
 pub(super) fn widen_read_ahead(device: u64) -> io::Result<()> {
-    std::fs::write(format!("/sys/class/bdi/{}:{}/read_ahead_kb", major(device), minor(device)), "1024")
+    std::fs::write(
+        format!(
+            "/sys/class/bdi/{}:{}/read_ahead_kb",
+            major(device),
+            minor(device)
+        ),
+        "1024",
+    )
 }
 
 /// The sectorfs mount on `dir`, if there is one.
@@ -17,6 +24,10 @@ pub(super) fn find(dir: &Path) -> Result<Option<MountEntry>> {
     let dir = std::path::absolute(dir)?;
     // A dead mount cannot be resolved, but the folder that holds it can.
     let beside = || Some(dir.parent()?.canonicalize().ok()?.join(dir.file_name()?));
-    let Some(point) = dir.canonicalize().ok().or_else(beside) else { return Ok(None) };
-    Ok(MountEntry::all()?.into_iter().find(|entry| entry.point == point))
+    let Some(point) = dir.canonicalize().ok().or_else(beside) else {
+        return Ok(None);
+    };
+    Ok(MountEntry::all()?
+        .into_iter()
+        .find(|entry| entry.point == point))
 }

@@ -36,7 +36,11 @@ impl Stopped {
         };
         // Opening would make the folder, and a host in it.
         let has_files = fs::read_dir(&path).is_ok_and(|mut files| files.next().is_some());
-        ensure!(has_files, "there is no host in {}; name the host's folder with --dir", path.display());
+        ensure!(
+            has_files,
+            "there is no host in {}; name the host's folder with --dir",
+            path.display()
+        );
         // What root writes there, the host's own user could not read.
         let owner = fs::metadata(&path)?.uid();
         ensure!(
@@ -48,12 +52,20 @@ impl Stopped {
             None => None,
             Some(home) => match control::reach(&home).await? {
                 Reached::Unmounted(lock) => Some((home, lock)),
-                Reached::Mount(_) => bail!("the home {} is mounted; unmount it first", home.path().display()),
+                Reached::Mount(_) => bail!(
+                    "the home {} is mounted; unmount it first",
+                    home.path().display()
+                ),
             },
         };
-        let disk = home::open_disk(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        let disk =
+            home::open_disk(&path).with_context(|| format!("cannot open {}", path.display()))?;
         let disk: Arc<dyn Disk> = Arc::new(disk);
-        ensure!(sectorfs_host::holds_host(&*disk)?, "there is no host in {}", path.display());
+        ensure!(
+            sectorfs_host::holds_host(&*disk)?,
+            "there is no host in {}",
+            path.display()
+        );
         Ok(Self { path, disk, home })
     }
 
@@ -64,9 +76,15 @@ impl Stopped {
 
     /// The home keeps the latest revision that each host has signed.
     fn hints(&self) -> Vec<Vec<u8>> {
-        let Some((home, _)) = &self.home else { return Vec::new() };
+        let Some((home, _)) = &self.home else {
+            return Vec::new();
+        };
         let is_small = fs::metadata(home.revisions()).is_ok_and(|file| file.len() <= MAX_HINT);
-        is_small.then(|| fs::read(home.revisions()).ok()).flatten().into_iter().collect()
+        is_small
+            .then(|| fs::read(home.revisions()).ok())
+            .flatten()
+            .into_iter()
+            .collect()
     }
 
     async fn open(&self) -> Result<LocalHost> {
@@ -79,12 +97,17 @@ impl Stopped {
     }
 }
 
-pub(super) async fn rescue(home: impl FnOnce() -> Result<Home>, folder: Folder, json: bool) -> Result<Reply> {
+pub(super) async fn rescue(
+    home: impl FnOnce() -> Result<Home>,
+    folder: Folder,
+    json: bool,
+) -> Result<Reply> {
     let stopped = Stopped::take(home, folder).await?;
     let hints = stopped.hints();
     let work = sectorfs_host::rescue(stopped.disk.clone(), random(), stopped.bucket()?, &hints);
     let rescue = control::waiting("reading what is left", work).await;
-    let rescue = rescue.with_context(|| format!("cannot rescue the host in {}", stopped.path.display()))?;
+    let rescue =
+        rescue.with_context(|| format!("cannot rescue the host in {}", stopped.path.display()))?;
 
     let has_index = rescue.rebuilt || rescue.opens_as_it_is;
     let set_aside = match has_index {
@@ -96,7 +119,10 @@ pub(super) async fn rescue(home: impl FnOnce() -> Result<Home>, folder: Folder, 
         true => as_json(&rescue, set_aside, is_whole),
         false => as_text(&rescue, set_aside),
     };
-    Ok(Reply { failed: !is_whole, ..Reply::results(results) })
+    Ok(Reply {
+        failed: !is_whole,
+        ..Reply::results(results)
+    })
 }
 
 fn as_json(rescue: &Rescue, set_aside: SetAside, is_whole: bool) -> String {
@@ -140,11 +166,21 @@ fn as_text(rescue: &Rescue, set_aside: SetAside) -> String {
 }
 
 fn describe(contract: &RescuedContract) -> String {
-    let RescuedContract { id, latest_signed, missing_sectors, .. } = contract;
+    let RescuedContract {
+        id,
+        latest_signed,
+        missing_sectors,
+        ..
+    } = contract;
     let Some(revision) = contract.revision else {
-        return format!("contract {id}: not brought back, because the order of its sectors is lost");
+        return format!(
+            "contract {id}: not brought back, because the order of its sectors is lost"
+        );
     };
-    let mut line = format!("contract {id}: revision {revision}, {}", count(contract.sectors, "sector"));
+    let mut line = format!(
+        "contract {id}: revision {revision}, {}",
+        count(contract.sectors, "sector")
+    );
     if *missing_sectors > 0 {
         line += &format!(", of which {missing_sectors} could not be found");
     }
@@ -155,10 +191,18 @@ fn describe(contract: &RescuedContract) -> String {
 }
 
 fn describe_set_aside(set_aside: SetAside) -> String {
-    format!("{}, {}", count(set_aside.count, "file"), Size(set_aside.bytes))
+    format!(
+        "{}, {}",
+        count(set_aside.count, "file"),
+        Size(set_aside.bytes)
+    )
 }
 
-pub(super) async fn discard(home: impl FnOnce() -> Result<Home>, folder: Folder, yes: bool) -> Result<Reply> {
+pub(super) async fn discard(
+    home: impl FnOnce() -> Result<Home>,
+    folder: Folder,
+    yes: bool,
+) -> Result<Reply> {
     let stopped = Stopped::take(home, folder).await?;
     let host = stopped.open().await?;
     let set_aside = control::waiting("counting", host.count_set_aside()).await?;

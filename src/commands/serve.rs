@@ -31,25 +31,43 @@ pub(super) async fn run(arguments: Serve) -> Result<Reply> {
     if arguments.sealed.is_some() {
         require_sealing()?;
         // The library keeps paths as text.
-        ensure!(arguments.dir.to_str().is_some(), "`--sealed` needs a `--dir` whose path is UTF-8");
+        ensure!(
+            arguments.dir.to_str().is_some(),
+            "`--sealed` needs a `--dir` whose path is UTF-8"
+        );
     }
     super::raise_file_limit();
-    let bucket = arguments.store.as_deref().map(Bucket::from_env).transpose()?;
+    let bucket = arguments
+        .store
+        .as_deref()
+        .map(Bucket::from_env)
+        .transpose()?;
     let listener = listen(&arguments.listen).await?;
     let metrics = match &arguments.metrics {
         Some(address) => Some(listen(address).await?),
         None => None,
     };
     let opened = open(&arguments, bucket).await;
-    let host =
-        Arc::new(opened.with_context(|| format!("cannot open the host in {}", arguments.dir.display()))?);
+    let host = Arc::new(
+        opened.with_context(|| format!("cannot open the host in {}", arguments.dir.display()))?,
+    );
     let mut limits = Limits::default();
-    limits.memory = arguments.memory.map_or(limits.memory, |size| size.0 as usize);
-    limits.connections = arguments.connections.map_or(limits.connections, |count| count as usize);
-    let (server, stop) =
-        (Server::new(host.clone(), arguments.allow.iter().copied(), limits)?, super::stop_signal()?);
+    limits.memory = arguments
+        .memory
+        .map_or(limits.memory, |size| size.0 as usize);
+    limits.connections = arguments
+        .connections
+        .map_or(limits.connections, |count| count as usize);
+    let (server, stop) = (
+        Server::new(host.clone(), arguments.allow.iter().copied(), limits)?,
+        super::stop_signal()?,
+    );
     if let Some(sectors) = arguments.sealed {
-        let plan = SealPlan { sectors, params: Params::FIP, scratch: arguments.dir.join(SCRATCH) };
+        let plan = SealPlan {
+            sectors,
+            params: Params::FIP,
+            scratch: arguments.dir.join(SCRATCH),
+        };
         host.keep_sealed(plan).context("cannot start sealing")?;
     }
 
@@ -61,7 +79,11 @@ pub(super) async fn run(arguments: Serve) -> Result<Reply> {
     if let Some(metrics) = &metrics {
         tracing::info!("metrics are at http://{}/metrics", metrics.local_addr()?);
     }
-    terminal::print(&format!("{}@{}", host.key().public(), listener.local_addr()?));
+    terminal::print(&format!(
+        "{}@{}",
+        host.key().public(),
+        listener.local_addr()?
+    ));
     let serving = (
         metrics.map(|listener| Task::spawn(server.clone().serve_metrics(listener))),
         Task::spawn(server.serve(listener)),
@@ -92,5 +114,7 @@ async fn listen(address: &str) -> Result<TcpListener> {
         .trim_start_matches(':')
         .parse::<u16>()
         .map_or_else(|_| address.into(), |port| format!("127.0.0.1:{port}"));
-    TcpListener::bind(&address).await.with_context(|| format!("cannot listen on {address}"))
+    TcpListener::bind(&address)
+        .await
+        .with_context(|| format!("cannot listen on {address}"))
 }

@@ -25,12 +25,19 @@ type Content = Box<dyn FnOnce(&mut dyn Write) -> Result<String> + Send>;
 
 pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
     let Some(path) = arguments.path else {
-        return match control::ask(home, Request::Links(LinkRequest::List { json: arguments.report.json }))
-            .await
+        return match control::ask(
+            home,
+            Request::Links(LinkRequest::List {
+                json: arguments.report.json,
+            }),
+        )
+        .await
         {
-            Err(error) if error.is::<NoDrive>() => {
-                Ok(Reply::results(if arguments.report.json { "[]" } else { "" }))
-            }
+            Err(error) if error.is::<NoDrive>() => Ok(Reply::results(if arguments.report.json {
+                "[]"
+            } else {
+                ""
+            })),
             listed => listed,
         };
     };
@@ -45,7 +52,12 @@ pub(super) async fn publish(
     key: Option<KeyName>,
 ) -> Result<Reply> {
     let name = name.unwrap_or_else(|| name_of(path));
-    let request = |source| Request::Links(LinkRequest::Share { source, key: key.map(|key| key.to_string()) });
+    let request = |source| {
+        Request::Links(LinkRequest::Share {
+            source,
+            key: key.map(|key| key.to_string()),
+        })
+    };
     if let Some(inode) = drive_inode(home, path).await {
         return control::ask(home, request(Source::Drive { name, inode })).await;
     }
@@ -60,12 +72,22 @@ pub(super) async fn publish(
     if path != "-" && path.is_dir() && control::would_take_over(home).await? {
         rehearse_folder(path, Exclusions::under(path, home)?).context("nothing was shared")?;
     }
-    let (source, (ours, theirs)) =
-        (Source::Pipe { metadata: Metadata::new(&name, attributes).to_json(), size }, Pipes::pair());
-    let (reply, poured) =
-        tokio::join!(control::ask_with(home, request(source), theirs), ours.outgoing.pour(content));
+    let (source, (ours, theirs)) = (
+        Source::Pipe {
+            metadata: Metadata::new(&name, attributes).to_json(),
+            size,
+        },
+        Pipes::pair(),
+    );
+    let (reply, poured) = tokio::join!(
+        control::ask_with(home, request(source), theirs),
+        ours.outgoing.pour(content)
+    );
     let (notes, reply) = (poured.context("nothing was shared")?, reply?);
-    Ok(Reply { notes: notes.unwrap_or_default() + &reply.notes, ..reply })
+    Ok(Reply {
+        notes: notes.unwrap_or_default() + &reply.notes,
+        ..reply
+    })
 }
 
 /// A command that feeds this one may need the home first, so that is not taken until input comes.
@@ -80,7 +102,8 @@ fn await_input() -> io::Result<()> {
 fn rehearse_folder(path: &Path, mut exclusions: Exclusions) -> Result<()> {
     let mut is_passed_over = |path: &Path, stat: Option<&fs::Metadata>| {
         // A file that cannot be opened is left to the walk, which then fails with the reason.
-        let is_readable_file = || stat.is_some_and(fs::Metadata::is_file) && File::open(path).is_ok();
+        let is_readable_file =
+            || stat.is_some_and(fs::Metadata::is_file) && File::open(path).is_ok();
         exclusions.covers(path, stat) || is_readable_file()
     };
     blocking(|| pack_folder(path, &mut io::sink(), &mut is_passed_over))?;
@@ -92,13 +115,18 @@ pub(super) async fn import_key(home: &Home, name: &KeyName) -> Result<Reply> {
         terminal::note("Paste the key, then press Enter and Ctrl-D.");
     }
     let key: LinkKey = Zeroizing::new(read_text(io::stdin(), "the key", MAX_TEXT)?).parse()?;
-    let request = LinkRequest::AddKey { name: name.to_string(), key: Some(key.export().to_string()) };
+    let request = LinkRequest::AddKey {
+        name: name.to_string(),
+        key: Some(key.export().to_string()),
+    };
     control::ask(home, Request::Links(request)).await
 }
 
 fn name_of(path: &Path) -> String {
-    let name =
-        path.file_name().map(Into::into).or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
+    let name = path
+        .file_name()
+        .map(Into::into)
+        .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
     match name {
         _ if path == "-" => "stdin".into(),
         name => name.map_or("root".into(), |name| name.to_string_lossy().into()),
@@ -107,7 +135,9 @@ fn name_of(path: &Path) -> String {
 
 /// The inode at `path`, if that is a file or a folder in this home's mounted drive or in a snapshot.
 async fn drive_inode(home: &Home, path: &Path) -> Option<u64> {
-    let stat = fs::metadata(path).ok().filter(|stat| path != "-" && (stat.is_file() || stat.is_dir()))?;
+    let stat = fs::metadata(path)
+        .ok()
+        .filter(|stat| path != "-" && (stat.is_file() || stat.is_dir()))?;
     // The number means something only in this home's drive, so the mount is told by its device and source.
     let mount = MountEntry::of_device(stat.dev()).ok()?.pop()?;
     if mount.source.canonicalize().ok()? != home.path().canonicalize().ok()? {
@@ -122,11 +152,17 @@ async fn drive_inode(home: &Home, path: &Path) -> Option<u64> {
 
 /// A source's attributes, its size if that is known, and its content.
 fn open(path: &Path, mut exclusions: Exclusions) -> Result<(Attributes, u64, Content)> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
+    let now = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs()
+        .cast_signed();
     let (stream, path) = (Attributes::new(Kind::File, 0o644, now, 0), path.to_owned());
     if path == Path::new("-") {
         let copy = |out: &mut dyn Write| {
-            io::copy(&mut io::stdin(), out).context("cannot read standard input").map(|_| String::new())
+            io::copy(&mut io::stdin(), out)
+                .context("cannot read standard input")
+                .map(|_| String::new())
         };
         return Ok((stream, 0, Box::new(copy)));
     }
@@ -135,13 +171,16 @@ fn open(path: &Path, mut exclusions: Exclusions) -> Result<(Attributes, u64, Con
     match Attributes::of(&stat) {
         Some(attributes) if stat.is_dir() => {
             let pack = move |out: &mut dyn Write| {
-                let special = pack_folder(&path, out, &mut |path, stat| exclusions.covers(path, stat))?;
+                let special =
+                    pack_folder(&path, out, &mut |path, stat| exclusions.covers(path, stat))?;
                 Ok(exclusions.notes + &left_out(special.len() as u64))
             };
             Ok((attributes, 0, Box::new(pack)))
         }
         None if std::os::unix::fs::FileTypeExt::is_char_device(&stat.file_type()) => {
-            bail!("it is a device that may never end; pipe what you want of it into `sectorfs share -`")
+            bail!(
+                "it is a device that may never end; pipe what you want of it into `sectorfs share -`"
+            )
         }
         attributes => {
             let copy = move |out: &mut dyn Write| {

@@ -13,8 +13,8 @@ use crate::home::Home;
 use crate::service::{Reply, Request};
 
 pub(super) async fn run(dir: &Path) -> Result<Reply> {
-    let entry =
-        mount_table::find(dir)?.with_context(|| format!("{} is not a sectorfs mount", dir.display()))?;
+    let entry = mount_table::find(dir)?
+        .with_context(|| format!("{} is not a sectorfs mount", dir.display()))?;
     // This process must not be what keeps the mount busy.
     std::env::set_current_dir("/")?;
     entry.check_alone()?;
@@ -28,12 +28,17 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
             dir.display()
         );
     }
-    if let Some(first) = MountEntry::of_device(entry.device)?.pop().filter(|first| first.point != entry.point)
+    if let Some(first) = MountEntry::of_device(entry.device)?
+        .pop()
+        .filter(|first| first.point != entry.point)
     {
         return unmount_bind(&entry, &first);
     }
     let unreachable = || {
-        format!("cannot reach the process that serves {}; run this as the user who mounted it", dir.display())
+        format!(
+            "cannot reach the process that serves {}; run this as the user who mounted it",
+            dir.display()
+        )
     };
     let home = Home::locate(Some(entry.source.clone()))?;
     let mut connection = Connection::open(&home).await.with_context(unreachable)?;
@@ -41,7 +46,10 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
     connection.closed().await;
     // The process may have been in another mount namespace, where it could not see this mount.
     if !reply.failed {
-        for left in MountEntry::of_device(entry.device)?.iter().filter(|left| left.is_dead()) {
+        for left in MountEntry::of_device(entry.device)?
+            .iter()
+            .filter(|left| left.is_dead())
+        {
             left.unmount(true)?;
         }
     }

@@ -30,32 +30,57 @@ pub(super) async fn run(home: &Home, json: bool) -> Result<Reply> {
             None => blocking(|| ask_in_child(home))?,
             Some(report) => report,
         };
-        let mut status: Status = serde_json::from_str(&report).context("cannot read the mount's report")?;
-        status.compare(earlier.as_ref().map(|(earlier, at)| (earlier, at.elapsed())));
+        let mut status: Status =
+            serde_json::from_str(&report).context("cannot read the mount's report")?;
+        status.compare(
+            earlier
+                .as_ref()
+                .map(|(earlier, at)| (earlier, at.elapsed())),
+        );
         let now = Instant::now();
-        let frame = if json { terminal::inert_json(&serde_json::to_string(&status)?) } else { status.text() };
+        let frame = if json {
+            terminal::inert_json(&serde_json::to_string(&status)?)
+        } else {
+            status.text()
+        };
         match terminal::print_frame(&frame, !json) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(Reply::default()),
             printed => printed.context("cannot write to standard output")?,
         }
-        ticks_to_skip = if status.mounted.is_some() { 0 } else { UNMOUNTED_TICKS };
+        ticks_to_skip = if status.mounted.is_some() {
+            0
+        } else {
+            UNMOUNTED_TICKS
+        };
         earlier = status.mounted.is_some().then_some((status, now));
         tokio::time::sleep(TICK).await;
     }
 }
 
 async fn ask_mount(home: &Home) -> Option<String> {
-    let reply = Connection::open(home).await?.ask(&Request::Status { json: true }).await.ok()?;
+    let reply = Connection::open(home)
+        .await?
+        .ask(&Request::Status { json: true })
+        .await
+        .ok()?;
     (!reply.failed).then_some(reply.results)
 }
 
 /// A process keeps the embedded host until it ends, and this one must not keep a mount from starting.
 fn ask_in_child(home: &Home) -> Result<String> {
     let mut command = Command::new("/proc/self/exe");
-    command.args(["status", "--json", "--home"]).arg(home.path()).stdin(Stdio::null());
+    command
+        .args(["status", "--json", "--home"])
+        .arg(home.path())
+        .stdin(Stdio::null());
     let output = command.output().context("cannot run `sectorfs status`")?;
     if output.stdout.is_empty() {
-        bail!("{}", String::from_utf8_lossy(&output.stderr).trim().trim_start_matches("sectorfs: "));
+        bail!(
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+                .trim()
+                .trim_start_matches("sectorfs: ")
+        );
     }
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }

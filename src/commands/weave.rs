@@ -21,37 +21,71 @@ pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {
     match command {
         Item::Put { file: path, tag } => {
             let (mut file, size) = open(&path)?;
-            let request = WeaveRequest::Put { tags: tag, size: size.unwrap_or(0) };
-            ask_with(home, request, &path, move |out| io::copy(&mut file, out).map(drop)).await
+            let request = WeaveRequest::Put {
+                tags: tag,
+                size: size.unwrap_or(0),
+            };
+            ask_with(home, request, &path, move |out| {
+                io::copy(&mut file, out).map(drop)
+            })
+            .await
         }
         Item::Import { bundle } => import(home, &bundle).await,
-        Item::Pin { id, gateway } => ask(WeaveRequest::Pin { id, gateways: gateway }).await,
+        Item::Pin { id, gateway } => {
+            ask(WeaveRequest::Pin {
+                id,
+                gateways: gateway,
+            })
+            .await
+        }
         Item::Remove { id } => ask(WeaveRequest::Remove { id }).await,
         Item::List(report) => match ask(WeaveRequest::List { json: report.json }).await {
-            Err(error) if error.is::<NoDrive>() => Ok(Reply::results(if report.json { "[]" } else { "" })),
+            Err(error) if error.is::<NoDrive>() => {
+                Ok(Reply::results(if report.json { "[]" } else { "" }))
+            }
             listed => listed,
         },
         Item::Address => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
-            let notes = if is_new { keys::welcome(home) } else { String::new() };
-            Ok(Reply { notes, ..Reply::results(phrase.wallet().address().to_string()) })
+            let notes = if is_new {
+                keys::welcome(home)
+            } else {
+                String::new()
+            };
+            Ok(Reply {
+                notes,
+                ..Reply::results(phrase.wallet().address().to_string())
+            })
         }
     }
 }
 
 pub(super) async fn run(home: &Home, arguments: Run) -> Result<Reply> {
     let (settings, (mut module, _)) = (settings(arguments.weave)?, open(&arguments.module)?);
-    let request =
-        WeaveRequest::Run { settings, memory: arguments.memory.map(|size| size.0), fuel: arguments.fuel };
-    ask_with(home, request, &arguments.module, move |out| io::copy(&mut module, out).map(drop)).await
+    let request = WeaveRequest::Run {
+        settings,
+        memory: arguments.memory.map(|size| size.0),
+        fuel: arguments.fuel,
+    };
+    ask_with(home, request, &arguments.module, move |out| {
+        io::copy(&mut module, out).map(drop)
+    })
+    .await
 }
 
 /// Reads the process file, and refuses a bad one before anything is made.
 pub(super) fn settings(options: WeaveOptions) -> Result<WeaveSettings> {
     let read = |path: &Path| {
         let name = path.display().to_string();
-        let text = read_text(File::open(path).with_context(|| unreadable(path))?, &name, MAX_TEXT)?;
-        if !Process::parse(text.as_bytes()).context(name.clone())?.has_extension() {
+        let text = read_text(
+            File::open(path).with_context(|| unreadable(path))?,
+            &name,
+            MAX_TEXT,
+        )?;
+        if !Process::parse(text.as_bytes())
+            .context(name.clone())?
+            .has_extension()
+        {
             tracing::warn!(
                 "{name} has no tag Extension: WeaveDrive, so no data opens but its On-Boot script"
             );
@@ -76,24 +110,34 @@ async fn import(home: &Home, path: &Path) -> Result<Reply> {
                 let mut file = tempfile::tempfile()?;
                 io::copy(&mut stream, &mut file).map(|size| (file, size))
             };
-            blocking(spool).with_context(|| format!("cannot copy {} to a temporary file", path.display()))?
+            blocking(spool)
+                .with_context(|| format!("cannot copy {} to a temporary file", path.display()))?
         }
     };
     if control::would_take_over(home).await? {
         file.rewind()?;
         let bundle = tokio::io::BufReader::new(tokio::fs::File::from_std(file.try_clone()?));
-        CheckedBundle::read(bundle).await.context("nothing was stored")?;
+        CheckedBundle::read(bundle)
+            .await
+            .context("nothing was stored")?;
     }
     let twice = move |out: &mut dyn Write| {
-        (0..2).try_for_each(|_| file.rewind().and_then(|()| io::copy(&mut (&file).take(size), out)).map(drop))
+        (0..2).try_for_each(|_| {
+            file.rewind()
+                .and_then(|()| io::copy(&mut (&file).take(size), out))
+                .map(drop)
+        })
     };
     ask_with(home, WeaveRequest::Import { size }, path, twice).await
 }
 
 /// A file or `-`, with its size unless it is a stream.
 fn open(path: &Path) -> Result<(File, Option<u64>)> {
-    let file =
-        if path == "-" { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
+    let file = if path == "-" {
+        io::stdin().as_fd().try_clone_to_owned().map(File::from)
+    } else {
+        File::open(path)
+    };
     let file = file.with_context(|| unreadable(path))?;
     let stat = file.metadata().with_context(|| unreadable(path))?;
     if stat.is_dir() {
@@ -113,11 +157,24 @@ async fn ask_with(
     path: &Path,
     copy: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
 ) -> Result<Reply> {
-    let ((Pipes { mut incoming, outgoing }, theirs), failure) = (Pipes::pair(), unreadable(path));
+    let (
+        (
+            Pipes {
+                mut incoming,
+                outgoing,
+            },
+            theirs,
+        ),
+        failure,
+    ) = (Pipes::pair(), unreadable(path));
     let print = async move {
         // If the output stops early, the reply says why.
         while let Ok(Some(piece)) = incoming.next().await {
-            blocking(|| io::stdout().write_all(&piece).and_then(|()| io::stdout().flush()))?;
+            blocking(|| {
+                io::stdout()
+                    .write_all(&piece)
+                    .and_then(|()| io::stdout().flush())
+            })?;
         }
         io::Result::Ok(())
     };

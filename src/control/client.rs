@@ -65,8 +65,11 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
         Reached::Unmounted(lock) => lock,
     };
     let (progress, mut meter) = (Progress::default(), Meter::default());
-    let opened =
-        async { Opening::own(home, &lock, request.stores(), None)?.open_for(&request, &progress).await };
+    let opened = async {
+        Opening::own(home, &lock, request.stores(), None)?
+            .open_for(&request, &progress)
+            .await
+    };
     let start = Instant::now();
     let show_if_slow = |stage, done, total| {
         if start.elapsed() > SPINNER_AFTER {
@@ -81,10 +84,17 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let work = Task::spawn({
         let progress = progress.clone();
-        async move { (service.handle(request, pipes, &progress).await, service.close().await) }
+        async move {
+            (
+                service.handle(request, pipes, &progress).await,
+                service.close().await,
+            )
+        }
     });
-    let (reply, closed) =
-        watching(&progress, work, |stage, done, total| meter.show(stage, done, total)).await;
+    let (reply, closed) = watching(&progress, work, |stage, done, total| {
+        meter.show(stage, done, total)
+    })
+    .await;
     reply.and_then(|reply| closed.map(|()| reply))
 }
 
@@ -105,7 +115,9 @@ impl Connection {
         let (gone, mut meter) = ("the mount ended before it answered", Meter::default());
         let ((reader, mut writer), Pipes { incoming, outgoing }) = (self.0.split(), pipes);
         match send(&mut writer, request).await {
-            Err(error) if error.kind() == std::io::ErrorKind::FileTooLarge => return Err(error.into()),
+            Err(error) if error.kind() == std::io::ErrorKind::FileTooLarge => {
+                return Err(error.into());
+            }
             sent => sent.context(gone)?,
         }
         let mut reader = BufReader::new(reader);
@@ -113,7 +125,11 @@ impl Connection {
             loop {
                 match receive(&mut reader).await.ok().context(gone)? {
                     Event::Progress { stage, done, total } => meter.show(&stage, done, total),
-                    Event::Message => outgoing.send(read_message(&mut reader).await.context(gone)?).await?,
+                    Event::Message => {
+                        outgoing
+                            .send(read_message(&mut reader).await.context(gone)?)
+                            .await?
+                    }
                     Event::Reply(reply) => return Ok(reply),
                 }
             }

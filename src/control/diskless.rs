@@ -22,6 +22,12 @@ pub(super) fn bind(home: &Home) -> io::Result<UnixListener> {
 /// `None` unless the listener is root, this user or the home's owner.
 pub(super) async fn connect(home: &Home) -> Option<UnixStream> {
     let stream = UnixStream::connect(name(home).ok()?).await.ok()?;
-    let trusted = [0, nix::unistd::geteuid().as_raw(), home.path().metadata().ok()?.uid()];
-    trusted.contains(&stream.peer_cred().ok()?.uid()).then_some(stream)
+    let trusted = [
+        0,
+        nix::unistd::geteuid().as_raw(),
+        home.path().metadata().ok()?.uid(),
+    ];
+    trusted
+        .contains(&stream.peer_cred().ok()?.uid())
+        .then_some(stream)
 }

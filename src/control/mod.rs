@@ -51,7 +51,10 @@ struct SocketPath {
 impl SocketPath {
     fn of(home: &Home) -> io::Result<Self> {
         let home = File::open(home.path())?;
-        Ok(Self { path: format!("/proc/self/fd/{}/control", home.as_raw_fd()).into(), _home: home })
+        Ok(Self {
+            path: format!("/proc/self/fd/{}/control", home.as_raw_fd()).into(),
+            _home: home,
+        })
     }
 }
 
@@ -59,7 +62,10 @@ async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) 
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     if line.len() as u64 > MAX_LINE {
-        let why = format!("a request to a mount, and its reply, have at most {} MiB as JSON", MAX_LINE >> 20);
+        let why = format!(
+            "a request to a mount, and its reply, have at most {} MiB as JSON",
+            MAX_LINE >> 20
+        );
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
     }
     stream.write_all(&line).await

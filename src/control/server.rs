@@ -52,13 +52,21 @@ impl Server {
         let (socket, listener) = match bind() {
             Ok((socket, listener)) => (Some(socket), listener),
             Err(error) => {
-                let failed =
-                    || format!("cannot make the control socket in {}: {error}", home.path().display());
+                let failed = || {
+                    format!(
+                        "cannot make the control socket in {}: {error}",
+                        home.path().display()
+                    )
+                };
                 (None, diskless::bind(home).with_context(failed)?)
             }
         };
         let (sender, unmounts) = mpsc::channel(1);
-        Ok(Self { socket, unmounts, _accepting: Task::spawn(accept(listener, service, sender)) })
+        Ok(Self {
+            socket,
+            unmounts,
+            _accepting: Task::spawn(accept(listener, service, sender)),
+        })
     }
 
     pub(crate) async fn next_unmount(&mut self) -> Option<UnmountRequest> {
@@ -74,7 +82,11 @@ impl Drop for Server {
     }
 }
 
-async fn accept(listener: UnixListener, service: Arc<Service>, unmounts: mpsc::Sender<UnmountRequest>) {
+async fn accept(
+    listener: UnixListener,
+    service: Arc<Service>,
+    unmounts: mpsc::Sender<UnmountRequest>,
+) {
     let (mut serving, owner) = (JoinSet::new(), nix::unistd::geteuid().as_raw());
     loop {
         tokio::select! {
@@ -90,7 +102,11 @@ async fn accept(listener: UnixListener, service: Arc<Service>, unmounts: mpsc::S
     }
 }
 
-async fn serve(mut stream: UnixStream, service: Arc<Service>, unmounts: mpsc::Sender<UnmountRequest>) {
+async fn serve(
+    mut stream: UnixStream,
+    service: Arc<Service>,
+    unmounts: mpsc::Sender<UnmountRequest>,
+) {
     let (reader, mut writer) = stream.split();
     let mut reader = BufReader::new(reader);
     let reply = match receive::<Request>(&mut reader).await {
@@ -102,7 +118,11 @@ async fn serve(mut stream: UnixStream, service: Arc<Service>, unmounts: mpsc::Se
     };
     if let Err(error) = send(&mut writer, &Event::Reply(reply)).await {
         // If it was too long, none of it has been sent.
-        let _ = send(&mut writer, &Event::Reply(anyhow::Error::from(error).into())).await;
+        let _ = send(
+            &mut writer,
+            &Event::Reply(anyhow::Error::from(error).into()),
+        )
+        .await;
     }
 }
 
@@ -112,11 +132,23 @@ async fn handle(
     request: Request,
 ) -> Reply {
     let (progress, can_be_abandoned) = (Progress::default(), request.can_be_abandoned());
-    let ((Pipes { mut incoming, outgoing }, pipes), (latest, mut updates)) =
-        (Pipes::pair(), mpsc::channel(1));
+    let (
+        (
+            Pipes {
+                mut incoming,
+                outgoing,
+            },
+            pipes,
+        ),
+        (latest, mut updates),
+    ) = (Pipes::pair(), mpsc::channel(1));
     let work = async {
         let report = move |stage: &str, done, total| {
-            drop(latest.try_send(Event::Progress { stage: stage.into(), done, total }))
+            drop(latest.try_send(Event::Progress {
+                stage: stage.into(),
+                done,
+                total,
+            }))
         };
         tokio::select! {
             reply = watching(&progress, service.handle(request, pipes, &progress), report) => reply.unwrap_or_else(Reply::from),

@@ -25,8 +25,12 @@ struct Entry {
 
 fn entries() -> Result<[Entry; 6]> {
     let (data, config) = (xdg::data()?, xdg::config()?);
-    let key_file =
-        |path: &str, text, mode| Entry { path: data.join(path), text, mode, quote: quote_for_exec };
+    let key_file = |path: &str, text, mode| Entry {
+        path: data.join(path),
+        text,
+        mode,
+        quote: quote_for_exec,
+    };
     let script = |folder: PathBuf| Entry {
         path: folder.join(SCRIPT),
         text: include_str!("../../packaging/desktop/share.sh"),
@@ -62,7 +66,10 @@ fn entries() -> Result<[Entry; 6]> {
 
 /// As the Desktop Entry specification says, and only where needed, since `xdg-open` knows no quotes.
 fn quote_for_exec(word: &str) -> String {
-    if word.chars().all(|c| c.is_alphanumeric() || "/._-+@".contains(c)) {
+    if word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-+@".contains(c))
+    {
         return word.into();
     }
     let escape = |c| match c {
@@ -75,8 +82,15 @@ fn quote_for_exec(word: &str) -> String {
 }
 
 fn as_word(path: &Path) -> Result<&str> {
-    let text = path.to_str().filter(|text| !text.contains(char::is_control));
-    text.with_context(|| format!("a menu entry cannot name {}; it must be printable UTF-8", path.display()))
+    let text = path
+        .to_str()
+        .filter(|text| !text.contains(char::is_control));
+    text.with_context(|| {
+        format!(
+            "a menu entry cannot name {}; it must be printable UTF-8",
+            path.display()
+        )
+    })
 }
 
 /// The entries name this program by its path, since a desktop's `PATH` seldom has cargo's folder.
@@ -89,7 +103,13 @@ pub(crate) fn install(home: Option<&Path>) -> Result<Vec<PathBuf>> {
     // Without `gio` no link could be opened, so nothing is written.
     ask_gio(&["version".as_ref()])?;
     let entries = entries()?;
-    for Entry { path, text, mode, quote } in &entries {
+    for Entry {
+        path,
+        text,
+        mode,
+        quote,
+    } in &entries
+    {
         let command: String = words.iter().map(|word| quote(word) + " ").collect();
         let written = write(path, &text.replace(COMMAND, &(command + "desktop ")), *mode);
         written.with_context(|| format!("cannot write {}", path.display()))?;
@@ -112,7 +132,9 @@ pub(crate) fn uninstall() -> Result<Vec<PathBuf>> {
         match fs::remove_file(&path) {
             Ok(()) => removed.push(path),
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) => return Err(error).with_context(|| format!("cannot remove {}", path.display())),
+            Err(error) => {
+                return Err(error).with_context(|| format!("cannot remove {}", path.display()));
+            }
         }
     }
     Ok(removed)

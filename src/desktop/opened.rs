@@ -24,9 +24,15 @@ impl Opened {
     /// Also deletes the copies that have had their time.
     pub(crate) fn in_cache() -> Result<Self> {
         let folder = xdg::cache()?.join("sectorfs/opened");
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+        let made = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder);
         let copies = made.and_then(|()| fs::read_dir(&folder));
-        for copy in copies.with_context(|| format!("cannot use {}", folder.display()))?.flatten() {
+        for copy in copies
+            .with_context(|| format!("cannot use {}", folder.display()))?
+            .flatten()
+        {
             let age = copy
                 .metadata()
                 .ok()
@@ -49,7 +55,8 @@ impl Opened {
 
     /// A folder to fetch into.
     pub(crate) fn draft(&self) -> Result<TempDir> {
-        tempfile::tempdir_in(&self.0).with_context(|| format!("cannot write in {}", self.0.display()))
+        tempfile::tempdir_in(&self.0)
+            .with_context(|| format!("cannot write in {}", self.0.display()))
     }
 
     /// Makes what is in `draft` harmless, and only then lets it be found.
@@ -75,7 +82,10 @@ fn disarm(folder: &Path, top: &Path) -> io::Result<()> {
             disarm(&path, top)?;
         } else if kind.is_file() {
             fs::set_permissions(path, Permissions::from_mode(0o400))?;
-        } else if !path.canonicalize().is_ok_and(|target| target.starts_with(top)) {
+        } else if !path
+            .canonicalize()
+            .is_ok_and(|target| target.starts_with(top))
+        {
             fs::remove_file(path)?;
         }
     }
@@ -88,7 +98,8 @@ fn is_read_only(folder: &Path) -> bool {
         let Ok((stat, path)) = entry.and_then(|entry| Ok((entry.metadata()?, entry.path()))) else {
             return false;
         };
-        stat.is_symlink() || stat.permissions().readonly() && (!stat.is_dir() || is_read_only(&path))
+        stat.is_symlink()
+            || stat.permissions().readonly() && (!stat.is_dir() || is_read_only(&path))
     };
     fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_untouched))
 }
@@ -98,7 +109,11 @@ fn discard(folder: &Path) -> io::Result<()> {
     fs::set_permissions(folder, Permissions::from_mode(0o700))?;
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
-        if entry.file_type()?.is_dir() { discard(&entry.path()) } else { fs::remove_file(entry.path()) }?;
+        if entry.file_type()?.is_dir() {
+            discard(&entry.path())
+        } else {
+            fs::remove_file(entry.path())
+        }?;
     }
     fs::remove_dir(folder)
 }

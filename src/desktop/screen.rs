@@ -5,8 +5,11 @@ use std::process::{Child, Command, Stdio};
 
 use crate::terminal::one_line;
 
-const CLIPBOARDS: [&[&str]; 3] =
-    [&["wl-copy"], &["xclip", "-selection", "clipboard"], &["xsel", "--input", "--clipboard"]];
+const CLIPBOARDS: [&[&str]; 3] = [
+    &["wl-copy"],
+    &["xclip", "-selection", "clipboard"],
+    &["xsel", "--input", "--clipboard"],
+];
 
 /// The tool may outlive this process, so it must not keep a mount busy or a pipe open.
 fn start(words: &[&str]) -> Option<Child> {
@@ -23,7 +26,10 @@ fn start(words: &[&str]) -> Option<Child> {
 /// Whether the tool is there, and succeeds.
 fn run(words: &[&str], input: &str) -> bool {
     start(words).is_some_and(|mut child| {
-        let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
+        let _ = child
+            .stdin
+            .take()
+            .map(|mut pipe| pipe.write_all(input.as_bytes()));
         child.wait().is_ok_and(|status| status.success())
     })
 }
@@ -35,20 +41,51 @@ fn is_wanted() -> bool {
 
 /// All three tools read backslash escapes and markup, and the text may have a stranger's names in it.
 fn inert(text: &str) -> String {
-    let lines: Vec<String> = text.trim().lines().map(|line| one_line(line.as_bytes())).collect();
-    lines.join("\n").replace('\\', r"\\").replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    let lines: Vec<String> = text
+        .trim()
+        .lines()
+        .map(|line| one_line(line.as_bytes()))
+        .collect();
+    lines
+        .join("\n")
+        .replace('\\', r"\\")
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
 }
 
 fn notify(title: &str, text: &str) -> bool {
-    run(&["notify-send", "--app-name=sectorfs", "--icon=folder-remote", "--", title, &inert(text)], "")
+    run(
+        &[
+            "notify-send",
+            "--app-name=sectorfs",
+            "--icon=folder-remote",
+            "--",
+            title,
+            &inert(text),
+        ],
+        "",
+    )
 }
 
 /// Its text can be selected. It is not waited for, since this process may hold the home.
 fn dialog(title: &str, text: &str) -> bool {
     let (title, text) = (format!("--title={title}"), inert(text));
-    start(&["zenity", "--info", "--no-wrap", &title, &format!("--text={text}")])
-        .or_else(|| start(&["kdialog", &title, &format!("--msgbox=<qt>{}</qt>", text.replace('\n', "<br>"))]))
-        .is_some()
+    start(&[
+        "zenity",
+        "--info",
+        "--no-wrap",
+        &title,
+        &format!("--text={text}"),
+    ])
+    .or_else(|| {
+        start(&[
+            "kdialog",
+            &title,
+            &format!("--msgbox=<qt>{}</qt>", text.replace('\n', "<br>")),
+        ])
+    })
+    .is_some()
 }
 
 /// Says something that is not worth a dialog.
@@ -63,7 +100,10 @@ pub(crate) fn tell(title: &str, text: &str) {
 /// Puts `result` on the clipboard, or else in a dialog from which it can be copied.
 pub(crate) fn hand_over(title: &str, result: &str, notes: &str) {
     if CLIPBOARDS.iter().any(|tool| run(tool, result)) {
-        tell(title, &format!("{result}\nCopied to the clipboard.\n{notes}"));
+        tell(
+            title,
+            &format!("{result}\nCopied to the clipboard.\n{notes}"),
+        );
     } else {
         let text = format!("{result}\n{notes}");
         let _ = is_wanted() && (dialog(title, &text) || notify(title, &text));

@@ -59,7 +59,10 @@ fn is_passive(kind: &str) -> bool {
 /// Opens `path` in the program for its type, or else as text, or else shows the folder that holds it.
 pub(crate) fn show(path: &Path) -> Result<()> {
     let kind = type_of(path)?;
-    let kinds = [is_passive(&kind).then_some(kind.as_str()), is_text(path).then_some(TEXT)];
+    let kinds = [
+        is_passive(&kind).then_some(kind.as_str()),
+        is_text(path).then_some(TEXT),
+    ];
     if let Some(program) = kinds.into_iter().flatten().find_map(program_for) {
         return launch(&program, path);
     }
@@ -67,16 +70,28 @@ pub(crate) fn show(path: &Path) -> Result<()> {
         true => format!("no program is set to open {kind}"),
         false => format!("its type, {kind}, may be a program"),
     };
-    let (program, folder) = program_for(FOLDER).zip(path.parent()).context(why.clone())?;
+    let (program, folder) = program_for(FOLDER)
+        .zip(path.parent())
+        .context(why.clone())?;
     launch(&program, folder)?;
-    screen::tell("The link is saved, but not opened", &format!("Its folder is shown, since {why}."));
+    screen::tell(
+        "The link is saved, but not opened",
+        &format!("Its folder is shown, since {why}."),
+    );
     Ok(())
 }
 
 /// By its name and its content, as the desktop sees it.
 fn type_of(path: &Path) -> Result<String> {
-    let info = ask_gio(&["info".as_ref(), "--attributes=standard::content-type".as_ref(), path.as_ref()])?;
-    let kind = info.lines().last().and_then(|line| line.trim().strip_prefix("standard::content-type: "));
+    let info = ask_gio(&[
+        "info".as_ref(),
+        "--attributes=standard::content-type".as_ref(),
+        path.as_ref(),
+    ])?;
+    let kind = info
+        .lines()
+        .last()
+        .and_then(|line| line.trim().strip_prefix("standard::content-type: "));
     Ok(kind.unwrap_or("application/octet-stream").into())
 }
 
@@ -91,20 +106,39 @@ fn is_text(path: &Path) -> bool {
 /// The desktop entry of the user's program for a type.
 fn program_for(kind: &str) -> Option<PathBuf> {
     let answer = ask_gio(&["mime".as_ref(), kind.as_ref()]).ok()?;
-    let (_, id) = answer.lines().next()?.strip_prefix("Default application for ")?.split_once(": ")?;
+    let (_, id) = answer
+        .lines()
+        .next()?
+        .strip_prefix("Default application for ")?
+        .split_once(": ")?;
     // An entry in a subfolder has that folder's name before a dash.
-    let places =
-        |folder: PathBuf| [id, &id.replacen('-', "/", 1)].map(|name| folder.join("applications").join(name));
-    xdg::all_data().into_iter().flat_map(places).find(|path| path.is_file())
+    let places = |folder: PathBuf| {
+        [id, &id.replacen('-', "/", 1)].map(|name| folder.join("applications").join(name))
+    };
+    xdg::all_data()
+        .into_iter()
+        .flat_map(places)
+        .find(|path| path.is_file())
 }
 
 fn launch(program: &Path, path: &Path) -> Result<()> {
     // The program outlives `gio`, and would hold a pipe open.
     let (mut messages, mut text) = (tempfile::tempfile()?, String::new());
     let mut command = Command::new("gio");
-    command.arg("launch").args([program, path]).stdin(Stdio::null()).stdout(Stdio::null());
-    if !command.stderr(messages.try_clone()?).status().context(NO_GIO)?.success() {
-        let _ = messages.rewind().and_then(|()| messages.read_to_string(&mut text));
+    command
+        .arg("launch")
+        .args([program, path])
+        .stdin(Stdio::null())
+        .stdout(Stdio::null());
+    if !command
+        .stderr(messages.try_clone()?)
+        .status()
+        .context(NO_GIO)?
+        .success()
+    {
+        let _ = messages
+            .rewind()
+            .and_then(|()| messages.read_to_string(&mut text));
         bail!("cannot start {}: {}", program.display(), text.trim());
     }
     Ok(())

@@ -52,7 +52,9 @@ impl Service {
         for client in self.drive.volume().clients() {
             match RawContract::create(&client).await {
                 Ok(id) => return Ok(Reply::results(id.to_string())),
-                Err(error) => failure = anyhow!("cannot form a contract on {}: {error}", client.name()),
+                Err(error) => {
+                    failure = anyhow!("cannot form a contract on {}: {error}", client.name())
+                }
             }
         }
         Err(failure)
@@ -75,10 +77,22 @@ impl Service {
         };
         let instructions = notation::parse(program, &mut Inputs { contract, load })?;
         let names: Vec<&str> = instructions.iter().map(Instruction::name).collect();
-        if instructions.iter().map(Instruction::output_len).fold(0, u64::saturating_add) > MAX_OUTPUT {
-            bail!(Fault::new(Cause::Limit, "the program's reads would return more than 64 MiB"));
+        if instructions
+            .iter()
+            .map(Instruction::output_len)
+            .fold(0, u64::saturating_add)
+            > MAX_OUTPUT
+        {
+            bail!(Fault::new(
+                Cause::Limit,
+                "the program's reads would return more than 64 MiB"
+            ));
         }
-        let Executed { outputs, cost, revision } = match contract {
+        let Executed {
+            outputs,
+            cost,
+            revision,
+        } = match contract {
             Some(id) => self.exec_on(id, instructions).await?,
             None => self.exec_read_only(instructions).await?,
         };
@@ -87,14 +101,20 @@ impl Service {
             cost,
             revision: revision.as_ref().map(|revision| revision.number),
             size: revision.as_ref().map(|revision| revision.size),
-            merkle_root: revision.as_ref().map(|revision| revision.merkle_root.to_string()),
+            merkle_root: revision
+                .as_ref()
+                .map(|revision| revision.merkle_root.to_string()),
         };
         if json {
             return Ok(Reply::json(&outcome));
         }
         let mut text = String::new();
         for (number, (name, output)) in (1..).zip(names.iter().zip(&outcome.outputs)) {
-            let _ = writeln!(text, "{number} {name}: {}", if output.is_empty() { "ok" } else { output });
+            let _ = writeln!(
+                text,
+                "{number} {name}: {}",
+                if output.is_empty() { "ok" } else { output }
+            );
         }
         let _ = writeln!(text, "cost: {cost} H");
         if let Some(revision) = revision {
@@ -116,10 +136,15 @@ impl Service {
         let unknown = || {
             Fault::new(
                 Cause::NotFound,
-                format!("no host that answers has contract {id}; `sectorfs contract new` makes one"),
+                format!(
+                    "no host that answers has contract {id}; `sectorfs contract new` makes one"
+                ),
             )
         };
-        let contract = contracts.iter().find(|contract| contract.id() == id).ok_or_else(unknown)?;
+        let contract = contracts
+            .iter()
+            .find(|contract| contract.id() == id)
+            .ok_or_else(unknown)?;
         match contract.is_writable() {
             true => Ok(contract.execute(instructions).await?),
             false if writes => {
@@ -137,7 +162,9 @@ impl Service {
         let mut failure = None;
         for client in self.drive.volume().clients() {
             match RawContract::inspect(&client, instructions.clone()).await {
-                Err(Error::Host(fault)) if matches!(fault.cause, Cause::NotFound | Cause::Unreachable) => {
+                Err(Error::Host(fault))
+                    if matches!(fault.cause, Cause::NotFound | Cause::Unreachable) =>
+                {
                     failure = Some(fault)
                 }
                 done => return Ok(done?),

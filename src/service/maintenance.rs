@@ -21,16 +21,24 @@ struct Problem {
 
 impl Service {
     pub(super) async fn check(&self, json: bool, progress: &Progress) -> Result<Reply> {
-        let mut report = self.drive.check(progress).await.context("cannot finish the check")?;
+        let mut report = self
+            .drive
+            .check(progress)
+            .await
+            .context("cannot finish the check")?;
         let findings = self.shares.check(&self.share_hosts().await, progress).await;
         let findings = findings.context("cannot check the shares")?;
         report.problem_count += findings.len() as u64;
         let of_shares = findings.iter().map(|finding| Problem {
-            path: finding.is_unreadable.then(|| Path::new("sia").join(finding.share.link.file_name())),
+            path: finding
+                .is_unreadable
+                .then(|| Path::new("sia").join(finding.share.link.file_name())),
             detail: describe(finding),
         });
-        let of_drive =
-            report.problems.into_iter().map(|found| Problem { path: found.path, detail: found.detail });
+        let of_drive = report.problems.into_iter().map(|found| Problem {
+            path: found.path,
+            detail: found.detail,
+        });
         let problems: Vec<Problem> = of_drive.chain(of_shares).collect();
         let failed = report.problem_count > 0;
         if json {
@@ -40,7 +48,10 @@ impl Service {
                 "ok": !failed, "paths": report.paths, "bytes": report.bytes,
                 "problem_count": report.problem_count, "problems": problems,
             });
-            return Ok(Reply { failed, ..Reply::json(&value) });
+            return Ok(Reply {
+                failed,
+                ..Reply::json(&value)
+            });
         }
         let line = |problem: &Problem| match &problem.path {
             Some(path) => format!(
@@ -51,7 +62,9 @@ impl Service {
             None => one_line(problem.detail.as_bytes()) + "\n",
         };
         let status = self.drive.volume().status().await;
-        let has_silent_host = status.members().any(|host| host.condition == Condition::Unreachable);
+        let has_silent_host = status
+            .members()
+            .any(|host| host.condition == Condition::Unreachable);
         let verdict = match problems.iter().any(|problem| problem.path.is_some()) {
             _ if !failed => "no damage".to_owned(),
             _ if status.older_state.is_some() => {
@@ -78,9 +91,17 @@ impl Service {
                 count(report.problem_count, "problem")
             ),
         };
-        let notes =
-            format!("Checked {} holding {}: {verdict}.", count(report.paths, "path"), Size(report.bytes));
-        Ok(Reply { results: problems.iter().map(line).collect(), notes, failed, status: None })
+        let notes = format!(
+            "Checked {} holding {}: {verdict}.",
+            count(report.paths, "path"),
+            Size(report.bytes)
+        );
+        Ok(Reply {
+            results: problems.iter().map(line).collect(),
+            notes,
+            failed,
+            status: None,
+        })
     }
 
     /// Fails unless redundancy is full afterwards.
@@ -99,7 +120,11 @@ impl Service {
         let lost = match self.is_reader() {
             // `takeover` has found nothing to mend.
             true => 0,
-            false => self.drive.repair(progress).await.context("cannot repair the drive")?,
+            false => self
+                .drive
+                .repair(progress)
+                .await
+                .context("cannot repair the drive")?,
         };
         let status = self.drive.volume().status().await;
         let mut remaining = self.repair_shares(Depth::Proved, progress).await?;
@@ -111,7 +136,10 @@ impl Service {
         }
         remaining.extend(status.older_state.clone());
         for host in status.members().filter(|host| !host.is_complete()) {
-            let (name, detail) = (&host.name, host.detail.as_deref().unwrap_or("it lacks data"));
+            let (name, detail) = (
+                &host.name,
+                host.detail.as_deref().unwrap_or("it lacks data"),
+            );
             remaining.push(format!(
                 "{name}: {detail}; bring it back, or run `sectorfs host remove {name}` and `host add` another"
             ));
@@ -119,18 +147,24 @@ impl Service {
         let members = status.members().count();
         if members < status.redundancy.total() {
             let short = count((status.redundancy.total() - members) as u64, "more host");
-            remaining.push(format!("{} needs {short}; use `sectorfs host add`", status.redundancy));
+            remaining.push(format!(
+                "{} needs {short}; use `sectorfs host add`",
+                status.redundancy
+            ));
         }
         remaining.extend(of_objects);
         let failed = !remaining.is_empty();
         Ok(match (json, failed) {
             (true, _) => Reply {
                 failed,
-                ..Reply::json(&json!({"ok": !failed, "can_lose": status.can_lose, "remaining": remaining}))
+                ..Reply::json(
+                    &json!({"ok": !failed, "can_lose": status.can_lose, "remaining": remaining}),
+                )
             },
-            (_, true) => {
-                Reply { failed, ..Reply::notes(format!("Redundancy is not full:\n{}", remaining.join("\n"))) }
-            }
+            (_, true) => Reply {
+                failed,
+                ..Reply::notes(format!("Redundancy is not full:\n{}", remaining.join("\n")))
+            },
             (_, false) => Reply::results(format!("Redundancy is full: {}.", status.redundancy)),
         })
     }
@@ -140,22 +174,42 @@ impl Service {
         let freed = match self.is_reader() {
             // `takeover` has found nothing to collect.
             true => 0,
-            false => self.drive.collect(progress).await.context("cannot give space back")?,
+            false => self
+                .drive
+                .collect(progress)
+                .await
+                .context("cannot give space back")?,
         };
         self.drive.volume().flush().await?;
         let stored = self.drive.usage().stored;
         let swept = swept.context("cannot free the sectors of shares")?;
         let reply = match json {
-            true => {
-                Reply::json(&json!({"freed": freed, "stored": stored, "shared_sectors_freed": swept.sectors}))
-            }
-            false => Reply::results(format!("Freed {}; {} is stored.", Size(freed), Size(stored))),
+            true => Reply::json(
+                &json!({"freed": freed, "stored": stored, "shared_sectors_freed": swept.sectors}),
+            ),
+            false => Reply::results(format!(
+                "Freed {}; {} is stored.",
+                Size(freed),
+                Size(stored)
+            )),
         };
-        let removed = (swept.sectors > 0)
-            .then(|| format!("Removed {} that no share needs.\n", count(swept.sectors, "sector")));
-        let missed =
-            swept.failures.iter().map(|failure| format!("No shared sector was freed on {failure}.\n"));
-        let kept = swept.left_alone.iter().map(|reason| format!("Shared sectors were left on {reason}.\n"));
-        Ok(Reply { notes: removed.into_iter().chain(missed).chain(kept).collect(), ..reply })
+        let removed = (swept.sectors > 0).then(|| {
+            format!(
+                "Removed {} that no share needs.\n",
+                count(swept.sectors, "sector")
+            )
+        });
+        let missed = swept
+            .failures
+            .iter()
+            .map(|failure| format!("No shared sector was freed on {failure}.\n"));
+        let kept = swept
+            .left_alone
+            .iter()
+            .map(|reason| format!("Shared sectors were left on {reason}.\n"));
+        Ok(Reply {
+            notes: removed.into_iter().chain(missed).chain(kept).collect(),
+            ..reply
+        })
     }
 }

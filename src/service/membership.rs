@@ -26,7 +26,9 @@ impl Service {
         let name = address.name();
         self.hosts_without(name)?;
         let status = self.drive.volume().status().await;
-        let Some(leaving) = status.hosts.iter().find(|host| host.name == name) else { return Ok(false) };
+        let Some(leaving) = status.hosts.iter().find(|host| host.name == name) else {
+            return Ok(false);
+        };
         if leaving.condition == Condition::Spare {
             return Ok(self.shares.relies_on(leaving.key).await?);
         }
@@ -42,8 +44,14 @@ impl Service {
     /// Fails unless the host is new to this home, answers, and could take a shard.
     async fn vet_new_host(&self, address: &Address) -> Result<Client> {
         let (volume, name) = (self.drive.volume(), address.name());
-        if Config::load(&self.home)?.drive_hosts().iter().any(|known| known.name() == name) {
-            bail!("{name} is one of the drive's hosts already; if it has a new key, remove it first");
+        if Config::load(&self.home)?
+            .drive_hosts()
+            .iter()
+            .any(|known| known.name() == name)
+        {
+            bail!(
+                "{name} is one of the drive's hosts already; if it has a new key, remove it first"
+            );
         }
         let client = self.hosts.client(address).await?;
         let is_twin = |known: &&Client| known.key() == client.key() && known.name() != name;
@@ -53,7 +61,10 @@ impl Service {
                 twin.name()
             );
         }
-        volume.engage(&client).await.with_context(|| format!("cannot use {name}"))?;
+        volume
+            .engage(&client)
+            .await
+            .with_context(|| format!("cannot use {name}"))?;
         Ok(client)
     }
 
@@ -62,7 +73,10 @@ impl Service {
         let mut hosts = Config::load(&self.home)?.drive_hosts();
         let Some(index) = hosts.iter().position(|known| known.name() == name) else {
             let names: Vec<&str> = hosts.iter().map(Address::name).collect();
-            bail!("{name} is not one of the drive's hosts, which are {}", names.join(", "));
+            bail!(
+                "{name} is not one of the drive's hosts, which are {}",
+                names.join(", ")
+            );
         };
         hosts.remove(index);
         if hosts.is_empty() {
@@ -72,26 +86,43 @@ impl Service {
     }
 
     pub(super) async fn add_host(&self, address: &Address, progress: &Progress) -> Result<Reply> {
-        let (_alone, volume, name) = (self.membership.lock().await, self.drive.volume(), address.name());
+        let (_alone, volume, name) = (
+            self.membership.lock().await,
+            self.drive.volume(),
+            address.name(),
+        );
         let client = self.vet_new_host(address).await?;
         let mut hosts = Config::load(&self.home)?.drive_hosts();
         hosts.push(address.pinned(&client));
         Config::save_hosts(&self.home, &hosts)?;
-        if volume.clients().iter().all(|known| known.key() != client.key()) {
+        if volume
+            .clients()
+            .iter()
+            .all(|known| known.key() != client.key())
+        {
             volume.enlist(client.clone());
         }
         self.objects.level().await;
         if !self.is_reader() {
             let unfilled =
                 || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
-            volume.fill_vacancies(progress).await.with_context(unfilled)?;
-            for problem in self.repair_shares(Depth::Signed, progress).await.with_context(unfilled)? {
+            volume
+                .fill_vacancies(progress)
+                .await
+                .with_context(unfilled)?;
+            for problem in self
+                .repair_shares(Depth::Signed, progress)
+                .await
+                .with_context(unfilled)?
+            {
                 tracing::warn!("{problem}");
             }
         }
         let status = volume.status().await;
-        let is_spare =
-            status.hosts.iter().any(|host| host.key == client.key() && host.condition == Condition::Spare);
+        let is_spare = status
+            .hosts
+            .iter()
+            .any(|host| host.key == client.key() && host.condition == Condition::Spare);
         Ok(Reply::notes(match is_spare {
             true => format!(
                 "{name} is a spare: the drive stays {}, and fills it when a host is removed.",
@@ -112,17 +143,34 @@ impl Service {
         // The shares go last, because they end by emptying the host.
         let moved = async {
             self.evacuate_objects(leaving).await?;
-            anyhow::Ok(self.shares.evacuate(leaving, &self.share_hosts().await, progress).await?)
+            anyhow::Ok(
+                self.shares
+                    .evacuate(leaving, &self.share_hosts().await, progress)
+                    .await?,
+            )
         };
         moved.await.inspect_err(|_| volume.enlist(leaving.clone()))
     }
 
-    pub(super) async fn remove_host(&self, address: &Address, progress: &Progress) -> Result<Reply> {
-        let (_alone, volume, name) = (self.membership.lock().await, self.drive.volume(), address.name());
+    pub(super) async fn remove_host(
+        &self,
+        address: &Address,
+        progress: &Progress,
+    ) -> Result<Reply> {
+        let (_alone, volume, name) = (
+            self.membership.lock().await,
+            self.drive.volume(),
+            address.name(),
+        );
         let hosts = self.hosts_without(name)?;
-        let leaving = volume.clients().into_iter().find(|client| client.name() == name);
+        let leaving = volume
+            .clients()
+            .into_iter()
+            .find(|client| client.name() == name);
         if let Some(leaving) = &leaving {
-            self.evacuate(leaving, progress).await.with_context(|| format!("cannot remove {name}"))?;
+            self.evacuate(leaving, progress)
+                .await
+                .with_context(|| format!("cannot remove {name}"))?;
         }
         Config::save_hosts(&self.home, &hosts)?;
         self.hosts.pin(name, None)?;
@@ -134,7 +182,10 @@ impl Service {
             )));
         }
         if status.members().count() < status.redundancy.total() {
-            notes += &format!(" {} is a host short until you `sectorfs host add` one.", status.redundancy);
+            notes += &format!(
+                " {} is a host short until you `sectorfs host add` one.",
+                status.redundancy
+            );
         }
         if status.members().count() < status.redundancy.quorum() {
             notes += " Until then, nothing can be written.";

@@ -108,7 +108,10 @@ impl Request {
     pub(crate) fn stores(&self) -> bool {
         matches!(
             self,
-            Self::AddHost { .. } | Self::CreateSnapshot { .. } | Self::NewContract | Self::NewObject { .. }
+            Self::AddHost { .. }
+                | Self::CreateSnapshot { .. }
+                | Self::NewContract
+                | Self::NewObject { .. }
         ) || matches!(self, Self::Links(request) if request.stores())
             || matches!(self, Self::Weave(request) if request.stores())
     }
@@ -132,13 +135,21 @@ impl Request {
 
     /// Whether it reads from its pipe. Such a request must be one that can be abandoned.
     pub(crate) fn takes_input(&self) -> bool {
-        matches!(self, Self::Links(LinkRequest::Share { source: Source::Pipe { .. }, .. }))
-            || matches!(self, Self::Weave(request) if request.takes_input())
+        matches!(
+            self,
+            Self::Links(LinkRequest::Share {
+                source: Source::Pipe { .. },
+                ..
+            })
+        ) || matches!(self, Self::Weave(request) if request.takes_input())
     }
 
     /// Whether it may be dropped halfway, when whoever asked goes away.
     pub(crate) fn can_be_abandoned(&self) -> bool {
-        !matches!(self, Self::Repair { .. } | Self::AddHost { .. } | Self::RemoveHost { .. } | Self::Unmount)
+        !matches!(
+            self,
+            Self::Repair { .. } | Self::AddHost { .. } | Self::RemoveHost { .. } | Self::Unmount
+        )
     }
 }
 
@@ -154,21 +165,32 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub(crate) fn results(results: impl Into<String>) -> Self {
-        Self { results: results.into(), ..Self::default() }
+        Self {
+            results: results.into(),
+            ..Self::default()
+        }
     }
 
     pub(crate) fn notes(notes: impl Into<String>) -> Self {
-        Self { notes: notes.into(), ..Self::default() }
+        Self {
+            notes: notes.into(),
+            ..Self::default()
+        }
     }
 
     pub(crate) fn json(value: &impl Serialize) -> Self {
-        Self::results(terminal::inert_json(&serde_json::to_string_pretty(value).unwrap_or_default()))
+        Self::results(terminal::inert_json(
+            &serde_json::to_string_pretty(value).unwrap_or_default(),
+        ))
     }
 }
 
 impl From<anyhow::Error> for Reply {
     fn from(error: anyhow::Error) -> Self {
-        Self { failed: true, ..Self::notes(format!("sectorfs: {error:#}")) }
+        Self {
+            failed: true,
+            ..Self::notes(format!("sectorfs: {error:#}"))
+        }
     }
 }
 
@@ -191,16 +213,22 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) async fn handle(&self, request: Request, pipes: Pipes, progress: &Progress) -> Result<Reply> {
+    pub(crate) async fn handle(
+        &self,
+        request: Request,
+        pipes: Pipes,
+        progress: &Progress,
+    ) -> Result<Reply> {
         if request.changes_data() {
             self.refuse_if_read_only()?;
         }
         match request {
             Request::Status { json } => self.status(json).await,
             Request::Check { json } => self.check(json, progress).await,
-            Request::Repair { json, accept_older_state } => {
-                self.repair(json, accept_older_state, progress).await
-            }
+            Request::Repair {
+                json,
+                accept_older_state,
+            } => self.repair(json, accept_older_state, progress).await,
             Request::Gc { json } => self.gc(json, progress).await,
             Request::AddHost { address } => self.add_host(&address, progress).await,
             Request::RemoveHost { address } => self.remove_host(&address, progress).await,
@@ -210,14 +238,19 @@ impl Service {
             Request::NewObject { tag } => self.new_object(tag).await,
             Request::Object(request) => request.answer(&self.objects, &self.hosts).await,
             Request::NewContract => self.new_contract().await,
-            Request::Exec { contract, program, files, json } => {
-                self.exec(contract, &program, files, json).await
-            }
+            Request::Exec {
+                contract,
+                program,
+                files,
+                json,
+            } => self.exec(contract, &program, files, json).await,
             Request::Links(request) => self.link_request(request, pipes, progress).await,
             Request::Weave(request) => self.weave_request(request, pipes, progress).await,
-            Request::MountPoint => {
-                Ok(Reply::results(self.current_mount_point().unwrap_or_default().to_string_lossy()))
-            }
+            Request::MountPoint => Ok(Reply::results(
+                self.current_mount_point()
+                    .unwrap_or_default()
+                    .to_string_lossy(),
+            )),
             Request::Unmount => bail!("the home is not mounted"),
         }
     }
@@ -226,7 +259,9 @@ impl Service {
     fn current_mount_point(&self) -> Option<PathBuf> {
         let device = self.mount_device.get().copied().flatten();
         let first = device.and_then(|device| MountEntry::of_device(device).ok()?.pop());
-        first.map(|entry| entry.point).or_else(|| self.mount_point.clone())
+        first
+            .map(|entry| entry.point)
+            .or_else(|| self.mount_point.clone())
     }
 
     fn refuse_if_read_only(&self) -> Result<()> {

@@ -54,22 +54,48 @@ pub(crate) enum Expected {
 
 impl ObjectRequest {
     pub(crate) async fn answer(self, objects: &Objects, hosts: &Hosts) -> Result<Reply> {
-        let (id, objects): (ObjectId, _) =
-            (self.id.parse()?, objects.with_peers(hosts.peers(&self.peers).await?));
+        let (id, objects): (ObjectId, _) = (
+            self.id.parse()?,
+            objects.with_peers(hosts.peers(&self.peers).await?),
+        );
         let unchanged = || format!("cannot change {id}");
         match self.call {
-            ObjectCall::Grant { who, actions, allowed } => {
-                let actions: Vec<Action> =
-                    actions.iter().map(|action| action.parse()).collect::<Result<_, _>>()?;
-                let edit =
-                    |set| actions.iter().fold(set, |set: PermissionSet, &action| set.with(action, allowed));
-                objects.edit_permissions(id, who.parse()?, edit).await.with_context(unchanged)?;
+            ObjectCall::Grant {
+                who,
+                actions,
+                allowed,
+            } => {
+                let actions: Vec<Action> = actions
+                    .iter()
+                    .map(|action| action.parse())
+                    .collect::<Result<_, _>>()?;
+                let edit = |set| {
+                    actions
+                        .iter()
+                        .fold(set, |set: PermissionSet, &action| set.with(action, allowed))
+                };
+                objects
+                    .edit_permissions(id, who.parse()?, edit)
+                    .await
+                    .with_context(unchanged)?;
                 Ok(Reply::default())
             }
             ObjectCall::Chown { owner } => {
-                let version = objects.latest(id).await.with_context(unchanged)?.shell().version() + 1;
+                let version = objects
+                    .latest(id)
+                    .await
+                    .with_context(unchanged)?
+                    .shell()
+                    .version()
+                    + 1;
                 objects
-                    .change(id, Change::ChangeOwner { owner: owner.parse()? }, version)
+                    .change(
+                        id,
+                        Change::ChangeOwner {
+                            owner: owner.parse()?,
+                        },
+                        version,
+                    )
                     .await
                     .with_context(unchanged)?;
                 Ok(Reply::notes(
@@ -78,12 +104,30 @@ impl ObjectRequest {
             }
             ObjectCall::Get { key } => {
                 let unread = || format!("cannot read {:?} in {id}", String::from_utf8_lossy(&key));
-                let object = objects.read(id, Duration::ZERO).await.with_context(unread)?;
+                let object = objects
+                    .read(id, Duration::ZERO)
+                    .await
+                    .with_context(unread)?;
                 let value = object.value(&key).with_context(unread)?;
-                Ok(Reply::results(format!("{} {}", value.version, hex::encode(&value.content))))
+                Ok(Reply::results(format!(
+                    "{} {}",
+                    value.version,
+                    hex::encode(&value.content)
+                )))
             }
-            ObjectCall::Set { key, value, expected } => {
-                let version = set(&objects, id, key.into(), hex::decode(value)?.into(), expected).await;
+            ObjectCall::Set {
+                key,
+                value,
+                expected,
+            } => {
+                let version = set(
+                    &objects,
+                    id,
+                    key.into(),
+                    hex::decode(value)?.into(),
+                    expected,
+                )
+                .await;
                 Ok(Reply::results(version.with_context(unchanged)?.to_string()))
             }
         }
@@ -116,7 +160,13 @@ async fn set(
 
 impl Service {
     pub(super) async fn new_object(&self, tag: u64) -> Result<Reply> {
-        Ok(Reply::results(self.objects.create(tag).await.context("cannot make the object")?.to_string()))
+        Ok(Reply::results(
+            self.objects
+                .create(tag)
+                .await
+                .context("cannot make the object")?
+                .to_string(),
+        ))
     }
 
     /// Returns what is still wrong. Peers are asked too, for objects that were handed to this key.
@@ -135,11 +185,24 @@ impl Service {
     pub(super) async fn evacuate_objects(&self, leaving: &Client) -> Result<()> {
         let mut staying = self.drive.volume().clients();
         staying.retain(|host| host.key() != leaving.key());
-        let objects = Objects::new(self.hosts.renter.clone(), move || staying.clone(), keys::random());
-        if let Some((id, error)) = objects.with_peers([leaving.clone()]).repair().await.stranded.first() {
+        let objects = Objects::new(
+            self.hosts.renter.clone(),
+            move || staying.clone(),
+            keys::random(),
+        );
+        if let Some((id, error)) = objects
+            .with_peers([leaving.clone()])
+            .repair()
+            .await
+            .stranded
+            .first()
+        {
             bail!("mdata/{id} could not be moved: {error}");
         }
-        let unproved = objects.only_on(leaving).await.context("cannot tell which objects it holds")?;
+        let unproved = objects
+            .only_on(leaving)
+            .await
+            .context("cannot tell which objects it holds")?;
         if let Some(id) = unproved.first() {
             bail!("no other host has all of mdata/{id}; run `sectorfs repair`, and try again");
         }

@@ -41,7 +41,12 @@ pub(crate) struct Opening {
 
 impl Opening {
     /// The home, about to be opened on its own hosts. With `create`, a new one is given a key.
-    pub(crate) fn own(home: &Home, lock: &Lock, create: bool, trace: Option<Trace>) -> Result<Self> {
+    pub(crate) fn own(
+        home: &Home,
+        lock: &Lock,
+        create: bool,
+        trace: Option<Trace>,
+    ) -> Result<Self> {
         if Config::load(home)?.is_embedded_only() && !has_embedded_host(home) {
             refuse_if_drive_is_missing(home)?;
             if !create {
@@ -62,10 +67,16 @@ impl Opening {
     /// Opens the drive for one request, and for writing only if that has something to write.
     pub(crate) async fn open_for(&self, request: &Request, progress: &Progress) -> Result<Service> {
         progress.start(OPENING, 0);
-        if let Request::Repair { accept_older_state: true, .. } = request {
+        if let Request::Repair {
+            accept_older_state: true,
+            ..
+        } = request
+        {
             let mut options = self.config.volume_options();
             options.accept_older_state = true;
-            return self.open_with(&self.config.drive_hosts(), Access::Write, false, options).await;
+            return self
+                .open_with(&self.config.drive_hosts(), Access::Write, false, options)
+                .await;
         }
         // A reader does not see the commits that this home has kept, and those are something to write.
         let may_only_read = !self.config.is_embedded_only() && !self.home.unsent().exists();
@@ -91,17 +102,33 @@ impl Opening {
         Self::with_phrase(home, lock, phrase, trace)
     }
 
-    pub(crate) fn with_phrase(home: &Home, _: &Lock, phrase: Phrase, trace: Option<Trace>) -> Result<Self> {
+    pub(crate) fn with_phrase(
+        home: &Home,
+        _: &Lock,
+        phrase: Phrase,
+        trace: Option<Trace>,
+    ) -> Result<Self> {
         let config = Config::load(home)?;
-        let state =
-            open_disk(&home.state()).with_context(|| format!("cannot open {}", home.state().display()))?;
+        let state = open_disk(&home.state())
+            .with_context(|| format!("cannot open {}", home.state().display()))?;
         let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
-        Ok(Self { home: home.clone(), config, phrase, hosts: Arc::new(Hosts::new(home.clone(), renter)) })
+        Ok(Self {
+            home: home.clone(),
+            config,
+            phrase,
+            hosts: Arc::new(Hosts::new(home.clone(), renter)),
+        })
     }
 
     /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
-    pub(crate) async fn open(&self, addresses: &[Address], access: Access, create: bool) -> Result<Service> {
-        self.open_with(addresses, access, create, self.config.volume_options()).await
+    pub(crate) async fn open(
+        &self,
+        addresses: &[Address],
+        access: Access,
+        create: bool,
+    ) -> Result<Service> {
+        self.open_with(addresses, access, create, self.config.volume_options())
+            .await
     }
 
     async fn open_with(
@@ -132,15 +159,24 @@ impl Opening {
             Err(error) => return Err(self.explain(error, &clients, &unseen).await),
             Ok(volume) => volume,
         };
-        unseen.iter().for_each(|(_, error)| tracing::warn!("{error:#}"));
-        self.finish(volume, unseen.into_iter().map(|(address, _)| address).collect()).await
+        unseen
+            .iter()
+            .for_each(|(_, error)| tracing::warn!("{error:#}"));
+        self.finish(
+            volume,
+            unseen.into_iter().map(|(address, _)| address).collect(),
+        )
+        .await
     }
 
     /// Opening an embedded host that has vanished would make a new one in its place. With other hosts
     /// to go on with, it is left out, like one that does not answer.
     fn without_missing_embedded(&self, addresses: &[Address]) -> Vec<Address> {
         let mut addresses = addresses.to_vec();
-        if addresses.len() > 1 && addresses.contains(&Address::Embedded) && !has_embedded_host(&self.home) {
+        if addresses.len() > 1
+            && addresses.contains(&Address::Embedded)
+            && !has_embedded_host(&self.home)
+        {
             tracing::warn!(
                 "the embedded host's folder {} is empty or missing; restore it, or replace it with \
                  `sectorfs host remove embedded` and `host add`",
@@ -157,7 +193,9 @@ impl Opening {
         if !create {
             bail!(NoDrive);
         }
-        let service = self.create(&[Address::Embedded], Redundancy::for_hosts(1)?).await?;
+        let service = self
+            .create(&[Address::Embedded], Redundancy::for_hosts(1)?)
+            .await?;
         if had_host_folder {
             terminal::note(&format!(
                 "{} held no drive, so a new and empty one was made there. If a disk belongs at that path, it is not mounted.",
@@ -168,13 +206,28 @@ impl Opening {
     }
 
     /// Makes a drive on `addresses`, all of which must answer.
-    pub(crate) async fn create(&self, addresses: &[Address], redundancy: Redundancy) -> Result<Service> {
-        let clients = distinct(self.clients(addresses).await.into_iter().collect::<Result<_>>()?)?;
+    pub(crate) async fn create(
+        &self,
+        addresses: &[Address],
+        redundancy: Redundancy,
+    ) -> Result<Service> {
+        let clients = distinct(
+            self.clients(addresses)
+                .await
+                .into_iter()
+                .collect::<Result<_>>()?,
+        )?;
         let key = self.phrase.renter_key().public();
-        let volume = Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
+        let volume =
+            Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
         let volume = volume.map_err(|error| anyhow!("cannot make the drive: {error}"))?;
         for client in &clients {
-            let refused = || format!("{} forms no contract; it must run with `--allow {key}`", client.name());
+            let refused = || {
+                format!(
+                    "{} forms no contract; it must run with `--allow {key}`",
+                    client.name()
+                )
+            };
             volume.engage(client).await.with_context(refused)?;
         }
         self.finish(volume, Vec::new()).await
@@ -185,7 +238,9 @@ impl Opening {
     }
 
     fn is_wrong_key(&self) -> bool {
-        self.hosts.embedded().is_some_and(|host| host.serves_others(self.hosts.renter.public_key()))
+        self.hosts
+            .embedded()
+            .is_some_and(|host| host.serves_others(self.hosts.renter.public_key()))
     }
 
     async fn explain(
@@ -195,14 +250,21 @@ impl Opening {
         unseen: &[(Address, anyhow::Error)],
     ) -> anyhow::Error {
         let mut message = match &error {
-            Error::NoVolume if !unseen.is_empty() => "no host that answers has the drive".to_owned(),
+            Error::NoVolume if !unseen.is_empty() => {
+                "no host that answers has the drive".to_owned()
+            }
             Error::NoVolume => {
                 format!("{error}; check the addresses, and that the key or phrase is the drive's")
             }
             _ => error.to_string(),
         };
-        unseen.iter().for_each(|(_, error)| message += &format!("; {error:#}"));
-        if futures::future::join_all(clients.iter().map(Volume::has_rolled_back)).await.contains(&true) {
+        unseen
+            .iter()
+            .for_each(|(_, error)| message += &format!("; {error:#}"));
+        if futures::future::join_all(clients.iter().map(Volume::has_rolled_back))
+            .await
+            .contains(&true)
+        {
             message += ". If a host's index is damaged or old, `sectorfs host rescue` may bring its latest state \
                 back. If you restored it from a backup and accept its older state, run `sectorfs repair \
                 --accept-older-state`";
@@ -211,13 +273,23 @@ impl Opening {
     }
 
     async fn finish(&self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
-        let drive = Drive::open(volume, &self.phrase.secret("drive"), self.config.drive_options()).await;
+        let drive = Drive::open(
+            volume,
+            &self.phrase.secret("drive"),
+            self.config.drive_options(),
+        )
+        .await;
         let drive = Arc::new(drive.context("cannot open the drive")?);
-        let contact = |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
+        let contact =
+            |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
         let first_contacts = unseen.into_iter().map(contact).collect();
         let own = drive.clone();
         Ok(Service {
-            objects: Objects::new(self.hosts.renter.clone(), move || own.volume().clients(), keys::random()),
+            objects: Objects::new(
+                self.hosts.renter.clone(),
+                move || own.volume().clients(),
+                keys::random(),
+            ),
             home: self.home.clone(),
             hosts: self.hosts.clone(),
             shares: super::shares::open(&drive),
@@ -249,8 +321,15 @@ fn refuse_if_drive_is_missing(home: &Home) -> Result<()> {
 /// One host under two addresses would count twice towards a quorum.
 fn distinct(clients: Vec<Client>) -> Result<Vec<Client>> {
     for (index, client) in clients.iter().enumerate() {
-        if let Some(twin) = clients[..index].iter().find(|other| other.key() == client.key()) {
-            bail!("{} and {} are the same host; name it once", twin.name(), client.name());
+        if let Some(twin) = clients[..index]
+            .iter()
+            .find(|other| other.key() == client.key())
+        {
+            bail!(
+                "{} and {} are the same host; name it once",
+                twin.name(),
+                client.name()
+            );
         }
     }
     Ok(clients)

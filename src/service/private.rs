@@ -15,16 +15,24 @@ pub(super) struct Draft {
 
 impl Draft {
     pub(super) async fn new(drive: &Arc<Drive>) -> Result<Self, Error> {
-        let ino = drive.create_unnamed(Ino::PRIVATE, NewNode::new(Kind::File, 0o600, (0, 0))).await?.ino;
+        let ino = drive
+            .create_unnamed(Ino::PRIVATE, NewNode::new(Kind::File, 0o600, (0, 0)))
+            .await?
+            .ino;
         drive.hold(ino);
-        Ok(Self { drive: drive.clone(), ino })
+        Ok(Self {
+            drive: drive.clone(),
+            ino,
+        })
     }
 
     /// Takes a name that is in use, atomically. Only one caller at a time may do so in a folder.
     pub(super) async fn replace(&self, folder: Ino, name: &[u8]) -> Result<(), Error> {
         let _ = self.drive.unlink(folder, INCOMING).await;
         self.drive.link(self.ino, folder, INCOMING).await?;
-        self.drive.rename((folder, INCOMING), (folder, name), Rename::Replace).await
+        self.drive
+            .rename((folder, INCOMING), (folder, name), Rename::Replace)
+            .await
     }
 }
 
@@ -39,7 +47,10 @@ pub(super) async fn folder(drive: &Drive, path: &[&[u8]], create: bool) -> Resul
     let mut folder = Ino::PRIVATE;
     for name in path {
         if create {
-            match drive.create(folder, name, NewNode::new(Kind::Folder, 0o700, (0, 0))).await {
+            match drive
+                .create(folder, name, NewNode::new(Kind::Folder, 0o700, (0, 0)))
+                .await
+            {
                 Ok(_) | Err(Error::Exists) => {}
                 Err(error) => return Err(error),
             }
@@ -53,7 +64,15 @@ pub(super) async fn folder(drive: &Drive, path: &[&[u8]], create: bool) -> Resul
 pub(super) async fn entries(drive: &Drive, folder: Ino) -> Result<Vec<Entry>, Error> {
     let mut entries: Vec<Entry> = Vec::new();
     loop {
-        match drive.list(folder, entries.last().map_or(0, |last| last.position), 1024, false).await? {
+        match drive
+            .list(
+                folder,
+                entries.last().map_or(0, |last| last.position),
+                1024,
+                false,
+            )
+            .await?
+        {
             more if more.is_empty() => return Ok(entries),
             more => entries.extend(more),
         }
@@ -63,8 +82,13 @@ pub(super) async fn entries(drive: &Drive, folder: Ino) -> Result<Vec<Entry>, Er
 /// The names of the files in the folder at `path`. A missing folder has none.
 pub(super) async fn names(drive: &Drive, path: &[&[u8]]) -> Result<Vec<String>, Error> {
     let listed = optional(async { entries(drive, folder(drive, path, false).await?).await }.await)?;
-    let files = listed.into_iter().flatten().filter(|entry| entry.name != INCOMING);
-    Ok(files.map(|entry| String::from_utf8_lossy(&entry.name).into()).collect())
+    let files = listed
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.name != INCOMING);
+    Ok(files
+        .map(|entry| String::from_utf8_lossy(&entry.name).into())
+        .collect())
 }
 
 /// Turns absence into `None`.

@@ -36,11 +36,19 @@ impl Service {
     }
 
     async fn has_snapshot(&self, name: &[u8]) -> Result<bool> {
-        Ok(self.drive.snapshots().await?.iter().any(|snapshot| snapshot.name == name))
+        Ok(self
+            .drive
+            .snapshots()
+            .await?
+            .iter()
+            .any(|snapshot| snapshot.name == name))
     }
 
     pub(super) async fn create_snapshot(&self, name: &[u8]) -> Result<Reply> {
-        self.drive.create_snapshot(name).await.with_context(|| not_made(name))?;
+        self.drive
+            .create_snapshot(name)
+            .await
+            .with_context(|| not_made(name))?;
         Ok(Reply::default())
     }
 
@@ -50,13 +58,19 @@ impl Service {
         Ok(match json {
             true => Reply::json(&snapshots.iter().map(describe).collect::<Vec<_>>()),
             false => Reply::results(
-                snapshots.iter().map(|snapshot| one_line(&snapshot.name) + "\n").collect::<String>(),
+                snapshots
+                    .iter()
+                    .map(|snapshot| one_line(&snapshot.name) + "\n")
+                    .collect::<String>(),
             ),
         })
     }
 
     pub(super) async fn delete_snapshot(&self, name: &[u8]) -> Result<Reply> {
-        self.drive.delete_snapshot(name).await.with_context(|| not_deleted(name))?;
+        self.drive
+            .delete_snapshot(name)
+            .await
+            .with_context(|| not_deleted(name))?;
         Ok(Reply::default())
     }
 }

@@ -27,7 +27,9 @@ impl From<HostStatus> for Host {
             state: state.into(),
             detail: host.detail,
             missing: host.missing,
-            latency_ms: host.latency.map(|latency| latency.as_micros() as f64 / 1000.0),
+            latency_ms: host
+                .latency
+                .map(|latency| latency.as_micros() as f64 / 1000.0),
             spent: host.spent,
             funds: host.funds,
             ..Self::default()
@@ -38,8 +40,16 @@ impl From<HostStatus> for Host {
 /// The files of writes that were accepted, and then no longer fitted the drive.
 fn superseded_writes(home: &Home) -> Vec<SetAside> {
     let mut files = Vec::new();
-    for entry in std::fs::read_dir(home.state()).into_iter().flatten().flatten() {
-        if entry.file_name().to_string_lossy().starts_with(SET_ASIDE_FILE) {
+    for entry in std::fs::read_dir(home.state())
+        .into_iter()
+        .flatten()
+        .flatten()
+    {
+        if entry
+            .file_name()
+            .to_string_lossy()
+            .starts_with(SET_ASIDE_FILE)
+        {
             files.push(SetAside {
                 path: entry.path().display().to_string(),
                 bytes: entry.metadata().map_or(0, |file| file.len()),
@@ -75,7 +85,11 @@ impl Status {
     }
 
     fn reply(&self, json: bool) -> Reply {
-        if json { Reply::json(self) } else { Reply::results(self.text()) }
+        if json {
+            Reply::json(self)
+        } else {
+            Reply::results(self.text())
+        }
     }
 }
 
@@ -84,9 +98,19 @@ impl Service {
         let volume = self.drive.volume().status().await;
         let usage = self.drive.usage();
         let is_reader = self.drive.volume().access() == Access::Read;
-        let halted = |Halt { path, reason, seconds }| Halted { path, reason, seconds };
+        let halted = |Halt {
+                          path,
+                          reason,
+                          seconds,
+                      }| Halted {
+            path,
+            reason,
+            seconds,
+        };
         let mut status = Status {
-            mounted: self.current_mount_point().map(|path| path.display().to_string()),
+            mounted: self
+                .current_mount_point()
+                .map(|path| path.display().to_string()),
             key: Some(self.hosts.renter.public_key().to_string()),
             redundancy: Some(volume.redundancy.to_string()),
             can_lose: Some(volume.can_lose),
@@ -106,8 +130,11 @@ impl Service {
             hosts: volume.hosts.into_iter().map(Host::from).collect(),
             ..Status::of(&self.home)
         };
-        if let Some(unknown) =
-            self.hosts.embedded().map(|host| host.set_aside()).filter(|aside| aside.count > 0)
+        if let Some(unknown) = self
+            .hosts
+            .embedded()
+            .map(|host| host.set_aside())
+            .filter(|aside| aside.count > 0)
         {
             status.set_aside.push(SetAside {
                 path: self.home.host().display().to_string(),
@@ -129,11 +156,19 @@ impl Service {
 
 /// The report for a home whose drive cannot be opened. Having none yet is no failure.
 pub(crate) fn without_drive(home: &Home, error: &anyhow::Error, json: bool) -> Result<Reply> {
-    let (mut status, failed) =
-        (Status { error: Some(format!("{error:#}")), ..Status::of(home) }, !error.is::<NoDrive>());
+    let (mut status, failed) = (
+        Status {
+            error: Some(format!("{error:#}")),
+            ..Status::of(home)
+        },
+        !error.is::<NoDrive>(),
+    );
     let config = Config::load(home)?;
     if failed {
         status.add_hosts(&config, "unknown");
     }
-    Ok(Reply { failed, ..status.reply(json) })
+    Ok(Reply {
+        failed,
+        ..status.reply(json)
+    })
 }

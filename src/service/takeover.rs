@@ -23,7 +23,11 @@ impl Service {
     }
 
     /// Whether `request` needs the drive opened for writing. An error is the request's own.
-    pub(super) async fn needs_writer(&self, request: &Request, progress: &Progress) -> Result<bool> {
+    pub(super) async fn needs_writer(
+        &self,
+        request: &Request,
+        progress: &Progress,
+    ) -> Result<bool> {
         let writes = match request {
             // These restore a quorum, so they do not need one.
             Request::AddHost { address } => return self.adding_host_writes(address).await,
@@ -31,8 +35,12 @@ impl Service {
             Request::Repair { .. } => return self.repair_writes(progress).await,
 
             Request::Gc { .. } => self.gc_writes().await?,
-            Request::CreateSnapshot { name } => self.check_new_snapshot(name).await.map(|()| true)?,
-            Request::DeleteSnapshot { name } => self.check_old_snapshot(name).await.map(|()| true)?,
+            Request::CreateSnapshot { name } => {
+                self.check_new_snapshot(name).await.map(|()| true)?
+            }
+            Request::DeleteSnapshot { name } => {
+                self.check_old_snapshot(name).await.map(|()| true)?
+            }
             Request::Links(request) => self.link_request_writes(request).await?,
             Request::Weave(request) => self.weave_request_writes(request).await?,
             _ => request.access() == Access::Write,
@@ -49,7 +57,12 @@ impl Service {
         let members = self.share_hosts().await;
         let ask = |index: usize| {
             let host = &members[index];
-            async move { (host.name(), tokio::time::timeout(QUORUM_WAIT, host.info()).await) }
+            async move {
+                (
+                    host.name(),
+                    tokio::time::timeout(QUORUM_WAIT, host.info()).await,
+                )
+            }
         };
         let mut answers: FuturesUnordered<_> = (0..members.len()).map(ask).collect();
         let (mut answered, mut troubles) = (0, String::new());
@@ -73,7 +86,11 @@ impl Service {
             return Ok(true);
         }
         // A sweep that cannot be planned removes nothing, and `gc` says why.
-        Ok(self.shares.needs_sweep(&self.drive.volume().clients()).await.unwrap_or(false))
+        Ok(self
+            .shares
+            .needs_sweep(&self.drive.volume().clients())
+            .await
+            .unwrap_or(false))
     }
 
     /// A repair can do nothing for a host that does not answer. The cheap signs are looked at first.
@@ -85,15 +102,19 @@ impl Service {
         if wrong_shards.values().flatten().any(|&wrong| wrong > 0) {
             return Ok(true);
         }
-        let findings = self.shares.check(&self.share_hosts().await, progress).await?;
+        let findings = self
+            .shares
+            .check(&self.share_hosts().await, progress)
+            .await?;
         Ok(findings.iter().any(|finding| finding.is_mendable))
     }
 
     /// Whether a host that answers lacks some of its shard, or a spare could take a vacant one.
     pub(super) async fn hosts_need_filling(&self) -> bool {
         let status = self.drive.volume().status().await;
-        let is_behind =
-            status.members().any(|host| host.condition != Condition::Unreachable && host.missing > 0);
+        let is_behind = status
+            .members()
+            .any(|host| host.condition != Condition::Unreachable && host.missing > 0);
         let members = status.members().count();
         let has_spare = status.hosts.len() > members;
         is_behind || (has_spare && members < status.redundancy.total())

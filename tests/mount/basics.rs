@@ -8,7 +8,8 @@ use std::path::Path;
 use nix::sys::signal::Signal;
 
 use crate::harness::{
-    Foreign, Home, MIB, Run, SECTORFS, command, eventually, failed, is_mounted, noise, sh, succeeded,
+    Foreign, Home, MIB, Run, SECTORFS, command, eventually, failed, is_mounted, noise, sh,
+    succeeded,
 };
 
 #[test]
@@ -19,8 +20,14 @@ fn a_tree_and_a_large_file_survive_a_remount() {
     fs::write(mount.drive("big"), &big).unwrap();
     let mount = mount.remount();
     let listing = "find . -printf '%p %y %m %U %G %T@ %l\\n' | sort";
-    assert_eq!(sh(&mount.drive("linux"), listing), sh("/usr/include/linux".as_ref(), listing));
-    sh(&mount.drive(""), "diff -r --no-dereference /usr/include/linux linux");
+    assert_eq!(
+        sh(&mount.drive("linux"), listing),
+        sh("/usr/include/linux".as_ref(), listing)
+    );
+    sh(
+        &mount.drive(""),
+        "diff -r --no-dereference /usr/include/linux linux",
+    );
     assert!(fs::read(mount.drive("big")).unwrap() == big);
     assert_eq!(home.status()["hosts"][0]["state"], "ok");
     mount.unmount();
@@ -39,7 +46,10 @@ fn a_signal_commits_and_unmounts_even_with_a_file_open() {
         assert!(!is_mounted(&mount.point));
         assert!(file.write_all(b"too late").is_err());
         drop(mount);
-        assert_eq!(fs::read(home.mount().drive(signal.as_str())).unwrap(), b"not synced");
+        assert_eq!(
+            fs::read(home.mount().drive(signal.as_str())).unwrap(),
+            b"not synced"
+        );
     }
 }
 
@@ -48,7 +58,10 @@ fn a_second_mount_of_a_home_is_refused() {
     let home = Home::new();
     let mount = home.mount();
     let message = home.fails(&["mount", "other"]);
-    assert!(message.contains(&format!("sectorfs unmount {}", mount.point.display())), "{message}");
+    assert!(
+        message.contains(&format!("sectorfs unmount {}", mount.point.display())),
+        "{message}"
+    );
     assert!(!home.scratch("other").exists());
 }
 
@@ -62,12 +75,21 @@ fn a_daemon_mounts_one_folder_and_unmount_needs_no_home() {
     drop(open);
     assert_eq!(home.status()["mounted"], point.0.to_str().unwrap());
     let elsewhere = Home::new();
-    eventually("it unmounts", || elsewhere.command(&[Path::new("unmount"), &point.0]).run().status.success());
+    eventually("it unmounts", || {
+        elsewhere
+            .command(&[Path::new("unmount"), &point.0])
+            .run()
+            .status
+            .success()
+    });
     assert!(!is_mounted(&point.0) && !elsewhere.path().exists());
 
     let mount = home.mount_with(&["--read-only"]);
     assert_eq!(sh(&mount.point, "ls drive"), "file");
-    assert_eq!(fs::write(mount.drive("new"), "").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(
+        fs::write(mount.drive("new"), "").unwrap_err().kind(),
+        ErrorKind::ReadOnlyFilesystem
+    );
 }
 
 #[test]
@@ -81,13 +103,21 @@ fn a_wrong_or_missing_key_changes_nothing_and_the_phrase_restores_it() {
     assert_eq!(fs::metadata(&key).unwrap().mode() & 0o777, 0o600);
     let fingerprint = || sh(&home.path(), "find host -type f | sort | xargs sha256sum");
     let before = fingerprint();
-    for wrong in [Some(stranger.ok(&["key", "phrase"])), Some("not a phrase".into()), None] {
-        wrong.map_or_else(|| fs::remove_file(&key), |text| fs::write(&key, text)).unwrap();
+    for wrong in [
+        Some(stranger.ok(&["key", "phrase"])),
+        Some("not a phrase".into()),
+        None,
+    ] {
+        wrong
+            .map_or_else(|| fs::remove_file(&key), |text| fs::write(&key, text))
+            .unwrap();
         assert!(home.fails(&["mount", "mnt"]).contains("init --recover"));
     }
     let recover = |text: &str| home.run_with_input(&["init", "--recover"], text.as_bytes());
     assert!(failed(&recover(&stranger.ok(&["key", "phrase"]))).contains("cannot recover"));
-    assert!(failed(&recover(&format!("abandon abandonn {phrase}"))).contains("word 2, \"abandonn\""));
+    assert!(
+        failed(&recover(&format!("abandon abandonn {phrase}"))).contains("word 2, \"abandonn\"")
+    );
     assert!(!key.exists() && fingerprint() == before);
 
     let typed: String = phrase
@@ -125,13 +155,16 @@ fn the_config_is_read_as_people_save_it() {
     let home = Home::new();
     home.ok(&["snapshot", "create", "first"]);
     let config = home.path().join("config.toml");
-    let utf16: Vec<u8> =
-        "\u{feff}# mine\r\ncache = \"16 MiB\"\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = "\u{feff}# mine\r\ncache = \"16 MiB\"\r\n"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     fs::write(&config, utf16).unwrap();
     assert_eq!(home.ok(&["snapshot", "list"]), "first");
-    for (text, complaint) in
-        [("\n\ncashe = 1", "line 3: unknown field `cashe`"), ("\ncache = 64", "line 2: `cache` must be")]
-    {
+    for (text, complaint) in [
+        ("\n\ncashe = 1", "line 3: unknown field `cashe`"),
+        ("\ncache = 64", "line 2: `cache` must be"),
+    ] {
         fs::write(&config, text).unwrap();
         assert!(home.fails(&["mount", "mnt"]).contains(complaint));
     }
@@ -144,9 +177,14 @@ fn snapshots_are_read_only_and_outlive_gc() {
     fs::write(mount.drive("file"), &data).unwrap();
     fs::write(mount.drive("junk"), noise(2, 20 * MIB)).unwrap();
     fs::remove_file(mount.drive("junk")).unwrap();
-    eventually("the kernel has let go of it", || home.status()["files"] == 1);
+    eventually("the kernel has let go of it", || {
+        home.status()["files"] == 1
+    });
     home.ok(&["snapshot", "create", "before"]);
-    assert!(home.fails(&["snapshot", "create", "before"]).contains("exists"));
+    assert!(
+        home.fails(&["snapshot", "create", "before"])
+            .contains("exists")
+    );
     fs::remove_file(mount.drive("file")).unwrap();
     home.ok(&["gc"]);
     let mount = mount.remount();
@@ -154,8 +192,11 @@ fn snapshots_are_read_only_and_outlive_gc() {
     assert!(home.status()["stored"].as_u64().unwrap() < 10 * MIB as u64);
     let kept = mount.point.join("snapshots/before/file");
     assert!(fs::read(&kept).unwrap() == data);
-    for refused in [fs::write(&kept, ""), fs::remove_file(&kept), fs::create_dir(kept.with_file_name("new"))]
-    {
+    for refused in [
+        fs::write(&kept, ""),
+        fs::remove_file(&kept),
+        fs::create_dir(kept.with_file_name("new")),
+    ] {
         assert_eq!(refused.unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
     }
     sh(&mount.point, "cp -a snapshots/before/file drive/restored");
@@ -169,7 +210,10 @@ fn snapshots_are_read_only_and_outlive_gc() {
 #[test]
 fn an_empty_drive_never_stands_in_for_a_missing_one() {
     let home = Home::new();
-    assert!(home.fails(&["mount", "mnt", "--read-only"]).contains("no drive yet"));
+    assert!(
+        home.fails(&["mount", "mnt", "--read-only"])
+            .contains("no drive yet")
+    );
     home.mount().unmount();
     fs::remove_dir_all(home.path().join("host")).unwrap();
     assert!(home.fails(&["mount", "mnt"]).contains("init --recover"));

@@ -20,7 +20,10 @@ fn traced(home: &Home) -> Vec<String> {
     File::create(home.scratch("trace")).unwrap();
     let ops = |line: &str| {
         let program: Value = serde_json::from_str(line).unwrap();
-        assert!(program["contract"].is_string() && program["cost"].is_number(), "{line}");
+        assert!(
+            program["contract"].is_string() && program["cost"].is_number(),
+            "{line}"
+        );
         program["instructions"]
             .as_array()
             .unwrap()
@@ -38,7 +41,11 @@ fn each_call_on_a_raw_contract_is_its_instruction() {
     let id = home.ok(&["contract", "new"]);
     let mount = home.mount_with(&["--trace", "trace"]);
     let folder = mount.point.join("contracts").join(&id);
-    let data = File::options().read(true).write(true).open(folder.join("data")).unwrap();
+    let data = File::options()
+        .read(true)
+        .write(true)
+        .open(folder.join("data"))
+        .unwrap();
     traced(&home);
 
     data.write_all_at(b"across the line", SECTOR - 6).unwrap();
@@ -51,8 +58,14 @@ fn each_call_on_a_raw_contract_is_its_instruction() {
     assert_eq!(traced(&home), ["Copy Copy"]);
     let mut copied = [0; 15];
     data.read_exact_at(&mut copied, 100).unwrap();
-    assert_eq!((&copied, traced(&home)), (b"across the line", vec!["Read".into()]));
-    assert_eq!(data.set_len(1000).unwrap_err().kind(), ErrorKind::InvalidInput);
+    assert_eq!(
+        (&copied, traced(&home)),
+        (b"across the line", vec!["Read".into()])
+    );
+    assert_eq!(
+        data.set_len(1000).unwrap_err().kind(),
+        ErrorKind::InvalidInput
+    );
     data.set_len(SECTOR).unwrap();
     assert_eq!(traced(&home), ["Truncate"]);
 
@@ -80,40 +93,62 @@ fn the_drive_is_programs_too_and_its_contract_is_read_only() {
     let mount = home.mount_with(&["--trace", "trace"]);
     fs::write(mount.drive("file"), noise(1, 100_000)).unwrap();
     mount.unmount();
-    assert!(traced(&home).iter().any(|program| program.starts_with("Truncate Write")));
+    assert!(
+        traced(&home)
+            .iter()
+            .any(|program| program.starts_with("Truncate Write"))
+    );
     let mount = home.mount_with(&["--trace", "trace"]);
     traced(&home);
     fs::read(mount.drive("file")).unwrap();
     let programs = traced(&home);
-    assert!(!programs.is_empty() && programs.iter().all(|program| program == "Read"), "{programs:?}");
+    assert!(
+        !programs.is_empty() && programs.iter().all(|program| program == "Read"),
+        "{programs:?}"
+    );
 
-    let folder = mount.point.join("contracts").join(sh(&mount.point, "ls contracts"));
+    let folder = mount
+        .point
+        .join("contracts")
+        .join(sh(&mount.point, "ls contracts"));
     assert_eq!(
         merkle::root(&fs::read(folder.join("data")).unwrap()).to_string(),
         revision(&folder)["merkle_root"]
     );
-    assert_eq!(fs::write(folder.join("data"), "x").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(
+        fs::write(folder.join("data"), "x").unwrap_err().kind(),
+        ErrorKind::ReadOnlyFilesystem
+    );
 }
 
 #[test]
 fn exec_runs_the_examples_of_the_sip_and_refuses_bad_programs() {
     let home = Home::new();
     let id = home.ok(&["contract", "new"]);
-    let exec = |program: &str| home.run_with_input(&["exec", "--contract", &id, "-"], program.as_bytes());
+    let exec =
+        |program: &str| home.run_with_input(&["exec", "--contract", &id, "-"], program.as_bytes());
     succeeded(&exec(
         "Truncate(2^22) Truncate(2 * 2^22) Truncate(3 * 2^22) Write(2^22, \"second\") Write(7, 0xff00)",
     ));
     let (new_data, mut sectors) = (noise(1, SECTOR_SIZE), vec![vec![0; SECTOR_SIZE]; 5]);
     fs::write(home.scratch("newData"), &new_data).unwrap();
-    succeeded(&exec("Program (\n\tTruncate(4 * 2^22)\n\tWrite(3 * 2^22, newData)\n)\n"));
+    succeeded(&exec(
+        "Program (\n\tTruncate(4 * 2^22)\n\tWrite(3 * 2^22, newData)\n)\n",
+    ));
 
     let mount = home.mount();
     succeeded(&exec("Truncate(5 * 2^22) Write(4 * 2^22, @newData)"));
-    let printed = succeeded(&exec("Program (\n\tSwap(2^22, 4 * 2^22, 2^22)\n\tTruncate(4 * 2^22)\n)\n"));
+    let printed = succeeded(&exec(
+        "Program (\n\tSwap(2^22, 4 * 2^22, 2^22)\n\tTruncate(4 * 2^22)\n)\n",
+    ));
     (sectors[0][7], sectors[1], sectors[3]) = (0xff, new_data.clone(), new_data);
     let expected = sectors[..4].concat();
     assert!(
-        printed.ends_with(&format!("size: {}\nroot: {}", 4 * SECTOR, merkle::root(&expected))),
+        printed.ends_with(&format!(
+            "size: {}\nroot: {}",
+            4 * SECTOR,
+            merkle::root(&expected)
+        )),
         "{printed}"
     );
     assert!(succeeded(&exec("Read(contract, 6, 3)")).starts_with("1 Read: 00ff00\ncost: "));
@@ -127,9 +162,15 @@ fn exec_runs_the_examples_of_the_sip_and_refuses_bad_programs() {
         "Write(0, missing)",
         "Erase()",
     ] {
-        assert!(failed(&exec(bad)).starts_with("sectorfs: invalid: "), "{bad}");
+        assert!(
+            failed(&exec(bad)).starts_with("sectorfs: invalid: "),
+            "{bad}"
+        );
     }
-    assert!(failed(&home.run_with_input(&["exec", "-"], b"Truncate(0)")).starts_with("sectorfs: invalid: "));
+    assert!(
+        failed(&home.run_with_input(&["exec", "-"], b"Truncate(0)"))
+            .starts_with("sectorfs: invalid: ")
+    );
     assert!(revision(&folder) == before && fs::read(folder.join("data")).unwrap() == expected);
 }
 
@@ -138,11 +179,23 @@ fn ext4_works_on_a_loop_device_over_a_raw_contract() {
     let home = Home::new();
     let data = format!("mnt/contracts/{}/data", home.ok(&["contract", "new"]));
     let mount = home.mount();
-    sh(&home.scratch(""), &format!("truncate -s 32M {data}; mkfs.ext4 -q -b 4096 {data}"));
-    let ext4 = Foreign::mount(&format!("-o loop {}", home.scratch(&data).display()), home.scratch("ext4"));
-    sh(&ext4.0, "cp -a /usr/include/linux/netfilter .; cd /; umount $OLDPWD");
+    sh(
+        &home.scratch(""),
+        &format!("truncate -s 32M {data}; mkfs.ext4 -q -b 4096 {data}"),
+    );
+    let ext4 = Foreign::mount(
+        &format!("-o loop {}", home.scratch(&data).display()),
+        home.scratch("ext4"),
+    );
+    sh(
+        &ext4.0,
+        "cp -a /usr/include/linux/netfilter .; cd /; umount $OLDPWD",
+    );
     let _mount = mount.remount();
     sh(&home.scratch(""), &format!("e2fsck -fn {data}"));
-    let ext4 = Foreign::mount(&format!("-o loop,ro {}", home.scratch(&data).display()), home.scratch("ext4"));
+    let ext4 = Foreign::mount(
+        &format!("-o loop,ro {}", home.scratch(&data).display()),
+        home.scratch("ext4"),
+    );
     sh(&ext4.0, "diff -r /usr/include/linux/netfilter netfilter");
 }

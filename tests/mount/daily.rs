@@ -16,10 +16,20 @@ use crate::harness::{
 fn on_terminal(home: &Home, line: &str) -> Child {
     let mut command = command("script");
     command
-        .args(["-qec", &format!("stty cols 100 rows 30; {line}"), "/dev/null"])
+        .args([
+            "-qec",
+            &format!("stty cols 100 rows 30; {line}"),
+            "/dev/null",
+        ])
         .current_dir(home.scratch(""));
-    command.env("SECTORFS_HOME", home.path()).env("TERM", "xterm").env("SHELL", "/bin/sh");
-    command.stdin(Stdio::piped()).stdout(File::create(home.scratch("screen")).unwrap()).start()
+    command
+        .env("SECTORFS_HOME", home.path())
+        .env("TERM", "xterm")
+        .env("SHELL", "/bin/sh");
+    command
+        .stdin(Stdio::piped())
+        .stdout(File::create(home.scratch("screen")).unwrap())
+        .start()
 }
 
 fn screen(home: &Home) -> String {
@@ -70,15 +80,33 @@ fn a_pasted_config_is_read_or_its_fault_is_named() {
     assert_eq!(home.status()["error"], Value::Null);
     for (text, complaint) in [
         ("\ncache = “16 MiB”", "line 2: it has curly quotes"),
-        ("\n[cache_settings]", "line 2: unknown field `cache_settings`"),
-        ("write_timeout = \"0\"", "line 1: `write_timeout` must be between"),
-        ("spending_limit = nan", "line 1: `spending_limit` must be between"),
-        ("spending_limit = \"1,5\"", "line 1: \"1,5\" is not a plain number"),
-        ("price_ceiling = 1.5", "line 1: `price_ceiling` must be a whole number"),
+        (
+            "\n[cache_settings]",
+            "line 2: unknown field `cache_settings`",
+        ),
+        (
+            "write_timeout = \"0\"",
+            "line 1: `write_timeout` must be between",
+        ),
+        (
+            "spending_limit = nan",
+            "line 1: `spending_limit` must be between",
+        ),
+        (
+            "spending_limit = \"1,5\"",
+            "line 1: \"1,5\" is not a plain number",
+        ),
+        (
+            "price_ceiling = 1.5",
+            "line 1: `price_ceiling` must be a whole number",
+        ),
     ] {
         write(text);
         let said = home.fails(&["status"]);
-        assert!(said.contains(&format!("config.toml: {complaint}")), "{said}");
+        assert!(
+            said.contains(&format!("config.toml: {complaint}")),
+            "{said}"
+        );
     }
 }
 
@@ -88,7 +116,10 @@ fn the_first_line_of_status_is_the_verdict() {
     let mut hosts = home.on_hosts(3, "2-of-3");
     let _mount = home.mount();
     let becomes = |verdict: &str| {
-        eventually(verdict, || home.ok(&["status"]).starts_with(&format!("Drive        {verdict}")));
+        eventually(verdict, || {
+            home.ok(&["status"])
+                .starts_with(&format!("Drive        {verdict}"))
+        });
     };
     becomes("healthy");
     hosts[0].kill();
@@ -102,7 +133,9 @@ fn the_first_line_of_status_is_the_verdict() {
     let mut hosts = other.on_hosts(3, "1-of-3");
     hosts[2].kill();
     eventually("it is degraded", || {
-        other.ok(&["status"]).starts_with("Drive        DEGRADED: 1 of 3 hosts not ok\n")
+        other
+            .ok(&["status"])
+            .starts_with("Drive        DEGRADED: 1 of 3 hosts not ok\n")
     });
 }
 
@@ -110,28 +143,52 @@ fn the_first_line_of_status_is_the_verdict() {
 fn watching_shows_throughput_and_latency_and_follows_a_mount() {
     let home = Home::new();
     let hosts = home.on_hosts(2, "1-of-2");
-    let mut watch = home.command(&["status", "--watch", "--json"]).stdout(Stdio::piped()).start();
+    let mut watch = home
+        .command(&["status", "--watch", "--json"])
+        .stdout(Stdio::piped())
+        .start();
     let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
     let mut next = || serde_json::from_str::<Value>(&lines.next().unwrap().unwrap()).unwrap();
     assert_eq!(next()["mounted"], Value::Null);
     let mount = home.mount();
     eventually("it sees the mount", || next()["mounted"].is_string());
     fs::write(mount.drive("file"), noise(1, 8 * MIB)).unwrap();
-    eventually("it sees the writes", || next()["throughput"]["written"] != 0);
+    eventually("it sees the writes", || {
+        next()["throughput"]["written"] != 0
+    });
     eventually("each host has a latency", || {
-        next()["hosts"].as_array().unwrap().iter().filter(|host| host["latency_ms"].is_f64()).count() == 2
+        next()["hosts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|host| host["latency_ms"].is_f64())
+            .count()
+            == 2
     });
     let link = home.ok(&["share", "mnt/drive/file"]);
-    eventually("it is idle", || next()["throughput"] == serde_json::json!({"read": 0, "written": 0}));
+    eventually("it is idle", || {
+        next()["throughput"] == serde_json::json!({"read": 0, "written": 0})
+    });
     sh(&mount.point, &format!("cmp {link} drive/file"));
-    eventually("it sees the link being read", || next()["throughput"]["read"] != 0);
+    eventually("it sees the link being read", || {
+        next()["throughput"]["read"] != 0
+    });
     drop(lines);
     assert!(watch.wait().success());
 
     let mut terminal = on_terminal(&home, &format!("{SECTORFS} status --watch"));
-    let is_row =
-        |line: &str| [hosts[1].address(), " ms  read ", "/s  write "].iter().all(|part| line.contains(part));
-    eventually("it has redrawn", || screen(&home).split("\x1b[H").skip(2).flat_map(str::lines).any(is_row));
+    let is_row = |line: &str| {
+        [hosts[1].address(), " ms  read ", "/s  write "]
+            .iter()
+            .all(|part| line.contains(part))
+    };
+    eventually("it has redrawn", || {
+        screen(&home)
+            .split("\x1b[H")
+            .skip(2)
+            .flat_map(str::lines)
+            .any(is_row)
+    });
     terminal.stdin.as_ref().unwrap().write_all(b"\x03").unwrap();
     terminal.wait();
 }
@@ -141,28 +198,54 @@ fn progress_shows_on_a_terminal_and_not_in_a_pipe() {
     let home = Home::new();
     let _mount = home.mount();
     let mut command = home.command(&["share", "-"]);
-    let mut piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).start();
-    piped.stdin.as_mut().unwrap().write_all(&noise(1, 8 * MIB)).unwrap();
+    let mut piped = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .start();
+    piped
+        .stdin
+        .as_mut()
+        .unwrap()
+        .write_all(&noise(1, 8 * MIB))
+        .unwrap();
     let feed = "{ echo start; until [ -e seen ] || [ ! -e screen ]; do sleep 0.05; done; }";
     let mut terminal = on_terminal(&home, &format!("{feed} | {SECTORFS} share -"));
     // The piped command has been at work for longer, so by now it has had as many chances to draw.
-    eventually("there is progress", || screen(&home).matches("sharing").count() >= 3);
+    eventually("there is progress", || {
+        screen(&home).matches("sharing").count() >= 3
+    });
     fs::write(home.scratch("seen"), "").unwrap();
     let output = piped.output();
     assert!(succeeded(&output).starts_with("sia://") && output.stderr.is_empty());
     assert!(terminal.wait().success());
-    assert!(screen(&home).rsplit("\x1b[2K").next().unwrap().starts_with("sia://"), "{:?}", screen(&home));
+    assert!(
+        screen(&home)
+            .rsplit("\x1b[2K")
+            .next()
+            .unwrap()
+            .starts_with("sia://"),
+        "{:?}",
+        screen(&home)
+    );
 }
 
 #[test]
 fn every_help_has_an_example_of_its_own_command() {
     let (home, mut commands, mut seen) = (Home::new(), vec![String::new()], 0);
     while let Some(command) = commands.pop() {
-        let help = home.ok(&command.split_whitespace().chain(["--help"]).collect::<Vec<_>>());
-        let examples = help.split_once("\nExample").map_or("", |(_, examples)| examples);
+        let help = home.ok(&command
+            .split_whitespace()
+            .chain(["--help"])
+            .collect::<Vec<_>>());
+        let examples = help
+            .split_once("\nExample")
+            .map_or("", |(_, examples)| examples);
         assert!(examples.contains(&format!("sectorfs{command}")), "{help}");
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-        let names = listed.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
+        let names = listed
+            .map_while(|line| line.split_whitespace().next())
+            .filter(|name| *name != "help");
         commands.extend(names.map(|name| format!("{command} {name}")));
         seen += 1;
     }
@@ -178,15 +261,28 @@ fn strangers_names_put_no_control_code_on_the_terminal_and_json_keeps_them() {
     home.ok(&["item", "put", "file", "--tag", &format!("Name={name}")]);
     let object = home.ok(&["mdata", "new"]);
     home.ok(&["mdata", "set", &object, "key", name]);
-    let is_inert = |text: &str| text.chars().all(|c| c == '\n' || c == ' ' || c.is_ascii_graphic());
+    let is_inert = |text: &str| {
+        text.chars()
+            .all(|c| c == '\n' || c == ' ' || c.is_ascii_graphic())
+    };
     for listing in [["share", "--list"], ["snapshot", "list"], ["item", "list"]] {
-        let (text, json) = (home.ok(&listing), home.ok(&[listing[0], listing[1], "--json"]));
-        assert!(is_inert(&text) && text.lines().count() == 1 && is_inert(&json), "{text:?} {json:?}");
+        let (text, json) = (
+            home.ok(&listing),
+            home.ok(&[listing[0], listing[1], "--json"]),
+        );
+        assert!(
+            is_inert(&text) && text.lines().count() == 1 && is_inert(&json),
+            "{text:?} {json:?}"
+        );
         let value = serde_json::from_str::<Value>(&json).unwrap().to_string();
         assert!(value.contains(&Value::from(name).to_string()), "{json}");
     }
     assert!(is_inert(&home.ok(&["get", &link])) && is_inert(&home.fails(&["share", name])));
-    assert!(on_terminal(&home, &format!("{SECTORFS} mdata get {object} key")).wait().success());
+    assert!(
+        on_terminal(&home, &format!("{SECTORFS} mdata get {object} key"))
+            .wait()
+            .success()
+    );
     assert!(screen(&home).contains("title") && is_inert(&screen(&home).replace("\r\n", "\n")));
 
     let mount = home.mount();
@@ -215,7 +311,8 @@ fn the_socket_and_the_keys_are_private_even_in_an_open_home() {
     fs::set_permissions(&key, fs::Permissions::from_mode(0o644)).unwrap();
     let output = home.run_with_input(&["key", "public"], b"");
     assert!(
-        succeeded(&output) == public && String::from_utf8_lossy(&output.stderr).contains("open to other")
+        succeeded(&output) == public
+            && String::from_utf8_lossy(&output.stderr).contains("open to other")
     );
     assert_eq!(fs::metadata(&key).unwrap().mode() & 0o777, 0o600);
 }
@@ -228,14 +325,26 @@ fn no_secret_reaches_a_log_at_any_level() {
     let gateway = format!("http://me:hunter2@{}/token-in-path", hosts[0].address());
     let mut command = home.command(&["mount", "mnt", "--trace", "trace", "--gateway", &gateway]);
     command.env("SECTORFS_LOG", "trace");
-    let (_point, mut mount) = (Foreign(home.scratch("mnt")), Process::spawn(command, home.scratch("log")));
+    let (_point, mut mount) = (
+        Foreign(home.scratch("mnt")),
+        Process::spawn(command, home.scratch("log")),
+    );
     eventually("it is mounted", || home.scratch("mnt/drive").exists());
     home.ok(&["key", "new", "team"]);
-    let (phrase, key) = (home.ok(&["key", "phrase"]), home.ok(&["key", "export", "team"]));
+    let (phrase, key) = (
+        home.ok(&["key", "phrase"]),
+        home.ok(&["key", "export", "team"]),
+    );
     succeeded(&home.run_with_input(&["key", "import", "copy"], key.as_bytes()));
     fs::write(home.scratch("mnt/drive/diary"), "dear diary").unwrap();
     let link = home.ok(&["share", "mnt/drive/diary", "--key", "team"]);
-    assert_eq!(sh(&home.scratch("mnt"), &format!("test ! -e block/7; cat {link}")), "dear diary");
+    assert_eq!(
+        sh(
+            &home.scratch("mnt"),
+            &format!("test ! -e block/7; cat {link}")
+        ),
+        "dear diary"
+    );
     mount.signal(Signal::SIGTERM);
     assert!(mount.wait().success());
 
@@ -244,7 +353,14 @@ fn no_secret_reaches_a_log_at_any_level() {
     fs::remove_file(home.path().join("config.toml")).unwrap();
     fs::write(home.path().join("key"), format!("{phrase} typo")).unwrap();
     let trace = fs::read_to_string(home.scratch("trace")).unwrap();
-    let logs = [mount.log(), hosts[0].process.log(), trace, refusal, home.fails(&["key", "public"])].concat();
+    let logs = [
+        mount.log(),
+        hosts[0].process.log(),
+        trace,
+        refusal,
+        home.fails(&["key", "public"]),
+    ]
+    .concat();
     assert!(logs.contains("ERROR") && logs.contains("Write"), "{logs}");
     let words: Vec<&str> = phrase.split(' ').collect();
     let runs = words.windows(3).map(|run| run.join(" "));

@@ -38,14 +38,18 @@ fn the_drive_shows_by_name_with_its_free_space() {
         gio list 'My drive' | sort | xargs
         "#,
     );
-    assert_eq!(said, ": My drive ->\nroom\ncontracts drive mdata sia snapshots");
+    assert_eq!(
+        said,
+        ": My drive ->\nroom\ncontracts drive mdata sia snapshots"
+    );
 }
 
 #[test]
 fn trashed_files_outlive_a_remount_and_are_restored() {
-    for (options, drive, trash) in
-        [("", "mnt/drive", "mnt/.Trash/65534"), ("--subdir drive", "mnt", "mnt/.Trash-65534")]
-    {
+    for (options, drive, trash) in [
+        ("", "mnt/drive", "mnt/.Trash/65534"),
+        ("--subdir drive", "mnt", "mnt/.Trash-65534"),
+    ] {
         let said = Home::new().as_user(&format!(
             r#"
             sectorfs mount mnt --daemon {options} 2>/dev/null
@@ -72,11 +76,25 @@ fn trashed_files_outlive_a_remount_and_are_restored() {
 #[test]
 fn browsing_and_indexing_the_unlisted_folders_sends_no_request() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let gateway = runtime.block_on(TestGateway::start(Habits::default())).unwrap();
+    let gateway = runtime
+        .block_on(TestGateway::start(Habits::default()))
+        .unwrap();
     let (home, peer) = (Home::new(), Host::start_with(&[]));
     let _hosts = home.on_hosts(1, "1-of-1");
-    let mount = home.mount_with(&["--gateway", &gateway.url(), "--peer", &peer.pinned, "--trace", "trace"]);
-    let reads = || fs::read_to_string(home.scratch("trace")).unwrap().matches("ReadOnly").count();
+    let mount = home.mount_with(&[
+        "--gateway",
+        &gateway.url(),
+        "--peer",
+        &peer.pinned,
+        "--trace",
+        "trace",
+    ]);
+    let reads = || {
+        fs::read_to_string(home.scratch("trace"))
+            .unwrap()
+            .matches("ReadOnly")
+            .count()
+    };
     let before = reads();
     let browse = r#"
         for folder in data headers tx block sectors sia mdata; do
@@ -87,10 +105,16 @@ fn browsing_and_indexing_the_unlisted_folders_sends_no_request() {
                 test ! -e $folder/$name
             done
         done"#;
-    assert_eq!(sh(&mount.point, &format!("export GIO_USE_VFS=local; {browse}")), "");
+    assert_eq!(
+        sh(&mount.point, &format!("export GIO_USE_VFS=local; {browse}")),
+        ""
+    );
     assert_eq!((reads(), gateway.requests()), (before, vec![]));
     // Both witnesses do see a name that could be there.
-    sh(&mount.point, &format!("test ! -e block/7; test ! -e sectors/{}", "ab".repeat(32)));
+    sh(
+        &mount.point,
+        &format!("test ! -e block/7; test ! -e sectors/{}", "ab".repeat(32)),
+    );
     assert!(reads() > before && !gateway.requests().is_empty());
 }
 
@@ -114,8 +138,16 @@ fn a_clicked_link_opens_under_its_name_in_the_program_for_its_type() {
         "#
     ));
     let shown = "pictures Summer day.png\npictures Summer day.png\neditor notes.txt\nfiles album\nhello\npictures Summer day.png";
-    assert!(said.starts_with(&format!("{shown}\nCannot open the link\nno host has this link")), "{said}");
-    assert!(said.lines().count() == 9 && said.ends_with("write it as sia:LINK"), "{said}");
+    assert!(
+        said.starts_with(&format!(
+            "{shown}\nCannot open the link\nno host has this link"
+        )),
+        "{said}"
+    );
+    assert!(
+        said.lines().count() == 9 && said.ends_with("write it as sia:LINK"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -171,5 +203,8 @@ fn each_menu_entry_shares_and_uninstall_removes_them_all() {
         sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink'
         "#
     ));
-    assert_eq!(said, "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:");
+    assert_eq!(
+        said,
+        "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:"
+    );
 }

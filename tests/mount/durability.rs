@@ -13,7 +13,10 @@ fn assert_each_survives_a_kill(options: &[&str], changes: &[(&str, &str)]) {
         python(&mount.drive(""), &format!("import os\n{change}"));
         drop(mount);
         mount = home.mount_with(options);
-        python(&mount.drive(""), &format!("import os\nassert {holds}, {change:?}"));
+        python(
+            &mount.drive(""),
+            &format!("import os\nassert {holds}, {change:?}"),
+        );
     }
 }
 
@@ -37,19 +40,37 @@ fn under_dirsync_every_change_of_a_name_survives_a_kill() {
 #[test]
 fn under_sync_every_change_survives_a_kill() {
     let of_files = [
-        ("os.write(os.open('file', os.O_WRONLY), b'ab')", "open('file').read() == 'ab23456789'"),
+        (
+            "os.write(os.open('file', os.O_WRONLY), b'ab')",
+            "open('file').read() == 'ab23456789'",
+        ),
         ("os.truncate('file', 4)", "os.stat('file').st_size == 4"),
-        ("os.chmod('file', 0o604)", "os.stat('file').st_mode & 0o777 == 0o604"),
+        (
+            "os.chmod('file', 0o604)",
+            "os.stat('file').st_mode & 0o777 == 0o604",
+        ),
         ("os.chown('file', 7, 8)", "os.stat('file').st_uid == 7"),
         ("os.utime('file', (5, 6))", "os.stat('file').st_mtime == 6"),
-        ("os.setxattr('file', 'user.a', b'1')", "os.getxattr('file', 'user.a') == b'1'"),
-        ("os.removexattr('file', 'user.a')", "'user.a' not in os.listxattr('file')"),
-        ("os.posix_fallocate(os.open('file', os.O_WRONLY), 0, 99)", "os.stat('file').st_size == 99"),
+        (
+            "os.setxattr('file', 'user.a', b'1')",
+            "os.getxattr('file', 'user.a') == b'1'",
+        ),
+        (
+            "os.removexattr('file', 'user.a')",
+            "'user.a' not in os.listxattr('file')",
+        ),
+        (
+            "os.posix_fallocate(os.open('file', os.O_WRONLY), 0, 99)",
+            "os.stat('file').st_size == 99",
+        ),
         (
             "os.copy_file_range(os.open('file', os.O_RDONLY), os.open('linked', os.O_WRONLY), 4)",
             "open('linked').read() == 'ab23'",
         ),
-        ("os.open('file', os.O_WRONLY | os.O_TRUNC)", "os.stat('file').st_size == 0"),
+        (
+            "os.open('file', os.O_WRONLY | os.O_TRUNC)",
+            "os.stat('file').st_size == 0",
+        ),
     ];
     assert_each_survives_a_kill(&["-o", "sync"], &[CHANGES_OF_NAMES, &of_files].concat());
 }
@@ -61,7 +82,10 @@ fn every_change_through_a_synchronous_descriptor_survives_a_kill() {
             "os.copy_file_range(os.open('file', os.O_RDONLY), os.open('copy', os.O_CREAT | os.O_WRONLY | os.O_SYNC), 4)",
             "open('copy').read() == '0123'",
         ),
-        ("os.ftruncate(os.open('file', os.O_WRONLY | os.O_DSYNC), 2)", "os.stat('file').st_size == 2"),
+        (
+            "os.ftruncate(os.open('file', os.O_WRONLY | os.O_DSYNC), 2)",
+            "os.stat('file').st_size == 2",
+        ),
         (
             "os.posix_fallocate(os.open('file', os.O_WRONLY | os.O_SYNC), 0, 99)",
             "os.stat('file').st_size == 99",
@@ -99,12 +123,24 @@ fn a_truncating_open_that_landlock_refuses_empties_nothing() {
     for path in paths {
         fs::write(mount.point.join(path), "precious").unwrap();
     }
-    if python(&mount.point, &format!("paths = {paths:?}{TRUNCATE_UNDER_LANDLOCK}")) == "no Landlock" {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "the kernel has no Landlock");
+    if python(
+        &mount.point,
+        &format!("paths = {paths:?}{TRUNCATE_UNDER_LANDLOCK}"),
+    ) == "no Landlock"
+    {
+        assert!(
+            std::env::var("CI").as_deref() != Ok("true"),
+            "the kernel has no Landlock"
+        );
         return eprintln!("skipped: the kernel has no Landlock");
     }
     let mount = mount.remount();
     for path in paths {
-        assert!(fs::read(mount.point.join(path)).unwrap().starts_with(b"precious"), "{path}");
+        assert!(
+            fs::read(mount.point.join(path))
+                .unwrap()
+                .starts_with(b"precious"),
+            "{path}"
+        );
     }
 }

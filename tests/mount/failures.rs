@@ -11,7 +11,10 @@ use nix::sys::signal::Signal;
 use crate::harness::{Foreign, Home, MIB, eventually, noise, sh};
 
 fn content(number: u64) -> Vec<u8> {
-    noise(number, [100, 5000, 70_000, 3 * MIB / 2][number as usize % 4])
+    noise(
+        number,
+        [100, 5000, 70_000, 3 * MIB / 2][number as usize % 4],
+    )
 }
 
 /// Saves as an editor does, so the name holds all of the content or is not there.
@@ -19,7 +22,11 @@ fn save(folder: &Path, number: u64) -> io::Result<()> {
     let mut file = File::create(folder.join("draft"))?;
     file.write_all(&content(number))?;
     fs::rename(folder.join("draft"), folder.join(number.to_string()))?;
-    if number.is_multiple_of(3) { file.sync_all() } else { Ok(()) }
+    if number.is_multiple_of(3) {
+        file.sync_all()
+    } else {
+        Ok(())
+    }
 }
 
 #[test]
@@ -41,7 +48,9 @@ fn a_kill_under_load_loses_nothing_that_was_synced() {
         // The dead mount is left for the next one to clear.
         mount.process.wait();
         std::mem::forget(std::mem::replace(&mut mount, home.mount()));
-        next = (0..).find(|number: &u64| !mount.drive(&number.to_string()).exists()).unwrap();
+        next = (0..)
+            .find(|number: &u64| !mount.drive(&number.to_string()).exists())
+            .unwrap();
         assert!(next > synced.load(SeqCst));
         assert_eq!(
             sh(&mount.drive(""), "ls | grep -c '^[0-9]'"),
@@ -65,9 +74,12 @@ fn a_full_disk_is_enospc_and_deleting_frees_room() {
         .unwrap();
     let store = |name: u64| {
         let mut file = File::create(mount.drive(&name.to_string()))?;
-        file.write_all(&noise(name, MIB)).and_then(|()| file.sync_all())
+        file.write_all(&noise(name, MIB))
+            .and_then(|()| file.sync_all())
     };
-    let (stored, refusal) = (0..).find_map(|name| Some((name, store(name).err()?))).unwrap();
+    let (stored, refusal) = (0..)
+        .find_map(|name| Some((name, store(name).err()?)))
+        .unwrap();
     assert_eq!(refusal.kind(), ErrorKind::StorageFull);
     assert!(
         (stored * MIB as u64).abs_diff(promised) < 5 * MIB as u64,
@@ -89,8 +101,14 @@ fn a_full_disk_is_enospc_and_deleting_frees_room() {
 #[test]
 fn an_fsync_that_waits_for_the_disk_holds_up_no_other_request() {
     let home = Home::new();
-    sh(&home.scratch(""), "truncate -s 128M disk; mkfs.ext4 -q disk");
-    let _disk = Foreign::mount(&format!("-o loop {}", home.scratch("disk").display()), home.path());
+    sh(
+        &home.scratch(""),
+        "truncate -s 128M disk; mkfs.ext4 -q disk",
+    );
+    let _disk = Foreign::mount(
+        &format!("-o loop {}", home.scratch("disk").display()),
+        home.path(),
+    );
     sh(&home.path(), "rmdir lost+found; chmod 700 .");
     let mount = home.mount();
     let beside = format!(
@@ -114,13 +132,30 @@ fn a_damaged_block_is_eio_for_its_file_alone() {
         fs::write(mount.drive(name), noise(name.len() as u64, MIB)).unwrap();
     }
     mount.unmount();
-    let sector = home.path().join(sh(&home.path(), "ls -S host/sectors/* | sed -n 1p"));
-    File::options().write(true).open(sector).unwrap().write_all_at(b"rot", 3 * MIB as u64 / 2).unwrap();
+    let sector = home
+        .path()
+        .join(sh(&home.path(), "ls -S host/sectors/* | sed -n 1p"));
+    File::options()
+        .write(true)
+        .open(sector)
+        .unwrap()
+        .write_all_at(b"rot", 3 * MIB as u64 / 2)
+        .unwrap();
 
     let mount = home.mount();
-    assert_eq!(fs::read(mount.drive("second")).unwrap_err().raw_os_error(), Some(nix::libc::EIO));
-    File::open(mount.drive("second")).unwrap().read_exact_at(&mut [0; 4096], 900_000).unwrap();
-    assert!(["first", "third"].iter().all(|name| fs::read(mount.drive(name)).unwrap() == noise(5, MIB)));
+    assert_eq!(
+        fs::read(mount.drive("second")).unwrap_err().raw_os_error(),
+        Some(nix::libc::EIO)
+    );
+    File::open(mount.drive("second"))
+        .unwrap()
+        .read_exact_at(&mut [0; 4096], 900_000)
+        .unwrap();
+    assert!(
+        ["first", "third"]
+            .iter()
+            .all(|name| fs::read(mount.drive(name)).unwrap() == noise(5, MIB))
+    );
     assert!(mount.process.log().contains("stored data is damaged"));
     let report = home.fails(&["check"]);
     assert!(

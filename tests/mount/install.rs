@@ -13,8 +13,13 @@ const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Builds the package, and unpacks it into `root` in the scratch folder.
 fn unpack(home: &Home) {
-    let build = format!("SECTORFS='{SECTORFS}' DPKG_DEB_COMPRESSOR_TYPE=none '{CHECKOUT}/scripts/package' .");
-    sh(&home.scratch(""), &format!("dpkg-deb --raw-extract \"$({build})\" root"));
+    let build = format!(
+        "SECTORFS='{SECTORFS}' DPKG_DEB_COMPRESSOR_TYPE=none '{CHECKOUT}/scripts/package' ."
+    );
+    sh(
+        &home.scratch(""),
+        &format!("dpkg-deb --raw-extract \"$({build})\" root"),
+    );
 }
 
 #[test]
@@ -39,7 +44,10 @@ fn a_user_who_is_not_root_mounts_recovers_from_a_crash_and_unmounts() {
         ls -A mnt; find . ! -user nobody
         "#,
     );
-    assert_eq!(said, "fuse.sectorfs\nnot connected\nkept\nis in use\nunsynced");
+    assert_eq!(
+        said,
+        "fuse.sectorfs\nnot connected\nkept\nis in use\nunsynced"
+    );
 }
 
 #[test]
@@ -52,9 +60,18 @@ fn the_package_has_a_manual_and_completions_that_work() {
         control.contains("libc6 (>= ") && control.contains("fuse3") && !control.contains(" @"),
         "{control}"
     );
-    assert_eq!(sh(&share, "for page in man/man?/*; do man --warnings -l $page 2>&1 >/dev/null; done"), "");
+    assert_eq!(
+        sh(
+            &share,
+            "for page in man/man?/*; do man --warnings -l $page 2>&1 >/dev/null; done"
+        ),
+        ""
+    );
     let page = |name: &str| sh(&share, &format!("MANWIDTH=200 man -M man {name}"));
-    assert!(page("sectorfs").contains("sectorfs-mount(1)") && page("mount.sectorfs").contains("subdir="));
+    assert!(
+        page("sectorfs").contains("sectorfs-mount(1)")
+            && page("mount.sectorfs").contains("subdir=")
+    );
     let serve = page("sectorfs-host-serve");
     assert!(
         serve.contains("--price-factor") && serve.contains("EXAMPLES\n       sectorfs host serve"),
@@ -64,8 +81,17 @@ fn the_package_has_a_manual_and_completions_that_work() {
         "set +eu; . bash-completion/completions/sectorfs; COMP_WORDS=(sectorfs status --w); COMP_CWORD=2
         _sectorfs sectorfs --w status; echo ${COMPREPLY[*]}";
     assert_eq!(sh(&share, complete), "--watch");
-    sh(&share, "grep -q subdir zsh/vendor-completions/_sectorfs && grep -q subdir fish/*/sectorfs.fish");
-    assert_eq!(sh(&share, "desktop-file-validate applications/* Thunar/sendto/*"), "");
+    sh(
+        &share,
+        "grep -q subdir zsh/vendor-completions/_sectorfs && grep -q subdir fish/*/sectorfs.fish",
+    );
+    assert_eq!(
+        sh(
+            &share,
+            "desktop-file-validate applications/* Thunar/sendto/*"
+        ),
+        ""
+    );
 }
 
 #[test]
@@ -96,23 +122,46 @@ END
         test ! -e mistyped
         "#,
     );
-    let lines = ["rw noexec user_id=65534 ro user_id=0 allow_other", "root-drive/drive", "kept"];
-    assert_eq!(said, lines.join("\n") + "\n32 not a home\n32 not a home\n32 unknown mount option");
+    let lines = [
+        "rw noexec user_id=65534 ro user_id=0 allow_other",
+        "root-drive/drive",
+        "kept",
+    ];
+    assert_eq!(
+        said,
+        lines.join("\n") + "\n32 not a home\n32 not a home\n32 unknown mount option"
+    );
 }
 
 /// Runs a unit's command as systemd would, and returns once it has said that it is ready.
 fn start_unit(home: &Home, unit: &str, options: &str) -> Process {
-    let text = fs::read_to_string(Path::new(CHECKOUT).join("packaging/systemd").join(unit)).unwrap();
+    let text =
+        fs::read_to_string(Path::new(CHECKOUT).join("packaging/systemd").join(unit)).unwrap();
     let folder = home.scratch("").display().to_string();
-    let text = text.replace("%h/", &folder).replace("%S/", &folder).replace("/usr/bin/sectorfs", SECTORFS);
-    let setting = |key: &str| text.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
+    let text = text
+        .replace("%h/", &folder)
+        .replace("%S/", &folder)
+        .replace("/usr/bin/sectorfs", SECTORFS);
+    let setting = |key: &str| {
+        text.lines()
+            .find_map(|line| line.strip_prefix(key))
+            .unwrap_or_default()
+    };
     assert_eq!(setting("Type="), "notify");
     let socket = UnixDatagram::bind(home.scratch(unit)).unwrap();
     socket.set_nonblocking(true).unwrap();
     let mut command = command("sh");
-    command.args(["-c", &format!("exec {}", setting("ExecStart="))]).stdout(Stdio::null());
-    command.envs(setting("Environment=").split(' ').filter_map(|pair| pair.split_once('=')));
-    command.env("SECTORFS_OPTIONS", options).env("SECTORFS_HOME", home.path());
+    command
+        .args(["-c", &format!("exec {}", setting("ExecStart="))])
+        .stdout(Stdio::null());
+    command.envs(
+        setting("Environment=")
+            .split(' ')
+            .filter_map(|pair| pair.split_once('=')),
+    );
+    command
+        .env("SECTORFS_OPTIONS", options)
+        .env("SECTORFS_HOME", home.path());
     command.env("NOTIFY_SOCKET", home.scratch(unit));
     let (process, mut message) = (Process::spawn(command, home.scratch("unit.log")), [0; 64]);
     eventually("it is ready", || socket.recv(&mut message).is_ok());

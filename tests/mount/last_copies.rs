@@ -11,7 +11,9 @@ fn share(home: &Home, data: &[u8]) -> String {
 
 /// What a stranger reads of a link from one host.
 fn read_from(host: &Host, link: &str) -> Vec<u8> {
-    Home::new().run_with_input(&["get", link, "-o", "-", "--peer", host.address()], b"").stdout
+    Home::new()
+        .run_with_input(&["get", link, "-o", "-", "--peer", host.address()], b"")
+        .stdout
 }
 
 /// Flips a bit where the host keeps `bytes`.
@@ -22,7 +24,11 @@ fn rot(host: &mut Host, bytes: &[u8]) {
     let mut flipped = 0;
     for entry in fs::read_dir(host.scratch.scratch("host/sectors")).unwrap() {
         let path = entry.unwrap().path();
-        if let Some(at) = fs::read(&path).unwrap().windows(bytes.len()).position(|window| window == bytes) {
+        if let Some(at) = fs::read(&path)
+            .unwrap()
+            .windows(bytes.len())
+            .position(|window| window == bytes)
+        {
             let file = fs::File::options().write(true).open(path).unwrap();
             file.write_all_at(&[bytes[0] ^ 1], at as u64).unwrap();
             flipped += 1;
@@ -35,7 +41,12 @@ fn rot(host: &mut Host, bytes: &[u8]) {
 fn host_names(home: &Home) -> Vec<String> {
     let status = home.status();
     let name = |host: &serde_json::Value| host["address"].as_str().unwrap().to_owned();
-    let mut names: Vec<String> = status["hosts"].as_array().unwrap().iter().map(name).collect();
+    let mut names: Vec<String> = status["hosts"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(name)
+        .collect();
     names.sort();
     names
 }
@@ -79,7 +90,10 @@ fn the_shares_of_another_drive_on_a_spare_are_left_alone() {
     let notes = home.run_with_input(&["gc"], b"").stderr;
     assert!(String::from_utf8_lossy(&notes).contains("may be another drive's"));
     home.ok(&["unshare", &share(&home, b"of this drive")]);
-    assert!(home.fails(&["unshare", &theirs]).contains("not one of your shares"));
+    assert!(
+        home.fails(&["unshare", &theirs])
+            .contains("not one of your shares")
+    );
     home.ok(&["repair"]);
     home.ok(&["host", "remove", spare.address()]);
     assert_eq!(read_from(&spare, &theirs), b"of the other drive");
@@ -116,10 +130,21 @@ fn a_disk_that_is_not_mounted_gets_no_new_drive() {
     let home = Home::new();
     let link = share(&home, b"kept");
     sh(&home.path(), "mv host ../disk");
-    for stand_in in ["mkdir host", "mkdir -p host/lost+found", "ln -s ../absent host"] {
+    for stand_in in [
+        "mkdir host",
+        "mkdir -p host/lost+found",
+        "ln -s ../absent host",
+    ] {
         sh(&home.path(), stand_in);
-        for command in [&["mount", "mnt"][..], &["snapshot", "create", "new"], &["status"]] {
-            assert!(home.fails(command).contains("has had a drive"), "{command:?} after {stand_in}");
+        for command in [
+            &["mount", "mnt"][..],
+            &["snapshot", "create", "new"],
+            &["status"],
+        ] {
+            assert!(
+                home.fails(command).contains("has had a drive"),
+                "{command:?} after {stand_in}"
+            );
         }
         home.fails(&["get", &link]);
         home.fails(&["init"]);

@@ -30,8 +30,17 @@ fn script(home: &Home, script: &str) -> String {
 
 fn capped_mount<'a>(home: &'a Home, arguments: &[&str]) -> Mount<'a> {
     let mount = home.mount_with(arguments);
-    let threads = fs::read_dir(format!("/proc/{}/task", mount.process.id())).unwrap().count();
-    script(home, &format!("prlimit --pid {} --data={}", mount.process.id(), (512 + 4 * threads) * MIB));
+    let threads = fs::read_dir(format!("/proc/{}/task", mount.process.id()))
+        .unwrap()
+        .count();
+    script(
+        home,
+        &format!(
+            "prlimit --pid {} --data={}",
+            mount.process.id(),
+            (512 + 4 * threads) * MIB
+        ),
+    );
     mount
 }
 
@@ -86,12 +95,23 @@ fn settings_stop_at_their_limits() {
 #[test]
 fn a_host_with_the_least_memory_takes_a_drive_and_a_link() {
     let home = Home::new();
-    let host = Host::start_with(&["--allow", &home.ok(&["key", "public"]), "--memory", "256MiB"]);
+    let host = Host::start_with(&[
+        "--allow",
+        &home.ok(&["key", "public"]),
+        "--memory",
+        "256MiB",
+    ]);
     home.ok(&["init", "--host", host.address()]);
     let mount = home.mount();
-    script(&home, "head -c 100M /dev/urandom > big; dd if=big of=mnt/drive/big bs=1M conv=fsync");
+    script(
+        &home,
+        "head -c 100M /dev/urandom > big; dd if=big of=mnt/drive/big bs=1M conv=fsync",
+    );
     let _mount = mount.remount();
-    script(&home, r#"cmp big mnt/drive/big; link=$(capped share big); cmp big "mnt/sia/${link#sia://}""#);
+    script(
+        &home,
+        r#"cmp big mnt/drive/big; link=$(capped share big); cmp big "mnt/sia/${link#sia://}""#,
+    );
 }
 
 #[test]
@@ -100,7 +120,10 @@ fn a_silent_new_host_and_a_held_folder_are_waited_for_only_so_long() {
     let home = Home::new();
     script(
         &home,
-        &format!("stops 1 'cannot reach' init --host {}; capped init", silent.local_addr().unwrap()),
+        &format!(
+            "stops 1 'cannot reach' init --host {}; capped init",
+            silent.local_addr().unwrap()
+        ),
     );
     let _held = sectorfs_host::disk::RealDisk::open(&home.path().join("host")).unwrap();
     script(&home, "stops 1 'another process is using it' check");
@@ -153,8 +176,9 @@ fn a_command_too_many_waits_for_its_turn() {
     let home = Home::new();
     let _mount = capped_mount(&home, &[]);
     home.status();
-    let mut idle: Vec<_> =
-        (0..64).map(|_| UnixStream::connect(home.path().join("control")).unwrap()).collect();
+    let mut idle: Vec<_> = (0..64)
+        .map(|_| UnixStream::connect(home.path().join("control")).unwrap())
+        .collect();
     let mut status = home.command(&["status"]).stdout(Stdio::piped()).start();
     // However long this takes, the command cannot end.
     std::thread::sleep(Duration::from_millis(500));
@@ -169,12 +193,18 @@ fn a_flood_of_failures_does_not_flood_the_log() {
     let home = Home::new();
     fs::write(home.scratch("process"), r#"{"id": "p", "tags": []}"#).unwrap();
     let id = succeeded(&home.run_with_input(&["item", "put", "-"], b"not admitted"));
-    let (mount, start) = (capped_mount(&home, &["--process", "process"]), Instant::now());
+    let (mount, start) = (
+        capped_mount(&home, &["--process", "process"]),
+        Instant::now(),
+    );
     for _ in 0..1000 {
         fs::File::open(mount.point.join("data").join(&id)).unwrap_err();
     }
     let lines = mount.process.log().matches(" of inode ").count() as u64;
-    assert!((1..=10 * (start.elapsed().as_secs() + 1)).contains(&lines), "{lines} lines");
+    assert!(
+        (1..=10 * (start.elapsed().as_secs() + 1)).contains(&lines),
+        "{lines} lines"
+    );
 }
 
 #[test]

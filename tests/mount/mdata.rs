@@ -8,27 +8,45 @@ use crate::xattrs::TOOLS;
 
 #[track_caller]
 fn within(mount: &Mount<'_>, id: &str, script: &str) -> String {
-    sh(&mount.point.join("mdata").join(id), &format!("{TOOLS}{script}"))
+    sh(
+        &mount.point.join("mdata").join(id),
+        &format!("{TOOLS}{script}"),
+    )
 }
 
 fn shows(mount: &Mount<'_>, id: &str, key: &str, value: &str) {
     let path = mount.point.join("mdata").join(id).join(key);
-    eventually("the change shows", || fs::read_to_string(&path).is_ok_and(|read| read == value));
+    eventually("the change shows", || {
+        fs::read_to_string(&path).is_ok_and(|read| read == value)
+    });
 }
 
 #[test]
 fn anyone_comments_the_spammer_cannot_and_only_the_owner_edits() {
     let [owner, reader, spammer] = [(); 3].map(|()| Home::new());
     let hosts = owner.on_hosts(1, "1-of-1");
-    let (id, peer) = (&*owner.ok(&["mdata", "new", "--tag", "15000"]), ["--peer", hosts[0].address()]);
+    let (id, peer) = (
+        &*owner.ok(&["mdata", "new", "--tag", "15000"]),
+        ["--peer", hosts[0].address()],
+    );
     assert!(id.ends_with(".15000"));
     let blog = owner.mount();
     assert_eq!(within(&blog, "", "ls"), id);
     assert_eq!(
-        within(&blog, id, "stat -c %a .; chmod 1777 .; stat -c %a .; get sectorfs.version ."),
+        within(
+            &blog,
+            id,
+            "stat -c %a .; chmod 1777 .; stat -c %a .; get sectorfs.version ."
+        ),
         "755\n1777\n1"
     );
-    owner.ok(&["mdata", "deny", id, &spammer.ok(&["key", "public"]), "insert"]);
+    owner.ok(&[
+        "mdata",
+        "deny",
+        id,
+        &spammer.ok(&["key", "public"]),
+        "insert",
+    ]);
 
     let (reading, spamming) = (reader.mount_with(&peer), spammer.mount_with(&peer));
     let comment = "echo hi > comment; { echo two; echo lines; } > long
@@ -39,7 +57,11 @@ fn anyone_comments_the_spammer_cannot_and_only_the_owner_edits() {
         "refused 'Permission denied' 'echo buy > spam'; refused 'Permission denied' 'setfattr -n user.spam .'
         refused 'Permission denied' 'echo buy >> comment'; stat -c %a .; cat comment";
     assert_eq!(within(&spamming, id, spam), "1577\nhi");
-    assert!(spammer.fails(&["mdata", "set", id, "spam", "buy"]).contains("access denied"));
+    assert!(
+        spammer
+            .fails(&["mdata", "set", id, "spam", "buy"])
+            .contains("access denied")
+    );
     shows(&blog, id, "comment", "hi\n");
     within(&blog, id, "echo edited > comment");
     shows(&reading, id, "comment", "edited\n");
@@ -56,9 +78,14 @@ fn entries_are_files_and_xattrs_and_editors_save_them() {
         refused 'File exists' "python3 -c \"import os; os.setxattr('.', 'user.a', b'', os.XATTR_CREATE)\""
         refused 'No such attribute' 'setfattr -x user.gone .'; refused 'No such file' 'ls ../junk'
         ls -A | xargs; od -An -tx1 b%2Fc | xargs; get a . | xargs; cat short x"#;
-    assert_eq!(within(&mount, id, script), "a b%2Fc e short t x\n00 ff\n1 2\n1\ny");
+    assert_eq!(
+        within(&mount, id, script),
+        "a b%2Fc e short t x\n00 ff\n1 2\n1\ny"
+    );
     eventually("the empty file is stored", || {
-        home.run_with_input(&["mdata", "get", id, "e"], b"").status.success()
+        home.run_with_input(&["mdata", "get", id, "e"], b"")
+            .status
+            .success()
     });
     let mount = mount.remount();
     assert_eq!(
@@ -72,7 +99,10 @@ fn what_passes_a_limit_or_loses_a_race_changes_nothing() {
     let home = Home::new();
     let _hosts = home.on_hosts(2, "1-of-2");
     let (id, mount) = (&*home.ok(&["mdata", "new"]), home.mount());
-    let (path, large) = (mount.point.join("mdata").join(id).join("k"), noise(1, MIB - 1024));
+    let (path, large) = (
+        mount.point.join("mdata").join(id).join("k"),
+        noise(1, MIB - 1024),
+    );
     fs::write(&path, &large).unwrap();
     let script =
         "refused 'No space' 'head -c 2000000 /dev/zero > k'; refused 'No space' 'head -c 2000 /dev/zero > l'
@@ -80,14 +110,19 @@ fn what_passes_a_limit_or_loses_a_race_changes_nothing() {
     within(&mount, id, script);
     assert!(fs::read(&path).unwrap() == large);
     assert!(home.run_with_input(&["mdata", "get", id, "k"], b"").stdout == large);
-    assert!(failed(&home.run_with_input(&["mdata", "set", id, "k"], &noise(2, 3 * MIB))).contains("1 MiB"));
+    assert!(
+        failed(&home.run_with_input(&["mdata", "set", id, "k"], &noise(2, 3 * MIB)))
+            .contains("1 MiB")
+    );
 
     let [mut first, mut second] = [(); 2].map(|()| File::create(&path).unwrap());
     first.write_all(b"first").unwrap();
-    assert_eq!(second.write(b"second").unwrap_err().kind(), ErrorKind::StaleNetworkFileHandle);
+    assert_eq!(
+        second.write(b"second").unwrap_err().kind(),
+        ErrorKind::StaleNetworkFileHandle
+    );
     drop((first, second));
-    let script =
-        "for n in $(seq 99); do echo > $n; done; refused 'No space' 'echo > more'; ls | wc -l; cat k";
+    let script = "for n in $(seq 99); do echo > $n; done; refused 'No space' 'echo > more'; ls | wc -l; cat k";
     assert_eq!(within(&mount, id, script), "100\nfirst");
 }
 
@@ -103,14 +138,24 @@ fn a_value_written_in_parts_arrives_whole_or_leaves_the_old_one() {
     );
     assert_eq!(stored(), "0\nprecious");
     let script = "for name in k new; do refused 'No space' \"{ echo small; head -c 2M /dev/zero; } > $name\"; done; ls";
-    assert_eq!((within(&mount, id, script), stored()), ("k".into(), "2\nprecious".into()));
-    within(&mount, id, "yes | tr -d '\\n' | dd bs=1000 count=20 iflag=fullblock of=k || true");
+    assert_eq!(
+        (within(&mount, id, script), stored()),
+        ("k".into(), "2\nprecious".into())
+    );
+    within(
+        &mount,
+        id,
+        "yes | tr -d '\\n' | dd bs=1000 count=20 iflag=fullblock of=k || true",
+    );
     assert_eq!(stored(), format!("4\n{}", "y".repeat(20_000)));
 
     let mut file = File::create(mount.point.join("mdata").join(id).join("k")).unwrap();
     file.write_all(b"synced").unwrap();
     file.sync_all().unwrap();
-    assert_eq!(file.write_all(&noise(1, 2 * MIB)).unwrap_err().kind(), ErrorKind::StorageFull);
+    assert_eq!(
+        file.write_all(&noise(1, 2 * MIB)).unwrap_err().kind(),
+        ErrorKind::StorageFull
+    );
     assert_eq!(stored(), "5\nsynced");
 }
 
@@ -129,7 +174,10 @@ fn a_guest_who_may_only_insert_stores_whole_comments_and_no_litter() {
     );
     within(&mount, id, &script);
     let stored = |key| owner.ok(&["mdata", "get", id, key]);
-    assert_eq!(["group", "sub", "new"].map(stored), ["a\nb\nc", "a\nb", "typed"]);
+    assert_eq!(
+        ["group", "sub", "new"].map(stored),
+        ["a\nb\nc", "a\nb", "typed"]
+    );
 
     // The opener has gone before anything is written.
     within(
@@ -138,10 +186,15 @@ fn a_guest_who_may_only_insert_stores_whole_comments_and_no_litter() {
         "exec 3> late; (while [ -e /proc/$$/fd/3 ]; do sleep 0.05; done; /bin/echo a; echo b) >&3 &",
     );
     eventually("the last close stores it", || {
-        owner.run_with_input(&["mdata", "get", id, "late"], b"").stdout == b"a\nb\n"
+        owner
+            .run_with_input(&["mdata", "get", id, "late"], b"")
+            .stdout
+            == b"a\nb\n"
     });
     owner.ok(&["mdata", "allow", id, "anyone", "update"]);
-    eventually("the guest may update", || within(&mount, id, "stat -c %a new") == "644");
+    eventually("the guest may update", || {
+        within(&mount, id, "stat -c %a new") == "644"
+    });
     let edit = format!("{vim} -c s/typed/edited/ -c wq new; ls -A | xargs");
     assert_eq!(
         (within(&mount, id, &edit), stored("new")),
@@ -167,9 +220,19 @@ fn a_home_that_is_mounted_read_only_changes_nothing() {
         &["gc"],
         &["host", "remove", "embedded"],
     ] {
-        assert!(home.fails(command).contains("the home is mounted read-only"), "{command:?}");
+        assert!(
+            home.fails(command)
+                .contains("the home is mounted read-only"),
+            "{command:?}"
+        );
     }
-    assert_eq!((within(&mount, "", "ls"), home.ok(&["mdata", "get", id, "k"])), (id.into(), "old".into()));
+    assert_eq!(
+        (
+            within(&mount, "", "ls"),
+            home.ok(&["mdata", "get", id, "k"])
+        ),
+        (id.into(), "old".into())
+    );
 }
 
 /// A shell never sees an error from `close`, so the loser must hear of it earlier.
@@ -177,7 +240,10 @@ fn a_home_that_is_mounted_read_only_changes_nothing() {
 fn of_guests_racing_for_a_name_only_one_is_told_that_it_won() {
     let [owner, first, second] = [(); 3].map(|()| Home::new());
     let hosts = owner.on_hosts(1, "1-of-1");
-    let (id, peer) = (&*owner.ok(&["mdata", "new"]), ["--peer", hosts[0].address()]);
+    let (id, peer) = (
+        &*owner.ok(&["mdata", "new"]),
+        ["--peer", hosts[0].address()],
+    );
     owner.ok(&["mdata", "allow", id, "anyone", "insert"]);
     let mounts = [first.mount_with(&peer), second.mount_with(&peer)];
     for name in ["a", "b", "c", "d", "e"] {
@@ -188,14 +254,23 @@ fn of_guests_racing_for_a_name_only_one_is_told_that_it_won() {
             let race = |(mut file, text): (File, &'static str)| {
                 scope.spawn(move || file.write_all(text.as_bytes()).map(|()| text))
             };
-            let racers: Vec<_> = files.into_iter().zip(["first", "second"]).map(race).collect();
-            racers.into_iter().filter_map(|racer| racer.join().unwrap().ok()).collect()
+            let racers: Vec<_> = files
+                .into_iter()
+                .zip(["first", "second"])
+                .map(race)
+                .collect();
+            racers
+                .into_iter()
+                .filter_map(|racer| racer.join().unwrap().ok())
+                .collect()
         });
         assert_eq!(won, [owner.ok(&["mdata", "get", id, name])]);
     }
     owner.ok(&["mdata", "deny", id, "anyone", "insert"]);
     owner.ok(&["mdata", "allow", id, "anyone", "update"]);
-    eventually("the guest may update", || within(&mounts[0], id, "stat -c %a a") == "644");
+    eventually("the guest may update", || {
+        within(&mounts[0], id, "stat -c %a a") == "644"
+    });
     let save = "vim -Nu NONE -i NONE -es -c 's/.*/saved/' -c wq a; ls -A | xargs; cat a";
     assert_eq!(within(&mounts[0], id, save), "a b c d e\nsaved");
 }
@@ -205,16 +280,41 @@ fn eight_guests_lose_no_increment() {
     let owner = Home::new();
     let hosts = owner.on_hosts(1, "1-of-1");
     let (id, peer) = (&*owner.ok(&["mdata", "new"]), hosts[0].address());
-    assert_eq!(owner.ok(&["mdata", "set", id, "count", "0", "--if-absent"]), "0");
-    assert!(owner.fails(&["mdata", "set", id, "count", "0", "--if-absent"]).contains("exists"));
+    assert_eq!(
+        owner.ok(&["mdata", "set", id, "count", "0", "--if-absent"]),
+        "0"
+    );
+    assert!(
+        owner
+            .fails(&["mdata", "set", id, "count", "0", "--if-absent"])
+            .contains("exists")
+    );
     owner.ok(&["mdata", "allow", id, "anyone", "update"]);
     let add_five = || {
         let (guest, mut added) = (Home::new(), 0);
         while added < 5 {
-            let read = guest.ok(&["mdata", "get", id, "count", "--with-version", "--peer", peer]);
+            let read = guest.ok(&[
+                "mdata",
+                "get",
+                id,
+                "count",
+                "--with-version",
+                "--peer",
+                peer,
+            ]);
             let (version, count) = read.split_once('\n').unwrap();
             let next = (count.parse::<u32>().unwrap() + 1).to_string();
-            let set = ["mdata", "set", id, "count", &next, "--if-version", version, "--peer", peer];
+            let set = [
+                "mdata",
+                "set",
+                id,
+                "count",
+                &next,
+                "--if-version",
+                version,
+                "--peer",
+                peer,
+            ];
             match guest.run_with_input(&set, b"") {
                 done if done.status.success() => added += 1,
                 lost => assert!(failed(&lost).contains("is at version")),
@@ -223,7 +323,10 @@ fn eight_guests_lose_no_increment() {
         assert!(!guest.path().join("host").exists());
     };
     std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(add_five))));
-    assert_eq!(owner.ok(&["mdata", "get", id, "count", "--with-version"]), "40\n40");
+    assert_eq!(
+        owner.ok(&["mdata", "get", id, "count", "--with-version"]),
+        "40\n40"
+    );
 }
 
 #[test]
@@ -233,23 +336,50 @@ fn an_object_outlives_its_hosts() {
     let id = &*owner.ok(&["mdata", "new"]);
     owner.ok(&["mdata", "allow", id, "anyone", "insert", "update"]);
     let set = |host: &Host, value| {
-        guest.run_with_input(&["mdata", "set", id, "k", value, "--peer", host.address()], b"")
+        guest.run_with_input(
+            &["mdata", "set", id, "k", value, "--peer", host.address()],
+            b"",
+        )
     };
-    let get =
-        |host: &Host| guest.run_with_input(&["mdata", "get", id, "k", "--peer", host.address()], b"").stdout;
-    let orderer =
-        |hosts: &[Host], value| hosts.iter().position(|host| set(host, value).status.success()).unwrap();
+    let get = |host: &Host| {
+        guest
+            .run_with_input(&["mdata", "get", id, "k", "--peer", host.address()], b"")
+            .stdout
+    };
+    let orderer = |hosts: &[Host], value| {
+        hosts
+            .iter()
+            .position(|host| set(host, value).status.success())
+            .unwrap()
+    };
     let (mount, first) = (owner.mount(), orderer(&hosts, "one"));
-    eventually("the owner's mount has made the copies", || hosts.iter().all(|host| get(host) == b"one"));
+    eventually("the owner's mount has made the copies", || {
+        hosts.iter().all(|host| get(host) == b"one")
+    });
     mount.unmount();
 
     let mut lost = hosts.remove(first);
     lost.kill();
     assert_eq!(owner.ok(&["mdata", "get", id, "k"]), "one");
-    assert!(failed(&set(&hosts[0], "two")).contains("--peer, or have the owner run `sectorfs repair`"));
-    let both = ["mdata", "set", id, "k", "two", "--peer", hosts[0].address(), "--peer", lost.address()];
+    assert!(
+        failed(&set(&hosts[0], "two")).contains("--peer, or have the owner run `sectorfs repair`")
+    );
+    let both = [
+        "mdata",
+        "set",
+        id,
+        "k",
+        "two",
+        "--peer",
+        hosts[0].address(),
+        "--peer",
+        lost.address(),
+    ];
     for said in [owner.fails(&both[..5]), guest.fails(&both)] {
-        assert!(said.contains(lost.address()) && !said.contains("--peer"), "{said}");
+        assert!(
+            said.contains(lost.address()) && !said.contains("--peer"),
+            "{said}"
+        );
     }
     assert!(owner.fails(&["repair"]).contains("Redundancy is not full"));
     let second = orderer(&hosts, "two");
@@ -273,7 +403,11 @@ fn a_new_owner_takes_the_object_to_hosts_that_allow_it() {
     let id = &*seller.ok(&["mdata", "new"]);
     succeeded(&seller.run_with_input(&["mdata", "set", id, "k"], b"kept"));
     seller.ok(&["mdata", "chown", id, &buyer.ok(&["key", "public"])]);
-    assert!(seller.fails(&["mdata", "set", id, "k", "back"]).contains("access denied"));
+    assert!(
+        seller
+            .fails(&["mdata", "set", id, "k", "back"])
+            .contains("access denied")
+    );
     buyer.configure(&format!("peers = [\"{}\"]", old[0].address()));
     buyer.ok(&["repair"]);
     drop(old);

@@ -24,8 +24,14 @@ fn a_dead_host_is_not_replaced_while_the_one_with_the_latest_files_is_switched_o
     let mut hosts = with_only_a_stale_host(&home);
     let spare = Host::start(&home);
     home.ok(&["host", "add", spare.address()]);
-    assert!(home.fails(&["host", "remove", hosts[0].address()]).contains("--accept-older-state"));
-    assert!(home.ok(&["status"]).contains("READ-ONLY: it may show an older state"));
+    assert!(
+        home.fails(&["host", "remove", hosts[0].address()])
+            .contains("--accept-older-state")
+    );
+    assert!(
+        home.ok(&["status"])
+            .contains("READ-ONLY: it may show an older state")
+    );
     assert!(home.fails(&["check"]).contains("older state"));
 
     hosts[1].restart();
@@ -40,14 +46,20 @@ fn the_word_goes_on_from_the_older_state_whether_or_not_the_home_is_mounted() {
         let home = Home::new();
         let hosts = with_only_a_stale_host(&home);
         let mount = is_mounted.then(|| home.mount());
-        assert!(home.fails(&["repair", "--accept-older-state"]).contains("Redundancy is not full"));
+        assert!(
+            home.fails(&["repair", "--accept-older-state"])
+                .contains("Redundancy is not full")
+        );
         let spares = [Host::start(&home), Host::start(&home)];
         for (dead, spare) in hosts.iter().zip(&spares) {
             home.ok(&["host", "add", spare.address()]);
             home.ok(&["host", "remove", dead.address()]);
         }
         let mount = mount.unwrap_or_else(|| home.mount());
-        assert_eq!(sh(&mount.drive(""), "echo > more && sync . && ls"), "more\nold");
+        assert_eq!(
+            sh(&mount.drive(""), "echo > more && sync . && ls"),
+            "more\nold"
+        );
         assert_eq!(home.status()["can_lose"], 2);
     }
 }
@@ -67,7 +79,10 @@ fn a_restored_backup_of_the_embedded_host_opens_only_on_the_word() {
     assert!(home.fails(&["status"]).contains("--accept-older-state"));
     home.fails(&["repair"]);
     home.ok(&["repair", "--accept-older-state"]);
-    assert_eq!(sh(&home.mount().drive(""), "echo > more && sync . && ls"), "more\nold");
+    assert_eq!(
+        sh(&home.mount().drive(""), "echo > more && sync . && ls"),
+        "more\nold"
+    );
 }
 
 #[test]
@@ -86,5 +101,8 @@ fn status_shows_each_file_of_writes_that_a_takeover_set_aside() {
     home.mount().unmount();
     let status = home.status();
     assert_eq!(status["set_aside"].as_array().unwrap().len(), 2, "{status}");
-    assert!(home.ok(&["status"]).contains("state/unsent.superseded.2: writes that this home accepted"));
+    assert!(
+        home.ok(&["status"])
+            .contains("state/unsent.superseded.2: writes that this home accepted")
+    );
 }

@@ -21,9 +21,16 @@ const NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 fn attributes_names_and_inode_numbers_survive_a_remount() {
     let home = Home::new();
     let mount = home.mount();
-    fs::write(mount.drive("").join(OsStr::from_bytes(b"\xff\n\x01 name")), "odd").unwrap();
+    fs::write(
+        mount.drive("").join(OsStr::from_bytes(b"\xff\n\x01 name")),
+        "odd",
+    )
+    .unwrap();
     let before_1970 = SystemTime::UNIX_EPOCH - Duration::new(5, 123_456_789);
-    File::create(mount.drive("old")).unwrap().set_modified(before_1970).unwrap();
+    File::create(mount.drive("old"))
+        .unwrap()
+        .set_modified(before_1970)
+        .unwrap();
     sh(
         &mount.drive(""),
         "mkdir -m 3775 folder; ln old folder/hard; ln -s nowhere soft; mkfifo fifo; mknod null c 1 3; chown -h 12:34 soft
@@ -48,9 +55,17 @@ fn files_without_a_name_live_while_they_are_open() {
     let (home, data) = (Home::new(), noise(1, 3 * MIB));
     let mount = home.mount();
     let open = |flags, name| {
-        File::options().read(true).write(true).custom_flags(flags).open(mount.drive(name)).unwrap()
+        File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(flags)
+            .open(mount.drive(name))
+            .unwrap()
     };
-    let (unlinked, unnamed) = (open(nix::libc::O_CREAT, "doomed"), open(nix::libc::O_TMPFILE, ""));
+    let (unlinked, unnamed) = (
+        open(nix::libc::O_CREAT, "doomed"),
+        open(nix::libc::O_TMPFILE, ""),
+    );
     fs::remove_file(mount.drive("doomed")).unwrap();
     for file in [&unlinked, &unnamed] {
         file.write_all_at(&data, 0).unwrap();
@@ -67,7 +82,14 @@ fn files_without_a_name_live_while_they_are_open() {
         );
     }
     let path = format!("/proc/self/fd/{}", unnamed.as_raw_fd());
-    linkat(AT_FDCWD, path.as_str(), AT_FDCWD, &mount.drive("named"), AtFlags::AT_SYMLINK_FOLLOW).unwrap();
+    linkat(
+        AT_FDCWD,
+        path.as_str(),
+        AT_FDCWD,
+        &mount.drive("named"),
+        AtFlags::AT_SYMLINK_FOLLOW,
+    )
+    .unwrap();
     drop((unlinked, unnamed));
     eventually("the unlinked file is gone", || home.status()["files"] == 1);
     assert!(fs::read(mount.remount().drive("named")).unwrap() == data);
@@ -92,13 +114,22 @@ fn holes_are_found_punched_and_free() {
         seeks.map(|(from, whence)| lseek(&file, from, whence).unwrap()),
         [0, 1 << 40, (1 << 40) + 4096, (1 << 40) + 204_096]
     );
-    assert_eq!(lseek(&file, (1 << 40) + MIB as i64, Whence::SeekData), Err(Errno::ENXIO));
+    assert_eq!(
+        lseek(&file, (1 << 40) + MIB as i64, Whence::SeekData),
+        Err(Errno::ENXIO)
+    );
     let metadata = file.metadata().unwrap();
     assert_eq!(
         (metadata.len(), metadata.blocks()),
-        ((1 << 40) + MIB as u64 + 5000, (MIB as u64 - 200_000).div_ceil(512))
+        (
+            (1 << 40) + MIB as u64 + 5000,
+            (MIB as u64 - 200_000).div_ceil(512)
+        )
     );
-    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 60), Err(Errno::ENOSPC));
+    assert_eq!(
+        fallocate(&file, FallocateFlags::empty(), 0, 1 << 60),
+        Err(Errno::ENOSPC)
+    );
 }
 
 #[test]
@@ -107,11 +138,19 @@ fn a_copy_shares_its_blocks_until_one_side_changes() {
     let mount = home.mount();
     fs::write(mount.drive("original"), &data).unwrap();
     fs::copy(mount.drive("original"), mount.drive("copy")).unwrap();
-    File::options().write(true).open(mount.drive("original")).unwrap().write_all_at(b"changed", 100).unwrap();
+    File::options()
+        .write(true)
+        .open(mount.drive("original"))
+        .unwrap()
+        .write_all_at(b"changed", 100)
+        .unwrap();
     let mount = mount.remount();
     assert!(home.status()["stored"].as_u64().unwrap() < 21 * MIB as u64);
     assert!(fs::read(mount.drive("copy")).unwrap() == data);
-    assert_eq!(&fs::read(mount.drive("original")).unwrap()[100..107], b"changed");
+    assert_eq!(
+        &fs::read(mount.drive("original")).unwrap()[100..107],
+        b"changed"
+    );
 }
 
 #[test]
@@ -119,12 +158,22 @@ fn renames_exchange_and_refuse_to_replace() {
     let home = Home::new();
     let mount = home.mount();
     sh(&mount.drive(""), "mkdir -p a/folder b; echo text > b/file");
-    let rename =
-        |flags| renameat2(AT_FDCWD, &mount.drive("a/folder"), AT_FDCWD, &mount.drive("b/file"), flags);
+    let rename = |flags| {
+        renameat2(
+            AT_FDCWD,
+            &mount.drive("a/folder"),
+            AT_FDCWD,
+            &mount.drive("b/file"),
+            flags,
+        )
+    };
     assert_eq!(rename(RenameFlags::RENAME_NOREPLACE), Err(Errno::EEXIST));
     assert_eq!(rename(RenameFlags::RENAME_EXCHANGE), Ok(()));
     assert_eq!(
-        sh(&mount.remount().drive(""), "cat a/folder; stat -c %h a b b/file/.. | xargs"),
+        sh(
+            &mount.remount().drive(""),
+            "cat a/folder; stat -c %h a b b/file/.. | xargs"
+        ),
         "text\n2 3 3"
     );
 }
@@ -133,7 +182,9 @@ fn renames_exchange_and_refuse_to_replace() {
 fn a_listing_skips_nothing_while_entries_are_deleted() {
     let home = Home::new();
     let mount = home.mount();
-    (0..3000).for_each(|number| drop(File::create(mount.drive(&format!("file number {number}"))).unwrap()));
+    (0..3000).for_each(|number| {
+        drop(File::create(mount.drive(&format!("file number {number}"))).unwrap())
+    });
     let mut seen = BTreeSet::new();
     for entry in fs::read_dir(mount.drive("")).unwrap().map(Result::unwrap) {
         assert!(seen.insert(entry.file_name()));
@@ -146,8 +197,16 @@ fn a_listing_skips_nothing_while_entries_are_deleted() {
 fn appends_never_overlap_and_locks_exclude() {
     let home = Home::new();
     let mount = home.mount();
-    let (path, line) = (mount.drive("log"), |writer: u8| [[b'a' + writer; 99].as_slice(), b"\n"].concat());
-    let open = || File::options().create(true).append(true).open(&path).unwrap();
+    let (path, line) = (mount.drive("log"), |writer: u8| {
+        [[b'a' + writer; 99].as_slice(), b"\n"].concat()
+    });
+    let open = || {
+        File::options()
+            .create(true)
+            .append(true)
+            .open(&path)
+            .unwrap()
+    };
     std::thread::scope(|scope| {
         for writer in 0..4 {
             scope.spawn(move || (0..500).for_each(|_| open().write_all(&line(writer)).unwrap()));
@@ -158,7 +217,10 @@ fn appends_never_overlap_and_locks_exclude() {
     assert!(other.try_lock().is_err());
     drop((holder, other));
     assert_eq!(
-        sh(&mount.remount().drive(""), "sort log | uniq -c | cut -c5-9 | xargs"),
+        sh(
+            &mount.remount().drive(""),
+            "sort log | uniq -c | cut -c5-9 | xargs"
+        ),
         "500 a 500 b 500 c 500 d"
     );
 }
@@ -182,7 +244,12 @@ fn acls_are_enforced_inherited_and_follow_the_mode() {
 fn setuid_does_not_survive_another_users_change() {
     let home = Home::new();
     let mount = home.mount_with(&["-o", "allow_other"]);
-    for change in ["echo more >> file", ": > file", "truncate -s 1 file", "fallocate -l 99999 file"] {
+    for change in [
+        "echo more >> file",
+        ": > file",
+        "truncate -s 1 file",
+        "fallocate -l 99999 file",
+    ] {
         let script = format!(
             "echo text > file; chmod 6777 file; echo more >> file; stat -c %a file; {NOBODY} sh -c '{change}'; stat -c %a file"
         );
@@ -205,13 +272,20 @@ fn a_running_program_is_not_truncated() {
     let mount = home.mount();
     let path = mount.drive("sleep");
     sh(&mount.drive(""), "cp /bin/sleep .");
-    let truncate = || File::options().read(true).custom_flags(nix::libc::O_TRUNC).open(&path);
+    let truncate = || {
+        File::options()
+            .read(true)
+            .custom_flags(nix::libc::O_TRUNC)
+            .open(&path)
+    };
     let mut program = command(&path).arg("600").start();
     let refusal = truncate().err().and_then(|error| error.raw_os_error());
     let is_whole = fs::read(&path).unwrap() == fs::read("/bin/sleep").unwrap();
     program.kill();
     program.wait();
     assert_eq!((refusal, is_whole), (Some(nix::libc::ETXTBSY), true));
-    eventually("it can be truncated once it has ended", || truncate().is_ok());
+    eventually("it can be truncated once it has ended", || {
+        truncate().is_ok()
+    });
     assert_eq!(fs::metadata(&path).unwrap().len(), 0);
 }

@@ -20,7 +20,15 @@ fn pjdfstest_finds_no_failure() {
     );
     let summary = report.lines().last().unwrap();
     let count = |what: &str| {
-        summary.split(what).next().unwrap().split_whitespace().last().unwrap().parse::<u32>().unwrap()
+        summary
+            .split(what)
+            .next()
+            .unwrap()
+            .split_whitespace()
+            .last()
+            .unwrap()
+            .parse::<u32>()
+            .unwrap()
     };
     assert!(count(" failed") == 0 && count(" passed") > 350, "{report}");
     mount.unmount();
@@ -34,8 +42,10 @@ fn fsx_finds_no_wrong_byte() {
     let config = "flen = 1048576\n[opsize]\nmax = 150000\n[weights]\nposix_fallocate = 1\npunch_hole = 3\nsendfile = 1\n\
                   posix_fadvise = 10\ncopy_file_range = 5\nclose_open = 1\ninvalidate = 3\n";
     fs::write(home.scratch("fsx.toml"), config).unwrap();
-    let sum =
-        sh(&home.scratch(""), "fsx -f fsx.toml -S 1 -N 5000 mnt/drive/file >&2; sha256sum mnt/drive/file");
+    let sum = sh(
+        &home.scratch(""),
+        "fsx -f fsx.toml -S 1 -N 5000 mnt/drive/file >&2; sha256sum mnt/drive/file",
+    );
     let _mount = mount.remount();
     assert_eq!(sh(&home.scratch(""), "sha256sum mnt/drive/file"), sum);
     home.ok(&["check"]);
@@ -53,9 +63,13 @@ fn git_sqlite_rsync_and_an_editor_work() {
         for writer in 1 2 3; do seq -f 'insert into t values(%g);' 100 | sqlite3 -cmd '.timeout 60000' db & done; wait
     "#;
     sh(&mount.drive(""), work);
-    let verify = "git -C repo fsck --strict; git -C repo status --short; git -C repo log --format=%s
+    let verify =
+        "git -C repo fsck --strict; git -C repo status --short; git -C repo log --format=%s
                   sqlite3 db 'pragma integrity_check; select sum(n) from t'";
-    assert_eq!(sh(&mount.remount().drive(""), verify), "two\none\nok\n15150");
+    assert_eq!(
+        sh(&mount.remount().drive(""), verify),
+        "two\none\nok\n15150"
+    );
 }
 
 #[test]
@@ -67,5 +81,8 @@ fn a_compiler_builds_and_its_program_runs_from_the_drive() {
         env!("CARGO")
     );
     sh(&mount.drive(""), &build);
-    assert_eq!(sh(&mount.remount().drive(""), "hello/out/debug/hello"), "Hello, world!");
+    assert_eq!(
+        sh(&mount.remount().drive(""), "hello/out/debug/hello"),
+        "Hello, world!"
+    );
 }

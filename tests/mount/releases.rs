@@ -14,8 +14,13 @@ use crate::xattrs::TOOLS;
 const DIFFERENCES: &str = "differences() { rsync -naHAXci --modify-window=-1 --delete \"$@\"; }\n";
 
 pub(crate) fn unpacked() -> Home {
-    let (home, archive) =
-        (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mount/fixtures/home-0.1.0.tar.xz"));
+    let (home, archive) = (
+        Home::new(),
+        concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/mount/fixtures/home-0.1.0.tar.xz"
+        ),
+    );
     sh(
         &home.scratch(""),
         &format!("tar --xattrs --xattrs-include='*' --acls --numeric-owner -xf '{archive}'"),
@@ -28,15 +33,18 @@ fn the_first_releases_home_opens_whole() {
     let home = unpacked();
     let run = |script: &str| sh(&home.scratch(""), &format!("{TOOLS}{DIFFERENCES}{script}"));
     let is_whole = || {
-        assert_eq!(run("differences files/ mnt/drive/; differences then/ mnt/snapshots/then/"), "");
+        assert_eq!(
+            run("differences files/ mnt/drive/; differences then/ mnt/snapshots/then/"),
+            ""
+        );
         assert_eq!(run("get sectorfs.entry-version.plain mnt/drive/text"), "1");
-        let links = "cmp film mnt/$(<film.link); diff -r --no-dereference public mnt/$(<public.link)
+        let links =
+            "cmp film mnt/$(<film.link); diff -r --no-dereference public mnt/$(<public.link)
             cat mnt/$(<note.link); ls mnt/sia | xargs";
         assert_eq!(run(links), "hello\nfilm note public");
         let item = "cat mnt/data/$(<item.id); grep -o text/plain mnt/headers/$(<item.id)";
         assert_eq!(run(item), "for friends\ntext/plain");
-        let object =
-            "cd mnt/mdata/$(<mdata.id); stat -c %a .; ls; get title .; get sectorfs.entry-version.title .";
+        let object = "cd mnt/mdata/$(<mdata.id); stat -c %a .; ls; get title .; get sectorfs.entry-version.title .";
         assert_eq!(run(object), "1777\ntitle\nsecond\n1");
         assert_eq!(run("head -c 5 mnt/contracts/$(<contract.id)/data"), "hello");
         assert_eq!(run("cat mnt/.Trash/0/files/old"), "deleted");
@@ -59,13 +67,23 @@ fn the_first_releases_hosts_serve_its_drive_and_take_what_was_unsent() {
         let mut host = Host::start_with(&[]);
         host.kill();
         fs::remove_dir_all(host.scratch.scratch("host")).unwrap();
-        fs::rename(home.scratch(&format!("host{number}")), host.scratch.scratch("host")).unwrap();
+        fs::rename(
+            home.scratch(&format!("host{number}")),
+            host.scratch.scratch("host"),
+        )
+        .unwrap();
         host.restart();
         host
     };
     let mut hosts = [0, 1, 2].map(start);
-    sh(&home.scratch(""), "rm -r home; mv spread home; rm home/config.toml");
-    home.configure(&format!("hosts = {:?}", hosts.each_ref().map(|host| &host.pinned)));
+    sh(
+        &home.scratch(""),
+        "rm -r home; mv spread home; rm home/config.toml",
+    );
+    home.configure(&format!(
+        "hosts = {:?}",
+        hosts.each_ref().map(|host| &host.pinned)
+    ));
     assert_eq!(home.status()["unsent"], true);
     home.mount().unmount();
     home.ok(&["check"]);

@@ -24,8 +24,14 @@ fn three_of_five_survives_lost_hosts_and_recovers_from_the_phrase() {
     hosts[1].process.signal(Signal::SIGSTOP);
     assert!(fs::read(mount.drive("file")).unwrap() == data);
     let status = home.status();
-    assert_eq!((&status["can_lose"], &status["hosts"][1]["state"]), (&0.into(), &"unreachable".into()));
-    assert!(home.ok(&["status"]).contains("NO QUORUM: writing takes 4 hosts, and 3 can take it\n"));
+    assert_eq!(
+        (&status["can_lose"], &status["hosts"][1]["state"]),
+        (&0.into(), &"unreachable".into())
+    );
+    assert!(
+        home.ok(&["status"])
+            .contains("NO QUORUM: writing takes 4 hosts, and 3 can take it\n")
+    );
     hosts[0].restart();
     hosts[1].process.signal(Signal::SIGCONT);
     eventually("both have caught up", || home.status()["can_lose"] == 2);
@@ -35,9 +41,14 @@ fn three_of_five_survives_lost_hosts_and_recovers_from_the_phrase() {
     let new = home.recovered_on(&hosts);
     let mount = new.mount();
     assert!(fs::read(mount.drive("file")).unwrap() == data);
-    assert_eq!(sync(&mount, "new", b"").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(
+        sync(&mount, "new", b"").unwrap_err().kind(),
+        ErrorKind::ReadOnlyFilesystem
+    );
     hosts[4].restart();
-    eventually("a quorum makes it writable", || sync(&mount, "new", b"").is_ok());
+    eventually("a quorum makes it writable", || {
+        sync(&mount, "new", b"").is_ok()
+    });
     mount.unmount();
 }
 
@@ -48,7 +59,12 @@ fn without_a_quorum_writes_fail_clearly_and_are_sent_later() {
     home.configure("write_timeout = 1");
     let mut mount = home.mount();
     hosts[1].kill();
-    assert_eq!(sync(&mount, "late", b"accepted").unwrap_err().raw_os_error(), Some(nix::libc::EIO));
+    assert_eq!(
+        sync(&mount, "late", b"accepted")
+            .unwrap_err()
+            .raw_os_error(),
+        Some(nix::libc::EIO)
+    );
     assert!(mount.process.log().contains(hosts[1].address()));
     mount.process.signal(Signal::SIGTERM);
     assert_eq!(mount.process.wait().code(), Some(1));
@@ -60,7 +76,12 @@ fn without_a_quorum_writes_fail_clearly_and_are_sent_later() {
     home.mount().unmount();
     assert_eq!(home.status()["unsent"], false);
     assert_eq!(
-        fs::read(home.recovered_on(&hosts[1..]).mount_with(&["--read-only"]).drive("late")).unwrap(),
+        fs::read(
+            home.recovered_on(&hosts[1..])
+                .mount_with(&["--read-only"])
+                .drive("late")
+        )
+        .unwrap(),
         b"accepted"
     );
 }
@@ -84,7 +105,9 @@ fn hosts_that_all_vanish_and_return_need_no_remount() {
 
     hosts.iter_mut().for_each(Host::restart);
     for path in [mount.drive("old"), mount.point.join(&link)] {
-        eventually("it reads again", || fs::read(&path).is_ok_and(|read| read == data));
+        eventually("it reads again", || {
+            fs::read(&path).is_ok_and(|read| read == data)
+        });
     }
     eventually("it writes again", || sync(&mount, "new", b"online").is_ok());
     assert_eq!(fs::read(mount.remount().drive("new")).unwrap(), b"online");
@@ -101,7 +124,9 @@ fn a_caller_that_waits_for_a_quorum_can_be_stopped() {
         .args(["if=/dev/zero", "of=file", "count=1", "conv=fsync"])
         .current_dir(mount.drive(""))
         .start();
-    eventually("it has written", || fs::metadata(mount.drive("file")).is_ok_and(|file| file.len() > 0));
+    eventually("it has written", || {
+        fs::metadata(mount.drive("file")).is_ok_and(|file| file.len() > 0)
+    });
     writer.kill();
     eventually("it is freed", || writer.has_ended());
 }
@@ -112,8 +137,14 @@ fn the_drive_moves_from_the_embedded_host_to_a_remote_one() {
     let mount = home.mount();
     fs::write(mount.drive("file"), &data).unwrap();
     let (stranger, host) = (Host::start_with(&[]), Host::start(&home));
-    assert!(home.fails(&["host", "add", stranger.address()]).contains("--allow"));
-    assert!(home.fails(&["host", "remove", "embedded"]).contains("add a host first"));
+    assert!(
+        home.fails(&["host", "add", stranger.address()])
+            .contains("--allow")
+    );
+    assert!(
+        home.fails(&["host", "remove", "embedded"])
+            .contains("add a host first")
+    );
     home.ok(&["host", "add", host.address()]);
     assert_eq!(home.status()["hosts"][1]["state"], "spare");
     home.ok(&["host", "remove", "embedded"]);
@@ -162,8 +193,16 @@ fn readers_follow_and_a_second_writer_fences_the_first() {
     let second = elsewhere.mount();
     sync(&first, "stale", b"").unwrap_err();
     sync(&second, "fresh", b"").unwrap();
-    assert!(home.status()["writes_blocked"].as_str().unwrap().contains("another mount"));
-    assert!(home.fails(&["unmount", "mnt"]).contains("had not committed are lost"));
+    assert!(
+        home.status()["writes_blocked"]
+            .as_str()
+            .unwrap()
+            .contains("another mount")
+    );
+    assert!(
+        home.fails(&["unmount", "mnt"])
+            .contains("had not committed are lost")
+    );
     let second = second.remount();
     assert!(second.drive("fresh").exists() && !second.drive("stale").exists());
 }
@@ -172,12 +211,21 @@ fn readers_follow_and_a_second_writer_fences_the_first() {
 fn hosts_that_cannot_be_trusted_are_not_used() {
     let home = Home::new();
     let key = home.ok(&["key", "public"]);
-    let (dear, mut honest) =
-        (Host::start_with(&["--allow", &key, "--price-factor", "11"]), Host::start(&home));
-    assert!(home.fails(&["init", "--host", dear.address()]).contains("price_ceiling"));
-    assert!(home.fails(&["init", "--host", &format!("{key}@{}", honest.address())]).contains("key"));
+    let (dear, mut honest) = (
+        Host::start_with(&["--allow", &key, "--price-factor", "11"]),
+        Host::start(&home),
+    );
     assert!(
-        home.fails(&["init", "--host", honest.address(), "--redundancy", "2-of-3"]).contains("needs 3 hosts")
+        home.fails(&["init", "--host", dear.address()])
+            .contains("price_ceiling")
+    );
+    assert!(
+        home.fails(&["init", "--host", &format!("{key}@{}", honest.address())])
+            .contains("key")
+    );
+    assert!(
+        home.fails(&["init", "--host", honest.address(), "--redundancy", "2-of-3"])
+            .contains("needs 3 hosts")
     );
     home.ok(&["init", "--host", honest.address()]);
 
@@ -198,6 +246,10 @@ fn a_damaged_pin_is_an_error_and_not_a_first_contact() {
     let link = succeeded(&owner.run_with_input(&["share", "-"], b"shared"));
     let get = ["get", &link, "-o", "-", "--peer", hosts[0].address()];
     assert_eq!(guest.ok(&get), "shared");
-    fs::write(guest.path().join("known_hosts"), format!("{} damaged\n", hosts[0].address())).unwrap();
+    fs::write(
+        guest.path().join("known_hosts"),
+        format!("{} damaged\n", hosts[0].address()),
+    )
+    .unwrap();
     assert!(guest.fails(&get).contains("known_hosts: line 1"));
 }

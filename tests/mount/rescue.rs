@@ -14,7 +14,10 @@ fn store(home: &Home, name: &str, seed: u64) {
 fn assert_has_both_files(home: &Home, arguments: &[&str]) {
     let mount = home.mount_with(arguments);
     for (name, seed) in [("first", 1), ("second", 2)] {
-        assert!(fs::read(mount.drive(name)).unwrap() == noise(seed, 6 * MIB), "{name}");
+        assert!(
+            fs::read(mount.drive(name)).unwrap() == noise(seed, 6 * MIB),
+            "{name}"
+        );
     }
     home.ok(&["check"]);
     mount.unmount();
@@ -50,20 +53,36 @@ fn rescue_brings_a_drive_back_when_every_index_is_lost() {
     let home = home_with_backup();
     sh(&home.path(), "rm host/index host/copies/*.index");
     assert!(home.fails(&["check"]).contains("sectorfs host rescue"));
-    assert!(home.ok(&["host", "rescue"]).starts_with("Rebuilt the index."));
+    assert!(
+        home.ok(&["host", "rescue"])
+            .starts_with("Rebuilt the index.")
+    );
     assert_has_both_files(&home, &[]);
 }
 
 #[test]
 fn sectors_that_an_old_index_does_not_know_wait_for_a_rescue() {
     let home = home_with_backup();
-    sh(&home.scratch(""), "rm -r home/host/copies; cp backup/index backup/journal home/host");
+    sh(
+        &home.scratch(""),
+        "rm -r home/host/copies; cp backup/index backup/journal home/host",
+    );
     assert!(home.fails(&["check"]).contains("has set aside"));
-    assert!(home.fails(&["host", "discard"]).contains("nothing was deleted"));
+    assert!(
+        home.fails(&["host", "discard"])
+            .contains("nothing was deleted")
+    );
 
-    let report: serde_json::Value = serde_json::from_str(&home.ok(&["host", "rescue", "--json"])).unwrap();
-    assert_eq!((&report["ok"], &report["rebuilt"]), (&true.into(), &true.into()));
-    assert!(home.ok(&["host", "discard", "--yes"]).starts_with("Deleted"));
+    let report: serde_json::Value =
+        serde_json::from_str(&home.ok(&["host", "rescue", "--json"])).unwrap();
+    assert_eq!(
+        (&report["ok"], &report["rebuilt"]),
+        (&true.into(), &true.into())
+    );
+    assert!(
+        home.ok(&["host", "discard", "--yes"])
+            .starts_with("Deleted")
+    );
     assert_eq!(home.ok(&["host", "discard"]), "Nothing is set aside.");
     assert_has_both_files(&home, &[]);
 }
@@ -76,17 +95,33 @@ fn rescue_works_on_a_servers_folder_and_makes_no_host() {
     host.restart();
     assert_has_both_files(&home, &[]);
 
-    for arguments in [&["host", "rescue"][..], &["host", "rescue", "--dir", "typo"]] {
+    for arguments in [
+        &["host", "rescue"][..],
+        &["host", "rescue", "--dir", "typo"],
+    ] {
         assert!(host.scratch.fails(arguments).contains("there is no host"));
     }
-    sh(&host.scratch.scratch(""), "mkdir theirs; touch theirs/index; chown 65534 theirs");
-    assert!(host.scratch.fails(&["host", "rescue", "--dir", "theirs"]).contains("run this as that user"));
+    sh(
+        &host.scratch.scratch(""),
+        "mkdir theirs; touch theirs/index; chown 65534 theirs",
+    );
+    assert!(
+        host.scratch
+            .fails(&["host", "rescue", "--dir", "theirs"])
+            .contains("run this as that user")
+    );
     assert!(!host.scratch.path().exists() && !host.scratch.scratch("typo").exists());
 }
 
 #[test]
 fn a_flipped_bit_in_the_first_releases_index_or_journal_costs_nothing() {
-    for (name, offset) in [("index", 16), ("index", 200), ("journal", 3), ("journal", 33), ("journal", 100)] {
+    for (name, offset) in [
+        ("index", 16),
+        ("index", 200),
+        ("journal", 3),
+        ("journal", 33),
+        ("journal", 100),
+    ] {
         let home = unpacked();
         let path = home.path().join("host").join(name);
         let mut bytes = fs::read(&path).unwrap();
@@ -105,7 +140,10 @@ fn a_home_on_a_disk_that_has_turned_read_only_can_be_read() {
     store(&home, "first", 1);
     let mut killed = home.mount();
     fs::write(killed.drive("second"), noise(2, 6 * MIB)).unwrap();
-    File::open(killed.drive("second")).unwrap().sync_all().unwrap();
+    File::open(killed.drive("second"))
+        .unwrap()
+        .sync_all()
+        .unwrap();
     killed.process.signal(nix::sys::signal::Signal::SIGKILL);
     killed.process.wait();
     drop(killed);
@@ -137,7 +175,13 @@ fn the_home_and_the_host_each_hold_a_lock_on_a_file_and_on_the_folder() {
     let home = Home::new();
     let mount = home.mount();
     for path in ["lock", "", "host/lock", "host"] {
-        assert!(File::open(home.path().join(path)).unwrap().try_lock().is_err(), "{path}");
+        assert!(
+            File::open(home.path().join(path))
+                .unwrap()
+                .try_lock()
+                .is_err(),
+            "{path}"
+        );
     }
     assert!(home.fails(&["host", "rescue"]).contains("unmount it first"));
     mount.unmount();

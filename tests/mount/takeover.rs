@@ -27,12 +27,18 @@ fn a_command_that_fails_leaves_the_drive_to_the_other_machine() {
     let foreign_link = succeeded(&Home::new().run_with_input(&["share", "-"], b"theirs"));
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let silent = silent.local_addr().unwrap().to_string();
-    sh(&second.scratch(""), "echo text > file; mkdir -p deep/$(printf 'd/%.0s' {1..300})");
+    sh(
+        &second.scratch(""),
+        "echo text > file; mkdir -p deep/$(printf 'd/%.0s' {1..300})",
+    );
     let long_name = "n".repeat(5000);
     let long_tag = format!("Name={long_name}");
 
     let commands: &[(&[&str], &str)] = &[
-        (&["snapshot", "delete", "absent"], "cannot delete the snapshot"),
+        (
+            &["snapshot", "delete", "absent"],
+            "cannot delete the snapshot",
+        ),
         (&["snapshot", "create", "taken"], "exists"),
         (&["snapshot", "create", "a/b"], "a name cannot"),
         (&["host", "add", hosts[0].address()], "already"),
@@ -44,20 +50,27 @@ fn a_command_that_fails_leaves_the_drive_to_the_other_machine() {
         (&["key", "new", "team"], "another key"),
         (&["share", "absent"], "cannot read"),
         (&["share", "file", "--key", "absent"], "key new absent"),
-        (&["share", "file", "--name", &long_name], "nothing was shared"),
+        (
+            &["share", "file", "--name", &long_name],
+            "nothing was shared",
+        ),
         (&["share", "deep"], "nothing was shared"),
         (&["item", "remove", ABSENT_ITEM], "not in your contract"),
         (&["item", "pin", ABSENT_ITEM], "cannot pin"),
         (&["item", "import", "file"], "nothing was stored"),
         (&["item", "put", "file", "--tag", &long_tag], "tag"),
         (&["mount", "file"], "cannot use"),
-        (&["mount", "mnt", "--subdir", "drive/absent"], "not a folder of the tree"),
+        (
+            &["mount", "mnt", "--subdir", "drive/absent"],
+            "not a folder of the tree",
+        ),
         (&["mount", "mnt", "-o", "auto_unmount"], "allow_other"),
     ];
     for (command, complaint) in commands {
         let said = second.fails(command);
         assert!(said.contains(complaint), "{command:?} said {said}");
-        write_durably(&mount).unwrap_or_else(|error| panic!("{command:?} took the drive over: {error}"));
+        write_durably(&mount)
+            .unwrap_or_else(|error| panic!("{command:?} took the drive over: {error}"));
     }
 
     second.ok(&["snapshot", "delete", "taken"]);
@@ -72,7 +85,11 @@ fn a_command_with_nothing_to_write_leaves_the_drive_to_the_other_machine() {
     succeeded(&home.run_with_input(&["share", "-"], b"shared"));
     let item = succeeded(&home.run_with_input(&["item", "put", "-"], b"item"));
     let key = home.ok(&["key", "export", "team"]);
-    let (mount, second, spare) = (home.mount(), home.recovered_on(&hosts[..1]), Host::start(&home));
+    let (mount, second, spare) = (
+        home.mount(),
+        home.recovered_on(&hosts[..1]),
+        Host::start(&home),
+    );
 
     let commands: &[(&[&str], &str)] = &[
         (&["host", "add", hosts[1].address()], ""),
@@ -87,7 +104,8 @@ fn a_command_with_nothing_to_write_leaves_the_drive_to_the_other_machine() {
     for (command, result) in commands {
         let printed = succeeded(&second.run_with_input(command, key.as_bytes()));
         assert!(printed.contains(result), "{command:?} printed {printed}");
-        write_durably(&mount).unwrap_or_else(|error| panic!("{command:?} took the drive over: {error}"));
+        write_durably(&mount)
+            .unwrap_or_else(|error| panic!("{command:?} took the drive over: {error}"));
     }
     assert_eq!(second.status()["hosts"].as_array().unwrap().len(), 2);
 }
@@ -111,7 +129,11 @@ fn a_machine_that_reaches_no_quorum_does_not_shut_the_other_out() {
     let home = Home::new();
     let hosts = home.on_hosts(2, "1-of-2");
     let (mount, second) = (home.mount(), home.recovered_on(&hosts[..1]));
-    assert!(second.fails(&["snapshot", "create", "new"]).contains("writing takes 2 hosts"));
+    assert!(
+        second
+            .fails(&["snapshot", "create", "new"])
+            .contains("writing takes 2 hosts")
+    );
     write_durably(&mount).unwrap();
 }
 

@@ -15,15 +15,22 @@ use sectorfs_weave::{Config, Wallet, Weave};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::harness::{Child, Home, MIB, Mount, Run, command, eventually, failed, noise, sh, succeeded};
+use crate::harness::{
+    Child, Home, MIB, Mount, Run, command, eventually, failed, noise, sh, succeeded,
+};
 
 const ABSENT: &str = "-bsentabsentabsentabsentabsentabsentabsentA";
-const CAT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/backends/weave/examples/cat.wat");
+const CAT: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/backends/weave/examples/cat.wat"
+);
 
 /// It serves for as long as the runtime is kept.
 fn gateway() -> (Runtime, TestGateway) {
     let runtime = Runtime::new().unwrap();
-    let gateway = runtime.block_on(TestGateway::start(Habits::default())).unwrap();
+    let gateway = runtime
+        .block_on(TestGateway::start(Habits::default()))
+        .unwrap();
     (runtime, gateway)
 }
 
@@ -38,7 +45,10 @@ fn bundle(bodies: &[&[u8]]) -> (Vec<u8>, Vec<String>) {
     let (mut table, mut items, mut ids) = (number(bodies.len()), Vec::new(), Vec::new());
     Runtime::new().unwrap().block_on(async {
         for body in bodies {
-            let (id, mut item) = (weave.items().put(&stranger(), &[], *body).await.unwrap(), Vec::new());
+            let (id, mut item) = (
+                weave.items().put(&stranger(), &[], *body).await.unwrap(),
+                Vec::new(),
+            );
             weave.items().export(id, &mut item).await.unwrap();
             table.extend([&number(item.len()), digest(&SHA256, &item[2..66]).as_ref()].concat());
             items.extend(item);
@@ -53,19 +63,32 @@ fn put(home: &Home, body: &[u8]) -> String {
 }
 
 fn attest(home: &Home, id: &str) -> String {
-    let tags = ["--tag=Data-Protocol=ao", "--tag=Type=Attestation", &format!("--tag=Message={id}")];
+    let tags = [
+        "--tag=Data-Protocol=ao",
+        "--tag=Type=Attestation",
+        &format!("--tag=Message={id}"),
+    ];
     home.ok(&[&["item", "put", "/dev/null"], &tags[..]].concat())
 }
 
 /// Writes `process.json` as Notepad would, with the home's wallet as an attestor.
 fn write_process(home: &Home, script: &str) {
-    let tags =
-        [("Extension", "WeaveDrive"), ("Attestor", &home.ok(&["item", "address"])), ("On-Boot", "Data")];
+    let tags = [
+        ("Extension", "WeaveDrive"),
+        ("Attestor", &home.ok(&["item", "address"])),
+        ("On-Boot", "Data"),
+    ];
     let tags = tags.map(|(name, value)| json!({"name": name, "value": value}));
-    let text =
-        format!("\u{feff}{:#}", json!({"id": "p", "tags": tags, "data": script})).replace('\n', "\r\n");
-    fs::write(home.scratch("process.json"), Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)))
-        .unwrap();
+    let text = format!(
+        "\u{feff}{:#}",
+        json!({"id": "p", "tags": tags, "data": script})
+    )
+    .replace('\n', "\r\n");
+    fs::write(
+        home.scratch("process.json"),
+        Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)),
+    )
+    .unwrap();
 }
 
 fn data(mount: &Mount<'_>, id: impl ToString) -> PathBuf {
@@ -77,7 +100,13 @@ fn read_json(mount: &Mount<'_>, path: &str) -> Value {
 }
 
 fn verified(path: &Path) -> String {
-    sh("/".as_ref(), &format!("getfattr --only-values -n user.sectorfs.verified {}", path.display()))
+    sh(
+        "/".as_ref(),
+        &format!(
+            "getfattr --only-values -n user.sectorfs.verified {}",
+            path.display()
+        ),
+    )
 }
 
 #[track_caller]
@@ -91,7 +120,9 @@ fn cat(path: &Path) -> Child {
 
 #[track_caller]
 fn until_halted(home: &Home, calls: usize) {
-    eventually("so many calls are halted", || home.status()["halted"].as_array().unwrap().len() == calls);
+    eventually("so many calls are halted", || {
+        home.status()["halted"].as_array().unwrap().len() == calls
+    });
 }
 
 #[test]
@@ -100,12 +131,19 @@ fn own_items_need_no_network_and_are_read_by_programs() {
     assert_eq!(home.ok(&["item", "list", "--json"]), "[]");
     fs::write(home.scratch("body"), &body).unwrap();
     let id = home.ok(&["item", "put", "body", "--tag", "Name=a=b"]);
-    assert_eq!(home.ok(&["item", "list"]), format!("{id}  {}  Name=a=b", body.len()));
+    assert_eq!(
+        home.ok(&["item", "list"]),
+        format!("{id}  {}  Name=a=b", body.len())
+    );
 
     let mount = home.mount_with(&["--trace", "trace"]);
     File::create(home.scratch("trace")).unwrap();
     assert!(fs::read(data(&mount, &id)).unwrap() == body);
-    assert!(fs::read_to_string(home.scratch("trace")).unwrap().contains(r#""op":"Read""#));
+    assert!(
+        fs::read_to_string(home.scratch("trace"))
+            .unwrap()
+            .contains(r#""op":"Read""#)
+    );
     assert_eq!(home.ok(&["item", "put", "body", "--tag", "Name=a=b"]), id);
     assert_eq!(
         read_json(&mount, &format!("headers/{id}"))["owner"]["address"],
@@ -116,14 +154,22 @@ fn own_items_need_no_network_and_are_read_by_programs() {
         "find data headers tx block drive -mindepth 1; getfattr -m- data/{id}; cp -a data/{id} ../copy"
     );
     assert_eq!(sh(&mount.point, &script), "");
-    let mapped =
-        "import mmap, sys; sys.stdout.buffer.write(mmap.mmap(0, 0, mmap.MAP_PRIVATE, mmap.PROT_READ))";
-    sh(&home.scratch(""), &format!("cmp body copy; python3 -c '{mapped}' < mnt/data/{id} | cmp body"));
-    assert_eq!(fs::write(data(&mount, &id), "").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    let mapped = "import mmap, sys; sys.stdout.buffer.write(mmap.mmap(0, 0, mmap.MAP_PRIVATE, mmap.PROT_READ))";
+    sh(
+        &home.scratch(""),
+        &format!("cmp body copy; python3 -c '{mapped}' < mnt/data/{id} | cmp body"),
+    );
+    assert_eq!(
+        fs::write(data(&mount, &id), "").unwrap_err().kind(),
+        ErrorKind::ReadOnlyFilesystem
+    );
 
     home.ok(&["item", "remove", &id]);
     assert_eq!(refusal(&data(&mount, &id)), ErrorKind::NotFound);
-    assert!(home.fails(&["item", "remove", ABSENT]).contains("not in your contract"));
+    assert!(
+        home.fails(&["item", "remove", ABSENT])
+            .contains("not in your contract")
+    );
     assert_eq!(home.ok(&["item", "put", "copy", "--tag", "Name=a=b"]), id);
     // An id is printed only once its item would outlive a crash.
     drop(mount);
@@ -148,11 +194,11 @@ fn a_bundle_is_imported_whole_or_not_at_all() {
         assert_eq!(home.ok(&["item", "import", "bundle"]), ids.join("\n"));
         assert_eq!(succeeded(&import(&good)), ids.join("\n"));
         let mount = mount.unwrap_or_else(|| home.mount());
-        assert!(ids.iter().map(|id| fs::read(data(&mount, id)).unwrap()).eq([
-            b"one".to_vec(),
-            vec![],
-            large.clone()
-        ]));
+        assert!(
+            ids.iter()
+                .map(|id| fs::read(data(&mount, id)).unwrap())
+                .eq([b"one".to_vec(), vec![], large.clone()])
+        );
     }
 }
 
@@ -164,8 +210,16 @@ fn an_unfinished_item_is_reclaimed_whichever_side_dies() {
     let files = || home.status()["files"].as_u64().unwrap();
     assert_eq!(files(), 1, "only the store's top folder is left");
     for crashes in [false, true] {
-        let mut putting = home.command(&["item", "put", "-"]).stdin(Stdio::piped()).start();
-        putting.stdin.as_mut().unwrap().write_all(&noise(3, 3 * MIB)).unwrap();
+        let mut putting = home
+            .command(&["item", "put", "-"])
+            .stdin(Stdio::piped())
+            .start();
+        putting
+            .stdin
+            .as_mut()
+            .unwrap()
+            .write_all(&noise(3, 3 * MIB))
+            .unwrap();
         eventually("there is a draft", || files() == 2);
         if crashes {
             File::open(mount.drive("")).unwrap().sync_all().unwrap();
@@ -185,7 +239,10 @@ fn a_gateway_is_asked_only_for_what_is_read() {
     let item = gateway.add_item(&stranger(), &[], &huge);
     gateway.set_height(7);
     let transaction = gateway.add_transaction(&[], &Content::noise(100));
-    home.configure(&format!("gateways = [{:?}]\ngateway_read_ahead = \"1 MiB\"", gateway.url()));
+    home.configure(&format!(
+        "gateways = [{:?}]\ngateway_read_ahead = \"1 MiB\"",
+        gateway.url()
+    ));
     let mount = home.mount();
     for junk in ["data/.hidden", "headers/7", "tx/autorun.inf", "block/07"] {
         assert_eq!(refusal(&mount.point.join(junk)), ErrorKind::NotFound);
@@ -196,41 +253,72 @@ fn a_gateway_is_asked_only_for_what_is_read() {
     assert_eq!(file.metadata().unwrap().len(), huge.size());
     assert!(gateway.bytes_sent() < 4096);
     file.read_exact_at(&mut piece, 7 << 30).unwrap();
-    assert!(piece[..] == huge.bytes(7 << 30..(7 << 30) + 4096) && gateway.bytes_sent() < MIB as u64);
+    assert!(
+        piece[..] == huge.bytes(7 << 30..(7 << 30) + 4096) && gateway.bytes_sent() < MIB as u64
+    );
     sh(&mount.point, &format!("head -c 8M data/{item} > /dev/null"));
     assert!(gateway.bytes_sent() < 11 * MIB as u64);
 
-    assert_eq!(read_json(&mount, &format!("tx/{transaction}"))["data_size"], "100");
+    assert_eq!(
+        read_json(&mount, &format!("tx/{transaction}"))["data_size"],
+        "100"
+    );
     assert_eq!(read_json(&mount, "block/7")["height"], 7);
-    assert_eq!(read_json(&mount, &format!("block/{transaction}"))["height"], 7);
+    assert_eq!(
+        read_json(&mount, &format!("block/{transaction}"))["height"],
+        7
+    );
     assert_eq!(refusal(&data(&mount, ABSENT)), ErrorKind::NotFound);
     gateway.inject("/", Fault::Status(503), usize::MAX);
-    assert_eq!(fs::read(data(&mount, ABSENT)).unwrap_err().raw_os_error(), Some(nix::libc::EIO));
+    assert_eq!(
+        fs::read(data(&mount, ABSENT)).unwrap_err().raw_os_error(),
+        Some(nix::libc::EIO)
+    );
 }
 
 #[test]
 fn data_is_marked_by_its_check_and_pinning_verifies_it() {
     let (home, (_runtime, gateway), large) = (Home::new(), gateway(), Content::noise(9 << 20));
     let small = gateway.add_item(&stranger(), &[], &Content::noise(1000));
-    let (item, transaction) =
-        (gateway.add_item(&stranger(), &[], &large), gateway.add_transaction(&[], &large));
+    let (item, transaction) = (
+        gateway.add_item(&stranger(), &[], &large),
+        gateway.add_transaction(&[], &large),
+    );
     let mount = home.mount_with(&["--gateway", &gateway.url()]);
     assert_eq!(
         [small, item, transaction].map(|id| verified(&data(&mount, id))),
         ["signature", "no", "chunks"]
     );
-    gateway.set_habits(Habits { corrupts: true, ..Habits::default() });
+    gateway.set_habits(Habits {
+        corrupts: true,
+        ..Habits::default()
+    });
     for id in [small, transaction] {
-        assert_eq!(fs::read(data(&mount, id)).unwrap_err().raw_os_error(), Some(nix::libc::EIO));
+        assert_eq!(
+            fs::read(data(&mount, id)).unwrap_err().raw_os_error(),
+            Some(nix::libc::EIO)
+        );
     }
-    assert!(home.fails(&["item", "pin", &item.to_string()]).contains("cannot pin"));
+    assert!(
+        home.fails(&["item", "pin", &item.to_string()])
+            .contains("cannot pin")
+    );
     gateway.set_habits(Habits::default());
     mount.unmount();
-    home.ok(&["item", "pin", &format!("ar://{transaction}"), "--gateway", &gateway.url()]);
+    home.ok(&[
+        "item",
+        "pin",
+        &format!("ar://{transaction}"),
+        "--gateway",
+        &gateway.url(),
+    ]);
 
     let mount = home.mount_with(&["--gateway", &gateway.url(), "--require-verified"]);
     assert_eq!(refusal(&data(&mount, item)), ErrorKind::PermissionDenied);
-    assert_eq!(home.ok(&["item", "pin", &item.to_string()]), item.to_string());
+    assert_eq!(
+        home.ok(&["item", "pin", &item.to_string()]),
+        item.to_string()
+    );
     gateway.inject("/", Fault::Status(503), usize::MAX);
     for (id, mark) in [(item, "signature"), (transaction, "chunks")] {
         assert!(fs::read(data(&mount, id)).unwrap() == large.bytes(0..large.size()));
@@ -248,10 +336,16 @@ fn what_is_not_admitted_is_refused_cached_or_not() {
     assert_eq!(refusal(&path), ErrorKind::PermissionDenied);
     assert_eq!(read_json(&mount, &format!("headers/{id}"))["id"], id);
     let attestation = attest(&home, &id);
-    assert_eq!((fs::metadata(&path).unwrap().len(), fs::read(&path).unwrap()), (4, b"body".into()));
+    assert_eq!(
+        (fs::metadata(&path).unwrap().len(), fs::read(&path).unwrap()),
+        (4, b"body".into())
+    );
     home.ok(&["item", "remove", &attestation]);
     assert_eq!(refusal(&path), ErrorKind::PermissionDenied);
-    assert_eq!(fs::metadata(&path).unwrap_err().kind(), ErrorKind::PermissionDenied);
+    assert_eq!(
+        fs::metadata(&path).unwrap_err().kind(),
+        ErrorKind::PermissionDenied
+    );
 }
 
 #[test]
@@ -264,8 +358,14 @@ fn a_halt_shows_holds_up_nothing_else_and_ends_by_ctrl_c_or_the_item() {
     attest(&home, &ids[0]);
     let (patient, mut impatient) = (cat(&data(&mount, &ids[0])), cat(&data(&mount, &ids[0])));
     until_halted(&home, 2);
-    assert_eq!(home.status()["halted"][0]["path"], format!("data/{}", ids[0]));
-    assert!(home.ok(&["status"]).contains(&format!("Halted       data/{}, for ", ids[0])));
+    assert_eq!(
+        home.status()["halted"][0]["path"],
+        format!("data/{}", ids[0])
+    );
+    assert!(
+        home.ok(&["status"])
+            .contains(&format!("Halted       data/{}, for ", ids[0]))
+    );
     // This takes the folder's lock for itself, so it would wait for any halted lookup.
     assert!(fs::write(data(&mount, "new"), "").is_err());
     assert_eq!(fs::read(data(&mount, &present)).unwrap(), b"present");
@@ -282,14 +382,26 @@ fn a_halt_shows_holds_up_nothing_else_and_ends_by_ctrl_c_or_the_item() {
 #[test]
 fn a_halted_read_waits_for_the_gateway_or_times_out() {
     let (home, (_runtime, gateway)) = (Home::new(), gateway());
-    let id = gateway.add_item(&stranger(), &[], &b"pending"[..].into()).to_string();
+    let id = gateway
+        .add_item(&stranger(), &[], &b"pending"[..].into())
+        .to_string();
     write_process(&home, "");
     attest(&home, &id);
     attest(&home, ABSENT);
     gateway.inject("/raw/", Fault::Status(202), usize::MAX);
-    let flags = ["--process", "process.json", "--gateway", &gateway.url(), "--halt-timeout", "0.2"];
+    let flags = [
+        "--process",
+        "process.json",
+        "--gateway",
+        &gateway.url(),
+        "--halt-timeout",
+        "0.2",
+    ];
     let mount = home.mount_with(&flags);
-    assert_eq!([&id, ABSENT].map(|id| refusal(&data(&mount, id))), [ErrorKind::WouldBlock; 2]);
+    assert_eq!(
+        [&id, ABSENT].map(|id| refusal(&data(&mount, id))),
+        [ErrorKind::WouldBlock; 2]
+    );
     mount.unmount();
 
     let mount = home.mount_with(&flags[..4]);
@@ -337,7 +449,10 @@ fn a_module_runs_the_same_with_or_without_a_mount() {
 #[test]
 fn the_manuals_module_runs_and_a_mistyped_extension_is_warned_of() {
     let (home, manual) = (Home::new(), include_str!("../../docs/weavedrive.md"));
-    let example = manual.split("```").find(|block| block.contains("sectorfs run backends")).unwrap();
+    let example = manual
+        .split("```")
+        .find(|block| block.contains("sectorfs run backends"))
+        .unwrap();
     let script = format!(
         "sectorfs() {{ {:?} --home home \"$@\"; }}; ln -s {:?}/backends .; {}",
         env!("CARGO_BIN_EXE_sectorfs"),
@@ -346,10 +461,21 @@ fn the_manuals_module_runs_and_a_mistyped_extension_is_warned_of() {
     );
     assert!(sh(&home.scratch(""), &script).ends_with("\nhello"));
 
-    sh(&home.scratch(""), "sed -i s/WeaveDrive/WaveDrive/ process.json");
+    sh(
+        &home.scratch(""),
+        "sed -i s/WeaveDrive/WaveDrive/ process.json",
+    );
     let warning = "process.json has no tag Extension: WeaveDrive";
-    assert!(home.fails(&["run", CAT, "--process", "process.json"]).contains(warning));
-    assert!(home.mount_with(&["--process", "process.json"]).process.log().contains(warning));
+    assert!(
+        home.fails(&["run", CAT, "--process", "process.json"])
+            .contains(warning)
+    );
+    assert!(
+        home.mount_with(&["--process", "process.json"])
+            .process
+            .log()
+            .contains(warning)
+    );
 }
 
 #[test]
@@ -362,20 +488,29 @@ fn bad_input_is_refused_before_anything_is_made() {
     .unwrap();
     for command in [["mount", "mnt"], ["run", CAT]] {
         assert!(
-            home.fails(&[&command[..], &["--process", "bad"]].concat()).contains("bad: line 2: Scheduler")
+            home.fails(&[&command[..], &["--process", "bad"]].concat())
+                .contains("bad: line 2: Scheduler")
         );
     }
     assert!(home.fails(&["item", "put", "."]).contains("is a folder"));
-    for usage in
-        ["mount mnt --gateway nonsense", "mount mnt --block-height 5", "item put bad --tag x", "item pin x"]
-    {
+    for usage in [
+        "mount mnt --gateway nonsense",
+        "mount mnt --block-height 5",
+        "item put bad --tag x",
+        "item pin x",
+    ] {
         assert_eq!(
-            home.run_with_input(&Vec::from_iter(usage.split(' ')), b"").status.code(),
+            home.run_with_input(&Vec::from_iter(usage.split(' ')), b"")
+                .status
+                .code(),
             Some(2),
             "{usage}"
         );
     }
     assert!(!home.path().exists());
     home.configure("\ngateways = [\"nonsense\"]");
-    assert!(home.fails(&["mount", "mnt"]).contains("line 2: the gateway"));
+    assert!(
+        home.fails(&["mount", "mnt"])
+            .contains("line 2: the gateway")
+    );
 }

@@ -26,7 +26,10 @@ fn entries_and_modes_have_versions_that_are_never_listed() {
     let permissions = r#"{"anyone":{"insert":true,"update":false,"delete":false}}"#;
     assert_eq!(
         sh(&mount.drive(""), &format!("{TOOLS}{script}")),
-        format!("3\n1\n{permissions}\n{}\n# file: f\nuser.k", home.ok(&["key", "public"]))
+        format!(
+            "3\n1\n{permissions}\n{}\n# file: f\nuser.k",
+            home.ok(&["key", "public"])
+        )
     );
     home.ok(&["check"]);
 }
@@ -52,15 +55,20 @@ fn copying_tools_carry_empty_and_binary_values() {
     let script = "mkdir from tar; cd from; touch f; setfattr -n user.empty f; setfattr -n user.bin -v 0x00ff0a00 f; cd ..
         cp -a from cp; rsync -aX from/ rsync; tar --xattrs -C from -c . | tar --xattrs -C tar -x
         for copy in cp rsync tar; do getfattr -dm- -e hex $copy/f | tail -n +2 | xargs; done | uniq -c | xargs";
-    assert_eq!(sh(&mount.drive(""), script), "3 user.bin=0x00ff0a00 user.empty=0x");
+    assert_eq!(
+        sh(&mount.drive(""), script),
+        "3 user.bin=0x00ff0a00 user.empty=0x"
+    );
 }
 
 /// The home was written when inodes and xattrs had no versions. `full` is past today's limit on size.
 #[test]
 fn an_older_drive_keeps_its_xattrs() {
     let home = Home::new();
-    let fixture =
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mount/fixtures/home-before-entry-versions.tar.gz");
+    let fixture = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/mount/fixtures/home-before-entry-versions.tar.gz"
+    );
     sh(&home.scratch(""), &format!("tar xzf '{fixture}'"));
     let mount = home.mount();
     let script = "getfattr -m- file | tail -n +2 | xargs; get plain file; get binary file | od -An -tx1 | xargs

@@ -99,7 +99,9 @@ async fn collect(store: Arc<Store>, due: Arc<Notify>) {
     loop {
         due.notified().await;
         if store.is_collection_due(true)
-            && let Err(error) = store.collect(Default::default(), &Progress::default()).await
+            && let Err(error) = store
+                .collect(Default::default(), &Progress::default())
+                .await
         {
             tracing::warn!("cannot give dead space back: {error}");
             sleep(RETRY).await;

@@ -53,7 +53,10 @@ impl Report {
     fn add(&mut self, path: Option<&Path>, detail: String) {
         self.problem_count += 1;
         if self.problems.len() < MAX_PROBLEMS {
-            self.problems.push(Problem { path: path.map(Path::to_owned), detail });
+            self.problems.push(Problem {
+                path: path.map(Path::to_owned),
+                detail,
+            });
         }
     }
 }
@@ -72,21 +75,37 @@ impl Drive {
         for client in self.volume().clients() {
             match scrubbed.get(&client.key()) {
                 None | Some(Ok(0)) => {}
-                Some(Ok(count)) => report
-                    .add(None, format!("host {}: {count} sectors are damaged or missing", client.name())),
-                Some(Err(error)) => {
-                    report.add(None, format!("host {} cannot be checked: {error}", client.name()))
-                }
+                Some(Ok(count)) => report.add(
+                    None,
+                    format!(
+                        "host {}: {count} sectors are damaged or missing",
+                        client.name()
+                    ),
+                ),
+                Some(Err(error)) => report.add(
+                    None,
+                    format!("host {} cannot be checked: {error}", client.name()),
+                ),
             }
         }
         if self.store.crippled {
-            report.add(Some(Path::new("drive")), "the commits after the last checkpoint are damaged".into());
+            report.add(
+                Some(Path::new("drive")),
+                "the commits after the last checkpoint are damaged".into(),
+            );
         }
         let usage = self.usage();
         progress.start("reading files", usage.stored - usage.garbage);
         let (verified, hard_links) = (Ranges::default(), BTreeMap::new());
-        let mut checker =
-            Checker { store: &self.store, state, progress, report, verified, hard_links, inodes: 0 };
+        let mut checker = Checker {
+            store: &self.store,
+            state,
+            progress,
+            report,
+            verified,
+            hard_links,
+            inodes: 0,
+        };
         checker.everything().await?;
         Ok(checker.report)
     }
@@ -106,16 +125,27 @@ struct Checker<'a> {
 }
 
 fn ensure(holds: bool, otherwise: &'static str) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error::Inconsistent(otherwise)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Inconsistent(otherwise))
+    }
 }
 
 impl Checker<'_> {
     async fn run<T>(&self, mut body: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, Error> {
-        self.store.attempt(&self.state, &mut body).await.map_err(Stop::into_error)
+        self.store
+            .attempt(&self.state, &mut body)
+            .await
+            .map_err(Stop::into_error)
     }
 
     /// Damage goes in the report. Any other error ends the check.
-    fn note<T>(&mut self, path: Option<&Path>, result: Result<T, Error>) -> Result<Option<T>, Error> {
+    fn note<T>(
+        &mut self,
+        path: Option<&Path>,
+        result: Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
         match result {
             Err(Error::Stale) => self.report.add(path, "a name leads to no inode".into()),
             Err(error) if error.is_damage() => self.report.add(path, error.to_string()),
@@ -133,7 +163,9 @@ impl Checker<'_> {
             self.note(None, counted)?;
         }
         let snapshots = self.run(list_snapshots).await;
-        let snapshots = self.note(Some(Path::new("snapshots")), snapshots)?.unwrap_or_default();
+        let snapshots = self
+            .note(Some(Path::new("snapshots")), snapshots)?
+            .unwrap_or_default();
         for kept in &snapshots {
             self.tree(
                 Path::new("snapshots").join(OsStr::from_bytes(&kept.snapshot.name)),
@@ -156,12 +188,20 @@ impl Checker<'_> {
         let nameless = |txn: &mut Txn<'_>| {
             let orphans = txn.scan(Ino::LISTS, Field::Orphan.all(Ino::LISTS), usize::MAX)?;
             let is_nameless = |(key, _): &(key::Key, _)| {
-                Ok(u64::from(txn.inode(Ino(key::number_of(key)?))?.attr.links == 0))
+                Ok(u64::from(
+                    txn.inode(Ino(key::number_of(key)?))?.attr.links == 0,
+                ))
             };
-            Ok((orphans.iter().map(is_nameless).sum::<Step<u64>>()?, txn.counters.inodes))
+            Ok((
+                orphans.iter().map(is_nameless).sum::<Step<u64>>()?,
+                txn.counters.inodes,
+            ))
         };
         let (nameless, expected) = self.run(nameless).await?;
-        ensure(self.inodes + nameless == expected, "some inodes have no name")
+        ensure(
+            self.inodes + nameless == expected,
+            "some inodes have no name",
+        )
     }
 
     async fn tree(&mut self, path: PathBuf, root: Ino) -> Result<(), Error> {
@@ -173,7 +213,10 @@ impl Checker<'_> {
         for (path, unfound) in std::mem::take(&mut self.hard_links).into_values() {
             self.note(
                 Some(&path),
-                ensure(unfound == 0, "a link count is wrong, or a folder with another name is damaged"),
+                ensure(
+                    unfound == 0,
+                    "a link count is wrong, or a folder with another name is damaged",
+                ),
             )?;
         }
         Ok(())
@@ -187,7 +230,10 @@ impl Checker<'_> {
         folders: &mut Vec<(PathBuf, Ino, Ino)>,
     ) -> Result<(), Error> {
         let inode = self.inode(ino).await?;
-        ensure(inode.is_folder() && inode.parent == parent.number(), "a folder does not know its parent")?;
+        ensure(
+            inode.is_folder() && inode.parent == parent.number(),
+            "a folder does not know its parent",
+        )?;
         self.inodes += 1;
         let (mut position, mut entries, mut subfolders) = (0, 0, 0);
         loop {
@@ -196,7 +242,10 @@ impl Checker<'_> {
             position = last.slot;
             for (link, name) in links {
                 let child = path.join(OsStr::from_bytes(&name));
-                (entries, subfolders) = (entries + 1, subfolders + u32::from(link.kind == Kind::Folder));
+                (entries, subfolders) = (
+                    entries + 1,
+                    subfolders + u32::from(link.kind == Kind::Folder),
+                );
                 let checked = self.entry(&child, ino, link, &name).await;
                 if self.note(Some(&child), checked)?.is_some() && link.kind == Kind::Folder {
                     folders.push((child, ino.beside(link.number), ino));
@@ -220,7 +269,13 @@ impl Checker<'_> {
         self.run(with_xattrs).await
     }
 
-    async fn entry(&mut self, path: &Path, folder: Ino, link: Link, name: &[u8]) -> Result<(), Error> {
+    async fn entry(
+        &mut self,
+        path: &Path,
+        folder: Ino,
+        link: Link,
+        name: &[u8],
+    ) -> Result<(), Error> {
         ensure(
             self.run(|txn| txn.link(folder, name)).await? == Some(link),
             "a name and its listing disagree",
@@ -232,15 +287,23 @@ impl Checker<'_> {
         let (ino, links) = (inode.ino(), i64::from(inode.attr.links));
         let mut is_first_name = true;
         if links != 1 {
-            let (_, unfound) = self.hard_links.entry(ino).or_insert_with(|| (path.to_owned(), links));
+            let (_, unfound) = self
+                .hard_links
+                .entry(ino)
+                .or_insert_with(|| (path.to_owned(), links));
             is_first_name = std::mem::replace(unfound, *unfound - 1) == links;
         }
         self.inodes += u64::from(is_first_name);
-        ensure(inode.attr.kind == link.kind, "a name and its inode disagree on what it is")?;
+        ensure(
+            inode.attr.kind == link.kind,
+            "a name and its inode disagree on what it is",
+        )?;
         match link.kind {
             Kind::File => self.file(&inode).await,
             Kind::Symlink => {
-                let target = self.run(|txn| txn.get(ino, &Field::Target.key(ino))).await?;
+                let target = self
+                    .run(|txn| txn.get(ino, &Field::Target.key(ino)))
+                    .await?;
                 ensure(
                     target.is_some_and(|target| target.len() as u64 == inode.attr.size),
                     "a symlink has lost its target",
@@ -253,13 +316,19 @@ impl Checker<'_> {
     async fn file(&mut self, inode: &Inode) -> Result<(), Error> {
         let (mut rest, mut filled, mut end) = (0..u64::MAX - CHUNK, 0, 0);
         loop {
-            let chunks: Vec<(u64, Chunk)> = self.run(|txn| txn.chunks(inode.ino(), &rest, BATCH)).await?;
+            let chunks: Vec<(u64, Chunk)> = self
+                .run(|txn| txn.chunks(inode.ino(), &rest, BATCH))
+                .await?;
             let mut blocks: Vec<Pointer> = Vec::new();
             for (index, chunk) in &chunks {
                 filled += chunk.filled(0..MAX_BLOCK);
                 end = index * CHUNK + chunk.0.last().map_or(0, |piece| piece.end() as u64);
                 blocks.extend(
-                    chunk.0.iter().map(|piece| piece.block).filter(|block| !self.verified.contains(block)),
+                    chunk
+                        .0
+                        .iter()
+                        .map(|piece| piece.block)
+                        .filter(|block| !self.verified.contains(block)),
                 );
                 rest.start = (index + 1) * CHUNK;
             }
@@ -279,7 +348,10 @@ impl Checker<'_> {
         let runs: Vec<&[Pointer]> = log::runs(blocks, |block| block).collect();
         let reader = (runs.len() == 1).then_some(reader.0);
         for some in runs.chunks(BATCH / 2) {
-            let checks: Vec<_> = some.iter().map(|run| self.store.log().check_run(run, reader)).collect();
+            let checks: Vec<_> = some
+                .iter()
+                .map(|run| self.store.log().check_run(run, reader))
+                .collect();
             try_join_all(checks).await?;
         }
         for block in blocks {
@@ -299,6 +371,9 @@ mod tests {
     fn problems_past_the_limit_are_only_counted() {
         let mut report = Report::default();
         (0..=MAX_PROBLEMS).for_each(|_| report.add(None, String::new()));
-        assert_eq!((report.problems.len(), report.problem_count), (100_000, 100_001));
+        assert_eq!(
+            (report.problems.len(), report.problem_count),
+            (100_000, 100_001)
+        );
     }
 }

@@ -24,7 +24,12 @@ pub(crate) struct Piece {
 
 impl Piece {
     pub(crate) fn whole(start: usize, block: Pointer) -> Self {
-        Self { start, len: block.plain_len(), skip: 0, block }
+        Self {
+            start,
+            len: block.plain_len(),
+            skip: 0,
+            block,
+        }
     }
 
     pub(crate) fn end(&self) -> usize {
@@ -55,7 +60,9 @@ pub(crate) struct Chunk(pub(crate) SmallVec<[Piece; 4]>);
 impl Chunk {
     /// The pieces inside `range`, cut to it.
     pub(crate) fn within(&self, range: Range<usize>) -> impl Iterator<Item = Piece> {
-        self.0.iter().filter_map(move |piece| piece.within(range.clone()))
+        self.0
+            .iter()
+            .filter_map(move |piece| piece.within(range.clone()))
     }
 
     /// Bytes of `range` that are not holes.
@@ -64,9 +71,17 @@ impl Chunk {
     }
 
     /// Puts `pieces` in place of `range`, and returns about how many stored bytes that makes dead.
-    pub(crate) fn replace(&mut self, range: Range<usize>, pieces: impl IntoIterator<Item = Piece>) -> u64 {
+    pub(crate) fn replace(
+        &mut self,
+        range: Range<usize>,
+        pieces: impl IntoIterator<Item = Piece>,
+    ) -> u64 {
         let dead = self.within(range.clone()).map(|piece| piece.weight()).sum();
-        self.0 = self.within(0..range.start).chain(pieces).chain(self.within(range.end..MAX_BLOCK)).collect();
+        self.0 = self
+            .within(0..range.start)
+            .chain(pieces)
+            .chain(self.within(range.end..MAX_BLOCK))
+            .collect();
         dead
     }
 
@@ -87,10 +102,17 @@ impl Chunk {
         while !bytes.is_empty() {
             let mut field = || bytes.try_get_u16_le().map(usize::from);
             let (start, len, skip) = (field()?, field()? + 1, field()?);
-            let piece = Piece { start, len, skip, block: Pointer::decode(&mut bytes)? };
+            let piece = Piece {
+                start,
+                len,
+                skip,
+                block: Pointer::decode(&mut bytes)?,
+            };
             let after = chunk.0.last().map_or(0, Piece::end);
             if start < after || piece.end() > MAX_BLOCK || skip + len > piece.block.plain_len() {
-                return Err(Error::Inconsistent("a piece lies outside its chunk or its block"));
+                return Err(Error::Inconsistent(
+                    "a piece lies outside its chunk or its block",
+                ));
             }
             chunk.0.push(piece);
         }
@@ -100,7 +122,11 @@ impl Chunk {
 
 /// Cuts a range of a file at chunk boundaries: each chunk's index, and the range inside it.
 pub(crate) fn spans(range: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> + Clone {
-    let indexes = if range.is_empty() { 0..0 } else { range.start / CHUNK..range.end.div_ceil(CHUNK) };
+    let indexes = if range.is_empty() {
+        0..0
+    } else {
+        range.start / CHUNK..range.end.div_ceil(CHUNK)
+    };
     indexes.map(move |index| (index, span(index, &range)))
 }
 

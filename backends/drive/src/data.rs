@@ -36,7 +36,8 @@ impl Log {
             async move {
                 Ok::<_, Error>((
                     start,
-                    self.read_span(&run, start, run[run.len() - 1].end() - start, reader).await?,
+                    self.read_span(&run, start, run[run.len() - 1].end() - start, reader)
+                        .await?,
                 ))
             }
         };
@@ -68,7 +69,9 @@ impl Log {
     async fn read_apart(&self, run: &[Piece], from: usize, len: usize) -> Result<Vec<u8>, Error> {
         let mut data = vec![0; len];
         for piece in run {
-            let bytes = self.read_together(std::slice::from_ref(piece), piece.start, piece.len, None).await?;
+            let bytes = self
+                .read_together(std::slice::from_ref(piece), piece.start, piece.len, None)
+                .await?;
             data[piece.start - from..][..piece.len].copy_from_slice(&bytes);
         }
         Ok(data)
@@ -87,14 +90,20 @@ impl Log {
             for piece in run {
                 let (block, out) = (&piece.block, &mut data[piece.start - from..][..piece.len]);
                 match piece.len == block.plain_len() {
-                    true => self.cipher.open_into(block, stored(range, start, block), out)?,
+                    true => self
+                        .cipher
+                        .open_into(block, stored(range, start, block), out)?,
                     false => out.copy_from_slice(
-                        &self.cipher.open(block, stored(range, start, block))?[piece.skip..][..piece.len],
+                        &self.cipher.open(block, stored(range, start, block))?[piece.skip..]
+                            [..piece.len],
                     ),
                 }
             }
             Some(data)
         };
-        Ok(self.volume.read(start, (end.offset - start.offset) as usize, reader, open).await?)
+        Ok(self
+            .volume
+            .read(start, (end.offset - start.offset) as usize, reader, open)
+            .await?)
     }
 }

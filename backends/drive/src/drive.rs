@@ -67,12 +67,23 @@ impl Drive {
         if is_new && volume.access() == Access::Read {
             return Err(sectorfs_renter::Error::NoVolume.into());
         }
-        let store =
-            Arc::new(Store::open(Log { volume, cipher: Cipher::new(key, options.entropy) }, options).await?);
+        let store = Arc::new(
+            Store::open(
+                Log {
+                    volume,
+                    cipher: Cipher::new(key, options.entropy),
+                },
+                options,
+            )
+            .await?,
+        );
         if is_new {
             format(&store).await?;
         }
-        Ok(Self { background: Mutex::new(background::start(&store)), store })
+        Ok(Self {
+            background: Mutex::new(background::start(&store)),
+            store,
+        })
     }
 
     /// The volume that it lives in.
@@ -92,9 +103,17 @@ impl Drive {
 
     /// Its space, without asking the hosts.
     pub fn usage(&self) -> Usage {
-        let (stored, counters) = (self.volume().stored(), self.store.state.lock().head.counters);
+        let (stored, counters) = (
+            self.volume().stored(),
+            self.store.state.lock().head.counters,
+        );
         let available = self.store.available(self.volume().free());
-        Usage { stored, garbage: counters.garbage.min(stored), available, inodes: counters.inodes }
+        Usage {
+            stored,
+            garbage: counters.garbage.min(stored),
+            available,
+            inodes: counters.inodes,
+        }
     }
 
     /// Lets most cached nodes go, once no collection is running. For a drive that has fallen idle.
@@ -123,7 +142,12 @@ impl Drive {
         if !damaged.is_empty() {
             self.store.collect(damaged.clone(), progress).await?;
         }
-        Ok(self.volume().slabs().keys().filter(|slab| damaged.contains(slab)).count())
+        Ok(self
+            .volume()
+            .slabs()
+            .keys()
+            .filter(|slab| damaged.contains(slab))
+            .count())
     }
 
     /// Commits everything, and waits for every reachable host. Later changes are refused.
@@ -149,7 +173,13 @@ async fn format(store: &Store) -> Result<(), Error> {
     store.log().volume.writable()?;
     let make = |txn: &mut crate::store::Txn<'_>| {
         for (ino, permissions) in [(Ino::ROOT, 0o755), (Ino::PRIVATE, 0o700)] {
-            txn.set_inode(&Inode::new(ino, Kind::Folder, permissions, store.options.owner, txn.now));
+            txn.set_inode(&Inode::new(
+                ino,
+                Kind::Folder,
+                permissions,
+                store.options.owner,
+                txn.now,
+            ));
             txn.counters.inodes += 1;
         }
         Ok(())

@@ -58,7 +58,9 @@ pub enum Error {
     #[error("the key does not open this drive")]
     WrongKey,
     /// A later release wrote the drive.
-    #[error("the drive has format version {0}, which this sectorfs does not know; upgrade sectorfs")]
+    #[error(
+        "the drive has format version {0}, which this sectorfs does not know; upgrade sectorfs"
+    )]
     Version(u32),
     /// A record decrypts but makes no sense.
     #[error("the drive's tree is inconsistent: {0}")]
@@ -72,7 +74,10 @@ impl Error {
     /// Whether stored bytes are wrong, as opposed to out of reach.
     pub(crate) fn is_damage(&self) -> bool {
         use sectorfs_renter::Error::{Damaged, Reclaimed};
-        matches!(self, Self::Inconsistent(_) | Self::Volume(Damaged(_) | Reclaimed))
+        matches!(
+            self,
+            Self::Inconsistent(_) | Self::Volume(Damaged(_) | Reclaimed)
+        )
     }
 }
 

@@ -19,14 +19,17 @@ pub fn check(input: &[u8]) {
     let _ = match input {
         _ if input.len() > MAX_BLOCK => Ok(()),
         [0, bytes @ ..] => node(bytes),
-        [1, bytes @ ..] => {
-            read_intent(bytes, |key, value| drop(entry(key, value.unwrap_or_default()))).map(drop)
-        }
-        [2, len, bytes @ ..] => {
-            bytes.split_at_checked((*len).into()).map_or(Ok(()), |(key, value)| entry(key, value))
-        }
+        [1, bytes @ ..] => read_intent(bytes, |key, value| {
+            drop(entry(key, value.unwrap_or_default()))
+        })
+        .map(drop),
+        [2, len, bytes @ ..] => bytes
+            .split_at_checked((*len).into())
+            .map_or(Ok(()), |(key, value)| entry(key, value)),
         [3, bytes @ ..] => head(&cipher(), bytes),
-        [4, low, high, bytes @ ..] => block(&cipher(), u16::from_le_bytes([*low, *high]).into(), bytes),
+        [4, low, high, bytes @ ..] => {
+            block(&cipher(), u16::from_le_bytes([*low, *high]).into(), bytes)
+        }
         _ => Ok(()),
     };
 }
@@ -36,9 +39,16 @@ fn node(bytes: &[u8]) -> Result<(), Error> {
     let mut again = vec![node.level()];
     for (index, (key, value)) in node.entries().enumerate() {
         put_entry(&mut again, key, value);
-        assert_eq!((node.search(key), node.child_for(&key::after(key)) >= index), (Ok(index), true));
+        assert_eq!(
+            (node.search(key), node.child_for(&key::after(key)) >= index),
+            (Ok(index), true)
+        );
         assert_eq!(node.share(value), value);
-        let _ = if node.level() == 0 { entry(key, value) } else { node.child(index).map(drop) };
+        let _ = if node.level() == 0 {
+            entry(key, value)
+        } else {
+            node.child(index).map(drop)
+        };
     }
     assert_eq!(again, bytes);
     Ok(())
@@ -48,9 +58,17 @@ fn entry(key: &[u8], value: &[u8]) -> Result<(), Error> {
     let (ino, shared) = (key::ino_of(key)?, Bytes::copy_from_slice(value));
     if Field::Inode.is_of(key) {
         let inode = Inode::decode(ino, value)?;
-        assert_eq!(Inode::decode(ino, &inode.encode()).unwrap().attr, inode.attr);
-        let _ = [inode.attr.accessed, inode.attr.modified, inode.attr.changed, inode.attr.born]
-            .map(SystemTime::from);
+        assert_eq!(
+            Inode::decode(ino, &inode.encode()).unwrap().attr,
+            inode.attr
+        );
+        let _ = [
+            inode.attr.accessed,
+            inode.attr.modified,
+            inode.attr.changed,
+            inode.attr.born,
+        ]
+        .map(SystemTime::from);
     } else if Field::Name.is_of(key) || Field::Slot.is_of(key) {
         let mut name = shared;
         let link = Link::decode(&mut name)?;
@@ -61,7 +79,12 @@ fn entry(key: &[u8], value: &[u8]) -> Result<(), Error> {
         let cut = key::number_of(key)? as usize % MAX_BLOCK;
         let kept = chunk.filled(0..cut / 2) + chunk.filled(cut..MAX_BLOCK);
         chunk.replace(cut / 2..cut, []);
-        assert_eq!(Chunk::decode(&chunk.encode().unwrap_or_default()).unwrap().filled(0..MAX_BLOCK), kept);
+        assert_eq!(
+            Chunk::decode(&chunk.encode().unwrap_or_default())
+                .unwrap()
+                .filled(0..MAX_BLOCK),
+            kept
+        );
     } else if Field::Snapshot.is_of(key) {
         let kept = Kept::decode(key, &shared)?;
         assert_eq!(kept.encode(), value);
@@ -76,8 +99,12 @@ fn encrypt(cipher: &Cipher, purpose: &[u8], plain: &[u8]) -> (Seal, Vec<u8>) {
 }
 
 fn head(cipher: &Cipher, plain: &[u8]) -> Result<(), Error> {
-    assert!(Head::open(cipher, plain).is_err(), "a head that was not sealed is refused");
-    let (mut bytes, (seal, sealed)) = (1u32.to_le_bytes().to_vec(), encrypt(cipher, b"head", plain));
+    assert!(
+        Head::open(cipher, plain).is_err(),
+        "a head that was not sealed is refused"
+    );
+    let (mut bytes, (seal, sealed)) =
+        (1u32.to_le_bytes().to_vec(), encrypt(cipher, b"head", plain));
     seal.encode(&mut bytes);
     let head = Head::open(cipher, &[bytes, sealed].concat())?;
     assert_eq!(Head::open(cipher, &head.seal(cipher)).unwrap(), head);
@@ -86,7 +113,9 @@ fn head(cipher: &Cipher, plain: &[u8]) -> Result<(), Error> {
 
 fn pointer(stored: usize, plain: usize, seal: Seal) -> Result<Pointer, Error> {
     let mut bytes = vec![1; 12];
-    [stored, plain].into_iter().for_each(|len| bytes.put_u32_le(len as u32));
+    [stored, plain]
+        .into_iter()
+        .for_each(|len| bytes.put_u32_le(len as u32));
     seal.encode(&mut bytes);
     Pointer::decode(&mut &bytes[..])
 }
@@ -100,24 +129,48 @@ fn block(cipher: &Cipher, plain: usize, stored: &[u8]) -> Result<(), Error> {
 
 /// A valid input of each kind.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let (ino, now) = (Ino(Ino::FIRST), Timestamp { seconds: 1 << 30, nanos: 5 });
+    let (ino, now) = (
+        Ino(Ino::FIRST),
+        Timestamp {
+            seconds: 1 << 30,
+            nanos: 5,
+        },
+    );
     let block = pointer(900, 4096, Seal::default()).unwrap();
     let (mut child, mut intent) = (Vec::new(), vec![1]);
     block.encode(&mut child);
-    let link = Link { number: 17, slot: 3, kind: Kind::File };
-    let snapshot = crate::Snapshot { name: "monday".into(), created: now, root: Ino::at(1, Ino::ROOT.0) };
-    let kept = Kept { snapshot, tree: block };
+    let link = Link {
+        number: 17,
+        slot: 3,
+        kind: Kind::File,
+    };
+    let snapshot = crate::Snapshot {
+        name: "monday".into(),
+        created: now,
+        root: Ino::at(1, Ino::ROOT.0),
+    };
+    let kept = Kept {
+        snapshot,
+        tree: block,
+    };
     let chunk = Chunk(vec![Piece::whole(0, block), Piece::whole(8192, block)].into());
     let entries: [(Key, Bytes); 5] = [
         (kept.key(), kept.encode()),
-        (Field::Inode.key(ino), Inode::new(ino, Kind::Folder, 0o755, (1, 1), now).encode()),
+        (
+            Field::Inode.key(ino),
+            Inode::new(ino, Kind::Folder, 0o755, (1, 1), now).encode(),
+        ),
         (Field::Name.named(ino, b"name"), link.encode(&[])),
         (Field::Slot.numbered(ino, 3), link.encode(b"name")),
         (Field::Chunk.numbered(ino, 9000), chunk.encode().unwrap()),
     ];
     Pointer::encode_option(Some(block), &mut intent);
     let head = [&[3, 1][..], &child, &[0; 41]].concat();
-    let compressed = [&[4, 0, 1][..], &lz4_flex::block::compress(&b"sectorfs".repeat(32))].concat();
+    let compressed = [
+        &[4, 0, 1][..],
+        &lz4_flex::block::compress(&b"sectorfs".repeat(32)),
+    ]
+    .concat();
     let (mut leaf, mut branch, mut seeds) = (vec![0, 0], vec![0, 1], vec![head, compressed]);
     for (key, value) in &entries {
         put_entry(&mut leaf, key, value);

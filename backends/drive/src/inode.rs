@@ -68,7 +68,9 @@ impl Kind {
     pub fn of_mode(mode: u32) -> Option<Self> {
         use Kind::*;
         let kinds = [File, Folder, Symlink, Fifo, CharDevice, BlockDevice, Socket];
-        kinds.into_iter().find(|&kind| (kind as u32) << 12 == mode & TYPE_BITS)
+        kinds
+            .into_iter()
+            .find(|&kind| (kind as u32) << 12 == mode & TYPE_BITS)
     }
 }
 
@@ -97,8 +99,14 @@ impl From<SystemTime> for Timestamp {
 impl From<Timestamp> for SystemTime {
     fn from(time: Timestamp) -> Self {
         let whole = Duration::from_secs(time.seconds.unsigned_abs());
-        let second = if time.seconds < 0 { Self::UNIX_EPOCH - whole } else { Self::UNIX_EPOCH + whole };
-        second.checked_add(Duration::from_nanos(time.nanos.into())).unwrap_or(second)
+        let second = if time.seconds < 0 {
+            Self::UNIX_EPOCH - whole
+        } else {
+            Self::UNIX_EPOCH + whole
+        };
+        second
+            .checked_add(Duration::from_nanos(time.nanos.into()))
+            .unwrap_or(second)
     }
 }
 
@@ -109,7 +117,10 @@ impl Timestamp {
     }
 
     pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
-        Ok(Self { seconds: bytes.try_get_i64_le()?, nanos: bytes.try_get_u32_le()? })
+        Ok(Self {
+            seconds: bytes.try_get_i64_le()?,
+            nanos: bytes.try_get_u32_le()?,
+        })
     }
 }
 
@@ -210,9 +221,18 @@ impl Inode {
         [mode, flags, attr.uid, attr.gid, attr.links, attr.device]
             .into_iter()
             .for_each(|field| out.put_u32_le(field));
-        let folder = if self.is_folder() { [self.parent, self.next_slot] } else { [0, 0] };
-        [attr.size, attr.filled].into_iter().chain(folder).for_each(|field| out.put_u64_le(field));
-        [attr.accessed, attr.modified, attr.changed, attr.born].iter().for_each(|time| time.encode(&mut out));
+        let folder = if self.is_folder() {
+            [self.parent, self.next_slot]
+        } else {
+            [0, 0]
+        };
+        [attr.size, attr.filled]
+            .into_iter()
+            .chain(folder)
+            .for_each(|field| out.put_u64_le(field));
+        [attr.accessed, attr.modified, attr.changed, attr.born]
+            .iter()
+            .for_each(|time| time.encode(&mut out));
         if self.version > 0 {
             out.put_u64_le(self.version);
         }
@@ -228,7 +248,11 @@ impl Inode {
         let (parent, next_slot) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
         let (accessed, modified) = (Timestamp::decode(bytes)?, Timestamp::decode(bytes)?);
         let (changed, born) = (Timestamp::decode(bytes)?, Timestamp::decode(bytes)?);
-        let version = if bytes.is_empty() { 0 } else { bytes.try_get_u64_le()? };
+        let version = if bytes.is_empty() {
+            0
+        } else {
+            bytes.try_get_u64_le()?
+        };
         let kind = Kind::of_mode(mode).ok_or(Error::Inconsistent("an inode has no kind"))?;
         let permissions = mode & !TYPE_BITS;
         let attr = Attr {
@@ -246,6 +270,13 @@ impl Inode {
             changed,
             born,
         };
-        Ok(Self { attr, has_xattrs: flags & 1 != 0, trimming: flags & 2 != 0, parent, next_slot, version })
+        Ok(Self {
+            attr,
+            has_xattrs: flags & 1 != 0,
+            trimming: flags & 2 != 0,
+            parent,
+            next_slot,
+            version,
+        })
     }
 }

@@ -112,8 +112,13 @@ impl Link {
 
     /// Leaves the name, if there is one, in `bytes`.
     pub(crate) fn decode(bytes: &mut Bytes) -> Result<Self, Error> {
-        let (number, slot, kind) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?, bytes.try_get_u8()?);
-        let kind = Kind::of_mode(u32::from(kind) << 12).ok_or(Error::Inconsistent("an entry has no kind"))?;
+        let (number, slot, kind) = (
+            bytes.try_get_u64_le()?,
+            bytes.try_get_u64_le()?,
+            bytes.try_get_u8()?,
+        );
+        let kind = Kind::of_mode(u32::from(kind) << 12)
+            .ok_or(Error::Inconsistent("an entry has no kind"))?;
         Ok(Self { number, slot, kind })
     }
 }

@@ -34,10 +34,16 @@ impl Caller for Sink {
 /// Runs the programs, `width` at a time, and returns how many ran each second.
 async fn rate(hosts: &[RemoteHost], programs: Vec<(Mode, Program)>, width: usize) -> f64 {
     let (start, count) = (Instant::now(), programs.len());
-    let runs = programs.into_iter().zip(hosts.iter().cycle()).map(async |((mode, program), host)| {
-        let request = Request::new(mode, &program, Currency::MAX);
-        host.execute(request, &mut Sink(program.data().into_iter())).await.unwrap();
-    });
+    let runs =
+        programs
+            .into_iter()
+            .zip(hosts.iter().cycle())
+            .map(async |((mode, program), host)| {
+                let request = Request::new(mode, &program, Currency::MAX);
+                host.execute(request, &mut Sink(program.data().into_iter()))
+                    .await
+                    .unwrap();
+            });
     stream::iter(runs).buffer_unordered(width).count().await;
     count as f64 / start.elapsed().as_secs_f64()
 }
@@ -49,32 +55,61 @@ fn writes(key: &SecretKey, mut revision: Revision) -> Vec<(Mode, Program)> {
         fastrand::fill(&mut data);
         roots.push(merkle::sector_root(&data));
         let steps = [
-            Instruction::Truncate { size: offset + SECTOR },
-            Instruction::Write { offset, data: data.into() },
+            Instruction::Truncate {
+                size: offset + SECTOR,
+            },
+            Instruction::Write {
+                offset,
+                data: data.into(),
+            },
         ];
-        revision = revision.next(offset + SECTOR, roots.root(), SIACOIN).unwrap();
+        revision = revision
+            .next(offset + SECTOR, roots.root(), SIACOIN)
+            .unwrap();
         (
-            Mode::Presigned { revision: revision.clone(), signature: revision.sign(key) },
+            Mode::Presigned {
+                revision: revision.clone(),
+                signature: revision.sign(key),
+            },
             Program::of(steps, false),
         )
     };
-    (0..SECTORS * SECTOR).step_by(SECTOR_SIZE).map(append).collect()
+    (0..SECTORS * SECTOR)
+        .step_by(SECTOR_SIZE)
+        .map(append)
+        .collect()
 }
 
 fn reads(contract: ContractId, count: u64, length: u64) -> Vec<(Mode, Program)> {
-    let read = |n| Instruction::Read { contract, offset: n * length % (SECTORS * SECTOR), length };
-    (0..count).map(|n| (Mode::ReadOnly, Program::of([read(n)], false))).collect()
+    let read = |n| Instruction::Read {
+        contract,
+        offset: n * length % (SECTORS * SECTOR),
+        length,
+    };
+    (0..count)
+        .map(|n| (Mode::ReadOnly, Program::of([read(n)], false)))
+        .collect()
 }
 
 #[tokio::main]
 async fn main() {
     let (folder, key) = (tempfile::tempdir().unwrap(), SecretKey::from_seed(&[1; 32]));
-    let host = LocalHost::open(Arc::new(RealDisk::open(folder.path()).unwrap()), [2; 32], Options::default())
-        .unwrap();
-    let (host_key, listener) =
-        (host.key().public(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let host = LocalHost::open(
+        Arc::new(RealDisk::open(folder.path()).unwrap()),
+        [2; 32],
+        Options::default(),
+    )
+    .unwrap();
+    let (host_key, listener) = (
+        host.key().public(),
+        tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
     let address = listener.local_addr().unwrap();
-    tokio::spawn(Server::new(Arc::new(host), [key.public()], Limits::default()).unwrap().serve(listener));
+    tokio::spawn(
+        Server::new(Arc::new(host), [key.public()], Limits::default())
+            .unwrap()
+            .serve(listener),
+    );
     let proxy = Proxy::start(address).await.unwrap();
     for millis in [0, 50] {
         proxy.set_round_trip(Duration::from_millis(millis.into()));
@@ -82,13 +117,20 @@ async fn main() {
         let offer = Offer::new(&key, host_key, Hash([millis; 32]), 1000 * SIACOIN);
         let first = one[0].form(offer).await.unwrap().revision.clone();
         let (id, written) = (first.id, 4.0 * rate(&one, writes(&key, first), 8).await);
-        let (read, small) =
-            (rate(&one, reads(id, 2048, MIB), 64).await, rate(&one, reads(id, 40, 4096), 1).await);
+        let (read, small) = (
+            rate(&one, reads(id, 2048, MIB), 64).await,
+            rate(&one, reads(id, 40, 4096), 1).await,
+        );
         println!(
             "{millis} ms: write {written:.0} MiB/s, read {read:.0} MiB/s, a 4 KiB read {:.2} ms",
             1e3 / small
         );
-        let many: Vec<_> = (0..200).map(|_| RemoteHost::new(proxy.address().to_string(), None)).collect();
-        println!("{millis} ms: 200 readers {:.0} MiB/s", rate(&many, reads(id, 4000, MIB), 200).await);
+        let many: Vec<_> = (0..200)
+            .map(|_| RemoteHost::new(proxy.address().to_string(), None))
+            .collect();
+        println!(
+            "{millis} ms: 200 readers {:.0} MiB/s",
+            rate(&many, reads(id, 4000, MIB), 200).await
+        );
     }
 }

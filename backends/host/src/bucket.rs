@@ -54,47 +54,77 @@ impl Bucket {
         url: &str,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Self, BucketError> {
-        let (name, prefix) =
-            split_url(url).ok_or_else(|| BucketError(format!("{url:?} is not s3://BUCKET/PREFIX")))?;
+        let (name, prefix) = split_url(url)
+            .ok_or_else(|| BucketError(format!("{url:?} is not s3://BUCKET/PREFIX")))?;
         let settings = Settings(variables.into_iter().collect());
-        let secret = |name| settings.get(&[name], |value| value.bytes().all(|byte| byte.is_ascii_graphic()));
-        let (Some(id), Some(key)) = (secret("AWS_ACCESS_KEY_ID")?, secret("AWS_SECRET_ACCESS_KEY")?) else {
+        let secret = |name| {
+            settings.get(&[name], |value| {
+                value.bytes().all(|byte| byte.is_ascii_graphic())
+            })
+        };
+        let (Some(id), Some(key)) = (
+            secret("AWS_ACCESS_KEY_ID")?,
+            secret("AWS_SECRET_ACCESS_KEY")?,
+        ) else {
             return Err(BucketError(format!(
                 "{url} needs a key; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             )));
         };
-        let options =
-            ClientOptions::new().with_timeout(TRANSFER_TIME).with_connect_timeout(Duration::from_secs(5));
+        let options = ClientOptions::new()
+            .with_timeout(TRANSFER_TIME)
+            .with_connect_timeout(Duration::from_secs(5));
         // A renter does better with a prompt error than with minutes of retries, and uploads are tried again.
-        let retry =
-            RetryConfig { backoff: BackoffConfig::default(), max_retries: 3, retry_timeout: READ_TIME };
+        let retry = RetryConfig {
+            backoff: BackoffConfig::default(),
+            max_retries: 3,
+            retry_timeout: READ_TIME,
+        };
         let mut builder = AmazonS3Builder::new()
             .with_client_options(options)
             .with_retry(retry)
             .with_disable_bulk_delete(true)
             .with_bucket_name(name)
-            .with_region(settings.get(&["AWS_REGION", "AWS_DEFAULT_REGION"], is_name)?.unwrap_or("us-east-1"))
+            .with_region(
+                settings
+                    .get(&["AWS_REGION", "AWS_DEFAULT_REGION"], is_name)?
+                    .unwrap_or("us-east-1"),
+            )
             .with_access_key_id(id)
             .with_secret_access_key(key);
         if let Some(token) = secret("AWS_SESSION_TOKEN")? {
             builder = builder.with_token(token);
         }
-        if let Some(endpoint) =
-            settings.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"], is_endpoint)?
-        {
-            builder = builder.with_endpoint(endpoint).with_allow_http(endpoint.starts_with("http://"));
+        if let Some(endpoint) = settings.get(
+            &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
+            is_endpoint,
+        )? {
+            builder = builder
+                .with_endpoint(endpoint)
+                .with_allow_http(endpoint.starts_with("http://"));
         }
-        let virtual_hosted = settings
-            .get(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"], |value| ["true", "false"].contains(&value))?;
-        let objects = builder.with_virtual_hosted_style_request(virtual_hosted == Some("true")).build();
-        let objects = Arc::new(objects.map_err(|error| BucketError(format!("cannot use {url}: {error}")))?);
-        Ok(Self { objects, url: format!("s3://{name}/{prefix}").trim_end_matches('/').into(), prefix })
+        let virtual_hosted = settings.get(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"], |value| {
+            ["true", "false"].contains(&value)
+        })?;
+        let objects = builder
+            .with_virtual_hosted_style_request(virtual_hosted == Some("true"))
+            .build();
+        let objects =
+            Arc::new(objects.map_err(|error| BucketError(format!("cannot use {url}: {error}")))?);
+        Ok(Self {
+            objects,
+            url: format!("s3://{name}/{prefix}").trim_end_matches('/').into(),
+            prefix,
+        })
     }
 
     /// Any store, known to its host as `url`.
     #[cfg(feature = "simulation")]
     pub fn simulated(url: &str, objects: Arc<dyn ObjectStore>) -> Self {
-        Self { objects, prefix: Path::default(), url: url.into() }
+        Self {
+            objects,
+            prefix: Path::default(),
+            url: url.into(),
+        }
     }
 
     /// Its address, without a slash at the end.
@@ -104,17 +134,30 @@ impl Bucket {
 
     /// Each host has a folder of its own, so that several can be given one prefix.
     pub(crate) fn folder(self, host: PublicKey) -> Self {
-        Self { prefix: self.prefix.join(host.to_string()), ..self }
+        Self {
+            prefix: self.prefix.join(host.to_string()),
+            ..self
+        }
     }
 
     pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<(), Fault> {
-        let stored = self.within(TRANSFER_TIME, self.objects.put(&self.path(name), bytes.into())).await;
+        let stored = self
+            .within(
+                TRANSFER_TIME,
+                self.objects.put(&self.path(name), bytes.into()),
+            )
+            .await;
         // Here a "404" can only be about the bucket.
-        stored.map(drop).map_err(|fault| Fault::new(Cause::Unreachable, fault.detail))
+        stored
+            .map(drop)
+            .map_err(|fault| Fault::new(Cause::Unreachable, fault.detail))
     }
 
     pub(crate) async fn has(&self, name: &str) -> Result<bool, Fault> {
-        match self.within(READ_TIME, self.objects.head(&self.path(name))).await {
+        match self
+            .within(READ_TIME, self.objects.head(&self.path(name)))
+            .await
+        {
             Ok(_) => Ok(true),
             Err(fault) if fault.cause == Cause::NotFound => Ok(false),
             Err(fault) => Err(fault),
@@ -122,7 +165,10 @@ impl Bucket {
     }
 
     pub(crate) async fn get(&self, name: &str) -> Result<Bytes, Fault> {
-        self.within(TRANSFER_TIME, async { self.objects.get(&self.path(name)).await?.bytes().await }).await
+        self.within(TRANSFER_TIME, async {
+            self.objects.get(&self.path(name)).await?.bytes().await
+        })
+        .await
     }
 
     /// Exactly the range. Past the object's end it is zeros, as in the sparse file that the object came from.
@@ -134,7 +180,13 @@ impl Bucket {
         let read = async {
             match self.objects.get_range(&path, wanted.clone()).await {
                 // Stores refuse a range that starts past the end, each in its own words.
-                Err(_) if self.objects.head(&path).await.is_ok_and(|meta| meta.size <= wanted.start) => {
+                Err(_)
+                    if self
+                        .objects
+                        .head(&path)
+                        .await
+                        .is_ok_and(|meta| meta.size <= wanted.start) =>
+                {
                     Ok(Bytes::new())
                 }
                 read => read,
@@ -159,8 +211,15 @@ impl Bucket {
     pub(crate) fn list(&self) -> impl Stream<Item = Result<Listed, Fault>> {
         self.objects.list(Some(&self.prefix)).map(|found| {
             let object = found.map_err(|error| self.failed(error))?;
-            let name = object.location.as_ref().strip_prefix(self.prefix.as_ref()).unwrap_or_default();
-            Ok(Listed { name: name.trim_start_matches('/').into(), len: object.size })
+            let name = object
+                .location
+                .as_ref()
+                .strip_prefix(self.prefix.as_ref())
+                .unwrap_or_default();
+            Ok(Listed {
+                name: name.trim_start_matches('/').into(),
+                len: object.size,
+            })
         })
     }
 
@@ -179,16 +238,20 @@ impl Bucket {
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T, Fault> {
         match tokio::time::timeout(limit, call).await {
-            Ok(Err(missing @ object_store::Error::NotFound { .. })) => {
-                Err(Fault { cause: Cause::NotFound, ..self.failed(missing) })
-            }
+            Ok(Err(missing @ object_store::Error::NotFound { .. })) => Err(Fault {
+                cause: Cause::NotFound,
+                ..self.failed(missing)
+            }),
             Ok(done) => done.map_err(|error| self.failed(error)),
             Err(_) => Err(self.failed(format!("it did not answer in {limit:?}"))),
         }
     }
 
     fn failed(&self, why: impl std::fmt::Display) -> Fault {
-        Fault::new(Cause::Unreachable, format!("the store {} failed: {why}", self.url))
+        Fault::new(
+            Cause::Unreachable,
+            format!("the store {} failed: {why}", self.url),
+        )
     }
 }
 
@@ -197,12 +260,16 @@ struct Settings(HashMap<String, String>);
 impl Settings {
     /// The first of `names` that is set. It is checked here because `object_store` panics on some values.
     fn get(&self, names: &[&str], valid: fn(&str) -> bool) -> Result<Option<&str>, BucketError> {
-        let mut set = names.iter().filter_map(|&name| Some((name, self.0.get(name)?.trim())));
+        let mut set = names
+            .iter()
+            .filter_map(|&name| Some((name, self.0.get(name)?.trim())));
         match set.find(|(_, value)| !value.is_empty()) {
-            Some((name, value)) if !valid(value) => Err(BucketError(match name.contains("ENDPOINT") {
-                true => format!("{name} must be like https://HOST or http://HOST:PORT"),
-                false => format!("the value of {name} is not valid; look for stray characters"),
-            })),
+            Some((name, value)) if !valid(value) => {
+                Err(BucketError(match name.contains("ENDPOINT") {
+                    true => format!("{name} must be like https://HOST or http://HOST:PORT"),
+                    false => format!("the value of {name} is not valid; look for stray characters"),
+                }))
+            }
             found => Ok(found.map(|(_, value)| value)),
         }
     }
@@ -211,17 +278,26 @@ impl Settings {
 fn split_url(url: &str) -> Option<(&str, Path)> {
     let rest = url.strip_prefix("s3://")?;
     let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-    Some((Some(name).filter(|name| is_name(name))?, Path::parse(prefix).ok()?))
+    Some((
+        Some(name).filter(|name| is_name(name))?,
+        Path::parse(prefix).ok()?,
+    ))
 }
 
 fn is_name(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+    !text.is_empty()
+        && text
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
 fn is_endpoint(text: &str) -> bool {
-    let rest = text.strip_prefix("http://").or(text.strip_prefix("https://"));
-    rest.is_some_and(|rest| !rest.starts_with('/') && is_name(&rest.replace([':', '/', '[', ']'], "")))
-        && url::Url::parse(text).is_ok()
+    let rest = text
+        .strip_prefix("http://")
+        .or(text.strip_prefix("https://"));
+    rest.is_some_and(|rest| {
+        !rest.starts_with('/') && is_name(&rest.replace([':', '/', '[', ']'], ""))
+    }) && url::Url::parse(text).is_ok()
 }
 
 #[cfg(test)]
@@ -233,12 +309,29 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_store_that_is_too_slow_counts_as_unreachable() {
-        let (wait_get_per_call, wait_put_per_call) = (Duration::from_secs(21), Duration::from_secs(181));
-        let slow = ThrottleConfig { wait_get_per_call, wait_put_per_call, ..ThrottleConfig::default() };
-        let bucket = Bucket::simulated("s3://slow", Arc::new(ThrottledStore::new(InMemory::new(), slow)));
-        let (read, written) = (bucket.get_range("a", 0..1).await, bucket.put("a", Bytes::new()).await);
-        for (fault, words) in [(read.unwrap_err(), "in 20s"), (written.unwrap_err(), "in 180s")] {
-            assert!(fault.cause == Cause::Unreachable && fault.detail.contains(words), "{fault}");
+        let (wait_get_per_call, wait_put_per_call) =
+            (Duration::from_secs(21), Duration::from_secs(181));
+        let slow = ThrottleConfig {
+            wait_get_per_call,
+            wait_put_per_call,
+            ..ThrottleConfig::default()
+        };
+        let bucket = Bucket::simulated(
+            "s3://slow",
+            Arc::new(ThrottledStore::new(InMemory::new(), slow)),
+        );
+        let (read, written) = (
+            bucket.get_range("a", 0..1).await,
+            bucket.put("a", Bytes::new()).await,
+        );
+        for (fault, words) in [
+            (read.unwrap_err(), "in 20s"),
+            (written.unwrap_err(), "in 180s"),
+        ] {
+            assert!(
+                fault.cause == Cause::Unreachable && fault.detail.contains(words),
+                "{fault}"
+            );
         }
     }
 }

@@ -17,7 +17,8 @@ mod vault;
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
 pub use store::{
-    OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address, holds_host, rescue,
+    OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address,
+    holds_host, rescue,
 };
 
 use tokio::runtime::{Handle, RuntimeFlavor};

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
 use sectorfs_mdm::{
-    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt, Request,
-    SecretKey, SectorRoot, SignedRevision,
+    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt,
+    Request, SecretKey, SectorRoot, SignedRevision,
 };
 use tokio::task::JoinSet;
 
@@ -73,15 +73,30 @@ impl Inner {
     fn new(store: Store, options: Options) -> Self {
         let (key, locks) = (SecretKey::from_seed(store.key_seed()), Locks::default());
         let vault = Vault::new(store.disk().clone(), store.aside().clone(), key.clone());
-        Self { store: Arc::new(store), tier: None, background: JoinSet::new(), key, locks, vault, options }
+        Self {
+            store: Arc::new(store),
+            tier: None,
+            background: JoinSet::new(),
+            key,
+            locks,
+            vault,
+            options,
+        }
     }
 }
 
 impl LocalHost {
     /// Opens the host on `disk`, or makes one if the disk is empty. `entropy` must be secret and new
     /// each time; a new host's key comes from it.
-    pub fn open(disk: Arc<dyn Disk>, entropy: [u8; 32], options: Options) -> Result<Self, OpenError> {
-        Ok(Self(Inner::new(Store::open(disk, entropy, options.capacity, None)?, options)))
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        entropy: [u8; 32],
+        options: Options,
+    ) -> Result<Self, OpenError> {
+        Ok(Self(Inner::new(
+            Store::open(disk, entropy, options.capacity, None)?,
+            options,
+        )))
     }
 
     /// Like [`Self::open`], but sectors move on to `bucket`, in a task on the current runtime. The index
@@ -176,7 +191,11 @@ impl LocalHost {
 #[async_trait]
 impl Host for LocalHost {
     async fn info(&self) -> Result<HostInfo, Fault> {
-        Ok(HostInfo { key: self.0.key.public(), prices: self.0.options.prices, free: self.0.store.free()? })
+        Ok(HostInfo {
+            key: self.0.key.public(),
+            prices: self.0.options.prices,
+            free: self.0.store.free()?,
+        })
     }
 
     async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
@@ -187,8 +206,11 @@ impl Host for LocalHost {
             ));
         }
         let host_signature = offer.revision.sign(&self.0.key);
-        let signed =
-            SignedRevision { revision: offer.revision, renter_signature: offer.signature, host_signature };
+        let signed = SignedRevision {
+            revision: offer.revision,
+            renter_signature: offer.signature,
+            host_signature,
+        };
         blocking(|| self.0.store.form(Arc::new(signed)))
     }
 
@@ -239,7 +261,12 @@ impl Storage for Inner {
         self.locks.take(id, latest, number, LOCK_WAIT).await
     }
 
-    async fn read(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
+    async fn read(
+        &self,
+        source: Source,
+        range: Range<usize>,
+        with_tree: bool,
+    ) -> Result<Reading, Fault> {
         match &self.tier {
             Some(tier) => tier.read(source, range, with_tree).await,
             None => self.store.read(source, range, with_tree),
@@ -251,8 +278,12 @@ impl Storage for Inner {
             Some(tier) => Some(tier.admit(&changes).await?),
             None => None,
         };
-        let written: usize =
-            changes.sectors.iter().flat_map(|sector| &sector.patches).map(|patch| patch.data.len()).sum();
+        let written: usize = changes
+            .sectors
+            .iter()
+            .flat_map(|sector| &sector.patches)
+            .map(|patch| patch.data.len())
+            .sum();
         match self.options.inline_commits && written <= SMALL_COMMIT {
             true => self.store.commit(&changes)?,
             false => blocking(|| self.store.commit(&changes))?,

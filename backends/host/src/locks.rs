@@ -31,21 +31,27 @@ impl Locks {
         number: u64,
         patience: Duration,
     ) -> Result<Lock, Fault> {
-        let fresh = || Arc::new(watch::Sender::new(Turn { locked: false, number: latest }));
+        let fresh = || {
+            Arc::new(watch::Sender::new(Turn {
+                locked: false,
+                number: latest,
+            }))
+        };
         let turn = self.0.lock().entry(id).or_insert_with(fresh).clone();
         let mut changes = turn.subscribe();
         let wait = async {
-            while !turn
-                .send_if_modified(|turn| turn.number >= number && !std::mem::replace(&mut turn.locked, true))
-            {
+            while !turn.send_if_modified(|turn| {
+                turn.number >= number && !std::mem::replace(&mut turn.locked, true)
+            }) {
                 let _ = changes.changed().await;
             }
         };
         match tokio::time::timeout(patience, wait).await {
             Ok(()) => Ok(Lock(turn)),
-            Err(_) if turn.borrow().locked => {
-                Err(Fault::new(Cause::Busy, format!("contract {id} stayed locked")))
-            }
+            Err(_) if turn.borrow().locked => Err(Fault::new(
+                Cause::Busy,
+                format!("contract {id} stayed locked"),
+            )),
             Err(_) => Err(Fault::new(
                 Cause::Revision,
                 format!("revision {number}, which the program follows, never came"),

@@ -17,13 +17,24 @@ pub(crate) fn twice(content: &[u8]) -> Vec<u8> {
 }
 
 /// Parses either copy in a file from [`twice`], or the single one that release 0.1.0 wrote.
-pub(crate) fn from_either_copy<T>(file: &[u8], parse: impl Fn(&[u8]) -> Option<T>) -> Option<Recovered<T>> {
+pub(crate) fn from_either_copy<T>(
+    file: &[u8],
+    parse: impl Fn(&[u8]) -> Option<T>,
+) -> Option<Recovered<T>> {
     let (first, second) = file.split_at(file.len() / 2);
     if let Some(value) = parse(first) {
-        return Some(Recovered { value, is_whole: first == second });
+        return Some(Recovered {
+            value,
+            is_whole: first == second,
+        });
     }
-    let value = parse(second).or_else(|| parse(file)).or_else(|| flip_each_bit(file, SMALL_FILE, &parse))?;
-    Some(Recovered { value, is_whole: false })
+    let value = parse(second)
+        .or_else(|| parse(file))
+        .or_else(|| flip_each_bit(file, SMALL_FILE, &parse))?;
+    Some(Recovered {
+        value,
+        is_whole: false,
+    })
 }
 
 /// Tries `parse` with each bit flipped in turn. The work grows with the square of the length, so nothing
@@ -69,7 +80,10 @@ impl Sums {
 
     pub(crate) fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
         let both = u128::from_le_bytes(bytes);
-        Self { plain: both as u64, weighted: (both >> 64) as u64 }
+        Self {
+            plain: both as u64,
+            weighted: (both >> 64) as u64,
+        }
     }
 
     pub(crate) fn to_bytes(self) -> [u8; Self::LEN] {

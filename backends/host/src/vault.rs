@@ -67,8 +67,10 @@ fn refused(error: Error) -> Result<Answer, Fault> {
 
 impl Vault {
     pub(crate) fn new(disk: Arc<dyn Disk>, aside: Arc<Aside>, key: SecretKey) -> Self {
-        let (stripes, cache) =
-            (std::array::from_fn(|_| Default::default()), Mutex::new(LruCache::new(CACHED)));
+        let (stripes, cache) = (
+            std::array::from_fn(|_| Default::default()),
+            Mutex::new(LruCache::new(CACHED)),
+        );
         Self {
             disk,
             aside,
@@ -93,13 +95,17 @@ impl Vault {
                 let _alone = self.lock(id).await;
                 match self.load(id)?.map(|record| record.0.clone()) {
                     None => refused(Error::NoSuchData),
-                    Some(object) if Some(object.manifest().digest()) == unless => Ok(Answer::Current),
+                    Some(object) if Some(object.manifest().digest()) == unless => {
+                        Ok(Answer::Current)
+                    }
                     Some(object) => Ok(Answer::Object { object }),
                 }
             }
             Request::List { owner } => self.with_index(|index| {
                 let owned = index.iter().filter(|(_, (key, _))| *key == owner);
-                Answer::Objects { digests: owned.map(|(id, (_, digest))| (*id, *digest)).collect() }
+                Answer::Objects {
+                    digests: owned.map(|(id, (_, digest))| (*id, *digest)).collect(),
+                }
             }),
             Request::Mutate { mutation } => match Flight::start(self, &mutation) {
                 Some(_flight) => {
@@ -112,9 +118,16 @@ impl Vault {
                 let _alone = self.lock(reservation.id).await;
                 self.reserve(reservation)
             }
-            Request::Refresh { manifest, entries, sponsor } => {
-                let sponsored =
-                    sponsor.map(|sponsor| sponsor.key(self.key.public(), &manifest).is_some_and(&may_create));
+            Request::Refresh {
+                manifest,
+                entries,
+                sponsor,
+            } => {
+                let sponsored = sponsor.map(|sponsor| {
+                    sponsor
+                        .key(self.key.public(), &manifest)
+                        .is_some_and(&may_create)
+                });
                 let _alone = self.lock(manifest.id()).await;
                 blocking(|| self.refresh(manifest, &entries, sponsored))
             }
@@ -123,11 +136,15 @@ impl Vault {
     }
 
     async fn lock(&self, id: ObjectId) -> tokio::sync::MutexGuard<'_, ()> {
-        self.stripes[usize::from(id.name.0[0]) % STRIPES].lock().await
+        self.stripes[usize::from(id.name.0[0]) % STRIPES]
+            .lock()
+            .await
     }
 
     fn reserve(&self, reservation: Reservation) -> Result<Answer, Fault> {
-        let Some(record) = self.load(reservation.id)? else { return refused(Error::NoSuchData) };
+        let Some(record) = self.load(reservation.id)? else {
+            return refused(Error::NoSuchData);
+        };
         let requester = match reservation.check(&record.0) {
             Ok(requester) if self.is_barred(&record.0, &reservation.key, requester) => {
                 return refused(Error::Busy);
@@ -148,13 +165,21 @@ impl Vault {
 
     /// Whether someone else has reserved `key`. The owner is never kept waiting.
     fn is_barred(&self, object: &MutableData, key: &Bytes, requester: PublicKey) -> bool {
-        let held = self.reserved.lock().get(&(object.shell().id(), key.clone())).copied();
+        let held = self
+            .reserved
+            .lock()
+            .get(&(object.shell().id(), key.clone()))
+            .copied();
         requester != object.shell().owner()
-            && held.is_some_and(|(holder, since)| holder != requester && since.elapsed() < RESERVED_FOR)
+            && held.is_some_and(|(holder, since)| {
+                holder != requester && since.elapsed() < RESERVED_FOR
+            })
     }
 
     fn mutate(&self, mutation: &Mutation) -> Result<Answer, Fault> {
-        let Some(record) = self.load(mutation.id())? else { return refused(Error::NoSuchData) };
+        let Some(record) = self.load(mutation.id())? else {
+            return refused(Error::NoSuchData);
+        };
         let ((old, applied), digest) = (&*record, mutation.digest());
         if applied.contains(&digest) {
             return refused(Error::Replayed);
@@ -163,12 +188,18 @@ impl Vault {
             Ok(object) => Arc::new(object),
             Err(error) => return refused(error),
         };
-        if mutation.keys().any(|key| self.is_barred(old, key, mutation.requester())) {
+        if mutation
+            .keys()
+            .any(|key| self.is_barred(old, key, mutation.requester()))
+        {
             return refused(Error::Busy);
         }
         if object.manifest() != old.manifest() {
             let applied = applied.iter().copied().take(REMEMBERED - 1);
-            self.save((object.clone(), [digest].into_iter().chain(applied).collect()))?;
+            self.save((
+                object.clone(),
+                [digest].into_iter().chain(applied).collect(),
+            ))?;
         }
         for key in mutation.keys() {
             self.reserved.lock().remove(&(mutation.id(), key.clone()));
@@ -177,29 +208,48 @@ impl Vault {
     }
 
     /// `sponsored` says whether the sponsor, if there is one, may create objects.
-    fn refresh(&self, manifest: Manifest, sent: &[Entry], sponsored: Option<bool>) -> Result<Answer, Fault> {
+    fn refresh(
+        &self,
+        manifest: Manifest,
+        sent: &[Entry],
+        sponsored: Option<bool>,
+    ) -> Result<Answer, Fault> {
         let id = manifest.id();
         let record = match self.load(id) {
             Err(damage)
-                if damage.cause == Cause::Storage && sponsored == Some(true) && self.is_damaged(id) =>
+                if damage.cause == Cause::Storage
+                    && sponsored == Some(true)
+                    && self.is_damaged(id) =>
             {
-                self.aside.keep_copy_of(&file_name(id)).map_err(|error| fault(&error))?;
+                self.aside
+                    .keep_copy_of(&file_name(id))
+                    .map_err(|error| fault(&error))?;
                 None
             }
             loaded => loaded?,
         };
         let held = record.as_ref().map(|record| &*record.0);
         match (held, sponsored) {
-            (Some(held), _) if held.manifest().digest() == manifest.digest() => return Ok(Answer::Current),
-            (Some(held), _) if !manifest.supersedes(held.manifest()) => return refused(Error::Outdated),
+            (Some(held), _) if held.manifest().digest() == manifest.digest() => {
+                return Ok(Answer::Current);
+            }
+            (Some(held), _) if !manifest.supersedes(held.manifest()) => {
+                return refused(Error::Outdated);
+            }
             (None, None) => return refused(Error::NoSuchData),
             (None, Some(false)) => return refused(Error::NotAllowed),
             (None, Some(true)) if self.with_index(|index| index.len())? >= MAX_OBJECTS => {
-                return Err(Fault::new(Cause::Full, format!("the host keeps at most {MAX_OBJECTS} objects")));
+                return Err(Fault::new(
+                    Cause::Full,
+                    format!("the host keeps at most {MAX_OBJECTS} objects"),
+                ));
             }
             _ => {}
         }
-        let at_hand = held.into_iter().flat_map(|held| held.signed_entries().values()).chain(sent);
+        let at_hand = held
+            .into_iter()
+            .flat_map(|held| held.signed_entries().values())
+            .chain(sent);
         let object = match manifest.assemble(at_hand) {
             Ok(object) => object,
             Err(hashes) => return Ok(Answer::Missing { hashes }),
@@ -207,7 +257,10 @@ impl Vault {
         if let Err(error) = object.verify(id, held) {
             return refused(error);
         }
-        self.save((Arc::new(object), record.map(|record| record.1.clone()).unwrap_or_default()))?;
+        self.save((
+            Arc::new(object),
+            record.map(|record| record.1.clone()).unwrap_or_default(),
+        ))?;
         Ok(Answer::Current)
     }
 
@@ -215,7 +268,9 @@ impl Vault {
         if let Some(record) = self.cache.lock().get(&id) {
             return Ok(Some(record.clone()));
         }
-        let Some(found) = blocking(|| self.read(id)).map_err(|error| fault(&error))? else { return Ok(None) };
+        let Some(found) = blocking(|| self.read(id)).map_err(|error| fault(&error))? else {
+            return Ok(None);
+        };
         blocking(|| self.sync_folder()).map_err(|error| fault(&error))?;
         if !found.is_whole
             && let Err(fault) = blocking(|| self.save(found.value.clone()))
@@ -241,13 +296,17 @@ impl Vault {
     }
 
     fn is_damaged(&self, id: ObjectId) -> bool {
-        self.read(id).is_err_and(|error| error.kind() == io::ErrorKind::InvalidData)
+        self.read(id)
+            .is_err_and(|error| error.kind() == io::ErrorKind::InvalidData)
     }
 
     fn read(&self, id: ObjectId) -> io::Result<Option<Recovered<Record>>> {
-        let Some(file) = self.disk.read_whole(&file_name(id))? else { return Ok(None) };
+        let Some(file) = self.disk.read_whole(&file_name(id))? else {
+            return Ok(None);
+        };
         let damaged = || {
-            let detail = format!("the object {id} is damaged; its owner's `sectorfs repair` replaces it");
+            let detail =
+                format!("the object {id} is damaged; its owner's `sectorfs repair` replaces it");
             io::Error::new(io::ErrorKind::InvalidData, detail)
         };
         let checked = |copy: &[u8]| {
@@ -255,30 +314,38 @@ impl Vault {
             let (version, body) = content.split_first_chunk()?;
             (Hash::of(&[content]).0 == *sum).then(|| (u64::from_le_bytes(*version), body.to_vec()))
         };
-        let Recovered { value: (version, body), is_whole } =
-            mend::from_either_copy(&file, checked).ok_or_else(damaged)?;
+        let Recovered {
+            value: (version, body),
+            is_whole,
+        } = mend::from_either_copy(&file, checked).ok_or_else(damaged)?;
         match version {
             VERSION => {
                 let value = Record::from_bytes(body).map_err(|_| damaged())?;
                 Ok(Some(Recovered { value, is_whole }))
             }
             other => {
-                let detail = format!("the object {id} has format version {other}; upgrade sectorfs");
+                let detail =
+                    format!("the object {id} has format version {other}; upgrade sectorfs");
                 Err(io::Error::new(io::ErrorKind::Unsupported, detail))
             }
         }
     }
 
     fn save(&self, record: Record) -> Result<(), Fault> {
-        let (id, owner, digest) =
-            (record.0.shell().id(), record.0.shell().owner(), record.0.manifest().digest());
+        let (id, owner, digest) = (
+            record.0.shell().id(),
+            record.0.shell().owner(),
+            record.0.manifest().digest(),
+        );
         let mut file = VERSION.to_bytes();
         record.encode(&mut file);
         file.extend(Hash::of(&[&file]).0);
         // After a failure the file may be either state, so only the file may answer.
         self.cache.lock().pop(&id);
         let name = file_name(id);
-        self.disk.stage(&name, &mend::twice(&file)).map_err(|error| fault(&error))?;
+        self.disk
+            .stage(&name, &mend::twice(&file))
+            .map_err(|error| fault(&error))?;
         if let Err(error) = self.disk.publish(&name) {
             *self.index.lock() = None;
             *self.is_synced.lock() = false;
@@ -304,11 +371,17 @@ impl Vault {
             for id in names.iter().filter_map(|name| name.parse().ok()) {
                 match self.read(id) {
                     Ok(None) => {}
-                    Ok(Some(Recovered { value: (object, _), .. })) => {
+                    Ok(Some(Recovered {
+                        value: (object, _), ..
+                    })) => {
                         found.insert(id, (object.shell().owner(), object.manifest().digest()));
                     }
-                    Err(error) if fault(&error).cause == Cause::Storage => tracing::warn!("{error}"),
-                    Err(error) if error.kind() == io::ErrorKind::Unsupported => tracing::warn!("{error}"),
+                    Err(error) if fault(&error).cause == Cause::Storage => {
+                        tracing::warn!("{error}")
+                    }
+                    Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                        tracing::warn!("{error}")
+                    }
                     Err(error) => return Err(fault(&error)),
                 }
             }
@@ -330,7 +403,11 @@ impl<'a> Flight<'a> {
         keys.sort();
         let mut in_flight = vault.in_flight.lock();
         let others = in_flight.entry(id).or_default();
-        if others.len() >= MAX_IN_FLIGHT || others.iter().flatten().any(|key| keys.binary_search(key).is_ok())
+        if others.len() >= MAX_IN_FLIGHT
+            || others
+                .iter()
+                .flatten()
+                .any(|key| keys.binary_search(key).is_ok())
         {
             return None;
         }
@@ -368,8 +445,14 @@ mod tests {
         let vault = new_vault(key.clone());
         let start = |tag, name: &'static str| {
             let batch = [(name.into(), EntryAction::insert(None, Bytes::new()))].into();
-            let id = ObjectId { name: Hash::default(), tag };
-            Flight::start(&vault, &Mutation::of_entries(&key, id, batch, Hash::default()))
+            let id = ObjectId {
+                name: Hash::default(),
+                tag,
+            };
+            Flight::start(
+                &vault,
+                &Mutation::of_entries(&key, id, batch, Hash::default()),
+            )
         };
         let mut flights = vec![start(0, "a").unwrap()];
         assert!(start(0, "a").is_none());
@@ -389,17 +472,25 @@ mod tests {
         let vault = new_vault(key);
         let copy = |object: &MutableData| vault.refresh(object.manifest().clone(), &[], Some(true));
         let (id, owner) = (object.shell().id(), vault.key.public());
-        let others = (1..MAX_OBJECTS as u64).map(|tag| (ObjectId { tag, ..id }, (owner, Hash::default())));
+        let others =
+            (1..MAX_OBJECTS as u64).map(|tag| (ObjectId { tag, ..id }, (owner, Hash::default())));
         vault.with_index(|_| ()).unwrap();
         *vault.index.lock() = Some(others.collect());
         assert_eq!(copy(&object), Ok(Answer::Current));
         let fault = copy(&MutableData::new(&vault.key, Hash([1; 32]), 0, owner)).unwrap_err();
-        assert!(fault.cause == Cause::Full && fault.detail.contains("65536 objects"), "{fault}");
+        assert!(
+            fault.cause == Cause::Full && fault.detail.contains("65536 objects"),
+            "{fault}"
+        );
 
         let never_lapses = Instant::now() + Duration::from_secs(3600);
-        let held = (0..MAX_RESERVED).map(|key| ((id, key.to_string().into()), (owner, never_lapses)));
+        let held =
+            (0..MAX_RESERVED).map(|key| ((id, key.to_string().into()), (owner, never_lapses)));
         vault.reserved.lock().extend(held);
-        assert_eq!(vault.reserve(Reservation::new(&vault.key, id, "more".into())), Ok(Answer::Current));
+        assert_eq!(
+            vault.reserve(Reservation::new(&vault.key, id, "more".into())),
+            Ok(Answer::Current)
+        );
         assert_eq!(vault.reserved.lock().len(), MAX_RESERVED);
     }
 }

@@ -15,7 +15,9 @@ pub enum Error {
     #[error("{0} has the unknown version {1}; this sectorfs reads version 1")]
     Version(&'static str, u64),
     /// Every host has answered, and none has the leading sector.
-    #[error("no host has this link; check it for typing mistakes, and name a host that has it with --peer")]
+    #[error(
+        "no host has this link; check it for typing mistakes, and name a host that has it with --peer"
+    )]
     NotFound,
     /// Hosts cannot be reached, or have too little intact.
     #[error("{0}")]
@@ -42,6 +44,12 @@ pub enum Error {
 impl Error {
     /// For `map_err`, as in `Error::on("read", path)`.
     pub(crate) fn on<E: ToString>(verb: &str, path: &Path) -> impl Fn(E) -> Self {
-        move |error| Self::Io(format!("cannot {verb} {}: {}", path.display(), error.to_string()))
+        move |error| {
+            Self::Io(format!(
+                "cannot {verb} {}: {}",
+                path.display(),
+                error.to_string()
+            ))
+        }
     }
 }

@@ -32,11 +32,15 @@ fn folder(
     exclude: &mut Exclude<'_>,
     skipped: &mut Vec<PathBuf>,
 ) -> Result<u64, Error> {
-    let names = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+    let names = fs::read_dir(path)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
     let mut names: Vec<_> = names.map_err(Error::on("read", path))?;
     names.sort_unstable();
     names.dedup();
-    let (mut writer, mut total) = (FolderWriter::new(parent, names.iter().map(|name| name.as_bytes()))?, 0);
+    let (mut writer, mut total) = (
+        FolderWriter::new(parent, names.iter().map(|name| name.as_bytes()))?,
+        0,
+    );
     for name in &names {
         let path = path.join(name);
         let stat = fs::symlink_metadata(&path);
@@ -68,7 +72,11 @@ fn symlink(path: &Path, out: &mut dyn Write) -> io::Result<u64> {
 /// It may have been replaced by a symlink or a pipe since it was listed, or may keep growing.
 fn file(path: &Path, size: u64, out: &mut dyn Write) -> io::Result<u64> {
     io::copy(
-        &mut File::options().read(true).custom_flags(O_NOFOLLOW | O_NONBLOCK).open(path)?.take(size),
+        &mut File::options()
+            .read(true)
+            .custom_flags(O_NOFOLLOW | O_NONBLOCK)
+            .open(path)?
+            .take(size),
         out,
     )
 }

@@ -6,7 +6,9 @@ use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Hash, PublicKey, SecretKey, Signature, encode_enum, encode_struct};
 
-use crate::{Action, ENTRY_OVERHEAD, EntryError, Error, KeyError, MAX_ENTRIES, MAX_KEY, MAX_SIZE, ObjectId};
+use crate::{
+    Action, ENTRY_OVERHEAD, EntryError, Error, KeyError, MAX_ENTRIES, MAX_KEY, MAX_SIZE, ObjectId,
+};
 
 const PURPOSE: &str = "mdata entry";
 
@@ -40,12 +42,22 @@ pub struct Slot {
 impl EntryAction {
     /// The Ins that would follow `slot`.
     pub fn insert(slot: Option<Slot>, content: Bytes) -> Self {
-        Self::Ins { value: Value { content, version: successor(slot) } }
+        Self::Ins {
+            value: Value {
+                content,
+                version: successor(slot),
+            },
+        }
     }
 
     /// The Update that would follow `slot`.
     pub fn update(slot: Option<Slot>, content: Bytes) -> Self {
-        Self::Update { value: Value { content, version: successor(slot) } }
+        Self::Update {
+            value: Value {
+                content,
+                version: successor(slot),
+            },
+        }
     }
 
     /// An Update if the entry is live, and else an Ins.
@@ -58,7 +70,9 @@ impl EntryAction {
 
     /// The Del that would follow `slot`.
     pub fn delete(slot: Option<Slot>) -> Self {
-        Self::Del { version: successor(slot) }
+        Self::Del {
+            version: successor(slot),
+        }
     }
 
     /// The value that it leaves.
@@ -71,10 +85,17 @@ impl EntryAction {
 
     /// The slot that it leaves.
     pub fn slot(&self) -> Slot {
-        let (Self::Ins { value: Value { version, .. } }
-        | Self::Update { value: Value { version, .. } }
+        let (Self::Ins {
+            value: Value { version, .. },
+        }
+        | Self::Update {
+            value: Value { version, .. },
+        }
         | Self::Del { version }) = *self;
-        Slot { version, len: self.value().map(|value| value.content.len()) }
+        Slot {
+            version,
+            len: self.value().map(|value| value.content.len()),
+        }
     }
 
     /// The permission that it takes.
@@ -91,7 +112,9 @@ impl EntryAction {
         match (self, slot.and_then(|slot| slot.len)) {
             (Self::Ins { .. }, Some(_)) => Err(EntryError::EntryExists { current }),
             (Self::Update { .. } | Self::Del { .. }, None) => Err(EntryError::NoSuchEntry),
-            _ if self.slot().version != successor(slot) => Err(EntryError::InvalidSuccessor { current }),
+            _ if self.slot().version != successor(slot) => {
+                Err(EntryError::InvalidSuccessor { current })
+            }
             _ => Ok(()),
         }
     }
@@ -115,7 +138,10 @@ pub fn check_batch<'a>(
 ) -> Result<(), Error> {
     let usage = |slots: &BTreeMap<&[u8], Slot>| {
         let size = slots.iter().map(|(key, slot)| slot.weight(key));
-        (slots.values().filter(|slot| slot.len.is_some()).count(), size.sum::<usize>())
+        (
+            slots.values().filter(|slot| slot.len.is_some()).count(),
+            size.sum::<usize>(),
+        )
     };
     if batch.keys().any(|key| key.len() > MAX_KEY) {
         return Err(Error::KeyTooLong);
@@ -124,7 +150,10 @@ pub fn check_batch<'a>(
     let (before, mut errors) = (usage(&slots), Vec::new());
     for (key, action) in batch {
         let checked = action.check(slots.insert(key, action.slot()));
-        errors.extend(checked.err().map(|error| KeyError { key: key.clone(), error }));
+        errors.extend(checked.err().map(|error| KeyError {
+            key: key.clone(),
+            error,
+        }));
     }
     match usage(&slots) {
         _ if !errors.is_empty() => Err(Error::InvalidEntryActions { errors }),
@@ -146,11 +175,20 @@ pub struct Entry {
 impl Entry {
     pub(crate) fn new(author: &SecretKey, id: ObjectId, key: Bytes, action: EntryAction) -> Self {
         let signature = author.sign(PURPOSE, &(id, (key.clone(), action.clone())));
-        Self { key, action, author: author.public(), signature }
+        Self {
+            key,
+            action,
+            author: author.public(),
+            signature,
+        }
     }
 
     pub(crate) fn is_signed(&self, id: ObjectId) -> bool {
-        self.author.signed(PURPOSE, &(id, (self.key.clone(), self.action.clone())), &self.signature)
+        self.author.signed(
+            PURPOSE,
+            &(id, (self.key.clone(), self.action.clone())),
+            &self.signature,
+        )
     }
 
     /// What a refresh calls it.
@@ -161,4 +199,9 @@ impl Entry {
 
 encode_struct!(Value { content, version });
 encode_enum!(EntryAction { 0 => Ins { value }, 1 => Update { value }, 2 => Del { version } });
-encode_struct!(Entry { key, action, author, signature });
+encode_struct!(Entry {
+    key,
+    action,
+    author,
+    signature
+});

@@ -32,13 +32,17 @@ pub enum Error {
     KeyTooLong,
     #[error("the object is at version {current} now; read it again")]
     InvalidSuccessor { current: u64 },
-    #[error("an object's permissions, owner and host change at most {MAX_VERSION} times; make a new one")]
+    #[error(
+        "an object's permissions, owner and host change at most {MAX_VERSION} times; make a new one"
+    )]
     TooManyChanges,
     #[error("a signature is wrong, or is by a key that had no right to make it")]
     InvalidSignature,
     #[error("that very request has been applied already")]
     Replayed,
-    #[error("the host has {MAX_IN_FLIGHT} changes of the object under way, or one of that key; try again")]
+    #[error(
+        "the host has {MAX_IN_FLIGHT} changes of the object under way, or one of that key; try again"
+    )]
     Busy,
     #[error("another host orders the object's changes now; try again")]
     NotOrderer,
@@ -66,7 +70,12 @@ pub struct KeyError {
 
 impl fmt::Display for KeyError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the entry {:?} {}", String::from_utf8_lossy(&self.key), self.error)
+        write!(
+            f,
+            "the entry {:?} {}",
+            String::from_utf8_lossy(&self.key),
+            self.error
+        )
     }
 }
 

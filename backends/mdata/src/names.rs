@@ -21,7 +21,10 @@ encode_struct!(ObjectId { name, tag });
 
 impl ObjectId {
     pub(crate) fn new(creator: PublicKey, nonce: Hash, tag: u64) -> Self {
-        Self { name: Hash::of(&[b"sectorfs/mdata|", &creator.0, &nonce.0]), tag }
+        Self {
+            name: Hash::of(&[b"sectorfs/mdata|", &creator.0, &nonce.0]),
+            tag,
+        }
     }
 }
 
@@ -36,16 +39,26 @@ impl FromStr for ObjectId {
 
     /// Takes only the one spelling that it prints.
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let parse =
-            |(name, tag): (&str, &str)| Some(Self { name: name.parse().ok()?, tag: tag.parse().ok()? });
-        let id = text.split_once('.').and_then(parse).filter(|id| id.to_string() == text);
+        let parse = |(name, tag): (&str, &str)| {
+            Some(Self {
+                name: name.parse().ok()?,
+                tag: tag.parse().ok()?,
+            })
+        };
+        let id = text
+            .split_once('.')
+            .and_then(parse)
+            .filter(|id| id.to_string() == text);
         id.ok_or(ParseError("NAME.TAG: 64 hex digits, a dot and a number"))
     }
 }
 
 /// Whether it is empty, `.` or `..`, after any number of `%`.
 fn is_reserved(name: &[u8]) -> bool {
-    matches!(&name[name.iter().take_while(|&&byte| byte == b'%').count()..], b"" | b"." | b"..")
+    matches!(
+        &name[name.iter().take_while(|&&byte| byte == b'%').count()..],
+        b"" | b"." | b".."
+    )
 }
 
 /// Whether the text after a `%` is `2F` or `00`, after any number of `25`.
@@ -58,7 +71,11 @@ fn is_escape(mut text: &[u8]) -> bool {
 
 /// The file that shows a key. Every key has one name, and every name one key.
 pub fn file_name(key: &[u8]) -> Vec<u8> {
-    let mut name = if is_reserved(key) { vec![b'%'] } else { Vec::new() };
+    let mut name = if is_reserved(key) {
+        vec![b'%']
+    } else {
+        Vec::new()
+    };
     for (at, &byte) in key.iter().enumerate() {
         match byte {
             b'/' => name.extend(b"%2F"),
@@ -72,7 +89,10 @@ pub fn file_name(key: &[u8]) -> Vec<u8> {
 
 /// Undoes [`file_name`].
 pub fn key_of_file(name: &[u8]) -> Vec<u8> {
-    let mut rest = name.strip_prefix(b"%").filter(|rest| is_reserved(rest)).unwrap_or(name);
+    let mut rest = name
+        .strip_prefix(b"%")
+        .filter(|rest| is_reserved(rest))
+        .unwrap_or(name);
     let mut key = Vec::new();
     loop {
         let (byte, tail) = match rest {
@@ -89,7 +109,8 @@ pub fn key_of_file(name: &[u8]) -> Vec<u8> {
 
 /// The key of the entry that an xattr shows, if it shows one.
 pub fn key_of_xattr(name: &[u8]) -> Option<&[u8]> {
-    name.strip_prefix(b"user.").filter(|key| !key.starts_with(b"sectorfs."))
+    name.strip_prefix(b"user.")
+        .filter(|key| !key.starts_with(b"sectorfs."))
 }
 
 /// An xattr under `user.sectorfs.`. These are answered, but never listed or set.
@@ -109,7 +130,9 @@ impl<'a> Property<'a> {
             b"permissions" => Self::Permissions,
             b"version" => Self::Version,
             b"owner" => Self::Owner,
-            other => other.strip_prefix(b"entry-version.").map_or(Self::Unknown, Self::EntryVersion),
+            other => other
+                .strip_prefix(b"entry-version.")
+                .map_or(Self::Unknown, Self::EntryVersion),
         })
     }
 }

@@ -10,7 +10,9 @@ use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::{Hash, PublicKey, SecretKey, Signature, encode_struct};
 
 use crate::shell::SignedChange;
-use crate::{Batch, Change, Entry, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Slot, Value, check_batch};
+use crate::{
+    Batch, Change, Entry, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Slot, Value, check_batch,
+};
 
 /// Most bytes in any state. Only a merge of copies that have diverged passes [`MAX_SIZE`].
 const MAX_MERGED_SIZE: usize = 4 * MAX_SIZE;
@@ -34,14 +36,28 @@ pub struct Mutation {
 impl Mutation {
     /// The RFC's MutateMDataEntries.
     pub fn of_entries(requester: &SecretKey, id: ObjectId, batch: Batch, nonce: Hash) -> Self {
-        let entries = batch.into_iter().map(|(key, action)| Entry::new(requester, id, key, action));
+        let entries = batch
+            .into_iter()
+            .map(|(key, action)| Entry::new(requester, id, key, action));
         Self::new(requester, id, None, entries.collect(), nonce)
     }
 
     /// The RFC's SetMDataUserPermissions, DelMDataUserPermissions or ChangeMDataOwner. `version` is the
     /// object's plus one.
-    pub fn of_shell(requester: &SecretKey, id: ObjectId, change: Change, version: u64, nonce: Hash) -> Self {
-        Self::new(requester, id, Some(SignedChange::new(requester, id, version, change)), Vec::new(), nonce)
+    pub fn of_shell(
+        requester: &SecretKey,
+        id: ObjectId,
+        change: Change,
+        version: u64,
+        nonce: Hash,
+    ) -> Self {
+        Self::new(
+            requester,
+            id,
+            Some(SignedChange::new(requester, id, version, change)),
+            Vec::new(),
+            nonce,
+        )
     }
 
     fn new(
@@ -51,9 +67,18 @@ impl Mutation {
         entries: Vec<Entry>,
         nonce: Hash,
     ) -> Self {
-        let unsigned =
-            Self { id, change, entries, nonce, requester: key.public(), signature: Signature([0; 64]) };
-        Self { signature: key.sign(MUTATION, &unsigned.digest()), ..unsigned }
+        let unsigned = Self {
+            id,
+            change,
+            entries,
+            nonce,
+            requester: key.public(),
+            signature: Signature([0; 64]),
+        };
+        Self {
+            signature: key.sign(MUTATION, &unsigned.digest()),
+            ..unsigned
+        }
     }
 
     /// The object that it is for.
@@ -74,7 +99,13 @@ impl Mutation {
     /// Tells it from every other request.
     pub fn digest(&self) -> Hash {
         let (id, change) = (self.id.to_bytes(), self.change.to_bytes());
-        Hash::of(&[&id, &change, &self.entries.to_bytes(), &self.nonce.0, &self.requester.0])
+        Hash::of(&[
+            &id,
+            &change,
+            &self.entries.to_bytes(),
+            &self.nonce.0,
+            &self.requester.0,
+        ])
     }
 }
 
@@ -97,7 +128,11 @@ impl Manifest {
 
     /// Is the same for two copies only if they hold the same.
     pub fn digest(&self) -> Hash {
-        Hash::of(&[&self.shell.to_bytes(), &self.serial.to_bytes(), &self.hashes.to_bytes()])
+        Hash::of(&[
+            &self.shell.to_bytes(),
+            &self.serial.to_bytes(),
+            &self.hashes.to_bytes(),
+        ])
     }
 
     /// Whether this is a later state of the same object.
@@ -113,19 +148,35 @@ impl Manifest {
         self,
         entries: impl IntoIterator<Item = &'a Entry>,
     ) -> Result<MutableData, Vec<Hash>> {
-        let at_hand: HashMap<Hash, &Entry> = entries.into_iter().map(|entry| (entry.hash(), entry)).collect();
-        let missing: Vec<Hash> =
-            self.hashes.iter().filter(|hash| !at_hand.contains_key(hash)).copied().collect();
+        let at_hand: HashMap<Hash, &Entry> = entries
+            .into_iter()
+            .map(|entry| (entry.hash(), entry))
+            .collect();
+        let missing: Vec<Hash> = self
+            .hashes
+            .iter()
+            .filter(|hash| !at_hand.contains_key(hash))
+            .copied()
+            .collect();
         if !missing.is_empty() {
             return Err(missing);
         }
         let entries = by_key(self.hashes.iter().map(|hash| at_hand[hash].clone()));
-        Ok(MutableData { manifest: Self { hashes: hashes(&entries), ..self }, entries })
+        Ok(MutableData {
+            manifest: Self {
+                hashes: hashes(&entries),
+                ..self
+            },
+            entries,
+        })
     }
 }
 
 fn by_key(entries: impl IntoIterator<Item = Entry>) -> BTreeMap<Bytes, Entry> {
-    entries.into_iter().map(|entry| (entry.key.clone(), entry)).collect()
+    entries
+        .into_iter()
+        .map(|entry| (entry.key.clone(), entry))
+        .collect()
 }
 
 fn hashes(entries: &BTreeMap<Bytes, Entry>) -> Vec<Hash> {
@@ -142,12 +193,28 @@ pub struct MutableData {
 impl MutableData {
     /// An empty object that only `owner` may change, and whose mutations `host` orders.
     pub fn new(owner: &SecretKey, nonce: Hash, tag: u64, host: PublicKey) -> Self {
-        Self::endorsed(Shell::new(owner, nonce, tag, host), 0, BTreeMap::new(), owner)
+        Self::endorsed(
+            Shell::new(owner, nonce, tag, host),
+            0,
+            BTreeMap::new(),
+            owner,
+        )
     }
 
-    fn endorsed(shell: Shell, serial: u64, entries: BTreeMap<Bytes, Entry>, key: &SecretKey) -> Self {
+    fn endorsed(
+        shell: Shell,
+        serial: u64,
+        entries: BTreeMap<Bytes, Entry>,
+        key: &SecretKey,
+    ) -> Self {
         let (hashes, endorser) = (hashes(&entries), key.public());
-        let mut manifest = Manifest { shell, serial, hashes, endorser, endorsement: Signature([0; 64]) };
+        let mut manifest = Manifest {
+            shell,
+            serial,
+            hashes,
+            endorser,
+            endorsement: Signature([0; 64]),
+        };
         manifest.endorsement = key.sign(ENDORSEMENT, &manifest.digest());
         Self { manifest, entries }
     }
@@ -164,7 +231,9 @@ impl MutableData {
 
     /// The RFC's ListMDataEntries.
     pub fn entries(&self) -> impl Iterator<Item = (&Bytes, &Value)> {
-        self.entries.iter().filter_map(|(key, entry)| Some((key, entry.action.value()?)))
+        self.entries
+            .iter()
+            .filter_map(|(key, entry)| Some((key, entry.action.value()?)))
     }
 
     /// The RFC's ListMDataKeys.
@@ -179,7 +248,10 @@ impl MutableData {
 
     /// The RFC's GetMDataValue.
     pub fn value(&self, key: &[u8]) -> Result<&Value, Error> {
-        self.entries.get(key).and_then(|entry| entry.action.value()).ok_or(Error::NoSuchEntry)
+        self.entries
+            .get(key)
+            .and_then(|entry| entry.action.value())
+            .ok_or(Error::NoSuchEntry)
     }
 
     /// The latest action on each key, with its author. Deletions are among them.
@@ -194,26 +266,40 @@ impl MutableData {
 
     /// Whether `author` could apply `batch` now.
     pub fn check(&self, author: PublicKey, batch: &Batch) -> Result<(), Error> {
-        if !batch.values().all(|action| self.shell().allows(author, action.needs())) {
+        if !batch
+            .values()
+            .all(|action| self.shell().allows(author, action.needs()))
+        {
             return Err(Error::AccessDenied);
         }
-        check_batch(self.entries.iter().map(|(key, entry)| (&key[..], entry.action.slot())), batch)
+        check_batch(
+            self.entries
+                .iter()
+                .map(|(key, entry)| (&key[..], entry.action.slot())),
+            batch,
+        )
     }
 
     /// The state after `mutation`, as the ordering `host` makes it.
     pub fn apply(&self, mutation: &Mutation, host: &SecretKey) -> Result<Self, Error> {
-        let (id, requester, mut shell) = (self.shell().id(), mutation.requester, self.shell().clone());
+        let (id, requester, mut shell) =
+            (self.shell().id(), mutation.requester, self.shell().clone());
         if shell.orderer() != host.public() {
             return Err(Error::NotOrderer);
         }
-        if mutation.id != id || !requester.signed(MUTATION, &mutation.digest(), &mutation.signature) {
+        if mutation.id != id || !requester.signed(MUTATION, &mutation.digest(), &mutation.signature)
+        {
             return Err(Error::InvalidSignature);
         }
-        let batch: Batch =
-            mutation.entries.iter().map(|entry| (entry.key.clone(), entry.action.clone())).collect();
+        let batch: Batch = mutation
+            .entries
+            .iter()
+            .map(|entry| (entry.key.clone(), entry.action.clone()))
+            .collect();
         self.check(requester, &batch)?;
         let is_own = |entry: &Entry| entry.author == requester && entry.is_signed(id);
-        if !mutation.entries.iter().all(is_own) || mutation.change.is_some_and(|change| !change.is_signed(id))
+        if !mutation.entries.iter().all(is_own)
+            || mutation.change.is_some_and(|change| !change.is_signed(id))
         {
             return Err(Error::InvalidSignature);
         }
@@ -224,25 +310,51 @@ impl MutableData {
             None => {}
         }
         let entries = by_key(self.entries.values().chain(&mutation.entries).cloned());
-        Ok(Self::endorsed(shell, self.manifest.serial.saturating_add(1), entries, host))
+        Ok(Self::endorsed(
+            shell,
+            self.manifest.serial.saturating_add(1),
+            entries,
+            host,
+        ))
     }
 
     /// Checks that this is the object `id`: the endorsement, each change, and that each entry was signed by a
     /// key that has had the right to. What it shares with the verified state `known` is not checked again.
     pub fn verify(&self, id: ObjectId, known: Option<&Self>) -> Result<(), Error> {
         self.check_size()?;
-        let (Manifest { shell, endorser, endorsement, .. }, known) =
-            (&self.manifest, known.filter(|known| known.shell().id() == id));
-        let seen = |entry: &Entry| known.is_some_and(|known| known.entries.get(&entry.key) == Some(entry));
+        let (
+            Manifest {
+                shell,
+                endorser,
+                endorsement,
+                ..
+            },
+            known,
+        ) = (
+            &self.manifest,
+            known.filter(|known| known.shell().id() == id),
+        );
+        let seen =
+            |entry: &Entry| known.is_some_and(|known| known.entries.get(&entry.key) == Some(entry));
         let is_sound = shell.id() == id
             && shell.may_endorse(*endorser)
             && endorser.signed(ENDORSEMENT, &self.manifest.digest(), endorsement)
             && shell.is_signed(known.map(Self::shell))
             && shell.ever_allowed(
-                self.entries.values().map(|entry| (entry.author, entry.action.needs())).collect(),
+                self.entries
+                    .values()
+                    .map(|entry| (entry.author, entry.action.needs()))
+                    .collect(),
             )
-            && self.entries.values().all(|entry| seen(entry) || entry.is_signed(id));
-        if is_sound { Ok(()) } else { Err(Error::InvalidSignature) }
+            && self
+                .entries
+                .values()
+                .all(|entry| seen(entry) || entry.is_signed(id));
+        if is_sound {
+            Ok(())
+        } else {
+            Err(Error::InvalidSignature)
+        }
     }
 
     /// Whoever endorses a state can put anything in it, so this bound does not rest on [`Self::apply`].
@@ -258,12 +370,16 @@ impl MutableData {
     /// The entries of `other` that have a higher version than here. Only a host that went back to a backup
     /// leaves any in a state that is not later. What a replaced ordering host went on to accept does not count.
     pub fn lacks<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Entry> {
-        let same_term =
-            self.shell().term() == other.shell().term() && self.shell().title() == other.shell().title();
+        let same_term = self.shell().term() == other.shell().term()
+            && self.shell().title() == other.shell().title();
         other.entries.values().filter(move |entry| {
             same_term
-                && self.slot(&entry.key).is_none_or(|slot| slot.version < entry.action.slot().version)
-                && self.shell().ever_allowed([(entry.author, entry.action.needs())].into())
+                && self
+                    .slot(&entry.key)
+                    .is_none_or(|slot| slot.version < entry.action.slot().version)
+                && self
+                    .shell()
+                    .ever_allowed([(entry.author, entry.action.needs())].into())
         })
     }
 
@@ -282,17 +398,46 @@ impl MutableData {
         }
         merged.check_size()?;
         let mut shell = merged.manifest.shell;
-        shell.push(SignedChange::new(owner, shell.id(), shell.version() + 1, Change::Order { host }))?;
-        Ok(Self::endorsed(shell, self.manifest.serial.saturating_add(1), merged.entries, owner))
+        shell.push(SignedChange::new(
+            owner,
+            shell.id(),
+            shell.version() + 1,
+            Change::Order { host },
+        ))?;
+        Ok(Self::endorsed(
+            shell,
+            self.manifest.serial.saturating_add(1),
+            merged.entries,
+            owner,
+        ))
     }
 }
 
-encode_struct!(Mutation { id, change, entries, nonce, requester, signature });
-encode_struct!(Manifest { shell, serial, hashes, endorser, endorsement });
+encode_struct!(Mutation {
+    id,
+    change,
+    entries,
+    nonce,
+    requester,
+    signature
+});
+encode_struct!(Manifest {
+    shell,
+    serial,
+    hashes,
+    endorser,
+    endorsement
+});
 
 impl Encoding for MutableData {
     fn encode(&self, out: &mut Vec<u8>) {
-        let Manifest { shell, serial, endorser, endorsement, .. } = &self.manifest;
+        let Manifest {
+            shell,
+            serial,
+            endorser,
+            endorsement,
+            ..
+        } = &self.manifest;
         shell.encode(out);
         ((*serial, *endorser), (*endorsement, self.entries.len())).encode(out);
         self.entries.values().for_each(|entry| entry.encode(out));
@@ -303,7 +448,13 @@ impl Encoding for MutableData {
             (reader.get()?, reader.get()?, reader.get()?, reader.get()?);
         let entries = by_key(reader.get::<Vec<Entry>>()?);
         Ok(Self {
-            manifest: Manifest { shell, serial, hashes: hashes(&entries), endorser, endorsement },
+            manifest: Manifest {
+                shell,
+                serial,
+                hashes: hashes(&entries),
+                endorser,
+                endorsement,
+            },
             entries,
         })
     }

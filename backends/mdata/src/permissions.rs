@@ -31,8 +31,12 @@ impl FromStr for Action {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let found = ACTIONS.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
-        found.map(|(action, _)| *action).ok_or(ParseError("insert, update, delete or manage"))
+        let found = ACTIONS
+            .iter()
+            .find(|(_, name)| name.eq_ignore_ascii_case(text));
+        found
+            .map(|(action, _)| *action)
+            .ok_or(ParseError("insert, update, delete or manage"))
     }
 }
 
@@ -49,7 +53,10 @@ impl FromStr for User {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         match &*text.trim().to_ascii_lowercase() {
             "anyone" => Ok(Self::Anyone),
-            key => key.parse().map(|key| Self::Key { key }).or(Err(ParseError("`anyone` or 64 hex digits"))),
+            key => key
+                .parse()
+                .map(|key| Self::Key { key })
+                .or(Err(ParseError("`anyone` or 64 hex digits"))),
         }
     }
 }
@@ -85,7 +92,9 @@ impl PermissionSet {
     pub fn with_mode(self, mode: u32) -> Self {
         let inserts = mode & 0o002 != 0;
         let edits = inserts && mode & STICKY == 0;
-        self.with(Action::Insert, inserts).with(Action::Update, edits).with(Action::Delete, edits)
+        self.with(Action::Insert, inserts)
+            .with(Action::Update, edits)
+            .with(Action::Delete, edits)
     }
 }
 
@@ -106,13 +115,19 @@ impl Permissions {
 
     /// The key's own allow or deny, else Anyone's, else no.
     pub fn allows(&self, key: PublicKey, action: Action) -> bool {
-        self.of(User::Key { key }).get(action).or(self.of(User::Anyone).get(action)).unwrap_or(false)
+        self.of(User::Key { key })
+            .get(action)
+            .or(self.of(User::Anyone).get(action))
+            .unwrap_or(false)
     }
 
     /// A folder's mode that shows what Anyone may do. The owner's `w` is left to the caller.
     pub fn mode(&self) -> u32 {
         let may = |action| self.of(User::Anyone).get(action) == Some(true);
-        match (may(Action::Insert), may(Action::Update) || may(Action::Delete)) {
+        match (
+            may(Action::Insert),
+            may(Action::Update) || may(Action::Delete),
+        ) {
             (false, _) => 0o555,
             (true, false) => 0o577 | STICKY,
             (true, true) => 0o577,
@@ -123,9 +138,19 @@ impl Permissions {
     pub fn json(&self) -> String {
         let user = |(user, set): (&User, &PermissionSet)| {
             let stated = |&(action, name)| Some(format!("\"{name}\":{}", set.get(action)?));
-            format!("\"{user}\":{{{}}}", ACTIONS.iter().filter_map(stated).collect::<Vec<_>>().join(","))
+            format!(
+                "\"{user}\":{{{}}}",
+                ACTIONS
+                    .iter()
+                    .filter_map(stated)
+                    .collect::<Vec<_>>()
+                    .join(",")
+            )
         };
-        format!("{{{}}}", self.0.iter().map(user).collect::<Vec<_>>().join(","))
+        format!(
+            "{{{}}}",
+            self.0.iter().map(user).collect::<Vec<_>>().join(",")
+        )
     }
 }
 
@@ -137,6 +162,11 @@ impl Encoding for PermissionSet {
     }
 
     fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
-        Ok(Self([reader.get()?, reader.get()?, reader.get()?, reader.get()?]))
+        Ok(Self([
+            reader.get()?,
+            reader.get()?,
+            reader.get()?,
+            reader.get()?,
+        ]))
     }
 }

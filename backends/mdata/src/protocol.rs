@@ -22,7 +22,11 @@ pub enum Request {
     Mutate { mutation: Mutation },
     /// Brings a copy up to date: first with no entries, then with those that the host asked for. With a
     /// sponsor it also makes the copy, which is the RFC's PutMData.
-    Refresh { manifest: Manifest, entries: Vec<Entry>, sponsor: Option<Sponsor> },
+    Refresh {
+        manifest: Manifest,
+        entries: Vec<Entry>,
+        sponsor: Option<Sponsor>,
+    },
     /// The RFC's pending write: keeps others off a key for a moment, for an Ins that is being prepared.
     Reserve { reservation: Reservation },
 }
@@ -56,12 +60,17 @@ pub struct Sponsor {
 impl Sponsor {
     /// Signs the wish.
     pub fn new(key: &SecretKey, host: PublicKey, manifest: &Manifest) -> Self {
-        Self { key: key.public(), signature: key.sign(SPONSOR, &(host, manifest.digest())) }
+        Self {
+            key: key.public(),
+            signature: key.sign(SPONSOR, &(host, manifest.digest())),
+        }
     }
 
     /// The key, if it signed this.
     pub fn key(&self, host: PublicKey, manifest: &Manifest) -> Option<PublicKey> {
-        self.key.signed(SPONSOR, &(host, manifest.digest()), &self.signature).then_some(self.key)
+        self.key
+            .signed(SPONSOR, &(host, manifest.digest()), &self.signature)
+            .then_some(self.key)
     }
 }
 
@@ -87,15 +96,26 @@ impl Reservation {
 
     /// The requester, if it signed this and could insert the key into `object` now.
     pub fn check(&self, object: &MutableData) -> Result<PublicKey, Error> {
-        if !self.requester.signed(RESERVE, &(object.shell().id(), self.key.clone()), &self.signature) {
+        if !self.requester.signed(
+            RESERVE,
+            &(object.shell().id(), self.key.clone()),
+            &self.signature,
+        ) {
             return Err(Error::InvalidSignature);
         }
         let insert = EntryAction::insert(object.slot(&self.key), Bytes::new());
-        object.check(self.requester, &[(self.key.clone(), insert)].into()).map(|()| self.requester)
+        object
+            .check(self.requester, &[(self.key.clone(), insert)].into())
+            .map(|()| self.requester)
     }
 }
 
-encode_struct!(Reservation { id, key, requester, signature });
+encode_struct!(Reservation {
+    id,
+    key,
+    requester,
+    signature
+});
 encode_struct!(Sponsor { key, signature });
 encode_enum!(Request {
     0 => Read { id, unless }, 1 => List { owner }, 2 => Mutate { mutation },

@@ -48,7 +48,8 @@ impl SignedChange {
     }
 
     pub(crate) fn is_signed(&self, id: ObjectId) -> bool {
-        self.author.signed(PURPOSE, &(id, (self.version, self.change)), &self.signature)
+        self.author
+            .signed(PURPOSE, &(id, (self.version, self.change)), &self.signature)
     }
 }
 
@@ -67,13 +68,28 @@ pub struct Shell {
 impl Shell {
     pub(crate) fn new(owner: &SecretKey, nonce: Hash, tag: u64, host: PublicKey) -> Self {
         let id = ObjectId::new(owner.public(), nonce, tag);
-        Self::first(nonce, tag, SignedChange::new(owner, id, 0, Change::Order { host }))
+        Self::first(
+            nonce,
+            tag,
+            SignedChange::new(owner, id, 0, Change::Order { host }),
+        )
     }
 
     fn first(nonce: Hash, tag: u64, first: SignedChange) -> Self {
         let (id, owner) = (ObjectId::new(first.author, nonce, tag), first.author);
-        let orderer = if let Change::Order { host } = first.change { host } else { owner };
-        Self { id, nonce, changes: vec![first], owner, orderer, permissions: Permissions::default() }
+        let orderer = if let Change::Order { host } = first.change {
+            host
+        } else {
+            owner
+        };
+        Self {
+            id,
+            nonce,
+            changes: vec![first],
+            owner,
+            orderer,
+            permissions: Permissions::default(),
+        }
     }
 
     /// The object's name and tag.
@@ -103,7 +119,11 @@ impl Shell {
 
     /// The RFC's ListMDataUserPermissions.
     pub fn user_permissions(&self, user: User) -> Result<PermissionSet, Error> {
-        self.permissions.0.get(&user).copied().ok_or(Error::NoSuchUser)
+        self.permissions
+            .0
+            .get(&user)
+            .copied()
+            .ok_or(Error::NoSuchUser)
     }
 
     /// Whether `key` may do `action` now.
@@ -114,15 +134,26 @@ impl Shell {
     /// Applies a change, without looking at its signature.
     pub(crate) fn push(&mut self, signed: SignedChange) -> Result<(), Error> {
         let by_owner = signed.author == self.owner;
-        let owners_only = matches!(signed.change, Change::ChangeOwner { .. } | Change::Order { .. });
+        let owners_only = matches!(
+            signed.change,
+            Change::ChangeOwner { .. } | Change::Order { .. }
+        );
         if !self.allows(signed.author, Action::ManagePermissions) || owners_only && !by_owner {
             return Err(Error::AccessDenied);
         }
         if signed.version != self.version() + 1 {
-            return Err(Error::InvalidSuccessor { current: self.version() });
+            return Err(Error::InvalidSuccessor {
+                current: self.version(),
+            });
         }
         // A manager must not be able to use up the change that would dismiss it.
-        if signed.version > if by_owner { MAX_VERSION } else { MAX_VERSION / 4 * 3 } {
+        if signed.version
+            > if by_owner {
+                MAX_VERSION
+            } else {
+                MAX_VERSION / 4 * 3
+            }
+        {
             return Err(Error::TooManyChanges);
         }
         match signed.change {
@@ -142,7 +173,10 @@ impl Shell {
     /// Checks the signatures that `known` does not share.
     pub(crate) fn is_signed(&self, known: Option<&Self>) -> bool {
         let seen = |at, change| known.is_some_and(|known| known.changes.get(at) == Some(change));
-        self.changes.iter().enumerate().all(|(at, change)| seen(at, change) || change.is_signed(self.id))
+        self.changes
+            .iter()
+            .enumerate()
+            .all(|(at, change)| seen(at, change) || change.is_signed(self.id))
     }
 
     /// Whether each key was allowed its action at some version.
@@ -151,17 +185,23 @@ impl Shell {
         let mut changes = self.changes[1..].iter();
         loop {
             open.retain(|&(key, action)| !past.allows(key, action));
-            if open.is_empty() || changes.next().is_none_or(|&change| past.push(change).is_err()) {
+            if open.is_empty()
+                || changes
+                    .next()
+                    .is_none_or(|&change| past.push(change).is_err())
+            {
                 return open.is_empty();
             }
         }
     }
 
     fn orderers(&self) -> impl DoubleEndedIterator<Item = PublicKey> {
-        self.changes.iter().filter_map(|signed| match signed.change {
-            Change::Order { host } => Some(host),
-            _ => None,
-        })
+        self.changes
+            .iter()
+            .filter_map(|signed| match signed.change {
+                Change::Order { host } => Some(host),
+                _ => None,
+            })
     }
 
     /// How often an ordering host has been named.
@@ -172,15 +212,23 @@ impl Shell {
     /// The ordering host vouches for a state. So do the owner and the host before, for the state that
     /// they hand over.
     pub(crate) fn may_endorse(&self, key: PublicKey) -> bool {
-        let hands_over =
-            matches!(self.changes.last(), Some(SignedChange { change: Change::Order { .. }, .. }));
-        key == self.orderer || hands_over && (key == self.owner || self.orderers().nth_back(1) == Some(key))
+        let hands_over = matches!(
+            self.changes.last(),
+            Some(SignedChange {
+                change: Change::Order { .. },
+                ..
+            })
+        );
+        key == self.orderer
+            || hands_over && (key == self.owner || self.orderers().nth_back(1) == Some(key))
     }
 
     /// The changes up to the latest transfer. A former owner cannot go back on them.
     pub(crate) fn title(&self) -> &[SignedChange] {
-        let last =
-            self.changes.iter().rposition(|signed| matches!(signed.change, Change::ChangeOwner { .. }));
+        let last = self
+            .changes
+            .iter()
+            .rposition(|signed| matches!(signed.change, Change::ChangeOwner { .. }));
         &self.changes[..last.map_or(0, |at| at + 1)]
     }
 }
@@ -189,7 +237,12 @@ encode_enum!(Change {
     0 => SetUserPermissions { user, permissions }, 1 => DelUserPermissions { user }, 2 => ChangeOwner { owner },
     3 => Order { host },
 });
-encode_struct!(SignedChange { version, change, author, signature });
+encode_struct!(SignedChange {
+    version,
+    change,
+    author,
+    signature
+});
 
 impl Encoding for Shell {
     fn encode(&self, out: &mut Vec<u8>) {
@@ -200,12 +253,21 @@ impl Encoding for Shell {
     fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
         let ((nonce, tag), changes): ((Hash, u64), Vec<SignedChange>) = reader.get()?;
         let broken = DecodeError("an object's changes do not follow from each other");
-        let [first @ SignedChange { version: 0, change: Change::Order { .. }, .. }, rest @ ..] = &changes[..]
+        let [
+            first @ SignedChange {
+                version: 0,
+                change: Change::Order { .. },
+                ..
+            },
+            rest @ ..,
+        ] = &changes[..]
         else {
             return Err(broken);
         };
         let mut shell = Self::first(nonce, tag, *first);
-        rest.iter().try_for_each(|&change| shell.push(change)).or(Err(broken))?;
+        rest.iter()
+            .try_for_each(|&change| shell.push(change))
+            .or(Err(broken))?;
         Ok(shell)
     }
 }

@@ -12,10 +12,14 @@ fn sector_root(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("sector root");
     group.throughput(Throughput::Bytes(SECTOR));
     for kernel in Kernel::available() {
-        group.bench_function(kernel.name(), |run| run.iter(|| kernel.root(black_box(&sector))));
+        group.bench_function(kernel.name(), |run| {
+            run.iter(|| kernel.root(black_box(&sector)))
+        });
     }
     // sia_core spreads over every core that it may use: pin the benchmark to one, as `scripts/bench` does.
-    group.bench_function("sia_core", |run| run.iter(|| sia_core::rhp4::sector_root(black_box(&sector))));
+    group.bench_function("sia_core", |run| {
+        run.iter(|| sia_core::rhp4::sector_root(black_box(&sector)))
+    });
     group.finish();
 }
 

@@ -68,19 +68,26 @@ impl Default for PriceTable {
 
 /// Saturates, since prices come from a host and lengths from a renter.
 fn total(terms: &[(Currency, u64)]) -> Currency {
-    terms.iter().fold(0, |sum, &(price, units)| sum.saturating_add(price.saturating_mul(units.into())))
+    terms.iter().fold(0, |sum, &(price, units)| {
+        sum.saturating_add(price.saturating_mul(units.into()))
+    })
 }
 
 impl PriceTable {
     /// Every price multiplied by `factor`.
     pub fn times(mut self, factor: u32) -> Self {
-        self.prices().into_iter().for_each(|price| *price = price.saturating_mul(factor.into()));
+        self.prices()
+            .into_iter()
+            .for_each(|price| *price = price.saturating_mul(factor.into()));
         self
     }
 
     /// Whether no price is above the same one in `ceiling`.
     pub fn is_within(mut self, mut ceiling: Self) -> bool {
-        self.prices().into_iter().zip(ceiling.prices()).all(|(price, ceiling)| price <= ceiling)
+        self.prices()
+            .into_iter()
+            .zip(ceiling.prices())
+            .all(|(price, ceiling)| price <= ceiling)
     }
 
     fn prices(&mut self) -> [&mut Currency; 9] {
@@ -95,15 +102,37 @@ impl PriceTable {
             disk_write,
             memory,
         } = self;
-        [init, memory_time, read_base, read_length, compute, disk_access, disk_read, disk_write, memory]
+        [
+            init,
+            memory_time,
+            read_base,
+            read_length,
+            compute,
+            disk_access,
+            disk_read,
+            disk_write,
+            memory,
+        ]
     }
 
     /// The memory cost plus the instruction cost of one step, on a contract of `contract_size` bytes
     /// in a program whose data field has `data_len` bytes.
-    pub(crate) fn step_cost(&self, instruction: &Instruction, contract_size: u64, data_len: u64) -> Currency {
-        let time = if instruction.writes() { WRITE_TIME } else { READ_TIME };
+    pub(crate) fn step_cost(
+        &self,
+        instruction: &Instruction,
+        contract_size: u64,
+        data_len: u64,
+    ) -> Currency {
+        let time = if instruction.writes() {
+            WRITE_TIME
+        } else {
+            READ_TIME
+        };
         let held = BASE_MEMORY.saturating_add(data_len).saturating_mul(time);
-        total(&[(self.memory_time, held), (self.instruction_cost(instruction, contract_size), 1)])
+        total(&[
+            (self.memory_time, held),
+            (self.instruction_cost(instruction, contract_size), 1),
+        ])
     }
 
     /// The whole cost of `program` on a contract that starts at `contract_size` bytes.

@@ -31,7 +31,11 @@ pub trait Encoding: Sized {
     fn from_bytes(bytes: impl Into<Bytes>) -> Result<Self, DecodeError> {
         let mut reader = Reader::new(bytes);
         let value = reader.get()?;
-        if reader.0.is_empty() { Ok(value) } else { Err(DecodeError("bytes follow the value")) }
+        if reader.0.is_empty() {
+            Ok(value)
+        } else {
+            Err(DecodeError("bytes follow the value"))
+        }
     }
 }
 
@@ -51,7 +55,10 @@ impl Reader {
 
     /// A count of things that take at least a byte each.
     fn count(&mut self) -> Result<usize, DecodeError> {
-        usize::try_from(self.get::<u64>()?).ok().filter(|&count| count <= self.0.len()).ok_or(SHORT)
+        usize::try_from(self.get::<u64>()?)
+            .ok()
+            .filter(|&count| count <= self.0.len())
+            .ok_or(SHORT)
     }
 }
 
@@ -121,7 +128,14 @@ macro_rules! integers {
         }
     )*};
 }
-integers!(u64 as u64, u32 as u64, u16 as u64, usize as u64, i64 as i64, i32 as i64);
+integers!(
+    u64 as u64,
+    u32 as u64,
+    u16 as u64,
+    usize as u64,
+    i64 as i64,
+    i32 as i64
+);
 
 /// Currency: a byte string holding the amount big-endian, without leading zeros.
 impl Encoding for u128 {
@@ -136,7 +150,9 @@ impl Encoding for u128 {
         if digits.len() > 16 || digits.first() == Some(&0) {
             return Err(DecodeError("an amount is too large or has leading zeros"));
         }
-        Ok(digits.iter().fold(0, |sum, &digit| sum << 8 | u128::from(digit)))
+        Ok(digits
+            .iter()
+            .fold(0, |sum, &digit| sum << 8 | u128::from(digit)))
     }
 }
 
@@ -173,7 +189,8 @@ impl Encoding for String {
     }
 
     fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
-        Self::from_utf8(reader.get::<Bytes>()?.to_vec()).map_err(|_| DecodeError("a string is not UTF-8"))
+        Self::from_utf8(reader.get::<Bytes>()?.to_vec())
+            .map_err(|_| DecodeError("a string is not UTF-8"))
     }
 }
 

@@ -61,7 +61,10 @@ pub struct Fault {
 impl Fault {
     /// A fault with this cause.
     pub fn new(cause: Cause, detail: impl Into<String>) -> Self {
-        Self { cause, detail: detail.into() }
+        Self {
+            cause,
+            detail: detail.into(),
+        }
     }
 
     /// The fault that a [`crate::Caller`] returns to stop its program.
@@ -73,7 +76,9 @@ impl Fault {
     pub fn class(&self) -> Class {
         use Cause::*;
         match self.cause {
-            Malformed | Bounds | Budget | Unauthorized | Revision | NotFound | Limit => Class::Invalid,
+            Malformed | Bounds | Budget | Unauthorized | Revision | NotFound | Limit => {
+                Class::Invalid
+            }
             Full | Storage | Busy | Unreachable | Dishonest => Class::Host,
             Interrupted => Class::Interrupted,
         }
@@ -81,7 +86,10 @@ impl Fault {
 
     /// Names the instruction, counted from 0 here and from 1 in the message.
     pub fn at(self, index: usize) -> Self {
-        Self::new(self.cause, format!("instruction {}: {}", index + 1, self.detail))
+        Self::new(
+            self.cause,
+            format!("instruction {}: {}", index + 1, self.detail),
+        )
     }
 }
 

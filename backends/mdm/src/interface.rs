@@ -6,9 +6,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use crate::{
-    Cause, Chunk, ContractId, Currency, Fault, Hash, Instruction, InstructionInfo, MAX_INSTRUCTIONS,
-    MAX_PROGRAM_DATA, PriceTable, Program, PublicKey, Revision, SecretKey, Signature, SignedRevision,
-    encode_enum, encode_struct,
+    Cause, Chunk, ContractId, Currency, Fault, Hash, Instruction, InstructionInfo,
+    MAX_INSTRUCTIONS, MAX_PROGRAM_DATA, PriceTable, Program, PublicKey, Revision, SecretKey,
+    Signature, SignedRevision, encode_enum, encode_struct,
 };
 
 /// A host. Nothing that it returns has been checked.
@@ -36,7 +36,10 @@ pub trait Host: Send + Sync {
 
     /// Answers a request about sealed sectors. Both are encoded as `sectorfs_snap::protocol` says.
     async fn snap(&self, _request: Bytes) -> Result<Bytes, Fault> {
-        Err(Fault::new(Cause::NotFound, "the host keeps no sealed sectors"))
+        Err(Fault::new(
+            Cause::NotFound,
+            "the host keeps no sealed sectors",
+        ))
     }
 }
 
@@ -87,7 +90,11 @@ impl Offer {
     /// An offer to `host`, holding `funds`.
     pub fn new(renter: &SecretKey, host: PublicKey, label: Hash, funds: Currency) -> Self {
         let revision = Self::first_revision(renter.public(), host, label, funds);
-        Self { signature: revision.sign(renter), revision, label }
+        Self {
+            signature: revision.sign(renter),
+            revision,
+            label,
+        }
     }
 
     /// A contract's id follows from its parties and label, so a recovery phrase finds it again.
@@ -97,7 +104,11 @@ impl Offer {
 
     /// Whether this is a well-formed offer to `host`, signed by its renter.
     pub fn is_valid_for(&self, host: PublicKey) -> bool {
-        let Revision { renter_key, renter_funds, .. } = self.revision;
+        let Revision {
+            renter_key,
+            renter_funds,
+            ..
+        } = self.revision;
         self.revision == Self::first_revision(renter_key, host, self.label, renter_funds)
             && self.revision.signed_by(&renter_key, &self.signature)
     }
@@ -110,7 +121,16 @@ impl Offer {
     ) -> Revision {
         let id = Self::contract(renter_key, host_key, label);
         let merkle_root = Hash::default();
-        Revision { id, number: 0, size: 0, merkle_root, renter_key, host_key, renter_funds, host_funds: 0 }
+        Revision {
+            id,
+            number: 0,
+            size: 0,
+            merkle_root,
+            renter_key,
+            host_key,
+            renter_funds,
+            host_funds: 0,
+        }
     }
 }
 
@@ -165,7 +185,12 @@ pub struct Request {
 impl Request {
     /// The request that runs `program`.
     pub fn new(mode: Mode, program: &Program, budget: Currency) -> Self {
-        Self { mode, instructions: program.infos().to_vec(), data_len: program.data_len(), budget }
+        Self {
+            mode,
+            instructions: program.infos().to_vec(),
+            data_len: program.data_len(),
+            budget,
+        }
     }
 
     /// Refuses a program that is too large for any host.
@@ -202,8 +227,17 @@ pub struct Receipt {
 }
 
 encode_struct!(HostInfo { key, prices, free });
-encode_struct!(Offer { revision, label, signature });
+encode_struct!(Offer {
+    revision,
+    label,
+    signature
+});
 encode_enum!(Mode { 0 => ReadOnly, 1 => Locked { contract, signature }, 2 => Presigned { revision, signature } });
-encode_struct!(Request { mode, instructions, data_len, budget });
+encode_struct!(Request {
+    mode,
+    instructions,
+    data_len,
+    budget
+});
 encode_struct!(Output { data, proof, basis });
 encode_struct!(Receipt { cost, committed });

@@ -20,18 +20,30 @@ pub struct Signature(pub [u8; 64]);
 impl SecretKey {
     /// The key with this RFC 8032 seed.
     pub fn from_seed(seed: &[u8; 32]) -> Self {
-        Self(Arc::new(Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed")))
+        Self(Arc::new(
+            Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed"),
+        ))
     }
 
     /// The matching public key.
     pub fn public(&self) -> PublicKey {
-        PublicKey(self.0.public_key().as_ref().try_into().expect("a public key has 32 bytes"))
+        PublicKey(
+            self.0
+                .public_key()
+                .as_ref()
+                .try_into()
+                .expect("a public key has 32 bytes"),
+        )
     }
 
     /// Signs `message` for `purpose`.
     pub fn sign(&self, purpose: &str, message: &impl Encoding) -> Signature {
         Signature(
-            self.0.sign(&digest(purpose, message).0).as_ref().try_into().expect("a signature has 64 bytes"),
+            self.0
+                .sign(&digest(purpose, message).0)
+                .as_ref()
+                .try_into()
+                .expect("a signature has 64 bytes"),
         )
     }
 }
@@ -39,7 +51,9 @@ impl SecretKey {
 impl PublicKey {
     /// Whether this key signed `message` for `purpose`.
     pub fn signed(&self, purpose: &str, message: &impl Encoding, signature: &Signature) -> bool {
-        UnparsedPublicKey::new(&ED25519, &self.0).verify(&digest(purpose, message).0, &signature.0).is_ok()
+        UnparsedPublicKey::new(&ED25519, &self.0)
+            .verify(&digest(purpose, message).0, &signature.0)
+            .is_ok()
     }
 }
 

@@ -40,10 +40,17 @@ pub struct SyntaxError {
 
 /// Reads one program.
 pub fn parse(text: &str, context: &mut dyn Context) -> Result<Vec<Instruction>, SyntaxError> {
-    let mut parser = Parser { rest: text.trim_start_matches('\u{feff}'), context, data_len: 0 };
+    let mut parser = Parser {
+        rest: text.trim_start_matches('\u{feff}'),
+        context,
+        data_len: 0,
+    };
     parser.program().map_err(|message| {
         let before = &text[..(text.len() - parser.rest.len()).min(text.trim_end().len())];
-        SyntaxError { line: before.replace("\r\n", "\n").matches(['\n', '\r']).count() + 1, message }
+        SyntaxError {
+            line: before.replace("\r\n", "\n").matches(['\n', '\r']).count() + 1,
+            message,
+        }
     })
 }
 
@@ -64,7 +71,9 @@ impl<'a> Parser<'a> {
         let mut instructions = Vec::new();
         while !(self.at_end() || wrapped && self.rest.starts_with(')')) {
             if instructions.len() == MAX_INSTRUCTIONS {
-                return Err(format!("a program has at most {MAX_INSTRUCTIONS} instructions"));
+                return Err(format!(
+                    "a program has at most {MAX_INSTRUCTIONS} instructions"
+                ));
             }
             instructions.push(self.instruction()?);
             let _ = self.eat(",") || self.eat(";");
@@ -80,8 +89,16 @@ impl<'a> Parser<'a> {
     }
 
     fn instruction(&mut self) -> Parsed<Instruction> {
-        const NAMES: [&str; 8] =
-            ["Read", "ReadSector", "HasSector", "SectorRoots", "Write", "Copy", "Swap", "Truncate"];
+        const NAMES: [&str; 8] = [
+            "Read",
+            "ReadSector",
+            "HasSector",
+            "SectorRoots",
+            "Write",
+            "Copy",
+            "Swap",
+            "Truncate",
+        ];
         let name = self.peek_word();
         if !NAMES.contains(&name) {
             return Err(self.expected(&format!("one of {}", NAMES.join(", "))));
@@ -89,21 +106,36 @@ impl<'a> Parser<'a> {
         self.eat(name);
         self.expect("(")?;
         let instruction = match name {
-            "Read" => {
-                Instruction::Read { contract: self.contract()?, offset: self.next()?, length: self.next()? }
-            }
-            "ReadSector" => {
-                Instruction::ReadSector { root: self.id()?, offset: self.next()?, length: self.next()? }
-            }
+            "Read" => Instruction::Read {
+                contract: self.contract()?,
+                offset: self.next()?,
+                length: self.next()?,
+            },
+            "ReadSector" => Instruction::ReadSector {
+                root: self.id()?,
+                offset: self.next()?,
+                length: self.next()?,
+            },
             "HasSector" => Instruction::HasSector { root: self.id()? },
             "SectorRoots" => Instruction::SectorRoots {
                 contract: self.contract()?,
                 first: self.next()?,
                 count: self.next()?,
             },
-            "Write" => Instruction::Write { offset: self.sum(0)?, data: self.next_data()? },
-            "Copy" => Instruction::Copy { dest: self.sum(0)?, source: self.next()?, size: self.next()? },
-            "Swap" => Instruction::Swap { first: self.sum(0)?, second: self.next()?, size: self.next()? },
+            "Write" => Instruction::Write {
+                offset: self.sum(0)?,
+                data: self.next_data()?,
+            },
+            "Copy" => Instruction::Copy {
+                dest: self.sum(0)?,
+                source: self.next()?,
+                size: self.next()?,
+            },
+            "Swap" => Instruction::Swap {
+                first: self.sum(0)?,
+                second: self.next()?,
+                size: self.next()?,
+            },
             _ => Instruction::Truncate { size: self.sum(0)? },
         };
         self.expect(")")?;
@@ -114,7 +146,9 @@ impl<'a> Parser<'a> {
         if !self.eat("contract") {
             return self.id();
         }
-        self.context.contract().ok_or_else(|| "`contract` needs a contract to run on".into())
+        self.context
+            .contract()
+            .ok_or_else(|| "`contract` needs a contract to run on".into())
     }
 
     fn id<T: std::str::FromStr<Err = ParseIdError>>(&mut self) -> Parsed<T> {
@@ -173,7 +207,11 @@ impl<'a> Parser<'a> {
         if !self.eat("^") {
             return Ok(base);
         }
-        in_range(u32::try_from(self.power(depth + 1)?).ok().and_then(|exponent| base.checked_pow(exponent)))
+        in_range(
+            u32::try_from(self.power(depth + 1)?)
+                .ok()
+                .and_then(|exponent| base.checked_pow(exponent)),
+        )
     }
 
     fn next_data(&mut self) -> Parsed<Bytes> {
@@ -186,16 +224,24 @@ impl<'a> Parser<'a> {
         } else {
             let word = self.peek_word();
             let data = match word.strip_prefix("0x") {
-                Some(digits) => hex::decode(digits).map_err(|_| self.expected("pairs of hex digits"))?.into(),
-                None if word.starts_with(|c: char| c.is_ascii_alphabetic()) => self.context.named(word)?,
-                None => return Err(self.expected("data: a \"string\", 0x and hex digits, or @file")),
+                Some(digits) => hex::decode(digits)
+                    .map_err(|_| self.expected("pairs of hex digits"))?
+                    .into(),
+                None if word.starts_with(|c: char| c.is_ascii_alphabetic()) => {
+                    self.context.named(word)?
+                }
+                None => {
+                    return Err(self.expected("data: a \"string\", 0x and hex digits, or @file"));
+                }
             };
             self.eat(word);
             data
         };
         self.data_len += data.len() as u64;
         if self.data_len > MAX_PROGRAM_DATA {
-            return Err(format!("a program has at most {MAX_PROGRAM_DATA} bytes of data"));
+            return Err(format!(
+                "a program has at most {MAX_PROGRAM_DATA} bytes of data"
+            ));
         }
         Ok(data)
     }
@@ -204,7 +250,9 @@ impl<'a> Parser<'a> {
         if self.eat("\"") {
             return String::from_utf8(self.string()?).map_err(|_| "the path is not UTF-8".into());
         }
-        let (path, rest) = self.rest.split_at(self.rest.find([')', '\n', '\r']).unwrap_or(self.rest.len()));
+        let (path, rest) = self
+            .rest
+            .split_at(self.rest.find([')', '\n', '\r']).unwrap_or(self.rest.len()));
         self.rest = rest;
         Ok(path.trim().to_owned())
     }
@@ -221,8 +269,12 @@ impl<'a> Parser<'a> {
                 [b'\\', b't', ..] => (b'\t', 2),
                 [b'\\', b'0', ..] => (0, 2),
                 [b'\\', byte @ (b'\\' | b'"'), ..] => (byte, 2),
-                [b'\\', b'x', high, low, ..] if let Ok(byte) = hex::decode([high, low]) => (byte[0], 4),
-                [b'\\', ..] => return Err(r#"the escapes in a string are \n \r \t \0 \\ \" and \xNN"#.into()),
+                [b'\\', b'x', high, low, ..] if let Ok(byte) = hex::decode([high, low]) => {
+                    (byte[0], 4)
+                }
+                [b'\\', ..] => {
+                    return Err(r#"the escapes in a string are \n \r \t \0 \\ \" and \xNN"#.into());
+                }
                 [byte, ..] => (byte, 1),
             };
             bytes.push(byte);
@@ -236,24 +288,36 @@ impl<'a> Parser<'a> {
     fn at_end(&mut self) -> bool {
         self.rest = self.rest.trim_start();
         while self.rest.starts_with("//") || self.rest.starts_with('#') {
-            self.rest = self.rest.trim_start_matches(|c| c != '\n' && c != '\r').trim_start();
+            self.rest = self
+                .rest
+                .trim_start_matches(|c| c != '\n' && c != '\r')
+                .trim_start();
         }
         self.rest.is_empty()
     }
 
     fn peek_word(&mut self) -> &'a str {
         self.at_end();
-        &self.rest
-            [..self.rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(self.rest.len())]
+        &self.rest[..self
+            .rest
+            .find(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .unwrap_or(self.rest.len())]
     }
 
     fn eat(&mut self, token: &str) -> bool {
         self.at_end();
-        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
+        self.rest
+            .strip_prefix(token)
+            .map(|rest| self.rest = rest)
+            .is_some()
     }
 
     fn expect(&mut self, token: &str) -> Parsed<()> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(&format!("`{token}`"))) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            Err(self.expected(&format!("`{token}`")))
+        }
     }
 
     fn expected(&mut self, what: &str) -> String {

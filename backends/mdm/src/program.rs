@@ -15,12 +15,19 @@ impl Specifier {
     /// The specifier for the first 16 bytes of `name`.
     pub fn new(name: &str) -> Self {
         let mut padded = [0; 16];
-        padded.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from);
+        padded
+            .iter_mut()
+            .zip(name.bytes())
+            .for_each(|(to, from)| *to = from);
         Self(padded)
     }
 
     pub(crate) fn name(&self) -> &[u8] {
-        &self.0[..self.0.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
+        &self.0[..self
+            .0
+            .iter()
+            .rposition(|&byte| byte != 0)
+            .map_or(0, |last| last + 1)]
     }
 }
 
@@ -55,7 +62,11 @@ pub struct InstructionInfo {
 }
 
 encode_struct!(Operand { offset, len });
-encode_struct!(InstructionInfo { op_code, operands, proof_required });
+encode_struct!(InstructionInfo {
+    op_code,
+    operands,
+    proof_required
+});
 
 /// A stretch of a program's data field.
 #[derive(Clone, Debug)]
@@ -90,24 +101,50 @@ impl Program {
     /// A program of these instructions, all with proofs or all without.
     pub fn of(instructions: impl IntoIterator<Item = Instruction>, proofs: bool) -> Self {
         let mut program = Self::default();
-        instructions.into_iter().for_each(|instruction| program.push(instruction, proofs));
+        instructions
+            .into_iter()
+            .for_each(|instruction| program.push(instruction, proofs));
         program
     }
 
     /// Appends an instruction.
     pub fn push(&mut self, instruction: Instruction, proof_required: bool) {
         let operands = match &instruction {
-            Instruction::Read { contract, offset: a, length: b }
-            | Instruction::SectorRoots { contract, first: a, count: b } => {
+            Instruction::Read {
+                contract,
+                offset: a,
+                length: b,
+            }
+            | Instruction::SectorRoots {
+                contract,
+                first: a,
+                count: b,
+            } => {
                 vec![self.operand(contract), self.operand(a), self.operand(b)]
             }
-            Instruction::ReadSector { root, offset, length } => {
-                vec![self.operand(root), self.operand(offset), self.operand(length)]
+            Instruction::ReadSector {
+                root,
+                offset,
+                length,
+            } => {
+                vec![
+                    self.operand(root),
+                    self.operand(offset),
+                    self.operand(length),
+                ]
             }
             Instruction::HasSector { root } => vec![self.operand(root)],
             Instruction::Write { offset, data } => vec![self.operand(offset), self.payload(data)],
-            Instruction::Copy { dest: a, source: b, size }
-            | Instruction::Swap { first: a, second: b, size } => {
+            Instruction::Copy {
+                dest: a,
+                source: b,
+                size,
+            }
+            | Instruction::Swap {
+                first: a,
+                second: b,
+                size,
+            } => {
                 vec![self.operand(a), self.operand(b), self.operand(size)]
             }
             Instruction::Truncate { size } => vec![self.operand(size)],
@@ -152,16 +189,23 @@ impl Program {
     fn operand(&mut self, value: &impl Encoding) -> Operand {
         let before = self.tail.len();
         value.encode(&mut self.tail);
-        let operand = Operand { offset: self.data_len, len: (self.tail.len() - before) as u64 };
+        let operand = Operand {
+            offset: self.data_len,
+            len: (self.tail.len() - before) as u64,
+        };
         self.data_len += operand.len;
         operand
     }
 
     fn payload(&mut self, data: &Bytes) -> Operand {
         let count = self.operand(&data.len());
-        self.chunks.push(Bytes::from(std::mem::take(&mut self.tail)).into());
+        self.chunks
+            .push(Bytes::from(std::mem::take(&mut self.tail)).into());
         self.chunks.push(data.clone().into());
         self.data_len += data.len() as u64;
-        Operand { offset: count.offset, len: count.len + data.len() as u64 }
+        Operand {
+            offset: count.offset,
+            len: count.len + data.len() as u64,
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! A contract's state at one moment, and the two signatures that make it binding.
 
-use crate::{Cause, ContractId, Currency, Fault, Hash, PublicKey, SecretKey, Signature, encode_struct};
+use crate::{
+    Cause, ContractId, Currency, Fault, Hash, PublicKey, SecretKey, Signature, encode_struct,
+};
 
 /// One state of a contract.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,14 +36,30 @@ pub struct SignedRevision {
     pub host_signature: Signature,
 }
 
-encode_struct!(Revision { id, number, size, merkle_root, renter_key, host_key, renter_funds, host_funds });
-encode_struct!(SignedRevision { revision, renter_signature, host_signature });
+encode_struct!(Revision {
+    id,
+    number,
+    size,
+    merkle_root,
+    renter_key,
+    host_key,
+    renter_funds,
+    host_funds
+});
+encode_struct!(SignedRevision {
+    revision,
+    renter_signature,
+    host_signature
+});
 
 impl Revision {
     /// The next revision: new data, and `cost` moved from renter to host.
     pub fn next(&self, size: u64, merkle_root: Hash, cost: Currency) -> Result<Self, Fault> {
         let broke = || {
-            let detail = format!("the program costs {cost} H and the contract has {} H", self.renter_funds);
+            let detail = format!(
+                "the program costs {cost} H and the contract has {} H",
+                self.renter_funds
+            );
             Fault::new(Cause::Budget, detail)
         };
         Ok(Self {
@@ -70,7 +88,8 @@ impl Revision {
     }
 
     pub(crate) fn unlocked_by(&self, signature: &Signature) -> bool {
-        self.renter_key.signed("lock", &(self.id, self.number), signature)
+        self.renter_key
+            .signed("lock", &(self.id, self.number), signature)
     }
 }
 

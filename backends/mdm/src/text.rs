@@ -17,10 +17,17 @@ pub fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => match str::from_utf8(bytes) {
             Ok(text) => text.to_owned(),
-            Err(error) => return Err(after(&String::from_utf8_lossy(&bytes[..error.valid_up_to()]))),
+            Err(error) => {
+                return Err(after(&String::from_utf8_lossy(
+                    &bytes[..error.valid_up_to()],
+                )));
+            }
         },
     };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> {
@@ -28,9 +35,15 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> 
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(decoded.map_err(|_| after(&text))?);
     }
-    if odd.is_empty() { Ok(text) } else { Err(after(&text)) }
+    if odd.is_empty() {
+        Ok(text)
+    } else {
+        Err(after(&text))
+    }
 }
 
 fn after(good: &str) -> Undecodable {
-    Undecodable { line: good.matches('\n').count() + 1 }
+    Undecodable {
+        line: good.matches('\n').count() + 1,
+    }
 }

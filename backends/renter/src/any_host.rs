@@ -19,7 +19,10 @@ pub struct HostFault {
 /// Asks all hosts at once, and returns the first that has the sector.
 ///
 /// A sector is absent only if every host says so, since one that failed to answer may have it.
-pub async fn find_sector(hosts: Vec<Client>, root: SectorRoot) -> Result<Option<Client>, HostFault> {
+pub async fn find_sector(
+    hosts: Vec<Client>,
+    root: SectorRoot,
+) -> Result<Option<Client>, HostFault> {
     let ask = |host: Client| async move { (host.has_sector(root).await, host) };
     let mut answers: FuturesUnordered<_> = hosts.into_iter().map(ask).collect();
     let mut outcome = Ok(None);
@@ -27,7 +30,12 @@ pub async fn find_sector(hosts: Vec<Client>, root: SectorRoot) -> Result<Option<
         match answer {
             Ok(true) => return Ok(Some(host)),
             Ok(false) => {}
-            Err(fault) => outcome = Err(HostFault { host: host.name().into(), fault }),
+            Err(fault) => {
+                outcome = Err(HostFault {
+                    host: host.name().into(),
+                    fault,
+                })
+            }
         }
     }
     outcome
@@ -54,5 +62,8 @@ pub async fn read_sector_from_any(
             return Ok((data, Some(host)));
         }
     }
-    Err(HostFault { host: holder.name().into(), fault })
+    Err(HostFault {
+        host: holder.name().into(),
+        fault,
+    })
 }

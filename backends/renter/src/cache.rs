@@ -23,17 +23,31 @@ const OVERHEAD: u64 = 256;
 impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     /// An empty one that holds about `limit` bytes.
     pub fn new(limit: u64) -> Self {
-        Self { limit, state: Mutex::new(State { entries: LruCache::unbounded(), used: 0 }) }
+        Self {
+            limit,
+            state: Mutex::new(State {
+                entries: LruCache::unbounded(),
+                used: 0,
+            }),
+        }
     }
 
     /// A value, which counts as a use of it.
     pub fn get(&self, key: &K) -> Option<V> {
-        self.state.lock().entries.get(key).map(|(value, _)| value.clone())
+        self.state
+            .lock()
+            .entries
+            .get(key)
+            .map(|(value, _)| value.clone())
     }
 
     /// The same, without counting as a use.
     pub fn peek(&self, key: &K) -> Option<V> {
-        self.state.lock().entries.peek(key).map(|(value, _)| value.clone())
+        self.state
+            .lock()
+            .entries
+            .peek(key)
+            .map(|(value, _)| value.clone())
     }
 
     /// Adds a value that takes `bytes`, however many that is. Returns the keys that made room.

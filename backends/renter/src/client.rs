@@ -12,8 +12,9 @@ use sectorfs_mdata::protocol as vault;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode, Offer,
-    Output, Program, PublicKey, Receipt, Request, Revision, SecretKey, SectorRoot, Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode,
+    Offer, Output, Program, PublicKey, Receipt, Request, Revision, SecretKey, SectorRoot,
+    Signature, SignedRevision,
 };
 use sectorfs_snap::protocol::{self, Answer, Ask};
 
@@ -41,7 +42,13 @@ impl Renter {
         state: Arc<dyn Disk>,
         trace: Option<Trace>,
     ) -> Result<Arc<Self>, Error> {
-        Ok(Arc::new(Self { key, terms, ledger: Ledger::open(state)?, turns: Mutex::default(), trace }))
+        Ok(Arc::new(Self {
+            key,
+            terms,
+            ledger: Ledger::open(state)?,
+            turns: Mutex::default(),
+            trace,
+        }))
     }
 
     /// The key that owns its contracts.
@@ -61,12 +68,24 @@ impl Renter {
 
     /// A client of a host in this process.
     pub fn embedded(self: &Arc<Self>, host: Arc<dyn Host>, key: PublicKey) -> Client {
-        Client { renter: self.clone(), host, key, name: "embedded".into(), remote: false }
+        Client {
+            renter: self.clone(),
+            host,
+            key,
+            name: "embedded".into(),
+            remote: false,
+        }
     }
 
     /// A client of a host across a network. `name` is what messages call it.
     pub fn remote(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
-        Client { renter: self.clone(), host, key, name: name.into(), remote: true }
+        Client {
+            renter: self.clone(),
+            host,
+            key,
+            name: name.into(),
+            remote: true,
+        }
     }
 }
 
@@ -112,7 +131,8 @@ impl Client {
 
     /// This renter's contracts here.
     pub async fn contracts(&self) -> Result<Vec<ContractId>, Fault> {
-        self.in_time(self.host.contracts(self.renter.public_key())).await
+        self.in_time(self.host.contracts(self.renter.public_key()))
+            .await
     }
 
     /// The latest revision of one of this renter's contracts, checked against the last one seen.
@@ -125,18 +145,40 @@ impl Client {
 
     /// Whether the host says that it has this sector.
     pub async fn has_sector(&self, root: SectorRoot) -> Result<bool, Fault> {
-        Ok(*self.read_one(Instruction::HasSector { root }, false).await?.data == [1])
+        Ok(*self
+            .read_one(Instruction::HasSector { root }, false)
+            .await?
+            .data
+            == [1])
     }
 
     /// Whether the host says that it has each of these sectors, in one round trip.
     pub async fn has_sectors(&self, roots: &[SectorRoot]) -> Result<Vec<bool>, Fault> {
-        let program = Program::of(roots.iter().map(|&root| Instruction::HasSector { root }), false);
-        Ok(self.read(&program).await?.0.iter().map(|output| *output.data == [1]).collect())
+        let program = Program::of(
+            roots.iter().map(|&root| Instruction::HasSector { root }),
+            false,
+        );
+        Ok(self
+            .read(&program)
+            .await?
+            .0
+            .iter()
+            .map(|output| *output.data == [1])
+            .collect())
     }
 
     /// A range of any sector, proved against its root.
-    pub async fn read_sector(&self, root: SectorRoot, offset: u64, length: u64) -> Result<Bytes, Fault> {
-        let instruction = Instruction::ReadSector { root, offset, length };
+    pub async fn read_sector(
+        &self,
+        root: SectorRoot,
+        offset: u64,
+        length: u64,
+    ) -> Result<Bytes, Fault> {
+        let instruction = Instruction::ReadSector {
+            root,
+            offset,
+            length,
+        };
         let output = self.read_one(instruction.clone(), true).await?;
         proof::verify(&instruction, &output, State::default())?;
         Ok(output.data)
@@ -144,7 +186,9 @@ impl Client {
 
     /// Asks the host's vault. The answer is not checked.
     pub(crate) async fn mdata(&self, request: &vault::Request) -> Result<vault::Answer, Fault> {
-        let answer = self.in_time(self.host.mdata(request.to_bytes().into())).await?;
+        let answer = self
+            .in_time(self.host.mdata(request.to_bytes().into()))
+            .await?;
         Encoding::from_bytes(answer)
             .map_err(|error| dishonest(format!("its answer cannot be decoded: {error}")))
     }
@@ -152,8 +196,16 @@ impl Client {
     /// Forms the contract with this label, unless it exists.
     pub(crate) async fn form(&self, label: Hash) -> Result<Arc<SignedRevision>, Fault> {
         self.renter.terms.check(&self.info().await?.prices)?;
-        let offer = Offer::new(&self.renter.key, self.key, label, self.renter.terms.first_deposit());
-        let (id, known) = (offer.revision.id, self.renter.ledger.latest(offer.revision.id));
+        let offer = Offer::new(
+            &self.renter.key,
+            self.key,
+            label,
+            self.renter.terms.first_deposit(),
+        );
+        let (id, known) = (
+            offer.revision.id,
+            self.renter.ledger.latest(offer.revision.id),
+        );
         let signed = self.in_time(self.host.form(offer)).await?;
         self.accept(id, &signed, known.as_deref())?;
         Ok(signed)
@@ -176,7 +228,10 @@ impl Client {
             )));
         }
         if revision.renter_key != self.renter.public_key() {
-            return Err(Fault::new(Cause::NotFound, format!("contract {id} belongs to another key")));
+            return Err(Fault::new(
+                Cause::NotFound,
+                format!("contract {id} belongs to another key"),
+            ));
         }
         if let Some(known) = known.filter(|known| known.revision.number >= revision.number) {
             let (shown, latest) = (revision.number, known.revision.number);
@@ -200,27 +255,44 @@ impl Client {
             (&signed.revision, signed.renter_signature) == (&revision, ours)
                 && revision.signed_by(&self.key, &signed.host_signature)
         });
-        self.renter.ledger.note(signed.ok_or_else(|| dishonest("it did not sign the revision"))?);
+        self.renter
+            .ledger
+            .note(signed.ok_or_else(|| dishonest("it did not sign the revision"))?);
         Ok(())
     }
 
     /// Runs a program that leads to `revision`. If this fails, the program may still have committed.
     pub(crate) async fn commit(&self, program: &Program, revision: Revision) -> Result<(), Fault> {
         let signature = revision.sign(&self.renter.key);
-        let mode = Mode::Presigned { revision: revision.clone(), signature };
-        let receipt = self.execute(mode, program, Currency::MAX, &mut Collector::new(program)).await?;
+        let mode = Mode::Presigned {
+            revision: revision.clone(),
+            signature,
+        };
+        let receipt = self
+            .execute(mode, program, Currency::MAX, &mut Collector::new(program))
+            .await?;
         self.confirm(&receipt, revision, signature)
     }
 
     /// Runs a read-only program. There is one output an instruction, none of them checked.
     pub(crate) async fn read(&self, program: &Program) -> Result<(Vec<Output>, Receipt), Fault> {
         let mut collector = Collector::new(program);
-        let receipt = self.execute(Mode::ReadOnly, program, Currency::MAX, &mut collector).await?;
+        let receipt = self
+            .execute(Mode::ReadOnly, program, Currency::MAX, &mut collector)
+            .await?;
         Ok((collector.finish()?, receipt))
     }
 
-    pub(crate) async fn read_one(&self, instruction: Instruction, proved: bool) -> Result<Output, Fault> {
-        Ok(self.read(&Program::of([instruction], proved)).await?.0.swap_remove(0))
+    pub(crate) async fn read_one(
+        &self,
+        instruction: Instruction,
+        proved: bool,
+    ) -> Result<Output, Fault> {
+        Ok(self
+            .read(&Program::of([instruction], proved))
+            .await?
+            .0
+            .swap_remove(0))
     }
 
     pub(crate) async fn execute(
@@ -231,7 +303,12 @@ impl Client {
         caller: &mut dyn Caller,
     ) -> Result<Receipt, Fault> {
         let contract = mode.contract();
-        let result = self.in_time(self.host.execute(Request::new(mode, program, budget), caller)).await;
+        let result = self
+            .in_time(
+                self.host
+                    .execute(Request::new(mode, program, budget), caller),
+            )
+            .await;
         if let Some(trace) = &self.renter.trace {
             trace.record(contract, program, result.as_ref());
         }
@@ -246,12 +323,22 @@ impl Client {
             .map_err(|error| dishonest(format!("its answer cannot be decoded: {error}")))
     }
 
-    async fn in_time<T>(&self, request: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    async fn in_time<T>(
+        &self,
+        request: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
         if !self.remote {
             return request.await;
         }
-        let late = |_| Fault::new(Cause::Unreachable, format!("no answer in {} s", DEADLINE.as_secs()));
-        tokio::time::timeout(DEADLINE, request).await.map_err(late)?
+        let late = |_| {
+            Fault::new(
+                Cause::Unreachable,
+                format!("no answer in {} s", DEADLINE.as_secs()),
+            )
+        };
+        tokio::time::timeout(DEADLINE, request)
+            .await
+            .map_err(late)?
     }
 }
 
@@ -264,7 +351,11 @@ pub(crate) struct Collector {
 
 impl Collector {
     pub(crate) fn new(program: &Program) -> Self {
-        Self { data: program.data().into_iter(), outputs: Vec::new(), expected: program.infos().len() }
+        Self {
+            data: program.data().into_iter(),
+            outputs: Vec::new(),
+            expected: program.infos().len(),
+        }
     }
 
     pub(crate) fn is_complete(&self) -> bool {
@@ -272,25 +363,35 @@ impl Collector {
     }
 
     pub(crate) fn finish(self) -> Result<Vec<Output>, Fault> {
-        if self.is_complete() { Ok(self.outputs) } else { Err(dishonest("it left out an output")) }
+        if self.is_complete() {
+            Ok(self.outputs)
+        } else {
+            Err(dishonest("it left out an output"))
+        }
     }
 }
 
 #[async_trait]
 impl Caller for Collector {
     async fn data(&mut self) -> Result<Chunk, Fault> {
-        self.data.next().ok_or_else(|| dishonest("it asked for more data than the program has"))
+        self.data
+            .next()
+            .ok_or_else(|| dishonest("it asked for more data than the program has"))
     }
 
     async fn output(&mut self, output: Output) -> Result<(), Fault> {
         if self.is_complete() {
-            return Err(dishonest("it sent more outputs than the program has instructions"));
+            return Err(dishonest(
+                "it sent more outputs than the program has instructions",
+            ));
         }
         self.outputs.push(output);
         Ok(())
     }
 
     async fn countersign(&mut self, _: &Revision) -> Result<Signature, Fault> {
-        Err(dishonest("it asked for a signature that the program does not need"))
+        Err(dishonest(
+            "it asked for a signature that the program does not need",
+        ))
     }
 }

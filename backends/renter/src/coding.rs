@@ -73,7 +73,9 @@ impl FromStr for Redundancy {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let lower = text.trim().to_ascii_lowercase();
-        let parsed = lower.split_once("-of-").and_then(|(k, n)| Some((k.parse().ok()?, n.parse().ok()?)));
+        let parsed = lower
+            .split_once("-of-")
+            .and_then(|(k, n)| Some((k.parse().ok()?, n.parse().ok()?)));
         let (needed, total) =
             parsed.ok_or_else(|| Error::Refused("expected K-of-N, such as 3-of-5".into()))?;
         Self::new(needed, total)
@@ -91,30 +93,47 @@ impl Coder {
     /// A coder for `redundancy`.
     pub fn new(redundancy: Redundancy) -> Self {
         let Redundancy { needed, total } = redundancy;
-        Self { redundancy, parity: ReedSolomon::new(needed, total - needed).ok().filter(|_| needed > 1) }
+        Self {
+            redundancy,
+            parity: ReedSolomon::new(needed, total - needed)
+                .ok()
+                .filter(|_| needed > 1),
+        }
     }
 
     /// A coder for any counts that the field allows, as other people's data may have them.
     pub fn for_pieces(data: usize, parity: usize) -> Option<Self> {
-        (data > 0 && data + parity <= Checked::ORDER)
-            .then(|| Self::new(Redundancy { needed: data, total: data + parity }))
+        (data > 0 && data + parity <= Checked::ORDER).then(|| {
+            Self::new(Redundancy {
+                needed: data,
+                total: data + parity,
+            })
+        })
     }
 
     /// The N shards of `data`, which must be whole rows.
     pub fn encode(&self, data: &Bytes) -> Vec<Bytes> {
         let Redundancy { needed, total } = self.redundancy;
-        assert!(data.len().is_multiple_of(self.redundancy.row()), "only whole rows can be coded");
+        assert!(
+            data.len().is_multiple_of(self.redundancy.row()),
+            "only whole rows can be coded"
+        );
         if needed == 1 || data.is_empty() {
             return vec![data.clone(); total];
         }
         let len = data.len() / needed;
         let mut shards: Vec<Vec<u8>> = (0..needed).map(|_| Vec::with_capacity(len)).collect();
         for row in data.as_chunks::<SEGMENT_SIZE>().0.chunks(needed) {
-            shards.iter_mut().zip(row).for_each(|(shard, segment)| shard.extend_from_slice(segment));
+            shards
+                .iter_mut()
+                .zip(row)
+                .for_each(|(shard, segment)| shard.extend_from_slice(segment));
         }
         shards.resize_with(total, || vec![0; len]);
         if let Some(parity) = &self.parity {
-            parity.encode(&mut shards).expect("the shards have the right count and one length");
+            parity
+                .encode(&mut shards)
+                .expect("the shards have the right count and one length");
         }
         shards.into_iter().map(Bytes::from).collect()
     }
@@ -127,18 +146,36 @@ impl Coder {
             return shards[0].1.clone();
         }
         let mut data: Vec<Option<Bytes>> = vec![None; total];
-        shards.iter().for_each(|(index, shard)| data[*index] = Some(shard.clone()));
-        if let Some(parity) = self.parity.as_ref().filter(|_| data[..needed].contains(&None)) {
-            let mut owned: Vec<Option<Vec<u8>>> =
-                data.iter().map(|shard| shard.as_deref().map(Vec::from)).collect();
-            parity.reconstruct_data(&mut owned).expect("there are K shards of one length");
-            data = owned.into_iter().map(|shard| shard.map(Bytes::from)).collect();
+        shards
+            .iter()
+            .for_each(|(index, shard)| data[*index] = Some(shard.clone()));
+        if let Some(parity) = self
+            .parity
+            .as_ref()
+            .filter(|_| data[..needed].contains(&None))
+        {
+            let mut owned: Vec<Option<Vec<u8>>> = data
+                .iter()
+                .map(|shard| shard.as_deref().map(Vec::from))
+                .collect();
+            parity
+                .reconstruct_data(&mut owned)
+                .expect("there are K shards of one length");
+            data = owned
+                .into_iter()
+                .map(|shard| shard.map(Bytes::from))
+                .collect();
         }
-        let columns: Vec<&[[u8; SEGMENT_SIZE]]> =
-            data[..needed].iter().flatten().map(|s| s.as_chunks().0).collect();
+        let columns: Vec<&[[u8; SEGMENT_SIZE]]> = data[..needed]
+            .iter()
+            .flatten()
+            .map(|s| s.as_chunks().0)
+            .collect();
         let mut rows = Vec::with_capacity(needed * shards[0].1.len());
         for row in 0..columns[0].len() {
-            columns.iter().for_each(|column| rows.extend_from_slice(&column[row]));
+            columns
+                .iter()
+                .for_each(|column| rows.extend_from_slice(&column[row]));
         }
         rows.into()
     }
@@ -192,14 +229,20 @@ impl Field for Checked {
     fn mul_slice(factor: u8, input: &[u8], out: &mut [u8]) {
         match vectors_are_safe() {
             true => galois_8::mul_slice(factor, input, out),
-            false => out.iter_mut().zip(input).for_each(|(out, &byte)| *out = galois_8::mul(factor, byte)),
+            false => out
+                .iter_mut()
+                .zip(input)
+                .for_each(|(out, &byte)| *out = galois_8::mul(factor, byte)),
         }
     }
 
     fn mul_slice_add(factor: u8, input: &[u8], out: &mut [u8]) {
         match vectors_are_safe() {
             true => galois_8::mul_slice_xor(factor, input, out),
-            false => out.iter_mut().zip(input).for_each(|(out, &byte)| *out ^= galois_8::mul(factor, byte)),
+            false => out
+                .iter_mut()
+                .zip(input)
+                .for_each(|(out, &byte)| *out ^= galois_8::mul(factor, byte)),
         }
     }
 }

@@ -13,7 +13,9 @@ pub enum Error {
     #[error("it is open for reading only")]
     ReadOnly,
     /// Too few hosts have accepted this writer so far.
-    #[error("the drive is read-only, and may show an older state, until a quorum of its hosts is there: {0}")]
+    #[error(
+        "the drive is read-only, and may show an older state, until a quorum of its hosts is there: {0}"
+    )]
     Unclaimed(String),
     /// Too few hosts take commits.
     #[error("no quorum of hosts has stored the latest changes: {0}")]

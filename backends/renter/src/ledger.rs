@@ -64,14 +64,18 @@ impl Ledger {
     /// Remembers a checked revision, unless a later one is known.
     pub(crate) fn note(&self, signed: &Arc<SignedRevision>) {
         let mut revisions = self.revisions.lock();
-        let known = revisions.entry(signed.revision.id).or_insert_with(|| signed.clone());
+        let known = revisions
+            .entry(signed.revision.id)
+            .or_insert_with(|| signed.clone());
         if known.revision.number < signed.revision.number {
             *known = signed.clone();
         }
     }
 
     pub(crate) fn spent(&self) -> Currency {
-        self.revisions.lock().values().fold(0, |sum, signed| sum.saturating_add(signed.revision.host_funds))
+        self.revisions.lock().values().fold(0, |sum, signed| {
+            sum.saturating_add(signed.revision.host_funds)
+        })
     }
 
     /// Takes whatever revision the host shows next.
@@ -109,14 +113,17 @@ impl Ledger {
         let last_commit = self.last_commit();
         if saved.last_commit != last_commit {
             match &last_commit {
-                Some(commit) => self.folder.write(LAST_COMMIT_FILE, LAST_COMMIT_VERSION, commit)?,
+                Some(commit) => self
+                    .folder
+                    .write(LAST_COMMIT_FILE, LAST_COMMIT_VERSION, commit)?,
                 None => self.folder.remove(LAST_COMMIT_FILE)?,
             }
             saved.last_commit = last_commit;
         }
         let revisions = self.revisions_to_save();
         if saved.revisions != revisions {
-            self.folder.write(REVISIONS_FILE, REVISIONS_VERSION, &revisions)?;
+            self.folder
+                .write(REVISIONS_FILE, REVISIONS_VERSION, &revisions)?;
             saved.revisions = revisions;
         }
         Ok(())

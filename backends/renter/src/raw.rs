@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Instruction, Mode, Output, Program, Revision,
-    SECTOR, Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Instruction, Mode, Output, Program,
+    Revision, SECTOR, Signature, SignedRevision,
 };
 
 use crate::client::{Collector, dishonest};
@@ -45,8 +45,9 @@ fn label(number: usize) -> Hash {
 fn steps<const N: usize>(offsets: [u64; N], length: u64) -> impl Iterator<Item = (u64, u64)> {
     let mut done = 0;
     std::iter::from_fn(move || {
-        let step =
-            offsets.iter().fold(length - done, |step, offset| step.min(SECTOR - (offset + done) % SECTOR));
+        let step = offsets.iter().fold(length - done, |step, offset| {
+            step.min(SECTOR - (offset + done) % SECTOR)
+        });
         done += step;
         (step > 0).then_some((done - step, step))
     })
@@ -56,23 +57,39 @@ impl RawContract {
     /// Forms a new, empty contract.
     pub async fn create(client: &Client) -> Result<ContractId, Error> {
         let taken = client.contracts().await?;
-        let free = (0..).map(label).find(|&label| !taken.contains(&client.contract_id(label)));
+        let free = (0..)
+            .map(label)
+            .find(|&label| !taken.contains(&client.contract_id(label)));
         Ok(client.form(free.unwrap_or_default()).await?.revision.id)
     }
 
     /// The renter's contracts at each of these hosts that answers within two seconds.
     pub async fn list(clients: &[Client]) -> Vec<Self> {
-        let asked =
-            clients.iter().map(|client| tokio::time::timeout(Duration::from_secs(2), Self::at(client)));
-        futures::future::join_all(asked).await.into_iter().flatten().flatten().flatten().collect()
+        let asked = clients
+            .iter()
+            .map(|client| tokio::time::timeout(Duration::from_secs(2), Self::at(client)));
+        futures::future::join_all(asked)
+            .await
+            .into_iter()
+            .flatten()
+            .flatten()
+            .flatten()
+            .collect()
     }
 
     async fn at(client: &Client) -> Result<Vec<Self>, Error> {
         let ids = client.contracts().await?;
-        let raw: Vec<ContractId> = (0..ids.len()).map(|number| client.contract_id(label(number))).collect();
+        let raw: Vec<ContractId> = (0..ids.len())
+            .map(|number| client.contract_id(label(number)))
+            .collect();
         let open = |id| {
             let writing = client.renter.turns.lock().entry(id).or_default().clone();
-            Self { client: client.clone(), id, writable: raw.contains(&id), writing }
+            Self {
+                client: client.clone(),
+                id,
+                writable: raw.contains(&id),
+                writing,
+            }
         };
         Ok(ids.into_iter().map(open).collect())
     }
@@ -100,10 +117,19 @@ impl RawContract {
     /// Up to `length` bytes; fewer where the contract ends.
     pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes, Error> {
         let length = length.min(self.revision().await?.revision.size.saturating_sub(offset));
-        let read = |(done, length)| Instruction::Read { contract: self.id, offset: offset + done, length };
-        let mut outputs =
-            Self::inspect(&self.client, steps([offset], length).map(read).collect()).await?.outputs;
-        Ok(if outputs.len() == 1 { outputs.swap_remove(0) } else { outputs.concat().into() })
+        let read = |(done, length)| Instruction::Read {
+            contract: self.id,
+            offset: offset + done,
+            length,
+        };
+        let mut outputs = Self::inspect(&self.client, steps([offset], length).map(read).collect())
+            .await?
+            .outputs;
+        Ok(if outputs.len() == 1 {
+            outputs.swap_remove(0)
+        } else {
+            outputs.concat().into()
+        })
     }
 
     /// Writes `data`, first growing the contract if it is too small.
@@ -113,15 +139,23 @@ impl RawContract {
             data: data.slice(done as usize..(done + length) as usize),
         };
         let length = data.len() as u64;
-        self.grow_and_run(offset.saturating_add(length), || steps([offset], length).map(write).collect())
-            .await
+        self.grow_and_run(offset.saturating_add(length), || {
+            steps([offset], length).map(write).collect()
+        })
+        .await
     }
 
     /// Copies bytes inside the contract, on the host. The two ranges must not overlap.
     pub async fn copy(&self, dest: u64, source: u64, length: u64) -> Result<(), Error> {
-        let copy = |(done, size)| Instruction::Copy { dest: dest + done, source: source + done, size };
-        self.grow_and_run(dest.saturating_add(length), || steps([dest, source], length).map(copy).collect())
-            .await
+        let copy = |(done, size)| Instruction::Copy {
+            dest: dest + done,
+            source: source + done,
+            size,
+        };
+        self.grow_and_run(dest.saturating_add(length), || {
+            steps([dest, source], length).map(copy).collect()
+        })
+        .await
     }
 
     /// Changes the size, which must be a whole number of sectors.
@@ -139,10 +173,15 @@ impl RawContract {
     }
 
     /// Runs a read-only program. It may read any sector, and any contract of this renter.
-    pub async fn inspect(client: &Client, instructions: Vec<Instruction>) -> Result<Executed, Error> {
+    pub async fn inspect(
+        client: &Client,
+        instructions: Vec<Instruction>,
+    ) -> Result<Executed, Error> {
         let program = Program::of(instructions, true);
-        let known: Vec<_> =
-            program.instructions().map(|instruction| known_before(client, instruction)).collect();
+        let known: Vec<_> = program
+            .instructions()
+            .map(|instruction| known_before(client, instruction))
+            .collect();
         let (outputs, receipt) = client.read(&program).await?;
         for (index, (instruction, output)) in program.instructions().zip(&outputs).enumerate() {
             verify_unlocked(client, instruction, output, known[index].as_deref())
@@ -160,7 +199,9 @@ impl RawContract {
         end: u64,
         instructions: impl FnOnce() -> Vec<Instruction>,
     ) -> Result<(), Error> {
-        let size = end.checked_next_multiple_of(SECTOR).unwrap_or(u64::MAX / SECTOR * SECTOR);
+        let size = end
+            .checked_next_multiple_of(SECTOR)
+            .unwrap_or(u64::MAX / SECTOR * SECTOR);
         Instruction::Truncate { size }.check(size)?;
         let _turn = self.writing.lock().await;
         let mut program = self.resize(size, true).await?;
@@ -172,9 +213,17 @@ impl RawContract {
     async fn resize(&self, size: u64, grow_only: bool) -> Result<Vec<Instruction>, Error> {
         loop {
             let current = self.revision().await?.revision.size;
-            let left = if grow_only { size.saturating_sub(current) } else { size.abs_diff(current) } / SECTOR;
+            let left = if grow_only {
+                size.saturating_sub(current)
+            } else {
+                size.abs_diff(current)
+            } / SECTOR;
             let step = |n| Instruction::Truncate {
-                size: if size > current { current + n * SECTOR } else { current - n * SECTOR },
+                size: if size > current {
+                    current + n * SECTOR
+                } else {
+                    current - n * SECTOR
+                },
             };
             let truncates = (1..=left.min(TRUNCATES_PER_PROGRAM)).map(step).collect();
             if left <= TRUNCATES_PER_PROGRAM {
@@ -185,7 +234,11 @@ impl RawContract {
     }
 
     async fn run_if_any(&self, instructions: Vec<Instruction>) -> Result<(), Error> {
-        if instructions.is_empty() { Ok(()) } else { self.run(instructions).await.map(drop) }
+        if instructions.is_empty() {
+            Ok(())
+        } else {
+            self.run(instructions).await.map(drop)
+        }
     }
 
     async fn run(&self, instructions: Vec<Instruction>) -> Result<Executed, Error> {
@@ -199,33 +252,64 @@ impl RawContract {
         let cost = prices.program_cost(&program, current.size);
         if current.renter_funds < cost.saturating_add(prices.init) {
             // Only a pre-signed revision can add funds.
-            let mut funded =
-                client.renter.terms.pay(&current, State::from(&current), cost.saturating_add(prices.init))?;
-            (funded.renter_funds, funded.host_funds) = (funded.renter_funds + cost, funded.host_funds - cost);
+            let mut funded = client.renter.terms.pay(
+                &current,
+                State::from(&current),
+                cost.saturating_add(prices.init),
+            )?;
+            (funded.renter_funds, funded.host_funds) =
+                (funded.renter_funds + cost, funded.host_funds - cost);
             client.commit(&Program::default(), funded.clone()).await?;
             current = funded;
         }
-        let mode = Mode::Locked { contract: self.id, signature: current.sign_lock(&client.renter.key) };
+        let mode = Mode::Locked {
+            contract: self.id,
+            signature: current.sign_lock(&client.renter.key),
+        };
         let (state, collector) = (State::from(&current), Collector::new(&program));
-        let mut checker =
-            Checker { client, program: &program, collector, current: &current, cost, state, signed: None };
+        let mut checker = Checker {
+            client,
+            program: &program,
+            collector,
+            current: &current,
+            cost,
+            state,
+            signed: None,
+        };
         let receipt = client.execute(mode, &program, cost, &mut checker).await?;
-        let Checker { collector, state, signed, .. } = checker;
-        let outputs = collector.finish()?.into_iter().map(|output| output.data).collect();
+        let Checker {
+            collector,
+            state,
+            signed,
+            ..
+        } = checker;
+        let outputs = collector
+            .finish()?
+            .into_iter()
+            .map(|output| output.data)
+            .collect();
         match &signed {
-            Some((revision, signature)) => client.confirm(&receipt, revision.clone(), *signature)?,
+            Some((revision, signature)) => {
+                client.confirm(&receipt, revision.clone(), *signature)?
+            }
             None if state != State::from(&current) => {
                 return Err(dishonest("it did not commit the changes").into());
             }
             None => {}
         }
-        Ok(Executed { outputs, cost, revision: Some(signed.map_or(current, |(revision, _)| revision)) })
+        Ok(Executed {
+            outputs,
+            cost,
+            revision: Some(signed.map_or(current, |(revision, _)| revision)),
+        })
     }
 }
 
 fn contract_of(instruction: &Instruction) -> Option<ContractId> {
     match *instruction {
-        Instruction::Read { contract, .. } | Instruction::SectorRoots { contract, .. } => Some(contract),
+        Instruction::Read { contract, .. } | Instruction::SectorRoots { contract, .. } => {
+            Some(contract)
+        }
         _ => None,
     }
 }
@@ -243,7 +327,10 @@ fn verify_unlocked(
 ) -> Result<(), Fault> {
     let mut state = State::default();
     if let Some(contract) = contract_of(instruction) {
-        let basis = output.basis.as_ref().ok_or_else(|| dishonest("it proved a read against no revision"))?;
+        let basis = output
+            .basis
+            .as_ref()
+            .ok_or_else(|| dishonest("it proved a read against no revision"))?;
         client.accept(contract, basis, known)?;
         state = State::from(&basis.revision);
     }
@@ -268,19 +355,36 @@ impl Caller for Checker<'_> {
     }
 
     async fn output(&mut self, output: Output) -> Result<(), Fault> {
-        match self.program.instructions().nth(self.collector.outputs.len()) {
+        match self
+            .program
+            .instructions()
+            .nth(self.collector.outputs.len())
+        {
             Some(other) if contract_of(other).is_some_and(|id| id != self.current.id) => {
-                verify_unlocked(self.client, other, &output, known_before(self.client, other).as_deref())?;
+                verify_unlocked(
+                    self.client,
+                    other,
+                    &output,
+                    known_before(self.client, other).as_deref(),
+                )?;
             }
             Some(instruction) => self.state = proof::verify(instruction, &output, self.state)?,
             None => {}
         }
-        self.collector.output(Output { data: output.data, ..Output::default() }).await
+        self.collector
+            .output(Output {
+                data: output.data,
+                ..Output::default()
+            })
+            .await
     }
 
     async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault> {
         if !self.collector.is_complete()
-            || *revision != self.current.next(self.state.size, self.state.root, self.cost)?
+            || *revision
+                != self
+                    .current
+                    .next(self.state.size, self.state.root, self.cost)?
         {
             return Err(Fault::new(
                 Cause::Dishonest,

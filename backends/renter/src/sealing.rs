@@ -6,7 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::merkle::zero_sector;
-use sectorfs_mdm::{Cause, ContractId, Fault, PublicKey, SECTOR, SECTOR_SIZE, SectorRoot, encode_struct};
+use sectorfs_mdm::{
+    Cause, ContractId, Fault, PublicKey, SECTOR, SECTOR_SIZE, SectorRoot, encode_struct,
+};
 use sectorfs_snap::protocol::{Answer, Ask, Deal};
 use sectorfs_snap::{AuditProof, Claim, Identity, Node, PIECES, Params, Staged};
 use tokio::time::Instant;
@@ -44,7 +46,11 @@ pub struct Commitment {
     pub claim: Claim,
 }
 
-encode_struct!(Commitment { sector, roots, claim });
+encode_struct!(Commitment {
+    sector,
+    roots,
+    claim
+});
 
 impl Commitments {
     /// The stored form, which starts with a version.
@@ -56,14 +62,25 @@ impl Commitments {
 
     /// Takes back what [`Self::to_bytes`] gave.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let damaged = |why| Error::Damaged(format!("a link's commitments cannot be decoded: {why}"));
-        let (version, rest) = bytes.split_first_chunk().ok_or_else(|| damaged("they are cut short"))?;
+        let damaged =
+            |why| Error::Damaged(format!("a link's commitments cannot be decoded: {why}"));
+        let (version, rest) = bytes
+            .split_first_chunk()
+            .ok_or_else(|| damaged("they are cut short"))?;
         if u64::from_le_bytes(*version) != VERSION {
-            return Err(Error::Version("the record of a link's commitments", u64::from_le_bytes(*version)));
+            return Err(Error::Version(
+                "the record of a link's commitments",
+                u64::from_le_bytes(*version),
+            ));
         }
         let ((host, contract), (params, replicas)) =
             Encoding::from_bytes(rest.to_vec()).map_err(|error| damaged(error.0))?;
-        Ok(Self { host, contract, params, replicas })
+        Ok(Self {
+            host,
+            contract,
+            params,
+            replicas,
+        })
     }
 }
 
@@ -73,7 +90,9 @@ fn refused(error: sectorfs_snap::Error) -> Error {
 
 /// Seconds of hashing would hold up whatever shares the caller's task.
 async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Fault> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Fault::interrupted())
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Fault::interrupted())
 }
 
 /// CommD of `sectors`, once they are seen to be those that `roots` name.
@@ -85,15 +104,32 @@ fn comm_d(params: Params, roots: &[SectorRoot], sectors: &[Bytes]) -> Result<Nod
             tree.root()
         };
         if sector.len() != SECTOR_SIZE || root_of_bytes() != *root {
-            return Err(Error::Damaged(format!("the bytes given for sector {root} are not that sector's")));
+            return Err(Error::Damaged(format!(
+                "the bytes given for sector {root} are not that sector's"
+            )));
         }
     }
-    Ok(Staged::of_sectors(params, sectors).map_err(refused)?.comm_d())
+    Ok(Staged::of_sectors(params, sectors)
+        .map_err(refused)?
+        .comm_d())
 }
 
-fn check(params: Params, host: PublicKey, comm_d: Node, deal: &Deal) -> Result<Claim, sectorfs_snap::Error> {
-    let claim = Claim { comm_r_old: deal.comm_r_old, comm_d, comm_r_new: deal.comm_r_new };
-    deal.seal.verify(params, &Identity::of_host(host, deal.sector), &claim.comm_r_old)?;
+fn check(
+    params: Params,
+    host: PublicKey,
+    comm_d: Node,
+    deal: &Deal,
+) -> Result<Claim, sectorfs_snap::Error> {
+    let claim = Claim {
+        comm_r_old: deal.comm_r_old,
+        comm_d,
+        comm_r_new: deal.comm_r_new,
+    };
+    deal.seal.verify(
+        params,
+        &Identity::of_host(host, deal.sector),
+        &claim.comm_r_old,
+    )?;
     deal.update.verify(params, &claim).map(|()| claim)
 }
 
@@ -113,7 +149,11 @@ impl Client {
     ) -> Result<Commitments, Error> {
         sectorfs_snap::require_sealing().map_err(refused)?;
         let mut seen = BTreeSet::from([zero_sector().root()]);
-        let roots: Vec<SectorRoot> = roots.iter().copied().filter(|&root| seen.insert(root)).collect();
+        let roots: Vec<SectorRoot> = roots
+            .iter()
+            .copied()
+            .filter(|&root| seen.insert(root))
+            .collect();
         let (host, mut replicas) = (self.key(), Vec::<Commitment>::new());
         let show = |done: usize| {
             progress.start("sealing", roots.len() as u64 * SECTOR);
@@ -130,14 +170,26 @@ impl Client {
             show(replicas.len());
             let sector = deal.sector;
             if replicas.iter().any(|replica| replica.sector == sector) {
-                return Err(dishonest(format!("it used sealed sector {sector} for two deals")).into());
+                return Err(
+                    dishonest(format!("it used sealed sector {sector} for two deals")).into(),
+                );
             }
             let claim = aside(move || check(params, host, comm_d, &deal)).await?;
-            let claim = claim.map_err(|error| dishonest(format!("sealed sector {sector}: {error}")))?;
-            replicas.push(Commitment { sector, roots: group.to_vec(), claim });
+            let claim =
+                claim.map_err(|error| dishonest(format!("sealed sector {sector}: {error}")))?;
+            replicas.push(Commitment {
+                sector,
+                roots: group.to_vec(),
+                claim,
+            });
         }
         show(replicas.len());
-        Ok(Commitments { host, contract, params, replicas })
+        Ok(Commitments {
+            host,
+            contract,
+            params,
+            replicas,
+        })
     }
 
     async fn deal(
@@ -149,14 +201,25 @@ impl Client {
     ) -> Result<Deal, Fault> {
         let (start, mut pause) = (Instant::now(), FIRST_PAUSE);
         while start.elapsed() < PATIENCE {
-            match self.snap(contract, Ask::Deal { params, roots: roots.to_vec() }).await? {
+            match self
+                .snap(
+                    contract,
+                    Ask::Deal {
+                        params,
+                        roots: roots.to_vec(),
+                    },
+                )
+                .await?
+            {
                 Answer::Dealt { deal } => return Ok(deal),
                 Answer::Wait { sealed, planned } => {
                     let bytes = |sectors: u64| sectors.saturating_mul(params.size() as u64);
                     progress.start("waiting for sealed capacity", bytes(planned));
                     progress.advance(bytes(sealed));
                 }
-                Answer::Opened { .. } => return Err(dishonest("it answered a deal as if it were an audit")),
+                Answer::Opened { .. } => {
+                    return Err(dishonest("it answered a deal as if it were an audit"));
+                }
             }
             tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
@@ -175,7 +238,12 @@ impl Client {
         commitments: &Commitments,
         progress: &Progress,
     ) -> Result<Vec<(u64, Fault)>, Error> {
-        let Commitments { host, contract, params, ref replicas } = *commitments;
+        let Commitments {
+            host,
+            contract,
+            params,
+            ref replicas,
+        } = *commitments;
         if host != self.key() {
             return Err(Error::Refused(format!(
                 "the commitments are host {host}'s, and {} is another",
@@ -187,9 +255,11 @@ impl Client {
         for &Commitment { sector, claim, .. } in replicas {
             let seed = AuditProof::fresh_seed().map_err(refused)?;
             let outcome = match self.snap(contract, Ask::Audit { sector, seed }).await {
-                Ok(Answer::Opened { proof }) => aside(move || proof.verify(params, &claim.comm_r_new, &seed))
-                    .await?
-                    .map_err(|error| dishonest(error.to_string())),
+                Ok(Answer::Opened { proof }) => {
+                    aside(move || proof.verify(params, &claim.comm_r_new, &seed))
+                        .await?
+                        .map_err(|error| dishonest(error.to_string()))
+                }
                 Ok(_) => Err(dishonest("it did not answer the challenge")),
                 Err(fault) if fault.cause == Cause::Unreachable => return Err(fault.into()),
                 Err(fault) => Err(fault),
@@ -206,7 +276,9 @@ mod tests {
     use std::sync::Arc;
 
     use sectorfs_host::disk::SimulatedDisk;
-    use sectorfs_mdm::{Caller, Host, HostInfo, Offer, Receipt, Request, SecretKey, SignedRevision};
+    use sectorfs_mdm::{
+        Caller, Host, HostInfo, Offer, Receipt, Request, SecretKey, SignedRevision,
+    };
 
     use super::*;
     use crate::{Renter, Terms};
@@ -217,7 +289,12 @@ mod tests {
     #[async_trait::async_trait]
     impl Host for NeverReady {
         async fn snap(&self, _: Bytes) -> Result<Bytes, Fault> {
-            Ok(Answer::Wait { sealed: 0, planned: 1 }.to_bytes().into())
+            Ok(Answer::Wait {
+                sealed: 0,
+                planned: 1,
+            }
+            .to_bytes()
+            .into())
         }
 
         async fn info(&self) -> Result<HostInfo, Fault> {
@@ -243,11 +320,24 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_deal_is_not_waited_for_without_end() {
-        let (key, state) = (SecretKey::from_seed(&[1; 32]), Arc::new(SimulatedDisk::new(0)));
+        let (key, state) = (
+            SecretKey::from_seed(&[1; 32]),
+            Arc::new(SimulatedDisk::new(0)),
+        );
         let renter = Renter::new(key, Terms::default(), state, None).unwrap();
         let client = renter.embedded(Arc::new(NeverReady), PublicKey::default());
-        let fault =
-            client.deal(ContractId::default(), Params::SMALL, &[], &Progress::default()).await.unwrap_err();
-        assert!(fault.cause == Cause::Busy && fault.detail.contains("30 minutes"), "{fault}");
+        let fault = client
+            .deal(
+                ContractId::default(),
+                Params::SMALL,
+                &[],
+                &Progress::default(),
+            )
+            .await
+            .unwrap_err();
+        assert!(
+            fault.cause == Cause::Busy && fault.detail.contains("30 minutes"),
+            "{fault}"
+        );
     }
 }

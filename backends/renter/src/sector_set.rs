@@ -13,8 +13,8 @@ use sectorfs_host::blocking;
 use sectorfs_mdm::merkle::{self, RootTree};
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Cause, ContractId, Fault, Hash, Instruction, MAX_INSTRUCTIONS, MAX_ROOTS_PER_READ, PAGE_SIZE, PriceTable,
-    Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
+    Cause, ContractId, Fault, Hash, Instruction, MAX_INSTRUCTIONS, MAX_ROOTS_PER_READ, PAGE_SIZE,
+    PriceTable, Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
 };
 
 use crate::{Client, Task};
@@ -39,20 +39,30 @@ impl Sector {
     /// The sector that starts with `data`, and has zeros after it.
     pub fn new(data: &Bytes) -> Self {
         assert!(data.len() <= SECTOR_SIZE, "it does not fit a sector");
-        let filled: Vec<bool> =
-            data.chunks(PAGE_SIZE).map(|page| *page != [0; PAGE_SIZE][..page.len()]).collect();
+        let filled: Vec<bool> = data
+            .chunks(PAGE_SIZE)
+            .map(|page| *page != [0; PAGE_SIZE][..page.len()])
+            .collect();
         let (mut tree, mut runs, mut start) = (merkle::zero_sector().clone(), Vec::new(), 0);
         for pages in filled.chunk_by(|a, b| a == b) {
             let run = &data[start..data.len().min(start + pages.len() * PAGE_SIZE)];
             if pages[0] {
                 let offset = start + run.iter().take_while(|&&byte| byte == 0).count();
-                let end = start + run.len() - run.iter().rev().take_while(|&&byte| byte == 0).count();
+                let end =
+                    start + run.len() - run.iter().rev().take_while(|&&byte| byte == 0).count();
                 let pages = tree.write(offset, &data[offset..end], None, |_| &[]).into();
-                runs.push(Run { offset, data: data.slice(offset..end), pages });
+                runs.push(Run {
+                    offset,
+                    data: data.slice(offset..end),
+                    pages,
+                });
             }
             start += run.len();
         }
-        Self { root: tree.root(), runs: runs.into() }
+        Self {
+            root: tree.root(),
+            runs: runs.into(),
+        }
     }
 
     /// Its root.
@@ -86,7 +96,10 @@ fn label() -> Hash {
 impl SectorSet {
     /// Asks the host nothing yet.
     pub fn new(client: Client) -> Self {
-        Self { client, expected: Default::default() }
+        Self {
+            client,
+            expected: Default::default(),
+        }
     }
 
     /// Its host.
@@ -103,7 +116,10 @@ impl SectorSet {
     pub async fn roots(&self) -> Result<HashSet<SectorRoot>, Fault> {
         let mut expected = self.expected.lock().await;
         self.reload(&mut expected, false).await?;
-        Ok(expected.as_ref().map(|expected| expected.held.clone()).unwrap_or_default())
+        Ok(expected
+            .as_ref()
+            .map(|expected| expected.held.clone())
+            .unwrap_or_default())
     }
 
     /// Returns once the sector is on the host's disk. One that is there already is not sent again.
@@ -121,10 +137,14 @@ impl SectorSet {
     pub async fn retain(&self, keep: impl Fn(&SectorRoot) -> bool) -> Result<u64, Fault> {
         let mut expected = self.expected.lock().await;
         self.reload(&mut expected, false).await?;
-        let Some(expected) = expected.as_mut() else { return Ok(0) };
+        let Some(expected) = expected.as_mut() else {
+            return Ok(0);
+        };
         // From the end, so that the last sector, which fills each gap, is always one that stays.
-        let dead: Vec<u64> =
-            (0..expected.order.len()).rev().filter(|&at| !keep(&expected.order.get(at))).collect();
+        let dead: Vec<u64> = (0..expected.order.len())
+            .rev()
+            .filter(|&at| !keep(&expected.order.get(at)))
+            .collect();
         for batch in dead.chunks(MAX_INSTRUCTIONS / 4) {
             let (mut program, mut order) = (Program::default(), expected.order.clone());
             let gone: HashSet<SectorRoot> = batch.iter().map(|&at| order.get(at)).collect();
@@ -132,12 +152,21 @@ impl SectorSet {
                 let last = order.len() - 1;
                 if at != last {
                     program.push(
-                        Instruction::Swap { first: at * SECTOR, second: last * SECTOR, size: SECTOR },
+                        Instruction::Swap {
+                            first: at * SECTOR,
+                            second: last * SECTOR,
+                            size: SECTOR,
+                        },
                         false,
                     );
                     order.set(at, order.get(last));
                 }
-                program.push(Instruction::Truncate { size: last * SECTOR }, false);
+                program.push(
+                    Instruction::Truncate {
+                        size: last * SECTOR,
+                    },
+                    false,
+                );
                 order.pop();
             }
             self.send(expected, program, order)?;
@@ -149,15 +178,27 @@ impl SectorSet {
 
     async fn try_add(&self, sector: &Sector) -> Result<(), Fault> {
         let mut guard = self.expected.lock().await;
-        if guard.as_ref().is_none_or(|expected| matches!(expected.last.clone().now_or_never(), Some(Err(_))))
+        if guard
+            .as_ref()
+            .is_none_or(|expected| matches!(expected.last.clone().now_or_never(), Some(Err(_))))
         {
             self.reload(&mut guard, true).await?;
         }
         let expected = guard.as_mut().expect("the contract has just been formed");
         if !expected.held.contains(&sector.root) {
             let (start, mut order) = (expected.revision.size, expected.order.clone());
-            let mut program = Program::of([Instruction::Truncate { size: start + SECTOR }], false);
-            for Run { offset, data, pages } in &*sector.runs {
+            let mut program = Program::of(
+                [Instruction::Truncate {
+                    size: start + SECTOR,
+                }],
+                false,
+            );
+            for Run {
+                offset,
+                data,
+                pages,
+            } in &*sector.runs
+            {
                 program.push_hashed_write(start + *offset as u64, data.clone(), pages.clone());
             }
             order.push(sector.root);
@@ -170,13 +211,28 @@ impl SectorSet {
     }
 
     /// Starts a program that leads to `order`.
-    fn send(&self, expected: &mut Expected, program: Program, order: RootTree) -> Result<(), Fault> {
-        let cost = expected.prices.program_cost(&program, expected.revision.size);
-        let after = State { root: order.root(), size: order.len() * SECTOR };
-        let revision = self.client.renter.terms.pay(&expected.revision, after, cost)?;
+    fn send(
+        &self,
+        expected: &mut Expected,
+        program: Program,
+        order: RootTree,
+    ) -> Result<(), Fault> {
+        let cost = expected
+            .prices
+            .program_cost(&program, expected.revision.size);
+        let after = State {
+            root: order.root(),
+            size: order.len() * SECTOR,
+        };
+        let revision = self
+            .client
+            .renter
+            .terms
+            .pay(&expected.revision, after, cost)?;
         let (client, before) = (self.client.clone(), expected.last.clone());
         (expected.revision, expected.order) = (revision.clone(), order);
-        let commit = async move { tokio::try_join!(before, client.commit(&program, revision)).map(drop) };
+        let commit =
+            async move { tokio::try_join!(before, client.commit(&program, revision)).map(drop) };
         expected.last = Task::spawn(commit).boxed().shared();
         Ok(())
     }
@@ -200,7 +256,13 @@ impl SectorSet {
             None => self.read_order(&revision).await?,
         };
         let last = std::future::ready(Ok(())).boxed().shared();
-        *expected = Some(Expected { revision, prices, held: order.iter().collect(), order, last });
+        *expected = Some(Expected {
+            revision,
+            prices,
+            held: order.iter().collect(),
+            order,
+            last,
+        });
         Ok(())
     }
 
@@ -208,7 +270,10 @@ impl SectorSet {
     async fn revision(&self) -> Result<Option<Revision>, Fault> {
         let contract = self.contract();
         let mut answer = self.client.revision(contract).await;
-        if answer.as_ref().is_err_and(|fault| fault.cause == Cause::Revision) {
+        if answer
+            .as_ref()
+            .is_err_and(|fault| fault.cause == Cause::Revision)
+        {
             self.client.renter.ledger.forget(contract);
             answer = self.client.revision(contract).await;
         }
@@ -226,10 +291,21 @@ impl SectorSet {
         let (sectors, mut roots) = (revision.size / SECTOR, Vec::new());
         for first in (0..sectors).step_by(MAX_ROOTS_PER_READ as usize) {
             let count = (sectors - first).min(MAX_ROOTS_PER_READ);
-            let instruction = Instruction::SectorRoots { contract: revision.id, first, count };
+            let instruction = Instruction::SectorRoots {
+                contract: revision.id,
+                first,
+                count,
+            };
             let output = self.client.read_one(instruction.clone(), true).await?;
-            if output.basis.as_ref().is_some_and(|basis| basis.revision.number > revision.number) {
-                return Err(Fault::new(Cause::Revision, "the contract changed while it was read"));
+            if output
+                .basis
+                .as_ref()
+                .is_some_and(|basis| basis.revision.number > revision.number)
+            {
+                return Err(Fault::new(
+                    Cause::Revision,
+                    "the contract changed while it was read",
+                ));
             }
             proof::verify(&instruction, &output, State::from(revision))?;
             roots.extend(output.data.as_chunks().0.iter().copied().map(SectorRoot));

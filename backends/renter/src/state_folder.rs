@@ -35,7 +35,10 @@ impl StateFolder {
 
     /// Reads a file, and refuses one that is intact but has a version above `newest`.
     pub(crate) fn read(&self, name: &'static str, newest: u64) -> Result<Content, Error> {
-        let file = self.disk.read_whole(name).map_err(|error| failed(name, &error))?;
+        let file = self
+            .disk
+            .read_whole(name)
+            .map_err(|error| failed(name, &error))?;
         let Some(file) = file.map(Bytes::from) else {
             return Ok(Content::Missing);
         };
@@ -49,7 +52,12 @@ impl StateFolder {
     }
 
     /// Replaces a file, durably.
-    pub(crate) fn write(&self, name: &str, version: u64, value: &impl Encoding) -> Result<(), Error> {
+    pub(crate) fn write(
+        &self,
+        name: &str,
+        version: u64,
+        value: &impl Encoding,
+    ) -> Result<(), Error> {
         blocking(|| {
             let mut file = (version, Hash::default()).to_bytes();
             value.encode(&mut file);
@@ -58,13 +66,19 @@ impl StateFolder {
             if version > 1 {
                 file.extend_from_within(..);
             }
-            self.disk.replace(name, &file).map_err(|error| failed(name, &error))
+            self.disk
+                .replace(name, &file)
+                .map_err(|error| failed(name, &error))
         })
     }
 
     pub(crate) fn remove(&self, name: &str) -> Result<(), Error> {
-        self.disk.remove(name).map_err(|error| failed(name, &error))?;
-        self.disk.sync_folder("").map_err(|error| failed(name, &error))
+        self.disk
+            .remove(name)
+            .map_err(|error| failed(name, &error))?;
+        self.disk
+            .sync_folder("")
+            .map_err(|error| failed(name, &error))
     }
 
     /// Renames a file to `stem`, or if that is taken to `stem.2` and so on. Returns the new name.
@@ -76,8 +90,12 @@ impl StateFolder {
             number += 1;
             new_name = format!("{stem}.{number}");
         }
-        self.disk.rename(name, &new_name).map_err(|error| failed(name, &error))?;
-        self.disk.sync_folder("").map_err(|error| failed(name, &error))?;
+        self.disk
+            .rename(name, &new_name)
+            .map_err(|error| failed(name, &error))?;
+        self.disk
+            .sync_folder("")
+            .map_err(|error| failed(name, &error))?;
         Ok(new_name)
     }
 }
@@ -95,7 +113,9 @@ fn open_envelope(envelope: Bytes) -> Option<(u64, Bytes)> {
     let (stated, rest) = envelope.split_first_chunk::<8>()?;
     let (sum, body) = rest.split_first_chunk::<32>()?;
     let versions = [u64::from_le_bytes(*stated), 1];
-    let version = versions.into_iter().find(|&version| checksum(version, body).0 == *sum)?;
+    let version = versions
+        .into_iter()
+        .find(|&version| checksum(version, body).0 == *sum)?;
     Some((version, envelope.slice(HEADER..)))
 }
 

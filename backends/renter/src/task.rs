@@ -21,7 +21,9 @@ impl<T> Future for Task<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         match Pin::new(&mut self.0).poll(context) {
             Poll::Ready(Ok(output)) => Poll::Ready(output),
-            Poll::Ready(Err(error)) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            Poll::Ready(Err(error)) if error.is_panic() => {
+                std::panic::resume_unwind(error.into_panic())
+            }
             // Cancelled under a live handle: the runtime is shutting down, and the waiter goes with it.
             Poll::Ready(Err(_)) | Poll::Pending => Poll::Pending,
         }

@@ -16,7 +16,11 @@ pub struct Terms {
 
 impl Default for Terms {
     fn default() -> Self {
-        Self { deposit: 100 * SIACOIN, spending_limit: 100_000 * SIACOIN, price_ceiling: 10 }
+        Self {
+            deposit: 100 * SIACOIN,
+            spending_limit: 100_000 * SIACOIN,
+            price_ceiling: 10,
+        }
     }
 }
 
@@ -28,23 +32,33 @@ impl Terms {
     pub(crate) fn check(&self, prices: &PriceTable) -> Result<(), Fault> {
         if !prices.is_within(PriceTable::default().times(self.price_ceiling)) {
             let times = self.price_ceiling;
-            let detail =
-                format!("its prices pass {times} times the default; raise `price_ceiling` to use it");
+            let detail = format!(
+                "its prices pass {times} times the default; raise `price_ceiling` to use it"
+            );
             return Err(Fault::new(Cause::Budget, detail));
         }
         Ok(())
     }
 
     /// The revision that pays `cost`, topped up if that would leave less than a tenth of a deposit.
-    pub(crate) fn pay(&self, current: &Revision, after: State, cost: Currency) -> Result<Revision, Fault> {
+    pub(crate) fn pay(
+        &self,
+        current: &Revision,
+        after: State,
+        cost: Currency,
+    ) -> Result<Revision, Fault> {
         let mut funded = current.clone();
         if current.renter_funds < cost.saturating_add(self.deposit / 10) {
-            let allowed =
-                self.spending_limit.saturating_sub(current.renter_funds.saturating_add(current.host_funds));
+            let allowed = self
+                .spending_limit
+                .saturating_sub(current.renter_funds.saturating_add(current.host_funds));
             funded.renter_funds += self.deposit.max(cost).min(allowed);
         }
         funded.next(after.size, after.root, cost).map_err(|_| {
-            Fault::new(Cause::Budget, "its contract has used up `spending_limit`; raise that to go on")
+            Fault::new(
+                Cause::Budget,
+                "its contract has used up `spending_limit`; raise that to go on",
+            )
         })
     }
 }

@@ -14,7 +14,11 @@ pub struct AuditProof {
     openings: Vec<Opening>,
 }
 
-encode_struct!(AuditProof { comm_c, root, openings });
+encode_struct!(AuditProof {
+    comm_c,
+    root,
+    openings
+});
 
 fn challenges(params: Params, seed: &[u8; 32]) -> Result<Vec<usize>, Error> {
     params.challenges(&sha254(&[&b"sectorfs/audit|"[..], seed].concat()))
@@ -30,9 +34,15 @@ impl AuditProof {
 
     /// Answers the challenge `seed`.
     pub fn new(replica: &Replica, seed: &[u8; 32]) -> Result<Self, Error> {
-        let openings =
-            challenges(replica.params, seed)?.into_iter().map(|at| replica.tree.open(at)).collect();
-        Ok(Self { comm_c: replica.comm_c, root: replica.tree.root(), openings })
+        let openings = challenges(replica.params, seed)?
+            .into_iter()
+            .map(|at| replica.tree.open(at))
+            .collect();
+        Ok(Self {
+            comm_c: replica.comm_c,
+            root: replica.tree.root(),
+            openings,
+        })
     }
 
     /// Checks that this answers `seed` from the replica `comm_r`.
@@ -41,10 +51,14 @@ impl AuditProof {
             self.openings.len() == params.challenge_count(),
             "the audit has the wrong number of answers",
         )?;
-        proved(poseidon(&[self.comm_c, self.root])? == *comm_r, "the answer is from another replica")?;
+        proved(
+            poseidon(&[self.comm_c, self.root])? == *comm_r,
+            "the answer is from another replica",
+        )?;
         let challenges = challenges(params, seed)?;
         let check = |index: usize| {
-            let root = Shape::Replica.root(params.nodes(), challenges[index], &self.openings[index])?;
+            let root =
+                Shape::Replica.root(params.nodes(), challenges[index], &self.openings[index])?;
             proved(root == self.root, "a challenged node is not the replica's")
         };
         parallel::map(challenges.len(), check).map(drop)

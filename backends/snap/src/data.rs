@@ -12,19 +12,32 @@ pub struct Staged {
 impl Staged {
     /// Pads `data`, with zeros to fill the sector.
     pub fn new(params: Params, data: &[u8]) -> Result<Self, Error> {
-        well_formed(data.len() <= params.capacity(), "the data does not fit in a sealed sector")?;
+        well_formed(
+            data.len() <= params.capacity(),
+            "the data does not fit in a sealed sector",
+        )?;
         let mut nodes = fr32::pad(data);
         nodes.resize(params.nodes(), [0; NODE_SIZE]);
-        Ok(Self { params, tree: Shape::Data.build(nodes)? })
+        Ok(Self {
+            params,
+            tree: Shape::Data.build(nodes)?,
+        })
     }
 
     /// Lays up to [`PIECES`] of a contract's sectors end to end, each in [`Params::piece_len`] bytes.
     pub fn of_sectors(params: Params, sectors: &[impl AsRef<[u8]>]) -> Result<Self, Error> {
-        well_formed(sectors.len() <= PIECES, "a sealed sector holds three sectors at most")?;
+        well_formed(
+            sectors.len() <= PIECES,
+            "a sealed sector holds three sectors at most",
+        )?;
         let mut data = vec![0; sectors.len() * params.piece_len()];
         for (piece, sector) in data.chunks_mut(params.piece_len()).zip(sectors) {
-            let (kept, rest) = sector.as_ref().split_at(sector.as_ref().len().min(piece.len()));
-            let zeros = rest.chunks(4096).all(|chunk| *chunk == [0; 4096][..chunk.len()]);
+            let (kept, rest) = sector
+                .as_ref()
+                .split_at(sector.as_ref().len().min(piece.len()));
+            let zeros = rest
+                .chunks(4096)
+                .all(|chunk| *chunk == [0; 4096][..chunk.len()]);
             well_formed(zeros, "a sector does not fit in a third of a sealed sector")?;
             piece[..kept.len()].copy_from_slice(kept);
         }
@@ -51,7 +64,10 @@ pub fn comm_d_of_pieces(params: Params, pieces: &[Piece]) -> Result<Node, Error>
     let (size, mut end, mut placed) = (params.size() as u64, 0u64, Vec::new());
     for piece in pieces {
         let sized = piece.size.is_power_of_two() && (128..=size).contains(&piece.size);
-        well_formed(sized, "a piece's size is a power of two, from 128 bytes to the sector's")?;
+        well_formed(
+            sized,
+            "a piece's size is a power of two, from 128 bytes to the sector's",
+        )?;
         let start = end.next_multiple_of(piece.size);
         end = start + piece.size;
         well_formed(end <= size, "the pieces do not fit in the sector")?;
@@ -68,7 +84,8 @@ fn subtree(start: u64, size: u64, placed: &[(u64, Piece)]) -> Result<Node, Error
         [(_, piece)] if piece.size == size => Ok(piece.comm_p),
         _ => {
             let (half, middle) = (size / 2, start + size / 2);
-            let (left, right) = placed.split_at(placed.partition_point(|&(offset, _)| offset < middle));
+            let (left, right) =
+                placed.split_at(placed.partition_point(|&(offset, _)| offset < middle));
             Shape::Data.hash(&[subtree(start, half, left)?, subtree(middle, half, right)?])
         }
     }

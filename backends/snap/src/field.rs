@@ -19,15 +19,22 @@ pub type Node = [u8; NODE_SIZE];
 
 const OUT_OF_FIELD: &str = "a node is not a field element";
 /// The field's order, most significant limb first.
-const MODULUS: [u64; 4] =
-    [0x73ed_a753_299d_7d48, 0x3339_d808_09a1_d805, 0x53bd_a402_fffe_5bfe, 0xffff_ffff_0000_0001];
+const MODULUS: [u64; 4] = [
+    0x73ed_a753_299d_7d48,
+    0x3339_d808_09a1_d805,
+    0x53bd_a402_fffe_5bfe,
+    0xffff_ffff_0000_0001,
+];
 
 static TREE_2: LazyLock<PoseidonConstants<Scalar, U2>> = LazyLock::new(PoseidonConstants::new);
 static TREE_4: LazyLock<PoseidonConstants<Scalar, U4>> = LazyLock::new(PoseidonConstants::new);
 static TREE_8: LazyLock<PoseidonConstants<Scalar, U8>> = LazyLock::new(PoseidonConstants::new);
 /// The domain tag 2^40, which Filecoin shipped for both of the FIP's `XXXX`.
 static PRF: LazyLock<PoseidonConstants<Scalar, U2>> = LazyLock::new(|| {
-    PoseidonConstants::new_with_strength_and_type(Strength::Standard, HashType::Custom(CType::Arbitrary(1)))
+    PoseidonConstants::new_with_strength_and_type(
+        Strength::Standard,
+        HashType::Custom(CType::Arbitrary(1)),
+    )
 });
 
 pub(crate) fn element(node: &Node) -> Result<Scalar, Error> {
@@ -46,14 +53,25 @@ pub(crate) fn scaled(node: &Node) -> Result<Scalar, Error> {
         u64::from_le_bytes(l[2]),
         u64::from_le_bytes(l[3]),
     ];
-    well_formed(l[3] < MODULUS[0] || [l[3], l[2], l[1], l[0]] < MODULUS, OUT_OF_FIELD)?;
+    well_formed(
+        l[3] < MODULUS[0] || [l[3], l[2], l[1], l[0]] < MODULUS,
+        OUT_OF_FIELD,
+    )?;
     Ok(blst::blst_fr { l }.into())
 }
 
 #[inline]
 pub(crate) fn unscaled(scaled: Scalar) -> Node {
     let ([a, b, c, d], mut node) = (blst::blst_fr::from(scaled).l, [0; NODE_SIZE]);
-    node.copy_from_slice([a.to_le_bytes(), b.to_le_bytes(), c.to_le_bytes(), d.to_le_bytes()].as_flattened());
+    node.copy_from_slice(
+        [
+            a.to_le_bytes(),
+            b.to_le_bytes(),
+            c.to_le_bytes(),
+            d.to_le_bytes(),
+        ]
+        .as_flattened(),
+    );
     node
 }
 
@@ -99,10 +117,18 @@ mod tests {
     #[test]
     fn poseidon_gives_the_published_hashes() {
         let hash = |count| {
-            let nodes: Vec<Node> = (0..count).map(|n: u64| Scalar::from(n).to_bytes_le()).collect();
+            let nodes: Vec<Node> = (0..count)
+                .map(|n: u64| Scalar::from(n).to_bytes_le())
+                .collect();
             hex::encode(poseidon(&nodes).unwrap())
         };
-        assert_eq!(hash(2), "ffe7029a363c202e9da6059d33a9fba661e1ef02d90f9e736ba5765ed7086539");
-        assert_eq!(hash(8), "e6a5386df534992ad9aec49c9d2e684b777067114200011255dea5a31d619423");
+        assert_eq!(
+            hash(2),
+            "ffe7029a363c202e9da6059d33a9fba661e1ef02d90f9e736ba5765ed7086539"
+        );
+        assert_eq!(
+            hash(8),
+            "e6a5386df534992ad9aec49c9d2e684b777067114200011255dea5a31d619423"
+        );
     }
 }

@@ -36,10 +36,15 @@ pub fn unpad(nodes: &[Node]) -> Result<Vec<u8>, Error> {
         let mut block = [0; BLOCK + 1];
         for (at, node) in nodes.iter().enumerate() {
             well_formed(node[NODE_SIZE - 1] >> 6 == 0, "a node is not padded data")?;
-            let (bytes, shift) = (&mut block[at * BITS / 8..][..=NODE_SIZE], (at * BITS % 8) as u32);
+            let (bytes, shift) = (
+                &mut block[at * BITS / 8..][..=NODE_SIZE],
+                (at * BITS % 8) as u32,
+            );
             let (low, high) = halves(node);
-            let shifted =
-                join(low << shift | u128::from(bytes[0]), high << shift | low.unbounded_shr(128 - shift));
+            let shifted = join(
+                low << shift | u128::from(bytes[0]),
+                high << shift | low.unbounded_shr(128 - shift),
+            );
             bytes[..NODE_SIZE].copy_from_slice(&shifted);
             bytes[NODE_SIZE] = high.unbounded_shr(128 - shift) as u8;
         }
@@ -51,7 +56,10 @@ pub fn unpad(nodes: &[Node]) -> Result<Vec<u8>, Error> {
 #[inline]
 fn halves(bytes: &[u8]) -> (u128, u128) {
     let halves = bytes.as_chunks().0;
-    (u128::from_le_bytes(halves[0]), u128::from_le_bytes(halves[1]))
+    (
+        u128::from_le_bytes(halves[0]),
+        u128::from_le_bytes(halves[1]),
+    )
 }
 
 #[inline]

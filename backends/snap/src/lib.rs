@@ -49,9 +49,17 @@ pub enum Error {
 }
 
 fn well_formed(holds: bool, otherwise: &'static str) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error::Malformed(otherwise)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Malformed(otherwise))
+    }
 }
 
 fn proved(holds: bool, otherwise: &'static str) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error::Disproved(otherwise)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Disproved(otherwise))
+    }
 }

@@ -18,14 +18,25 @@ pub(crate) fn map<T: Send>(
     }
     let cores = thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let share = count.div_ceil(cores).max(LEAST_SHARE);
-    let run = |start: usize| (start..count.min(start + share)).map(&work).collect::<Result<Vec<T>, Error>>();
+    let run = |start: usize| {
+        (start..count.min(start + share))
+            .map(&work)
+            .collect::<Result<Vec<T>, Error>>()
+    };
     thread::scope(|scope| {
-        let spawn = |start| (start, thread::Builder::new().spawn_scoped(scope, move || run(start)));
+        let spawn = |start| {
+            (
+                start,
+                thread::Builder::new().spawn_scoped(scope, move || run(start)),
+            )
+        };
         let others: Vec<_> = (share..count).step_by(share).map(spawn).collect();
         let mut all = run(0)?;
         for (start, thread) in others {
             all.extend(match thread {
-                Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
+                Ok(thread) => thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
                 Err(_) => run(start)?,
             });
         }

@@ -34,24 +34,51 @@ struct Answer {
     replica: Opening,
 }
 
-encode_struct!(Claim { comm_r_old, comm_d, comm_r_new });
-encode_struct!(UpdateProof { comm_c, key_root, replica_root, answers });
+encode_struct!(Claim {
+    comm_r_old,
+    comm_d,
+    comm_r_new
+});
+encode_struct!(UpdateProof {
+    comm_c,
+    key_root,
+    replica_root,
+    answers
+});
 encode_struct!(Answer { key, data, replica });
 
 impl UpdateProof {
     /// Proves that `replica` is `key` with `data` in it.
     pub fn new(key: &Replica, data: &Staged, replica: &Replica) -> Result<Self, Error> {
-        well_formed(key.params == data.params && key.params == replica.params, "the sectors differ in kind")?;
-        let answer =
-            |at| Answer { key: key.tree.open(at), data: data.tree.open(at), replica: replica.tree.open(at) };
-        let answers = key.params.challenges(&replica.comm_r()?)?.into_iter().map(answer).collect();
-        Ok(Self { comm_c: key.comm_c, key_root: key.tree.root(), replica_root: replica.tree.root(), answers })
+        well_formed(
+            key.params == data.params && key.params == replica.params,
+            "the sectors differ in kind",
+        )?;
+        let answer = |at| Answer {
+            key: key.tree.open(at),
+            data: data.tree.open(at),
+            replica: replica.tree.open(at),
+        };
+        let answers = key
+            .params
+            .challenges(&replica.comm_r()?)?
+            .into_iter()
+            .map(answer)
+            .collect();
+        Ok(Self {
+            comm_c: key.comm_c,
+            key_root: key.tree.root(),
+            replica_root: replica.tree.root(),
+            answers,
+        })
     }
 
     /// The length of every valid proof's encoding.
     pub fn encoded_len(params: Params) -> usize {
         let opening = |shape: Shape| 8 + (1 + shape.siblings(params.nodes())) * NODE_SIZE;
-        3 * NODE_SIZE + 8 + params.challenge_count() * (2 * opening(Shape::Replica) + opening(Shape::Data))
+        3 * NODE_SIZE
+            + 8
+            + params.challenge_count() * (2 * opening(Shape::Replica) + opening(Shape::Data))
     }
 
     /// Checks the update. That the key was honestly sealed is for [`crate::SealProof`] to show.
@@ -72,14 +99,23 @@ impl UpdateProof {
         let (challenges, nodes) = (params.challenges(&claim.comm_r_new)?, params.nodes());
         let check = |index: usize| {
             let (at, Answer { key, data, replica }) = (challenges[index], &self.answers[index]);
-            proved(Shape::Data.root(nodes, at, data)? == claim.comm_d, "the replica holds other data")?;
-            proved(Shape::Replica.root(nodes, at, key)? == self.key_root, "a node is not the sector key's")?;
+            proved(
+                Shape::Data.root(nodes, at, data)? == claim.comm_d,
+                "the replica holds other data",
+            )?;
+            proved(
+                Shape::Replica.root(nodes, at, key)? == self.key_root,
+                "a node is not the sector key's",
+            )?;
             proved(
                 Shape::Replica.root(nodes, at, replica)? == self.replica_root,
                 "a node is not the replica's",
             )?;
             let encoded = encode_node(&key.leaf, &data.leaf, &rhos[params.shard_of(at)])?;
-            proved(encoded == replica.leaf, "a node of the replica is not the key with the data in it")
+            proved(
+                encoded == replica.leaf,
+                "a node of the replica is not the key with the data in it",
+            )
         };
         parallel::map(challenges.len(), check).map(drop)
     }

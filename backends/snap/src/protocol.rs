@@ -1,6 +1,8 @@
 //! What a renter and a host say about sealed sectors, through [`sectorfs_mdm::Host::snap`].
 
-use sectorfs_mdm::{ContractId, PublicKey, SecretKey, SectorRoot, Signature, encode_enum, encode_struct};
+use sectorfs_mdm::{
+    ContractId, PublicKey, SecretKey, SectorRoot, Signature, encode_enum, encode_struct,
+};
 
 use crate::{AuditProof, Node, Params, SealProof, UpdateProof};
 
@@ -38,7 +40,11 @@ pub struct Request {
 impl Request {
     /// Signs `ask`.
     pub fn new(renter: &SecretKey, contract: ContractId, ask: Ask) -> Self {
-        Self { signature: renter.sign(PURPOSE, &(contract, ask.clone())), contract, ask }
+        Self {
+            signature: renter.sign(PURPOSE, &(contract, ask.clone())),
+            contract,
+            ask,
+        }
     }
 
     /// Whether `renter` made this request.
@@ -85,6 +91,16 @@ pub struct Deal {
 }
 
 encode_enum!(Ask { 0 => Deal { params, roots }, 1 => Audit { sector, seed } });
-encode_struct!(Request { contract, ask, signature });
+encode_struct!(Request {
+    contract,
+    ask,
+    signature
+});
 encode_enum!(Answer { 0 => Wait { sealed, planned }, 1 => Dealt { deal }, 2 => Opened { proof } });
-encode_struct!(Deal { sector, comm_r_old, comm_r_new, seal, update });
+encode_struct!(Deal {
+    sector,
+    comm_r_old,
+    comm_r_new,
+    seal,
+    update
+});

@@ -25,9 +25,16 @@ encode_struct!(Opening { leaf, siblings });
 impl Shape {
     /// The width and arity of each row under the root. `leaves` is a power of two.
     fn rows(self, leaves: usize) -> impl Iterator<Item = (usize, usize)> {
-        let row = move |width: usize| (width, width.min(if matches!(self, Self::Data) { 2 } else { 8 }));
-        std::iter::successors(Some(row(leaves)), move |&(width, arity)| Some(row(width / arity)))
-            .take_while(|&(width, _)| width > 1)
+        let row = move |width: usize| {
+            (
+                width,
+                width.min(if matches!(self, Self::Data) { 2 } else { 8 }),
+            )
+        };
+        std::iter::successors(Some(row(leaves)), move |&(width, arity)| {
+            Some(row(width / arity))
+        })
+        .take_while(|&(width, _)| width > 1)
     }
 
     pub(crate) fn hash(self, children: &[Node]) -> Result<Node, Error> {
@@ -54,19 +61,38 @@ impl Shape {
             let above = parallel::map(width / arity, |at| self.hash(&row[at * arity..][..arity]))?;
             nodes.extend(above);
         }
-        Ok(Tree { shape: self, leaves, nodes })
+        Ok(Tree {
+            shape: self,
+            leaves,
+            nodes,
+        })
     }
 
     /// Takes a tree that was built earlier, on trust.
     pub(crate) fn load(self, leaves: usize, bytes: &[u8]) -> Result<Tree, Error> {
         let (nodes, rest) = bytes.as_chunks();
-        well_formed(rest.is_empty() && nodes.len() == self.len(leaves), "a tree has the wrong length")?;
-        Ok(Tree { shape: self, leaves, nodes: nodes.to_vec() })
+        well_formed(
+            rest.is_empty() && nodes.len() == self.len(leaves),
+            "a tree has the wrong length",
+        )?;
+        Ok(Tree {
+            shape: self,
+            leaves,
+            nodes: nodes.to_vec(),
+        })
     }
 
     /// The root that `opening` leads to from position `at`.
-    pub(crate) fn root(self, leaves: usize, mut at: usize, opening: &Opening) -> Result<Node, Error> {
-        well_formed(opening.siblings.len() == self.siblings(leaves), "an opening has the wrong length")?;
+    pub(crate) fn root(
+        self,
+        leaves: usize,
+        mut at: usize,
+        opening: &Opening,
+    ) -> Result<Node, Error> {
+        well_formed(
+            opening.siblings.len() == self.siblings(leaves),
+            "an opening has the wrong length",
+        )?;
         let (mut node, mut siblings) = (opening.leaf, opening.siblings.iter().copied());
         for (_, arity) in self.rows(leaves) {
             let mut children: Vec<Node> = siblings.by_ref().take(arity - 1).collect();
@@ -100,7 +126,11 @@ impl Tree {
         let (leaf, mut siblings, mut start) = (self.nodes[at], Vec::new(), 0);
         for (width, arity) in self.shape.rows(self.leaves) {
             let family = at / arity * arity..(at / arity + 1) * arity;
-            siblings.extend(family.filter(|&other| other != at).map(|other| self.nodes[start + other]));
+            siblings.extend(
+                family
+                    .filter(|&other| other != at)
+                    .map(|other| self.nodes[start + other]),
+            );
             (start, at) = (start + width, at / arity);
         }
         Opening { leaf, siblings }

@@ -42,13 +42,24 @@ pub struct Replica {
 impl Replica {
     /// Builds the tree over a sector's bytes. `comm_c` commits to the layers that it was sealed through.
     pub fn new(params: Params, comm_c: Node, sector: &[u8]) -> Result<Self, Error> {
-        well_formed(sector.len() == params.size(), "a replica has the wrong length")?;
-        Ok(Self { params, comm_c, tree: Shape::Replica.build(sector.as_chunks().0.to_vec())? })
+        well_formed(
+            sector.len() == params.size(),
+            "a replica has the wrong length",
+        )?;
+        Ok(Self {
+            params,
+            comm_c,
+            tree: Shape::Replica.build(sector.as_chunks().0.to_vec())?,
+        })
     }
 
     /// Takes back what [`Self::stored`] gave, without hashing it again.
     pub fn load(params: Params, comm_c: Node, stored: &[u8]) -> Result<Self, Error> {
-        Ok(Self { params, comm_c, tree: Shape::Replica.load(params.nodes(), stored)? })
+        Ok(Self {
+            params,
+            comm_c,
+            tree: Shape::Replica.load(params.nodes(), stored)?,
+        })
     }
 
     /// The length of [`Self::stored`].
@@ -73,12 +84,25 @@ impl Replica {
 
     /// Embeds `data` in this sector key.
     pub fn encode(&self, data: &Staged) -> Result<Self, Error> {
-        well_formed(self.params == data.params, "the data was staged for another kind of sector")?;
+        well_formed(
+            self.params == data.params,
+            "the data was staged for another kind of sector",
+        )?;
         let rhos = Rhos::new(&data.comm_d(), &self.comm_r()?)?.all(self.params);
-        let pairs = self.tree.leaves().iter().zip(data.tree.leaves()).enumerate();
-        let nodes = pairs.map(|(at, (key, data))| encode_node(key, data, &rhos[self.params.shard_of(at)]));
+        let pairs = self
+            .tree
+            .leaves()
+            .iter()
+            .zip(data.tree.leaves())
+            .enumerate();
+        let nodes =
+            pairs.map(|(at, (key, data))| encode_node(key, data, &rhos[self.params.shard_of(at)]));
         let tree = Shape::Replica.build(nodes.collect::<Result<_, _>>()?)?;
-        Ok(Self { params: self.params, comm_c: self.comm_c, tree })
+        Ok(Self {
+            params: self.params,
+            comm_c: self.comm_c,
+            tree,
+        })
     }
 }
 
@@ -93,7 +117,11 @@ impl Decoder {
     /// `comm_r_old` is the sector key's CommR.
     pub fn new(params: Params, comm_d: &Node, comm_r_old: &Node) -> Result<Self, Error> {
         let inverses = vec![OnceLock::new(); params.shards()];
-        Ok(Self { params, rhos: Rhos::new(comm_d, comm_r_old)?, inverses })
+        Ok(Self {
+            params,
+            rhos: Rhos::new(comm_d, comm_r_old)?,
+            inverses,
+        })
     }
 
     /// The bytes of the key and of the replica that `range` of the data lies in.
@@ -104,7 +132,12 @@ impl Decoder {
 
     /// `range` of the data, from the [`Self::span`] of the key and of the replica. Damage to either is
     /// often an error, but only a proof or a hash of the result can rule it out.
-    pub fn decode(&self, range: Range<usize>, key: &[u8], replica: &[u8]) -> Result<Vec<u8>, Error> {
+    pub fn decode(
+        &self,
+        range: Range<usize>,
+        key: &[u8],
+        replica: &[u8],
+    ) -> Result<Vec<u8>, Error> {
         let within = range.start <= range.end && range.end <= self.params.capacity();
         well_formed(within, "the range leaves the sealed sector")?;
         let span = Self::span(&range);
@@ -116,7 +149,9 @@ impl Decoder {
         for (at, (key, replica)) in
             (span.start / NODE_SIZE..).zip(key.as_chunks().0.iter().zip(replica.as_chunks().0))
         {
-            nodes.push(unscaled((scaled(replica)? - scaled(key)?) * self.inverse(self.params.shard_of(at))?));
+            nodes.push(unscaled(
+                (scaled(replica)? - scaled(key)?) * self.inverse(self.params.shard_of(at))?,
+            ));
         }
         let mut data = fr32::unpad(&nodes)?;
         data.drain(..range.start % BLOCK);
@@ -126,6 +161,8 @@ impl Decoder {
 
     fn inverse(&self, shard: usize) -> Result<&Scalar, Error> {
         let inverse = self.inverses[shard].get_or_init(|| self.rhos.of(shard).invert().into());
-        inverse.as_ref().ok_or(Error::Malformed("a shard's factor is zero"))
+        inverse
+            .as_ref()
+            .ok_or(Error::Malformed("a shard's factor is zero"))
     }
 }

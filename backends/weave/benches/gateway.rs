@@ -12,7 +12,10 @@ const SIZE: u64 = 1 << 30;
 const READ: usize = 128 << 10;
 
 fn report(what: &str, started: Instant) {
-    println!("{what:<24}{:>6.0} MiB/s", (SIZE >> 20) as f64 / started.elapsed().as_secs_f64());
+    println!(
+        "{what:<24}{:>6.0} MiB/s",
+        (SIZE >> 20) as f64 / started.elapsed().as_secs_f64()
+    );
 }
 
 #[tokio::main]
@@ -23,14 +26,21 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let transaction = gateway.add_transaction(&[], &content);
 
     let (started, url) = (Instant::now(), format!("{}/raw/{item}", gateway.url()));
-    if !Command::new("curl").args(["-sSf", "--noproxy", "*", &url]).stdout(Stdio::null()).status()?.success()
+    if !Command::new("curl")
+        .args(["-sSf", "--noproxy", "*", &url])
+        .stdout(Stdio::null())
+        .status()?
+        .success()
     {
         return Err("curl failed".into());
     }
     report("curl", started);
 
     for id in [item, transaction] {
-        let config = Config { gateways: vec![gateway.url()], ..Config::default() };
+        let config = Config {
+            gateways: vec![gateway.url()],
+            ..Config::default()
+        };
         let weave = Weave::new(config, Arc::new(MemoryStore::default()))?;
         let started = Instant::now();
         let file = weave.open(Folder::Data, &id.to_string()).await?;

@@ -6,9 +6,19 @@ use sectorfs_weave::simulation::{Content, Habits, TestGateway};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let mib: u64 = std::env::args().nth(1).ok_or("usage: gateway MIB")?.parse()?;
-    let (gateway, content) = (TestGateway::start(Habits::default()).await?, Content::noise(mib << 20));
+    let mib: u64 = std::env::args()
+        .nth(1)
+        .ok_or("usage: gateway MIB")?
+        .parse()?;
+    let (gateway, content) = (
+        TestGateway::start(Habits::default()).await?,
+        Content::noise(mib << 20),
+    );
     let item = gateway.add_item(&Wallet::from_seed(&[1; 32]), &[], &content);
-    println!("{} {item} {}", gateway.url(), gateway.add_transaction(&[], &content));
+    println!(
+        "{} {item} {}",
+        gateway.url(),
+        gateway.add_transaction(&[], &content)
+    );
     std::future::pending().await
 }

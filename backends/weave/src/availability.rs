@@ -28,17 +28,30 @@ pub(crate) struct Rules {
 
 impl Rules {
     pub(crate) fn new(process: Process, height: Option<u64>) -> Rules {
-        Rules { process, height, grants: Cache::new(MAX_TEXT), admitted: Cache::new(16 << 20) }
+        Rules {
+            process,
+            height,
+            grants: Cache::new(MAX_TEXT),
+            admitted: Cache::new(16 << 20),
+        }
     }
 
     /// Succeeds if the process may load `id`. A refusal is final; any other miss leaves the question open.
-    pub(crate) async fn admit(&self, shelf: &Shelf, gateways: &Gateways, id: Id) -> Result<(), Miss> {
-        let denied = |why: &str| Error::Denied(format!("the process may not load {id}: {why}")).into();
+    pub(crate) async fn admit(
+        &self,
+        shelf: &Shelf,
+        gateways: &Gateways,
+        id: Id,
+    ) -> Result<(), Miss> {
+        let denied =
+            |why: &str| Error::Denied(format!("the process may not load {id}: {why}")).into();
         if self.process.boot == Some(Boot::Item(id)) {
             return Ok(());
         }
         if !self.process.enabled {
-            return Err(denied("neither it nor its module has the tag Extension: WeaveDrive"));
+            return Err(denied(
+                "neither it nor its module has the tag Extension: WeaveDrive",
+            ));
         }
         if self.process.signers.is_empty() {
             return Err(denied("it has no Scheduler or Attestor tag"));
@@ -55,7 +68,9 @@ impl Rules {
                 }
                 Ok(false) => answered = true,
                 Err(miss) => {
-                    open = Some(Miss::Trouble(format!("cannot tell whether {id} is admitted: {miss}")))
+                    open = Some(Miss::Trouble(format!(
+                        "cannot tell whether {id} is admitted: {miss}"
+                    )))
                 }
             }
         }
@@ -71,7 +86,9 @@ impl Rules {
                 evidence.extend(shelf.libraries(signer).await?);
             }
             for item in evidence {
-                let Some(header) = shelf.header(item).await? else { continue };
+                let Some(header) = shelf.header(item).await? else {
+                    continue;
+                };
                 let granted = match self.grants.get(&item) {
                     Some(granted) => granted,
                     None if self.reads_body(&header) => {
@@ -90,12 +107,18 @@ impl Rules {
     /// One gateway's answer. It is a no only if all of the evidence that it points to could be examined.
     async fn at_gateway(&self, gateway: &Gateway, all: &Gateways, id: Id) -> Result<bool, Miss> {
         // Asked first, so that a block which arrives during the search cannot make a no look final.
-        let newest = if self.height.is_some() { gateway.height().await? } else { None };
+        let newest = if self.height.is_some() {
+            gateway.height().await?
+        } else {
+            None
+        };
         let (name, mut unexamined) = (id.to_string(), None);
         let mut filters = vec![("Message", name.as_str())];
         match self.process.availability {
             AvailabilityType::Assignments => {}
-            AvailabilityType::Individual => filters.extend(AVAILABLE_TAGS.map(|tag| (tag, name.as_str()))),
+            AvailabilityType::Individual => {
+                filters.extend(AVAILABLE_TAGS.map(|tag| (tag, name.as_str())))
+            }
             AvailabilityType::Library => filters.push(("Type", "Available")),
         }
         for filter in filters {
@@ -105,26 +128,39 @@ impl Rules {
                     match self.examine(gateway, all, node).await {
                         Ok(granted) if granted.binary_search(&id).is_ok() => return Ok(true),
                         Ok(_) => {}
-                        Err(Miss::Corrupt(why)) => tracing::warn!("an attestation does not count: {why}"),
+                        Err(Miss::Corrupt(why)) => {
+                            tracing::warn!("an attestation does not count: {why}")
+                        }
                         Err(miss) => unexamined = Some(miss),
                     }
                 }
             }
         }
-        if let Some((newest, wanted)) = newest.zip(self.height).filter(|(newest, wanted)| newest < wanted) {
-            return Err(
-                gateway.trouble("info", format!("it has reached block {newest}, and not yet {wanted}"))
-            );
+        if let Some((newest, wanted)) = newest
+            .zip(self.height)
+            .filter(|(newest, wanted)| newest < wanted)
+        {
+            return Err(gateway.trouble(
+                "info",
+                format!("it has reached block {newest}, and not yet {wanted}"),
+            ));
         }
         unexamined.map_or(Ok(false), Err)
     }
 
     fn is_in_time(&self, node: &Value) -> bool {
-        self.height.is_none_or(|limit| number(&node["block"]["height"]).is_some_and(|height| height <= limit))
+        self.height.is_none_or(|limit| {
+            number(&node["block"]["height"]).is_some_and(|height| height <= limit)
+        })
     }
 
     /// Checks a search's result, and returns what it admits.
-    async fn examine(&self, gateway: &Gateway, all: &Gateways, node: &Value) -> Result<Arc<[Id]>, Miss> {
+    async fn examine(
+        &self,
+        gateway: &Gateway,
+        all: &Gateways,
+        node: &Value,
+    ) -> Result<Arc<[Id]>, Miss> {
         let item = node["id"].as_str().and_then(|id| id.parse().ok());
         let item = item.ok_or_else(|| gateway.corrupt("a result without an id"))?;
         if let Some(granted) = self.grants.get(&item) {
@@ -139,8 +175,10 @@ impl Rules {
             return Ok(Arc::default());
         }
         if header.size > MAX_TEXT {
-            return Err(gateway
-                .corrupt(format!("{item}, which at over {} MiB is too large to check", MAX_TEXT >> 20)));
+            return Err(gateway.corrupt(format!(
+                "{item}, which at over {} MiB is too large to check",
+                MAX_TEXT >> 20
+            )));
         }
         let (header, body) = all.first(|source| source.whole(&header)).await?;
         Ok(self.grant(&header, &if reads_body { body } else { Bytes::new() }))
@@ -174,12 +212,16 @@ impl Rules {
         match parse_id_list(list) {
             Ok(listed) => ids.extend(listed),
             Err(error) => {
-                tracing::warn!("the body of the Available item {} admits nothing: {error}", header.id)
+                tracing::warn!(
+                    "the body of the Available item {} admits nothing: {error}",
+                    header.id
+                )
             }
         }
         ids.sort_unstable();
         let ids = Arc::<[Id]>::from(ids);
-        self.grants.insert(header.id, ids.clone(), size_of_val(&*ids) as u64);
+        self.grants
+            .insert(header.id, ids.clone(), size_of_val(&*ids) as u64);
         ids
     }
 }

@@ -41,7 +41,10 @@ pub(crate) struct Extents {
 
 impl Extents {
     pub(crate) fn new(budget: u64) -> Extents {
-        Extents { by_position: Mutex::default(), order: Cache::new(budget) }
+        Extents {
+            by_position: Mutex::default(),
+            order: Cache::new(budget),
+        }
     }
 
     pub(crate) fn find(&self, body: BodyKey, position: u64) -> Option<Extent> {
@@ -56,13 +59,16 @@ impl Extents {
     pub(crate) fn insert(&self, body: BodyKey, extent: &Extent) {
         let mut extents = self.by_position.lock();
         let key = (body, extent.start);
-        if extents.range((body, 0)..=key).next_back().is_some_and(|(_, before)| before.end() >= extent.end())
+        if extents
+            .range((body, 0)..=key)
+            .next_back()
+            .is_some_and(|(_, before)| before.end() >= extent.end())
         {
             return;
         }
-        for (inside, _) in
-            extents.extract_if(key..(body, extent.end()), |_, other| other.end() <= extent.end())
-        {
+        for (inside, _) in extents.extract_if(key..(body, extent.end()), |_, other| {
+            other.end() <= extent.end()
+        }) {
             self.order.remove(&inside);
         }
         extents.insert(key, extent.clone());
@@ -79,17 +85,46 @@ mod tests {
     #[test]
     fn extents_stay_within_their_budget_and_in_place() {
         let (cache, mut random) = (Extents::new(20_000), fastrand::Rng::with_seed(1));
-        let body = BodyKey { id: Id([0; 32]), size: 60_000, checked: true };
+        let body = BodyKey {
+            id: Id([0; 32]),
+            size: 60_000,
+            checked: true,
+        };
         for _ in 0..2000 {
             let (start, size) = (random.u64(..50_000), random.u64(1..4000));
-            cache.insert(body, &Extent { start, bytes: (start..start + size).map(|at| at as u8).collect() });
+            cache.insert(
+                body,
+                &Extent {
+                    start,
+                    bytes: (start..start + size).map(|at| at as u8).collect(),
+                },
+            );
 
             let position = start + random.u64(..size);
             let found = cache.find(body, position).unwrap();
-            assert_eq!(found.bytes[(position - found.start) as usize], position as u8);
-            assert!(cache.find(BodyKey { checked: false, ..body }, position).is_none());
+            assert_eq!(
+                found.bytes[(position - found.start) as usize],
+                position as u8
+            );
             assert!(
-                cache.by_position.lock().values().map(|extent| extent.bytes.len()).sum::<usize>() <= 20_000
+                cache
+                    .find(
+                        BodyKey {
+                            checked: false,
+                            ..body
+                        },
+                        position
+                    )
+                    .is_none()
+            );
+            assert!(
+                cache
+                    .by_position
+                    .lock()
+                    .values()
+                    .map(|extent| extent.bytes.len())
+                    .sum::<usize>()
+                    <= 20_000
             );
         }
     }

@@ -42,7 +42,11 @@ impl Miss {
             Miss::Trouble(_) => 2,
             Miss::Final(_) => 3,
         };
-        if rank(&later) > rank(&self) { later } else { self }
+        if rank(&later) > rank(&self) {
+            later
+        } else {
+            self
+        }
     }
 }
 

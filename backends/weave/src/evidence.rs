@@ -17,7 +17,9 @@ pub(crate) fn is_ao(tags: &[Tag], kind: &str) -> bool {
 }
 
 pub(crate) fn ids_in(tags: &[Tag], name: &str) -> Vec<Id> {
-    tag_values(tags, name).filter_map(|value| str::from_utf8(value).ok()?.parse().ok()).collect()
+    tag_values(tags, name)
+        .filter_map(|value| str::from_utf8(value).ok()?.parse().ok())
+        .collect()
 }
 
 /// The ids that these tags could admit, to some process.

@@ -64,6 +64,12 @@ impl File {
 
 impl fmt::Debug for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} ({} bytes, verified: {})", self.path, self.size(), self.verified.as_str())
+        write!(
+            f,
+            "{} ({} bytes, verified: {})",
+            self.path,
+            self.size(),
+            self.verified.as_str()
+        )
     }
 }

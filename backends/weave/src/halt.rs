@@ -38,7 +38,12 @@ pub(crate) struct Halts {
 impl Halts {
     pub(crate) fn new(timeout: Option<Duration>) -> Halts {
         let timeout = timeout.unwrap_or(Duration::MAX);
-        Halts { timeout, waiting: Mutex::default(), tickets: AtomicU64::new(0), news: Notify::new() }
+        Halts {
+            timeout,
+            waiting: Mutex::default(),
+            tickets: AtomicU64::new(0),
+            news: Notify::new(),
+        }
     }
 
     pub(crate) fn list(&self) -> Vec<Halt> {
@@ -56,12 +61,22 @@ impl Halts {
     }
 
     /// Repeats `attempt` until it has a final result, or the timeout has passed.
-    pub(crate) async fn until_resolved<T, F>(&self, path: &str, attempt: impl Fn() -> F) -> Result<T, Error>
+    pub(crate) async fn until_resolved<T, F>(
+        &self,
+        path: &str,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Miss>>,
     {
         let ticket = self.tickets.fetch_add(1, Ordering::Relaxed);
-        let mut entry = Entry { halts: self, ticket, path, since: Instant::now(), reason: String::new() };
+        let mut entry = Entry {
+            halts: self,
+            ticket,
+            path,
+            since: Instant::now(),
+            reason: String::new(),
+        };
         let mut pause = FIRST_PAUSE;
         loop {
             let news = self.news.notified();
@@ -75,7 +90,9 @@ impl Halts {
             }
             let result = match result {
                 Some(result) => result,
-                None => timeout(entry.time_left(), running).await.map_err(|_| entry.timed_out())?,
+                None => timeout(entry.time_left(), running)
+                    .await
+                    .map_err(|_| entry.timed_out())?,
             };
             match result {
                 Ok(value) => return Ok(value),
@@ -106,7 +123,10 @@ impl Entry<'_> {
         if self.reason.is_empty() {
             tracing::warn!("HALT on {}: {reason}", self.path);
         }
-        self.halts.waiting.lock().insert(self.ticket, (self.path.to_owned(), reason.clone(), self.since));
+        self.halts.waiting.lock().insert(
+            self.ticket,
+            (self.path.to_owned(), reason.clone(), self.since),
+        );
         self.reason = reason;
     }
 
@@ -115,7 +135,10 @@ impl Entry<'_> {
     }
 
     fn timed_out(&self) -> Error {
-        Error::Halted(format!("the HALT on {} timed out: {}", self.path, self.reason))
+        Error::Halted(format!(
+            "the HALT on {} timed out: {}",
+            self.path, self.reason
+        ))
     }
 }
 

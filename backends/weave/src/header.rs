@@ -60,7 +60,11 @@ impl Header {
     }
 
     pub(crate) fn transaction(&self) -> Option<&Transaction> {
-        if let Signed::Transaction(transaction) = &self.signed { Some(transaction) } else { None }
+        if let Signed::Transaction(transaction) = &self.signed {
+            Some(transaction)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn inline(&self) -> Option<&Bytes> {
@@ -76,13 +80,25 @@ impl Header {
 
     /// What vouches for the data, once it has been checked.
     pub(crate) fn proof(&self) -> Verified {
-        if self.data_root().is_some() { Verified::Chunks } else { Verified::Signature }
+        if self.data_root().is_some() {
+            Verified::Chunks
+        } else {
+            Verified::Signature
+        }
     }
 
     /// Roughly the memory that it takes.
     pub(crate) fn weight(&self) -> u64 {
-        let tags: usize = self.tags().iter().map(|tag| 64 + tag.name.len() + tag.value.len()).sum();
-        (4096 + 2 * (tags + self.transaction().map_or(0, |transaction| transaction.json.len()))) as u64
+        let tags: usize = self
+            .tags()
+            .iter()
+            .map(|tag| 64 + tag.name.len() + tag.value.len())
+            .sum();
+        (4096
+            + 2 * (tags
+                + self
+                    .transaction()
+                    .map_or(0, |transaction| transaction.json.len()))) as u64
     }
 
     /// The content of `headers/ID`.
@@ -138,9 +154,10 @@ impl<'a> BodyCheck<'a> {
     /// The header exactly as it was signed, if the body is the right one.
     pub(crate) fn finish(self) -> Option<Header> {
         match self.hasher {
-            Hasher::Item(item, hasher) => {
-                Some(Header { signed: Signed::Item(item.settle(hasher.finish())?), ..self.header.clone() })
-            }
+            Hasher::Item(item, hasher) => Some(Header {
+                signed: Signed::Item(item.settle(hasher.finish())?),
+                ..self.header.clone()
+            }),
             Hasher::Root(root, hasher) => (hasher.finish()? == root).then(|| self.header.clone()),
         }
     }

@@ -24,12 +24,15 @@ impl FromStr for Id {
 
     fn from_str(text: &str) -> Result<Id, Error> {
         let bytes = if text.len() == 43 { decode(text) } else { None };
-        bytes.and_then(|bytes| bytes.try_into().ok()).map(Id).ok_or_else(|| {
-            let shown: String = text.chars().take(60).collect();
-            Error::NotFound(format!(
-                "{shown:?} is not an Arweave id, which is 32 bytes in 43 base64url characters"
-            ))
-        })
+        bytes
+            .and_then(|bytes| bytes.try_into().ok())
+            .map(Id)
+            .ok_or_else(|| {
+                let shown: String = text.chars().take(60).collect();
+                Error::NotFound(format!(
+                    "{shown:?} is not an Arweave id, which is 32 bytes in 43 base64url characters"
+                ))
+            })
     }
 }
 
@@ -74,7 +77,11 @@ impl Folder {
 
     /// Whether `name` has the form of this folder's names.
     pub fn can_hold(self, name: &str) -> bool {
-        if self == Folder::Block { name.parse::<BlockName>().is_ok() } else { name.parse::<Id>().is_ok() }
+        if self == Folder::Block {
+            name.parse::<BlockName>().is_ok()
+        } else {
+            name.parse::<Id>().is_ok()
+        }
     }
 }
 
@@ -89,13 +96,20 @@ impl FromStr for BlockName {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<BlockName, Error> {
-        if let Some(height) = name.parse::<u64>().ok().filter(|height| height.to_string() == name) {
+        if let Some(height) = name
+            .parse::<u64>()
+            .ok()
+            .filter(|height| height.to_string() == name)
+        {
             Ok(BlockName::Height(height))
         } else if name.len() == 64 && decode(name).is_some() {
             Ok(BlockName::Hash(name.to_owned()))
         } else {
-            let refused =
-                |_| Error::NotFound(format!("{name:?} is not a height, a block hash or a transaction id"));
+            let refused = |_| {
+                Error::NotFound(format!(
+                    "{name:?} is not a height, a block hash or a transaction id"
+                ))
+            };
             name.parse().map(BlockName::Holding).map_err(refused)
         }
     }

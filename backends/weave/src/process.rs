@@ -44,7 +44,13 @@ impl Process {
         let module = file.module.map(|module| module.tags).unwrap_or_default();
         let availability = |tags: &[Setting]| {
             tags.iter()
-                .filter_map(|tag| if let Setting::Availability(kind) = tag { Some(*kind) } else { None })
+                .filter_map(|tag| {
+                    if let Setting::Availability(kind) = tag {
+                        Some(*kind)
+                    } else {
+                        None
+                    }
+                })
                 .max()
         };
         let id = file.id.trim().to_owned();
@@ -60,11 +66,20 @@ impl Process {
             })?)),
             (None, _) => None,
         };
-        let signers =
-            file.tags.iter().filter_map(|tag| if let Setting::Signer(id) = tag { Some(*id) } else { None });
+        let signers = file.tags.iter().filter_map(|tag| {
+            if let Setting::Signer(id) = tag {
+                Some(*id)
+            } else {
+                None
+            }
+        });
         Ok(Process {
             id,
-            enabled: file.tags.iter().chain(&module).any(|tag| matches!(tag, Setting::WeaveDrive)),
+            enabled: file
+                .tags
+                .iter()
+                .chain(&module)
+                .any(|tag| matches!(tag, Setting::WeaveDrive)),
             availability: availability(&file.tags)
                 .or(availability(&module))
                 .unwrap_or(AvailabilityType::Assignments),
@@ -131,7 +146,9 @@ impl<'de> Visitor<'de> for SettingVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Setting, A::Error> {
-        TextTag::deserialize(MapAccessDeserializer::new(map))?.try_into().map_err(de::Error::custom)
+        TextTag::deserialize(MapAccessDeserializer::new(map))?
+            .try_into()
+            .map_err(de::Error::custom)
     }
 }
 
@@ -139,9 +156,22 @@ impl TryFrom<TextTag> for Setting {
     type Error = String;
 
     fn try_from(tag: TextTag) -> Result<Setting, String> {
-        let (name, value) = (tag.name.trim(), tag.value.as_str().unwrap_or_default().trim());
-        let id = || value.parse::<Id>().map_err(|error| format!("{name}: {error}"));
-        for known in ["Extension", "Availability-Type", "Scheduler", "Attestor", "On-Boot"] {
+        let (name, value) = (
+            tag.name.trim(),
+            tag.value.as_str().unwrap_or_default().trim(),
+        );
+        let id = || {
+            value
+                .parse::<Id>()
+                .map_err(|error| format!("{name}: {error}"))
+        };
+        for known in [
+            "Extension",
+            "Availability-Type",
+            "Scheduler",
+            "Attestor",
+            "On-Boot",
+        ] {
             refuse_misspelling(name, known)?;
         }
         if name == "Extension" {
@@ -149,8 +179,12 @@ impl TryFrom<TextTag> for Setting {
         }
         Ok(match (name, value) {
             ("Extension", "WeaveDrive") => Setting::WeaveDrive,
-            ("Availability-Type", "Assignments") => Setting::Availability(AvailabilityType::Assignments),
-            ("Availability-Type", "Individual") => Setting::Availability(AvailabilityType::Individual),
+            ("Availability-Type", "Assignments") => {
+                Setting::Availability(AvailabilityType::Assignments)
+            }
+            ("Availability-Type", "Individual") => {
+                Setting::Availability(AvailabilityType::Individual)
+            }
             ("Availability-Type", "Library") => Setting::Availability(AvailabilityType::Library),
             ("Availability-Type", _) => {
                 return Err(format!(
@@ -168,7 +202,10 @@ impl TryFrom<TextTag> for Setting {
 
 /// Tags match exactly, so one that differs only in case or punctuation would be ignored in silence.
 fn refuse_misspelling(found: &str, known: &str) -> Result<(), String> {
-    let letters = |text: &str| text.replace(|c: char| !c.is_alphanumeric(), "").to_lowercase();
+    let letters = |text: &str| {
+        text.replace(|c: char| !c.is_alphanumeric(), "")
+            .to_lowercase()
+    };
     if found != known && letters(found) == letters(known) {
         return Err(format!("{found:?} must be written {known:?}"));
     }

@@ -19,7 +19,11 @@ pub(crate) struct Shared {
 
 impl Shared {
     /// Makes one attempt; under a process, as many as it takes.
-    pub(crate) async fn resolve<T, F>(&self, path: &str, attempt: impl Fn() -> F) -> Result<T, Error>
+    pub(crate) async fn resolve<T, F>(
+        &self,
+        path: &str,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Miss>>,
     {

@@ -21,14 +21,24 @@ pub struct ParseError {
 pub fn parse_id_list(bytes: &[u8]) -> Result<Vec<Id>, ParseError> {
     let text = decode(bytes)?;
     if text.trim_start().starts_with('[') {
-        return Ok(json::<Vec<Listed>>(&text)?.into_iter().map(|listed| listed.0).collect());
+        return Ok(json::<Vec<Listed>>(&text)?
+            .into_iter()
+            .map(|listed| listed.0)
+            .collect());
     }
     // Lists that were joined with `cat` have a byte-order mark in the middle.
-    let lines = text.lines().map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
+    let lines = text
+        .lines()
+        .map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
     (1..)
         .zip(lines)
         .filter(|(_, id)| !id.is_empty())
-        .map(|(line, id)| id.parse().map_err(|error| ParseError { line, cause: format!("{error}") }))
+        .map(|(line, id)| {
+            id.parse().map_err(|error| ParseError {
+                line,
+                cause: format!("{error}"),
+            })
+        })
         .collect()
 }
 
@@ -58,16 +68,26 @@ impl Visitor<'_> for ListedVisitor {
 pub(crate) fn json<T: DeserializeOwned>(text: &str) -> Result<T, ParseError> {
     serde_json::from_str(text).map_err(|error| {
         let message = error.to_string();
-        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-        ParseError { line: error.line().max(1), cause: cause.to_owned() }
+        let cause = message
+            .rsplit_once(" at line ")
+            .map_or(&*message, |(cause, _)| cause);
+        ParseError {
+            line: error.line().max(1),
+            cause: cause.to_owned(),
+        }
     })
 }
 
 /// Decodes UTF-8 or UTF-16, drops a byte-order mark and ends every line with `\n`.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, ParseError> {
     if bytes.len() as u64 > MAX_TEXT {
-        return Err(ParseError { line: 1, cause: format!("the file is over {} MiB", MAX_TEXT >> 20) });
+        return Err(ParseError {
+            line: 1,
+            cause: format!("the file is over {} MiB", MAX_TEXT >> 20),
+        });
     }
-    sectorfs_mdm::text::decode(bytes)
-        .map_err(|error| ParseError { line: error.line, cause: error.to_string() })
+    sectorfs_mdm::text::decode(bytes).map_err(|error| ParseError {
+        line: error.line,
+        cause: error.to_string(),
+    })
 }

@@ -23,7 +23,9 @@ impl Weave {
         Ok(Weave(Arc::new(Shared {
             shelf: Shelf(store),
             remote: Arc::new(Remote::new(&config)?),
-            rules: config.process.map(|process| Rules::new(process, config.block_height)),
+            rules: config
+                .process
+                .map(|process| Rules::new(process, config.block_height)),
             halts: Halts::new(config.halt_timeout),
             require_verified: config.require_verified,
         })))
@@ -42,19 +44,32 @@ impl Weave {
         };
         let (source, verified) = shared.resolve(&path, attempt).await?;
         if shared.require_verified && verified == Verified::No {
-            let advice = if folder == Folder::Block { "" } else { "; `item pin` checks an item whole" };
+            let advice = if folder == Folder::Block {
+                ""
+            } else {
+                "; `item pin` checks an item whole"
+            };
             return Err(Error::Denied(format!(
                 "{path} cannot be verified, and verification is required{advice}"
             )));
         }
-        Ok(File { shared: shared.clone(), path, verified, source })
+        Ok(File {
+            shared: shared.clone(),
+            path,
+            verified,
+            source,
+        })
     }
 
     /// Opens a path such as `/data/ID`. The first slash is optional.
     pub async fn open_path(&self, path: &str) -> Result<File, Error> {
-        let (top, name) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+        let (top, name) = path
+            .trim_start_matches('/')
+            .split_once('/')
+            .unwrap_or_default();
         let folder = Folder::ALL.into_iter().find(|folder| folder.name() == top);
-        let refused = || Error::NotFound(format!("{path:?} is not in /data, /headers, /tx or /block"));
+        let refused =
+            || Error::NotFound(format!("{path:?} is not in /data, /headers, /tx or /block"));
         self.open(folder.ok_or_else(refused)?, name).await
     }
 
@@ -69,7 +84,11 @@ impl Weave {
     }
 
     pub fn items(&self) -> Items<'_> {
-        Items { shelf: &self.0.shelf, remote: &self.0.remote, halts: &self.0.halts }
+        Items {
+            shelf: &self.0.shelf,
+            remote: &self.0.remote,
+            halts: &self.0.halts,
+        }
     }
 }
 
@@ -82,7 +101,13 @@ impl Shared {
             rules.admit(&self.shelf, &self.remote.gateways, id).await?;
         }
         if let Some(header) = self.shelf.header(id).await? {
-            return Ok((Source::Own { id, size: header.size }, header.proof()));
+            return Ok((
+                Source::Own {
+                    id,
+                    size: header.size,
+                },
+                header.proof(),
+            ));
         }
         let reader = self.remote.open(id).await?;
         let verified = reader.verified();
@@ -98,7 +123,11 @@ impl Shared {
                 if header.transaction().is_some() {
                     // A process must not see null on one run and a block on the next.
                     let block = self.remote.block_of(id).await;
-                    json["block"] = if self.rules.is_some() { block? } else { block.unwrap_or_default() };
+                    json["block"] = if self.rules.is_some() {
+                        block?
+                    } else {
+                        block.unwrap_or_default()
+                    };
                 }
                 (json, verified)
             }
@@ -107,14 +136,24 @@ impl Shared {
     }
 
     async fn tx(&self, id: Id) -> Opened {
-        let json = |header: &Header| header.transaction().map(|transaction| transaction.json.clone());
+        let json = |header: &Header| {
+            header
+                .transaction()
+                .map(|transaction| transaction.json.clone())
+        };
         let json = match self.shelf.header(id).await? {
             Some(header) => json(&header),
             None => json(&*self.remote.header(id).await?),
         };
-        let bundled =
-            || Error::NotFound(format!("{id} is an item and not a layer-1 transaction; see headers/{id}"));
-        Ok((Source::Memory(json.ok_or_else(bundled)?), Verified::Signature))
+        let bundled = || {
+            Error::NotFound(format!(
+                "{id} is an item and not a layer-1 transaction; see headers/{id}"
+            ))
+        };
+        Ok((
+            Source::Memory(json.ok_or_else(bundled)?),
+            Verified::Signature,
+        ))
     }
 
     async fn block(&self, name: &BlockName) -> Opened {

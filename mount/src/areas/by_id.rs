@@ -37,7 +37,11 @@ impl Area for ById {
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
-        let aspect = if folder == DATA_FOLDER { Aspect::Data } else { Aspect::Headers };
+        let aspect = if folder == DATA_FOLDER {
+            Aspect::Data
+        } else {
+            Aspect::Headers
+        };
         let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
         for kind in &self.kinds {
             if let Some(found) = kind.find(aspect, name).await {

@@ -41,8 +41,16 @@ fn part(node: Node) -> u64 {
 }
 
 fn json(signed: &SignedRevision) -> String {
-    let Revision { id, number, size, merkle_root, renter_key, host_key, renter_funds, host_funds } =
-        &signed.revision;
+    let Revision {
+        id,
+        number,
+        size,
+        merkle_root,
+        renter_key,
+        host_key,
+        renter_funds,
+        host_funds,
+    } = &signed.revision;
     let renter_signature = hex::encode(signed.renter_signature.0);
     let host_signature = hex::encode(signed.host_signature.0);
     format!(
@@ -64,16 +72,30 @@ fn json(signed: &SignedRevision) -> String {
 
 impl Contracts {
     pub(super) fn new(drive: Arc<Drive>, synthetic: Synthetic) -> Self {
-        Self { drive, synthetic, known: Mutex::default(), open: Handles::new() }
+        Self {
+            drive,
+            synthetic,
+            known: Mutex::default(),
+            open: Handles::new(),
+        }
     }
 
     fn contract(&self, node: Node) -> Result<Arc<RawContract>> {
         let place = (node.local() >> 2).checked_sub(1).ok_or(Errno::EISDIR)?;
-        Ok(self.known.lock().get(place as usize).ok_or(Errno::ESTALE)?.clone())
+        Ok(self
+            .known
+            .lock()
+            .get(place as usize)
+            .ok_or(Errno::ESTALE)?
+            .clone())
     }
 
     fn folder_of(&self, id: ContractId) -> Option<Node> {
-        let place = self.known.lock().iter().position(|known| known.id() == id)?;
+        let place = self
+            .known
+            .lock()
+            .iter()
+            .position(|known| known.id() == id)?;
         Some(Node::new(CONTRACTS, (place as u64 + 1) << 2))
     }
 
@@ -100,15 +122,23 @@ impl Area for Contracts {
         let contract = self.contract(node)?;
         let signed = contract.revision().await?;
         let (mode, size) = match part(node) {
-            DATA => (if contract.is_writable() { 0o644 } else { 0o444 }, signed.revision.size),
+            DATA => (
+                if contract.is_writable() { 0o644 } else { 0o444 },
+                signed.revision.size,
+            ),
             _ => (0o444, json(&signed).len() as u64),
         };
-        Ok(self.synthetic.stat(node, FileType::RegularFile, mode, size, Duration::ZERO))
+        Ok(self
+            .synthetic
+            .stat(node, FileType::RegularFile, mode, size, Duration::ZERO))
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
         if folder.local() != 0 {
-            let (_, part) = FILES.iter().find(|(known, _)| known.as_bytes() == name).ok_or(Errno::ENOENT)?;
+            let (_, part) = FILES
+                .iter()
+                .find(|(known, _)| known.as_bytes() == name)
+                .ok_or(Errno::ENOENT)?;
             return self.stat(Node(folder.0 | part)).await;
         }
         let id = parse_name(name)?;
@@ -125,8 +155,12 @@ impl Area for Contracts {
     async fn list(&self, folder: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
         let mut entries = Vec::new();
         if folder.local() == 0 {
-            let folder =
-                |id: ContractId| Some((id.to_string().into(), self.synthetic.folder(self.folder_of(id)?)));
+            let folder = |id: ContractId| {
+                Some((
+                    id.to_string().into(),
+                    self.synthetic.folder(self.folder_of(id)?),
+                ))
+            };
             entries.extend(self.discover().await.into_iter().filter_map(folder));
         } else {
             for (name, part) in FILES {
@@ -184,7 +218,8 @@ impl Area for Contracts {
 
     /// Times are not kept, so setting them is let pass, as `cp` and `touch` expect.
     async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
-        let changes_access = changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some();
+        let changes_access =
+            changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some();
         if part(node) != DATA || changes_access {
             return Err(Errno::EPERM.into());
         }

@@ -69,8 +69,13 @@ impl DriveArea {
 
     fn ttl(&self, node: Node) -> Duration {
         // A change whose commit fails is reported as failed, so the kernel does not know that it was made.
-        let kernel_sees_every_change = self.is_stable(node) && self.durability == Durability::Deferred;
-        if kernel_sees_every_change { FOREVER } else { FOLLOWING }
+        let kernel_sees_every_change =
+            self.is_stable(node) && self.durability == Durability::Deferred;
+        if kernel_sees_every_change {
+            FOREVER
+        } else {
+            FOLLOWING
+        }
     }
 
     /// Whether a file seems to be one hole, but may have been written through a mapping. `tar -S` takes
@@ -81,7 +86,12 @@ impl DriveArea {
 
     /// Where the drive has data at or after `offset`, if it has any.
     async fn next_data(&self, node: Node, offset: u64) -> Result<Option<u64>> {
-        match self.drive.seek(ino(node), offset, Seek::Data).await.map_err(crate::error::Error::from) {
+        match self
+            .drive
+            .seek(ino(node), offset, Seek::Data)
+            .await
+            .map_err(crate::error::Error::from)
+        {
             Err(error) if error.is(Errno::ENXIO) => Ok(None),
             found => found.map(Some),
         }
@@ -113,8 +123,11 @@ impl DriveArea {
 
     fn stat_of(&self, attr: Attr) -> Stat {
         let is_folder = attr.kind == Kind::Folder;
-        let ttl =
-            if self.may_hide_mapped_writes(&attr) { Duration::ZERO } else { self.ttl(Node(attr.ino.0)) };
+        let ttl = if self.may_hide_mapped_writes(&attr) {
+            Duration::ZERO
+        } else {
+            self.ttl(Node(attr.ino.0))
+        };
         let attr = FileAttr {
             ino: INodeNo(attr.ino.0),
             size: if is_folder { 4096 } else { attr.size },
@@ -160,8 +173,8 @@ impl DriveArea {
         privilege: Privilege,
         change: impl Future<Output = std::result::Result<T, Error>>,
     ) -> Result<T> {
-        let clears_bits =
-            privilege == Privilege::Drop && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
+        let clears_bits = privilege == Privilege::Drop
+            && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
         let result = change.await?;
         if clears_bits {
             self.expire_attributes(node);
@@ -218,17 +231,33 @@ impl Area for DriveArea {
         Ok(ino(folder).in_snapshot().then_some(Node::new(SNAPSHOTS, 0)))
     }
 
-    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+    async fn list(
+        &self,
+        folder: Node,
+        position: u64,
+        limit: usize,
+        with_stats: bool,
+    ) -> Result<Vec<Listed>> {
         let listed = |entry: sectorfs_drive::Entry| {
-            let unknown =
-                || self.synthetic.stat(Node(entry.ino.0), file_type(entry.kind), 0, 0, Duration::ZERO);
+            let unknown = || {
+                self.synthetic.stat(
+                    Node(entry.ino.0),
+                    file_type(entry.kind),
+                    0,
+                    0,
+                    Duration::ZERO,
+                )
+            };
             Listed {
                 stat: entry.attr.map_or_else(unknown, |attr| self.stat_of(attr)),
                 name: entry.name,
                 position: entry.position,
             }
         };
-        let entries = self.drive.list(ino(folder), position, limit, with_stats).await?;
+        let entries = self
+            .drive
+            .list(ino(folder), position, limit, with_stats)
+            .await?;
         Ok(entries.into_iter().map(listed).collect())
     }
 
@@ -257,7 +286,11 @@ impl Area for DriveArea {
                 self.expire_attributes(node);
             }
         }
-        let caching = if self.is_stable(node) { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        let caching = if self.is_stable(node) {
+            FopenFlags::FOPEN_KEEP_CACHE
+        } else {
+            FopenFlags::empty()
+        };
         Ok((handle, caching))
     }
 
@@ -290,12 +323,25 @@ impl Area for DriveArea {
     }
 
     /// A write is one transaction, so one that had to wait has done nothing yet.
-    fn try_write(&self, file: File, offset: u64, data: &[u8], privilege: Privilege) -> Option<Result<()>> {
+    fn try_write(
+        &self,
+        file: File,
+        offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+    ) -> Option<Result<()>> {
         let write = self.drive.write(ino(file.node), offset, data, privilege);
-        self.clearing_set_id(file.node, privilege, write).now_or_never()
+        self.clearing_set_id(file.node, privilege, write)
+            .now_or_never()
     }
 
-    async fn write(&self, file: File, offset: u64, data: Bytes, privilege: Privilege) -> Result<()> {
+    async fn write(
+        &self,
+        file: File,
+        offset: u64,
+        data: Bytes,
+        privilege: Privilege,
+    ) -> Result<()> {
         let write = self.drive.write(ino(file.node), offset, &data, privilege);
         self.clearing_set_id(file.node, privilege, write).await
     }
@@ -307,7 +353,9 @@ impl Area for DriveArea {
         len: u64,
         privilege: Privilege,
     ) -> Result<u64> {
-        let copy = self.drive.clone_range((ino(source), from), (ino(dest), to), len, privilege);
+        let copy = self
+            .drive
+            .clone_range((ino(source), from), (ino(dest), to), len, privilege);
         self.clearing_set_id(dest, privilege, copy).await
     }
 
@@ -319,7 +367,9 @@ impl Area for DriveArea {
         extend: bool,
         privilege: Privilege,
     ) -> Result<()> {
-        let allocate = self.drive.allocate(ino(node), range, how, extend, privilege);
+        let allocate = self
+            .drive
+            .allocate(ino(node), range, how, extend, privilege);
         self.clearing_set_id(node, privilege, allocate).await
     }
 
@@ -360,7 +410,10 @@ impl Area for DriveArea {
     }
 
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
-        Ok(self.drive.rename((ino(from.0), from.1), (ino(to.0), to.1), how).await?)
+        Ok(self
+            .drive
+            .rename((ino(from.0), from.1), (ino(to.0), to.1), how)
+            .await?)
     }
 
     async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
@@ -383,8 +436,15 @@ impl Area for DriveArea {
         let outsider = !caller.is_root()
             && name.starts_with(b"system.")
             && !caller.is_in_group(self.drive.attr(ino(node)).await?.gid);
-        let privilege = if outsider { Privilege::Drop } else { Privilege::Keep };
-        Ok(self.drive.set_xattr(ino(node), name, value, mode, privilege).await?)
+        let privilege = if outsider {
+            Privilege::Drop
+        } else {
+            Privilege::Keep
+        };
+        Ok(self
+            .drive
+            .set_xattr(ino(node), name, value, mode, privilege)
+            .await?)
     }
 
     async fn remove_xattr(&self, node: Node, name: &[u8]) -> Result<()> {

@@ -21,7 +21,10 @@ pub(super) struct Mappings {
 
 impl Mappings {
     pub(super) fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { notifier, open: Mutex::default() }
+        Self {
+            notifier,
+            open: Mutex::default(),
+        }
     }
 
     pub(super) fn opened(&self, node: Node) {
@@ -30,7 +33,9 @@ impl Mappings {
 
     pub(super) fn closed(&self, node: Node) {
         let mut open = self.open.lock();
-        let Some(count) = open.get_mut(&node) else { return };
+        let Some(count) = open.get_mut(&node) else {
+            return;
+        };
         *count -= 1;
         if *count == 0 {
             open.remove(&node);
@@ -50,8 +55,11 @@ impl Mappings {
         let offset = range.start.cast_signed();
         let len = (range.end - range.start).cast_signed();
         // It waits for the writes, so it must not hold up a thread that serves them.
-        let invalidate =
-            move || notifier.get().map(|notifier| notifier.inval_inode(INodeNo(node.0), offset, len));
+        let invalidate = move || {
+            notifier
+                .get()
+                .map(|notifier| notifier.inval_inode(INodeNo(node.0), offset, len))
+        };
         let _ = tokio::task::spawn_blocking(invalidate).await;
     }
 }

@@ -32,7 +32,10 @@ pub(crate) fn all(
     durability: Durability,
 ) -> Vec<Arc<dyn Area>> {
     let synthetic = Synthetic {
-        owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+        owner: (
+            nix::unistd::geteuid().as_raw(),
+            nix::unistd::getegid().as_raw(),
+        ),
         time: SystemTime::now(),
     };
     let drive = Arc::new(drive::DriveArea {
@@ -47,12 +50,21 @@ pub(crate) fn all(
     let weave = Arc::new(weave::WeaveArea::new(sources.weave.clone(), synthetic));
     vec![
         drive.clone(),
-        Arc::new(top::Top { drive: drive.clone(), synthetic }),
-        Arc::new(snapshots::Snapshots { drive: drive.clone(), synthetic }),
+        Arc::new(top::Top {
+            drive: drive.clone(),
+            synthetic,
+        }),
+        Arc::new(snapshots::Snapshots {
+            drive: drive.clone(),
+            synthetic,
+        }),
         Arc::new(contracts::Contracts::new(sources.drive.clone(), synthetic)),
         Arc::new(sectors::Sectors::new(sources.clone(), synthetic)),
         sia.clone(),
-        Arc::new(by_id::ById { kinds: vec![sia, weave.clone()], synthetic }),
+        Arc::new(by_id::ById {
+            kinds: vec![sia, weave.clone()],
+            synthetic,
+        }),
         weave,
         Arc::new(mdata::Mdata::new(sources.objects.clone(), synthetic)),
         Arc::new(trash::Trash { drive, synthetic }),

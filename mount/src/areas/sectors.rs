@@ -24,7 +24,11 @@ pub(super) struct Sectors {
 
 impl Sectors {
     pub(super) fn new(sources: Sources, synthetic: Synthetic) -> Self {
-        Self { sources, synthetic, nodes: NodeTable::new(SECTORS, 1) }
+        Self {
+            sources,
+            synthetic,
+            nodes: NodeTable::new(SECTORS, 1),
+        }
     }
 }
 
@@ -34,13 +38,17 @@ impl Area for Sectors {
         Ok(match node.local() {
             0 => self.synthetic.folder(node),
             // Its bytes never change, but it may be gone at any time.
-            _ => self.synthetic.stat(node, FileType::RegularFile, 0o444, SECTOR, Duration::ZERO),
+            _ => self
+                .synthetic
+                .stat(node, FileType::RegularFile, 0o444, SECTOR, Duration::ZERO),
         })
     }
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
         let root: SectorRoot = parse_name(name)?;
-        let holder = find_sector(self.sources.hosts(), root).await?.ok_or(Errno::ENOENT)?;
+        let holder = find_sector(self.sources.hosts(), root)
+            .await?
+            .ok_or(Errno::ENOENT)?;
         self.stat(self.nodes.intern(root, holder)).await
     }
 

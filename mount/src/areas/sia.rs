@@ -15,7 +15,9 @@ use sectorfs_linkfile::{
 use super::by_id::{Aspect, Ids};
 use super::layout::{SIA, SIA_FOLDER};
 use super::sources::Sources;
-use crate::area::{Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Place, Stat, Synthetic, page, slice};
+use crate::area::{
+    Area, FIRST_POSITION, FOREVER, File, Intent, Listed, Place, Stat, Synthetic, page, slice,
+};
 use crate::error::Result;
 use crate::handles::Handles;
 use crate::node::Node;
@@ -72,14 +74,26 @@ impl Sia {
 
     /// What is in a link never changes, but a link may be unshared at any time.
     fn stat_of(&self, node: Node, key: &Key, item: &Item) -> Stat {
-        let ttl = if matches!(key, Key::Inside(..)) { FOREVER } else { Duration::ZERO };
+        let ttl = if matches!(key, Key::Inside(..)) {
+            FOREVER
+        } else {
+            Duration::ZERO
+        };
         let entry = match (item, key) {
             (Item::Entry(_, entry), _) => entry,
             (Item::Text(text), Key::Alias(_)) => {
-                return self.synthetic.stat(node, FileType::Symlink, 0o777, text.len() as u64, ttl);
+                return self
+                    .synthetic
+                    .stat(node, FileType::Symlink, 0o777, text.len() as u64, ttl);
             }
             (Item::Text(text), _) => {
-                return self.synthetic.stat(node, FileType::RegularFile, 0o444, text.len() as u64, ttl);
+                return self.synthetic.stat(
+                    node,
+                    FileType::RegularFile,
+                    0o444,
+                    text.len() as u64,
+                    ttl,
+                );
             }
         };
         let attributes = entry.attributes();
@@ -88,7 +102,10 @@ impl Sia {
             (Kind::Folder, _) => (Kind::Folder, attributes.mode(), 0),
             (kind, _) => (kind, attributes.mode(), entry.size()),
         };
-        let dated = Synthetic { time: attributes.modified(), ..self.synthetic };
+        let dated = Synthetic {
+            time: attributes.modified(),
+            ..self.synthetic
+        };
         dated.stat(node, file_type(kind), mode, size, ttl)
     }
 
@@ -114,7 +131,11 @@ impl Sia {
         Some(opened.map_err(Into::into))
     }
 
-    async fn open_link(&self, link: Link, aspect: Option<Aspect>) -> std::result::Result<Stat, LinkError> {
+    async fn open_link(
+        &self,
+        link: Link,
+        aspect: Option<Aspect>,
+    ) -> std::result::Result<Stat, LinkError> {
         let key = self.shares.key_for(&link).await?;
         let file = self.links.open(&link, key.as_ref()).await?;
         let item = match aspect {
@@ -187,7 +208,11 @@ impl Area for Sia {
     }
 
     fn absence_ttl(&self, folder: Node) -> Duration {
-        if folder == SIA_FOLDER { Duration::ZERO } else { FOREVER }
+        if folder == SIA_FOLDER {
+            Duration::ZERO
+        } else {
+            FOREVER
+        }
     }
 
     fn hold(&self, node: Node) {
@@ -206,11 +231,24 @@ impl Area for Sia {
         })
     }
 
-    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+    async fn list(
+        &self,
+        folder: Node,
+        position: u64,
+        limit: usize,
+        with_stats: bool,
+    ) -> Result<Vec<Listed>> {
         let unknown = |kind| self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO);
         if folder == SIA_FOLDER {
             let listed = |(name, link): (String, Link)| {
-                (name.into(), if with_stats { self.alias(link) } else { unknown(FileType::Symlink) })
+                (
+                    name.into(),
+                    if with_stats {
+                        self.alias(link)
+                    } else {
+                        unknown(FileType::Symlink)
+                    },
+                )
             };
             let aliases = self.shares.by_file_name().await?;
             return Ok(page(aliases.into_iter().map(listed), position));
@@ -225,9 +263,15 @@ impl Area for Sia {
                 true => self.intern(Key::Inside(folder, at), Item::Entry(file.clone(), entry)),
                 false => unknown(file_type(entry.attributes().kind())),
             };
-            Some(Listed { name, stat, position: at as u64 + FIRST_POSITION })
+            Some(Listed {
+                name,
+                stat,
+                position: at as u64 + FIRST_POSITION,
+            })
         };
-        Ok((first..first.saturating_add(limit)).map_while(listed).collect())
+        Ok((first..first.saturating_add(limit))
+            .map_while(listed)
+            .collect())
     }
 
     fn keeps_listing(&self, folder: Node) -> bool {
@@ -272,6 +316,10 @@ impl Area for Sia {
     }
 
     async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
-        Ok(self.mime_type(node).iter().map(|_| MIME_TYPE.into()).collect())
+        Ok(self
+            .mime_type(node)
+            .iter()
+            .map(|_| MIME_TYPE.into())
+            .collect())
     }
 }

@@ -20,7 +20,10 @@ pub(super) struct Snapshots {
 impl Snapshots {
     /// Snapshots come and go by command, which the kernel does not see, so it may keep no name.
     async fn root_of(&self, snapshot: &Snapshot) -> Result<Stat> {
-        Ok(Stat { ttl: Duration::ZERO, ..self.drive.stat(Node(snapshot.root.0)).await? })
+        Ok(Stat {
+            ttl: Duration::ZERO,
+            ..self.drive.stat(Node(snapshot.root.0)).await?
+        })
     }
 }
 

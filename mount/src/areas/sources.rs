@@ -26,7 +26,13 @@ pub struct Sources {
 impl Sources {
     /// A drive, its shares, its key's objects and a WeaveDrive, with no peers.
     pub fn new(drive: Arc<Drive>, shares: Arc<Shares>, objects: Objects, weave: Weave) -> Self {
-        Self { drive, shares, peers: Vec::new(), objects, weave }
+        Self {
+            drive,
+            shares,
+            peers: Vec::new(),
+            objects,
+            weave,
+        }
     }
 
     /// The drive's hosts, then the peers.

@@ -27,12 +27,20 @@ pub(super) struct Top {
 impl Area for Top {
     async fn stat(&self, node: Node) -> Result<Stat> {
         match node {
-            SIA_SCHEME => {
-                Ok(self.synthetic.stat(node, FileType::Symlink, 0o777, SCHEME_TARGET.len() as u64, FOREVER))
-            }
-            HIDDEN_LIST => {
-                Ok(self.synthetic.stat(node, FileType::RegularFile, 0o444, HIDDEN.len() as u64, FOREVER))
-            }
+            SIA_SCHEME => Ok(self.synthetic.stat(
+                node,
+                FileType::Symlink,
+                0o777,
+                SCHEME_TARGET.len() as u64,
+                FOREVER,
+            )),
+            HIDDEN_LIST => Ok(self.synthetic.stat(
+                node,
+                FileType::RegularFile,
+                0o444,
+                HIDDEN.len() as u64,
+                FOREVER,
+            )),
             _ if node.area() == TRASH => Ok(trash::stat(self.synthetic, node)),
             _ if node.area() == DRIVE => self.drive.stat(node).await,
             _ => Ok(self.synthetic.folder(node)),
@@ -44,7 +52,10 @@ impl Area for Top {
     }
 
     async fn lookup(&self, (_, name): Place<'_>) -> Result<Stat> {
-        let found = FOLDERS.iter().chain(&FOR_DESKTOPS).find(|(known, _)| known.as_bytes() == name);
+        let found = FOLDERS
+            .iter()
+            .chain(&FOR_DESKTOPS)
+            .find(|(known, _)| known.as_bytes() == name);
         self.stat(found.ok_or(Errno::ENOENT)?.1).await
     }
 
@@ -63,7 +74,10 @@ impl Area for Top {
     async fn list(&self, _: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
         let mut entries = Vec::new();
         for (name, node) in FOLDERS {
-            let unknown = Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) };
+            let unknown = Stat {
+                ttl: Duration::ZERO,
+                ..self.synthetic.folder(node)
+            };
             entries.push((name.into(), self.stat(node).await.unwrap_or(unknown)));
         }
         Ok(page(entries, position))

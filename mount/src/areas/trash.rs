@@ -30,7 +30,9 @@ pub(super) fn stat(synthetic: Synthetic, node: Node) -> Stat {
 
 impl Trash {
     async fn store(&self) -> Result<Node> {
-        Ok(Node(self.drive.drive.lookup(Ino::PRIVATE, STORE).await?.ino.0))
+        Ok(Node(
+            self.drive.drive.lookup(Ino::PRIVATE, STORE).await?.ino.0,
+        ))
     }
 }
 
@@ -44,7 +46,13 @@ impl Area for Trash {
         self.drive.lookup((self.store().await?, name)).await
     }
 
-    async fn list(&self, _: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+    async fn list(
+        &self,
+        _: Node,
+        position: u64,
+        limit: usize,
+        with_stats: bool,
+    ) -> Result<Vec<Listed>> {
         match self.store().await {
             Err(error) if error.is(Errno::ENOENT) => Ok(Vec::new()),
             store => self.drive.list(store?, position, limit, with_stats).await,
@@ -59,13 +67,24 @@ impl Area for Trash {
         if new.kind != Kind::Folder {
             return Err(Errno::EACCES.into());
         }
-        match self.drive.drive.create(Ino::PRIVATE, STORE, NewNode::new(Kind::Folder, 0o700, (0, 0))).await {
+        match self
+            .drive
+            .drive
+            .create(
+                Ino::PRIVATE,
+                STORE,
+                NewNode::new(Kind::Folder, 0o700, (0, 0)),
+            )
+            .await
+        {
             Ok(_) | Err(Error::Exists) => self.drive.create(self.store().await?, name, new).await,
             Err(error) => Err(error.into()),
         }
     }
 
     async fn remove(&self, (_, name): Place<'_>, is_folder: bool) -> Result<()> {
-        self.drive.remove((self.store().await?, name), is_folder).await
+        self.drive
+            .remove((self.store().await?, name), is_folder)
+            .await
     }
 }

@@ -50,12 +50,16 @@ impl WeaveArea {
     }
 
     fn stat_of(&self, node: Node, size: u64) -> Stat {
-        self.synthetic.stat(node, FileType::RegularFile, 0o444, size, Duration::ZERO)
+        self.synthetic
+            .stat(node, FileType::RegularFile, 0o444, size, Duration::ZERO)
     }
 
     async fn resolve(&self, key: Key) -> Result<(Node, sectorfs_weave::File)> {
         let file = self.weave.open(key.0, &key.1).await?;
-        let seen = Seen { size: file.size(), verified: Some(file.verified()) };
+        let seen = Seen {
+            size: file.size(),
+            verified: Some(file.verified()),
+        };
         Ok((self.nodes.intern(key, seen), file))
     }
 
@@ -68,16 +72,35 @@ impl WeaveArea {
         let key = folder.can_hold(name).then(|| (folder, name.to_owned()))?;
         if self.weave.can_halt() {
             let size = self.nodes.value(&key).map_or(0, |seen| seen.size);
-            let node = self.nodes.intern(key, Seen { size, verified: None });
+            let node = self.nodes.intern(
+                key,
+                Seen {
+                    size,
+                    verified: None,
+                },
+            );
             return Some(Ok(self.stat_of(node, size)));
         }
-        Some(self.resolve(key).await.map(|(node, file)| self.stat_of(node, file.size())))
+        Some(
+            self.resolve(key)
+                .await
+                .map(|(node, file)| self.stat_of(node, file.size())),
+        )
     }
 
     async fn facts(&self, node: Node) -> Result<(u64, Verified)> {
         match self.nodes.get(node)? {
-            (_, Seen { size, verified: Some(verified) }) => Ok((size, verified)),
-            (key, _) => self.resolve(key).await.map(|(_, file)| (file.size(), file.verified())),
+            (
+                _,
+                Seen {
+                    size,
+                    verified: Some(verified),
+                },
+            ) => Ok((size, verified)),
+            (key, _) => self
+                .resolve(key)
+                .await
+                .map(|(_, file)| (file.size(), file.verified())),
         }
     }
 }
@@ -89,7 +112,15 @@ fn is_folder(node: Node) -> bool {
 #[async_trait]
 impl Ids for WeaveArea {
     async fn find(&self, aspect: Aspect, name: &str) -> Option<Result<Stat>> {
-        self.entry(if aspect == Aspect::Data { Folder::Data } else { Folder::Headers }, name).await
+        self.entry(
+            if aspect == Aspect::Data {
+                Folder::Data
+            } else {
+                Folder::Headers
+            },
+            name,
+        )
+        .await
     }
 }
 
@@ -104,7 +135,11 @@ impl Area for WeaveArea {
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {
-        let folder = if folder == TX_FOLDER { Folder::Tx } else { Folder::Block };
+        let folder = if folder == TX_FOLDER {
+            Folder::Tx
+        } else {
+            Folder::Block
+        };
         let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
         self.entry(folder, name).await.ok_or(Errno::ENOENT)?
     }

@@ -50,7 +50,12 @@ impl Adapter {
             readers: Arc::new(Readers::new()),
             activity,
         };
-        Self { dispatcher, drive, opendir_is_optional: false, durability }
+        Self {
+            dispatcher,
+            drive,
+            opendir_is_optional: false,
+            durability,
+        }
     }
 
     pub(crate) fn readers(&self) -> Arc<Readers> {
@@ -61,7 +66,13 @@ impl Adapter {
         &self.dispatcher.tree
     }
 
-    fn call(&self, operation: &'static str, request: &Request, ino: INodeNo, patience: Patience) -> Call {
+    fn call(
+        &self,
+        operation: &'static str,
+        request: &Request,
+        ino: INodeNo,
+        patience: Patience,
+    ) -> Call {
         Call {
             operation,
             node: self.tree().node(ino),
@@ -72,8 +83,12 @@ impl Adapter {
     }
 
     /// Runs `work` on the area of the call's node, and replies with its result.
-    pub(super) fn serve<T, R, W>(&self, call: Call, reply: R, work: impl FnOnce(Arc<dyn Area>, Node) -> W)
-    where
+    pub(super) fn serve<T, R, W>(
+        &self,
+        call: Call,
+        reply: R,
+        work: impl FnOnce(Arc<dyn Area>, Node) -> W,
+    ) where
         T: Send + 'static,
         R: Answer<T> + Send + 'static,
         W: Future<Output = Result<T>> + Send + 'static,
@@ -124,17 +139,24 @@ impl Adapter {
 
     /// The embedded host's commit runs on the thread that asks for it.
     fn commit_weight(&self) -> Weight {
-        if self.drive.volume().is_remote() { Weight::Light } else { Weight::Sync }
+        if self.drive.volume().is_remote() {
+            Weight::Light
+        } else {
+            Weight::Sync
+        }
     }
 
     pub(super) fn sync(&self, request: &Request, ino: INodeNo) -> Call {
-        self.ask("fsync", request, ino).weighing(self.commit_weight())
+        self.ask("fsync", request, ino)
+            .weighing(self.commit_weight())
     }
 
     pub(super) fn make(&self, call: Call, name: &OsStr, new: NewNode<'static>, reply: ReplyEntry) {
         let name = owned(name);
         self.serve_change(call, Effect::Names, reply, |area, folder| async move {
-            area.create(folder, Some(&name), new).await.map(Lookup::Found)
+            area.create(folder, Some(&name), new)
+                .await
+                .map(Lookup::Found)
         });
     }
 

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 use sectorfs_drive::{Changes, Kind, MAX_NAME};
 
@@ -31,7 +31,9 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let wanted = flags::wanted_capabilities(self.drive.is_sole_writer());
         let _ = config.add_capabilities(wanted & config.capabilities());
-        self.opendir_is_optional = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.opendir_is_optional = config
+            .capabilities()
+            .contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
         let _ = config.set_max_background(64);
         Ok(())
@@ -40,20 +42,23 @@ impl Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
         let call = self.ask("lookup", request, parent);
-        self.serve(
-            call,
-            reply,
-            |area, folder| async move { operations::lookup(&*area, (folder, &name)).await },
-        );
+        self.serve(call, reply, |area, folder| async move {
+            operations::lookup(&*area, (folder, &name)).await
+        });
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
-        self.dispatcher.forget(self.change("forget", request, ino), count);
+        self.dispatcher
+            .forget(self.change("forget", request, ino), count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let call = self.ask("stat", request, ino);
-        self.serve(call, reply, |area, node| async move { area.stat(node).await });
+        self.serve(
+            call,
+            reply,
+            |area, node| async move { area.stat(node).await },
+        );
     }
 
     fn statx(
@@ -66,7 +71,11 @@ impl Filesystem for Adapter {
         reply: ReplyStatx,
     ) {
         let call = self.ask("stat", request, ino);
-        self.serve(call, reply, |area, node| async move { area.stat(node).await });
+        self.serve(
+            call,
+            reply,
+            |area, node| async move { area.stat(node).await },
+        );
     }
 
     fn setattr(
@@ -105,17 +114,26 @@ impl Filesystem for Adapter {
         let handle = handle.map(|handle| handle.0);
         // This is how the kernel passes on the `O_TRUNC` of an `open`.
         let may_follow_open = size == Some(0) && handle.is_none();
-        self.serve_change(call, Effect::Inode(handle), reply, |area, node| async move {
-            if may_follow_open && area.empty_opened(node, call.caller).await? {
-                return area.stat(node).await;
-            }
-            area.set_attr(node, changes).await
-        });
+        self.serve_change(
+            call,
+            Effect::Inode(handle),
+            reply,
+            |area, node| async move {
+                if may_follow_open && area.empty_opened(node, call.caller).await? {
+                    return area.stat(node).await;
+                }
+                area.set_attr(node, changes).await
+            },
+        );
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         let call = self.ask("readlink", request, ino);
-        self.serve(call, reply, |area, node| async move { area.target(node).await });
+        self.serve(
+            call,
+            reply,
+            |area, node| async move { area.target(node).await },
+        );
     }
 
     fn mknod(
@@ -129,7 +147,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let mut new = new_node(Kind::of_mode(mode).unwrap_or(Kind::File), mode, umask, owner);
+        let mut new = new_node(
+            Kind::of_mode(mode).unwrap_or(Kind::File),
+            mode,
+            umask,
+            owner,
+        );
         new.device = device;
         let call = self.change("mknod", request, parent);
         self.make(call, name, new, reply);
@@ -146,7 +169,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let call = self.change("mkdir", request, parent);
-        self.make(call, name, new_node(Kind::Folder, mode, umask, owner), reply);
+        self.make(
+            call,
+            name,
+            new_node(Kind::Folder, mode, umask, owner),
+            reply,
+        );
     }
 
     fn symlink(
@@ -164,7 +192,9 @@ impl Filesystem for Adapter {
         self.serve_change(call, Effect::Names, reply, |area, folder| async move {
             let mut new = new_node(Kind::Symlink, 0o777, 0, owner);
             new.target = &target;
-            area.create(folder, Some(&name), new).await.map(Lookup::Found)
+            area.create(folder, Some(&name), new)
+                .await
+                .map(Lookup::Found)
         });
     }
 
@@ -197,10 +227,23 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let call = self.change("create", request, parent);
-        self.make_and_open(call, None, new_node(Kind::File, mode, umask, owner), flags, reply);
+        self.make_and_open(
+            call,
+            None,
+            new_node(Kind::File, mode, umask, owner),
+            flags,
+            reply,
+        );
     }
 
-    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
         let call = self.change("link", request, parent);
         let node = self.in_same_area(call, ino);
         let name = owned(name);
@@ -228,7 +271,9 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let Some(how) = flags::rename(flags) else { return reply.error(Errno::EINVAL) };
+        let Some(how) = flags::rename(flags) else {
+            return reply.error(Errno::EINVAL);
+        };
         let call = self.change("rename", request, from);
         let to = self.in_same_area(call, to);
         let old = owned(old);
@@ -258,7 +303,10 @@ impl Filesystem for Adapter {
         self.dispatcher.on_reader_thread(Weight::Light, || {
             let node = self.tree().node(ino);
             reply.ok();
-            self.tree().area(node).close(File { node, handle: handle.0 });
+            self.tree().area(node).close(File {
+                node,
+                handle: handle.0,
+            });
         });
     }
 
@@ -273,9 +321,19 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let call = self.ask("read", request, ino).weighing(Weight::of_transfer(len as usize));
+        let call = self
+            .ask("read", request, ino)
+            .weighing(Weight::of_transfer(len as usize));
         self.serve(call, reply, |area, node| async move {
-            area.read(File { node, handle: handle.0 }, offset, len as usize).await
+            area.read(
+                File {
+                    node,
+                    handle: handle.0,
+                },
+                offset,
+                len as usize,
+            )
+            .await
         });
     }
 
@@ -292,27 +350,35 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let call = self.ask("write", request, ino);
-        let file = File { node: call.node, handle: handle.0 };
+        let file = File {
+            node: call.node,
+            handle: handle.0,
+        };
         let len = data.len() as u64;
         let privilege = privilege(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        self.dispatcher.on_reader_thread(Weight::of_transfer(data.len()), || {
-            let area = self.tree().area(file.node);
-            if let Some(outcome) = area.try_write(file, offset, data, privilege) {
-                return call.finish(self.tree(), reply, outcome.map(|()| len));
-            }
-            // It has to wait, and fuser needs its buffer back.
-            let data = Bytes::copy_from_slice(data);
-            let area = area.clone();
-            self.dispatcher.run(call, reply, async move {
-                area.write(file, offset, data, privilege).await?;
-                Ok(len)
+        self.dispatcher
+            .on_reader_thread(Weight::of_transfer(data.len()), || {
+                let area = self.tree().area(file.node);
+                if let Some(outcome) = area.try_write(file, offset, data, privilege) {
+                    return call.finish(self.tree(), reply, outcome.map(|()| len));
+                }
+                // It has to wait, and fuser needs its buffer back.
+                let data = Bytes::copy_from_slice(data);
+                let area = area.clone();
+                self.dispatcher.run(call, reply, async move {
+                    area.write(file, offset, data, privilege).await?;
+                    Ok(len)
+                });
             });
-        });
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let call = self.sync(request, ino);
-        self.serve(call, reply, |area, node| async move { area.sync(node).await });
+        self.serve(
+            call,
+            reply,
+            |area, node| async move { area.sync(node).await },
+        );
     }
 
     /// An fsync of any folder commits the drive, the top of the mount included.
@@ -332,13 +398,21 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let Some(how) = flags::allocate(mode) else { return reply.error(Errno::EOPNOTSUPP) };
+        let Some(how) = flags::allocate(mode) else {
+            return reply.error(Errno::EOPNOTSUPP);
+        };
         let call = self.change("fallocate", request, ino);
         let extend = flags::may_extend(mode);
         let privilege = privilege_of(call.caller);
-        self.serve_change(call, Effect::Inode(Some(handle.0)), reply, |area, node| async move {
-            area.allocate(node, (offset, len), how, extend, privilege).await
-        });
+        self.serve_change(
+            call,
+            Effect::Inode(Some(handle.0)),
+            reply,
+            |area, node| async move {
+                area.allocate(node, (offset, len), how, extend, privilege)
+                    .await
+            },
+        );
     }
 
     fn lseek(
@@ -350,13 +424,13 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let Some(wanted) = flags::seek(whence) else { return reply.error(Errno::EINVAL) };
+        let Some(wanted) = flags::seek(whence) else {
+            return reply.error(Errno::EINVAL);
+        };
         let call = self.ask("seek", request, ino);
-        self.serve(
-            call,
-            reply,
-            |area, node| async move { area.seek(node, offset.cast_unsigned(), wanted).await },
-        );
+        self.serve(call, reply, |area, node| async move {
+            area.seek(node, offset.cast_unsigned(), wanted).await
+        });
     }
 
     fn copy_file_range(
@@ -396,10 +470,19 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, position: u64, reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        position: u64,
+        reply: ReplyDirectory,
+    ) {
         let limit = reply.remaining_capacity() / MIN_ENTRY + 1;
         let call = self.ask("readdir", request, ino);
-        self.serve(call, reply, |area, folder| operations::list(area, folder, position, limit, false));
+        self.serve(call, reply, |area, folder| {
+            operations::list(area, folder, position, limit, false)
+        });
     }
 
     fn readdirplus(
@@ -412,7 +495,9 @@ impl Filesystem for Adapter {
     ) {
         let limit = reply.remaining_capacity() / MIN_ENTRY_PLUS + 1;
         let call = self.ask("readdir", request, ino);
-        self.serve(call, reply, |area, folder| operations::list(area, folder, position, limit, true));
+        self.serve(call, reply, |area, folder| {
+            operations::list(area, folder, position, limit, true)
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -422,11 +507,27 @@ impl Filesystem for Adapter {
             let free = usage.available / u64::from(BLOCK);
             // An inode takes no more than a block.
             let inodes = usage.inodes + free;
-            reply.statfs(used + free, free, free, inodes, free, BLOCK, MAX_NAME as u32, BLOCK);
+            reply.statfs(
+                used + free,
+                free,
+                free,
+                inodes,
+                free,
+                BLOCK,
+                MAX_NAME as u32,
+                BLOCK,
+            );
         });
     }
 
-    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
         let name = owned(name);
         let call = self.ask("getxattr", request, ino);
         self.serve(call, reply, |area, node| async move {
@@ -453,7 +554,9 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let Some(mode) = flags::set_mode(flags) else { return reply.error(Errno::EINVAL) };
+        let Some(mode) = flags::set_mode(flags) else {
+            return reply.error(Errno::EINVAL);
+        };
         let call = self.change("setxattr", request, ino);
         let name = owned(name);
         let value = value.to_vec();
@@ -470,10 +573,24 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn flush(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
         let call = self.change("close", request, ino);
         self.serve(call, reply, |area, node| async move {
-            area.flush(File { node, handle: handle.0 }, call.caller).await
+            area.flush(
+                File {
+                    node,
+                    handle: handle.0,
+                },
+                call.caller,
+            )
+            .await
         });
     }
 }

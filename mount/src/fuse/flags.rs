@@ -32,7 +32,11 @@ pub(super) fn wanted_capabilities(is_sole_writer: bool) -> InitFlags {
 
 /// Whether a change keeps the file's setuid and setgid bits.
 pub(super) fn privilege(clears_set_id: bool) -> Privilege {
-    if clears_set_id { Privilege::Drop } else { Privilege::Keep }
+    if clears_set_id {
+        Privilege::Drop
+    } else {
+        Privilege::Keep
+    }
 }
 
 /// For a change where the kernel does not say, as it does for a write: only root keeps those bits.

@@ -52,9 +52,19 @@ pub(super) async fn list(
 
 /// The kernel reads only the inode number and the kind of these.
 fn dot_entry(name: &'static str, folder: Node, position: u64) -> Listed {
-    let attr = FileAttr { ino: INodeNo(folder.0), ..ABSENT };
-    let stat = Stat { attr, ttl: Duration::ZERO };
-    Listed { name: name.into(), stat, position }
+    let attr = FileAttr {
+        ino: INodeNo(folder.0),
+        ..ABSENT
+    };
+    let stat = Stat {
+        attr,
+        ttl: Duration::ZERO,
+    };
+    Listed {
+        name: name.into(),
+        stat,
+        position,
+    }
 }
 
 /// The names that `caller` may see, each with a zero byte after it. `trusted.` ones are for root alone.

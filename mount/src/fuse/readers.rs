@@ -48,7 +48,11 @@ pub(super) enum Weight {
 impl Weight {
     /// That of a read or a write of `len` bytes.
     pub(super) fn of_transfer(len: usize) -> Self {
-        if len >= 64 << 10 { Self::Heavy } else { Self::Light }
+        if len >= 64 << 10 {
+            Self::Heavy
+        } else {
+            Self::Light
+        }
     }
 }
 
@@ -85,7 +89,11 @@ impl State {
 
     /// How many threads should listen after a request. Heavy ones come in streams, so a second is kept for the next.
     fn listeners_wanted(&self, served: Weight, now: Instant) -> usize {
-        if served == Weight::Heavy || now < self.second_listener_until { 2 } else { 1 }
+        if served == Weight::Heavy || now < self.second_listener_until {
+            2
+        } else {
+            1
+        }
     }
 }
 
@@ -225,7 +233,9 @@ impl Readers {
     }
 
     fn has_request(&self) -> bool {
-        let Some(device) = self.device.get() else { return true };
+        let Some(device) = self.device.get() else {
+            return true;
+        };
         let mut readable = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
         poll(&mut readable, PollTimeout::ZERO) != Ok(0)
     }

@@ -7,8 +7,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use bytes::Bytes;
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx,
-    ReplyWrite, ReplyXattr, StatxAttr,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use super::tree::Tree;
@@ -74,8 +74,17 @@ macro_rules! fail_with_error {
     )*};
 }
 
-fail_with_error!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty);
-fail_with_error!(ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx, ReplyWrite, ReplyXattr);
+fail_with_error!(
+    ReplyAttr,
+    ReplyCreate,
+    ReplyData,
+    ReplyDirectory,
+    ReplyDirectoryPlus,
+    ReplyEmpty
+);
+fail_with_error!(
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx, ReplyWrite, ReplyXattr
+);
 
 impl Fail for NoReply {
     fn fail(self, _: Errno) {}
@@ -124,7 +133,10 @@ impl Answer<Stat> for ReplyAttr {
 impl Answer<Stat> for ReplyStatx {
     fn answer(self, stat: Stat, tree: &Tree) {
         let stat = tree.expire_listing(stat);
-        let attr = StatxAttr { btime: Some(stat.attr.crtime), ..stat.attr.into() };
+        let attr = StatxAttr {
+            btime: Some(stat.attr.crtime),
+            ..stat.attr.into()
+        };
         self.statx(&stat.ttl, &attr);
     }
 }
@@ -153,7 +165,13 @@ impl Answer<Lookup> for ReplyEntry {
 impl Answer<(Stat, Opened)> for ReplyCreate {
     fn answer(self, (stat, opened): (Stat, Opened), tree: &Tree) {
         tree.hold(stat.node());
-        self.created(&stat.ttl, &stat.attr, NO_REUSE, FileHandle(opened.handle), opened.flags);
+        self.created(
+            &stat.ttl,
+            &stat.attr,
+            NO_REUSE,
+            FileHandle(opened.handle),
+            opened.flags,
+        );
     }
 }
 
@@ -171,8 +189,18 @@ impl Answer<XattrBytes> for ReplyXattr {
 
 impl Answer<Vec<Listed>> for ReplyDirectory {
     fn answer(mut self, entries: Vec<Listed>, _: &Tree) {
-        for Listed { name, stat, position } in &entries {
-            let is_full = self.add(stat.attr.ino, *position, stat.attr.kind, OsStr::from_bytes(name));
+        for Listed {
+            name,
+            stat,
+            position,
+        } in &entries
+        {
+            let is_full = self.add(
+                stat.attr.ino,
+                *position,
+                stat.attr.kind,
+                OsStr::from_bytes(name),
+            );
             if is_full {
                 break;
             }
@@ -183,10 +211,22 @@ impl Answer<Vec<Listed>> for ReplyDirectory {
 
 impl Answer<Vec<Listed>> for ReplyDirectoryPlus {
     fn answer(mut self, entries: Vec<Listed>, tree: &Tree) {
-        for Listed { name, stat, position } in &entries {
+        for Listed {
+            name,
+            stat,
+            position,
+        } in &entries
+        {
             let stat = tree.expire_listing(*stat);
             let name = OsStr::from_bytes(name);
-            let is_full = self.add(stat.attr.ino, *position, name, &stat.ttl, &stat.attr, NO_REUSE);
+            let is_full = self.add(
+                stat.attr.ino,
+                *position,
+                name,
+                &stat.ttl,
+                &stat.attr,
+                NO_REUSE,
+            );
             if is_full {
                 break;
             }

@@ -18,7 +18,11 @@ pub(crate) struct Tree {
 
 impl Tree {
     pub(super) fn node(&self, ino: INodeNo) -> Node {
-        if ino == INodeNo::ROOT { self.root } else { Node(ino.0) }
+        if ino == INodeNo::ROOT {
+            self.root
+        } else {
+            Node(ino.0)
+        }
     }
 
     /// The kernel knows only nodes that an area gave it.

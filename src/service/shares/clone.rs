@@ -29,12 +29,23 @@ fn attributes(attr: &Attr) -> Option<Attributes> {
         Kind::Symlink => sectorfs_linkfile::Kind::Symlink,
         _ => return None,
     };
-    Some(Attributes::new(kind, attr.permissions, attr.modified.seconds, attr.modified.nanos))
+    Some(Attributes::new(
+        kind,
+        attr.permissions,
+        attr.modified.seconds,
+        attr.modified.nanos,
+    ))
 }
 
 impl<'a> Cloner<'a> {
     pub(super) fn new(drive: &'a Drive, clone: Ino) -> Self {
-        Self { drive, clone, size: 0, skipped: 0, notes: String::new() }
+        Self {
+            drive,
+            clone,
+            size: 0,
+            skipped: 0,
+            notes: String::new(),
+        }
     }
 
     /// Appends an inode's content, unless it is of a kind that cannot be shared.
@@ -64,8 +75,10 @@ impl<'a> Cloner<'a> {
         let mut writer = FolderWriter::new(parent, entries.iter().map(|entry| &entry.name[..]))?;
         for entry in &entries {
             let start = self.size;
-            if let Some(attributes) =
-                self.append(entry.ino, Some(&writer)).await.with_context(|| one_line(&entry.name))?
+            if let Some(attributes) = self
+                .append(entry.ino, Some(&writer))
+                .await
+                .with_context(|| one_line(&entry.name))?
             {
                 writer.push(&entry.name, attributes, self.size - start)?;
             }
@@ -78,9 +91,19 @@ impl<'a> Cloner<'a> {
         loop {
             let (done, before) = (self.size - start, self.size);
             let (source, left) = ((attr.ino, done), attr.size - done);
-            match self.drive.clone_range(source, (self.clone, self.size), left, Privilege::Keep).await {
+            match self
+                .drive
+                .clone_range(source, (self.clone, self.size), left, Privilege::Keep)
+                .await
+            {
                 Err(Error::Unsupported) => {
-                    self.write(&self.drive.read(attr.ino, done, left.min(COPY) as usize).await?).await?;
+                    self.write(
+                        &self
+                            .drive
+                            .read(attr.ino, done, left.min(COPY) as usize)
+                            .await?,
+                    )
+                    .await?;
                 }
                 cloned => self.size += cloned?,
             }
@@ -91,7 +114,9 @@ impl<'a> Cloner<'a> {
     }
 
     async fn write(&mut self, data: &[u8]) -> Result<()> {
-        self.drive.write(self.clone, self.size, data, Privilege::Keep).await?;
+        self.drive
+            .write(self.clone, self.size, data, Privilege::Keep)
+            .await?;
         self.size += data.len() as u64;
         Ok(())
     }

@@ -64,7 +64,10 @@ impl WeaveRequest {
     }
 
     pub(super) fn takes_input(&self) -> bool {
-        matches!(self, Self::Put { .. } | Self::Import { .. } | Self::Run { .. })
+        matches!(
+            self,
+            Self::Put { .. } | Self::Import { .. } | Self::Run { .. }
+        )
     }
 }
 
@@ -94,13 +97,23 @@ impl Weaves {
     pub(super) fn new(drive: &Arc<Drive>, wallet: Wallet) -> Result<Self> {
         let store = Arc::new(DriveStore::new(drive.clone()));
         let main = Weave::new(sectorfs_weave::Config::default(), store.clone())?;
-        Ok(Self { store, wallet, main, gateways: Vec::new(), runs: Mutex::default() })
+        Ok(Self {
+            store,
+            wallet,
+            main,
+            gateways: Vec::new(),
+            runs: Mutex::default(),
+        })
     }
 
     /// The halted calls of the mount, and of the modules that run in it.
     pub(super) fn halted(&self) -> Vec<Halt> {
         let runs: Vec<_> = self.runs.lock().iter().filter_map(Weak::upgrade).collect();
-        self.main.halted().into_iter().chain(runs.iter().flat_map(|run| run.halted())).collect()
+        self.main
+            .halted()
+            .into_iter()
+            .chain(runs.iter().flat_map(|run| run.halted()))
+            .collect()
     }
 }
 
@@ -114,7 +127,10 @@ impl Service {
 
     fn weave(&self, settings: WeaveSettings) -> Result<Weave> {
         let mut config = Config::load(&self.home)?.weave_options(settings.gateways);
-        config.process = settings.process.map(|text| Process::parse(text.as_bytes())).transpose()?;
+        config.process = settings
+            .process
+            .map(|text| Process::parse(text.as_bytes()))
+            .transpose()?;
         (config.block_height, config.halt_timeout) = (settings.block_height, settings.halt_timeout);
         config.require_verified = settings.require_verified;
         Ok(Weave::new(config, self.weaves.store.clone())?)
@@ -124,9 +140,9 @@ impl Service {
     pub(super) async fn weave_request_writes(&self, request: &WeaveRequest) -> Result<bool> {
         let items = self.weaves.main.items();
         match request {
-            WeaveRequest::Put { tags, .. } => {
-                items.check_tags(&parse_tags(tags)?).context("nothing was stored")?
-            }
+            WeaveRequest::Put { tags, .. } => items
+                .check_tags(&parse_tags(tags)?)
+                .context("nothing was stored")?,
             WeaveRequest::Remove { id } => items.check_stored(id.parse()?).await?,
             WeaveRequest::Pin { id, gateways } => {
                 let weave = self.weave_for_pin(gateways.clone())?;
@@ -155,7 +171,11 @@ impl Service {
         let items = self.weaves.main.items();
         let stored = match request {
             WeaveRequest::List { json } => return Ok(list(&items.list().await?, json)),
-            WeaveRequest::Run { settings, memory, fuel } => {
+            WeaveRequest::Run {
+                settings,
+                memory,
+                fuel,
+            } => {
                 let mut limits = RunLimits::default();
                 limits.memory = memory.map_or(limits.memory, |bytes| bytes as usize);
                 limits.fuel = fuel.unwrap_or(limits.fuel);
@@ -164,19 +184,36 @@ impl Service {
             WeaveRequest::Put { tags, size } => {
                 let tags = parse_tags(&tags)?;
                 progress.start("storing", size);
-                let put = items.put(&self.weaves.wallet, &tags, pipes.incoming.into_reader(progress)).await;
+                let put = items
+                    .put(
+                        &self.weaves.wallet,
+                        &tags,
+                        pipes.incoming.into_reader(progress),
+                    )
+                    .await;
                 vec![put.context("nothing was stored")?]
             }
             WeaveRequest::Import { size } => {
-                self.import(pipes.incoming.into_reader(progress), size, progress).await?
+                self.import(pipes.incoming.into_reader(progress), size, progress)
+                    .await?
             }
-            WeaveRequest::Pin { id, gateways } => vec![self.pin(id.parse()?, gateways, progress).await?],
+            WeaveRequest::Pin { id, gateways } => {
+                vec![self.pin(id.parse()?, gateways, progress).await?]
+            }
             WeaveRequest::Remove { id } => items.remove(id.parse()?).await.map(|()| Vec::new())?,
         };
         if !is_pinned_already {
-            self.drive.sync().await.context("the change is not committed")?;
+            self.drive
+                .sync()
+                .await
+                .context("the change is not committed")?;
         }
-        Ok(Reply::results(stored.iter().map(|id| format!("{id}\n")).collect::<String>()))
+        Ok(Reply::results(
+            stored
+                .iter()
+                .map(|id| format!("{id}\n"))
+                .collect::<String>(),
+        ))
     }
 
     async fn import(
@@ -187,29 +224,54 @@ impl Service {
     ) -> Result<Vec<Id>> {
         let items = self.weaves.main.items();
         progress.start("checking", size);
-        let checked = items.check_bundle((&mut twice).take(size)).await.context("nothing was stored")?;
+        let checked = items
+            .check_bundle((&mut twice).take(size))
+            .await
+            .context("nothing was stored")?;
         progress.start("storing", size);
         Ok(items.import(checked, twice).await?)
     }
 
     fn weave_for_pin(&self, gateways: Vec<String>) -> Result<Weave> {
         let gateways = [gateways, self.weaves.gateways.clone()].concat();
-        self.weave(WeaveSettings { gateways, ..WeaveSettings::default() })
+        self.weave(WeaveSettings {
+            gateways,
+            ..WeaveSettings::default()
+        })
     }
 
     async fn pin(&self, id: Id, gateways: Vec<String>, progress: &Progress) -> Result<Id> {
         let weave = self.weave_for_pin(gateways)?;
         progress.start("fetching", 0);
-        weave.items().pin(id).await.with_context(|| format!("cannot pin {id}"))?;
+        weave
+            .items()
+            .pin(id)
+            .await
+            .with_context(|| format!("cannot pin {id}"))?;
         Ok(id)
     }
 
     /// A run takes none of a mount's settings, so it gives the same output with or without one.
-    async fn run_module(&self, settings: WeaveSettings, limits: RunLimits, pipes: Pipes) -> Result<Reply> {
-        let (Pipes { mut incoming, outgoing }, mut module) = (pipes, Vec::new());
+    async fn run_module(
+        &self,
+        settings: WeaveSettings,
+        limits: RunLimits,
+        pipes: Pipes,
+    ) -> Result<Reply> {
+        let (
+            Pipes {
+                mut incoming,
+                outgoing,
+            },
+            mut module,
+        ) = (pipes, Vec::new());
         while let Some(piece) = incoming.next().await? {
             module.extend_from_slice(&piece);
-            ensure!(module.len() <= MAX_MODULE, "the module is over {} MiB", MAX_MODULE >> 20);
+            ensure!(
+                module.len() <= MAX_MODULE,
+                "the module is over {} MiB",
+                MAX_MODULE >> 20
+            );
         }
         let weave = Arc::new(self.weave(settings)?);
         self.weaves.runs.lock().retain(|run| run.strong_count() > 0);
@@ -224,20 +286,37 @@ impl Service {
             outgoing.finish().await
         };
         let mut refusals = Vec::new();
-        let (ran, forwarded) = tokio::join!(weave.run(&module, limits, output, &mut refusals), forward);
+        let (ran, forwarded) =
+            tokio::join!(weave.run(&module, limits, output, &mut refusals), forward);
         forwarded.context("cannot write the module's output")?;
         let reply = match ran {
             Ok(0) => Reply::default(),
-            Ok(status) => Reply { failed: true, status: u8::try_from(status).ok(), ..Reply::default() },
-            Err(error) => Reply { status: Some(error.exit_status()), ..anyhow::Error::from(error).into() },
+            Ok(status) => Reply {
+                failed: true,
+                status: u8::try_from(status).ok(),
+                ..Reply::default()
+            },
+            Err(error) => Reply {
+                status: Some(error.exit_status()),
+                ..anyhow::Error::from(error).into()
+            },
         };
-        let notes: String = refusals.iter().map(|why| format!("sectorfs: {why}\n")).collect();
-        Ok(Reply { notes: notes + &reply.notes, ..reply })
+        let notes: String = refusals
+            .iter()
+            .map(|why| format!("sectorfs: {why}\n"))
+            .collect();
+        Ok(Reply {
+            notes: notes + &reply.notes,
+            ..reply
+        })
     }
 }
 
 fn parse_tags(tags: &[String]) -> Result<Vec<Tag>> {
-    Ok(tags.iter().map(|tag| tag.parse()).collect::<Result<_, _>>()?)
+    Ok(tags
+        .iter()
+        .map(|tag| tag.parse())
+        .collect::<Result<_, _>>()?)
 }
 
 fn list(items: &[Listing], json: bool) -> Reply {
@@ -245,5 +324,9 @@ fn list(items: &[Listing], json: bool) -> Reply {
     let line = |Listing { id, size, tags, .. }: &Listing| {
         format!("{id}  {size}{}\n", tags.iter().map(tag).collect::<String>())
     };
-    if json { Reply::json(&items) } else { Reply::results(items.iter().map(line).collect::<String>()) }
+    if json {
+        Reply::json(&items)
+    } else {
+        Reply::results(items.iter().map(line).collect::<String>())
+    }
 }

@@ -31,12 +31,17 @@ fn place(name: &str) -> ([&[u8]; 2], &[u8]) {
 
 impl DriveStore {
     pub(super) fn new(drive: Arc<Drive>) -> Self {
-        Self { drive, naming: Arc::default() }
+        Self {
+            drive,
+            naming: Arc::default(),
+        }
     }
 
     async fn find(&self, name: &str) -> Result<Attr, Error> {
         let (path, file) = place(name);
-        self.drive.lookup(private::folder(&self.drive, &path, false).await?, file).await
+        self.drive
+            .lookup(private::folder(&self.drive, &path, false).await?, file)
+            .await
     }
 
     async fn name(&self, draft: &private::Draft, name: &str) -> Result<(), Error> {
@@ -55,7 +60,11 @@ impl DriveStore {
         for file in [file, INCOMING] {
             optional(self.drive.unlink(folder, file).await)?;
         }
-        match self.drive.remove_folder(self.drive.parent(folder).await?, path[1]).await {
+        match self
+            .drive
+            .remove_folder(self.drive.parent(folder).await?, path[1])
+            .await
+        {
             Err(Error::NotEmpty) => Ok(()),
             removed => removed,
         }
@@ -65,26 +74,42 @@ impl DriveStore {
 #[async_trait]
 impl Store for DriveStore {
     async fn create(&self) -> io::Result<Box<dyn Draft>> {
-        let draft = private::Draft::new(&self.drive).await.map_err(io::Error::other)?;
-        Ok(Box::new(NewBlob { store: self.clone(), draft, size: 0 }))
+        let draft = private::Draft::new(&self.drive)
+            .await
+            .map_err(io::Error::other)?;
+        Ok(Box::new(NewBlob {
+            store: self.clone(),
+            draft,
+            size: 0,
+        }))
     }
 
     async fn size(&self, name: &str) -> io::Result<Option<u64>> {
-        Ok(optional(self.find(name).await).map_err(io::Error::other)?.map(|file| file.size))
+        Ok(optional(self.find(name).await)
+            .map_err(io::Error::other)?
+            .map(|file| file.size))
     }
 
     async fn read(&self, name: &str, offset: u64, size: usize) -> io::Result<Bytes> {
-        let read = async { self.drive.read(self.find(name).await?.ino, offset, size).await };
+        let read = async {
+            self.drive
+                .read(self.find(name).await?.ino, offset, size)
+                .await
+        };
         read.await.map(Bytes::from).map_err(io::Error::other)
     }
 
     async fn list(&self, prefix: &str) -> io::Result<Vec<String>> {
-        let files = private::names(&self.drive, &place(prefix).0).await.map_err(io::Error::other)?;
+        let files = private::names(&self.drive, &place(prefix).0)
+            .await
+            .map_err(io::Error::other)?;
         Ok(files.iter().map(|file| format!("{prefix}{file}")).collect())
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {
-        optional(self.unlink(name).await).map(drop).map_err(io::Error::other)
+        optional(self.unlink(name).await)
+            .map(drop)
+            .map_err(io::Error::other)
     }
 }
 
@@ -97,12 +122,21 @@ struct NewBlob {
 #[async_trait]
 impl Draft for NewBlob {
     async fn append(&mut self, piece: Bytes) -> io::Result<()> {
-        let written = self.store.drive.write(self.draft.ino, self.size, &piece, Privilege::Keep).await;
-        written.map(|()| self.size += piece.len() as u64).map_err(io::Error::other)
+        let written = self
+            .store
+            .drive
+            .write(self.draft.ino, self.size, &piece, Privilege::Keep)
+            .await;
+        written
+            .map(|()| self.size += piece.len() as u64)
+            .map_err(io::Error::other)
     }
 
     async fn publish(self: Box<Self>, name: &str) -> io::Result<()> {
         self.store.drive.finish_writing(self.draft.ino);
-        self.store.name(&self.draft, name).await.map_err(io::Error::other)
+        self.store
+            .name(&self.draft, name)
+            .await
+            .map_err(io::Error::other)
     }
 }

@@ -62,12 +62,21 @@ impl Run for Command {
                 let _ = overdue.lock().kill();
             }
         });
-        Child { stdin, stdout, process, _watched: watched }
+        Child {
+            stdin,
+            stdout,
+            process,
+            _watched: watched,
+        }
     }
 
     #[track_caller]
     fn run(&mut self) -> Output {
-        self.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).start().output()
+        self.stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .start()
+            .output()
     }
 }
 
@@ -97,7 +106,8 @@ impl Child {
     #[track_caller]
     pub(crate) fn wait(&mut self) -> ExitStatus {
         self.stdin = None;
-        self.wait_for(ENDING).expect("gave up waiting until the process ends")
+        self.wait_for(ENDING)
+            .expect("gave up waiting until the process ends")
     }
 
     /// Closes its input, and collects what it writes to its pipes until it ends.
@@ -106,11 +116,19 @@ impl Child {
         self.stdin = None;
         let stdout = read_in_background(self.stdout.take());
         let stderr = read_in_background(self.process.lock().stderr.take());
-        let status = self.wait_for(LIFETIME + ENDING).expect("the process outlived a kill");
+        let status = self
+            .wait_for(LIFETIME + ENDING)
+            .expect("the process outlived a kill");
         let collect = |pipe: Receiver<io::Result<Vec<u8>>>| {
-            pipe.recv_timeout(ENDING).expect("a descendant of the process keeps its pipe open").unwrap()
+            pipe.recv_timeout(ENDING)
+                .expect("a descendant of the process keeps its pipe open")
+                .unwrap()
         };
-        Output { status, stdout: collect(stdout), stderr: collect(stderr) }
+        Output {
+            status,
+            stdout: collect(stdout),
+            stderr: collect(stderr),
+        }
     }
 
     fn wait_for(&self, limit: Duration) -> Option<ExitStatus> {
@@ -145,9 +163,18 @@ fn read_in_background(pipe: Option<impl Read + Send + 'static>) -> Receiver<io::
 #[test]
 fn a_child_inherits_no_blocked_or_ignored_signal() {
     SigSet::from(Signal::SIGINT).thread_block().unwrap();
-    let output = command("grep").args(["-E", "^Sig(Blk|Ign)", "/proc/self/status"]).run();
+    let output = command("grep")
+        .args(["-E", "^Sig(Blk|Ign)", "/proc/self/status"])
+        .run();
     SigSet::from(Signal::SIGINT).thread_unblock().unwrap();
     let masks = String::from_utf8(output.stdout).unwrap();
     // The low 32 bits are the standard signals.
-    assert_eq!(masks.lines().filter(|mask| mask.ends_with("00000000")).count(), 2, "{masks}");
+    assert_eq!(
+        masks
+            .lines()
+            .filter(|mask| mask.ends_with("00000000"))
+            .count(),
+        2,
+        "{masks}"
+    );
 }

@@ -23,11 +23,26 @@ impl Host {
 
     /// Each has an address of its own in 127.0.0.0/8, so no other test takes its port while it is down.
     pub(crate) fn start_with(arguments: &[&str]) -> Self {
-        let listen = format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
-        let (scratch, arguments) =
-            (Home::new(), arguments.iter().map(ToString::to_string).collect::<Vec<_>>());
+        let listen = format!(
+            "127.{}.{}.{}:0",
+            fastrand::u8(1..),
+            fastrand::u8(..),
+            fastrand::u8(1..255)
+        );
+        let (scratch, arguments) = (
+            Home::new(),
+            arguments
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>(),
+        );
         let (process, pinned) = serve(&scratch, &listen, &arguments);
-        Self { scratch, process, arguments, pinned }
+        Self {
+            scratch,
+            process,
+            arguments,
+            pinned,
+        }
     }
 
     /// `HOST:PORT`.
@@ -49,7 +64,8 @@ impl Host {
     /// The same, with more arguments from now on.
     #[cfg(feature = "sealing")]
     pub(crate) fn restart_adding(&mut self, arguments: &[&str]) {
-        self.arguments.extend(arguments.iter().map(ToString::to_string));
+        self.arguments
+            .extend(arguments.iter().map(ToString::to_string));
         self.restart();
     }
 }
@@ -57,9 +73,14 @@ impl Host {
 fn serve(scratch: &Home, listen: &str, arguments: &[String]) -> (Process, String) {
     let mut command = scratch.command(&["host", "serve", "--dir", "host", "--listen", listen]);
     // Cargo sets this variable, which a user's host does not have.
-    command.args(arguments).env_remove("FIL_PROOFS_PARENT_CACHE").stdout(Stdio::piped());
+    command
+        .args(arguments)
+        .env_remove("FIL_PROOFS_PARENT_CACHE")
+        .stdout(Stdio::piped());
     let mut process = Process::spawn(command, scratch.scratch("host.log"));
-    let line = BufReader::new(process.child.stdout.take().unwrap()).lines().next();
+    let line = BufReader::new(process.child.stdout.take().unwrap())
+        .lines()
+        .next();
     let pinned = line.expect("the host did not start").unwrap();
     (process, pinned)
 }
@@ -68,7 +89,11 @@ impl Home {
     /// Starts `count` hosts, and makes the drive on them.
     pub(crate) fn on_hosts(&self, count: usize, redundancy: &str) -> Vec<Host> {
         let hosts: Vec<Host> = (0..count).map(|_| Host::start(self)).collect();
-        self.ok(&[&["init", "--redundancy", redundancy][..], &host_flags(&hosts)].concat());
+        self.ok(&[
+            &["init", "--redundancy", redundancy][..],
+            &host_flags(&hosts),
+        ]
+        .concat());
         hosts
     }
 
@@ -82,5 +107,8 @@ impl Home {
 }
 
 pub(crate) fn host_flags(hosts: &[Host]) -> Vec<&str> {
-    hosts.iter().flat_map(|host| ["--host", host.address()]).collect()
+    hosts
+        .iter()
+        .flat_map(|host| ["--host", host.address()])
+        .collect()
 }

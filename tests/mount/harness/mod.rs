@@ -36,7 +36,11 @@ impl Home {
         // Some tests act as other users.
         let open = fs::Permissions::from_mode(0o755);
         Self {
-            scratch: tempfile::Builder::new().prefix("sectorfs-test-").permissions(open).tempdir().unwrap(),
+            scratch: tempfile::Builder::new()
+                .prefix("sectorfs-test-")
+                .permissions(open)
+                .tempdir()
+                .unwrap(),
             _deadline: Deadline::start(),
         }
     }
@@ -52,13 +56,20 @@ impl Home {
 
     pub(crate) fn command(&self, arguments: &[impl AsRef<OsStr>]) -> Command {
         let mut command = command(SECTORFS);
-        command.args(arguments).env("SECTORFS_HOME", self.path()).current_dir(self.scratch.path());
+        command
+            .args(arguments)
+            .env("SECTORFS_HOME", self.path())
+            .current_dir(self.scratch.path());
         command
     }
 
     pub(crate) fn run_with_input(&self, arguments: &[&str], input: &[u8]) -> Output {
         let mut command = self.command(arguments);
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).start();
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .start();
         let _ = child.stdin.take().unwrap().write_all(input);
         child.output()
     }
@@ -83,7 +94,11 @@ impl Home {
     pub(crate) fn configure(&self, line: &str) {
         let path = self.path().join("config.toml");
         fs::create_dir_all(self.path()).unwrap();
-        fs::write(&path, format!("{line}\n{}", fs::read_to_string(&path).unwrap_or_default())).unwrap();
+        fs::write(
+            &path,
+            format!("{line}\n{}", fs::read_to_string(&path).unwrap_or_default()),
+        )
+        .unwrap();
     }
 
     pub(crate) fn mount(&self) -> Mount<'_> {
@@ -117,13 +132,23 @@ pub(crate) fn failed(output: &Output) -> String {
 /// Runs a shell script in `folder`, which must succeed, and returns its trimmed output.
 #[track_caller]
 pub(crate) fn sh(folder: &Path, script: &str) -> String {
-    succeeded(&command("bash").args(["-euo", "pipefail", "-c", script]).current_dir(folder).run())
+    succeeded(
+        &command("bash")
+            .args(["-euo", "pipefail", "-c", script])
+            .current_dir(folder)
+            .run(),
+    )
 }
 
 /// Runs a Python program in `folder`, for calls that no shell command makes. It must succeed.
 #[track_caller]
 pub(crate) fn python(folder: &Path, program: &str) -> String {
-    succeeded(&command("python3").args(["-c", program]).current_dir(folder).run())
+    succeeded(
+        &command("python3")
+            .args(["-c", program])
+            .current_dir(folder)
+            .run(),
+    )
 }
 
 /// Bytes that do not compress.
@@ -138,7 +163,10 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
 pub(crate) fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
     let start = Instant::now();
     while !happened() {
-        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(
+            start.elapsed() < Duration::from_secs(120),
+            "gave up waiting until {what}"
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }

@@ -18,8 +18,15 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn spawn(mut command: Command, log: PathBuf) -> Self {
-        let file = File::options().create(true).append(true).open(&log).unwrap();
-        Self { child: command.stdin(Stdio::null()).stderr(file).start(), log }
+        let file = File::options()
+            .create(true)
+            .append(true)
+            .open(&log)
+            .unwrap();
+        Self {
+            child: command.stdin(Stdio::null()).stderr(file).start(),
+            log,
+        }
     }
 
     pub(crate) fn id(&self) -> u32 {
@@ -53,7 +60,10 @@ pub(crate) struct Foreign(pub(crate) PathBuf);
 impl Foreign {
     pub(crate) fn mount(arguments: &str, point: PathBuf) -> Self {
         fs::create_dir_all(&point).unwrap();
-        super::sh("/".as_ref(), &format!("mount {arguments} {}", point.display()));
+        super::sh(
+            "/".as_ref(),
+            &format!("mount {arguments} {}", point.display()),
+        );
         Self(point)
     }
 }

@@ -36,9 +36,26 @@ impl Home {
         );
         let mut command = command("unshare");
         command.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
-        command.args(["bash", "-euo", "pipefail", "-c", &format!("{PRELUDE}{script}")]).env_clear();
-        command.env("PATH", format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", self.scratch("bin").display()));
-        command.env("HOME", self.scratch("user")).env("SCRATCH", self.scratch("")).env("LC_ALL", "C.UTF-8");
+        command
+            .args([
+                "bash",
+                "-euo",
+                "pipefail",
+                "-c",
+                &format!("{PRELUDE}{script}"),
+            ])
+            .env_clear();
+        command.env(
+            "PATH",
+            format!(
+                "{}:/usr/sbin:/usr/bin:/sbin:/bin",
+                self.scratch("bin").display()
+            ),
+        );
+        command
+            .env("HOME", self.scratch("user"))
+            .env("SCRATCH", self.scratch(""))
+            .env("LC_ALL", "C.UTF-8");
         succeeded(&command.run())
     }
 

@@ -40,8 +40,13 @@ impl<'a> Evacuation<'a> {
         roots: &[Pointer],
         progress: &Progress,
     ) -> Result<Vec<SlabId>, Error> {
-        let mut job =
-            Self { store, slabs, stuck: BTreeSet::new(), moved: HashMap::new(), repointed: HashMap::new() };
+        let mut job = Self {
+            store,
+            slabs,
+            stuck: BTreeSet::new(),
+            moved: HashMap::new(),
+            repointed: HashMap::new(),
+        };
         job.copy_blocks(roots, progress).await?;
         job.repoint_all().await?;
         Ok(job.slabs.difference(&job.stuck).copied().collect())
@@ -61,11 +66,14 @@ impl<'a> Evacuation<'a> {
                         .map(|piece| piece.block)
                         .filter(|block| self.slabs.contains(&block.at.slab));
                     for block in blocks {
-                        self.moved.entry(block.at).or_insert_with(|| batch.push_mut(block).at);
+                        self.moved
+                            .entry(block.at)
+                            .or_insert_with(|| batch.push_mut(block).at);
                     }
                 }
                 while batch.len() >= BATCH {
-                    self.copy(&batch.drain(..BATCH).collect::<Vec<_>>(), progress).await?;
+                    self.copy(&batch.drain(..BATCH).collect::<Vec<_>>(), progress)
+                        .await?;
                 }
             }
         }
@@ -77,7 +85,10 @@ impl<'a> Evacuation<'a> {
         let mut runs: Vec<&[Pointer]> = log::runs(blocks, |block| block).collect();
         while !runs.is_empty() {
             let reads: Vec<_> = runs.iter().map(|run| log.read_run(run, None)).collect();
-            for (run, read) in std::mem::take(&mut runs).into_iter().zip(join_all(reads).await) {
+            for (run, read) in std::mem::take(&mut runs)
+                .into_iter()
+                .zip(join_all(reads).await)
+            {
                 let bytes = match read {
                     Err(error) if error.is_damage() && run.len() > 1 => {
                         runs.extend(run.chunks(1));
@@ -92,8 +103,11 @@ impl<'a> Evacuation<'a> {
                 log.volume.admit().await?;
                 for block in run {
                     let stored = log::stored(&bytes, run[0].at, block);
-                    self.moved
-                        .insert(block.at, log.volume.append(stored.len(), |out| out.copy_from_slice(stored)));
+                    self.moved.insert(
+                        block.at,
+                        log.volume
+                            .append(stored.len(), |out| out.copy_from_slice(stored)),
+                    );
                     progress.advance(stored.len() as u64);
                 }
             }
@@ -118,12 +132,22 @@ impl<'a> Evacuation<'a> {
         }
         let mut state = store.state.lock();
         state.seal_all(store.log());
-        for (key, value) in state.active.iter().filter(|(key, _)| Field::Chunk.is_of(key)) {
-            if let Some(chunk) = value.map(|value| self.repoint_chunk(value)).transpose()?.flatten() {
+        for (key, value) in state
+            .active
+            .iter()
+            .filter(|(key, _)| Field::Chunk.is_of(key))
+        {
+            if let Some(chunk) = value
+                .map(|value| self.repoint_chunk(value))
+                .transpose()?
+                .flatten()
+            {
                 changes.push((key.into(), chunk.encode()));
             }
         }
-        changes.into_iter().for_each(|(key, value)| state.active.set(key, value));
+        changes
+            .into_iter()
+            .for_each(|(key, value)| state.active.set(key, value));
         state.head.root = root;
         store.dirtied.notify_one();
         Ok(())
@@ -138,10 +162,9 @@ impl<'a> Evacuation<'a> {
             .map(|piece| &mut piece.block)
             .filter(|block| self.slabs.contains(&block.at.slab))
         {
-            block.at = *self
-                .moved
-                .get(&block.at)
-                .ok_or(Error::Inconsistent("a block was alive without being marked"))?;
+            block.at = *self.moved.get(&block.at).ok_or(Error::Inconsistent(
+                "a block was alive without being marked",
+            ))?;
             changed = true;
         }
         Ok(changed.then_some(chunk))
@@ -180,9 +203,20 @@ impl<'a> Evacuation<'a> {
     fn repoint_leaf(&self, leaf: &Node) -> Result<(Vec<u8>, bool), Error> {
         let (mut bytes, mut changed) = (vec![0], false);
         for (key, value) in leaf.entries() {
-            let chunk = if Field::Chunk.is_of(key) { self.repoint_chunk(value)? } else { None };
+            let chunk = if Field::Chunk.is_of(key) {
+                self.repoint_chunk(value)?
+            } else {
+                None
+            };
             changed |= chunk.is_some();
-            put_entry(&mut bytes, key, chunk.and_then(|chunk| chunk.encode()).as_deref().unwrap_or(value));
+            put_entry(
+                &mut bytes,
+                key,
+                chunk
+                    .and_then(|chunk| chunk.encode())
+                    .as_deref()
+                    .unwrap_or(value),
+            );
         }
         Ok((bytes, changed))
     }
@@ -194,7 +228,11 @@ impl<'a> Evacuation<'a> {
             .collect::<Result<Vec<_>, Error>>()?;
         for group in children.chunks(BATCH) {
             let fetch = |child: Pointer, known: bool| async move {
-                if known { Ok(None) } else { forest.peek(&child).await.map(Some) }
+                if known {
+                    Ok(None)
+                } else {
+                    forest.peek(&child).await.map(Some)
+                }
             };
             let fetches: Vec<_> = group
                 .iter()

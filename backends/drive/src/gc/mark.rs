@@ -74,7 +74,10 @@ impl Marks {
     /// A slab's live bytes and blocks.
     pub(super) fn alive_in(&self, slab: SlabId) -> (u64, usize) {
         let parity = self.parity.get(&slab).copied().unwrap_or(0);
-        (self.live.bytes_in(slab) + parity, self.blocks.get(&slab).copied().unwrap_or(0))
+        (
+            self.live.bytes_in(slab) + parity,
+            self.blocks.get(&slab).copied().unwrap_or(0),
+        )
     }
 
     fn add_chunk(&mut self, key: &[u8], chunk: &Chunk, writable: bool) -> Result<(), Error> {
@@ -86,7 +89,8 @@ impl Marks {
             .sum();
         let needed: u64 = chunk.0.iter().map(Piece::weight).sum();
         if writable && own > needed + needed / 10 + 256 && self.wasteful.len() < MAX_WASTEFUL {
-            self.wasteful.push((key::ino_of(key)?, key::number_of(key)?));
+            self.wasteful
+                .push((key::ino_of(key)?, key::number_of(key)?));
             self.waste += own - needed;
         }
         Ok(())

@@ -74,7 +74,11 @@ impl Store {
             }
             self.log().volume.measure_free().await;
         }
-        if self.has_room(bytes) { Ok(()) } else { Err(VolumeError::Full.into()) }
+        if self.has_room(bytes) {
+            Ok(())
+        } else {
+            Err(VolumeError::Full.into())
+        }
     }
 
     /// A busy drive puts up with more garbage, since more of what would be moved is about to die.
@@ -103,7 +107,11 @@ impl Store {
             floor = loop {
                 let outcome = self.round(from, &mut doomed, progress).await?;
                 // A rewrite shows its gain only in the round after, and writers hide it altogether.
-                misses = if volume.stored() + MIB < least { 0 } else { misses + 1 };
+                misses = if volume.stored() + MIB < least {
+                    0
+                } else {
+                    misses + 1
+                };
                 least = least.min(volume.stored());
                 if !outcome.worked || misses == 3 {
                     break outcome.unseen;
@@ -127,14 +135,24 @@ impl Store {
         let mut slabs = Vec::new();
         for (&id, &len) in volume.slabs().range(marks.window.clone()) {
             let (live, blocks) = marks.alive_in(id);
-            slabs.push(Candidate { id, len, live, blocks });
+            slabs.push(Candidate {
+                id,
+                len,
+                live,
+                blocks,
+            });
         }
-        let dead: Vec<SlabId> = slabs.extract_if(.., |slab| slab.live == 0).map(|slab| slab.id).collect();
+        let dead: Vec<SlabId> = slabs
+            .extract_if(.., |slab| slab.live == 0)
+            .map(|slab| slab.id)
+            .collect();
         volume.wait(volume.free_slabs(&dead)).await?;
 
         let live: u64 = slabs.iter().map(|slab| slab.live).sum();
-        let (tolerance, budget) =
-            (live / 50 + MIB / 4, (volume.measure_free().await / 2).clamp(SECTOR, (64 * MIB).max(live / 8)));
+        let (tolerance, budget) = (
+            live / 50 + MIB / 4,
+            (volume.measure_free().await / 2).clamp(SECTOR, (64 * MIB).max(live / 8)),
+        );
         let rewrites = if marks.waste > tolerance {
             &marks.wasteful[..marks.wasteful.len().min((budget / CHUNK) as usize)]
         } else {
@@ -144,16 +162,28 @@ impl Store {
         let worked = !(rewrites.is_empty() && victims.is_empty());
         if !victims.is_empty() {
             progress.start("compacting", victims.iter().map(|slab| slab.live).sum());
-            let emptied =
-                Evacuation::run(self, victims.iter().map(|slab| slab.id).collect(), &roots, progress).await?;
+            let emptied = Evacuation::run(
+                self,
+                victims.iter().map(|slab| slab.id).collect(),
+                &roots,
+                progress,
+            )
+            .await?;
             self.sync().await?;
             volume.wait(volume.free_slabs(&emptied)).await?;
         }
-        progress.start("rewriting overwritten blocks", rewrites.len() as u64 * CHUNK);
+        progress.start(
+            "rewriting overwritten blocks",
+            rewrites.len() as u64 * CHUNK,
+        );
         for batch in rewrites.chunks(16) {
-            let results =
-                join_all(batch.iter().map(|&(ino, index)| self.rewrite(ino, index)).collect::<Vec<_>>())
-                    .await;
+            let results = join_all(
+                batch
+                    .iter()
+                    .map(|&(ino, index)| self.rewrite(ino, index))
+                    .collect::<Vec<_>>(),
+            )
+            .await;
             results
                 .into_iter()
                 .filter(|result| !result.as_ref().is_err_and(Error::is_damage))
@@ -165,7 +195,10 @@ impl Store {
             let garbage = &mut self.state.lock().head.counters.garbage;
             *garbage = garbage.saturating_sub(estimate);
         }
-        Ok(Outcome { worked, unseen: (marks.window.end < boundary).then_some(marks.window.end) })
+        Ok(Outcome {
+            worked,
+            unseen: (marks.window.end < boundary).then_some(marks.window.end),
+        })
     }
 
     /// Returns the first slab that the round must leave alone, the trees that say what is alive in those
@@ -175,7 +208,13 @@ impl Store {
         let boundary = self.log().volume.close_slab();
         self.checkpoint(&rooting).await?;
         let head = self.state.lock().head;
-        let roots = self.run(list_snapshots).await?.iter().map(|kept| kept.tree).chain(head.root).collect();
+        let roots = self
+            .run(list_snapshots)
+            .await?
+            .iter()
+            .map(|kept| kept.tree)
+            .chain(head.root)
+            .collect();
         drop(rooting);
         self.sync().await?;
         Ok((boundary, roots, head.counters.garbage))
@@ -191,9 +230,17 @@ fn choose(
     budget: u64,
     rewriting: bool,
 ) -> Vec<Candidate> {
-    slabs.sort_by_key(|slab| (!doomed.contains(&slab.id), slab.live * 1024 / slab.len.max(1)));
+    slabs.sort_by_key(|slab| {
+        (
+            !doomed.contains(&slab.id),
+            slab.live * 1024 / slab.len.max(1),
+        )
+    });
     let many_crumbs = slabs.iter().filter(|slab| slab.live < CRUMB).count() >= 8;
-    let mut dead: u64 = slabs.iter().map(|slab| slab.len.saturating_sub(slab.live)).sum();
+    let mut dead: u64 = slabs
+        .iter()
+        .map(|slab| slab.len.saturating_sub(slab.live))
+        .sum();
     let (mut bytes, mut blocks) = (0, 0);
     slabs.retain(|slab| {
         let waste = slab.len.saturating_sub(slab.live);

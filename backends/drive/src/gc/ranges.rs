@@ -20,7 +20,8 @@ impl Ranges {
     }
 
     pub(crate) fn contains(&self, block: &Pointer) -> bool {
-        self.before(block.at).is_some_and(|(_, end)| end > block.at.offset)
+        self.before(block.at)
+            .is_some_and(|(_, end)| end > block.at.offset)
     }
 
     /// Says whether the block is new to the set.
@@ -43,8 +44,15 @@ impl Ranges {
     }
 
     pub(super) fn bytes_in(&self, slab: SlabId) -> u64 {
-        let inside = self.0.range(Address { slab, offset: 0 }..=Address { slab, offset: u32::MAX });
-        inside.map(|(start, end)| u64::from(end - start.offset)).sum()
+        let inside = self.0.range(
+            Address { slab, offset: 0 }..=Address {
+                slab,
+                offset: u32::MAX,
+            },
+        );
+        inside
+            .map(|(start, end)| u64::from(end - start.offset))
+            .sum()
     }
 
     fn before(&self, at: Address) -> Option<(Address, u32)> {

@@ -13,7 +13,10 @@ impl Drive {
             return Ok(true);
         }
         // A deleted file counts as garbage only once it has been reaped.
-        let orphans = self.store.run(|txn| txn.scan(Ino::LISTS, Field::Orphan.all(Ino::LISTS), 1)).await?;
+        let orphans = self
+            .store
+            .run(|txn| txn.scan(Ino::LISTS, Field::Orphan.all(Ino::LISTS), 1))
+            .await?;
         Ok(!orphans.is_empty())
     }
 }

@@ -53,7 +53,12 @@ impl Pointer {
     pub(crate) const ENCODED: usize = 48;
 
     pub(super) fn new(at: Address, packed: &Packed<'_>, seal: Seal) -> Self {
-        Self { at, stored: packed.bytes.len() as u32, plain: packed.plain_len as u32, seal }
+        Self {
+            at,
+            stored: packed.bytes.len() as u32,
+            plain: packed.plain_len as u32,
+            seal,
+        }
     }
 
     pub(crate) fn stored_len(&self) -> usize {
@@ -66,22 +71,35 @@ impl Pointer {
 
     /// The address just past it.
     pub(crate) fn end(&self) -> Address {
-        Address { offset: self.at.offset + self.stored, ..self.at }
+        Address {
+            offset: self.at.offset + self.stored,
+            ..self.at
+        }
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u64_le(self.at.slab.0);
-        [self.at.offset, self.stored, self.plain].into_iter().for_each(|field| out.put_u32_le(field));
+        [self.at.offset, self.stored, self.plain]
+            .into_iter()
+            .for_each(|field| out.put_u32_le(field));
         self.seal.encode(out);
     }
 
     pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
-        let at = Address { slab: SlabId(bytes.try_get_u64_le()?), offset: bytes.try_get_u32_le()? };
+        let at = Address {
+            slab: SlabId(bytes.try_get_u64_le()?),
+            offset: bytes.try_get_u32_le()?,
+        };
         let (stored, plain) = (bytes.try_get_u32_le()?, bytes.try_get_u32_le()?);
         if stored > plain || plain as usize > MAX_BLOCK || at.offset.checked_add(stored).is_none() {
             return Err(Error::Inconsistent("a pointer has impossible lengths"));
         }
-        Ok(Self { at, stored, plain, seal: Seal::decode(bytes)? })
+        Ok(Self {
+            at,
+            stored,
+            plain,
+            seal: Seal::decode(bytes)?,
+        })
     }
 
     pub(crate) fn encode_option(pointer: Option<Self>, out: &mut Vec<u8>) {
@@ -90,7 +108,9 @@ impl Pointer {
     }
 
     pub(crate) fn decode_option(bytes: &mut &[u8]) -> Result<Option<Self>, Error> {
-        (bytes.try_get_u8()? != 0).then(|| Self::decode(bytes)).transpose()
+        (bytes.try_get_u8()? != 0)
+            .then(|| Self::decode(bytes))
+            .transpose()
     }
 }
 
@@ -104,24 +124,35 @@ impl<'a> Packed<'a> {
     pub(crate) fn new(plain: &'a [u8]) -> Self {
         assert!(plain.len() <= MAX_BLOCK);
         let compressed = looks_compressible(plain).then(|| lz4_flex::block::compress(plain));
-        let worthwhile = compressed.filter(|compressed| compressed.len() < plain.len() - plain.len() / 16);
-        Self { bytes: worthwhile.map_or(Cow::Borrowed(plain), Cow::Owned), plain_len: plain.len() }
+        let worthwhile =
+            compressed.filter(|compressed| compressed.len() < plain.len() - plain.len() / 16);
+        Self {
+            bytes: worthwhile.map_or(Cow::Borrowed(plain), Cow::Owned),
+            plain_len: plain.len(),
+        }
     }
 
     /// The blocks to store it as, if it is a file's data.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Packed<'_>> {
         let compressed = self.bytes.len() < self.plain_len;
-        self.bytes.chunks(if compressed { MAX_BLOCK } else { RAW_BLOCK }).map(move |bytes| Packed {
-            bytes: bytes.into(),
-            plain_len: if compressed { self.plain_len } else { bytes.len() },
-        })
+        self.bytes
+            .chunks(if compressed { MAX_BLOCK } else { RAW_BLOCK })
+            .map(move |bytes| Packed {
+                bytes: bytes.into(),
+                plain_len: if compressed {
+                    self.plain_len
+                } else {
+                    bytes.len()
+                },
+            })
     }
 }
 
 fn looks_compressible(plain: &[u8]) -> bool {
     let mut scratch = [0; 2 * SAMPLE];
-    let mut shrinks =
-        |sample: &[u8]| lz4_flex::block::compress_into(sample, &mut scratch).is_ok_and(|len| len < SAMPLE);
+    let mut shrinks = |sample: &[u8]| {
+        lz4_flex::block::compress_into(sample, &mut scratch).is_ok_and(|len| len < SAMPLE)
+    };
     plain.len() < 16 * SAMPLE
         || (1..=4).any(|quarter| shrinks(&plain[plain.len() * quarter / 4 - SAMPLE..][..SAMPLE]))
 }
@@ -137,25 +168,45 @@ pub(crate) struct Cipher {
 impl Cipher {
     pub(crate) fn new(key: &[u8; 32], entropy: u128) -> Self {
         let key = UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes");
-        Self { key: LessSafeKey::new(key), first_nonce: entropy, used: AtomicU64::new(0) }
+        Self {
+            key: LessSafeKey::new(key),
+            first_nonce: entropy,
+            used: AtomicU64::new(0),
+        }
     }
 
     /// `out` is as long as `plain`.
     pub(crate) fn encrypt(&self, purpose: &[u8], plain: &[u8], out: &mut [u8]) -> Seal {
         let mut seal = Seal::default();
-        let count = self.first_nonce.wrapping_add(self.used.fetch_add(1, Ordering::Relaxed).into());
+        let count = self
+            .first_nonce
+            .wrapping_add(self.used.fetch_add(1, Ordering::Relaxed).into());
         seal.nonce.copy_from_slice(&count.to_le_bytes()[..12]);
         let nonce = Nonce::assume_unique_for_key(seal.nonce);
-        let sealed =
-            self.key.seal_out_of_place_scatter(nonce, Aad::from(purpose), plain, out, &[], &mut seal.tag);
+        let sealed = self.key.seal_out_of_place_scatter(
+            nonce,
+            Aad::from(purpose),
+            plain,
+            out,
+            &[],
+            &mut seal.tag,
+        );
         sealed.expect("the buffers have the right lengths");
         seal
     }
 
     /// `None` if `stored` is not what was sealed.
-    pub(crate) fn decrypt(&self, purpose: &[u8], seal: &Seal, stored: &[u8], out: &mut [u8]) -> Option<()> {
+    pub(crate) fn decrypt(
+        &self,
+        purpose: &[u8],
+        seal: &Seal,
+        stored: &[u8],
+        out: &mut [u8],
+    ) -> Option<()> {
         let nonce = Nonce::assume_unique_for_key(seal.nonce);
-        self.key.open_separate_gather(nonce, Aad::from(purpose), stored, &seal.tag, out).ok()
+        self.key
+            .open_separate_gather(nonce, Aad::from(purpose), stored, &seal.tag, out)
+            .ok()
     }
 
     /// Decrypts and decompresses a block into `out`, which has its plain length.
@@ -165,7 +216,10 @@ impl Cipher {
         }
         let mut compressed = vec![0; stored.len()];
         self.decrypt(&[], &pointer.seal, stored, &mut compressed)?;
-        lz4_flex::block::decompress_into(&compressed, out).ok().filter(|&len| len == out.len()).map(drop)
+        lz4_flex::block::decompress_into(&compressed, out)
+            .ok()
+            .filter(|&len| len == out.len())
+            .map(drop)
     }
 
     pub(crate) fn open(&self, pointer: &Pointer, stored: &[u8]) -> Option<Vec<u8>> {

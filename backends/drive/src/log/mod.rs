@@ -28,7 +28,10 @@ pub(crate) fn runs<T>(items: &[T], block: impl Fn(&T) -> &Pointer) -> impl Itera
         let follows = |pair: &[T]| {
             let (a, b) = (block(&pair[0]), block(&pair[1]));
             let near = b.at.slab == first.slab
-                && b.at.offset.checked_sub(a.end().offset).is_some_and(|gap| gap <= MAX_GAP);
+                && b.at
+                    .offset
+                    .checked_sub(a.end().offset)
+                    .is_some_and(|gap| gap <= MAX_GAP);
             a == b || near && b.end().offset - first.offset <= MAX_RUN
         };
         rest.split_off(..1 + rest.windows(2).take_while(|pair| follows(pair)).count())
@@ -43,8 +46,9 @@ pub(crate) fn stored<'a>(range: &'a [u8], start: Address, block: &Pointer) -> &'
 impl Log {
     pub(crate) fn write(&self, packed: &Packed<'_>) -> Pointer {
         let mut seal = Seal::default();
-        let at =
-            self.volume.append(packed.bytes.len(), |out| seal = self.cipher.encrypt(&[], &packed.bytes, out));
+        let at = self.volume.append(packed.bytes.len(), |out| {
+            seal = self.cipher.encrypt(&[], &packed.bytes, out)
+        });
         Pointer::new(at, packed, seal)
     }
 
@@ -62,21 +66,37 @@ impl Log {
 
     /// Reads a tree node or an intent record. One that is damaged on every host is mended from its parity.
     /// The first release wrote none, and then the bytes after the block mend nothing.
-    pub(crate) async fn read_metadata(&self, block: &Pointer, reader: Option<u64>) -> Result<Vec<u8>, Error> {
+    pub(crate) async fn read_metadata(
+        &self,
+        block: &Pointer,
+        reader: Option<u64>,
+    ) -> Result<Vec<u8>, Error> {
         let open = |stored: &[u8]| self.cipher.open(block, stored);
-        let damage = match self.volume.read(block.at, block.stored_len(), reader, |stored| open(stored)).await
+        let damage = match self
+            .volume
+            .read(block.at, block.stored_len(), reader, |stored| open(stored))
+            .await
         {
             Err(damage @ VolumeError::Damaged(_)) => damage,
             read => return Ok(read?),
         };
-        let mend =
-            |stored: &Bytes| open(&stored[..block.stored_len()]).or_else(|| parity::mend(stored, open));
-        let mended = Box::pin(self.volume.read(block.at, block.stored_len() + PARITY, None, mend)).await;
+        let mend = |stored: &Bytes| {
+            open(&stored[..block.stored_len()]).or_else(|| parity::mend(stored, open))
+        };
+        let mended = Box::pin(
+            self.volume
+                .read(block.at, block.stored_len() + PARITY, None, mend),
+        )
+        .await;
         mended.map_err(|_| damage.into())
     }
 
     /// Fails unless every block of a run can be read, together or each by itself.
-    pub(crate) async fn check_run(&self, run: &[Pointer], reader: Option<u64>) -> Result<(), Error> {
+    pub(crate) async fn check_run(
+        &self,
+        run: &[Pointer],
+        reader: Option<u64>,
+    ) -> Result<(), Error> {
         match self.read_run(run, reader).await {
             Err(error) if error.is_damage() && run.len() > 1 => {}
             read => return read.map(drop),
@@ -88,17 +108,28 @@ impl Log {
     }
 
     /// The stored bytes from the first block of a run to the last, each block checked.
-    pub(crate) async fn read_run(&self, run: &[Pointer], reader: Option<u64>) -> Result<Bytes, Error> {
+    pub(crate) async fn read_run(
+        &self,
+        run: &[Pointer],
+        reader: Option<u64>,
+    ) -> Result<Bytes, Error> {
         let (start, end) = (run[0].at, run[run.len() - 1].end());
         let check = |range: &Bytes| {
             let mut scratch = vec![0; MAX_BLOCK];
             let mut opens = |block: &Pointer| {
                 self.cipher
-                    .open_into(block, stored(range, start, block), &mut scratch[..block.plain_len()])
+                    .open_into(
+                        block,
+                        stored(range, start, block),
+                        &mut scratch[..block.plain_len()],
+                    )
                     .is_some()
             };
             run.iter().all(&mut opens).then(|| range.clone())
         };
-        Ok(self.volume.read(start, (end.offset - start.offset) as usize, reader, check).await?)
+        Ok(self
+            .volume
+            .read(start, (end.offset - start.offset) as usize, reader, check)
+            .await?)
     }
 }

@@ -24,17 +24,24 @@ struct Acl {
 
 impl Acl {
     fn parse(bytes: Vec<u8>) -> Result<Self, Error> {
-        let entries =
-            bytes.strip_prefix(&VERSION).map(<[u8]>::as_chunks::<8>).filter(|(_, rest)| rest.is_empty());
+        let entries = bytes
+            .strip_prefix(&VERSION)
+            .map(<[u8]>::as_chunks::<8>)
+            .filter(|(_, rest)| rest.is_empty());
         let find = |tag| Some(6 + 8 * entries?.0.iter().position(|entry| entry[..2] == [tag, 0])?);
         match (find(OWNER), find(MASK).or(find(GROUP)), find(OTHER)) {
-            (Some(owner), Some(group), Some(other)) => Ok(Self { mirrored: [owner, group, other], bytes }),
+            (Some(owner), Some(group), Some(other)) => Ok(Self {
+                mirrored: [owner, group, other],
+                bytes,
+            }),
             _ => Err(Error::Invalid("not a POSIX ACL")),
         }
     }
 
     fn mode(&self) -> u32 {
-        self.mirrored.iter().fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
+        self.mirrored
+            .iter()
+            .fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
     }
 
     fn set_mode(&mut self, mode: u32) {
@@ -53,7 +60,9 @@ impl Acl {
 impl Txn<'_> {
     /// Gives a new inode its parent's default ACL, and says whether there was one.
     pub(super) fn inherit_acl(&mut self, parent: &Inode, child: &mut Inode) -> Step<bool> {
-        let Some(default) = self.xattr(parent, DEFAULT)? else { return Ok(false) };
+        let Some(default) = self.xattr(parent, DEFAULT)? else {
+            return Ok(false);
+        };
         if child.is_folder() {
             self.store_xattr(child, DEFAULT, Some(&default))?;
         }
@@ -66,7 +75,9 @@ impl Txn<'_> {
 
     /// Carries a new mode into the access ACL.
     pub(super) fn chmod_acl(&mut self, inode: &mut Inode) -> Step<()> {
-        let Some(bytes) = self.xattr(inode, ACCESS)? else { return Ok(()) };
+        let Some(bytes) = self.xattr(inode, ACCESS)? else {
+            return Ok(());
+        };
         let mut acl = Acl::parse(bytes)?;
         acl.set_mode(inode.attr.permissions);
         self.store_xattr(inode, ACCESS, acl.beyond_mode())
@@ -85,7 +96,11 @@ impl Txn<'_> {
             DEFAULT => return Err(Error::NotPermitted.into()),
             _ => {}
         }
-        let kept = if privilege == Privilege::Drop { 0o7000 & !SET_GID } else { 0o7000 };
+        let kept = if privilege == Privilege::Drop {
+            0o7000 & !SET_GID
+        } else {
+            0o7000
+        };
         inode.attr.permissions = inode.attr.permissions & kept | acl.mode();
         inode.version += 1;
         self.store_xattr(inode, ACCESS, acl.beyond_mode())

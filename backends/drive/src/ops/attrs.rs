@@ -49,8 +49,12 @@ impl Txn<'_> {
     fn disarm(&mut self, inode: &mut Inode, privilege: Privilege) -> Step<()> {
         if privilege == Privilege::Drop {
             // Without the group's execute bit, setgid grants nothing.
-            inode.attr.permissions &=
-                !(SET_UID | if inode.attr.permissions & 0o010 != 0 { SET_GID } else { 0 });
+            inode.attr.permissions &= !(SET_UID
+                | if inode.attr.permissions & 0o010 != 0 {
+                    SET_GID
+                } else {
+                    0
+                });
         }
         self.store_xattr(inode, CAPABILITIES, None)
     }
@@ -65,7 +69,13 @@ impl Txn<'_> {
         self.seal(inode.ino());
         if !size.is_multiple_of(CHUNK) {
             let chunk = self.chunk(inode.ino(), size / CHUNK)?;
-            self.splice(inode, size / CHUNK, chunk, (size % CHUNK) as usize..MAX_BLOCK, &[]);
+            self.splice(
+                inode,
+                size / CHUNK,
+                chunk,
+                (size % CHUNK) as usize..MAX_BLOCK,
+                &[],
+            );
         }
         self.trim(inode, 0).map(drop)
     }
@@ -89,7 +99,10 @@ impl Txn<'_> {
             self.chmod_acl(&mut inode)?;
         }
         let attr = &mut inode.attr;
-        (attr.uid, attr.gid) = (changes.uid.unwrap_or(attr.uid), changes.gid.unwrap_or(attr.gid));
+        (attr.uid, attr.gid) = (
+            changes.uid.unwrap_or(attr.uid),
+            changes.gid.unwrap_or(attr.gid),
+        );
         attr.accessed = changes.accessed.unwrap_or(attr.accessed);
         attr.modified = changes.modified.unwrap_or(attr.modified);
         attr.changed = self.now;
@@ -119,7 +132,9 @@ impl Drive {
 
     /// Makes all of `changes` at once. A new size cuts the file or adds a hole.
     pub async fn set_attr(&self, ino: Ino, changes: Changes) -> Result<Attr, Error> {
-        let inode = self.change(Need::Nothing, |txn| txn.change_attrs(ino, &changes)).await?;
+        let inode = self
+            .change(Need::Nothing, |txn| txn.change_attrs(ino, &changes))
+            .await?;
         if !inode.trimming {
             return Ok(inode.attr);
         }

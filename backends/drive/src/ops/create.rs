@@ -32,7 +32,14 @@ pub struct NewNode<'a> {
 impl NewNode<'_> {
     /// With no umask, device number or target.
     pub fn new(kind: Kind, permissions: u32, owner: (u32, u32)) -> Self {
-        Self { kind, permissions, umask: 0, owner, device: 0, target: &[] }
+        Self {
+            kind,
+            permissions,
+            umask: 0,
+            owner,
+            device: 0,
+            target: &[],
+        }
     }
 }
 
@@ -55,7 +62,10 @@ impl Txn<'_> {
             Kind::Symlink if new.target.len() > MAX_TARGET => return Err(Error::NameTooLong.into()),
             Kind::Symlink => {
                 (inode.attr.size, inode.attr.permissions) = (new.target.len() as u64, 0o777);
-                self.set(Field::Target.key(ino), Some(Bytes::copy_from_slice(new.target)));
+                self.set(
+                    Field::Target.key(ino),
+                    Some(Bytes::copy_from_slice(new.target)),
+                );
                 return Ok(inode);
             }
             Kind::CharDevice | Kind::BlockDevice => inode.attr.device = new.device,
@@ -69,7 +79,11 @@ impl Txn<'_> {
 
     fn check_free(&self, folder: Ino, name: &[u8]) -> Step<Inode> {
         let parent = self.folder_mut(folder)?;
-        if self.link(folder, name)?.is_some() { Err(Error::Exists.into()) } else { Ok(parent) }
+        if self.link(folder, name)?.is_some() {
+            Err(Error::Exists.into())
+        } else {
+            Ok(parent)
+        }
     }
 }
 
@@ -89,7 +103,13 @@ impl Drive {
     /// at the next open, unless [`Drive::link`] names it first.
     pub async fn create_unnamed(&self, folder: Ino, new: NewNode<'_>) -> Result<Attr, Error> {
         let create = |txn: &mut Txn<'_>| {
-            let mut inode = txn.make(&txn.folder_mut(folder)?, &NewNode { kind: Kind::File, ..new })?;
+            let mut inode = txn.make(
+                &txn.folder_mut(folder)?,
+                &NewNode {
+                    kind: Kind::File,
+                    ..new
+                },
+            )?;
             inode.attr.links = 0;
             txn.set_orphan(inode.ino(), true)?;
             txn.set_inode(&inode);
@@ -122,7 +142,9 @@ impl Drive {
     pub async fn target(&self, ino: Ino) -> Result<Bytes, Error> {
         let read = |txn: &mut Txn<'_>| {
             txn.inode(ino)?;
-            Ok(txn.get(ino, &Field::Target.key(ino))?.ok_or(Error::Invalid("not a symlink"))?)
+            Ok(txn
+                .get(ino, &Field::Target.key(ino))?
+                .ok_or(Error::Invalid("not a symlink"))?)
         };
         self.store.run(read).await
     }

@@ -5,7 +5,9 @@
 //! stranger can make them here.
 
 use bytes::{Buf, Bytes};
-use sectorfs_mdata::{EntryAction, EntryError, Permissions, Property, Slot, check_batch, key_of_xattr};
+use sectorfs_mdata::{
+    EntryAction, EntryError, Permissions, Property, Slot, check_batch, key_of_xattr,
+};
 use sectorfs_mdm::PublicKey;
 
 use crate::inode::Inode;
@@ -22,7 +24,11 @@ fn version_key(ino: Ino, key: &[u8]) -> Key {
 fn refusal(error: sectorfs_mdata::Error) -> Error {
     use sectorfs_mdata::Error::{InvalidEntryActions, KeyTooLong, TooManyEntries};
     match error {
-        InvalidEntryActions { errors } if errors.iter().any(|key| key.error == EntryError::NoSuchEntry) => {
+        InvalidEntryActions { errors }
+            if errors
+                .iter()
+                .any(|key| key.error == EntryError::NoSuchEntry) =>
+        {
             Error::NoAttribute
         }
         InvalidEntryActions { .. } => Error::Exists,
@@ -42,26 +48,53 @@ impl Txn<'_> {
         plan: impl FnOnce(Option<Slot>) -> EntryAction,
     ) -> Step<()> {
         let sizes = self.xattr_sizes(inode)?;
-        let live = || sizes.iter().filter_map(|(name, len)| Some((key_of_xattr(name)?, *len)));
-        let slot = self.slot(inode, key, live().find(|(other, _)| *other == key).map(|(_, len)| len))?;
+        let live = || {
+            sizes
+                .iter()
+                .filter_map(|(name, len)| Some((key_of_xattr(name)?, *len)))
+        };
+        let slot = self.slot(
+            inode,
+            key,
+            live().find(|(other, _)| *other == key).map(|(_, len)| len),
+        )?;
         let action = plan(slot);
         let version = action.slot().version;
         // The other keys' versions play no part.
-        let others = live().map(|(other, len)| (other, Slot { version: 0, len: Some(len) }));
+        let others = live().map(|(other, len)| {
+            (
+                other,
+                Slot {
+                    version: 0,
+                    len: Some(len),
+                },
+            )
+        });
         let batch = [(Bytes::copy_from_slice(key), action)].into();
         check_batch(others.chain(slot.map(|slot| (key, slot))), &batch).map_err(refusal)?;
         if version > 0 {
-            self.set(version_key(inode.ino(), key), Some(Bytes::copy_from_slice(&version.to_le_bytes())));
+            self.set(
+                version_key(inode.ino(), key),
+                Some(Bytes::copy_from_slice(&version.to_le_bytes())),
+            );
         }
         Ok(())
     }
 
     /// The state of a key whose value has `len` bytes, or is absent.
     fn slot(&self, inode: &Inode, key: &[u8], len: Option<usize>) -> Step<Option<Slot>> {
-        let record =
-            if inode.has_xattrs { self.get(inode.ino(), &version_key(inode.ino(), key))? } else { None };
-        let version = record.map(|mut record| record.try_get_u64_le()).transpose().map_err(Error::from)?;
-        Ok(version.or(len.map(|_| 0)).map(|version| Slot { version, len }))
+        let record = if inode.has_xattrs {
+            self.get(inode.ino(), &version_key(inode.ino(), key))?
+        } else {
+            None
+        };
+        let version = record
+            .map(|mut record| record.try_get_u64_le())
+            .transpose()
+            .map_err(Error::from)?;
+        Ok(version
+            .or(len.map(|_| 0))
+            .map(|version| Slot { version, len }))
     }
 
     pub(super) fn property(
@@ -75,7 +108,9 @@ impl Txn<'_> {
             Property::Version => Some(inode.version.to_string()),
             Property::Owner => owner.map(|owner| owner.to_string()),
             Property::EntryVersion(key) => match self.xattr(inode, &[b"user.", key].concat())? {
-                Some(value) => self.slot(inode, key, Some(value.len()))?.map(|slot| slot.version.to_string()),
+                Some(value) => self
+                    .slot(inode, key, Some(value.len()))?
+                    .map(|slot| slot.version.to_string()),
                 None => None,
             },
             Property::Unknown => None,

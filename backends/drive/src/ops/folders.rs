@@ -27,7 +27,9 @@ pub(super) fn check_name(name: &[u8]) -> Result<(), Error> {
     if name.len() > MAX_NAME {
         Err(Error::NameTooLong)
     } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-        Err(Error::Invalid("a name cannot be empty, `.` or `..`, or hold a `/` or a zero byte"))
+        Err(Error::Invalid(
+            "a name cannot be empty, `.` or `..`, or hold a `/` or a zero byte",
+        ))
     } else {
         Ok(())
     }
@@ -43,9 +45,21 @@ impl Txn<'_> {
     }
 
     /// Up to `limit` entries after `position`, with their names.
-    pub(crate) fn links(&self, folder: Ino, position: u64, limit: usize) -> Step<Vec<(Link, Bytes)>> {
-        let slots = self.scan(folder, Field::Slot.from(folder, position.saturating_add(1)), limit)?;
-        slots.into_iter().map(|(_, mut value)| Ok((Link::decode(&mut value)?, value))).collect()
+    pub(crate) fn links(
+        &self,
+        folder: Ino,
+        position: u64,
+        limit: usize,
+    ) -> Step<Vec<(Link, Bytes)>> {
+        let slots = self.scan(
+            folder,
+            Field::Slot.from(folder, position.saturating_add(1)),
+            limit,
+        )?;
+        slots
+            .into_iter()
+            .map(|(_, mut value)| Ok((Link::decode(&mut value)?, value)))
+            .collect()
     }
 
     /// A folder whose entries are about to change.
@@ -66,14 +80,23 @@ impl Txn<'_> {
         slot: Option<u64>,
     ) -> Step<()> {
         let mut parent = self.folder_mut(folder)?;
-        let link =
-            Link { number: child.ino().0, slot: slot.unwrap_or(parent.next_slot), kind: child.attr.kind };
+        let link = Link {
+            number: child.ino().0,
+            slot: slot.unwrap_or(parent.next_slot),
+            kind: child.attr.kind,
+        };
         parent.next_slot += u64::from(slot.is_none());
         parent.attr.size += 1;
-        parent.attr.links =
-            parent.attr.links.checked_add(child.is_folder().into()).ok_or(Error::TooManyLinks)?;
+        parent.attr.links = parent
+            .attr
+            .links
+            .checked_add(child.is_folder().into())
+            .ok_or(Error::TooManyLinks)?;
         parent.touch(self.now);
-        self.insert(Field::Slot.numbered(folder, link.slot), Some(link.encode(name)))?;
+        self.insert(
+            Field::Slot.numbered(folder, link.slot),
+            Some(link.encode(name)),
+        )?;
         self.set(Field::Name.named(folder, name), Some(link.encode(&[])));
         self.set_inode(&parent);
         Ok(())
@@ -104,7 +127,9 @@ impl Drive {
 
     /// The folder that holds `folder`. A top folder is its own parent.
     pub async fn parent(&self, folder: Ino) -> Result<Ino, Error> {
-        self.store.run(|txn| Ok(folder.beside(txn.inode(folder)?.parent))).await
+        self.store
+            .run(|txn| Ok(folder.beside(txn.inode(folder)?.parent)))
+            .await
     }
 
     /// Up to `limit` entries after `position`, in the order of their making. Positions below 3 are the

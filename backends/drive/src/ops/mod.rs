@@ -42,7 +42,11 @@ enum Need {
 
 impl Drive {
     /// Runs a transaction that changes the drive.
-    async fn change<T>(&self, need: Need, mut body: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, Error> {
+    async fn change<T>(
+        &self,
+        need: Need,
+        mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Result<T, Error> {
         let store: &Store = &self.store;
         store.admit().await?;
         if let Need::Room(bytes) = need
@@ -50,8 +54,13 @@ impl Drive {
         {
             Box::pin(store.make_room(bytes)).await?;
         }
-        let mut body =
-            |txn: &mut Txn<'_>| if txn.state.closed { Err(Error::ReadOnly.into()) } else { body(txn) };
+        let mut body = |txn: &mut Txn<'_>| {
+            if txn.state.closed {
+                Err(Error::ReadOnly.into())
+            } else {
+                body(txn)
+            }
+        };
         loop {
             match store.attempt(&store.state, &mut body).await {
                 Err(Stop::Trim(ino)) => Box::pin(store.reap(ino)).await?,

@@ -22,11 +22,16 @@ impl Txn<'_> {
     /// Punches a batch of chunks, and returns where to go on.
     fn punch(&mut self, inode: &mut crate::inode::Inode, range: &Range<u64>) -> Step<u64> {
         let (ino, chunks) = (inode.ino(), self.chunks(inode.ino(), range, BATCH)?);
-        let next = chunks.get(BATCH - 1).map_or(range.end, |(index, _)| range.end.min((index + 1) * CHUNK));
+        let next = chunks
+            .get(BATCH - 1)
+            .map_or(range.end, |(index, _)| range.end.min((index + 1) * CHUNK));
         for (index, chunk) in chunks {
             let inside = span(index, range);
             if chunk.0.len() >= MAX_PIECES
-                && chunk.0.iter().any(|p| p.start < inside.start && inside.end < p.end())
+                && chunk
+                    .0
+                    .iter()
+                    .any(|p| p.start < inside.start && inside.end < p.end())
             {
                 return Err(Stop::Rewrite(ino, index));
             }
@@ -44,8 +49,13 @@ impl Txn<'_> {
     ) -> Step<u64> {
         let original = self.inode(source)?;
         check_file(&original)?;
-        let len = len.min(original.attr.size.saturating_sub(from)).min(BATCH as u64 * CHUNK);
-        let end = to.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE).ok_or(Error::TooLarge)?;
+        let len = len
+            .min(original.attr.size.saturating_sub(from))
+            .min(BATCH as u64 * CHUNK);
+        let end = to
+            .checked_add(len)
+            .filter(|&end| end <= MAX_FILE_SIZE)
+            .ok_or(Error::TooLarge)?;
         if len == 0 {
             return Ok(0);
         }
@@ -58,9 +68,20 @@ impl Txn<'_> {
                 // Cloning clones could double the count each time. The caller copies the bytes instead.
                 return Err(Error::Unsupported.into());
             }
-            let pieces: Vec<Piece> =
-                pieces.iter().map(|&piece| Piece { start: piece.start + inside.start, ..piece }).collect();
-            self.splice(&mut inode, index, self.roomy_chunk(dest, index, &inside)?, inside, &pieces);
+            let pieces: Vec<Piece> = pieces
+                .iter()
+                .map(|&piece| Piece {
+                    start: piece.start + inside.start,
+                    ..piece
+                })
+                .collect();
+            self.splice(
+                &mut inode,
+                index,
+                self.roomy_chunk(dest, index, &inside)?,
+                inside,
+                &pieces,
+            );
         }
         inode.attr.size = inode.attr.size.max(end);
         self.set_inode(&inode);
@@ -78,7 +99,10 @@ impl Drive {
         extend: bool,
         privilege: Privilege,
     ) -> Result<(), Error> {
-        let end = offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE).ok_or(Error::TooLarge)?;
+        let end = offset
+            .checked_add(len)
+            .filter(|&end| end <= MAX_FILE_SIZE)
+            .ok_or(Error::TooLarge)?;
         let need = match how {
             Allocate::Reserve => Need::Room(len.saturating_sub(self.attr(ino).await?.filled)),
             Allocate::Punch => Need::Nothing,
@@ -87,7 +111,11 @@ impl Drive {
         while from < end {
             let step = |txn: &mut Txn<'_>| {
                 let mut inode = txn.file_mut(ino, privilege)?;
-                let next = if how == Allocate::Punch { txn.punch(&mut inode, &(from..end))? } else { end };
+                let next = if how == Allocate::Punch {
+                    txn.punch(&mut inode, &(from..end))?
+                } else {
+                    end
+                };
                 inode.attr.size = inode.attr.size.max(if extend { end } else { 0 });
                 txn.set_inode(&inode);
                 Ok(next)
@@ -106,6 +134,9 @@ impl Drive {
         len: u64,
         privilege: Privilege,
     ) -> Result<u64, Error> {
-        self.change(Need::Room(0), |txn| txn.clone_range(source, dest, len, privilege)).await
+        self.change(Need::Room(0), |txn| {
+            txn.clone_range(source, dest, len, privilege)
+        })
+        .await
     }
 }

@@ -24,16 +24,25 @@ pub enum Seek {
 
 impl Txn<'_> {
     /// The first `limit` stored chunks that hold any of `range`, with their indexes.
-    pub(crate) fn chunks(&mut self, ino: Ino, range: &Range<u64>, limit: usize) -> Step<Vec<(u64, Chunk)>> {
+    pub(crate) fn chunks(
+        &mut self,
+        ino: Ino,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Step<Vec<(u64, Chunk)>> {
         self.seal(ino);
         if range.is_empty() {
             return Ok(Vec::new());
         }
         let keys = Field::Chunk.numbered(ino, range.start / CHUNK)
             ..Field::Chunk.numbered(ino, range.end.div_ceil(CHUNK));
-        let decode =
-            |(key, value): (key::Key, bytes::Bytes)| Ok((key::number_of(&key)?, Chunk::decode(&value)?));
-        self.scan(ino, keys, limit)?.into_iter().map(decode).collect()
+        let decode = |(key, value): (key::Key, bytes::Bytes)| {
+            Ok((key::number_of(&key)?, Chunk::decode(&value)?))
+        };
+        self.scan(ino, keys, limit)?
+            .into_iter()
+            .map(decode)
+            .collect()
     }
 
     /// The pieces in `range`, each with its start counted from the start of the range.
@@ -41,9 +50,10 @@ impl Txn<'_> {
         let mut pieces = Vec::new();
         for (index, chunk) in self.chunks(ino, range, usize::MAX)? {
             let start = |piece: &Piece| (index * CHUNK + piece.start as u64 - range.start) as usize;
-            pieces.extend(
-                chunk.within(span(index, range)).map(|piece| Piece { start: start(&piece), ..piece }),
-            );
+            pieces.extend(chunk.within(span(index, range)).map(|piece| Piece {
+                start: start(&piece),
+                ..piece
+            }));
         }
         Ok(pieces)
     }
@@ -52,7 +62,11 @@ impl Txn<'_> {
     fn seek(&mut self, ino: Ino, offset: u64, wanted: Seek, first: bool) -> Step<Result<u64, u64>> {
         let size = self.inode(ino)?.attr.size;
         if offset >= size {
-            return if first || wanted == Seek::Data { Err(Error::PastEnd.into()) } else { Ok(Ok(size)) };
+            return if first || wanted == Seek::Data {
+                Err(Error::PastEnd.into())
+            } else {
+                Ok(Ok(size))
+            };
         }
         let (range, mut filled_to) = (offset..size, offset);
         let chunks = self.chunks(ino, &range, SEEK_BATCH)?;
@@ -85,7 +99,12 @@ impl Drive {
         let mut retries = 0;
         loop {
             let (pieces, len) = self.store.run(locate).await?;
-            match self.store.log().read_pieces(&pieces, len, Some(ino.0)).await {
+            match self
+                .store
+                .log()
+                .read_pieces(&pieces, len, Some(ino.0))
+                .await
+            {
                 Err(error) => Box::pin(self.store.retry_after(error, &mut retries)).await?,
                 read => return read,
             }
@@ -94,15 +113,25 @@ impl Drive {
 
     /// A whole file of 1 to `limit` bytes, if it can be had without waiting or using the network.
     pub fn read_if_near(&self, ino: Ino, limit: usize) -> Option<Vec<u8>> {
-        let size = (!self.volume().is_remote()).then(|| self.attr(ino).now_or_never())??.ok()?.size;
-        (1..=limit as u64).contains(&size).then(|| self.read(ino, 0, limit).now_or_never())??.ok()
+        let size = (!self.volume().is_remote())
+            .then(|| self.attr(ino).now_or_never())??
+            .ok()?
+            .size;
+        (1..=limit as u64)
+            .contains(&size)
+            .then(|| self.read(ino, 0, limit).now_or_never())??
+            .ok()
     }
 
     /// The first offset from `offset` on that has what is `wanted`.
     pub async fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> Result<u64, Error> {
         let mut from = offset;
         loop {
-            match self.store.run(|txn| txn.seek(ino, from, wanted, from == offset)).await? {
+            match self
+                .store
+                .run(|txn| txn.seek(ino, from, wanted, from == offset))
+                .await?
+            {
                 Ok(found) => return Ok(found),
                 Err(next) => from = next,
             }

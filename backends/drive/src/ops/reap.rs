@@ -17,10 +17,15 @@ pub(super) const BATCH: usize = 1024;
 
 impl Txn<'_> {
     pub(super) fn set_orphan(&mut self, ino: Ino, listed: bool) -> Step<()> {
-        if listed && (self.state.held.contains_key(&ino) || ino.0 >= self.state.head.counters.next_inode) {
+        if listed
+            && (self.state.held.contains_key(&ino) || ino.0 >= self.state.head.counters.next_inode)
+        {
             self.state.orphaned.insert(ino);
         }
-        self.insert(Field::Orphan.numbered(Ino::LISTS, ino.0), listed.then(Bytes::new))
+        self.insert(
+            Field::Orphan.numbered(Ino::LISTS, ino.0),
+            listed.then(Bytes::new),
+        )
     }
 
     /// Removes a batch of the chunks past a file's end, from chunk `from` on. Returns where to go on.
@@ -29,9 +34,15 @@ impl Txn<'_> {
     /// since the file may have been cut again meanwhile.
     pub(super) fn trim(&mut self, inode: &mut Inode, from: u64) -> Step<Option<u64>> {
         let ino = inode.ino();
-        let chunks =
-            self.scan(ino, Field::Chunk.from(ino, from.max(inode.attr.size.div_ceil(CHUNK))), BATCH)?;
-        let next = chunks.get(BATCH - 1).map(|(key, _)| key::number_of(key)).transpose()?;
+        let chunks = self.scan(
+            ino,
+            Field::Chunk.from(ino, from.max(inode.attr.size.div_ceil(CHUNK))),
+            BATCH,
+        )?;
+        let next = chunks
+            .get(BATCH - 1)
+            .map(|(key, _)| key::number_of(key))
+            .transpose()?;
         let next = next.or((from > 0).then_some(0));
         for (key, value) in chunks {
             inode.attr.filled = inode.attr.filled.saturating_sub(self.discard(&value)?);
@@ -54,7 +65,9 @@ impl Txn<'_> {
 
     /// One transaction's worth of reaping, from chunk `from` on. Returns where to go on.
     fn reap(&mut self, ino: Ino, from: u64) -> Step<Option<u64>> {
-        let Some(record) = self.get(ino, &Field::Inode.key(ino))? else { return Ok(None) };
+        let Some(record) = self.get(ino, &Field::Inode.key(ino))? else {
+            return Ok(None);
+        };
         let mut inode = Inode::decode(ino, &record)?;
         let dead = inode.attr.links == 0 && !self.state.held.contains_key(&ino);
         if !dead && !inode.trimming {
@@ -69,7 +82,11 @@ impl Txn<'_> {
             self.set_inode(&inode);
             return Ok(next);
         }
-        let rest = self.scan(ino, key::contents(ino).start..Field::Chunk.key(ino), usize::MAX)?;
+        let rest = self.scan(
+            ino,
+            key::contents(ino).start..Field::Chunk.key(ino),
+            usize::MAX,
+        )?;
         rest.into_iter().for_each(|(key, _)| self.set(key, None));
         self.state.orphaned.remove(&ino);
         self.set(Field::Inode.key(ino), None);
@@ -97,7 +114,10 @@ impl Store {
         if let Some(ino) = ino
             && let Err(error) = self.reap(ino).await
         {
-            tracing::debug!("inode {} is left for the next mount to remove: {error}", ino.0);
+            tracing::debug!(
+                "inode {} is left for the next mount to remove: {error}",
+                ino.0
+            );
         }
     }
 
@@ -113,7 +133,11 @@ impl Store {
     pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
         let mut keys =
             Field::Orphan.key(Ino::LISTS)..Field::Orphan.numbered(Ino::LISTS, self.first_new_inode);
-        while let Some((key, _)) = self.run(|txn| txn.scan(Ino::LISTS, keys.clone(), 1)).await?.pop() {
+        while let Some((key, _)) = self
+            .run(|txn| txn.scan(Ino::LISTS, keys.clone(), 1))
+            .await?
+            .pop()
+        {
             match self.reap(Ino(key::number_of(&key)?)).await {
                 Err(error) if !error.is_damage() => return Err(error),
                 _ => keys.start = key::after(&key),
@@ -138,7 +162,9 @@ impl Drive {
     /// caller's next deletes and not between them.
     pub fn release(&self, ino: Ino, count: u64) {
         let state = &mut *self.store.state.lock();
-        let Some(references) = state.held.get_mut(&ino) else { return };
+        let Some(references) = state.held.get_mut(&ino) else {
+            return;
+        };
         *references = references.saturating_sub(count);
         if *references == 0 {
             state.held.remove(&ino);

@@ -19,7 +19,13 @@ pub enum Rename {
 
 impl Txn<'_> {
     /// Removes a name, and returns the inode if it is now to be reaped.
-    fn unlink(&mut self, folder: Ino, name: &[u8], link: Link, as_folder: bool) -> Step<Option<Ino>> {
+    fn unlink(
+        &mut self,
+        folder: Ino,
+        name: &[u8],
+        link: Link,
+        as_folder: bool,
+    ) -> Step<Option<Ino>> {
         let mut inode = self.inode(Ino(link.number))?;
         match (as_folder, inode.is_folder()) {
             (true, false) => return Err(Error::NotFolder.into()),
@@ -28,7 +34,11 @@ impl Txn<'_> {
             _ => {}
         }
         self.drop_link(folder, name, link)?;
-        inode.attr.links = if as_folder { 0 } else { inode.attr.links.saturating_sub(1) };
+        inode.attr.links = if as_folder {
+            0
+        } else {
+            inode.attr.links.saturating_sub(1)
+        };
         inode.attr.changed = self.now;
         self.set_inode(&inode);
         if inode.attr.links > 0 {
@@ -82,7 +92,9 @@ impl Txn<'_> {
             None => {}
         }
         // Within a folder the entry keeps its place, so a listing that renames as it goes comes to an end.
-        let slot = target.or((from == to).then_some(source)).map(|link| link.slot);
+        let slot = target
+            .or((from == to).then_some(source))
+            .map(|link| link.slot);
         self.add_link(to, new, &inode, slot)?;
         self.set_inode(&inode);
         Ok(replaced)
@@ -101,8 +113,15 @@ impl Drive {
     }
 
     /// Moves a name, atomically.
-    pub async fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<(), Error> {
-        let replaced = self.change(Need::Nothing, |txn| txn.rename(from, to, how)).await?;
+    pub async fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+    ) -> Result<(), Error> {
+        let replaced = self
+            .change(Need::Nothing, |txn| txn.rename(from, to, how))
+            .await?;
         self.store.reap_if_any(replaced).await;
         Ok(())
     }
@@ -110,9 +129,16 @@ impl Drive {
     async fn remove(&self, folder: Ino, name: &[u8], as_folder: bool) -> Result<(), Error> {
         let remove = |txn: &mut Txn<'_>| {
             txn.folder_mut(folder)?;
-            txn.unlink(folder, name, txn.link(folder, name)?.ok_or(Error::NotFound)?, as_folder)
+            txn.unlink(
+                folder,
+                name,
+                txn.link(folder, name)?.ok_or(Error::NotFound)?,
+                as_folder,
+            )
         };
-        self.store.reap_if_any(self.change(Need::Nothing, remove).await?).await;
+        self.store
+            .reap_if_any(self.change(Need::Nothing, remove).await?)
+            .await;
         Ok(())
     }
 }

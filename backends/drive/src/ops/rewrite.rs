@@ -8,8 +8,9 @@ use crate::{Error, Ino};
 
 /// The ranges to keep. Holes stay holes unless there are too many to list.
 fn islands(pieces: &[Piece]) -> Vec<(usize, usize)> {
-    let joined =
-        pieces.chunk_by(|a, b| a.end() == b.start).map(|run| (run[0].start, run[run.len() - 1].end()));
+    let joined = pieces
+        .chunk_by(|a, b| a.end() == b.start)
+        .map(|run| (run[0].start, run[run.len() - 1].end()));
     match joined.collect::<Vec<_>>() {
         many if many.len() > MAX_PIECES / 2 => vec![(many[0].0, many[many.len() - 1].1)],
         few => few,
@@ -32,17 +33,26 @@ impl Store {
             }
         };
         let islands = islands(&chunk.0);
-        let kept: Vec<u8> =
-            islands.iter().map(|&(start, end)| &data[start..end]).collect::<Vec<_>>().concat();
+        let kept: Vec<u8> = islands
+            .iter()
+            .map(|&(start, end)| &data[start..end])
+            .collect::<Vec<_>>()
+            .concat();
         let packed = Packed::new(&kept);
         let replace = |txn: &mut Txn<'_>| {
-            if kept.is_empty() || current(txn)? != chunk || txn.get(ino, &Field::Inode.key(ino))?.is_none() {
+            if kept.is_empty()
+                || current(txn)? != chunk
+                || txn.get(ino, &Field::Inode.key(ino))?.is_none()
+            {
                 return Ok(());
             }
             let (mut inode, mut pieces, mut from) = (txn.inode(ino)?, Vec::new(), 0);
             let written = txn.log().write_data(0, &packed);
             for &(start, end) in &islands {
-                let in_place = |piece: Piece| Piece { start: piece.start - from + start, ..piece };
+                let in_place = |piece: Piece| Piece {
+                    start: piece.start - from + start,
+                    ..piece
+                };
                 pieces.extend(written.within(from..from + end - start).map(in_place));
                 from += end - start;
             }

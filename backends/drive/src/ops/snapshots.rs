@@ -46,20 +46,36 @@ impl Kept {
         let rest = &mut &value[..];
         let (tree, created) = (Pointer::decode(rest)?, Timestamp::decode(rest)?);
         let root = Ino::at(key::number_of(key)?, Ino::ROOT.0);
-        Ok(Self { snapshot: Snapshot { name: value.slice_ref(rest), created, root }, tree })
+        Ok(Self {
+            snapshot: Snapshot {
+                name: value.slice_ref(rest),
+                created,
+                root,
+            },
+            tree,
+        })
     }
 }
 
 /// Oldest first.
 pub(crate) fn list(txn: &mut Txn<'_>) -> Step<Vec<Kept>> {
     let records = txn.scan(Ino::LISTS, Field::Snapshot.all(Ino::LISTS), usize::MAX)?;
-    records.iter().map(|(key, value)| Ok(Kept::decode(key, value)?)).collect()
+    records
+        .iter()
+        .map(|(key, value)| Ok(Kept::decode(key, value)?))
+        .collect()
 }
 
 impl Drive {
     /// The snapshots, oldest first.
     pub async fn snapshots(&self) -> Result<Vec<Snapshot>, Error> {
-        Ok(self.store.run(list).await?.into_iter().map(|kept| kept.snapshot).collect())
+        Ok(self
+            .store
+            .run(list)
+            .await?
+            .into_iter()
+            .map(|kept| kept.snapshot)
+            .collect())
     }
 
     /// Keeps the drive as it is now. It is durable when this returns.
@@ -88,8 +104,14 @@ impl Drive {
                 created: txn.now,
                 root: Ino::at(id, Ino::ROOT.0),
             };
-            let kept =
-                Kept { snapshot, tree: txn.state.head.root.ok_or(Error::Inconsistent("the tree is empty"))? };
+            let kept = Kept {
+                snapshot,
+                tree: txn
+                    .state
+                    .head
+                    .root
+                    .ok_or(Error::Inconsistent("the tree is empty"))?,
+            };
             txn.set(kept.key(), Some(kept.encode()));
             Ok(kept.snapshot)
         };
@@ -105,8 +127,10 @@ impl Drive {
         // There is no telling how much that is, short of looking.
         let stored = self.volume().stored();
         let delete = |txn: &mut Txn<'_>| {
-            let kept =
-                list(txn)?.into_iter().find(|kept| kept.snapshot.name == name).ok_or(Error::NotFound)?;
+            let kept = list(txn)?
+                .into_iter()
+                .find(|kept| kept.snapshot.name == name)
+                .ok_or(Error::NotFound)?;
             txn.set(kept.key(), None);
             txn.add_garbage(stored / 4);
             Ok(())

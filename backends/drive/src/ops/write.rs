@@ -31,8 +31,10 @@ impl Txn<'_> {
         range: Range<usize>,
         pieces: &[Piece],
     ) {
-        let (removed, added) =
-            (chunk.filled(range.clone()), pieces.iter().map(|piece| piece.len as u64).sum::<u64>());
+        let (removed, added) = (
+            chunk.filled(range.clone()),
+            pieces.iter().map(|piece| piece.len as u64).sum::<u64>(),
+        );
         if removed + added > 0 {
             inode.attr.filled = (inode.attr.filled + added).saturating_sub(removed);
             self.add_garbage(chunk.replace(range, pieces.iter().copied()));
@@ -43,7 +45,9 @@ impl Txn<'_> {
     /// A chunk that can take a further piece over `range`.
     pub(super) fn roomy_chunk(&self, ino: Ino, index: u64, range: &Range<usize>) -> Step<Chunk> {
         match self.chunk(ino, index)? {
-            chunk if chunk.0.len() >= MAX_PIECES && range.len() < MAX_BLOCK => Err(Stop::Rewrite(ino, index)),
+            chunk if chunk.0.len() >= MAX_PIECES && range.len() < MAX_BLOCK => {
+                Err(Stop::Rewrite(ino, index))
+            }
             chunk => Ok(chunk),
         }
     }
@@ -56,27 +60,42 @@ impl Txn<'_> {
             let reach = gather.start..=gather.start + gather.data.len();
             gather.index == part.index && part.packed.is_none() && reach.contains(&part.range.start)
         };
-        let joined = self.state.gathers.get(&ino).is_some_and(|gather| joins(gather, &parts[0]));
+        let joined = self
+            .state
+            .gathers
+            .get(&ino)
+            .is_some_and(|gather| joins(gather, &parts[0]));
         if !joined {
             self.seal(ino);
         }
         let rest = &parts[usize::from(joined)..];
-        let chunks: Vec<Chunk> =
-            rest.iter().map(|part| self.roomy_chunk(ino, part.index, &part.range)).collect::<Step<_>>()?;
+        let chunks: Vec<Chunk> = rest
+            .iter()
+            .map(|part| self.roomy_chunk(ino, part.index, &part.range))
+            .collect::<Step<_>>()?;
 
         if joined {
             self.add_to_gather(inode, &parts[0]);
         }
         for (part, chunk) in rest.iter().zip(chunks) {
             match &part.packed {
-                Some(packed) => {
-                    self.splice(inode, part.index, chunk, 0..MAX_BLOCK, &log.write_data(0, packed).0)
-                }
+                Some(packed) => self.splice(
+                    inode,
+                    part.index,
+                    chunk,
+                    0..MAX_BLOCK,
+                    &log.write_data(0, packed).0,
+                ),
                 None => {
                     self.state.gather(
                         log,
                         ino,
-                        Gather { index: part.index, start: part.range.start, data: Vec::new(), chunk },
+                        Gather {
+                            index: part.index,
+                            start: part.range.start,
+                            data: Vec::new(),
+                            chunk,
+                        },
                     );
                     self.add_to_gather(inode, part);
                 }
@@ -87,9 +106,16 @@ impl Txn<'_> {
 
     /// A gather that reaches the end of its chunk is sealed, so at most a write's last part stays gathered.
     fn add_to_gather(&mut self, inode: &mut Inode, part: &Part<'_>) {
-        let Some(gather) = self.state.gathers.get_mut(&inode.ino()) else { return };
-        let (from, end) = (part.range.start - gather.start, gather.start + gather.data.len());
-        let (over, beyond) = part.data.split_at(part.data.len().min(gather.data.len() - from));
+        let Some(gather) = self.state.gathers.get_mut(&inode.ino()) else {
+            return;
+        };
+        let (from, end) = (
+            part.range.start - gather.start,
+            gather.start + gather.data.len(),
+        );
+        let (over, beyond) = part
+            .data
+            .split_at(part.data.len().min(gather.data.len() - from));
         gather.data[from..from + over.len()].copy_from_slice(over);
         gather.data.extend_from_slice(beyond);
         inode.attr.filled += beyond.len() as u64 - gather.chunk.filled(end..end + beyond.len());
@@ -108,12 +134,21 @@ impl Drive {
         data: &[u8],
         privilege: Privilege,
     ) -> Result<(), Error> {
-        offset.checked_add(data.len() as u64).filter(|&end| end <= MAX_FILE_SIZE).ok_or(Error::TooLarge)?;
+        offset
+            .checked_add(data.len() as u64)
+            .filter(|&end| end <= MAX_FILE_SIZE)
+            .ok_or(Error::TooLarge)?;
         for data in data.chunks(MAX_WRITE) {
             let end = offset + data.len() as u64;
             let part = |(index, range): (u64, Range<usize>)| {
-                let data = &data[(index * CHUNK + range.start as u64 - offset) as usize..][..range.len()];
-                Part { index, range, data, packed: (data.len() == MAX_BLOCK).then(|| Packed::new(data)) }
+                let data =
+                    &data[(index * CHUNK + range.start as u64 - offset) as usize..][..range.len()];
+                Part {
+                    index,
+                    range,
+                    data,
+                    packed: (data.len() == MAX_BLOCK).then(|| Packed::new(data)),
+                }
             };
             let parts: Vec<Part<'_>> = spans(offset..end).map(part).collect();
             let write = |txn: &mut Txn<'_>| {

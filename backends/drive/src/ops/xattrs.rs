@@ -44,30 +44,52 @@ fn part_key(ino: Ino, name: &[u8], part: u8) -> Key {
 fn check_name(name: &[u8]) -> Result<(), Error> {
     match name {
         _ if name.len() > MAX_NAME => Err(Error::NameTooLong),
-        _ if matches!(name, b"" | b"user.") || name.contains(&0) => {
-            Err(Error::Invalid("an xattr's name cannot be empty or hold a zero byte"))
-        }
+        _ if matches!(name, b"" | b"user.") || name.contains(&0) => Err(Error::Invalid(
+            "an xattr's name cannot be empty or hold a zero byte",
+        )),
         _ => Ok(()),
     }
 }
 
 fn check_changeable(name: &[u8]) -> Result<(), Error> {
-    if Property::of_xattr(name).is_some() { Err(Error::NotPermitted) } else { check_name(name) }
+    if Property::of_xattr(name).is_some() {
+        Err(Error::NotPermitted)
+    } else {
+        check_name(name)
+    }
 }
 
 impl Txn<'_> {
     pub(super) fn xattr(&self, inode: &Inode, name: &[u8]) -> Step<Option<Vec<u8>>> {
         let parts = self.parts(inode, name)?;
-        Ok((!parts.is_empty()).then(|| parts.into_iter().map(|(_, part)| part).collect::<Vec<_>>().concat()))
+        Ok((!parts.is_empty()).then(|| {
+            parts
+                .into_iter()
+                .map(|(_, part)| part)
+                .collect::<Vec<_>>()
+                .concat()
+        }))
     }
 
     /// Sets or removes an xattr, with no rule applied. The caller stores the inode.
-    pub(super) fn store_xattr(&mut self, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Step<()> {
-        self.parts(inode, name)?.into_iter().for_each(|(key, _)| self.set(key, None));
+    pub(super) fn store_xattr(
+        &mut self,
+        inode: &mut Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Step<()> {
+        self.parts(inode, name)?
+            .into_iter()
+            .for_each(|(key, _)| self.set(key, None));
         if let Some(value) = value {
             inode.has_xattrs = true;
-            for (number, part) in (0..).zip(value.chunks(PART).chain(value.is_empty().then_some(value))) {
-                self.insert(part_key(inode.ino(), name, number), Some(Bytes::copy_from_slice(part)))?;
+            for (number, part) in
+                (0..).zip(value.chunks(PART).chain(value.is_empty().then_some(value)))
+            {
+                self.insert(
+                    part_key(inode.ino(), name, number),
+                    Some(Bytes::copy_from_slice(part)),
+                )?;
             }
         }
         Ok(())
@@ -77,17 +99,38 @@ impl Txn<'_> {
     pub(crate) fn xattr_sizes(&self, inode: &Inode) -> Step<Vec<(Vec<u8>, usize)>> {
         let ino = inode.ino();
         let values = Field::Xattr.named(ino, &[1])..Field::Xattr.all(ino).end;
-        let parts = if inode.has_xattrs { self.scan(ino, values, usize::MAX)? } else { Vec::new() };
-        let name = |key: &Key| key::name_of(key).split(|&byte| byte == 0).next().unwrap_or_default().to_vec();
-        let whole =
-            |parts: &[(Key, Bytes)]| (name(&parts[0].0), parts.iter().map(|(_, part)| part.len()).sum());
-        Ok(parts.chunk_by(|a, b| a.0[..a.0.len() - 1] == b.0[..b.0.len() - 1]).map(whole).collect())
+        let parts = if inode.has_xattrs {
+            self.scan(ino, values, usize::MAX)?
+        } else {
+            Vec::new()
+        };
+        let name = |key: &Key| {
+            key::name_of(key)
+                .split(|&byte| byte == 0)
+                .next()
+                .unwrap_or_default()
+                .to_vec()
+        };
+        let whole = |parts: &[(Key, Bytes)]| {
+            (
+                name(&parts[0].0),
+                parts.iter().map(|(_, part)| part.len()).sum(),
+            )
+        };
+        Ok(parts
+            .chunk_by(|a, b| a.0[..a.0.len() - 1] == b.0[..b.0.len() - 1])
+            .map(whole)
+            .collect())
     }
 
     fn parts(&self, inode: &Inode, name: &[u8]) -> Step<Vec<(Key, Bytes)>> {
         let ino = inode.ino();
         match inode.has_xattrs {
-            true => self.scan(ino, part_key(ino, name, 0)..part_key(ino, name, u8::MAX), usize::MAX),
+            true => self.scan(
+                ino,
+                part_key(ino, name, 0)..part_key(ino, name, u8::MAX),
+                usize::MAX,
+            ),
             false => Ok(Vec::new()),
         }
     }
@@ -100,11 +143,17 @@ impl Txn<'_> {
             (false, SetMode::Replace) => return Err(Error::NoAttribute.into()),
             _ => others.retain(|(other, _)| other != name && !other.starts_with(b"user.")),
         }
-        let total = others.iter().map(|(other, len)| other.len() + len).sum::<usize>() + name.len() + len;
+        let total = others
+            .iter()
+            .map(|(other, len)| other.len() + len)
+            .sum::<usize>()
+            + name.len()
+            + len;
         if others.len() >= MAX_ENTRIES || total > MAX_SIZE {
-            return Err(
-                Error::Limit("an inode has at most 100 xattrs outside `user`, and 1 MiB in them").into()
-            );
+            return Err(Error::Limit(
+                "an inode has at most 100 xattrs outside `user`, and 1 MiB in them",
+            )
+            .into());
         }
         Ok(())
     }
@@ -115,11 +164,21 @@ impl Drive {
     pub async fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>, Error> {
         check_name(name)?;
         if let Some(property) = Property::of_xattr(name) {
-            let owner = self.volume().clients().first().map(|client| client.renter_key());
-            let text = self.store.run(|txn| txn.property(&txn.inode(ino)?, property, owner)).await?;
+            let owner = self
+                .volume()
+                .clients()
+                .first()
+                .map(|client| client.renter_key());
+            let text = self
+                .store
+                .run(|txn| txn.property(&txn.inode(ino)?, property, owner))
+                .await?;
             return text.map(String::into_bytes).ok_or(Error::NoAttribute);
         }
-        self.store.run(|txn| txn.xattr(&txn.inode(ino)?, name)).await?.ok_or(Error::NoAttribute)
+        self.store
+            .run(|txn| txn.xattr(&txn.inode(ino)?, name))
+            .await?
+            .ok_or(Error::NoAttribute)
     }
 
     /// The names of an inode's xattrs, in order.
@@ -149,9 +208,9 @@ impl Drive {
         let set = |txn: &mut Txn<'_>| {
             let mut inode = txn.inode_mut(ino)?;
             match key_of_xattr(name) {
-                Some(key) => {
-                    txn.mutate_entry(&inode, key, |slot| mode.action(slot, Bytes::copy_from_slice(value)))?
-                }
+                Some(key) => txn.mutate_entry(&inode, key, |slot| {
+                    mode.action(slot, Bytes::copy_from_slice(value))
+                })?,
                 None => txn.check_room(&inode, name, value.len(), mode)?,
             }
             match name {

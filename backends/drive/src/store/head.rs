@@ -36,8 +36,18 @@ pub(crate) struct Head {
 
 impl Default for Head {
     fn default() -> Self {
-        let counters = Counters { next_inode: Ino::FIRST, next_snapshot: 1, inodes: 0, garbage: 0 };
-        Self { root: None, last_intent: None, intents: 0, counters }
+        let counters = Counters {
+            next_inode: Ino::FIRST,
+            next_snapshot: 1,
+            inodes: 0,
+            garbage: 0,
+        };
+        Self {
+            root: None,
+            last_intent: None,
+            intents: 0,
+            counters,
+        }
     }
 }
 
@@ -46,12 +56,19 @@ impl Head {
         let mut plain = Vec::new();
         Pointer::encode_option(self.root, &mut plain);
         Pointer::encode_option(self.last_intent, &mut plain);
-        let Counters { next_inode, next_snapshot, inodes, garbage } = self.counters;
+        let Counters {
+            next_inode,
+            next_snapshot,
+            inodes,
+            garbage,
+        } = self.counters;
         [self.intents, next_inode, next_snapshot, inodes, garbage]
             .into_iter()
             .for_each(|field| plain.put_u64_le(field));
         let (mut out, mut sealed) = (VERSION.to_le_bytes().to_vec(), vec![0; plain.len()]);
-        cipher.encrypt(b"head", &plain, &mut sealed).encode(&mut out);
+        cipher
+            .encrypt(b"head", &plain, &mut sealed)
+            .encode(&mut out);
         out.extend(sealed);
         out.into()
     }
@@ -63,14 +80,28 @@ impl Head {
         }
         let seal = Seal::decode(&mut bytes)?;
         let mut plain = vec![0; bytes.len()];
-        cipher.decrypt(b"head", &seal, bytes, &mut plain).ok_or(Error::WrongKey)?;
+        cipher
+            .decrypt(b"head", &seal, bytes, &mut plain)
+            .ok_or(Error::WrongKey)?;
         let plain = &mut &plain[..];
-        let (root, last_intent) = (Pointer::decode_option(plain)?, Pointer::decode_option(plain)?);
+        let (root, last_intent) = (
+            Pointer::decode_option(plain)?,
+            Pointer::decode_option(plain)?,
+        );
         let mut field = || plain.try_get_u64_le();
         let intents = field()?;
-        let counters =
-            Counters { next_inode: field()?, next_snapshot: field()?, inodes: field()?, garbage: field()? };
-        Ok(Self { root, last_intent, intents, counters })
+        let counters = Counters {
+            next_inode: field()?,
+            next_snapshot: field()?,
+            inodes: field()?,
+            garbage: field()?,
+        };
+        Ok(Self {
+            root,
+            last_intent,
+            intents,
+            counters,
+        })
     }
 
     /// Appends the memtable's new changes as intent records. They count only under a committed head,
@@ -78,7 +109,8 @@ impl Head {
     pub(crate) fn log_intents(&mut self, log: &Log, memtable: &mut Memtable) {
         let mut record = Vec::new();
         memtable.take_unlogged(|key, value| {
-            if record.len() + 1 + ENTRY_HEADER + key.len() + value.map_or(0, Bytes::len) > MAX_BLOCK {
+            if record.len() + 1 + ENTRY_HEADER + key.len() + value.map_or(0, Bytes::len) > MAX_BLOCK
+            {
                 self.append_intent(log, &mut record);
             }
             if record.is_empty() {
@@ -107,9 +139,16 @@ impl Head {
             let pointer = next.ok_or(Error::Inconsistent("the intent records end early"))?;
             let (start, bytes) = &window;
             let inside = pointer.at >= *start
-                && pointer.end() <= Address { offset: start.offset + bytes.len() as u32, ..*start };
+                && pointer.end()
+                    <= Address {
+                        offset: start.offset + bytes.len() as u32,
+                        ..*start
+                    };
             let record = match inside
-                .then(|| log.cipher.open(&pointer, log::stored(bytes, *start, &pointer)))
+                .then(|| {
+                    log.cipher
+                        .open(&pointer, log::stored(bytes, *start, &pointer))
+                })
                 .flatten()
             {
                 Some(record) => record,
@@ -139,11 +178,26 @@ async fn read_with_window(
     pointer: &Pointer,
     window: &mut (Address, Bytes),
 ) -> Result<Vec<u8>, Error> {
-    let start = Address { offset: pointer.at.offset.saturating_sub(REPLAY_WINDOW), ..pointer.at };
-    let open =
-        |bytes: &Bytes| Some((log.cipher.open(pointer, log::stored(bytes, start, pointer))?, bytes.clone()));
-    let Ok((record, bytes)) =
-        log.volume.read(start, (pointer.end().offset - start.offset) as usize, None, open).await
+    let start = Address {
+        offset: pointer.at.offset.saturating_sub(REPLAY_WINDOW),
+        ..pointer.at
+    };
+    let open = |bytes: &Bytes| {
+        Some((
+            log.cipher
+                .open(pointer, log::stored(bytes, start, pointer))?,
+            bytes.clone(),
+        ))
+    };
+    let Ok((record, bytes)) = log
+        .volume
+        .read(
+            start,
+            (pointer.end().offset - start.offset) as usize,
+            None,
+            open,
+        )
+        .await
     else {
         return log.read_metadata(pointer, None).await;
     };

@@ -42,18 +42,25 @@ impl Memtable {
     }
 
     pub(crate) fn range(&self, keys: Range<Key>) -> impl Iterator<Item = (&[u8], Option<&Bytes>)> {
-        self.slots.range(keys).map(|(key, slot)| (&key[..], slot.value.as_ref()))
+        self.slots
+            .range(keys)
+            .map(|(key, slot)| (&key[..], slot.value.as_ref()))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&Bytes>)> {
-        self.slots.iter().map(|(key, slot)| (&key[..], slot.value.as_ref()))
+        self.slots
+            .iter()
+            .map(|(key, slot)| (&key[..], slot.value.as_ref()))
     }
 
     pub(crate) fn set(&mut self, key: Key, value: Option<Bytes>) {
         let len = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
         let slot = self.slots.entry(key.clone()).or_insert_with(|| {
             self.bytes += OVERHEAD + key.len();
-            Slot { value: None, listed: false }
+            Slot {
+                value: None,
+                listed: false,
+            }
         });
         self.bytes = self.bytes + len(&value) - len(&slot.value);
         slot.value = value;
@@ -66,7 +73,10 @@ impl Memtable {
     pub(crate) fn replay(&mut self, key: &[u8], value: Option<&[u8]>) {
         self.slots.entry(key.into()).or_insert_with(|| {
             self.bytes += OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
-            Slot { value: value.map(Bytes::copy_from_slice), listed: false }
+            Slot {
+                value: value.map(Bytes::copy_from_slice),
+                listed: false,
+            }
         });
     }
 

@@ -56,7 +56,11 @@ impl Store {
         let mut attempts = 0;
         let (state, crippled) = loop {
             let sealed = log.volume.head();
-            let head = if sealed.is_empty() { Head::default() } else { Head::open(&log.cipher, &sealed)? };
+            let head = if sealed.is_empty() {
+                Head::default()
+            } else {
+                Head::open(&log.cipher, &sealed)?
+            };
             attempts += 1;
             match head.replay(&log).await {
                 Ok(memtable) => break (State::new(head, memtable), false),
@@ -66,7 +70,10 @@ impl Store {
                     tracing::error!(
                         "the latest commits cannot be read ({error}); the drive is read-only and shows an earlier state"
                     );
-                    break (State::new(Head { intents: 0, ..head }, Default::default()), true);
+                    break (
+                        State::new(Head { intents: 0, ..head }, Default::default()),
+                        true,
+                    );
                 }
             }
         };
@@ -101,7 +108,14 @@ impl Store {
     ) -> Step<T> {
         let (mut loaded, mut retries) = (Vec::new(), 0);
         loop {
-            let pointer = match self.try_once(state, Lookup { forest: &self.forest, loaded: &loaded }, body) {
+            let pointer = match self.try_once(
+                state,
+                Lookup {
+                    forest: &self.forest,
+                    loaded: &loaded,
+                },
+                body,
+            ) {
                 Err(Stop::Load(pointer)) => pointer,
                 done => return done,
             };
@@ -130,8 +144,13 @@ impl Store {
     }
 
     /// Runs a transaction that needs nothing but nodes.
-    pub(crate) async fn run<T>(&self, mut body: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, Error> {
-        self.attempt(&self.state, &mut body).await.map_err(Stop::into_error)
+    pub(crate) async fn run<T>(
+        &self,
+        mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Result<T, Error> {
+        self.attempt(&self.state, &mut body)
+            .await
+            .map_err(Stop::into_error)
     }
 
     /// Returns `Ok` if a read that failed with `error` is worth another try, from a fresh lookup.
@@ -172,7 +191,11 @@ impl Store {
 
     /// Returns once every transaction so far is on a quorum of hosts.
     pub(crate) async fn sync(&self) -> Result<(), Error> {
-        if self.is_writer() { Ok(self.log().volume.sync(|| self.commit()).await?) } else { Ok(()) }
+        if self.is_writer() {
+            Ok(self.log().volume.sync(|| self.commit()).await?)
+        } else {
+            Ok(())
+        }
     }
 
     fn checkpoint_if_due(&self, state: &State) {
@@ -182,7 +205,8 @@ impl Store {
     }
 
     pub(crate) fn is_checkpoint_due(&self, state: &State) -> bool {
-        state.active.bytes() >= self.options.memtable || state.head.intents >= INTENTS_PER_CHECKPOINT
+        state.active.bytes() >= self.options.memtable
+            || state.head.intents >= INTENTS_PER_CHECKPOINT
     }
 
     /// Waits until the volume and the memtable have room for another transaction.
@@ -208,7 +232,10 @@ impl Store {
             let state = &mut *self.state.lock();
             state.log_intents(self.log());
             if !state.active.is_empty() {
-                state.frozen = Some((Arc::new(std::mem::take(&mut state.active)), state.head.intents));
+                state.frozen = Some((
+                    Arc::new(std::mem::take(&mut state.active)),
+                    state.head.intents,
+                ));
             }
         }
         self.merge_frozen().await
@@ -219,10 +246,14 @@ impl Store {
             let state = self.state.lock();
             (state.head.root, state.frozen.clone())
         };
-        let Some((memtable, intents)) = frozen else { return Ok(()) };
-        let (root, replaced) = tree::merge(&self.forest, root, &memtable.iter().collect::<Vec<_>>()).await?;
+        let Some((memtable, intents)) = frozen else {
+            return Ok(());
+        };
+        let (root, replaced) =
+            tree::merge(&self.forest, root, &memtable.iter().collect::<Vec<_>>()).await?;
         let mut state = self.state.lock();
-        (state.head.root, state.head.intents, state.frozen) = (root, state.head.intents - intents, None);
+        (state.head.root, state.head.intents, state.frozen) =
+            (root, state.head.intents - intents, None);
         state.head.counters.garbage += replaced;
         self.dirtied.notify_one();
         Ok(())

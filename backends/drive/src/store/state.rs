@@ -45,13 +45,21 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn new(head: Head, active: Memtable) -> Self {
-        Self { head, committed: head, active, ..Self::default() }
+        Self {
+            head,
+            committed: head,
+            active,
+            ..Self::default()
+        }
     }
 
     /// A copy that later transactions do not change.
     pub(crate) fn detach(&mut self, log: &Log) -> Self {
         self.seal_all(log);
-        Self { frozen: self.frozen.clone(), ..Self::new(self.head, self.active.clone()) }
+        Self {
+            frozen: self.frozen.clone(),
+            ..Self::new(self.head, self.active.clone())
+        }
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
@@ -72,10 +80,17 @@ impl State {
 
     /// Turns a file's gathered writes into blocks.
     pub(crate) fn seal(&mut self, log: &Log, ino: Ino) {
-        if let Some(Gather { index, start, data, mut chunk }) = self.gathers.remove(&ino) {
+        if let Some(Gather {
+            index,
+            start,
+            data,
+            mut chunk,
+        }) = self.gathers.remove(&ino)
+        {
             let written = log.write_data(start, &Packed::new(&data));
             self.head.counters.garbage += chunk.replace(start..start + data.len(), written.0);
-            self.active.set(Field::Chunk.numbered(ino, index), chunk.encode());
+            self.active
+                .set(Field::Chunk.numbered(ino, index), chunk.encode());
         }
     }
 

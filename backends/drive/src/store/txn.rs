@@ -54,16 +54,33 @@ pub(crate) struct Txn<'a> {
 
 impl<'a> Txn<'a> {
     pub(super) fn new(state: &'a mut State, lookup: Lookup<'a>, now: Timestamp) -> Self {
-        Self { counters: state.head.counters, state, now, lookup, writes: SmallVec::new(), garbage: 0 }
+        Self {
+            counters: state.head.counters,
+            state,
+            now,
+            lookup,
+            writes: SmallVec::new(),
+            garbage: 0,
+        }
     }
 
     /// Makes the writes visible, and says whether there were any.
     pub(super) fn finish(self) -> bool {
         // Sealing a gather counts its garbage directly, so that figure is not the transaction's to set.
-        let garbage = self.state.head.counters.garbage.saturating_add(self.garbage);
-        self.state.head.counters = Counters { garbage, ..self.counters };
+        let garbage = self
+            .state
+            .head
+            .counters
+            .garbage
+            .saturating_add(self.garbage);
+        self.state.head.counters = Counters {
+            garbage,
+            ..self.counters
+        };
         let wrote = !self.writes.is_empty();
-        self.writes.into_iter().for_each(|(key, value)| self.state.active.set(key, value));
+        self.writes
+            .into_iter()
+            .for_each(|(key, value)| self.state.active.set(key, value));
         wrote
     }
 
@@ -76,10 +93,17 @@ impl<'a> Txn<'a> {
         if ino.in_snapshot() {
             return Ok(self.lookup.get(self.snapshot_root(ino)?, key)?);
         }
-        let written =
-            self.writes.iter().rev().find(|(written, _)| **written == *key).map(|(_, value)| value.clone());
+        let written = self
+            .writes
+            .iter()
+            .rev()
+            .find(|(written, _)| **written == *key)
+            .map(|(_, value)| value.clone());
         let frozen = || self.state.frozen.as_ref()?.0.get(key);
-        match written.or_else(|| self.state.active.get(key)).or_else(frozen) {
+        match written
+            .or_else(|| self.state.active.get(key))
+            .or_else(frozen)
+        {
             Some(value) => Ok(value),
             None => Ok(self.lookup.get(self.state.head.root, key)?),
         }
@@ -88,19 +112,32 @@ impl<'a> Txn<'a> {
     /// The first `limit` entries among `keys`, without this transaction's writes.
     pub(crate) fn scan(&self, ino: Ino, keys: Range<Key>, limit: usize) -> Step<Vec<(Key, Bytes)>> {
         let live = !ino.in_snapshot();
-        let root = if live { self.state.head.root } else { self.snapshot_root(ino)? };
-        let tables = [Some(&self.state.active), self.state.frozen.as_ref().map(|(frozen, _)| &**frozen)];
+        let root = if live {
+            self.state.head.root
+        } else {
+            self.snapshot_root(ino)?
+        };
+        let tables = [
+            Some(&self.state.active),
+            self.state.frozen.as_ref().map(|(frozen, _)| &**frozen),
+        ];
         let mut layers = tables.map(|table| {
-            table.filter(|_| live).into_iter().flat_map(|table| table.range(keys.clone())).peekable()
+            table
+                .filter(|_| live)
+                .into_iter()
+                .flat_map(|table| table.range(keys.clone()))
+                .peekable()
         });
         let mut found = Vec::new();
         // Takes the memtables' entries up to the tree's next one, and then that unless they hide it.
         let mut take = |mut from_tree: Option<(&[u8], Bytes)>| {
             while found.len() < limit {
-                let next =
-                    layers.iter_mut().filter_map(|layer| layer.peek().copied()).min_by_key(|(key, _)| *key);
-                let Some((key, value)) =
-                    next.filter(|(key, _)| from_tree.as_ref().is_none_or(|(until, _)| key <= until))
+                let next = layers
+                    .iter_mut()
+                    .filter_map(|layer| layer.peek().copied())
+                    .min_by_key(|(key, _)| *key);
+                let Some((key, value)) = next
+                    .filter(|(key, _)| from_tree.as_ref().is_none_or(|(until, _)| key <= until))
                 else {
                     found.extend(from_tree.map(|(key, value)| (Key::from(key), value)));
                     break;
@@ -113,12 +150,18 @@ impl<'a> Txn<'a> {
                     break;
                 }
             }
-            if found.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            if found.len() < limit {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
         };
         if let Some(root) = root {
             let _ = self
                 .lookup
-                .scan(&root, (&keys.start, &keys.end), &mut |key, value| take(Some((key, value))))?;
+                .scan(&root, (&keys.start, &keys.end), &mut |key, value| {
+                    take(Some((key, value)))
+                })?;
         }
         let _ = take(None);
         Ok(found)
@@ -142,12 +185,19 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn inode(&self, ino: Ino) -> Step<Inode> {
-        Ok(Inode::decode(ino, &self.get(ino, &Field::Inode.key(ino))?.ok_or(Error::Stale)?)?)
+        Ok(Inode::decode(
+            ino,
+            &self.get(ino, &Field::Inode.key(ino))?.ok_or(Error::Stale)?,
+        )?)
     }
 
     /// An inode that is about to be changed.
     pub(crate) fn inode_mut(&self, ino: Ino) -> Step<Inode> {
-        if ino.in_snapshot() { Err(Error::ReadOnly.into()) } else { self.inode(ino) }
+        if ino.in_snapshot() {
+            Err(Error::ReadOnly.into())
+        } else {
+            self.inode(ino)
+        }
     }
 
     pub(crate) fn set_inode(&mut self, inode: &Inode) {
@@ -161,7 +211,11 @@ impl<'a> Txn<'a> {
 
     /// The file must have been sealed.
     pub(crate) fn chunk(&self, ino: Ino, index: u64) -> Step<Chunk> {
-        Ok(Chunk::decode(&self.get(ino, &Field::Chunk.numbered(ino, index))?.unwrap_or_default())?)
+        Ok(Chunk::decode(
+            &self
+                .get(ino, &Field::Chunk.numbered(ino, index))?
+                .unwrap_or_default(),
+        )?)
     }
 
     pub(crate) fn set_chunk(&mut self, ino: Ino, index: u64, chunk: &Chunk) {
@@ -169,7 +223,12 @@ impl<'a> Txn<'a> {
     }
 
     fn snapshot_root(&self, ino: Ino) -> Step<Option<Pointer>> {
-        let record = self.get(Ino::LISTS, &Field::Snapshot.numbered(Ino::LISTS, ino.snapshot()))?;
-        Ok(Some(Pointer::decode(&mut &record.ok_or(Error::Stale)?[..])?))
+        let record = self.get(
+            Ino::LISTS,
+            &Field::Snapshot.numbered(Ino::LISTS, ino.snapshot()),
+        )?;
+        Ok(Some(Pointer::decode(
+            &mut &record.ok_or(Error::Stale)?[..],
+        )?))
     }
 }

@@ -30,7 +30,10 @@ impl Lookup<'_> {
         while node.level() > 0 {
             node = self.node(&node.child(node.child_for(key)).map_err(Miss::Failed)?)?;
         }
-        Ok(node.search(key).ok().map(|index| node.share(node.entry(index).1)))
+        Ok(node
+            .search(key)
+            .ok()
+            .map(|index| node.share(node.entry(index).1)))
     }
 
     /// Hands `visit` each entry from `start` up to `end`, in order, until it breaks.
@@ -51,7 +54,11 @@ impl Lookup<'_> {
             let flow = match node.level() {
                 _ if key >= end => ControlFlow::Break(()),
                 0 => visit(key, node.share(value)),
-                _ => self.scan(&node.child(index).map_err(Miss::Failed)?, (start, end), visit)?,
+                _ => self.scan(
+                    &node.child(index).map_err(Miss::Failed)?,
+                    (start, end),
+                    visit,
+                )?,
             };
             if flow.is_break() {
                 return Ok(flow);
@@ -62,8 +69,14 @@ impl Lookup<'_> {
 
     fn node(&self, pointer: &Pointer) -> Result<Arc<Node>, Miss> {
         let loaded = || {
-            self.loaded.iter().find(|(loaded, _)| loaded.seal == pointer.seal).map(|(_, node)| node.clone())
+            self.loaded
+                .iter()
+                .find(|(loaded, _)| loaded.seal == pointer.seal)
+                .map(|(_, node)| node.clone())
         };
-        self.forest.cached(pointer).or_else(loaded).ok_or(Miss::Node(*pointer))
+        self.forest
+            .cached(pointer)
+            .or_else(loaded)
+            .ok_or(Miss::Node(*pointer))
     }
 }

@@ -29,8 +29,16 @@ pub(crate) async fn merge(
     root: Option<Pointer>,
     changes: &[Change<'_>],
 ) -> Result<(Option<Pointer>, u64), Error> {
-    let least_in_leaf = if forest.log.volume.is_remote() { 0 } else { TARGET / LOCAL_LEAF_ENTRIES };
-    let mut merger = Merger { forest, least_in_leaf, replaced: Vec::new() };
+    let least_in_leaf = if forest.log.volume.is_remote() {
+        0
+    } else {
+        TARGET / LOCAL_LEAF_ENTRIES
+    };
+    let mut merger = Merger {
+        forest,
+        least_in_leaf,
+        replaced: Vec::new(),
+    };
     let (mut level, mut entries) = match root {
         Some(_) if changes.is_empty() => return Ok((root, 0)),
         Some(root) => {
@@ -44,9 +52,19 @@ pub(crate) async fn merge(
         entries = merger.pack(level, entries).await?;
         level += 1;
     }
-    let root = entries.first().map(|(_, child)| Pointer::decode(&mut &child[..])).transpose()?;
+    let root = entries
+        .first()
+        .map(|(_, child)| Pointer::decode(&mut &child[..]))
+        .transpose()?;
     merger.replaced.iter().for_each(|old| forest.evict(old));
-    Ok((root, merger.replaced.iter().map(|old| (old.stored_len() + PARITY) as u64).sum()))
+    Ok((
+        root,
+        merger
+            .replaced
+            .iter()
+            .map(|old| (old.stored_len() + PARITY) as u64)
+            .sum(),
+    ))
 }
 
 struct Merger<'a> {
@@ -57,7 +75,9 @@ struct Merger<'a> {
 }
 
 fn entries_of(node: &Node) -> Vec<Entry> {
-    node.entries().map(|(key, value)| (node.share(key), node.share(value))).collect()
+    node.entries()
+        .map(|(key, value)| (node.share(key), node.share(value)))
+        .collect()
 }
 
 fn apply_to_leaf(old: Vec<Entry>, changes: &[Change<'_>]) -> Vec<Entry> {
@@ -76,7 +96,10 @@ impl Merger<'_> {
     /// How much of [`TARGET`] these entries take in nodes of `level`.
     fn size(&self, level: u8, entries: &[Entry]) -> usize {
         let least = if level == 0 { self.least_in_leaf } else { 0 };
-        entries.iter().map(|(key, value)| least.max(ENTRY_HEADER + key.len() + value.len())).sum()
+        entries
+            .iter()
+            .map(|(key, value)| least.max(ENTRY_HEADER + key.len() + value.len()))
+            .sum()
     }
 
     fn has_short_run(&self, level: &Level) -> bool {
@@ -106,8 +129,13 @@ impl Merger<'_> {
                 run: Vec::new(),
             };
             for group in work.chunks(FETCH_AHEAD) {
-                let loads: Vec<_> = group.iter().map(|(_, pointer, _)| self.forest.peek(pointer)).collect();
-                for (&(index, pointer, batch), child) in group.iter().zip(try_join_all(loads).await?) {
+                let loads: Vec<_> = group
+                    .iter()
+                    .map(|(_, pointer, _)| self.forest.peek(pointer))
+                    .collect();
+                for (&(index, pointer, batch), child) in
+                    group.iter().zip(try_join_all(loads).await?)
+                {
                     self.keep_until(&mut level, index).await?;
                     self.replaced.push(pointer);
                     level.run.extend(self.apply(child, batch).await?);
@@ -138,7 +166,10 @@ impl Merger<'_> {
             level.next += 1;
         }
         if level.next < index {
-            level.done.extend(self.pack(level.below, std::mem::take(&mut level.run)).await?);
+            level.done.extend(
+                self.pack(level.below, std::mem::take(&mut level.run))
+                    .await?,
+            );
             level.done.extend_from_slice(&level.old[level.next..index]);
             level.next = index;
         }

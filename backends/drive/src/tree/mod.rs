@@ -34,7 +34,10 @@ pub(crate) struct Forest {
 
 impl Forest {
     pub(crate) fn new(log: Log, cache_bytes: usize) -> Self {
-        Self { log, cache: Cache::new(cache_bytes as u64) }
+        Self {
+            log,
+            cache: Cache::new(cache_bytes as u64),
+        }
     }
 
     pub(crate) fn cached(&self, pointer: &Pointer) -> Option<Arc<Node>> {
@@ -60,7 +63,10 @@ impl Forest {
     pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
         self.log.volume.admit().await?;
         let pointer = self.log.write_metadata(bytes);
-        self.keep(&pointer, Arc::new(Node::parse(Bytes::copy_from_slice(bytes))?));
+        self.keep(
+            &pointer,
+            Arc::new(Node::parse(Bytes::copy_from_slice(bytes))?),
+        );
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
     }
@@ -75,7 +81,9 @@ impl Forest {
     }
 
     async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
-        Ok(Arc::new(Node::parse(self.log.read_metadata(pointer, reader).await?.into())?))
+        Ok(Arc::new(Node::parse(
+            self.log.read_metadata(pointer, reader).await?.into(),
+        )?))
     }
 
     fn keep(&self, pointer: &Pointer, node: Arc<Node>) {

@@ -25,8 +25,13 @@ pub(crate) fn put_entry(out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
 
 /// Takes an entry off the front of `bytes`.
 pub(crate) fn take_entry<'a>(bytes: &mut &'a [u8]) -> Result<(&'a [u8], &'a [u8]), Error> {
-    let (key, value) = (usize::from(bytes.try_get_u16_le()?), usize::from(bytes.try_get_u16_le()?));
-    let entry = bytes.split_off(..key + value).ok_or(Error::Inconsistent("an entry is cut short"))?;
+    let (key, value) = (
+        usize::from(bytes.try_get_u16_le()?),
+        usize::from(bytes.try_get_u16_le()?),
+    );
+    let entry = bytes
+        .split_off(..key + value)
+        .ok_or(Error::Inconsistent("an entry is cut short"))?;
     Ok(entry.split_at(key))
 }
 
@@ -45,7 +50,10 @@ impl Node {
         if starts.is_empty() {
             return Err(Error::Inconsistent("a node is empty"));
         }
-        Ok(Self { bytes, starts: starts.into() })
+        Ok(Self {
+            bytes,
+            starts: starts.into(),
+        })
     }
 
     pub(crate) fn level(&self) -> u8 {
@@ -80,12 +88,14 @@ impl Node {
 
     /// The index of `key`, or where it would go.
     pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.starts.binary_search_by(|&start| self.entry_at(start).0.cmp(key))
+        self.starts
+            .binary_search_by(|&start| self.entry_at(start).0.cmp(key))
     }
 
     /// The child that `key` belongs under.
     pub(crate) fn child_for(&self, key: &[u8]) -> usize {
-        self.search(key).unwrap_or_else(|next| next.saturating_sub(1))
+        self.search(key)
+            .unwrap_or_else(|next| next.saturating_sub(1))
     }
 
     fn entry_at(&self, start: u16) -> (&[u8], &[u8]) {

@@ -18,18 +18,29 @@ pub(crate) struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     pub(crate) fn new(forest: &'a Forest, root: Option<Pointer>) -> Self {
-        Self { forest, stack: root.into_iter().map(|root| (root, None)).collect() }
+        Self {
+            forest,
+            stack: root.into_iter().map(|root| (root, None)).collect(),
+        }
     }
 
     /// The next leaf, or a node that cannot be read. Only children that `enter` accepts are visited.
-    pub(crate) async fn next_leaf(&mut self, mut enter: impl FnMut(&Pointer) -> bool) -> Option<Fetched> {
+    pub(crate) async fn next_leaf(
+        &mut self,
+        mut enter: impl FnMut(&Pointer) -> bool,
+    ) -> Option<Fetched> {
         loop {
             if self.stack.last()?.1.is_none() {
-                let due =
-                    self.stack.iter_mut().rev().take(FETCH_AHEAD).filter(|(_, fetched)| fetched.is_none());
+                let due = self
+                    .stack
+                    .iter_mut()
+                    .rev()
+                    .take(FETCH_AHEAD)
+                    .filter(|(_, fetched)| fetched.is_none());
                 let forest = self.forest;
-                let fetches: Vec<_> =
-                    due.map(|slot| async move { slot.1 = Some(forest.peek(&slot.0).await) }).collect();
+                let fetches: Vec<_> = due
+                    .map(|slot| async move { slot.1 = Some(forest.peek(&slot.0).await) })
+                    .collect();
                 join_all(fetches).await;
                 tokio::task::yield_now().await;
             }
@@ -37,10 +48,17 @@ impl<'a> Walk<'a> {
                 Ok(node) if node.level() > 0 => node,
                 leaf_or_error => return Some(leaf_or_error),
             };
-            match (0..node.len()).rev().map(|index| node.child(index)).collect::<Result<Vec<_>, _>>() {
-                Ok(children) => {
-                    self.stack.extend(children.into_iter().filter(&mut enter).map(|child| (child, None)))
-                }
+            match (0..node.len())
+                .rev()
+                .map(|index| node.child(index))
+                .collect::<Result<Vec<_>, _>>()
+            {
+                Ok(children) => self.stack.extend(
+                    children
+                        .into_iter()
+                        .filter(&mut enter)
+                        .map(|child| (child, None)),
+                ),
                 Err(error) => return Some(Err(error)),
             }
         }

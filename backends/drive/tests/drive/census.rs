@@ -8,8 +8,8 @@ use futures::FutureExt;
 use sectorfs_host::LocalHost;
 use sectorfs_mdm::encoding::Reader;
 use sectorfs_mdm::{
-    Caller, Chunk, Currency, Fault, Hash, Host, Instruction, Mode, Offer, Output, PAGE_SIZE, Program,
-    PublicKey, Request, Revision, SECTOR, SectorRoot, Signature, proof,
+    Caller, Chunk, Currency, Fault, Hash, Host, Instruction, Mode, Offer, Output, PAGE_SIZE,
+    Program, PublicKey, Request, Revision, SECTOR, SectorRoot, Signature, proof,
 };
 
 use crate::world::renter_key;
@@ -46,12 +46,28 @@ impl Holding {
     pub(crate) fn of(host: &LocalHost) -> Self {
         let key = host.key().public();
         let contract = Offer::contract(renter_key().public(), key, Hash::of(&[b"drive"]));
-        let count = at_once(host.revision(contract)).map_or(0, |signed| signed.revision.size / SECTOR);
+        let count =
+            at_once(host.revision(contract)).map_or(0, |signed| signed.revision.size / SECTOR);
         if count == 0 {
             return Self::Nothing;
         }
-        let roots = run(host, Instruction::SectorRoots { contract, first: 0, count }).unwrap().data;
-        let roots: Vec<SectorRoot> = roots.as_chunks().0.iter().copied().map(SectorRoot).collect();
+        let roots = run(
+            host,
+            Instruction::SectorRoots {
+                contract,
+                first: 0,
+                count,
+            },
+        )
+        .unwrap()
+        .data;
+        let roots: Vec<SectorRoot> = roots
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(SectorRoot)
+            .collect();
         let table_len = (2048 + 24 * roots.len()).next_multiple_of(PAGE_SIZE);
         let Some(table) = read_proved(host, roots[0], 0, table_len) else {
             return Self::RottenTable;
@@ -62,15 +78,25 @@ impl Holding {
         if !superblock.get::<bool>().unwrap() {
             return Self::Nothing;
         }
-        let (id, origin, roster) =
-            (superblock.get().unwrap(), superblock.get().unwrap(), superblock.get().unwrap());
+        let (id, origin, roster) = (
+            superblock.get().unwrap(),
+            superblock.get().unwrap(),
+            superblock.get().unwrap(),
+        );
         let mut entries = Reader::new(table.slice(2048 + 24..));
         let mut shards = BTreeMap::new();
         for &root in &roots[1..] {
             let (slab, len) = (entries.get().unwrap(), entries.get().unwrap());
             shards.insert(slab, Shard::of(host, root, len));
         }
-        Self::Commit(Held { host: key, shard: shard as usize, id, origin, roster, shards })
+        Self::Commit(Held {
+            host: key,
+            shard: shard as usize,
+            id,
+            origin,
+            roster,
+            shards,
+        })
     }
 }
 
@@ -79,8 +105,9 @@ impl Shard {
         let (len, has_guesses) = (stated_len & !1, stated_len & 1 == 1);
         let mut bad_pages = BTreeSet::new();
         if has_guesses || read_proved(host, root, 0, len).is_none() {
-            let is_bad =
-                |page: &usize| has_guesses || read_proved(host, root, page * PAGE_SIZE, PAGE_SIZE).is_none();
+            let is_bad = |page: &usize| {
+                has_guesses || read_proved(host, root, page * PAGE_SIZE, PAGE_SIZE).is_none()
+            };
             bad_pages = (0..len.div_ceil(PAGE_SIZE)).filter(is_bad).collect();
         }
         Self { len, bad_pages }
@@ -107,7 +134,11 @@ pub(crate) fn latest_that_may_count(hosts: &[&Held], quorum: usize) -> Option<Co
 pub(crate) fn is_survivable(hosts: &[&Held], needed: usize, oldest: CommitId) -> bool {
     let mut is_held = false;
     for commit in hosts.iter().filter(|held| held.id >= oldest) {
-        let holders: Vec<&Held> = hosts.iter().copied().filter(|held| held.holds(commit)).collect();
+        let holders: Vec<&Held> = hosts
+            .iter()
+            .copied()
+            .filter(|held| held.holds(commit))
+            .collect();
         if holders.len() >= needed {
             is_held = true;
             if !has_enough_copies(&holders, needed) {
@@ -120,24 +151,47 @@ pub(crate) fn is_survivable(hosts: &[&Held], needed: usize, oldest: CommitId) ->
 
 fn has_enough_copies(holders: &[&Held], needed: usize) -> bool {
     holders[0].shards.keys().all(|slab| {
-        let shards: Vec<&Shard> = holders.iter().filter_map(|held| held.shards.get(slab)).collect();
+        let shards: Vec<&Shard> = holders
+            .iter()
+            .filter_map(|held| held.shards.get(slab))
+            .collect();
         // A slab that some holder lacks is not part of their commit.
         if shards.len() < holders.len() {
             return true;
         }
-        let pages = shards.iter().map(|shard| shard.len.div_ceil(PAGE_SIZE)).min().unwrap();
-        (0..pages)
-            .all(|page| shards.iter().filter(|shard| !shard.bad_pages.contains(&page)).count() >= needed)
+        let pages = shards
+            .iter()
+            .map(|shard| shard.len.div_ceil(PAGE_SIZE))
+            .min()
+            .unwrap();
+        (0..pages).all(|page| {
+            shards
+                .iter()
+                .filter(|shard| !shard.bad_pages.contains(&page))
+                .count()
+                >= needed
+        })
     })
 }
 
 /// Nothing else runs meanwhile, so a census is of one moment.
 fn at_once<T>(work: impl Future<Output = T>) -> T {
-    tokio::task::unconstrained(work).now_or_never().expect("a simulated host reads without waiting")
+    tokio::task::unconstrained(work)
+        .now_or_never()
+        .expect("a simulated host reads without waiting")
 }
 
-fn read_proved(host: &LocalHost, root: SectorRoot, offset: usize, len: usize) -> Option<bytes::Bytes> {
-    let read = Instruction::ReadSector { root, offset: offset as u64, length: len as u64 };
+fn read_proved(
+    host: &LocalHost,
+    root: SectorRoot,
+    offset: usize,
+    len: usize,
+) -> Option<bytes::Bytes> {
+    let read = Instruction::ReadSector {
+        root,
+        offset: offset as u64,
+        length: len as u64,
+    };
     let output = run(host, read.clone()).ok()?;
     proof::verify(&read, &output, Default::default()).ok()?;
     Some(output.data)
@@ -145,8 +199,14 @@ fn read_proved(host: &LocalHost, root: SectorRoot, offset: usize, len: usize) ->
 
 fn run(host: &LocalHost, instruction: Instruction) -> Result<Output, Fault> {
     let program = Program::of([instruction], true);
-    let mut caller = OneOutput { data: program.data().into_iter(), output: Output::default() };
-    at_once(host.execute(Request::new(Mode::ReadOnly, &program, Currency::MAX), &mut caller))?;
+    let mut caller = OneOutput {
+        data: program.data().into_iter(),
+        output: Output::default(),
+    };
+    at_once(host.execute(
+        Request::new(Mode::ReadOnly, &program, Currency::MAX),
+        &mut caller,
+    ))?;
     Ok(caller.output)
 }
 

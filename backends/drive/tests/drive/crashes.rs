@@ -13,8 +13,10 @@ use crate::world::{MIB, World, assert_sound, wait};
 #[test]
 fn the_drive_matches_the_model_across_remounts_and_collections() {
     for_seeds(12, async |seed| {
-        let ((mut world, mut drive), mut workload) =
-            (World::with_drive(seed, "1-of-1", 0).await, Workload::new(seed));
+        let ((mut world, mut drive), mut workload) = (
+            World::with_drive(seed, "1-of-1", 0).await,
+            Workload::new(seed),
+        );
         for _ in 0..6 {
             let steps = async {
                 for _ in 0..250 {
@@ -25,7 +27,10 @@ fn the_drive_matches_the_model_across_remounts_and_collections() {
             // A collection runs beside the operations, and not only between them.
             let progress = Progress::default();
             tokio::join!(steps, drive.collect(&progress)).1.unwrap();
-            assert_eq!(workload.now().difference(&View::of(&drive).await.unwrap()), None);
+            assert_eq!(
+                workload.now().difference(&View::of(&drive).await.unwrap()),
+                None
+            );
             drive = world.reopen(drive).await;
             workload.all_is_durable();
             workload.resume(&drive).await;
@@ -56,8 +61,10 @@ async fn live(
 #[test]
 fn a_crash_leaves_a_state_that_the_drive_passed_through() {
     for_seeds(300, async |seed| {
-        let ((mut world, mut drive), mut workload) =
-            (World::with_drive(seed, "1-of-1", 0).await, Workload::new(seed));
+        let ((mut world, mut drive), mut workload) = (
+            World::with_drive(seed, "1-of-1", 0).await,
+            Workload::new(seed),
+        );
         for _ in 0..3 {
             let disk = world.sites[0].disk.clone();
             match world.rng.u8(..5) {
@@ -104,9 +111,12 @@ fn storm(world: &mut World) {
 #[test]
 fn k_of_n_loses_nothing_that_was_synced_through_partitions_and_lost_replies() {
     for_seeds(120, async |seed| {
-        let redundancy = ["3-of-5", "2-of-3", "1-of-3", "2-of-5", "1-of-2", "2-of-4"][seed as usize % 6];
-        let ((mut world, mut drive), mut workload) =
-            (World::with_drive(seed, redundancy, 0).await, Workload::new(seed));
+        let redundancy =
+            ["3-of-5", "2-of-3", "1-of-3", "2-of-5", "1-of-2", "2-of-4"][seed as usize % 6];
+        let ((mut world, mut drive), mut workload) = (
+            World::with_drive(seed, redundancy, 0).await,
+            Workload::new(seed),
+        );
         let (hosts, coding) = (world.sites.len(), drive.volume().redundancy());
         for _ in 0..4 {
             live(&mut world, &mut workload, &drive, storm).await;
@@ -121,8 +131,11 @@ fn k_of_n_loses_nothing_that_was_synced_through_partitions_and_lost_replies() {
                 let host = world.rng.usize(..hosts);
                 world.weather(host).cut = true;
             }
-            let opened =
-                world.open(Access::Write).await.ok().filter(|drive| drive.volume().writable().is_ok());
+            let opened = world
+                .open(Access::Write)
+                .await
+                .ok()
+                .filter(|drive| drive.volume().writable().is_ok());
             drive = match opened {
                 Some(drive) => drive,
                 None => {
@@ -141,7 +154,11 @@ fn k_of_n_loses_nothing_that_was_synced_through_partitions_and_lost_replies() {
         // Every host has caught up by itself, so any K hold the whole drive.
         let mut lost: Vec<usize> = (0..hosts).collect();
         world.rng.shuffle(&mut lost);
-        lost[coding.needed()..].iter().for_each(|&host| world.weather(host).cut = true);
-        workload.resume(&world.elsewhere().open(Access::Read).await.unwrap()).await;
+        lost[coding.needed()..]
+            .iter()
+            .for_each(|&host| world.weather(host).cut = true);
+        workload
+            .resume(&world.elsewhere().open(Access::Read).await.unwrap())
+            .await;
     });
 }

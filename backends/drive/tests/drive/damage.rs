@@ -13,24 +13,33 @@ use crate::world::{MIB, World, assert_sound, get, noise, put};
 fn rot(world: &World, host: usize, share: f64) {
     world.weather(host).host.flush().unwrap();
     let disk = &world.sites[host].disk;
-    let files =
-        disk.list("sectors").unwrap().into_iter().map(|name| disk.open(&format!("sectors/{name}")).unwrap());
+    let files = disk
+        .list("sectors")
+        .unwrap()
+        .into_iter()
+        .map(|name| disk.open(&format!("sectors/{name}")).unwrap());
     let file = files.max_by_key(|file| file.size().unwrap()).unwrap();
     let offset = (32 << 10) + ((file.size().unwrap() - (32 << 10)) as f64 * share) as u64;
-    file.write(offset, &[file.read(offset, 1).unwrap()[0] ^ 1]).unwrap();
+    file.write(offset, &[file.read(offset, 1).unwrap()[0] ^ 1])
+        .unwrap();
 }
 
 async fn damaged_paths(drive: &Drive) -> BTreeSet<String> {
     let problems = drive.check(&Progress::default()).await.unwrap().problems;
     assert!(!problems.is_empty(), "every stored byte is checked");
-    problems.iter().filter_map(|problem| Some(problem.path.as_ref()?.to_str()?.to_owned())).collect()
+    problems
+        .iter()
+        .filter_map(|problem| Some(problem.path.as_ref()?.to_str()?.to_owned()))
+        .collect()
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_damaged_block_costs_one_file_and_check_names_it() {
     let (mut world, drive) = World::with_drive(1, "1-of-1", 0).await;
     for number in 0..30 {
-        put(&drive, &number.to_string(), &noise(number, 100_000)).await.unwrap();
+        put(&drive, &number.to_string(), &noise(number, 100_000))
+            .await
+            .unwrap();
     }
     drive.create_snapshot(b"old").await.unwrap();
     let drive = world.reopen(drive).await;
@@ -42,7 +51,9 @@ async fn a_damaged_block_costs_one_file_and_check_names_it() {
             Err(_) => lost.push(number.to_string()),
         }
     }
-    let [lost] = &lost[..] else { panic!("{lost:?}") };
+    let [lost] = &lost[..] else {
+        panic!("{lost:?}")
+    };
     assert_eq!(
         damaged_paths(&drive).await,
         [format!("drive/{lost}"), format!("snapshots/old/{lost}")].into()
@@ -59,7 +70,9 @@ fn damage_anywhere_is_an_error_and_never_a_wrong_byte() {
     for_seeds(25, async |seed| {
         let (mut world, drive) = World::with_drive(seed, "1-of-1", 0).await;
         for number in 0..400 {
-            put(&drive, &number.to_string(), &noise(number, 100)).await.unwrap();
+            put(&drive, &number.to_string(), &noise(number, 100))
+                .await
+                .unwrap();
         }
         let drive = world.reopen(drive).await;
         let share = world.rng.f64() * 0.9;
@@ -90,7 +103,12 @@ async fn damage_on_one_host_of_several_is_read_around_and_repaired() {
     assert_eq!(drive.repair(&Progress::default()).await, Ok(0));
     assert_sound(&drive).await;
     world.weather(1).cut = true;
-    assert!(get(&world.elsewhere().open(Access::Read).await.unwrap(), "file").await.unwrap() == data);
+    assert!(
+        get(&world.elsewhere().open(Access::Read).await.unwrap(), "file")
+            .await
+            .unwrap()
+            == data
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -99,7 +117,13 @@ async fn no_disk_holds_a_name_or_any_content() {
     let secret = "a secret, which no host may see";
     let ino = put(&drive, secret, secret.as_bytes()).await.unwrap();
     drive
-        .set_xattr(ino, b"user.note", secret.as_bytes(), sectorfs_drive::SetMode::Any, Privilege::Keep)
+        .set_xattr(
+            ino,
+            b"user.note",
+            secret.as_bytes(),
+            sectorfs_drive::SetMode::Any,
+            Privilege::Keep,
+        )
         .await
         .unwrap();
     drive.create_snapshot(secret.as_bytes()).await.unwrap();
@@ -109,16 +133,33 @@ async fn no_disk_holds_a_name_or_any_content() {
     drive.create(Ino::ROOT, b"unsent", symlink).await.unwrap();
     drive.close().await.unwrap_err();
     assert!(world.state.list("").unwrap().contains(&"unsent".into()));
-    for (disk, folder) in [(&world.state, ""), (&world.sites[0].disk, ""), (&world.sites[0].disk, "sectors")]
-    {
+    for (disk, folder) in [
+        (&world.state, ""),
+        (&world.sites[0].disk, ""),
+        (&world.sites[0].disk, "sectors"),
+    ] {
         for name in disk.list(folder).unwrap() {
-            let file = disk.open(format!("{folder}/{name}").trim_start_matches('/')).unwrap();
-            assert!(!file.read(0, 8 * MIB).unwrap().windows(8).any(|bytes| bytes == b"a secret"), "{name}");
+            let file = disk
+                .open(format!("{folder}/{name}").trim_start_matches('/'))
+                .unwrap();
+            assert!(
+                !file
+                    .read(0, 8 * MIB)
+                    .unwrap()
+                    .windows(8)
+                    .any(|bytes| bytes == b"a secret"),
+                "{name}"
+            );
         }
     }
     drop(drive);
     world.calm();
-    let wrong = Drive::open(world.volume(Access::Read).await.unwrap(), &[8; 32], world.drive_options()).await;
+    let wrong = Drive::open(
+        world.volume(Access::Read).await.unwrap(),
+        &[8; 32],
+        world.drive_options(),
+    )
+    .await;
     assert_eq!(wrong.err(), Some(Error::WrongKey));
 }
 
@@ -129,7 +170,11 @@ async fn what_is_intact_can_leave_a_failing_host() {
     put(&drive, "intact", &noise(2, MIB)).await.unwrap();
     let drive = world.reopen(drive).await;
     rot(&world, 0, 0.3);
-    drive.volume().remove_host(drive.volume().clients()[0].key(), &Progress::default()).await.unwrap();
+    drive
+        .volume()
+        .remove_host(drive.volume().clients()[0].key(), &Progress::default())
+        .await
+        .unwrap();
     assert!(get(&drive, "intact").await.unwrap() == noise(2, MIB));
     assert_eq!(damaged_paths(&drive).await, ["drive/lost".into()].into());
 }

@@ -17,7 +17,9 @@ use crate::for_seeds;
 use crate::sectors::SectorFile;
 use crate::world::{World, assert_sound, boot, get, noise, put, wait};
 
-const CODINGS: [&str; 8] = ["1-of-3", "3-of-5", "2-of-3", "1-of-2", "1-of-3", "2-of-4", "2-of-5", "1-of-1"];
+const CODINGS: [&str; 8] = [
+    "1-of-3", "3-of-5", "2-of-3", "1-of-2", "1-of-3", "2-of-4", "2-of-5", "1-of-1",
+];
 const STEPS: usize = 70;
 /// Hosts that stand by to be added, beyond one for each shard.
 const FRESH_HOSTS: usize = 4;
@@ -103,7 +105,10 @@ impl Scenario {
             58..60 => self.kill(host),
             60..67 => self.rot_shard(host),
             67..69 => self.rot_table(host),
-            69..72 => drop(self.backups.insert(host, self.world.sites[host].disk.backup())),
+            69..72 => drop(
+                self.backups
+                    .insert(host, self.world.sites[host].disk.backup()),
+            ),
             72..76 => self.restore(host).await,
             76..78 => self.add_host().await,
             78..80 => self.remove_host(host).await,
@@ -119,7 +124,10 @@ impl Scenario {
     }
 
     fn living(&self) -> Vec<usize> {
-        self.named().into_iter().filter(|host| !self.dead.contains(host)).collect()
+        self.named()
+            .into_iter()
+            .filter(|host| !self.dead.contains(host))
+            .collect()
     }
 
     // What a person does with files.
@@ -131,7 +139,10 @@ impl Scenario {
             let len = [100, 5_000, 40_000, 200_000][rng.usize(..4)] + rng.usize(..100);
             self.files_made += 1;
             let number = self.files_made;
-            if put(drive, &number.to_string(), &noise(number, len)).await.is_ok() {
+            if put(drive, &number.to_string(), &noise(number, len))
+                .await
+                .is_ok()
+            {
                 self.written.insert(number, len);
             }
             // Many small slabs stand in for a large drive.
@@ -143,14 +154,27 @@ impl Scenario {
             self.synced.append(&mut self.written);
             self.synced.append(&mut self.kept);
         }
-        tell!("write: {} synced, {} not", self.synced.len(), self.written.len());
+        tell!(
+            "write: {} synced, {} not",
+            self.synced.len(),
+            self.written.len()
+        );
     }
 
     async fn delete(&mut self) {
         let Some(drive) = &self.drive else { return };
-        let doomed: Vec<u64> = self.synced.keys().copied().filter(|_| self.world.rng.bool()).collect();
+        let doomed: Vec<u64> = self
+            .synced
+            .keys()
+            .copied()
+            .filter(|_| self.world.rng.bool())
+            .collect();
         for number in doomed {
-            if drive.unlink(Ino::ROOT, number.to_string().as_bytes()).await.is_ok() {
+            if drive
+                .unlink(Ino::ROOT, number.to_string().as_bytes())
+                .await
+                .is_ok()
+            {
                 self.synced.remove(&number);
             }
         }
@@ -214,8 +238,11 @@ impl Scenario {
 
     /// Whether K copies of everything would be left, if `host` came to hold `after`.
     fn survives(&self, before: &BTreeMap<usize, Held>, host: usize, after: &Holding) -> bool {
-        let mut hosts: Vec<&Held> =
-            before.iter().filter(|(other, _)| **other != host).map(|(_, held)| held).collect();
+        let mut hosts: Vec<&Held> = before
+            .iter()
+            .filter(|(other, _)| **other != host)
+            .map(|(_, held)| held)
+            .collect();
         match after {
             Holding::RottenTable => return false,
             Holding::Nothing => {}
@@ -226,10 +253,15 @@ impl Scenario {
 
     /// A host may go only while it is quiet: a commit that it has just taken may be about to count.
     fn can_lose(&mut self, host: usize) -> bool {
-        let Some(before) = self.census() else { return false };
+        let Some(before) = self.census() else {
+            return false;
+        };
         let own = before.get(&host).map(|held| held.id);
-        let is_ahead = before.iter().all(|(other, held)| *other == host || Some(held.id) < own);
-        let could_count = is_ahead && self.drive.is_some() && self.coding.quorum() <= self.coding.needed();
+        let is_ahead = before
+            .iter()
+            .all(|(other, held)| *other == host || Some(held.id) < own);
+        let could_count =
+            is_ahead && self.drive.is_some() && self.coding.quorum() <= self.coding.needed();
         !could_count && self.survives(&before, host, &Holding::Nothing)
     }
 
@@ -244,8 +276,13 @@ impl Scenario {
     fn rot_shard(&mut self, host: usize) {
         let Some(before) = self.census() else { return };
         let shards = SectorFile::shards(&self.world, host);
-        let Some(shard) = self.world.rng.choice(shards) else { return };
-        let (offset, bit) = (self.world.rng.u64(..shard.used().max(1)), self.world.rng.u8(..8));
+        let Some(shard) = self.world.rng.choice(shards) else {
+            return;
+        };
+        let (offset, bit) = (
+            self.world.rng.u64(..shard.used().max(1)),
+            self.world.rng.u8(..8),
+        );
         shard.flip(offset, bit);
         let after = Holding::of(&self.world.weather(host).host);
         match self.survives(&before, host, &after) {
@@ -256,7 +293,10 @@ impl Scenario {
 
     /// One bad bit in a table must cost nothing, whatever else has happened.
     fn rot_table(&mut self, host: usize) {
-        let is_intact = !matches!(Holding::of(&self.world.weather(host).host), Holding::RottenTable);
+        let is_intact = !matches!(
+            Holding::of(&self.world.weather(host).host),
+            Holding::RottenTable
+        );
         if let Some(table) = SectorFile::table(&self.world, host).filter(|_| is_intact) {
             table.flip(self.world.rng.u64(..2560), self.world.rng.u8(..8));
             tell!("host {host} rots in its table");
@@ -265,9 +305,13 @@ impl Scenario {
 
     /// A host that goes back in time can be caught only by a home that has had time to note where it was.
     async fn restore(&mut self, host: usize) {
-        let Some(backup) = self.backups.get(&host).map(SimulatedDisk::backup) else { return };
+        let Some(backup) = self.backups.get(&host).map(SimulatedDisk::backup) else {
+            return;
+        };
         if let Some(drive) = &self.drive {
-            let has_committed = put(drive, &format!("mark{}", self.world.rng.u64(..)), b"").await.is_ok();
+            let has_committed = put(drive, &format!("mark{}", self.world.rng.u64(..)), b"")
+                .await
+                .is_ok();
             let is_synced = has_committed && drive.sync().await.is_ok();
             wait(10).await;
             self.home_remembers |= is_synced;
@@ -288,8 +332,16 @@ impl Scenario {
         let named = self.named();
         let is_free = |host: &usize| !named.contains(host) && !self.dead.contains(host);
         let free: Vec<usize> = (0..self.world.sites.len()).filter(is_free).collect();
-        let former: Vec<usize> = free.iter().copied().filter(|host| self.used.contains(host)).collect();
-        let among = if former.is_empty() || self.world.rng.bool() { free } else { former };
+        let former: Vec<usize> = free
+            .iter()
+            .copied()
+            .filter(|host| self.used.contains(host))
+            .collect();
+        let among = if former.is_empty() || self.world.rng.bool() {
+            free
+        } else {
+            former
+        };
         if named.len() <= self.coding.total()
             && let Some(host) = self.world.rng.choice(among)
         {
@@ -304,28 +356,45 @@ impl Scenario {
             self.world.named.as_mut().unwrap().push(host);
             self.used.insert(host);
             drive.volume().enlist(client);
-            tell!("add host {host}: {:?}", drive.volume().fill_vacancies(&Progress::default()).await);
+            tell!(
+                "add host {host}: {:?}",
+                drive.volume().fill_vacancies(&Progress::default()).await
+            );
         }
     }
 
     /// The drive must see to it that a host which answers is not needed. For any other, that is on the person.
     async fn remove_host(&mut self, host: usize) {
         let answers = !self.world.weather(host).cut && self.world.weather(host).lose_one_in == 0;
-        let may_go = self.dead.contains(&host) || (answers && self.census().is_some()) || self.can_lose(host);
-        let Some(drive) = self.drive.as_ref().filter(|_| may_go) else { return };
-        let removed = drive.volume().remove_host(self.world.key_of(host), &Progress::default()).await;
+        let may_go = self.dead.contains(&host)
+            || (answers && self.census().is_some())
+            || self.can_lose(host);
+        let Some(drive) = self.drive.as_ref().filter(|_| may_go) else {
+            return;
+        };
+        let removed = drive
+            .volume()
+            .remove_host(self.world.key_of(host), &Progress::default())
+            .await;
         tell!("remove host {host}: {removed:?}");
         self.has_false_witness |= !answers && !self.dead.contains(&host);
         self.census();
         if removed.is_ok() {
-            self.world.named.as_mut().unwrap().retain(|named| *named != host);
+            self.world
+                .named
+                .as_mut()
+                .unwrap()
+                .retain(|named| *named != host);
         }
     }
 
     /// Replaces a host that does not answer, as a person would.
     async fn replace_host(&mut self) {
-        let silent: Vec<usize> =
-            self.named().into_iter().filter(|&host| self.world.weather(host).cut).collect();
+        let silent: Vec<usize> = self
+            .named()
+            .into_iter()
+            .filter(|&host| self.world.weather(host).cut)
+            .collect();
         if let Some(host) = self.world.rng.choice(silent) {
             self.add_host().await;
             self.remove_host(host).await;
@@ -335,7 +404,9 @@ impl Scenario {
     // The renter's machine.
 
     async fn stop(&mut self) {
-        let Some(drive) = self.drive.take() else { return };
+        let Some(drive) = self.drive.take() else {
+            return;
+        };
         let mut written = std::mem::take(&mut self.written);
         if self.world.rng.u8(..3) == 0 {
             tell!("crash");
@@ -360,9 +431,16 @@ impl Scenario {
                 self.world.weather(host).cut = self.world.rng.u8(..5) < 2;
             }
         }
-        let off: Vec<usize> = self.named().into_iter().filter(|&host| self.world.weather(host).cut).collect();
+        let off: Vec<usize> = self
+            .named()
+            .into_iter()
+            .filter(|&host| self.world.weather(host).cut)
+            .collect();
         let opened = self.world.open(Access::Write).await;
-        tell!("open without {off:?}: {:?}", opened.as_ref().map(|drive| drive.volume().writable()));
+        tell!(
+            "open without {off:?}: {:?}",
+            opened.as_ref().map(|drive| drive.volume().writable())
+        );
         self.drive = opened.ok();
     }
 
@@ -392,7 +470,9 @@ impl Scenario {
         for (&number, &len) in self.synced.iter().chain(&self.kept) {
             if must_read || Some(number) == newest || self.world.rng.u8(..16) == 0 {
                 match get(drive, &number.to_string()).await {
-                    Ok(data) => assert!(data == noise(number, len), "file {number} has wrong bytes"),
+                    Ok(data) => {
+                        assert!(data == noise(number, len), "file {number} has wrong bytes")
+                    }
                     Err(Error::Volume(_)) if !must_read => {}
                     Err(error) => panic!("file {number} is lost: {error}"),
                 }
@@ -411,15 +491,31 @@ impl Scenario {
         wait(60).await;
         let volume = self.drive.as_ref().unwrap().volume();
         let status = volume.status().await;
-        let mut dead: Vec<usize> = self.named().into_iter().filter(|host| self.dead.contains(host)).collect();
+        let mut dead: Vec<usize> = self
+            .named()
+            .into_iter()
+            .filter(|host| self.dead.contains(host))
+            .collect();
         // Spares go first.
-        dead.sort_by_key(|&host| status.members().any(|member| member.key == self.world.key_of(host)));
+        dead.sort_by_key(|&host| {
+            status
+                .members()
+                .any(|member| member.key == self.world.key_of(host))
+        });
         for host in dead {
-            volume.remove_host(self.world.key_of(host), &Progress::default()).await.unwrap();
-            self.world.named.as_mut().unwrap().retain(|named| *named != host);
+            volume
+                .remove_host(self.world.key_of(host), &Progress::default())
+                .await
+                .unwrap();
+            self.world
+                .named
+                .as_mut()
+                .unwrap()
+                .retain(|named| *named != host);
         }
-        let free: Vec<usize> =
-            (0..self.world.sites.len()).filter(|host| !self.living().contains(host)).collect();
+        let free: Vec<usize> = (0..self.world.sites.len())
+            .filter(|host| !self.living().contains(host))
+            .collect();
         for host in free.into_iter().rev() {
             if self.named().len() < self.coding.total() && !self.dead.contains(&host) {
                 self.add(host).await;
@@ -430,7 +526,11 @@ impl Scenario {
         assert_sound(&drive).await;
         let status = drive.volume().status().await;
         let mut members: Vec<usize> = self.named();
-        members.retain(|&host| status.members().any(|member| member.key == self.world.key_of(host)));
+        members.retain(|&host| {
+            status
+                .members()
+                .any(|member| member.key == self.world.key_of(host))
+        });
         drive.close().await.unwrap();
         drop(drive);
 

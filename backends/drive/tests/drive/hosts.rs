@@ -11,7 +11,10 @@ use crate::world::{MIB, World, assert_sound, get, noise, put, wait};
 
 /// A drive with one file, which is in no cache.
 async fn filled(redundancy: &str, spares: usize) -> (World, Drive, Vec<u8>) {
-    let ((mut world, drive), data) = (World::with_drive(1, redundancy, spares).await, noise(1, 5 * MIB));
+    let ((mut world, drive), data) = (
+        World::with_drive(1, redundancy, spares).await,
+        noise(1, 5 * MIB),
+    );
     world.cramped = false;
     put(&drive, "file", &data).await.unwrap();
     let drive = world.reopen(drive).await;
@@ -20,7 +23,10 @@ async fn filled(redundancy: &str, spares: usize) -> (World, Drive, Vec<u8>) {
 
 async fn conditions(drive: &Drive) -> (Vec<Condition>, isize) {
     let status = drive.volume().status().await;
-    (status.hosts.iter().map(|host| host.condition).collect(), status.can_lose)
+    (
+        status.hosts.iter().map(|host| host.condition).collect(),
+        status.can_lose,
+    )
 }
 
 #[tokio::test(start_paused = true)]
@@ -31,11 +37,22 @@ async fn reads_go_around_a_frozen_and_a_lying_host() {
     world.weather(1).lying = true;
     let start = Instant::now();
     assert!(get(&drive, "file").await.unwrap() == data);
-    assert!(start.elapsed() < Duration::from_secs(1), "in simulated time");
-    assert_eq!(conditions(&drive).await.0[..3], [Condition::Unreachable, Condition::Faulty, Condition::Ok]);
+    assert!(
+        start.elapsed() < Duration::from_secs(1),
+        "in simulated time"
+    );
+    assert_eq!(
+        conditions(&drive).await.0[..3],
+        [Condition::Unreachable, Condition::Faulty, Condition::Ok]
+    );
     world.weather(2).lying = true;
-    let refused = drive.read(drive.lookup(Ino::ROOT, b"file").await.unwrap().ino, 0, 10).await;
-    assert!(matches!(refused, Err(Error::Volume(_))), "two honest hosts are too few");
+    let refused = drive
+        .read(drive.lookup(Ino::ROOT, b"file").await.unwrap().ino, 0, 10)
+        .await;
+    assert!(
+        matches!(refused, Err(Error::Volume(_))),
+        "two honest hosts are too few"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -45,7 +62,10 @@ async fn a_very_slow_host_does_not_set_the_pace() {
     let start = Instant::now();
     put(&drive, "more", &noise(2, 100 * MIB)).await.unwrap();
     drive.sync().await.unwrap();
-    assert!(start.elapsed() < Duration::from_secs(5), "in simulated time");
+    assert!(
+        start.elapsed() < Duration::from_secs(5),
+        "in simulated time"
+    );
     world.weather(4).delay = Duration::ZERO;
     wait(120).await;
     assert_eq!(conditions(&drive).await, (vec![Condition::Ok; 5], 2));
@@ -57,14 +77,20 @@ async fn without_a_quorum_writes_are_kept_and_sent_later() {
         let (mut world, drive, data) = filled("3-of-5", 0).await;
         (0..2).for_each(|host| world.weather(host).cut = true);
         put(&drive, "late", b"accepted").await.unwrap();
-        assert!(matches!(drive.sync().await, Err(Error::Volume(VolumeError::NoQuorum(_)))));
+        assert!(matches!(
+            drive.sync().await,
+            Err(Error::Volume(VolumeError::NoQuorum(_)))
+        ));
         assert!(matches!(
             put(&drive, "later", b"refused").await,
             Err(Error::Volume(VolumeError::NoQuorum(_)))
         ));
         assert!(get(&drive, "file").await.unwrap() == data);
         if !crash {
-            assert!(matches!(drive.close().await, Err(Error::Volume(VolumeError::Unsent(_)))));
+            assert!(matches!(
+                drive.close().await,
+                Err(Error::Volume(VolumeError::Unsent(_)))
+            ));
         }
         world.crash(drive);
         // The hosts that did take the commit are the ones that are now gone.
@@ -97,7 +123,10 @@ async fn k_hosts_are_read_only_until_a_quorum_is_there() {
     (0..2).for_each(|host| world.weather(host).cut = true);
     let drive = world.elsewhere().open(Access::Write).await.unwrap();
     assert!(get(&drive, "file").await.unwrap() == data);
-    assert!(matches!(put(&drive, "new", b"").await, Err(Error::Volume(VolumeError::Unclaimed(_)))));
+    assert!(matches!(
+        put(&drive, "new", b"").await,
+        Err(Error::Volume(VolumeError::Unclaimed(_)))
+    ));
     world.weather(0).cut = false;
     wait(5).await;
     put(&drive, "new", b"").await.unwrap();
@@ -116,7 +145,10 @@ async fn a_host_that_rolls_back_is_caught() {
         world.boot_from(0, backup);
         match world.open(Access::Write).await {
             Err(error) => {
-                assert!(redundancy == "1-of-1" && error.to_string().contains("rolled back"), "{error}")
+                assert!(
+                    redundancy == "1-of-1" && error.to_string().contains("rolled back"),
+                    "{error}"
+                )
             }
             Ok(drive) => {
                 assert_eq!(get(&drive, "new").await.unwrap(), b"signed for");
@@ -134,7 +166,10 @@ async fn a_second_writer_fences_the_first() {
     let second = world.elsewhere().open(Access::Write).await.unwrap();
     put(&first, "stale", b"never stored").await.unwrap();
     assert_eq!(first.sync().await, Err(VolumeError::Superseded.into()));
-    assert_eq!(put(&first, "more", b"").await, Err(VolumeError::Superseded.into()));
+    assert_eq!(
+        put(&first, "more", b"").await,
+        Err(VolumeError::Superseded.into())
+    );
     put(&second, "fresh", b"stored").await.unwrap();
     second.close().await.unwrap();
     first.close().await.unwrap_err();
@@ -158,7 +193,10 @@ async fn a_reader_follows_the_writer_through_compaction() {
     assert!(get(&reader, "kept").await.unwrap() == data[..MIB]);
     assert_eq!(reader.read(junk, 0, 10).await, Err(Error::Stale));
     assert_eq!(conditions(&reader).await.0, [Condition::Ok; 3]);
-    assert_eq!(reader.write(junk, 0, b"x", Privilege::Keep).await, Err(VolumeError::ReadOnly.into()));
+    assert_eq!(
+        reader.write(junk, 0, b"x", Privilege::Keep).await,
+        Err(VolumeError::ReadOnly.into())
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -168,7 +206,10 @@ async fn the_only_host_is_replaced_by_a_spare() {
     drive.volume().remove_host(old, &progress).await.unwrap();
     put(&drive, "new", b"on the spare").await.unwrap();
     let last = drive.volume().clients()[0].key();
-    assert!(matches!(drive.volume().remove_host(last, &progress).await, Err(VolumeError::Refused(_))));
+    assert!(matches!(
+        drive.volume().remove_host(last, &progress).await,
+        Err(VolumeError::Refused(_))
+    ));
     world.sites.remove(0);
     let drive = world.reopen(drive).await;
     assert!(get(&drive, "file").await.unwrap() == data);
@@ -182,12 +223,21 @@ async fn two_lost_hosts_of_five_are_replaced_without_a_quorum() {
     (0..2).for_each(|host| world.weather(host).cut = true);
     let drive = world.open(Access::Write).await.unwrap();
     for lost in &world.clients()[..2] {
-        drive.volume().remove_host(lost.key(), &Progress::default()).await.unwrap();
+        drive
+            .volume()
+            .remove_host(lost.key(), &Progress::default())
+            .await
+            .unwrap();
     }
     assert_eq!(conditions(&drive).await, (vec![Condition::Ok; 5], 2));
     world.crash(drive);
     (2..4).for_each(|host| world.weather(host).cut = true);
-    assert!(get(&world.elsewhere().open(Access::Read).await.unwrap(), "file").await.unwrap() == data);
+    assert!(
+        get(&world.elsewhere().open(Access::Read).await.unwrap(), "file")
+            .await
+            .unwrap()
+            == data
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -196,15 +246,25 @@ async fn sequential_reads_run_ahead_and_random_ones_do_not() {
     let big = put(&drive, "big", &noise(2, 64 * MIB)).await.unwrap();
     let drive = world.reopen(drive).await;
     (0..3).for_each(|host| world.weather(host).delay = Duration::from_millis(25));
-    let moved = || (0..3).map(|host| std::mem::take(&mut world.weather(host).bytes_read)).sum::<u64>();
+    let moved = || {
+        (0..3)
+            .map(|host| std::mem::take(&mut world.weather(host).bytes_read))
+            .sum::<u64>()
+    };
     moved();
     for step in 0..20 {
-        drive.read(big, step * 7 % 20 * 3 * MIB as u64, 4096).await.unwrap();
+        drive
+            .read(big, step * 7 % 20 * 3 * MIB as u64, 4096)
+            .await
+            .unwrap();
     }
     assert!(moved() < 20 * (80 << 10));
     let start = Instant::now();
     assert_eq!(get(&drive, "big").await.unwrap().len(), 64 * MIB);
-    assert!(start.elapsed() < Duration::from_millis(25 * 2 * 12), "a dozen round trips, in simulated time");
+    assert!(
+        start.elapsed() < Duration::from_millis(25 * 2 * 12),
+        "a dozen round trips, in simulated time"
+    );
     assert!(moved() < 70 * MIB as u64);
 }
 
@@ -236,7 +296,10 @@ async fn funds_are_topped_up_as_far_as_the_limit() {
     };
     let spent = drive.volume().status().await.hosts[0].spent;
     assert!(refusal.to_string().contains("spending_limit"), "{refusal}");
-    assert!((9 * world.terms.deposit..=world.terms.spending_limit).contains(&spent), "{spent}");
+    assert!(
+        (9 * world.terms.deposit..=world.terms.spending_limit).contains(&spent),
+        "{spent}"
+    );
     world.terms.spending_limit *= 2;
     drive.close().await.unwrap_err();
     drop(drive);
@@ -254,9 +317,11 @@ async fn a_crash_at_any_point_of_a_replacement_leaves_a_drive_that_opens() {
         world.weather(1).delay = Duration::from_millis(20);
         let _ = put(&drive, "late", &noise(2, 13 * MIB)).await;
         let (old, progress) = (drive.volume().clients()[0].key(), Progress::default());
-        let _ =
-            tokio::time::timeout(Duration::from_millis(millis), drive.volume().remove_host(old, &progress))
-                .await;
+        let _ = tokio::time::timeout(
+            Duration::from_millis(millis),
+            drive.volume().remove_host(old, &progress),
+        )
+        .await;
         world.crash(drive);
         world.calm();
         let drive = world.open(Access::Write).await.unwrap();
@@ -269,14 +334,23 @@ async fn a_crash_at_any_point_of_a_replacement_leaves_a_drive_that_opens() {
 #[tokio::test(start_paused = true)]
 async fn a_full_host_costs_no_traffic_and_catches_up_once_the_drive_shrinks() {
     let (world, drive, _) = filled("1-of-3", 0).await;
-    world.sites[2].disk.set_capacity(world.sites[2].disk.used() + 8 * MIB as u64);
+    world.sites[2]
+        .disk
+        .set_capacity(world.sites[2].disk.used() + 8 * MIB as u64);
     put(&drive, "big", &noise(2, 60 * MIB)).await.unwrap();
     wait(30).await;
     let read = world.weather(0).bytes_read;
     wait(300).await;
     assert_eq!(conditions(&drive).await.0[2], Condition::Refusing);
     assert_eq!(world.weather(0).bytes_read, read);
-    assert!(drive.repair(&Progress::default()).await.unwrap_err().to_string().contains("no room"));
+    assert!(
+        drive
+            .repair(&Progress::default())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("no room")
+    );
     drive.unlink(Ino::ROOT, b"big").await.unwrap();
     wait(60).await;
     assert_eq!(conditions(&drive).await, (vec![Condition::Ok; 3], 2));

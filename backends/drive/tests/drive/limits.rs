@@ -16,16 +16,30 @@ async fn targets_xattrs_and_offsets_stop_at_their_limits() {
         new.target = &target;
         drive.create(Ino::ROOT, b"link", new).await.map(drop)
     };
-    assert_eq!((symlink(4096).await, symlink(4095).await), (Err(Error::NameTooLong), Ok(())));
+    assert_eq!(
+        (symlink(4096).await, symlink(4095).await),
+        (Err(Error::NameTooLong), Ok(()))
+    );
 
     let ino = put(&drive, "file", b"").await.unwrap();
     let end = i64::MAX as u64;
-    assert_eq!(drive.write(ino, end - 1, b"xy", Keep).await.err(), Some(Error::TooLarge));
+    assert_eq!(
+        drive.write(ino, end - 1, b"xy", Keep).await.err(),
+        Some(Error::TooLarge)
+    );
     drive.write(ino, end - 1, b"x", Keep).await.unwrap();
     assert_eq!(drive.read(ino, end - 2, 9).await.unwrap(), b"\0x");
 
     let set = async |ino, name: &str, len| {
-        drive.set_xattr(ino, format!("trusted.{name}").as_bytes(), &vec![1; len], SetMode::Any, Keep).await
+        drive
+            .set_xattr(
+                ino,
+                format!("trusted.{name}").as_bytes(),
+                &vec![1; len],
+                SetMode::Any,
+                Keep,
+            )
+            .await
     };
     assert_eq!(set(ino, &"n".repeat(248), 0).await, Err(Error::NameTooLong));
     assert!(matches!(set(ino, "n", 65_537).await, Err(Error::Limit(_))));
@@ -45,9 +59,15 @@ async fn folders_nest_without_a_limit() {
     world.cramped = false;
     let (drive, mut folder) = (world.create("1-of-1").await, Ino::ROOT);
     for _ in 0..10_000 {
-        folder = drive.create(folder, b"d", NewNode::new(Kind::Folder, 0o755, (0, 0))).await.unwrap().ino;
+        folder = drive
+            .create(folder, b"d", NewNode::new(Kind::Folder, 0o755, (0, 0)))
+            .await
+            .unwrap()
+            .ino;
     }
-    let into_itself = drive.rename((Ino::ROOT, b"d"), (folder, b"loop"), Rename::Replace).await;
+    let into_itself = drive
+        .rename((Ino::ROOT, b"d"), (folder, b"loop"), Rename::Replace)
+        .await;
     assert!(matches!(into_itself, Err(Error::Invalid(_))));
     assert_sound(&world.reopen(drive).await).await;
 }
@@ -74,7 +94,13 @@ async fn small_commits_do_not_queue_without_end() {
         let written = drive.write(ino, *offset, b"x", Keep).now_or_never();
         written.map(Result::unwrap).is_some() && drive.sync().now_or_never().is_none()
     };
-    assert_eq!(tokio::task::unconstrained(async { (0..5000).take_while(commit).count() }).await, 4096);
+    assert_eq!(
+        tokio::task::unconstrained(async { (0..5000).take_while(commit).count() }).await,
+        4096
+    );
     drive.write(ino, 4096, b"x", Keep).await.unwrap();
-    assert_eq!(world.reopen(drive).await.read(ino, 0, 5000).await.unwrap(), [b'x'; 4097]);
+    assert_eq!(
+        world.reopen(drive).await.read(ino, 0, 5000).await.unwrap(),
+        [b'x'; 4097]
+    );
 }

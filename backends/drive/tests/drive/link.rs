@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Offer, Output, PublicKey, Receipt, Request,
-    Revision, Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Offer, Output, PublicKey, Receipt,
+    Request, Revision, Signature, SignedRevision,
 };
 
 /// How a host and the way to it behave. Every renter's link to it shares this.
@@ -43,13 +43,25 @@ impl Link {
     async fn travel(&self) -> Result<Arc<LocalHost>, Fault> {
         let (frozen, delay) = {
             let mut weather = self.weather.lock();
-            (weather.frozen, weather.delay.mul_f32(0.5 + weather.rng.f32() / 2.0))
+            (
+                weather.frozen,
+                weather.delay.mul_f32(0.5 + weather.rng.f32() / 2.0),
+            )
         };
         if frozen || !delay.is_zero() {
-            tokio::time::sleep(if frozen { Duration::from_secs(5) } else { delay }).await;
+            tokio::time::sleep(if frozen {
+                Duration::from_secs(5)
+            } else {
+                delay
+            })
+            .await;
         }
         let weather = self.weather.lock();
-        if frozen || weather.cut || *self.dead.lock() { Err(unreachable()) } else { Ok(weather.host.clone()) }
+        if frozen || weather.cut || *self.dead.lock() {
+            Err(unreachable())
+        } else {
+            Ok(weather.host.clone())
+        }
     }
 
     async fn back<T>(&self, reply: Result<T, Fault>) -> Result<T, Fault> {
@@ -74,17 +86,29 @@ impl Host for Link {
     }
 
     async fn revision(&self, contract: ContractId) -> Result<Arc<SignedRevision>, Fault> {
-        self.back(self.travel().await?.revision(contract).await).await
+        self.back(self.travel().await?.revision(contract).await)
+            .await
     }
 
     async fn contracts(&self, renter: PublicKey) -> Result<Vec<ContractId>, Fault> {
-        self.back(self.travel().await?.contracts(renter).await).await
+        self.back(self.travel().await?.contracts(renter).await)
+            .await
     }
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         self.weather.lock().programs += 1;
         let host = self.travel().await?;
-        self.back(host.execute(request, &mut Middle { caller, weather: &self.weather }).await).await
+        self.back(
+            host.execute(
+                request,
+                &mut Middle {
+                    caller,
+                    weather: &self.weather,
+                },
+            )
+            .await,
+        )
+        .await
     }
 }
 
@@ -103,8 +127,12 @@ impl Caller for Middle<'_> {
     async fn output(&mut self, mut output: Output) -> Result<(), Fault> {
         self.weather.lock().bytes_read += output.data.len() as u64;
         if self.weather.lock().lying {
-            output.data =
-                output.data.iter().zip(0..).map(|(byte, at)| byte ^ u8::from(at % 64 == 7)).collect();
+            output.data = output
+                .data
+                .iter()
+                .zip(0..)
+                .map(|(byte, at)| byte ^ u8::from(at % 64 == 7))
+                .collect();
         }
         self.caller.output(output).await
     }

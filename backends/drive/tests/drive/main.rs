@@ -31,14 +31,23 @@ fn for_seeds<F: Future<Output = ()>>(count: u64, test: impl Fn(u64) -> F) {
     }
 
     let chosen = std::env::var("SECTORFS_SEEDS").ok().map(|range| {
-        let (first, end) = range.split_once("..").expect("SECTORFS_SEEDS is FIRST..END");
+        let (first, end) = range
+            .split_once("..")
+            .expect("SECTORFS_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
     });
     for seed in chosen.unwrap_or(0..count) {
         let _name = Name(seed);
-        let runtime =
-            tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build()
+            .unwrap();
         let limit = std::time::Duration::from_secs(100_000);
-        runtime.block_on(async { tokio::time::timeout(limit, test(seed)).await.expect("it hangs") });
+        runtime.block_on(async {
+            tokio::time::timeout(limit, test(seed))
+                .await
+                .expect("it hangs")
+        });
     }
 }

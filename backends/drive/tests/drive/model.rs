@@ -27,8 +27,10 @@ pub(crate) enum Op {
 pub(crate) const TARGET: &[u8] = b"../somewhere";
 
 fn new_node(kind: Kind, permissions: u32) -> Node {
-    let (links, content) =
-        (if kind == Kind::Folder { 2 } else { 1 }, if kind == Kind::Symlink { TARGET } else { b"" });
+    let (links, content) = (
+        if kind == Kind::Folder { 2 } else { 1 },
+        if kind == Kind::Symlink { TARGET } else { b"" },
+    );
     Node {
         kind,
         permissions,
@@ -41,7 +43,10 @@ fn new_node(kind: Kind, permissions: u32) -> Node {
 
 impl View {
     pub(crate) fn empty() -> Self {
-        Self { live: [(Ino::ROOT.0, new_node(Kind::Folder, 0o755))].into(), snapshots: Default::default() }
+        Self {
+            live: [(Ino::ROOT.0, new_node(Kind::Folder, 0o755))].into(),
+            snapshots: Default::default(),
+        }
     }
 
     /// The view after `op`. `new` is the number that a new inode gets.
@@ -52,7 +57,10 @@ impl View {
                 return Err(Error::Exists);
             }
             Op::Create(place, kind) => {
-                next.live.insert(new, new_node(*kind, if *kind == Kind::Symlink { 0o777 } else { 0o640 }));
+                next.live.insert(
+                    new,
+                    new_node(*kind, if *kind == Kind::Symlink { 0o777 } else { 0o640 }),
+                );
                 next.attach(place, new);
             }
             Op::Link(ino, _) if self.is_folder(*ino) => return Err(Error::NotPermitted),
@@ -64,24 +72,35 @@ impl View {
             Op::Rename(from, to, how) => next.rename(from, to, *how)?,
             Op::Write(ino, offset, data) => next.write(*ino, *offset, data),
             Op::Truncate(ino, size) => next.bytes(*ino).resize(*size, 0),
-            Op::Punch(ino, offset, len) => {
-                next.bytes(*ino).iter_mut().skip(*offset).take(*len).for_each(|byte| *byte = 0)
-            }
+            Op::Punch(ino, offset, len) => next
+                .bytes(*ino)
+                .iter_mut()
+                .skip(*offset)
+                .take(*len)
+                .for_each(|byte| *byte = 0),
             Op::Clone((source, from), (dest, to), len) => {
                 let source = self.live[source].content.get(*from..).unwrap_or_default();
                 next.write(*dest, *to, &source[..source.len().min(*len)]);
             }
             Op::Chmod(ino, permissions) => next.node(*ino).permissions = *permissions,
-            Op::Xattr(ino, name, Some(value)) => {
-                drop(next.node(*ino).xattrs.insert(name.clone(), Arc::new(value.clone())))
+            Op::Xattr(ino, name, Some(value)) => drop(
+                next.node(*ino)
+                    .xattrs
+                    .insert(name.clone(), Arc::new(value.clone())),
+            ),
+            Op::Xattr(ino, name, None) => drop(
+                next.node(*ino)
+                    .xattrs
+                    .remove(name)
+                    .ok_or(Error::NoAttribute)?,
+            ),
+            Op::Snapshot(name, true) if self.snapshots.contains_key(name) => {
+                return Err(Error::Exists);
             }
-            Op::Xattr(ino, name, None) => {
-                drop(next.node(*ino).xattrs.remove(name).ok_or(Error::NoAttribute)?)
-            }
-            Op::Snapshot(name, true) if self.snapshots.contains_key(name) => return Err(Error::Exists),
-            Op::Snapshot(name, true) => {
-                drop(next.snapshots.insert(name.clone(), Arc::new(self.live.clone())))
-            }
+            Op::Snapshot(name, true) => drop(
+                next.snapshots
+                    .insert(name.clone(), Arc::new(self.live.clone())),
+            ),
             Op::Snapshot(name, false) => drop(next.snapshots.remove(name).ok_or(Error::NotFound)?),
         }
         Ok(next)
@@ -96,7 +115,11 @@ impl View {
     }
 
     fn is_inside(&self, inner: u64, outer: u64) -> bool {
-        inner == outer || self.live[&outer].entries.values().any(|&child| self.is_inside(inner, child))
+        inner == outer
+            || self.live[&outer]
+                .entries
+                .values()
+                .any(|&child| self.is_inside(inner, child))
     }
 
     fn node(&mut self, ino: u64) -> &mut Node {
@@ -148,7 +171,9 @@ impl View {
             (None, Rename::Exchange) => return Err(Error::NotFound),
             (Some(target), _) if target == source => return Ok(()),
             _ if self.is_inside(to.0, source) => return into_itself,
-            (Some(target), Rename::Exchange) if self.is_inside(from.0, target) => return into_itself,
+            (Some(target), Rename::Exchange) if self.is_inside(from.0, target) => {
+                return into_itself;
+            }
             (Some(target), Rename::Exchange) => {
                 self.detach(to);
                 self.detach(from);

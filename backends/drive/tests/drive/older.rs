@@ -11,7 +11,10 @@ async fn close(drive: Drive) {
 }
 
 async fn remove(world: &World, drive: &Drive, host: usize) -> Result<(), VolumeError> {
-    drive.volume().remove_host(world.key_of(host), &Progress::default()).await
+    drive
+        .volume()
+        .remove_host(world.key_of(host), &Progress::default())
+        .await
 }
 
 /// A drive whose file `new` was synced while the hosts in `behind` were switched off. It has two spares.
@@ -44,7 +47,11 @@ async fn no_host_is_replaced_while_a_silent_one_may_hold_a_later_commit() {
         let refusal = remove(&world, &drive, 0).await.unwrap_err().to_string();
         assert!(refusal.contains("--accept-older-state"), "{refusal}");
         assert!(put(&drive, "more", b"").await.is_err());
-        assert!(drive.check(&Progress::default()).await.unwrap().problems[0].detail.contains("older state"));
+        assert!(
+            drive.check(&Progress::default()).await.unwrap().problems[0]
+                .detail
+                .contains("older state")
+        );
         close(drive).await;
 
         world.only_off(&[0]);
@@ -80,7 +87,12 @@ async fn the_word_is_void_if_the_later_commit_comes_back_before_anything_is_writ
     wait(30).await;
     assert_eq!(drive.volume().writable(), Err(VolumeError::Superseded));
     drop(drive);
-    assert_eq!(get(&world.open(Access::Write).await.unwrap(), "new").await.unwrap(), b"synced");
+    assert_eq!(
+        get(&world.open(Access::Write).await.unwrap(), "new")
+            .await
+            .unwrap(),
+        b"synced"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -89,7 +101,10 @@ async fn two_dead_hosts_of_three_are_replaced_by_removing_both_if_the_third_is_c
     world.only_off(&[0, 1]);
     let drive = world.open(Access::Write).await.unwrap();
     remove(&world, &drive, 0).await.unwrap();
-    assert!(drive.volume().writable().is_err(), "the other silent host may still hold later commits");
+    assert!(
+        drive.volume().writable().is_err(),
+        "the other silent host may still hold later commits"
+    );
     world.named = Some(vec![1, 2, 3, 4]);
     let drive = world.reopen(drive).await;
     remove(&world, &drive, 1).await.unwrap();
@@ -112,7 +127,12 @@ async fn a_host_that_has_lost_its_disk_is_no_witness() {
     assert!(drive.volume().writable().is_err());
     drop(drive);
     world.only_off(&[]);
-    assert_eq!(get(&other.open(Access::Write).await.unwrap(), "new").await.unwrap(), b"synced");
+    assert_eq!(
+        get(&other.open(Access::Write).await.unwrap(), "new")
+            .await
+            .unwrap(),
+        b"synced"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -149,10 +169,19 @@ async fn another_drive_on_a_spare_neither_locks_this_one_nor_passes_for_it() {
 
     let drive = world.open(Access::Write).await.unwrap();
     assert_eq!(get(&drive, "ours").await.unwrap(), b"");
-    assert!(remove(&world, &drive, 0).await.unwrap_err().to_string().contains("another drive"));
+    assert!(
+        remove(&world, &drive, 0)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("another drive")
+    );
     close(drive).await;
     world.only_off(&[0]);
-    assert!(matches!(world.open(Access::Write).await, Err(Error::Volume(VolumeError::Unavailable(_)))));
+    assert!(matches!(
+        world.open(Access::Write).await,
+        Err(Error::Volume(VolumeError::Unavailable(_)))
+    ));
 }
 
 /// A 1-of-2 drive that kept two writes: `first` reached host 0, and `second` reached none.
@@ -225,7 +254,14 @@ async fn each_takeover_sets_its_writes_aside_in_a_file_of_their_own() {
         drop(first);
         first = world.open(Access::Write).await.unwrap();
     }
-    assert_eq!(set_aside(&world), ["unsent.superseded", "unsent.superseded.2", "unsent.superseded.3"]);
+    assert_eq!(
+        set_aside(&world),
+        [
+            "unsent.superseded",
+            "unsent.superseded.2",
+            "unsent.superseded.3"
+        ]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -237,8 +273,12 @@ async fn a_flipped_bit_in_any_file_of_the_state_folder_costs_nothing() {
         for place in 0..12 {
             let mut world = with_unsent_writes().await;
             let file = world.state.open(&name).unwrap();
-            let offset = [0, 7, 20].get(place).copied().unwrap_or(file.size().unwrap() * place as u64 / 12);
-            file.write(offset, &[file.read(offset, 1).unwrap()[0] ^ 2]).unwrap();
+            let offset = [0, 7, 20]
+                .get(place)
+                .copied()
+                .unwrap_or(file.size().unwrap() * place as u64 / 12);
+            file.write(offset, &[file.read(offset, 1).unwrap()[0] ^ 2])
+                .unwrap();
             assert_both_writes_arrive(&mut world).await;
         }
     }
@@ -248,10 +288,19 @@ async fn a_flipped_bit_in_any_file_of_the_state_folder_costs_nothing() {
 async fn a_state_file_of_a_later_release_is_refused_and_left_as_it_is() {
     let mut world = with_unsent_writes().await;
     let (version, body) = (3u64.to_le_bytes(), b"unknown");
-    let later = [&version[..], &sectorfs_mdm::Hash::of(&[&version, body]).0, body].concat().repeat(2);
+    let later = [
+        &version[..],
+        &sectorfs_mdm::Hash::of(&[&version, body]).0,
+        body,
+    ]
+    .concat()
+    .repeat(2);
     let state: std::sync::Arc<dyn Disk> = std::sync::Arc::new(SimulatedDisk::clone(&world.state));
     state.replace("unsent", &later).unwrap();
     world.only_off(&[]);
-    assert_eq!(world.open(Access::Write).await.err(), Some(VolumeError::Version("unsent", 3).into()));
+    assert_eq!(
+        world.open(Access::Write).await.err(),
+        Some(VolumeError::Version("unsent", 3).into())
+    );
     assert_eq!(state.read_whole("unsent").unwrap(), Some(later));
 }

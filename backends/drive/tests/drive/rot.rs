@@ -16,7 +16,9 @@ async fn with_files(redundancy: &str, spares: usize) -> (World, Drive) {
     let (mut world, drive) = World::with_drive(1, redundancy, spares).await;
     let drive = world.reopen(drive).await;
     for number in 0..FILES {
-        put(&drive, &number.to_string(), &content(&drive, number)).await.unwrap();
+        put(&drive, &number.to_string(), &content(&drive, number))
+            .await
+            .unwrap();
     }
     let drive = world.reopen(drive).await;
     (world, drive)
@@ -43,7 +45,10 @@ fn rot_file(world: &World, host: usize, number: u64) {
 }
 
 async fn remove(world: &World, drive: &Drive, host: usize) -> Result<(), VolumeError> {
-    drive.volume().remove_host(world.key_of(host), &Progress::default()).await
+    drive
+        .volume()
+        .remove_host(world.key_of(host), &Progress::default())
+        .await
 }
 
 async fn assert_repaired(drive: &Drive) {
@@ -57,8 +62,13 @@ async fn a_flipped_bit_anywhere_in_the_log_costs_one_file_at_most() {
     // A crash leaves intent records as well as nodes.
     let (mut world, drive) = with_files("1-of-1", 0).await;
     for number in FILES - 3..FILES {
-        drive.unlink(Ino::ROOT, number.to_string().as_bytes()).await.unwrap();
-        put(&drive, &number.to_string(), &content(&drive, number)).await.unwrap();
+        drive
+            .unlink(Ino::ROOT, number.to_string().as_bytes())
+            .await
+            .unwrap();
+        put(&drive, &number.to_string(), &content(&drive, number))
+            .await
+            .unwrap();
         drive.sync().await.unwrap();
     }
     world.crash(drive);
@@ -66,10 +76,16 @@ async fn a_flipped_bit_anywhere_in_the_log_costs_one_file_at_most() {
     for shard in SectorFile::shards(&world, 0) {
         let used = shard.used();
         // The files come first, and need fewer tries.
-        for offset in (0..used).step_by(41).filter(|offset| offset + 6000 > used || offset % 50 == 0) {
+        for offset in (0..used)
+            .step_by(41)
+            .filter(|offset| offset + 6000 > used || offset % 50 == 0)
+        {
             shard.flip(offset, (offset % 8) as u8);
             let lost = lost_files(&world.open(Access::Read).await.unwrap()).await;
-            assert!(lost.len() <= 1, "a bit at {offset} of {used} costs {lost:?}");
+            assert!(
+                lost.len() <= 1,
+                "a bit at {offset} of {used} costs {lost:?}"
+            );
             shard.flip(offset, (offset % 8) as u8);
             flips += 1;
         }
@@ -85,7 +101,15 @@ async fn repair_moves_a_rotten_root_node_to_a_sound_place() {
     // The root is the last block, and its parity follows it.
     shard.flip(shard.used() - 80, 3);
     let drive = world.open(Access::Write).await.unwrap();
-    assert_eq!(drive.check(&Progress::default()).await.unwrap().problems.len(), 1);
+    assert_eq!(
+        drive
+            .check(&Progress::default())
+            .await
+            .unwrap()
+            .problems
+            .len(),
+        1
+    );
     assert_repaired(&drive).await;
 }
 
@@ -99,7 +123,15 @@ async fn a_flipped_bit_in_a_table_costs_nothing_and_is_mended() {
             SectorFile::table(&world, 0).unwrap().flip(offset, 0);
             let reader = world.open(Access::Read).await.unwrap();
             assert_eq!(lost_files(&reader).await, [0; 0]);
-            assert_eq!(reader.check(&Progress::default()).await.unwrap().problems.len(), 1);
+            assert_eq!(
+                reader
+                    .check(&Progress::default())
+                    .await
+                    .unwrap()
+                    .problems
+                    .len(),
+                1
+            );
             let drive = world.open(Access::Write).await.unwrap();
             assert_sound(&drive).await;
 
@@ -115,10 +147,16 @@ async fn a_flipped_bit_in_a_table_costs_nothing_and_is_mended() {
 
 #[tokio::test(start_paused = true)]
 async fn a_table_that_is_wiped_is_made_anew_from_the_other_hosts_or_from_memory() {
-    for (redundancy, is_mounted) in [("2-of-3", false), ("1-of-2", false), ("2-of-3", true), ("1-of-1", true)]
-    {
+    for (redundancy, is_mounted) in [
+        ("2-of-3", false),
+        ("1-of-2", false),
+        ("2-of-3", true),
+        ("1-of-1", true),
+    ] {
         let (mut world, mut drive) = with_files(redundancy, 0).await;
-        SectorFile::table(&world, 0).unwrap().overwrite(0, &[0; 4096]);
+        SectorFile::table(&world, 0)
+            .unwrap()
+            .overwrite(0, &[0; 4096]);
         if !is_mounted {
             drop(drive);
             drive = world.open(Access::Write).await.unwrap();
@@ -152,7 +190,10 @@ async fn rot_in_one_page_on_every_host_costs_no_file_that_one_of_them_has_whole(
     rot_file(&world, 0, 1);
     rot_file(&world, 1, 2);
     assert_eq!(lost_files(&drive).await, [0; 0]);
-    assert!(matches!(remove(&world, &drive, 1).await, Err(VolumeError::Refused(_))));
+    assert!(matches!(
+        remove(&world, &drive, 1).await,
+        Err(VolumeError::Refused(_))
+    ));
     assert_repaired(&drive).await;
     remove(&world, &drive, 1).await.unwrap();
 }
@@ -191,7 +232,10 @@ async fn a_guess_gives_way_to_the_true_bytes_when_their_host_returns() {
     assert_eq!(lost_files(&drive).await, [0; 0]);
     assert_repaired(&drive).await;
     world.only_off(&[0, 1, 2]);
-    assert_eq!(lost_files(&world.open(Access::Read).await.unwrap()).await, [0; 0]);
+    assert_eq!(
+        lost_files(&world.open(Access::Read).await.unwrap()).await,
+        [0; 0]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -224,7 +268,9 @@ fn files_are_written_deleted_and_collected_while_a_host_catches_up() {
         let (mut world, drive) = World::with_drive(seed, "1-of-3", 0).await;
         world.only_off(&[2]);
         for number in 0..30 {
-            put(&drive, &format!("kept{number}"), &noise(number, 20_000)).await.unwrap();
+            put(&drive, &format!("kept{number}"), &noise(number, 20_000))
+                .await
+                .unwrap();
             drive.volume().close_slab();
         }
         put(&drive, "passing", &noise(1, MIB)).await.unwrap();
@@ -232,10 +278,15 @@ fn files_are_written_deleted_and_collected_while_a_host_catches_up() {
         world.weather(2).delay = Duration::from_millis(300);
         world.only_off(&[]);
         tokio::time::sleep(Duration::from_millis(world.rng.u64(2500..4000))).await;
-        put(&drive, "after it in the same slab", &noise(2, MIB)).await.unwrap();
+        put(&drive, "after it in the same slab", &noise(2, MIB))
+            .await
+            .unwrap();
         drive.sync().await.unwrap();
         drive.unlink(Ino::ROOT, b"passing").await.unwrap();
-        drive.unlink(Ino::ROOT, b"after it in the same slab").await.unwrap();
+        drive
+            .unlink(Ino::ROOT, b"after it in the same slab")
+            .await
+            .unwrap();
         drive.collect(&Progress::default()).await.unwrap();
         wait(120).await;
         assert_sound(&drive).await;

@@ -29,29 +29,51 @@ impl SectorFile {
         world.weather(host).host.flush().unwrap();
         let disk = &world.sites[host].disk;
         let names = disk.list("sectors").unwrap();
-        let slots = names.iter().filter(|name| u64::from_str_radix(name, 16).is_ok());
-        slots.map(|name| Self(disk.open(&format!("sectors/{name}")).unwrap())).collect()
+        let slots = names
+            .iter()
+            .filter(|name| u64::from_str_radix(name, 16).is_ok());
+        slots
+            .map(|name| Self(disk.open(&format!("sectors/{name}")).unwrap()))
+            .collect()
     }
 
     fn is_table(&self) -> bool {
         let start = self.0.read(DATA_START, 16).unwrap();
-        start.iter().zip(b"sectorfs volume\0").filter(|(found, magic)| found == magic).count() >= 12
+        start
+            .iter()
+            .zip(b"sectorfs volume\0")
+            .filter(|(found, magic)| found == magic)
+            .count()
+            >= 12
     }
 
     /// Up to its last written page.
     pub(crate) fn len(&self) -> u64 {
-        self.0.size().unwrap().saturating_sub(DATA_START).min(sectorfs_mdm::SECTOR)
+        self.0
+            .size()
+            .unwrap()
+            .saturating_sub(DATA_START)
+            .min(sectorfs_mdm::SECTOR)
     }
 
     /// Up to its last byte that is not zero.
     pub(crate) fn used(&self) -> u64 {
         let bytes = self.0.read(DATA_START, self.len() as usize).unwrap();
-        bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1)
+        bytes
+            .iter()
+            .rposition(|&byte| byte != 0)
+            .map_or(0, |last| last as u64 + 1)
     }
 
     /// Flipping the same bit again undoes it.
     pub(crate) fn flip(&self, offset: u64, bit: u8) {
-        let byte = self.0.read(DATA_START + offset, 1).unwrap().first().copied().unwrap_or(0);
+        let byte = self
+            .0
+            .read(DATA_START + offset, 1)
+            .unwrap()
+            .first()
+            .copied()
+            .unwrap_or(0);
         self.overwrite(offset, &[byte ^ 1 << bit]);
     }
 

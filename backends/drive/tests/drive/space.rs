@@ -18,17 +18,25 @@ async fn roomy() -> (World, Drive) {
 /// rest to hide anything, so they allow only 6.
 fn assert_compact(world: &World, live: usize) {
     let used = world.used(0);
-    assert!(used <= live * 5 / 4 + 18 * MIB, "{used} bytes on disk for {live} alive");
+    assert!(
+        used <= live * 5 / 4 + 18 * MIB,
+        "{used} bytes on disk for {live} alive"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn deleted_files_give_their_space_back_unasked() {
     let (world, drive) = roomy().await;
     for number in 0..2000 {
-        put(&drive, &number.to_string(), &noise(number, 40_000)).await.unwrap();
+        put(&drive, &number.to_string(), &noise(number, 40_000))
+            .await
+            .unwrap();
     }
     for number in (0..2000).filter(|number| number % 5 != 0) {
-        drive.unlink(Ino::ROOT, number.to_string().as_bytes()).await.unwrap();
+        drive
+            .unlink(Ino::ROOT, number.to_string().as_bytes())
+            .await
+            .unwrap();
     }
     wait(10).await;
     assert_compact(&world, 400 * 40_000);
@@ -37,7 +45,11 @@ async fn deleted_files_give_their_space_back_unasked() {
     }
     let programs = world.weather(0).programs;
     wait(3600).await;
-    assert_eq!(world.weather(0).programs, programs, "an idle drive does nothing");
+    assert_eq!(
+        world.weather(0).programs,
+        programs,
+        "an idle drive does nothing"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -46,7 +58,10 @@ async fn random_overwrites_give_their_space_back_unasked() {
     let mut data = noise(1, 48 * MIB);
     let ino = put(&drive, "file", &data).await.unwrap();
     for number in 0..20_000 {
-        let (offset, page) = (world.rng.usize(..data.len() / 4096) * 4096, noise(number, 4096));
+        let (offset, page) = (
+            world.rng.usize(..data.len() / 4096) * 4096,
+            noise(number, 4096),
+        );
         drive.write(ino, offset as u64, &page, Keep).await.unwrap();
         data[offset..offset + 4096].copy_from_slice(&page);
     }
@@ -67,7 +82,12 @@ async fn snapshots_and_clones_share_their_blocks_through_compaction() {
     }
     drive.unlink(Ino::ROOT, b"junk").await.unwrap();
     let clone = put(&drive, "clone", b"").await.unwrap();
-    assert_eq!(drive.clone_range((kept, 0), (clone, 0), u64::MAX, Keep).await, Ok(data.len() as u64));
+    assert_eq!(
+        drive
+            .clone_range((kept, 0), (clone, 0), u64::MAX, Keep)
+            .await,
+        Ok(data.len() as u64)
+    );
     let snapshot = drive.create_snapshot(b"before").await.unwrap();
     drive.unlink(Ino::ROOT, b"kept").await.unwrap();
     assert!(drive.collect(&progress).await.unwrap() > 20 * MIB as u64);
@@ -78,7 +98,10 @@ async fn snapshots_and_clones_share_their_blocks_through_compaction() {
         drive.read(frozen, 0, data.len()).await.unwrap() == data
             && get(&drive, "clone").await.unwrap() == data
     );
-    assert_eq!(drive.write(frozen, 0, b"x", Keep).await, Err(Error::ReadOnly));
+    assert_eq!(
+        drive.write(frozen, 0, b"x", Keep).await,
+        Err(Error::ReadOnly)
+    );
     drive.unlink(Ino::ROOT, b"clone").await.unwrap();
     drive.delete_snapshot(b"before").await.unwrap();
     wait(10).await;
@@ -111,7 +134,10 @@ async fn a_full_disk_refuses_writes_and_deleting_frees_it() {
         for number in 0..files {
             assert!(get(&drive, &number.to_string()).await.unwrap() == noise(number, MIB));
             if number % 10 != 0 {
-                drive.unlink(Ino::ROOT, number.to_string().as_bytes()).await.unwrap();
+                drive
+                    .unlink(Ino::ROOT, number.to_string().as_bytes())
+                    .await
+                    .unwrap();
             }
         }
         put(&drive, "after", &noise(0, 2 * MIB)).await.unwrap();
@@ -125,28 +151,45 @@ async fn small_work_stays_small() {
     let (mut world, drive) = roomy().await;
     let big = put(&drive, "big", &noise(1, 40 * MIB)).await.unwrap();
     for number in 0..5000 {
-        put(&drive, &number.to_string(), b"small files share sectors").await.unwrap();
+        put(&drive, &number.to_string(), b"small files share sectors")
+            .await
+            .unwrap();
     }
     drive.close().await.unwrap();
     assert!(world.used(0) < 54 * MIB);
     drop(drive);
     world.weather(0).bytes_read = 0;
     let drive = world.open(Access::Write).await.unwrap();
-    assert!(world.weather(0).bytes_read < 32 << 10, "opening does not scan");
+    assert!(
+        world.weather(0).bytes_read < 32 << 10,
+        "opening does not scan"
+    );
     drive.read(big, 20 * MIB as u64, 4096).await.unwrap();
     assert!(world.weather(0).bytes_read < 128 << 10);
     world.weather(0).bytes_read = 0;
-    drive.read(big, 20 * MIB as u64 + (96 << 10), 4096).await.unwrap();
-    assert!(world.weather(0).bytes_read < 17 << 10, "a read takes one small block");
+    drive
+        .read(big, 20 * MIB as u64 + (96 << 10), 4096)
+        .await
+        .unwrap();
+    assert!(
+        world.weather(0).bytes_read < 17 << 10,
+        "a read takes one small block"
+    );
 
     world.sites[0].disk.take_traffic();
     for page in 0..10 {
-        drive.write(big, page * 4096, &noise(page, 4096), Keep).await.unwrap();
+        drive
+            .write(big, page * 4096, &noise(page, 4096), Keep)
+            .await
+            .unwrap();
         drive.sync().await.unwrap();
     }
     let traffic = world.sites[0].disk.take_traffic();
     // Each commit goes to the journal, and unsynced to its copy.
-    assert!(traffic.written < 20 * (8 << 10) && traffic.read < 10 * (32 << 10), "{traffic:?}");
+    assert!(
+        traffic.written < 20 * (8 << 10) && traffic.read < 10 * (32 << 10),
+        "{traffic:?}"
+    );
     assert_eq!(traffic.syncs, 10);
 }
 
@@ -156,8 +199,13 @@ async fn writers_wait_for_a_slow_host_and_unsynced_writes_are_committed_in_time(
     world.weather(0).delay = std::time::Duration::from_millis(200);
     let (ino, data) = (put(&drive, "file", b"").await.unwrap(), noise(1, MIB));
     for number in 0..100 {
-        drive.write(ino, number * MIB as u64, &data, Keep).await.unwrap();
-        assert!(drive.usage().stored - drive.volume().slabs().values().sum::<u64>() < 66 * MIB as u64);
+        drive
+            .write(ino, number * MIB as u64, &data, Keep)
+            .await
+            .unwrap();
+        assert!(
+            drive.usage().stored - drive.volume().slabs().values().sum::<u64>() < 66 * MIB as u64
+        );
     }
     drive.sync().await.unwrap();
     wait(60).await;
@@ -165,7 +213,16 @@ async fn writers_wait_for_a_slow_host_and_unsynced_writes_are_committed_in_time(
     wait(5).await;
     world.crash(drive);
     world.reboot(0);
-    assert_eq!(world.open(Access::Write).await.unwrap().read(ino, 0, 8).await.unwrap(), b"unsynced");
+    assert_eq!(
+        world
+            .open(Access::Write)
+            .await
+            .unwrap()
+            .read(ino, 0, 8)
+            .await
+            .unwrap(),
+        b"unsynced"
+    );
 }
 
 /// A file with one byte in each of 3,000 chunks, which takes several transactions to remove.
@@ -180,7 +237,10 @@ async fn scattered(drive: &Drive, name: &str) -> Ino {
 #[tokio::test(start_paused = true)]
 async fn a_crash_in_the_middle_of_a_long_truncate_or_delete_is_finished_later() {
     let (mut world, drive) = roomy().await;
-    let (cut, open) = (scattered(&drive, "cut").await, scattered(&drive, "open").await);
+    let (cut, open) = (
+        scattered(&drive, "cut").await,
+        scattered(&drive, "open").await,
+    );
     drive.hold(open);
     drive.unlink(Ino::ROOT, b"open").await.unwrap();
     assert_eq!(drive.read(open, 1 << 16, 1).await.unwrap(), b"x");
@@ -198,6 +258,9 @@ async fn a_crash_in_the_middle_of_a_long_truncate_or_delete_is_finished_later() 
     assert_eq!(drive.set_attr(cut, changes).await.unwrap().filled, 1);
     assert_eq!(drive.seek(cut, 1, Seek::Data).await, Err(Error::PastEnd));
     wait(1).await;
-    assert_eq!((drive.attr(open).await, drive.usage().inodes), (Err(Error::Stale), 3));
+    assert_eq!(
+        (drive.attr(open).await, drive.usage().inodes),
+        (Err(Error::Stale), 3)
+    );
     assert_sound(&drive).await;
 }

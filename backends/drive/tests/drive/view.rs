@@ -29,9 +29,15 @@ impl View {
     pub(crate) async fn of(drive: &Drive) -> Result<Self, Error> {
         let mut snapshots = BTreeMap::new();
         for snapshot in drive.snapshots().await? {
-            snapshots.insert(snapshot.name.to_vec(), Arc::new(tree(drive, snapshot.root).await?));
+            snapshots.insert(
+                snapshot.name.to_vec(),
+                Arc::new(tree(drive, snapshot.root).await?),
+            );
         }
-        Ok(Self { live: tree(drive, Ino::ROOT).await?, snapshots })
+        Ok(Self {
+            live: tree(drive, Ino::ROOT).await?,
+            snapshots,
+        })
     }
 
     /// Says briefly where two views part.
@@ -47,7 +53,11 @@ impl View {
                 node.entries.len()
             )
         };
-        match self.live.keys().chain(other.live.keys()).find(|ino| self.live.get(ino) != other.live.get(ino))
+        match self
+            .live
+            .keys()
+            .chain(other.live.keys())
+            .find(|ino| self.live.get(ino) != other.live.get(ino))
         {
             Some(ino) => Some(format!(
                 "inode {ino}: {:?} and {:?}",
@@ -63,7 +73,8 @@ async fn tree(drive: &Drive, root: Ino) -> Result<Tree, Error> {
     let number = |ino: Ino| ino.0 - (root.0 - Ino::ROOT.0);
     let (mut tree, mut due) = (Tree::new(), vec![root]);
     while let Some(ino) = due.pop() {
-        let (attr, mut xattrs, mut entries) = (drive.attr(ino).await?, BTreeMap::new(), BTreeMap::new());
+        let (attr, mut xattrs, mut entries) =
+            (drive.attr(ino).await?, BTreeMap::new(), BTreeMap::new());
         for name in drive.xattr_names(ino).await? {
             xattrs.insert(name.clone(), Arc::new(drive.xattr(ino, &name).await?));
         }
@@ -76,7 +87,9 @@ async fn tree(drive: &Drive, root: Ino) -> Result<Tree, Error> {
             for entry in page {
                 assert_eq!(drive.lookup(ino, &entry.name).await?.ino, entry.ino);
                 assert!(
-                    entries.insert(entry.name.to_vec(), number(entry.ino)).is_none(),
+                    entries
+                        .insert(entry.name.to_vec(), number(entry.ino))
+                        .is_none(),
                     "a name is listed twice"
                 );
                 due.push(entry.ino);

@@ -1,7 +1,9 @@
 //! Random operations, run on a drive and on the model together.
 
 use fastrand::Rng;
-use sectorfs_drive::{Allocate, Changes, Drive, Error, Ino, Kind, NewNode, Privilege::Keep, Rename, SetMode};
+use sectorfs_drive::{
+    Allocate, Changes, Drive, Error, Ino, Kind, NewNode, Privilege::Keep, Rename, SetMode,
+};
 use sectorfs_renter::Progress;
 
 use crate::model::{Op, Place, TARGET};
@@ -18,7 +20,11 @@ pub(crate) struct Workload {
 
 impl Workload {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(!seed), history: vec![View::empty()], in_doubt: false }
+        Self {
+            rng: Rng::with_seed(!seed),
+            history: vec![View::empty()],
+            in_doubt: false,
+        }
     }
 
     pub(crate) fn now(&self) -> &View {
@@ -32,7 +38,10 @@ impl Workload {
     /// Checks that a drive which has been opened again is in a state that it may be in.
     pub(crate) async fn resume(&mut self, drive: &Drive) {
         let found = View::of(drive).await.unwrap();
-        let (oldest, newest) = (self.history[0].difference(&found), self.now().difference(&found));
+        let (oldest, newest) = (
+            self.history[0].difference(&found),
+            self.now().difference(&found),
+        );
         assert!(
             self.history.contains(&found),
             "a state that never was; against the durable one {oldest:?}, the last {newest:?}"
@@ -44,7 +53,10 @@ impl Workload {
     pub(crate) async fn step(&mut self, drive: &Drive) -> Result<(), Error> {
         match self.rng.u32(..100) {
             0..8 => drive.sync().await.map(|()| self.all_is_durable()),
-            8..10 => drive.collect(&Progress::default()).await.map(|_| self.all_is_durable()),
+            8..10 => drive
+                .collect(&Progress::default())
+                .await
+                .map(|_| self.all_is_durable()),
             10..14 => {
                 tokio::time::sleep(std::time::Duration::from_millis(self.rng.u64(..3000))).await;
                 Ok(())
@@ -58,9 +70,14 @@ impl Workload {
     }
 
     async fn read(&mut self, drive: &Drive) -> Result<(), Error> {
-        let Some(ino) = self.pick(Some(Kind::File)) else { return Ok(()) };
+        let Some(ino) = self.pick(Some(Kind::File)) else {
+            return Ok(());
+        };
         let (offset, len) = (self.offset(ino), self.len());
-        let expected = self.now().live[&ino].content.get(offset..).unwrap_or_default();
+        let expected = self.now().live[&ino]
+            .content
+            .get(offset..)
+            .unwrap_or_default();
         assert!(
             drive.read(Ino(ino), offset as u64, len).await? == expected[..len.min(expected.len())],
             "a read is wrong"
@@ -101,7 +118,13 @@ impl Workload {
         let folder = self.pick(Some(Kind::Folder)).unwrap();
         let taken: Vec<Vec<u8>> = self.now().live[&folder].entries.keys().cloned().collect();
         let fresh = vec![0xf0 + self.rng.u8(..12); if self.rng.u8(..3) == 0 { 255 } else { 2 }];
-        (folder, self.rng.choice(taken).filter(|_| self.rng.bool()).unwrap_or(fresh))
+        (
+            folder,
+            self.rng
+                .choice(taken)
+                .filter(|_| self.rng.bool())
+                .unwrap_or(fresh),
+        )
     }
 
     fn len(&mut self) -> usize {
@@ -126,12 +149,23 @@ impl Workload {
     }
 
     fn data(&mut self, len: usize) -> Vec<u8> {
-        let unit = noise(self.rng.u64(..), if self.rng.u8(..3) == 0 { 50 } else { len });
-        if unit.len() == len { unit } else { unit.into_iter().cycle().take(len).collect() }
+        let unit = noise(
+            self.rng.u64(..),
+            if self.rng.u8(..3) == 0 { 50 } else { len },
+        );
+        if unit.len() == len {
+            unit
+        } else {
+            unit.into_iter().cycle().take(len).collect()
+        }
     }
 
     fn choose(&mut self) -> Op {
-        let (any, file, len) = (self.pick(None).unwrap(), self.pick(Some(Kind::File)), self.len());
+        let (any, file, len) = (
+            self.pick(None).unwrap(),
+            self.pick(Some(Kind::File)),
+            self.len(),
+        );
         match (self.rng.u32(..100), file) {
             (0..35, Some(file)) => Op::Write(file, self.offset(file), self.data(len)),
             (35..40, Some(file)) => Op::Truncate(file, self.offset(file)),
@@ -143,20 +177,35 @@ impl Workload {
             (50..54, _) => Op::Link(any, self.place()),
             (54..62, _) => Op::Remove(self.place(), self.rng.u8(..4) == 0),
             (62..70, _) => {
-                let how =
-                    self.rng.choice([Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange]);
+                let how = self.rng.choice([
+                    Rename::Replace,
+                    Rename::Replace,
+                    Rename::NoReplace,
+                    Rename::Exchange,
+                ]);
                 Op::Rename(self.place(), self.place(), how.unwrap())
             }
             (70..72, _) => Op::Chmod(any, self.rng.u32(..0o1000)),
             (72..80, _) => {
                 let value = (self.rng.u8(..4) > 0).then(|| self.data((len - 1).min(1 << 16)));
-                Op::Xattr(any, format!("user.{}", "k".repeat(self.rng.usize(1..4))).into(), value)
+                Op::Xattr(
+                    any,
+                    format!("user.{}", "k".repeat(self.rng.usize(1..4))).into(),
+                    value,
+                )
             }
             (80..82, _) => Op::Snapshot(vec![b'a' + self.rng.u8(..2)], self.rng.u8(..3) > 0),
             _ => Op::Create(
                 self.place(),
                 self.rng
-                    .choice([Kind::File, Kind::File, Kind::File, Kind::Folder, Kind::Symlink, Kind::Fifo])
+                    .choice([
+                        Kind::File,
+                        Kind::File,
+                        Kind::File,
+                        Kind::Folder,
+                        Kind::Symlink,
+                        Kind::Fifo,
+                    ])
                     .unwrap(),
             ),
         }
@@ -175,17 +224,34 @@ async fn run(drive: &Drive, op: &Op) -> Result<u64, Error> {
         Op::Link(ino, (folder, name)) => drive.link(Ino(*ino), Ino(*folder), name).await.map(drop),
         Op::Remove((folder, name), true) => drive.remove_folder(Ino(*folder), name).await,
         Op::Remove((folder, name), false) => drive.unlink(Ino(*folder), name).await,
-        Op::Rename(from, to, how) => drive.rename((Ino(from.0), &from.1), (Ino(to.0), &to.1), *how).await,
+        Op::Rename(from, to, how) => {
+            drive
+                .rename((Ino(from.0), &from.1), (Ino(to.0), &to.1), *how)
+                .await
+        }
         Op::Write(ino, offset, data) => drive.write(Ino(*ino), *offset as u64, data, Keep).await,
         Op::Truncate(ino, size) => {
             changes.size = Some(*size as u64);
             drive.set_attr(Ino(*ino), changes).await.map(drop)
         }
         Op::Punch(ino, offset, len) => {
-            drive.allocate(Ino(*ino), (*offset as u64, *len as u64), Allocate::Punch, false, Keep).await
+            drive
+                .allocate(
+                    Ino(*ino),
+                    (*offset as u64, *len as u64),
+                    Allocate::Punch,
+                    false,
+                    Keep,
+                )
+                .await
         }
         Op::Clone(from, to, len) => drive
-            .clone_range((Ino(from.0), from.1 as u64), (Ino(to.0), to.1 as u64), *len as u64, Keep)
+            .clone_range(
+                (Ino(from.0), from.1 as u64),
+                (Ino(to.0), to.1 as u64),
+                *len as u64,
+                Keep,
+            )
             .await
             .map(drop),
         Op::Chmod(ino, permissions) => {
@@ -193,7 +259,9 @@ async fn run(drive: &Drive, op: &Op) -> Result<u64, Error> {
             drive.set_attr(Ino(*ino), changes).await.map(drop)
         }
         Op::Xattr(ino, name, Some(value)) => {
-            drive.set_xattr(Ino(*ino), name, value, SetMode::Any, Keep).await
+            drive
+                .set_xattr(Ino(*ino), name, value, SetMode::Any, Keep)
+                .await
         }
         Op::Xattr(ino, name, None) => drive.remove_xattr(Ino(*ino), name).await,
         Op::Snapshot(name, true) => drive.create_snapshot(name).await.map(drop),

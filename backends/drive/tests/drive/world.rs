@@ -43,8 +43,12 @@ pub(crate) fn renter_key() -> SecretKey {
 
 pub(crate) fn boot(disk: &SimulatedDisk, rng: &mut fastrand::Rng) -> Arc<LocalHost> {
     Arc::new(
-        LocalHost::open(Arc::new(disk.clone()), std::array::from_fn(|_| rng.u8(..)), Default::default())
-            .unwrap(),
+        LocalHost::open(
+            Arc::new(disk.clone()),
+            std::array::from_fn(|_| rng.u8(..)),
+            Default::default(),
+        )
+        .unwrap(),
     )
 }
 
@@ -55,9 +59,21 @@ impl World {
             let disk = SimulatedDisk::new(rng.u64(..));
             let (host, rng) = (boot(&disk, &mut rng), rng.fork());
             let (cut, frozen, lying, delay) = (false, false, false, Duration::ZERO);
-            let weather =
-                Weather { host, rng, cut, frozen, delay, lose_one_in: 0, lying, programs: 0, bytes_read: 0 };
-            Site { disk, weather: Arc::new(Mutex::new(weather)) }
+            let weather = Weather {
+                host,
+                rng,
+                cut,
+                frozen,
+                delay,
+                lose_one_in: 0,
+                lying,
+                programs: 0,
+                bytes_read: 0,
+            };
+            Site {
+                disk,
+                weather: Arc::new(Mutex::new(weather)),
+            }
         };
         let (sites, state) = ((0..hosts).map(site).collect(), SimulatedDisk::new(seed));
         Self {
@@ -76,16 +92,25 @@ impl World {
 
     /// A new drive, K-of-N on the first N hosts.
     pub(crate) async fn with_drive(seed: u64, redundancy: &str, spares: usize) -> (Self, Drive) {
-        let mut world = Self::new(seed, redundancy.parse::<Redundancy>().unwrap().total() + spares);
+        let mut world = Self::new(
+            seed,
+            redundancy.parse::<Redundancy>().unwrap().total() + spares,
+        );
         let drive = world.create(redundancy).await;
         (world, drive)
     }
 
     pub(crate) async fn create(&mut self, redundancy: &str) -> Drive {
-        let volume = Volume::create(self.named_clients(), redundancy.parse().unwrap(), self.volume_options())
+        let volume = Volume::create(
+            self.named_clients(),
+            redundancy.parse().unwrap(),
+            self.volume_options(),
+        )
+        .await
+        .unwrap();
+        let drive = Drive::open(volume, &KEY, self.drive_options())
             .await
             .unwrap();
-        let drive = Drive::open(volume, &KEY, self.drive_options()).await.unwrap();
         drive.volume().flush().await.unwrap();
         drive
     }
@@ -95,9 +120,16 @@ impl World {
         let sites = self
             .sites
             .iter()
-            .map(|site| Site { disk: site.disk.clone(), weather: site.weather.clone() })
+            .map(|site| Site {
+                disk: site.disk.clone(),
+                weather: site.weather.clone(),
+            })
             .collect();
-        Self { sites, opens: self.opens + 1000, ..Self::new(self.rng.u64(..), 0) }
+        Self {
+            sites,
+            opens: self.opens + 1000,
+            ..Self::new(self.rng.u64(..), 0)
+        }
     }
 
     pub(crate) fn weather(&self, host: usize) -> MutexGuard<'_, Weather> {
@@ -108,7 +140,12 @@ impl World {
     pub(crate) fn calm(&self) {
         for site in &self.sites {
             let weather = &mut *site.weather.lock();
-            (weather.cut, weather.frozen, weather.lying, weather.lose_one_in) = (false, false, false, 0);
+            (
+                weather.cut,
+                weather.frozen,
+                weather.lying,
+                weather.lose_one_in,
+            ) = (false, false, false, 0);
             site.disk.fail_one_in(0);
             site.disk.set_capacity(1 << 40);
         }
@@ -116,10 +153,14 @@ impl World {
 
     /// A single host stands for the embedded one.
     pub(crate) fn clients(&mut self) -> Vec<Client> {
-        let new = || Renter::new(renter_key(), self.terms, Arc::new(self.state.clone()), None).unwrap();
+        let new =
+            || Renter::new(renter_key(), self.terms, Arc::new(self.state.clone()), None).unwrap();
         let renter = self.renter.get_or_insert_with(new);
         let client = |(site, number): (&Site, usize)| {
-            let link = Arc::new(Link { weather: site.weather.clone(), dead: self.dead.clone() });
+            let link = Arc::new(Link {
+                weather: site.weather.clone(),
+                dead: self.dead.clone(),
+            });
             let key = site.weather.lock().host.key().public();
             if self.sites.len() == 1 {
                 renter.embedded(link, key)
@@ -140,7 +181,8 @@ impl World {
 
     fn volume_options(&mut self) -> sectorfs_renter::Options {
         self.opens += 1;
-        let mut options = sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..));
+        let mut options =
+            sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..));
         options.accept_older_state = std::mem::take(&mut self.accept_older_state);
         options
     }
@@ -156,10 +198,15 @@ impl World {
 
     pub(crate) fn drive_options(&mut self) -> Options {
         let mut options = Options::new(self.rng.u128(..));
-        options.clock = Arc::new(|| Timestamp { seconds: 1, nanos: 0 });
+        options.clock = Arc::new(|| Timestamp {
+            seconds: 1,
+            nanos: 0,
+        });
         if self.cramped {
-            (options.cache, options.memtable) =
-                (self.rng.usize(..64 << 10), self.rng.usize(2 << 10..64 << 10));
+            (options.cache, options.memtable) = (
+                self.rng.usize(..64 << 10),
+                self.rng.usize(2 << 10..64 << 10),
+            );
         }
         options
     }
@@ -212,7 +259,14 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
 }
 
 pub(crate) async fn put(drive: &Drive, name: &str, data: &[u8]) -> Result<Ino, Error> {
-    let ino = drive.create(Ino::ROOT, name.as_bytes(), NewNode::new(Kind::File, 0o644, (0, 0))).await?.ino;
+    let ino = drive
+        .create(
+            Ino::ROOT,
+            name.as_bytes(),
+            NewNode::new(Kind::File, 0o644, (0, 0)),
+        )
+        .await?
+        .ino;
     drive.write(ino, 0, data, Privilege::Keep).await?;
     drive.finish_writing(ino);
     Ok(ino)
@@ -227,7 +281,10 @@ pub(crate) async fn get(drive: &Drive, name: &str) -> Result<Vec<u8>, Error> {
 }
 
 pub(crate) async fn assert_sound(drive: &Drive) {
-    assert_eq!(drive.check(&Progress::default()).await.unwrap().problems, []);
+    assert_eq!(
+        drive.check(&Progress::default()).await.unwrap().problems,
+        []
+    );
 }
 
 pub(crate) async fn wait(seconds: u64) {

@@ -23,14 +23,22 @@ impl FolderLock {
         let folder = File::open(path)?;
         folder.try_lock().map_err(explain)?;
         let file = lock_file(&path.join(NAME))?;
-        Ok(Self { folder, _file: file })
+        Ok(Self {
+            folder,
+            _file: file,
+        })
     }
 }
 
 /// Returns `None` where there can be no such lock. A disk that is full or read-only must still be read.
 fn lock_file(path: &Path) -> io::Result<Option<File>> {
     let mut options = OpenOptions::new();
-    options.read(true).write(true).create(true).truncate(false).mode(0o600);
+    options
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600);
     let (file, locked) = match options.open(path) {
         Ok(file) => {
             let locked = file.try_lock();
@@ -38,7 +46,9 @@ fn lock_file(path: &Path) -> io::Result<Option<File>> {
         }
         Err(error) if super::refuses_writes(&error) || super::is_full(&error) => {
             // NFS gives only a shared lock to a reader. That still keeps out every writer.
-            let Ok(file) = File::open(path) else { return Ok(None) };
+            let Ok(file) = File::open(path) else {
+                return Ok(None);
+            };
             let locked = file.try_lock_shared();
             (file, locked)
         }
@@ -47,7 +57,10 @@ fn lock_file(path: &Path) -> io::Result<Option<File>> {
     match locked {
         Ok(()) => Ok(Some(file)),
         Err(TryLockError::Error(error)) if has_no_locks(&error) => {
-            tracing::warn!("cannot lock {}: {error}; use this folder from one machine only", path.display());
+            tracing::warn!(
+                "cannot lock {}: {error}; use this folder from one machine only",
+                path.display()
+            );
             Ok(None)
         }
         Err(error) => Err(explain(error)),
@@ -60,7 +73,9 @@ fn has_no_locks(error: &io::Error) -> bool {
 
 fn explain(error: TryLockError) -> io::Error {
     match error {
-        TryLockError::WouldBlock => io::Error::new(io::ErrorKind::WouldBlock, "another process is using it"),
+        TryLockError::WouldBlock => {
+            io::Error::new(io::ErrorKind::WouldBlock, "another process is using it")
+        }
         TryLockError::Error(error) => error,
     }
 }

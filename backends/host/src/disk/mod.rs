@@ -51,12 +51,18 @@ pub trait File: Send + Sync {
 }
 
 pub(crate) fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }
 
 /// Whether the disk can at best be read.
 pub(crate) fn refuses_writes(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
+    matches!(
+        error.kind(),
+        io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied
+    )
 }
 
 /// Whether a write or a sync failed only because the disk takes none. Filesystems that are always read-only
@@ -85,7 +91,9 @@ impl dyn Disk {
     pub(crate) fn stage(&self, name: &str, data: &[u8]) -> io::Result<()> {
         let draft = format!("{name}.new");
         let file = self.create(&draft)?;
-        file.write(0, data).and_then(|()| file.sync()).inspect_err(|_| drop(self.remove(&draft)))
+        file.write(0, data)
+            .and_then(|()| file.sync())
+            .inspect_err(|_| drop(self.remove(&draft)))
     }
 
     pub(crate) fn publish(&self, name: &str) -> io::Result<()> {

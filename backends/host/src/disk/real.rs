@@ -25,7 +25,10 @@ impl RealDisk {
     pub fn open(path: &Path) -> io::Result<Self> {
         make_folder(path)?;
         let lock = FolderLock::take(path)?;
-        Ok(Self { path: path.canonicalize()?, lock })
+        Ok(Self {
+            path: path.canonicalize()?,
+            lock,
+        })
     }
 
     /// A file is missing only if its folder is still there. Otherwise the whole disk is out of reach.
@@ -33,7 +36,10 @@ impl RealDisk {
         if error.kind() != io::ErrorKind::NotFound || self.is_in_place() {
             return error;
         }
-        let why = format!("{} has been moved, removed or unmounted", self.path.display());
+        let why = format!(
+            "{} has been moved, removed or unmounted",
+            self.path.display()
+        );
         io::Error::new(io::ErrorKind::StaleNetworkFileHandle, why)
     }
 
@@ -58,17 +64,27 @@ impl Disk for RealDisk {
         let path = self.path.join(name);
         match OpenOptions::new().read(true).write(true).open(&path) {
             Ok(file) => Ok(Arc::new(file)),
-            Err(error) if refuses_writes(&error) => {
-                Ok(Arc::new(ReadOnlyFile { file: fs::File::open(&path)?, refusal: error.kind() }))
-            }
+            Err(error) if refuses_writes(&error) => Ok(Arc::new(ReadOnlyFile {
+                file: fs::File::open(&path)?,
+                refusal: error.kind(),
+            })),
             Err(error) => Err(self.explain(error)),
         }
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let mut options = OpenOptions::new();
-        options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        Ok(Arc::new(options.open(self.path.join(name)).map_err(|error| self.explain(error))?))
+        options
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600);
+        Ok(Arc::new(
+            options
+                .open(self.path.join(name))
+                .map_err(|error| self.explain(error))?,
+        ))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -90,7 +106,9 @@ impl Disk for RealDisk {
             }
             made => made?,
         }
-        fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(path)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -144,7 +162,12 @@ impl File for fs::File {
             let (at, wanted) = ((offset + data.len() as u64).cast_signed(), len - data.len());
             // SAFETY: the pointer is to the vector's spare capacity, which has at least `wanted` bytes.
             let read = unsafe {
-                libc::pread(self.as_raw_fd(), data.spare_capacity_mut().as_mut_ptr().cast(), wanted, at)
+                libc::pread(
+                    self.as_raw_fd(),
+                    data.spare_capacity_mut().as_mut_ptr().cast(),
+                    wanted,
+                    at,
+                )
             };
             match Errno::result(read) {
                 Ok(0) => break,

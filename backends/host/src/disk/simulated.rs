@@ -64,10 +64,20 @@ struct Contents {
 impl SimulatedDisk {
     /// An empty disk of 1 TiB that never fails.
     pub fn new(seed: u64) -> Self {
-        Self::with(fastrand::Rng::with_seed(seed), Vec::new(), BTreeMap::new(), 1 << 40)
+        Self::with(
+            fastrand::Rng::with_seed(seed),
+            Vec::new(),
+            BTreeMap::new(),
+            1 << 40,
+        )
     }
 
-    fn with(rng: fastrand::Rng, files: Vec<Contents>, names: BTreeMap<String, usize>, capacity: u64) -> Self {
+    fn with(
+        rng: fastrand::Rng,
+        files: Vec<Contents>,
+        names: BTreeMap<String, usize>,
+        capacity: u64,
+    ) -> Self {
         Self(Arc::new(Mutex::new(Platter {
             rng,
             files,
@@ -120,7 +130,12 @@ impl SimulatedDisk {
             let original = &platter.files[id];
             files[id] = Contents::stored(original.live.clone(), original.allocated);
         }
-        Self::with(platter.rng.clone(), files, platter.names.clone(), platter.capacity)
+        Self::with(
+            platter.rng.clone(),
+            files,
+            platter.names.clone(),
+            platter.capacity,
+        )
     }
 
     /// Sets how many bytes fit.
@@ -141,15 +156,26 @@ impl SimulatedDisk {
         let mut rng = platter.rng.fork();
         let keep_odds = [0, 128, 240, 256][rng.usize(..4)];
         let mut names = platter.durable_names.clone();
-        for group in platter.renames.iter().filter(|_| rng.u16(..256) < keep_odds) {
+        for group in platter
+            .renames
+            .iter()
+            .filter(|_| rng.u16(..256) < keep_odds)
+        {
             rename_in(&mut names, group);
         }
         let mut files = vec![Contents::default(); platter.files.len()];
         for &id in names.values() {
-            let Contents { durable: mut image, mut unsynced, allocated, .. } = platter.files[id].clone();
+            let Contents {
+                durable: mut image,
+                mut unsynced,
+                allocated,
+                ..
+            } = platter.files[id].clone();
             // The last write to a place wins if it lands at all, as it does through a page cache.
             unsynced.retain(|_| rng.u16(..256) < keep_odds.max(64));
-            unsynced.iter().for_each(|(offset, data)| image.write_torn(*offset, data, keep_odds, &mut rng));
+            unsynced
+                .iter()
+                .for_each(|(offset, data)| image.write_torn(*offset, data, keep_odds, &mut rng));
             files[id] = Contents::stored(image, allocated);
         }
         Self::with(rng, files, names, platter.capacity)
@@ -164,7 +190,10 @@ impl SimulatedDisk {
     }
 
     fn handle(&self, id: usize) -> Arc<dyn File> {
-        Arc::new(Handle { disk: self.clone(), id })
+        Arc::new(Handle {
+            disk: self.clone(),
+            id,
+        })
     }
 }
 
@@ -214,7 +243,10 @@ impl Platter {
     }
 
     fn find(&self, name: &str) -> io::Result<usize> {
-        self.names.get(name).copied().ok_or_else(|| io::ErrorKind::NotFound.into())
+        self.names
+            .get(name)
+            .copied()
+            .ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 
     fn change_names(&mut self, group: Vec<(String, Option<usize>)>) {
@@ -225,7 +257,12 @@ impl Platter {
 
 impl Contents {
     fn stored(image: Image, allocated: usize) -> Self {
-        Self { live: image.clone(), durable: image, allocated, ..Self::default() }
+        Self {
+            live: image.clone(),
+            durable: image,
+            allocated,
+            ..Self::default()
+        }
     }
 
     fn drop_unsynced(&mut self) {
@@ -258,19 +295,30 @@ impl Image {
     }
 
     fn write(&mut self, mut offset: usize, mut data: &[u8]) {
-        while let Some(part) =
-            data.split_off(..data.len().min(PAGE - offset % PAGE)).filter(|part| !part.is_empty())
+        while let Some(part) = data
+            .split_off(..data.len().min(PAGE - offset % PAGE))
+            .filter(|part| !part.is_empty())
         {
-            let page = self.pages.entry(offset / PAGE).or_insert_with(|| Arc::new([0; PAGE]));
+            let page = self
+                .pages
+                .entry(offset / PAGE)
+                .or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[offset % PAGE..][..part.len()].copy_from_slice(part);
             offset += part.len();
             self.len = self.len.max(offset);
         }
     }
 
-    fn write_torn(&mut self, mut offset: usize, mut data: &[u8], keep_odds: u16, rng: &mut fastrand::Rng) {
-        while let Some(atom) =
-            data.split_off(..data.len().min(ATOM - offset % ATOM)).filter(|atom| !atom.is_empty())
+    fn write_torn(
+        &mut self,
+        mut offset: usize,
+        mut data: &[u8],
+        keep_odds: u16,
+        rng: &mut fastrand::Rng,
+    ) {
+        while let Some(atom) = data
+            .split_off(..data.len().min(ATOM - offset % ATOM))
+            .filter(|atom| !atom.is_empty())
         {
             if rng.u16(..256) < keep_odds {
                 self.write(offset, atom);
@@ -309,14 +357,23 @@ impl Disk for SimulatedDisk {
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let platter = self.call()?;
-        let inside = platter.names.keys().filter(|name| folder_of(name) == folder);
-        Ok(inside.filter_map(|name| name.rsplit('/').next()).map(str::to_owned).collect())
+        let inside = platter
+            .names
+            .keys()
+            .filter(|name| folder_of(name) == folder);
+        Ok(inside
+            .filter_map(|name| name.rsplit('/').next())
+            .map(str::to_owned)
+            .collect())
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         let platter = &mut *self.call()?;
         platter.traffic.syncs += 1;
-        for group in platter.renames.extract_if(.., |group| folder_of(&group[0].0) == folder) {
+        for group in platter
+            .renames
+            .extract_if(.., |group| folder_of(&group[0].0) == folder)
+        {
             rename_in(&mut platter.durable_names, &group);
         }
         Ok(())
@@ -348,9 +405,15 @@ impl File for Handle {
         platter.room_for(new_pages * PAGE)?;
         platter.traffic.written += data.len() as u64;
         let luck = platter.luck();
-        let data = if luck.is_ok() { data } else { &data[..platter.rng.usize(..=data.len())] };
+        let data = if luck.is_ok() {
+            data
+        } else {
+            &data[..platter.rng.usize(..=data.len())]
+        };
         platter.files[self.id].live.write(offset, data);
-        platter.files[self.id].unsynced.push((offset, data.to_vec()));
+        platter.files[self.id]
+            .unsynced
+            .push((offset, data.to_vec()));
         luck
     }
 
@@ -358,7 +421,9 @@ impl File for Handle {
         let (offset, file) = (offset as usize, &mut self.disk.call()?.files[self.id]);
         let zeros = vec![0; len.min(file.live.len.saturating_sub(offset))];
         file.live.write(offset, &zeros);
-        file.live.pages.retain(|page, _| page * PAGE < offset || (page + 1) * PAGE > offset + len);
+        file.live
+            .pages
+            .retain(|page, _| page * PAGE < offset || (page + 1) * PAGE > offset + len);
         file.unsynced.push((offset, zeros));
         Ok(())
     }

@@ -19,7 +19,10 @@ impl Recipient for Collector {
     fn admit(&self, header: &Header) -> io::Result<bool> {
         let mut bytes = Vec::new();
         header.write(&mut bytes);
-        assert_eq!(Header::parse(bytes[..].try_into().unwrap()).unwrap(), *header);
+        assert_eq!(
+            Header::parse(bytes[..].try_into().unwrap()).unwrap(),
+            *header
+        );
         Ok(header.total <= MAX_CALL)
     }
 
@@ -38,12 +41,23 @@ pub fn messages(mut stream: &[u8]) -> Vec<Bytes> {
         wire::read_greeting(&mut stream).await?;
         inbox::receive(&mut stream, &collector).await
     };
-    read.now_or_never().expect("a slice never waits").expect_err("a connection ends with an error");
+    read.now_or_never()
+        .expect("a slice never waits")
+        .expect_err("a connection ends with an error");
     let messages = collector.0.into_inner();
-    assert!(messages.iter().map(|(_, body)| Header::SIZE + body.len()).sum::<usize>() <= len);
+    assert!(
+        messages
+            .iter()
+            .map(|(_, body)| Header::SIZE + body.len())
+            .sum::<usize>()
+            <= len
+    );
     let open = |(kind, body): (Kind, Bytes)| {
-        let call = Call::from_bytes(body.clone()).ok().filter(|_| kind == Kind::Call);
-        call.iter().for_each(|call| assert_eq!(call.to_bytes(), body));
+        let call = Call::from_bytes(body.clone())
+            .ok()
+            .filter(|_| kind == Kind::Call);
+        call.iter()
+            .for_each(|call| assert_eq!(call.to_bytes(), body));
         match call {
             Some(Call::Mdata { request } | Call::Snap { request }) => request,
             _ => body,
@@ -62,19 +76,33 @@ pub fn calls(offer: Offer, request: Request, mdata: Bytes, snap: Bytes) -> Vec<V
     let calls = [
         Call::Info,
         Call::Form { offer },
-        Call::Revision { contract: ContractId::default() },
-        Call::Contracts { renter: PublicKey::default() },
+        Call::Revision {
+            contract: ContractId::default(),
+        },
+        Call::Contracts {
+            renter: PublicKey::default(),
+        },
         Call::Execute { request },
         Call::Mdata { request: mdata },
         Call::Snap { request: snap },
     ];
-    calls.iter().map(|call| stream(Kind::Call, &call.to_bytes(), 200)).collect()
+    calls
+        .iter()
+        .map(|call| stream(Kind::Call, &call.to_bytes(), 200))
+        .collect()
 }
 
 fn stream(kind: Kind, body: &[u8], frame: usize) -> Vec<u8> {
     let mut out = wire::greeting(Duration::ZERO);
     for (number, part) in body.chunks(frame).enumerate() {
-        Header { kind, id: 1, total: body.len(), offset: number * frame, len: part.len() }.write(&mut out);
+        Header {
+            kind,
+            id: 1,
+            total: body.len(),
+            offset: number * frame,
+            len: part.len(),
+        }
+        .write(&mut out);
         out.extend(part);
     }
     out

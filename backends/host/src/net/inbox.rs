@@ -38,14 +38,30 @@ pub(super) async fn receive(
     loop {
         let mut bytes = [0; Header::SIZE];
         stream.read_exact(&mut bytes).await?;
-        let header @ Header { kind, id, total, offset, len } = Header::parse(&bytes)?;
+        let header @ Header {
+            kind,
+            id,
+            total,
+            offset,
+            len,
+        } = Header::parse(&bytes)?;
         recipient.heard(kind, Header::SIZE);
         let mut message = if offset == 0 {
             let body = recipient.admit(&header)?.then(|| Vec::with_capacity(total));
-            Unfinished { kind, id, total, received: 0, body }
+            Unfinished {
+                kind,
+                id,
+                total,
+                received: 0,
+                body,
+            }
         } else {
-            let continued = |m: &Unfinished| (m.kind, m.id, m.total, m.received) == (kind, id, total, offset);
-            unfinished.take().filter(continued).ok_or_else(|| violation("a frame continues no message"))?
+            let continued =
+                |m: &Unfinished| (m.kind, m.id, m.total, m.received) == (kind, id, total, offset);
+            unfinished
+                .take()
+                .filter(continued)
+                .ok_or_else(|| violation("a frame continues no message"))?
         };
         let mut dropped = Vec::new();
         let mut space = message.body.as_mut().unwrap_or(&mut dropped).limit(len);

@@ -34,7 +34,15 @@ impl Message {
     pub(super) fn new(kind: Kind, id: u64, parts: impl Into<VecDeque<Bytes>>) -> Self {
         let parts = parts.into();
         let total = parts.iter().map(Bytes::len).sum();
-        Self { kind, id, parts, total, sent: 0, bulk: total > SMALL, _room: None }
+        Self {
+            kind,
+            id,
+            parts,
+            total,
+            sent: 0,
+            bulk: total > SMALL,
+            _room: None,
+        }
     }
 
     pub(super) fn of(kind: Kind, id: u64, value: &impl Encoding) -> Self {
@@ -46,7 +54,10 @@ impl Message {
     }
 
     pub(super) fn holding(self, room: impl Send + 'static) -> Self {
-        Self { _room: Some(Box::new(room)), ..self }
+        Self {
+            _room: Some(Box::new(room)),
+            ..self
+        }
     }
 
     /// Makes it wait behind bulk, however small it is.
@@ -116,7 +127,11 @@ impl Outbox {
         greeting: Vec<u8>,
         sent: impl Fn(usize),
     ) -> io::Result<()> {
-        let mut batch = Batch { len: greeting.len(), tail: greeting, parts: Vec::new() };
+        let mut batch = Batch {
+            len: greeting.len(),
+            tail: greeting,
+            parts: Vec::new(),
+        };
         loop {
             let closed = self.lanes.lock().fill(&mut batch);
             match batch.len {
@@ -145,7 +160,10 @@ impl Lanes {
             && let Some(message) = self.bulk.front_mut()
         {
             batch.add_frame(message);
-            if let Some(done) = self.bulk.pop_front_if(|message| message.sent == message.total) {
+            if let Some(done) = self
+                .bulk
+                .pop_front_if(|message| message.sent == message.total)
+            {
                 let left = self.in_bulk.remove(&done.id).map_or(0, |count| count - 1);
                 self.in_bulk.extend((left > 0).then_some((done.id, left)));
             }
@@ -163,9 +181,22 @@ struct Batch {
 
 impl Batch {
     fn add_frame(&mut self, message: &mut Message) {
-        let Message { kind, id, total, sent: offset, .. } = *message;
+        let Message {
+            kind,
+            id,
+            total,
+            sent: offset,
+            ..
+        } = *message;
         let mut len = (total - offset).min(MAX_FRAME);
-        Header { kind, id, total, offset, len }.write(&mut self.tail);
+        Header {
+            kind,
+            id,
+            total,
+            offset,
+            len,
+        }
+        .write(&mut self.tail);
         self.len += Header::SIZE + len;
         message.sent += len;
         while let Some(part) = message.parts.front_mut().filter(|_| len > 0) {
@@ -174,7 +205,8 @@ impl Batch {
                 self.tail.extend_from_slice(&part[..taken]);
                 part.advance(taken);
             } else {
-                self.parts.extend([std::mem::take(&mut self.tail).into(), part.split_to(taken)]);
+                self.parts
+                    .extend([std::mem::take(&mut self.tail).into(), part.split_to(taken)]);
             }
             len -= taken;
             message.parts.pop_front_if(|part| part.is_empty());
@@ -182,8 +214,15 @@ impl Batch {
     }
 
     async fn write(&mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        let parts = self.parts.iter().map(|part| &part[..]).chain([&self.tail[..]]);
-        let mut slices: Vec<IoSlice> = parts.filter(|part| !part.is_empty()).map(IoSlice::new).collect();
+        let parts = self
+            .parts
+            .iter()
+            .map(|part| &part[..])
+            .chain([&self.tail[..]]);
+        let mut slices: Vec<IoSlice> = parts
+            .filter(|part| !part.is_empty())
+            .map(IoSlice::new)
+            .collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
             match stream.write_vectored(rest).await? {

@@ -44,7 +44,11 @@ impl Proxy {
     pub async fn start(target: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let (address, link) = (listener.local_addr()?, Arc::<Link>::default());
-        Ok(Self { address, task: tokio::spawn(link.clone().listen(listener, target)), link })
+        Ok(Self {
+            address,
+            task: tokio::spawn(link.clone().listen(listener, target)),
+            link,
+        })
     }
 
     /// Where to connect.
@@ -54,22 +58,30 @@ impl Proxy {
 
     /// Delays each direction by half of `round_trip`. Bandwidth stays as it is.
     pub fn set_round_trip(&self, round_trip: Duration) {
-        self.link.settings.send_modify(|settings| settings.round_trip = round_trip);
+        self.link
+            .settings
+            .send_modify(|settings| settings.round_trip = round_trip);
     }
 
     /// Limits each direction of each connection to about this many bytes a second.
     pub fn set_rate(&self, rate: Option<u32>) {
-        self.link.settings.send_modify(|settings| settings.rate = rate);
+        self.link
+            .settings
+            .send_modify(|settings| settings.rate = rate);
     }
 
     /// While frozen, connections stay open and nothing passes.
     pub fn set_frozen(&self, frozen: bool) {
-        self.link.settings.send_modify(|settings| settings.frozen = frozen);
+        self.link
+            .settings
+            .send_modify(|settings| settings.frozen = frozen);
     }
 
     /// While cut, every connection is closed, with whatever was on its way.
     pub fn set_cut(&self, cut: bool) {
-        self.link.settings.send_modify(|settings| settings.cut = cut);
+        self.link
+            .settings
+            .send_modify(|settings| settings.cut = cut);
     }
 
     /// Bytes passed to the target so far.
@@ -118,18 +130,27 @@ impl Link {
         mut to: WriteHalf<'_>,
         count: &AtomicU64,
     ) -> io::Result<()> {
-        let ((queue, mut queued), room) =
-            (mpsc::unbounded_channel::<(Instant, Bytes)>(), &Semaphore::new(IN_FLIGHT));
+        let ((queue, mut queued), room) = (
+            mpsc::unbounded_channel::<(Instant, Bytes)>(),
+            &Semaphore::new(IN_FLIGHT),
+        );
         let take = async move {
             let mut buffer = BytesMut::new();
             loop {
                 if buffer.capacity() < 64 << 10 {
                     buffer.reserve(512 << 10);
                 }
-                let Ok(len @ 1..) = from.read_buf(&mut buffer).await else { return Ok(()) };
+                let Ok(len @ 1..) = from.read_buf(&mut buffer).await else {
+                    return Ok(());
+                };
                 let due = Instant::now() + self.settings.borrow().round_trip / 2;
-                room.acquire_many(len as u32).await.map_err(io::Error::other)?.forget();
-                queue.send((due, buffer.split().freeze())).map_err(io::Error::other)?;
+                room.acquire_many(len as u32)
+                    .await
+                    .map_err(io::Error::other)?
+                    .forget();
+                queue
+                    .send((due, buffer.split().freeze()))
+                    .map_err(io::Error::other)?;
             }
         };
         let give = async {
@@ -145,10 +166,19 @@ impl Link {
         tokio::try_join!(take, give).map(drop)
     }
 
-    async fn pass(&self, mut bytes: &[u8], to: &mut WriteHalf<'_>, count: &AtomicU64) -> io::Result<()> {
+    async fn pass(
+        &self,
+        mut bytes: &[u8],
+        to: &mut WriteHalf<'_>,
+        count: &AtomicU64,
+    ) -> io::Result<()> {
         let mut settings = self.settings.subscribe();
         while !bytes.is_empty() {
-            let rate = settings.wait_for(|settings| !settings.frozen).await.map_err(io::Error::other)?.rate;
+            let rate = settings
+                .wait_for(|settings| !settings.frozen)
+                .await
+                .map_err(io::Error::other)?
+                .rate;
             let len = rate.map_or(bytes.len(), |rate| bytes.len().min(rate as usize / 50 + 1));
             if let Some(rate) = rate {
                 sleep(Duration::from_secs(len as u64) / rate.max(1)).await;

@@ -27,7 +27,10 @@ type Socket = BufReader<TcpStream>;
 fn provider() -> Arc<CryptoProvider> {
     use aws_lc_rs::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
     let cipher_suites = vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256];
-    Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
+    Arc::new(CryptoProvider {
+        cipher_suites,
+        ..aws_lc_rs::default_provider()
+    })
 }
 
 fn tune(tcp: TcpStream) -> io::Result<Socket> {
@@ -43,17 +46,27 @@ pub(super) fn acceptor(seed: &[u8; 32]) -> Result<TlsAcceptor, rustls::Error> {
     let provider = provider();
     let secret = PrivatePkcs8KeyDer::from([SEED_PREFIX, seed].concat());
     let public = [PUBLIC_PREFIX, &SecretKey::from_seed(seed).public().0].concat();
-    let key = CertifiedKey::new(vec![public.into()], provider.key_provider.load_private_key(secret.into())?);
+    let key = CertifiedKey::new(
+        vec![public.into()],
+        provider.key_provider.load_private_key(secret.into())?,
+    );
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::new(key))));
+        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::new(
+            key,
+        ))));
     config.send_tls13_tickets = 0;
     Ok(Arc::new(config).into())
 }
 
-pub(super) async fn accept(acceptor: &TlsAcceptor, tcp: TcpStream) -> io::Result<server::TlsStream<Socket>> {
-    acceptor.accept_with(tune(tcp)?, |session| session.set_buffer_limit(SEND_BUFFER)).await
+pub(super) async fn accept(
+    acceptor: &TlsAcceptor,
+    tcp: TcpStream,
+) -> io::Result<server::TlsStream<Socket>> {
+    acceptor
+        .accept_with(tune(tcp)?, |session| session.set_buffer_limit(SEND_BUFFER))
+        .await
 }
 
 /// Also returns the key that the host has proved to hold. The caller compares it before sending anything.
@@ -70,11 +83,20 @@ pub(super) async fn connect(address: &str) -> io::Result<(client::TlsStream<Sock
     let tcp = TcpStream::connect(address).await?;
     let name = ServerName::from(tcp.peer_addr()?.ip());
     let stream = TlsConnector::from(Arc::new(config))
-        .connect_with(name, tune(tcp)?, |session| session.set_buffer_limit(SEND_BUFFER))
+        .connect_with(name, tune(tcp)?, |session| {
+            session.set_buffer_limit(SEND_BUFFER)
+        })
         .await?;
-    let presented = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let presented = stream
+        .get_ref()
+        .1
+        .peer_certificates()
+        .and_then(<[_]>::first);
     let key = presented.and_then(|der| der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok());
-    Ok((stream, PublicKey(key.ok_or_else(|| violation("its key is not an Ed25519 key"))?)))
+    Ok((
+        stream,
+        PublicKey(key.ok_or_else(|| violation("its key is not an Ed25519 key"))?),
+    ))
 }
 
 /// Accepts any key whose holder signed the handshake.
@@ -108,7 +130,12 @@ impl ServerCertVerifier for HoldsItsKey {
         key: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        rustls::crypto::verify_tls13_signature_with_raw_key(message, &key[..].into(), signature, &self.0)
+        rustls::crypto::verify_tls13_signature_with_raw_key(
+            message,
+            &key[..].into(),
+            signature,
+            &self.0,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -76,25 +76,50 @@ impl Header {
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         out.push(self.kind as u8);
         out.extend(self.id.to_le_bytes());
-        out.extend([self.total, self.offset, self.len].into_iter().flat_map(|n| (n as u32).to_le_bytes()));
+        out.extend(
+            [self.total, self.offset, self.len]
+                .into_iter()
+                .flat_map(|n| (n as u32).to_le_bytes()),
+        );
     }
 
     pub(super) fn parse(bytes: &[u8; Self::SIZE]) -> io::Result<Self> {
         use Kind::*;
-        let kinds =
-            [Call, Data, Credit, Countersign, Interrupt, Output, Propose, Done, Failed, Ping, Pong, Close];
-        let kind =
-            *kinds.get(usize::from(bytes[0])).ok_or_else(|| violation("a frame is of no known kind"))?;
+        let kinds = [
+            Call,
+            Data,
+            Credit,
+            Countersign,
+            Interrupt,
+            Output,
+            Propose,
+            Done,
+            Failed,
+            Ping,
+            Pong,
+            Close,
+        ];
+        let kind = *kinds
+            .get(usize::from(bytes[0]))
+            .ok_or_else(|| violation("a frame is of no known kind"))?;
         let id = u64::from_le_bytes(std::array::from_fn(|i| bytes[1 + i]));
-        let [total, offset, len] =
-            [9, 13, 17].map(|at| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize);
+        let [total, offset, len] = [9, 13, 17]
+            .map(|at| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize);
         if len > MAX_FRAME {
-            return Err(violation(format!("a frame has {len} bytes, and the limit is {MAX_FRAME}")));
+            return Err(violation(format!(
+                "a frame has {len} bytes, and the limit is {MAX_FRAME}"
+            )));
         }
         if offset > total || len > total - offset {
             return Err(violation("a frame lies outside its message"));
         }
-        Ok(Self { kind, id, total, offset, len })
+        Ok(Self {
+            kind,
+            id,
+            total,
+            offset,
+            len,
+        })
     }
 }
 

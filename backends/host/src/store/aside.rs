@@ -41,8 +41,16 @@ pub(crate) struct Aside {
 
 impl Aside {
     pub(crate) fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
-        let aside = Self { disk, lengths: Mutex::default() };
-        for name in aside.disk.list(FOLDER)?.iter().filter(|name| !name.ends_with(".new")) {
+        let aside = Self {
+            disk,
+            lengths: Mutex::default(),
+        };
+        for name in aside
+            .disk
+            .list(FOLDER)?
+            .iter()
+            .filter(|name| !name.ends_with(".new"))
+        {
             aside.note_file(&format!("{FOLDER}/{name}"))?;
         }
         Ok(aside)
@@ -60,7 +68,11 @@ impl Aside {
     pub(super) fn note_file_as(&self, item: Item, name: &str) -> io::Result<()> {
         match self.disk.open(name).and_then(|file| file.size()) {
             Ok(len) => self.note(item, len),
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::IsADirectory) => {}
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::IsADirectory
+                ) => {}
             Err(error) => return Err(error),
         }
         Ok(())
@@ -77,7 +89,11 @@ impl Aside {
         if bytes.iter().all(|&byte| byte == 0) {
             return Ok(());
         }
-        let copy = format!("{FOLDER}/{:.16}.{}", Hash::of(&[&bytes]).to_string(), name.replace('/', "."));
+        let copy = format!(
+            "{FOLDER}/{:.16}.{}",
+            Hash::of(&[&bytes]).to_string(),
+            name.replace('/', ".")
+        );
         // Listing makes the folder, if there was no room for it at the start.
         self.disk.list(FOLDER)?;
         self.disk.replace(&copy, &bytes)?;
@@ -92,7 +108,10 @@ impl Aside {
 
     pub(crate) fn total(&self) -> SetAside {
         let lengths = self.lengths.lock();
-        SetAside { count: lengths.len() as u64, bytes: lengths.values().sum() }
+        SetAside {
+            count: lengths.len() as u64,
+            bytes: lengths.values().sum(),
+        }
     }
 
     pub(super) fn warn_of_total(&self) {

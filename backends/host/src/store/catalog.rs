@@ -26,10 +26,17 @@ pub(super) enum Origin {
     /// Whole in a slot that was synced before the record.
     Slot { slot: Slot },
     /// In the record, over another sector or the zero sector.
-    Patched { base: SectorRoot, patches: Vec<Patch> },
+    Patched {
+        base: SectorRoot,
+        patches: Vec<Patch>,
+    },
 }
 
-encode_struct!(Record { signed, roots, sectors });
+encode_struct!(Record {
+    signed,
+    roots,
+    sectors
+});
 encode_enum!(Origin { 0 => Slot { slot }, 1 => Patched { base, patches } });
 
 /// A sector's image: the file in its slot, or zeros, under patches that so far are only in the journal.
@@ -42,7 +49,10 @@ pub(super) struct Image {
 impl Image {
     /// One that is all in its slot.
     pub(super) fn of(slot: Option<Slot>) -> Self {
-        Self { slot, patches: Patches::default() }
+        Self {
+            slot,
+            patches: Patches::default(),
+        }
     }
 }
 
@@ -78,7 +88,10 @@ impl Catalog {
 
     /// The slots in use that are files or objects.
     pub(super) fn plain_slots(&self) -> impl Iterator<Item = Slot> {
-        self.slot_users.keys().copied().filter(|slot| !slot.is_sealed())
+        self.slot_users
+            .keys()
+            .copied()
+            .filter(|slot| !slot.is_sealed())
     }
 
     /// Leaves only the slots in use in the history.
@@ -96,12 +109,18 @@ impl Catalog {
 
     /// The contracts' sizes together.
     pub(super) fn contracted_bytes(&self) -> u64 {
-        self.contracts.values().map(|contract| contract.signed.revision.size).sum()
+        self.contracts
+            .values()
+            .map(|contract| contract.signed.revision.size)
+            .sum()
     }
 
     /// Returns the slots that nothing uses any more.
     pub(super) fn apply(&mut self, record: Record) -> Result<Vec<Slot>, Inconsistent> {
-        let (id, len) = (record.signed.revision.id, record.signed.revision.size / SECTOR);
+        let (id, len) = (
+            record.signed.revision.id,
+            record.signed.revision.size / SECTOR,
+        );
         let mut images = Vec::new();
         for (root, origin) in record.sectors {
             images.push((root, self.image_from(origin)?));
@@ -110,8 +129,10 @@ impl Catalog {
         for (root, image) in images {
             freed.extend(self.set_image(root, image));
         }
-        let mut roots =
-            self.contracts.get(&id).map_or_else(RootTree::default, |contract| contract.roots.clone());
+        let mut roots = self
+            .contracts
+            .get(&id)
+            .map_or_else(RootTree::default, |contract| contract.roots.clone());
         let mut dropped = Vec::new();
         while roots.len() > len {
             dropped.push(roots.get(roots.len() - 1));
@@ -126,7 +147,10 @@ impl Catalog {
                 roots.push(root);
             }
         }
-        self.insert(Contract { signed: record.signed, roots })?;
+        self.insert(Contract {
+            signed: record.signed,
+            roots,
+        })?;
         freed.extend(dropped.into_iter().filter_map(|root| self.release(root)));
         // A slot that one sector left may be the base of another in the same record.
         freed.retain(|&slot| self.users_of(slot) == 0);
@@ -144,7 +168,10 @@ impl Catalog {
             self.reference(root)?;
         }
         let roots: Vec<SectorRoot> = sectors.iter().map(|&(root, _)| root).collect();
-        self.insert(Contract { signed, roots: RootTree::new(&roots) })
+        self.insert(Contract {
+            signed,
+            roots: RootTree::new(&roots),
+        })
     }
 
     /// Gives a sector a new image, and returns its old slot if nothing else uses that.
@@ -160,7 +187,9 @@ impl Catalog {
         let old = std::mem::replace(&mut self.sectors.entry(root).or_default().image, image).slot?;
         let users = self.slot_users.get_mut(&old)?;
         *users -= 1;
-        (*users == 0).then(|| self.slot_users.remove(&old)).map(|_| old)
+        (*users == 0)
+            .then(|| self.slot_users.remove(&old))
+            .map(|_| old)
     }
 
     fn insert(&mut self, contract: Contract) -> Result<(), Inconsistent> {
@@ -180,7 +209,9 @@ impl Catalog {
             true => Image::default(),
             false => self.image(base).ok_or(Inconsistent)?.clone(),
         };
-        patches.into_iter().for_each(|patch| image.patches.push(patch));
+        patches
+            .into_iter()
+            .for_each(|patch| image.patches.push(patch));
         Ok(image)
     }
 

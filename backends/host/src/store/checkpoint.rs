@@ -53,7 +53,9 @@ impl Writer {
             last_generation: recovery.last_generation,
             in_doubt: !journal.has_file() || lacks_an_index || !recovery.unexplained.is_empty(),
             // The journal's copy is made anew at each start, and has only the frames from then on.
-            wants_checkpoint: is_version_1 || journal.records() > 0 || recovery.old_copies.len() > 1,
+            wants_checkpoint: is_version_1
+                || journal.records() > 0
+                || recovery.old_copies.len() > 1,
             doubtful: Vec::new(),
             unexplained: recovery.unexplained.clone(),
             unexplained_drafts: Vec::new(),
@@ -67,7 +69,10 @@ impl Writer {
     pub(super) fn needs_checkpoint(&self, record_len: usize) -> bool {
         let room = (journal::SIZE - KEPT_FOR_SHRINKING).max(2 * self.index_len);
         let is_full = self.journal.len() + record_len as u64 > room;
-        self.in_doubt || self.wants_checkpoint || is_full || self.journal.records() >= RECORDS_PER_CHECKPOINT
+        self.in_doubt
+            || self.wants_checkpoint
+            || is_full
+            || self.journal.records() >= RECORDS_PER_CHECKPOINT
     }
 }
 
@@ -113,7 +118,10 @@ impl Store {
     pub(super) fn relocate(&self, mut moves: Vec<(SectorRoot, Slot)>) -> io::Result<()> {
         let mut writer = self.writer.lock();
         moves.retain(|&(root, _)| self.has_sector(root));
-        if moves.iter().any(|(root, _)| self.catalog.read().patched.contains(root)) {
+        if moves
+            .iter()
+            .any(|(root, _)| self.catalog.read().patched.contains(root))
+        {
             self.checkpoint(&mut writer)?;
         }
         self.checkpoint_with(&mut writer, &moves)
@@ -129,7 +137,11 @@ impl Store {
         writer.last_generation += 1;
         let generation = writer.last_generation;
         let salt = salt(&writer.entropy, writer.journal.salt(), generation);
-        let in_place = if self.slots.ledger.is_some() { InPlace::NoFiles } else { InPlace::FilesOfThisRun };
+        let in_place = if self.slots.ledger.is_some() {
+            InPlace::NoFiles
+        } else {
+            InPlace::FilesOfThisRun
+        };
         let staged = match self.stage(writer, salt, moves, in_place) {
             // A change in place is safe only while the journal holds it too.
             Err(error) if is_full(&error) && writer.journal.has_file() => {
@@ -193,13 +205,21 @@ impl Store {
     ) -> io::Result<Staged> {
         let catalog = self.catalog.read();
         let mut made = Vec::new();
-        let written = self.settle(&catalog, in_place, &mut made).and_then(|mut settled| {
-            settled.extend(moves.iter().copied());
-            let index_len = self.index(writer, &catalog, &settled, salt).stage(&*self.disk)?;
-            Ok((settled, index_len))
-        });
+        let written = self
+            .settle(&catalog, in_place, &mut made)
+            .and_then(|mut settled| {
+                settled.extend(moves.iter().copied());
+                let index_len = self
+                    .index(writer, &catalog, &settled, salt)
+                    .stage(&*self.disk)?;
+                Ok((settled, index_len))
+            });
         match written {
-            Ok((settled, index_len)) => Ok(Staged { settled, made, index_len }),
+            Ok((settled, index_len)) => Ok(Staged {
+                settled,
+                made,
+                index_len,
+            }),
             Err(error) => {
                 self.slots.remove(made);
                 Err(error)
@@ -223,7 +243,11 @@ impl Store {
             is_allowed && catalog.users_of(slot) == 1 && self.slots.may_change(slot)
         };
         let (mut settled, mut files) = (BTreeMap::new(), Vec::new());
-        for (root, image) in catalog.patched.iter().filter_map(|&root| Some((root, catalog.image(root)?))) {
+        for (root, image) in catalog
+            .patched
+            .iter()
+            .filter_map(|&root| Some((root, catalog.image(root)?)))
+        {
             let (slot, file) = match image.slot {
                 Some(slot) if may_change(slot) => (slot, self.slots.settle(slot, image)?),
                 _ => self.slots.create(&[self.slots.read_all(image)?], made)?,
@@ -245,10 +269,22 @@ impl Store {
         settled: &BTreeMap<SectorRoot, Slot>,
         salt: Salt,
     ) -> Index {
-        let placed = |root| (root, settled.get(&root).copied().or_else(|| catalog.image(root)?.slot));
+        let placed = |root| {
+            (
+                root,
+                settled
+                    .get(&root)
+                    .copied()
+                    .or_else(|| catalog.image(root)?.slot),
+            )
+        };
         let contracts = catalog.contracts.values();
-        let contracts =
-            contracts.map(|contract| (contract.signed.clone(), contract.roots.iter().map(placed).collect()));
+        let contracts = contracts.map(|contract| {
+            (
+                contract.signed.clone(),
+                contract.roots.iter().map(placed).collect(),
+            )
+        });
         Index {
             key_seed: self.key_seed,
             salt,

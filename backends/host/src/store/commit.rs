@@ -29,7 +29,11 @@ impl Store {
             if let Ok(contract) = self.contract(signed.revision.id) {
                 return Ok(contract.signed);
             }
-            let record = Record { signed: signed.clone(), roots: Vec::new(), sectors: Vec::new() };
+            let record = Record {
+                signed: signed.clone(),
+                roots: Vec::new(),
+                sectors: Vec::new(),
+            };
             self.log(&mut writer, record, &mut Vec::new())?;
             Ok(signed.clone())
         })
@@ -62,13 +66,17 @@ impl Store {
 
     /// Bytes that `revision` adds to its contract, or takes away.
     fn growth(&self, revision: &Revision) -> i64 {
-        let before = self.contract(revision.id).map_or(0, |contract| contract.signed.revision.size);
+        let before = self
+            .contract(revision.id)
+            .map_or(0, |contract| contract.signed.revision.size);
         revision.size.cast_signed() - before.cast_signed()
     }
 
     fn check_capacity(&self, revision: &Revision) -> io::Result<()> {
         let growth = self.growth(revision);
-        if growth > 0 && self.catalog.read().contracted_bytes() + growth.cast_unsigned() > self.capacity {
+        if growth > 0
+            && self.catalog.read().contracted_bytes() + growth.cast_unsigned() > self.capacity
+        {
             let detail = format!("the host's capacity of {} bytes is used up", self.capacity);
             return Err(io::Error::other(Fault::new(Cause::Full, detail)));
         }
@@ -79,7 +87,11 @@ impl Store {
     fn try_commit(&self, changes: &Changes, made: &mut Vec<Slot>) -> io::Result<()> {
         let (mut sectors, mut files, mut journaled) = (Vec::new(), Vec::new(), 0);
         let mut seen = BTreeSet::from([zero_sector().root()]);
-        for edited in changes.sectors.iter().filter(|edited| seen.insert(edited.tree.root())) {
+        for edited in changes
+            .sectors
+            .iter()
+            .filter(|edited| seen.insert(edited.tree.root()))
+        {
             let patches = image_patches(&edited.patches, &edited.tree);
             let len: usize = patches.iter().map(|patch| patch.data.len()).sum();
             let on_zeros = edited.base == zero_sector().root();
@@ -90,9 +102,14 @@ impl Store {
             {
                 journaled += len;
                 // Copied, or each would keep the whole buffer that it came in alive.
-                let own =
-                    |patch: &Patch| Patch { offset: patch.offset, data: Bytes::copy_from_slice(&patch.data) };
-                Origin::Patched { base: edited.base, patches: patches.iter().map(own).collect() }
+                let own = |patch: &Patch| Patch {
+                    offset: patch.offset,
+                    data: Bytes::copy_from_slice(&patch.data),
+                };
+                Origin::Patched {
+                    base: edited.base,
+                    patches: patches.iter().map(own).collect(),
+                }
             } else {
                 let (slot, file) = self.slots.create(&self.over_base(edited, patches)?, made)?;
                 files.push(file);
@@ -105,12 +122,20 @@ impl Store {
         let mut writer = self.writer.lock();
         self.check_capacity(&changes.contract.signed.revision)?;
         // A sector written whole replaces a copy that is here already, which heals a damaged one.
-        sectors.retain(|(root, origin)| matches!(origin, Origin::Slot { .. }) || !self.has_sector(*root));
-        let roots =
-            changes.positions.iter().map(|&position| (position, changes.contract.roots.get(position)));
+        sectors.retain(|(root, origin)| {
+            matches!(origin, Origin::Slot { .. }) || !self.has_sector(*root)
+        });
+        let roots = changes
+            .positions
+            .iter()
+            .map(|&position| (position, changes.contract.roots.get(position)));
         self.log(
             &mut writer,
-            Record { signed: changes.contract.signed.clone(), roots: roots.collect(), sectors },
+            Record {
+                signed: changes.contract.signed.clone(),
+                roots: roots.collect(),
+                sectors,
+            },
             made,
         )
     }
@@ -118,14 +143,22 @@ impl Store {
     /// What to write to a new slot: `patches`, after whatever they leave of the base sector.
     fn over_base(&self, edited: &Edited, patches: Vec<Patch>) -> io::Result<Vec<Patch>> {
         let catalog = self.catalog.read();
-        let base = catalog.image(edited.base).filter(|_| edited.base != zero_sector().root());
-        Ok(base.map(|image| self.slots.read_all(image)).transpose()?.into_iter().chain(patches).collect())
+        let base = catalog
+            .image(edited.base)
+            .filter(|_| edited.base != zero_sector().root());
+        Ok(base
+            .map(|image| self.slots.read_all(image))
+            .transpose()?
+            .into_iter()
+            .chain(patches)
+            .collect())
     }
 
     fn log(&self, writer: &mut Writer, record: Record, made: &mut Vec<Slot>) -> io::Result<()> {
         let body = record.to_bytes();
         if writer.needs_checkpoint(body.len()) {
-            let fits = writer.journal.len() + (frame::OVERHEAD + body.len()) as u64 <= journal::SIZE;
+            let fits =
+                writer.journal.len() + (frame::OVERHEAD + body.len()) as u64 <= journal::SIZE;
             let frees_space = fits && self.growth(&record.signed.revision) < 0;
             match self.checkpoint(writer) {
                 Err(error) if is_full(&error) && frees_space && !writer.in_doubt => {}
@@ -139,7 +172,8 @@ impl Store {
         }
         self.slots.confirm(made.drain(..));
         let freed = self.catalog.write().apply(record).ok();
-        self.slots.remove(freed.expect("the machine names only sectors of the locked contract"));
+        self.slots
+            .remove(freed.expect("the machine names only sectors of the locked contract"));
         Ok(())
     }
 }

@@ -28,12 +28,17 @@ pub(super) fn list(disk: &dyn Disk, suffix: &str) -> io::Result<Vec<String>> {
     let mut names = disk.list(FOLDER)?;
     names.retain(|name| name.ends_with(suffix));
     names.sort();
-    Ok(names.iter().map(|name| format!("{FOLDER}/{name}")).collect())
+    Ok(names
+        .iter()
+        .map(|name| format!("{FOLDER}/{name}"))
+        .collect())
 }
 
 pub(super) fn read_key(disk: &(dyn Disk + 'static)) -> io::Result<Option<Recovered<[u8; 32]>>> {
     let parse = |copy: &[u8]| envelope::unwrap(KEY_MAGIC, copy)?.1.try_into().ok();
-    Ok(disk.read_whole(KEY)?.and_then(|file| mend::from_either_copy(&file, parse)))
+    Ok(disk
+        .read_whole(KEY)?
+        .and_then(|file| mend::from_either_copy(&file, parse)))
 }
 
 pub(super) fn write_key(disk: &(dyn Disk + 'static), seed: &[u8; 32]) -> io::Result<()> {

@@ -10,7 +10,13 @@ pub(super) type Magic = [u8; 16];
 pub(super) const HEADER: usize = 16 + 8 + 32;
 
 pub(super) fn wrap(magic: &Magic, version: u64, body: &[u8]) -> Vec<u8> {
-    [&magic[..], &version.to_le_bytes(), &checksum(version, body), body].concat()
+    [
+        &magic[..],
+        &version.to_le_bytes(),
+        &checksum(version, body),
+        body,
+    ]
+    .concat()
 }
 
 /// The version and the body, unless the file is damaged.

@@ -68,7 +68,14 @@ impl<'a> Place<'a> {
         let (found_salt, rest) = log.get(offset..)?.split_first_chunk()?;
         let (sum, rest) = rest.split_first_chunk()?;
         let (len, rest) = rest.split_first_chunk()?;
-        Some(Self { offset, salt, has_salt: found_salt == salt, sum, len: u64::from_le_bytes(*len), rest })
+        Some(Self {
+            offset,
+            salt,
+            has_salt: found_salt == salt,
+            sum,
+            len: u64::from_le_bytes(*len),
+            rest,
+        })
     }
 
     /// The frame here, if it is undamaged.
@@ -97,7 +104,11 @@ impl<'a> Place<'a> {
     fn with_bad_salt_or_checksum(&self) -> Option<Frame> {
         let body = self.body(self.len)?;
         let expected = checksum(self.salt, self.offset as u64, body);
-        let wrong_bytes = expected.iter().zip(self.sum).filter(|(a, b)| a != b).count();
+        let wrong_bytes = expected
+            .iter()
+            .zip(self.sum)
+            .filter(|(a, b)| a != b)
+            .count();
         (wrong_bytes <= 1).then(|| self.parse(body))?
     }
 
@@ -132,6 +143,10 @@ impl<'a> Place<'a> {
         let mut reader = Reader::new(body.to_vec());
         let record = reader.get().ok()?;
         let generation = reader.get().unwrap_or(0);
-        Some(Frame { record, generation, end: self.offset + (HEADER + body.len()).next_multiple_of(ALIGN) })
+        Some(Frame {
+            record,
+            generation,
+            end: self.offset + (HEADER + body.len()).next_multiple_of(ALIGN),
+        })
     }
 }

@@ -22,11 +22,18 @@ impl History {
     /// The latest ranges, for the index.
     pub(super) fn ranges(&self) -> Vec<(u64, u64)> {
         let forgotten = self.0.len().saturating_sub(MAX_RANGES);
-        self.0.iter().skip(forgotten).map(|(&start, &end)| (start, end)).collect()
+        self.0
+            .iter()
+            .skip(forgotten)
+            .map(|(&start, &end)| (start, end))
+            .collect()
     }
 
     pub(super) fn contains(&self, slot: Slot) -> bool {
-        self.0.range(..=slot.number()).next_back().is_some_and(|(_, &end)| slot.number() < end)
+        self.0
+            .range(..=slot.number())
+            .next_back()
+            .is_some_and(|(_, &end)| slot.number() < end)
     }
 
     pub(super) fn insert(&mut self, slot: Slot) {
@@ -43,6 +50,8 @@ impl History {
     }
 
     pub(super) fn highest(&self) -> Option<Slot> {
-        self.0.last_key_value().map(|(_, &end)| Slot::from_number(end.saturating_sub(1)))
+        self.0
+            .last_key_value()
+            .map(|(_, &end)| Slot::from_number(end.saturating_sub(1)))
     }
 }

@@ -39,7 +39,15 @@ pub(super) struct Index {
     pub(super) marked_bucket: Option<String>,
 }
 
-encode_struct!(Index { key_seed, salt, contracts, generation, history, deals, marked_bucket });
+encode_struct!(Index {
+    key_seed,
+    salt,
+    contracts,
+    generation,
+    history,
+    deals,
+    marked_bucket
+});
 
 impl Index {
     /// `None` if the file is damaged.
@@ -54,7 +62,12 @@ impl Index {
 
     fn from_version_1(body: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader::new(body.to_vec());
-        Ok(Self { key_seed: reader.get()?, salt: reader.get()?, contracts: reader.get()?, ..Self::default() })
+        Ok(Self {
+            key_seed: reader.get()?,
+            salt: reader.get()?,
+            contracts: reader.get()?,
+            ..Self::default()
+        })
     }
 
     pub(super) fn is_version_1(&self) -> bool {
@@ -92,9 +105,16 @@ impl IndexFile {
     /// `index` is first, if it exists.
     pub(super) fn read_all(disk: &(dyn Disk + 'static)) -> Result<Vec<Self>, OpenError> {
         let mut files = Vec::new();
-        for name in [NAME.to_owned()].into_iter().chain(copies::list(disk, ".index")?) {
+        for name in [NAME.to_owned()]
+            .into_iter()
+            .chain(copies::list(disk, ".index")?)
+        {
             if let Some(bytes) = read_named(disk, &name)? {
-                files.push(Self { index: Index::parse(&bytes)?, name, bytes });
+                files.push(Self {
+                    index: Index::parse(&bytes)?,
+                    name,
+                    bytes,
+                });
             }
         }
         Ok(files)
@@ -103,7 +123,10 @@ impl IndexFile {
     /// The position of the sound file with the highest generation. Copies count only if they are of the same
     /// host as the first sound file.
     pub(super) fn newest(files: &[Self]) -> Option<usize> {
-        let mut sound = files.iter().enumerate().filter_map(|(at, file)| Some((at, file.index.as_ref()?)));
+        let mut sound = files
+            .iter()
+            .enumerate()
+            .filter_map(|(at, file)| Some((at, file.index.as_ref()?)));
         let mut newest = sound.next()?;
         for (at, index) in sound {
             if index.key_seed == newest.1.key_seed && index.generation > newest.1.generation {
@@ -115,6 +138,8 @@ impl IndexFile {
 
     /// The index, if all that is wrong with this file is one bit. Release 0.1.0 kept no other copy.
     pub(super) fn mended(&self) -> Option<Index> {
-        mend::flip_each_bit(&self.bytes, MAX_SEARCHED, |guess| Index::parse(guess).ok()?)
+        mend::flip_each_bit(&self.bytes, MAX_SEARCHED, |guess| {
+            Index::parse(guess).ok()?
+        })
     }
 }

@@ -40,7 +40,16 @@ impl Journal {
 
     /// A journal that follows the index with this salt and generation. It has no file yet.
     pub(super) fn new(disk: Arc<dyn Disk>, copy_name: String, salt: Salt, generation: u64) -> Self {
-        Self { disk, file: None, copy_name, copy: None, salt, generation, end: 0, records: 0 }
+        Self {
+            disk,
+            file: None,
+            copy_name,
+            copy: None,
+            salt,
+            generation,
+            end: 0,
+            records: 0,
+        }
     }
 
     /// Goes on after `frames`, the part of the file that holds `records` commits.
@@ -132,7 +141,9 @@ fn write_out(disk: &dyn Disk, start: &[u8]) -> io::Result<Arc<dyn File>> {
     let file = disk.create(NAME)?;
     // A page at a time: one large write would be cached as one large folio, and each commit would
     // then dirty all of it.
-    (0..SIZE).step_by(PAGE).try_for_each(|offset| file.write(offset, &[0; PAGE]))?;
+    (0..SIZE)
+        .step_by(PAGE)
+        .try_for_each(|offset| file.write(offset, &[0; PAGE]))?;
     file.write(0, start)?;
     file.sync()?;
     disk.sync_folder("")?;

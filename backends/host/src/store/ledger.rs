@@ -42,26 +42,40 @@ pub(super) enum Stage {
 
 impl Entry {
     pub(super) fn new(stage: Stage) -> Self {
-        Self { stage, written: Instant::now() }
+        Self {
+            stage,
+            written: Instant::now(),
+        }
     }
 }
 
 impl Entries {
     /// Files that the bucket is not known to have.
     pub(super) fn pending(&self) -> usize {
-        self.files.values().filter(|entry| entry.stage != Stage::Uploaded).count()
+        self.files
+            .values()
+            .filter(|entry| entry.stage != Stage::Uploaded)
+            .count()
     }
 
     pub(super) fn advance(&mut self, slot: Slot, stage: Stage) {
-        self.files.entry(slot).and_modify(|entry| entry.stage = stage);
+        self.files
+            .entry(slot)
+            .and_modify(|entry| entry.stage = stage);
     }
 }
 
 impl Ledger {
     /// An earlier run may have uploaded any of `files`. Those that are set aside are not among them.
     pub(super) fn new(files: &[Slot]) -> Self {
-        let files = files.iter().map(|&slot| (slot, Entry::new(Stage::Frozen))).collect();
-        Self(Mutex::new(Entries { files, ..Entries::default() }))
+        let files = files
+            .iter()
+            .map(|&slot| (slot, Entry::new(Stage::Frozen)))
+            .collect();
+        Self(Mutex::new(Entries {
+            files,
+            ..Entries::default()
+        }))
     }
 
     /// Taken after the writer's lock and the catalog's, never before.
@@ -76,7 +90,10 @@ impl Ledger {
     /// Whether the file may still change.
     pub(super) fn rewrite(&self, slot: Slot) -> bool {
         let mut entries = self.lock();
-        let open = entries.files.get_mut(&slot).filter(|entry| entry.stage == Stage::Open);
+        let open = entries
+            .files
+            .get_mut(&slot)
+            .filter(|entry| entry.stage == Stage::Open);
         open.map(|entry| entry.written = Instant::now()).is_some()
     }
 

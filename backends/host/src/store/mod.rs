@@ -114,8 +114,12 @@ impl Store {
 
     /// Bytes that could still be stored. What the journal holds has yet to be written to sector files.
     pub(crate) fn free(&self) -> Result<u64, Fault> {
-        let on_disk = self.reserve.replenish(self.disk.free().map_err(|error| fault(&error))?);
-        let unused = self.capacity.saturating_sub(self.catalog.read().contracted_bytes());
+        let on_disk = self
+            .reserve
+            .replenish(self.disk.free().map_err(|error| fault(&error))?);
+        let unused = self
+            .capacity
+            .saturating_sub(self.catalog.read().contracted_bytes());
         let on_disk = on_disk.saturating_sub(journal::SIZE);
         let passes_through = self.slots.ledger.is_some() && on_disk >= 2 * sectorfs_mdm::SECTOR;
         Ok(unused.min(if passes_through { BUCKET_SIZE } else { on_disk }))
@@ -127,8 +131,10 @@ impl Store {
 
     pub(crate) fn contracts_of(&self, renter: PublicKey) -> Vec<ContractId> {
         let catalog = self.catalog.read();
-        let owned =
-            catalog.contracts.iter().filter(|(_, contract)| contract.signed.revision.renter_key == renter);
+        let owned = catalog
+            .contracts
+            .iter()
+            .filter(|(_, contract)| contract.signed.revision.renter_key == renter);
         owned.map(|(id, _)| *id).collect()
     }
 
@@ -140,7 +146,10 @@ impl Store {
 
     /// Sector files that are waiting for the bucket, if there is one.
     pub(crate) fn pending_uploads(&self) -> usize {
-        self.slots.ledger.as_ref().map_or(0, |ledger| ledger.lock().pending())
+        self.slots
+            .ledger
+            .as_ref()
+            .map_or(0, |ledger| ledger.lock().pending())
     }
 
     pub(crate) fn contract_count(&self) -> usize {
@@ -168,9 +177,15 @@ impl Store {
         with_tree: bool,
     ) -> Result<Reading, Fault> {
         let (root, image, contract) = locate(catalog, source)?;
-        let data = self.slots.read(image, DATA_START + range.start..DATA_START + range.end);
+        let data = self
+            .slots
+            .read(image, DATA_START + range.start..DATA_START + range.end);
         let data = data.map_err(|error| fault(&error))?.into();
-        Ok(Reading { data, tree: with_tree.then(|| self.tree(root, image)).transpose()?, contract })
+        Ok(Reading {
+            data,
+            tree: with_tree.then(|| self.tree(root, image)).transpose()?,
+            contract,
+        })
     }
 
     fn tree(&self, root: SectorRoot, image: &Image) -> Result<Arc<SectorTree>, Fault> {
@@ -186,7 +201,10 @@ impl Store {
     /// Caches `tree`, if it is the tree of `root`.
     fn keep_tree(&self, root: SectorRoot, tree: SectorTree) -> Result<Arc<SectorTree>, Fault> {
         if tree.root() != root {
-            return Err(Fault::new(Cause::Storage, format!("sector {root} is damaged")));
+            return Err(Fault::new(
+                Cause::Storage,
+                format!("sector {root} is damaged"),
+            ));
         }
         let tree = Arc::new(tree);
         self.trees.lock().put(root, tree.clone());
@@ -194,13 +212,19 @@ impl Store {
     }
 }
 
-fn locate(catalog: &Catalog, source: Source) -> Result<(SectorRoot, &Image, Option<Contract>), Fault> {
+fn locate(
+    catalog: &Catalog,
+    source: Source,
+) -> Result<(SectorRoot, &Image, Option<Contract>), Fault> {
     let (root, contract) = match source {
         Source::Root(root) => (root, None),
         Source::Position(id, position) => {
             let contract = find(catalog, id)?;
             if position >= contract.roots.len() {
-                return Err(Fault::new(Cause::Bounds, format!("the contract has no sector {position}")));
+                return Err(Fault::new(
+                    Cause::Bounds,
+                    format!("the contract has no sector {position}"),
+                ));
             }
             (contract.roots.get(position), Some(contract.clone()))
         }

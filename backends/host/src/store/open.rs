@@ -32,9 +32,15 @@ impl Store {
         let recovery = recover_or_format(&*disk, &entropy)?;
         tier::check_address(&*disk, recovery.index.marked_bucket.as_deref(), bucket)?;
         let (mut slots, found) = Slots::open(disk.clone())?;
-        slots.start_above(found.all().chain(recovery.catalog.history.highest()), &entropy);
+        slots.start_above(
+            found.all().chain(recovery.catalog.history.highest()),
+            &entropy,
+        );
         if bucket.is_some() {
-            let own: Vec<_> = found.all().filter(|&slot| recovery.catalog.history.contains(slot)).collect();
+            let own: Vec<_> = found
+                .all()
+                .filter(|&slot| recovery.catalog.history.contains(slot))
+                .collect();
             slots.ledger = Some(Ledger::new(&own));
         }
 
@@ -103,7 +109,9 @@ impl Store {
             Err(error) if refuses_writes(&error) => {
                 tracing::debug!("the host's disk takes no writes: {error}")
             }
-            Err(error) => tracing::warn!("the host cannot bring its index up to date for now: {error}"),
+            Err(error) => {
+                tracing::warn!("the host cannot bring its index up to date for now: {error}")
+            }
         }
     }
 
@@ -117,7 +125,10 @@ impl Store {
     }
 }
 
-fn recover_or_format(disk: &(dyn Disk + 'static), entropy: &[u8; 32]) -> Result<Recovery, OpenError> {
+fn recover_or_format(
+    disk: &(dyn Disk + 'static),
+    entropy: &[u8; 32],
+) -> Result<Recovery, OpenError> {
     if let Some(recovery) = recover(disk)? {
         return Ok(recovery);
     }
@@ -134,7 +145,9 @@ pub fn holds_host(disk: &(dyn Disk + 'static)) -> io::Result<bool> {
             return Ok(true);
         }
     }
-    let has_copies = copies::list(disk, "")?.iter().any(|name| !name.ends_with(".new"));
+    let has_copies = copies::list(disk, "")?
+        .iter()
+        .any(|name| !name.ends_with(".new"));
     let has_index = disk.read_whole(index::NAME)?.is_some();
     let has_bucket = tier::recorded_bucket(disk)?.is_some();
     let has_commits = match disk.open(journal::NAME) {
@@ -159,9 +172,19 @@ fn format(disk: &(dyn Disk + 'static), entropy: &[u8; 32]) -> io::Result<()> {
 }
 
 /// Makes the replayed commits durable, since they are about to be shown to renters.
-fn start_writer(disk: &Arc<dyn Disk>, recovery: &Recovery, entropy: [u8; 32]) -> io::Result<Writer> {
+fn start_writer(
+    disk: &Arc<dyn Disk>,
+    recovery: &Recovery,
+    entropy: [u8; 32],
+) -> io::Result<Writer> {
     let index = &recovery.index;
-    let run = Hash::of(&[b"run", &entropy, &index.salt, recovery.old_copies.concat().as_bytes()]).0;
+    let run = Hash::of(&[
+        b"run",
+        &entropy,
+        &index.salt,
+        recovery.old_copies.concat().as_bytes(),
+    ])
+    .0;
     let copy_name = copies::journal_name(u64::from_le_bytes(std::array::from_fn(|i| run[i])));
     let mut journal = Journal::new(disk.clone(), copy_name, index.salt, index.generation);
     if let Some((frames, records)) = &recovery.journal {
@@ -171,7 +194,9 @@ fn start_writer(disk: &Arc<dyn Disk>, recovery: &Recovery, entropy: [u8; 32]) ->
             synced = synced.and_then(|()| disk.sync_folder(copies::FOLDER));
         }
         match synced.and_then(|()| journal.resume(frames, *records)) {
-            Err(error) if cannot_write(&error) => tracing::debug!("the journal stays as it is: {error}"),
+            Err(error) if cannot_write(&error) => {
+                tracing::debug!("the journal stays as it is: {error}")
+            }
             resumed => resumed?,
         }
     }

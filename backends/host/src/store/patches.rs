@@ -22,12 +22,16 @@ impl Patches {
 
     /// Oldest first.
     pub(super) fn iter(&self) -> impl Iterator<Item = &Patch> {
-        self.older.iter().flat_map(|run| run.iter()).chain(&self.latest)
+        self.older
+            .iter()
+            .flat_map(|run| run.iter())
+            .chain(&self.latest)
     }
 
     /// Also drops the recent patches that this one hides, such as those of a superblock.
     pub(super) fn push(&mut self, patch: Patch) {
-        self.latest.retain(|old| old.offset < patch.offset || old.end() > patch.end());
+        self.latest
+            .retain(|old| old.offset < patch.offset || old.end() > patch.end());
         if self.latest.len() == RUN {
             self.older.push(self.latest.drain(..).collect());
         }

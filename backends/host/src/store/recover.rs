@@ -37,7 +37,10 @@ impl Log {
     /// `journal` is first, if it exists.
     pub(super) fn read_all(disk: &(dyn Disk + 'static)) -> Result<Vec<Self>, OpenError> {
         let mut logs = Vec::new();
-        for name in [journal::NAME.to_owned()].into_iter().chain(copies::list(disk, ".journal")?) {
+        for name in [journal::NAME.to_owned()]
+            .into_iter()
+            .chain(copies::list(disk, ".journal")?)
+        {
             if let Some(bytes) = read_named(disk, &name)? {
                 logs.push(Self { name, bytes });
             }
@@ -51,8 +54,11 @@ impl Log {
     }
 
     fn has_frame_from(&self, offset: usize, index: &Index) -> bool {
-        let has_frame =
-            |at| Place::at(&self.bytes, at, &index.salt).and_then(|place| place.sound()).is_some();
+        let has_frame = |at| {
+            Place::at(&self.bytes, at, &index.salt)
+                .and_then(|place| place.sound())
+                .is_some()
+        };
         (offset..self.bytes.len()).step_by(ALIGN).any(has_frame)
     }
 }
@@ -69,7 +75,9 @@ struct Replay {
 /// `None` if no index can be read.
 pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, OpenError> {
     let mut files = IndexFile::read_all(disk)?;
-    let Some(chosen) = choose_index(&mut files) else { return Ok(None) };
+    let Some(chosen) = choose_index(&mut files) else {
+        return Ok(None);
+    };
     let logs = Log::read_all(disk)?;
     let replay = replay(&chosen.index, &logs)?;
     let index = chosen.index;
@@ -77,32 +85,50 @@ pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, O
     let mut unexplained = Vec::new();
     let mut may_lack_commits = false;
     let mut last_generation = index.generation;
-    for file in files.iter().filter(|file| Some(&file.name) != chosen.sound_file.as_ref()) {
+    for file in files
+        .iter()
+        .filter(|file| Some(&file.name) != chosen.sound_file.as_ref())
+    {
         match &file.index {
             Some(other) if is_superseded(other, &index, &replay.catalog) => {}
             Some(_) => {
-                tracing::warn!("the host's `{}` is not from the same history as its other files", file.name);
+                tracing::warn!(
+                    "the host's `{}` is not from the same history as its other files",
+                    file.name
+                );
                 may_lack_commits = true;
                 unexplained.push(file.name.clone());
             }
             None => {
-                tracing::warn!("the host's `{}` is damaged, and will be written again", file.name);
+                tracing::warn!(
+                    "the host's `{}` is damaged, and will be written again",
+                    file.name
+                );
                 unexplained.push(file.name.clone());
             }
         }
-        last_generation = last_generation.max(file.index.as_ref().map_or(0, |other| other.generation));
+        last_generation =
+            last_generation.max(file.index.as_ref().map_or(0, |other| other.generation));
     }
     for log in &logs {
-        let ahead = log.first_frame().filter(|frame| is_ahead(frame, &index, &replay.catalog));
+        let ahead = log
+            .first_frame()
+            .filter(|frame| is_ahead(frame, &index, &replay.catalog));
         if ahead.is_some() || log.has_frame_from(replay.end, &index) {
-            tracing::warn!("the host's `{}` has commits that do not follow from its index", log.name);
+            tracing::warn!(
+                "the host's `{}` has commits that do not follow from its index",
+                log.name
+            );
             may_lack_commits = true;
             unexplained.push(log.name.clone());
         }
         last_generation = last_generation.max(ahead.map_or(0, |frame| frame.generation));
     }
 
-    let own_log = logs.iter().find(|log| log.name == journal::NAME).filter(|log| is_in_place(log, &replay));
+    let own_log = logs
+        .iter()
+        .find(|log| log.name == journal::NAME)
+        .filter(|log| is_in_place(log, &replay));
     if own_log.is_none() {
         tracing::warn!(
             "the host's `journal` is missing or wiped; {} commits were in its copy",
@@ -115,9 +141,17 @@ pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, O
         );
     }
     let usable = own_log.filter(|log| !replay.needed_help && !unexplained.contains(&log.name));
-    let journal = usable.map(|log| (log.bytes[..replay.end.min(log.bytes.len())].to_vec(), replay.records));
+    let journal = usable.map(|log| {
+        (
+            log.bytes[..replay.end.min(log.bytes.len())].to_vec(),
+            replay.records,
+        )
+    });
 
-    let names = files.into_iter().map(|file| file.name).chain(logs.into_iter().map(|log| log.name));
+    let names = files
+        .into_iter()
+        .map(|file| file.name)
+        .chain(logs.into_iter().map(|log| log.name));
     Ok(Some(Recovery {
         index,
         index_len: chosen.len,
@@ -126,7 +160,9 @@ pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, O
         has_both_indexes: chosen.has_both_files,
         may_lack_commits,
         unexplained,
-        old_copies: names.filter(|name| name.starts_with(copies::FOLDER)).collect(),
+        old_copies: names
+            .filter(|name| name.starts_with(copies::FOLDER))
+            .collect(),
         last_generation,
     }))
 }
@@ -152,8 +188,13 @@ fn choose_index(files: &mut [IndexFile]) -> Option<ChosenIndex> {
     };
     let index = files[newest].index.take()?;
     let file = &files[newest];
-    let is_the_same = |name: &str| files.iter().any(|other| other.name == name && other.bytes == file.bytes);
-    let has_both_files = is_the_same(index::NAME) && is_the_same(&copies::index_name(index.generation));
+    let is_the_same = |name: &str| {
+        files
+            .iter()
+            .any(|other| other.name == name && other.bytes == file.bytes)
+    };
+    let has_both_files =
+        is_the_same(index::NAME) && is_the_same(&copies::index_name(index.generation));
     Some(ChosenIndex {
         index,
         len: file.bytes.len() as u64,
@@ -167,7 +208,12 @@ fn replay(index: &Index, logs: &[Log]) -> Result<Replay, OpenError> {
     let mut limit = usize::MAX;
     loop {
         let catalog = restore(index).map_err(|Inconsistent| OpenError::Damaged(index::NAME))?;
-        let mut replay = Replay { catalog, records: 0, end: 0, needed_help: false };
+        let mut replay = Replay {
+            catalog,
+            records: 0,
+            end: 0,
+            needed_help: false,
+        };
         match apply_frames(&mut replay, index, logs, limit) {
             Ok(()) => {
                 if index.is_version_1() {
@@ -191,9 +237,16 @@ fn restore(index: &Index) -> Result<Catalog, Inconsistent> {
     Ok(catalog)
 }
 
-fn apply_frames(replay: &mut Replay, index: &Index, logs: &[Log], limit: usize) -> Result<(), Inconsistent> {
+fn apply_frames(
+    replay: &mut Replay,
+    index: &Index,
+    logs: &[Log],
+    limit: usize,
+) -> Result<(), Inconsistent> {
     while replay.records < limit {
-        let Some((frame, needed_help)) = frame_at(replay.end, index, logs) else { break };
+        let Some((frame, needed_help)) = frame_at(replay.end, index, logs) else {
+            break;
+        };
         replay.catalog.apply(frame.record)?;
         replay.records += 1;
         replay.end = frame.end;
@@ -204,8 +257,13 @@ fn apply_frames(replay: &mut Replay, index: &Index, logs: &[Log], limit: usize) 
 
 /// The frame at `offset`, and whether `journal` itself failed to give it.
 fn frame_at(offset: usize, index: &Index, logs: &[Log]) -> Option<(Frame, bool)> {
-    let places = || logs.iter().filter_map(|log| Some((log, Place::at(&log.bytes, offset, &index.salt)?)));
-    if let Some(found) = places().find_map(|(log, place)| Some((place.sound()?, log.name != journal::NAME))) {
+    let places = || {
+        logs.iter()
+            .filter_map(|log| Some((log, Place::at(&log.bytes, offset, &index.salt)?)))
+    };
+    if let Some(found) =
+        places().find_map(|(log, place)| Some((place.sound()?, log.name != journal::NAME)))
+    {
         return Some(found);
     }
     let mended = places().find_map(|(_, place)| match place.mended() {
@@ -223,12 +281,20 @@ fn is_in_place(log: &Log, replay: &Replay) -> bool {
 
 /// Whether `other` is of the same host, and has nothing newer than the catalog.
 fn is_superseded(other: &Index, chosen: &Index, catalog: &Catalog) -> bool {
-    other.key_seed == chosen.key_seed && other.contracts.iter().all(|(signed, _)| catalog.has_reached(signed))
+    other.key_seed == chosen.key_seed
+        && other
+            .contracts
+            .iter()
+            .all(|(signed, _)| catalog.has_reached(signed))
 }
 
 /// Whether a frame follows a later index than this one. A frame of an earlier generation can have a higher
 /// revision too, but that is a commit which failed.
 fn is_ahead(frame: &Frame, index: &Index, catalog: &Catalog) -> bool {
-    let Frame { record: Record { signed, .. }, generation, .. } = frame;
+    let Frame {
+        record: Record { signed, .. },
+        generation,
+        ..
+    } = frame;
     *generation >= index.generation && !catalog.has_reached(signed)
 }

@@ -17,8 +17,14 @@ pub(super) struct Reserve {
 
 impl Reserve {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Self {
-        let held = disk.open(NAME).and_then(|file| file.size()).is_ok_and(|size| size == SIZE);
-        Self { disk, held: Mutex::new(held) }
+        let held = disk
+            .open(NAME)
+            .and_then(|file| file.size())
+            .is_ok_and(|size| size == SIZE);
+        Self {
+            disk,
+            held: Mutex::new(held),
+        }
     }
 
     /// Gives the space up, and says whether there was any to give.
@@ -44,7 +50,11 @@ impl Reserve {
             return free;
         }
         if free >= 3 * SIZE {
-            *held = self.disk.create(NAME).and_then(|file| file.allocate(SIZE)).is_ok();
+            *held = self
+                .disk
+                .create(NAME)
+                .and_then(|file| file.allocate(SIZE))
+                .is_ok();
         }
         free.saturating_sub(SIZE)
     }

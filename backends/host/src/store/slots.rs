@@ -116,17 +116,39 @@ impl Slots {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Found), OpenError> {
         let names = disk.list(FOLDER)?;
         let found = Found {
-            files: names.iter().filter_map(|name| Slot::from_label(name)).collect(),
-            drafts: names.iter().filter_map(|name| Slot::from_label(name.strip_suffix(DRAFT)?)).collect(),
+            files: names
+                .iter()
+                .filter_map(|name| Slot::from_label(name))
+                .collect(),
+            drafts: names
+                .iter()
+                .filter_map(|name| Slot::from_label(name.strip_suffix(DRAFT)?))
+                .collect(),
         };
-        let (open, shelf) = (Mutex::new(LruCache::new(OPEN_FILES)), Shelf::open(disk.clone())?);
-        Ok((Self { disk, first_of_run: 0, next: AtomicU64::new(0), open, ledger: None, shelf }, found))
+        let (open, shelf) = (
+            Mutex::new(LruCache::new(OPEN_FILES)),
+            Shelf::open(disk.clone())?,
+        );
+        Ok((
+            Self {
+                disk,
+                first_of_run: 0,
+                next: AtomicU64::new(0),
+                open,
+                ledger: None,
+                shelf,
+            },
+            found,
+        ))
     }
 
     /// Starts this run's slots a random way above those `known`. That keeps them away from the slots of runs
     /// that the index does not know, whose objects may be in the bucket or whose files may be copied back.
     pub(super) fn start_above(&mut self, known: impl Iterator<Item = Slot>, entropy: &[u8; 32]) {
-        let highest = known.map(Slot::number).filter(|&number| number < OUT_OF_REACH).max();
+        let highest = known
+            .map(Slot::number)
+            .filter(|&number| number < OUT_OF_REACH)
+            .max();
         let digest = Hash::of(&[b"slots", entropy]).0;
         let gap = u64::from_le_bytes(std::array::from_fn(|i| digest[i])) >> 24;
         self.first_of_run = highest.map_or(0, |number| number + 1) + gap;
@@ -151,7 +173,11 @@ impl Slots {
 
     /// Whether the file may be changed in place. If so, that counts as a write to it.
     pub(super) fn may_change(&self, slot: Slot) -> bool {
-        !slot.is_sealed() && self.ledger.as_ref().is_none_or(|ledger| ledger.rewrite(slot))
+        !slot.is_sealed()
+            && self
+                .ledger
+                .as_ref()
+                .is_none_or(|ledger| ledger.rewrite(slot))
     }
 
     /// Puts back a file that was evicted. One call at a time.
@@ -167,24 +193,44 @@ impl Slots {
     /// A range of an image.
     pub(super) fn read(&self, image: &Image, range: Range<usize>) -> io::Result<Vec<u8>> {
         let mut data = match image.slot {
-            Some(slot) if slot.is_sealed() => {
-                self.shelf.read((slot.0 & !SEALED) >> 2, (slot.0 & 3) as usize, range.clone())?
+            Some(slot) if slot.is_sealed() => self.shelf.read(
+                (slot.0 & !SEALED) >> 2,
+                (slot.0 & 3) as usize,
+                range.clone(),
+            )?,
+            Some(slot) if !range.is_empty() => {
+                self.file(slot)?.read(range.start as u64, range.len())?
             }
-            Some(slot) if !range.is_empty() => self.file(slot)?.read(range.start as u64, range.len())?,
             _ => Vec::new(),
         };
         data.resize(range.len(), 0);
-        image.patches.iter().for_each(|patch| patch.apply(range.start, &mut data));
+        image
+            .patches
+            .iter()
+            .for_each(|patch| patch.apply(range.start, &mut data));
         Ok(data)
     }
 
     /// An image up to its last written byte.
     pub(super) fn read_all(&self, image: &Image) -> io::Result<Patch> {
-        let size =
-            |slot: Slot| if slot.is_sealed() { Ok(IMAGE_SIZE as u64) } else { self.file(slot)?.size() };
+        let size = |slot: Slot| {
+            if slot.is_sealed() {
+                Ok(IMAGE_SIZE as u64)
+            } else {
+                self.file(slot)?.size()
+            }
+        };
         let stored = image.slot.map_or(Ok(0), size)? as usize;
-        let len = image.patches.iter().map(Patch::end).fold(stored, usize::max).min(IMAGE_SIZE);
-        Ok(Patch { offset: 0, data: self.read(image, 0..len)?.into() })
+        let len = image
+            .patches
+            .iter()
+            .map(Patch::end)
+            .fold(stored, usize::max)
+            .min(IMAGE_SIZE);
+        Ok(Patch {
+            offset: 0,
+            data: self.read(image, 0..len)?.into(),
+        })
     }
 
     /// Writes a draft. The slot is pushed to `made` first, so that the caller can remove it on failure.
@@ -197,7 +243,9 @@ impl Slots {
         made.push(slot);
         self.ledger.iter().for_each(|ledger| ledger.created(slot));
         let file = self.disk.create(&slot.draft_name())?;
-        patches.iter().try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
+        patches
+            .iter()
+            .try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
         Ok((slot, file))
     }
 
@@ -232,7 +280,11 @@ impl Slots {
     /// Makes written files, and the names of new ones, durable.
     pub(super) fn sync(&self, files: &[Arc<dyn File>]) -> io::Result<()> {
         files.iter().try_for_each(|file| file.sync())?;
-        if files.is_empty() { Ok(()) } else { self.disk.sync_folder(FOLDER) }
+        if files.is_empty() {
+            Ok(())
+        } else {
+            self.disk.sync_folder(FOLDER)
+        }
     }
 
     /// Gives up slots that nothing names, here and in the bucket.
@@ -288,19 +340,39 @@ pub(super) fn tree_of_bytes(sector: &[u8]) -> SectorTree {
 
 /// Turns writes to a sector into writes to its image: the bytes, and the hashes of the pages they touch.
 pub(super) fn image_patches(patches: &[Patch], tree: &SectorTree) -> Vec<Patch> {
-    let stored = |page| if tree.page(page) == zero_sector().page(page) { [0; 32] } else { tree.page(page).0 };
+    let stored = |page| {
+        if tree.page(page) == zero_sector().page(page) {
+            [0; 32]
+        } else {
+            tree.page(page).0
+        }
+    };
     let both = |patch: &Patch| {
         let pages = patch.offset / PAGE_SIZE..patch.end().div_ceil(PAGE_SIZE);
-        let hashes = Patch { offset: pages.start * 32, data: pages.flat_map(stored).collect() };
-        [hashes, Patch { offset: DATA_START + patch.offset, data: patch.data.clone() }]
+        let hashes = Patch {
+            offset: pages.start * 32,
+            data: pages.flat_map(stored).collect(),
+        };
+        [
+            hashes,
+            Patch {
+                offset: DATA_START + patch.offset,
+                data: patch.data.clone(),
+            },
+        ]
     };
-    patches.iter().filter(|patch| !patch.data.is_empty()).flat_map(both).collect()
+    patches
+        .iter()
+        .filter(|patch| !patch.data.is_empty())
+        .flat_map(both)
+        .collect()
 }
 
 /// Writes `data`, leaving a hole where it fills a page with zeros.
 fn write_sparse(file: &dyn File, offset: usize, data: &[u8]) -> io::Result<()> {
     let is_hole = |at: usize| {
-        (offset + at).is_multiple_of(PAGE_SIZE) && data.get(at..at + PAGE_SIZE) == Some(&[0; PAGE_SIZE])
+        (offset + at).is_multiple_of(PAGE_SIZE)
+            && data.get(at..at + PAGE_SIZE) == Some(&[0; PAGE_SIZE])
     };
     let mut start = 0;
     while start < data.len() {

@@ -53,14 +53,20 @@ impl Flaky {
         let mut state = self.state.lock();
         state.draws += 1;
         if state.is_missing {
-            return Err(Error::NotFound { path: URL.into(), source: "no such bucket".into() });
+            return Err(Error::NotFound {
+                path: URL.into(),
+                source: "no such bucket".into(),
+            });
         }
         let is_spared = state.spares_reads && change.is_none();
         if is_spared || state.odds == 0 || Rng::with_seed(state.draws).u32(..state.odds) != 0 {
             return Ok(());
         }
         state.late.extend(change);
-        Err(Error::Generic { store: "test", source: "it is down".into() })
+        Err(Error::Generic {
+            store: "test",
+            source: "it is down".into(),
+        })
     }
 
     async fn apply_late_requests(&self) {
@@ -74,7 +80,12 @@ impl Flaky {
     }
 
     async fn all_names(&self) -> Vec<Path> {
-        self.objects.list(None).map_ok(|meta| meta.location).try_collect().await.unwrap()
+        self.objects
+            .list(None)
+            .map_ok(|meta| meta.location)
+            .try_collect()
+            .await
+            .unwrap()
     }
 
     /// The objects that are sectors.
@@ -85,7 +96,10 @@ impl Flaky {
     }
 
     async fn mark(&self) -> Option<Path> {
-        self.all_names().await.into_iter().find(|name| name.filename() == Some("mark"))
+        self.all_names()
+            .await
+            .into_iter()
+            .find(|name| name.filename() == Some("mark"))
     }
 
     async fn try_open(
@@ -98,7 +112,9 @@ impl Flaky {
         options.cache_size = sectors * SECTOR;
         let entropy = Hash::of(&[&self.state.lock().draws.to_le_bytes()]).0;
         let bucket = Bucket::simulated(url, Arc::new(self.clone()));
-        LocalHost::open_with_bucket(Arc::new(disk.clone()), entropy, options, bucket).await.map(Arc::new)
+        LocalHost::open_with_bucket(Arc::new(disk.clone()), entropy, options, bucket)
+            .await
+            .map(Arc::new)
     }
 
     async fn open(&self, disk: &SimulatedDisk, sectors: u64) -> (Arc<LocalHost>, Renter) {
@@ -115,8 +131,14 @@ impl std::fmt::Display for Flaky {
 
 #[async_trait]
 impl ObjectStore for Flaky {
-    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        self.luck(Some((path.clone(), Some(payload.clone())))).await?;
+    async fn put_opts(
+        &self,
+        path: &Path,
+        payload: PutPayload,
+        options: PutOptions,
+    ) -> Result<PutResult> {
+        self.luck(Some((path.clone(), Some(payload.clone()))))
+            .await?;
         self.state.lock().puts += 1;
         self.objects.put_opts(path, payload, options).await
     }
@@ -134,7 +156,10 @@ impl ObjectStore for Flaky {
         Ok(got)
     }
 
-    fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+    fn delete_stream(
+        &self,
+        paths: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
         let this = self.clone();
         let delete = move |path: Path| {
             let this = this.clone();
@@ -155,7 +180,11 @@ impl ObjectStore for Flaky {
         self.objects.list(prefix).and_then(slowly).boxed()
     }
 
-    async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+    async fn put_multipart_opts(
+        &self,
+        _: &Path,
+        _: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
         panic!("a host must not need multipart uploads")
     }
 
@@ -188,14 +217,24 @@ async fn sectors_move_to_the_bucket_are_read_by_range_and_leave_it_when_dropped(
     let puts = bucket.state.lock().puts;
     let (_, mut renter) = bucket.open(&disk.crash(), 3).await;
     bucket.state.lock().bytes_read = 0;
-    assert_eq!(renter.read(SECTOR + 4096, 4096).await.unwrap(), noise(1, 8192).slice(4096..));
+    assert_eq!(
+        renter.read(SECTOR + 4096, 4096).await.unwrap(),
+        noise(1, 8192).slice(4096..)
+    );
     assert_eq!(bucket.state.lock().bytes_read, 4096 + (32 << 10));
     assert_eq!(renter.read(0, 9000).await.unwrap()[..6], *b"short\0");
     assert_eq!(renter.read(SECTOR - 9, 9).await.unwrap(), [0; 9][..]);
     tokio::time::sleep(Duration::from_secs(100)).await;
-    assert_eq!(bucket.state.lock().puts, puts, "a restart uploads nothing again");
+    assert_eq!(
+        bucket.state.lock().puts,
+        puts,
+        "a restart uploads nothing again"
+    );
 
-    renter.run((2..10).rev().map(resize).chain([write(SECTOR + 1, "cold")])).await.unwrap();
+    renter
+        .run((2..10).rev().map(resize).chain([write(SECTOR + 1, "cold")]))
+        .await
+        .unwrap();
     tokio::time::sleep(Duration::from_secs(100)).await;
     assert_eq!(bucket.names().await.len(), 2);
     assert_eq!(renter.read(SECTOR + 1, 4).await.unwrap(), "cold");
@@ -210,7 +249,10 @@ async fn with_the_bucket_down_writes_stop_at_the_bound_and_nothing_is_lost() {
         renter.run(append(position, position)).await.unwrap();
     }
     let fault = renter.run(append(4, 4)).await.unwrap_err().to_string();
-    assert!(fault.starts_with("hosterr: the host cannot upload to its object store"), "{fault}");
+    assert!(
+        fault.starts_with("hosterr: the host cannot upload to its object store"),
+        "{fault}"
+    );
     assert_eq!(files(&disk), 4);
 
     let disk = disk.crash();
@@ -219,13 +261,25 @@ async fn with_the_bucket_down_writes_stop_at_the_bound_and_nothing_is_lost() {
     bucket.fail_one_in(0);
     tokio::time::sleep(Duration::from_secs(5)).await;
     // More than the whole bound, in one program.
-    renter.run((4..10).flat_map(|position| append(position, position))).await.unwrap();
-    assert!(renter.contents().await == (0..10).map(|seed| noise(seed, SECTOR)).collect::<Vec<_>>().concat());
+    renter
+        .run((4..10).flat_map(|position| append(position, position)))
+        .await
+        .unwrap();
+    assert!(
+        renter.contents().await
+            == (0..10)
+                .map(|seed| noise(seed, SECTOR))
+                .collect::<Vec<_>>()
+                .concat()
+    );
     tokio::time::sleep(Duration::from_secs(100)).await;
     assert_eq!(files(&disk), 4);
     bucket.fail_one_in(1);
     let fault = renter.read(0, 1).await.unwrap_err();
-    assert!(fault.cause == Cause::Unreachable && !fault.detail.contains("it is down"), "{fault}");
+    assert!(
+        fault.cause == Cause::Unreachable && !fault.detail.contains("it is down"),
+        "{fault}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -253,17 +307,30 @@ async fn a_late_delete_does_not_take_a_sector_that_was_stored_again() {
 #[tokio::test(start_paused = true)]
 async fn random_programs_survive_crashes_and_a_flaky_bucket() {
     for seed in seeds(5) {
-        let (mut rng, bucket, mut disk) = (Rng::with_seed(seed), Flaky::default(), SimulatedDisk::new(seed));
+        let (mut rng, bucket, mut disk) = (
+            Rng::with_seed(seed),
+            Flaky::default(),
+            SimulatedDisk::new(seed),
+        );
         let (mut number, mut possible) = (0, vec![Model::default()]);
         for _ in 0..5 {
             let (host, mut renter) = bucket.open(&disk, rng.u64(..5)).await;
             let found = Model(renter.contents().await);
-            let candidates = if renter.revision.number == number { &possible[..1] } else { &possible[1..] };
-            assert!(candidates.iter().any(|model| model.0 == found.0), "seed {seed}");
+            let candidates = if renter.revision.number == number {
+                &possible[..1]
+            } else {
+                &possible[1..]
+            };
+            assert!(
+                candidates.iter().any(|model| model.0 == found.0),
+                "seed {seed}"
+            );
             if rng.bool() {
                 host.offload().await.unwrap();
-                let sectors =
-                    found.0.chunks(SECTOR as usize).filter(|sector| sector.iter().any(|&byte| byte != 0));
+                let sectors = found
+                    .0
+                    .chunks(SECTOR as usize)
+                    .filter(|sector| sector.iter().any(|&byte| byte != 0));
                 assert_eq!(
                     bucket.names().await.len(),
                     sectors.collect::<std::collections::BTreeSet<_>>().len()
@@ -277,13 +344,17 @@ async fn random_programs_survive_crashes_and_a_flaky_bucket() {
             disk.power_off_after(rng.u64(..500));
             for _ in (0..12).take_while(|_| !disk.is_off()) {
                 let mut next = possible[0].clone();
-                match renter.run(next.program(&mut rng, renter.revision.id).0).await {
+                match renter
+                    .run(next.program(&mut rng, renter.revision.id).0)
+                    .await
+                {
                     Ok(_) if renter.revision.number == number => {}
                     Ok(_) => (number, possible) = (renter.revision.number, vec![next]),
                     Err(fault) if fault.class() == Class::Host => possible.push(next),
                     Err(fault) => panic!("seed {seed}: {fault}"),
                 }
-                tokio::time::sleep(Duration::from_millis([0, 1, 2000, 70_000][rng.usize(..4)])).await;
+                tokio::time::sleep(Duration::from_millis([0, 1, 2000, 70_000][rng.usize(..4)]))
+                    .await;
             }
             disk = disk.crash();
             bucket.fail_one_in(0);
@@ -309,7 +380,10 @@ async fn readers_and_writers_race_evictions_and_deletions() {
         });
         tasks.spawn(async move {
             for value in 1..=40 {
-                writer.run([write(u64::from(value % 2) * SECTOR, vec![value; 5000])]).await.unwrap();
+                writer
+                    .run([write(u64::from(value % 2) * SECTOR, vec![value; 5000])])
+                    .await
+                    .unwrap();
             }
         });
     }
@@ -321,21 +395,47 @@ async fn readers_and_writers_race_evictions_and_deletions() {
 #[tokio::test(start_paused = true)]
 async fn a_host_moves_to_a_bucket_that_works_and_then_needs_that_one() {
     let (bucket, disk) = (Flaky::default(), SimulatedDisk::new(0));
-    Renter::form(open(&disk), 0).await.run((0..3).flat_map(|at| append(at, at))).await.unwrap();
+    Renter::form(open(&disk), 0)
+        .await
+        .run((0..3).flat_map(|at| append(at, at)))
+        .await
+        .unwrap();
     bucket.fail_one_in(1);
-    assert!(matches!(bucket.try_open(&disk, "s3://typo", 1).await, Err(OpenError::Bucket(_))));
+    assert!(matches!(
+        bucket.try_open(&disk, "s3://typo", 1).await,
+        Err(OpenError::Bucket(_))
+    ));
     bucket.fail_one_in(0);
     let (host, renter) = bucket.open(&disk, 0).await;
     host.offload().await.unwrap();
     assert_eq!(files(&disk), 0);
 
     // Another host under the same prefix leaves these objects alone.
-    bucket.open(&SimulatedDisk::new(1), 0).await.0.offload().await.unwrap();
+    bucket
+        .open(&SimulatedDisk::new(1), 0)
+        .await
+        .0
+        .offload()
+        .await
+        .unwrap();
     renter.read(0, SECTOR).await.unwrap();
-    for wrong in [try_open(&disk, Options::default()), bucket.try_open(&disk, "s3://other", 1).await] {
-        assert!(wrong.err().unwrap().to_string().ends_with("pass `--store s3://test/sectors`"));
+    for wrong in [
+        try_open(&disk, Options::default()),
+        bucket.try_open(&disk, "s3://other", 1).await,
+    ] {
+        assert!(
+            wrong
+                .err()
+                .unwrap()
+                .to_string()
+                .ends_with("pass `--store s3://test/sectors`")
+        );
     }
-    bucket.objects.delete(&bucket.names().await[0]).await.unwrap();
+    bucket
+        .objects
+        .delete(&bucket.names().await[0])
+        .await
+        .unwrap();
     assert_eq!(cause(renter.read(0, 1).await), Cause::Storage);
     renter.read(SECTOR, 1).await.unwrap();
 }
@@ -367,10 +467,16 @@ async fn objects_that_a_restored_backup_does_not_know_stay_until_they_are_discar
     host.offload().await.unwrap();
     let after = bucket.names().await;
     assert!(after.len() == 5 && before.iter().all(|name| after.contains(name)));
-    assert_eq!((host.set_aside().count, host.set_aside().bytes), (1, SECTOR + (32 << 10)));
+    assert_eq!(
+        (host.set_aside().count, host.set_aside().bytes),
+        (1, SECTOR + (32 << 10))
+    );
     host.discard_set_aside().await.unwrap();
     assert_eq!((host.set_aside().count, bucket.names().await.len()), (0, 4));
-    assert_eq!(renter.read(3 * SECTOR, SECTOR).await.unwrap(), noise(4, SECTOR));
+    assert_eq!(
+        renter.read(3 * SECTOR, SECTOR).await.unwrap(),
+        noise(4, SECTOR)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -387,7 +493,10 @@ async fn a_backup_of_a_running_host_shares_no_object_name_with_other_bytes() {
     let (host, renter) = bucket.open(&backup, 0).await;
     host.offload().await.unwrap();
     assert!(Held::by(&renter).await == held);
-    assert_eq!(bucket.open(&disk, 0).await.1.read(0, 5).await.unwrap(), "later");
+    assert_eq!(
+        bucket.open(&disk, 0).await.1.read(0, 5).await.unwrap(),
+        "later"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -396,11 +505,23 @@ async fn another_service_with_the_same_bucket_name_gets_no_sector() {
         let (bucket, disk, held) = offloaded().await;
         if is_of_first_release {
             harm::as_first_release(&disk);
-            bucket.objects.delete(&bucket.mark().await.unwrap()).await.unwrap();
+            bucket
+                .objects
+                .delete(&bucket.mark().await.unwrap())
+                .await
+                .unwrap();
         }
         let other = Flaky::default();
-        let refusal = other.try_open(&disk, URL, 4).await.err().unwrap().to_string();
-        assert!(refusal.contains("neither this host's mark nor its sectors"), "{refusal}");
+        let refusal = other
+            .try_open(&disk, URL, 4)
+            .await
+            .err()
+            .unwrap()
+            .to_string();
+        assert!(
+            refusal.contains("neither this host's mark nor its sectors"),
+            "{refusal}"
+        );
 
         // If it is down at the start, the host runs, and finds out later.
         other.fail_one_in(1);
@@ -440,7 +561,11 @@ async fn a_file_that_has_rotted_does_not_replace_its_object() {
 #[tokio::test(start_paused = true)]
 async fn a_mark_that_was_deleted_is_put_back() {
     let (bucket, disk, _) = offloaded().await;
-    bucket.objects.delete(&bucket.mark().await.unwrap()).await.unwrap();
+    bucket
+        .objects
+        .delete(&bucket.mark().await.unwrap())
+        .await
+        .unwrap();
     bucket.open(&disk, 0).await;
     assert!(bucket.mark().await.is_some());
 }
@@ -451,8 +576,14 @@ async fn a_missing_bucket_is_not_called_damaged() {
     let (_, mut renter) = bucket.open(&disk, 4).await;
     bucket.state.lock().is_missing = true;
     let fault = renter.read(0, 1).await.unwrap_err();
-    assert!(fault.cause == Cause::Unreachable && fault.detail.contains("bucket is missing"), "{fault}");
-    assert_eq!(cause(renter.run([write(0, "cold")]).await), Cause::Unreachable);
+    assert!(
+        fault.cause == Cause::Unreachable && fault.detail.contains("bucket is missing"),
+        "{fault}"
+    );
+    assert_eq!(
+        cause(renter.run([write(0, "cold")]).await),
+        Cause::Unreachable
+    );
     drop(renter);
     let (_, renter) = bucket.open(&disk, 4).await;
     bucket.state.lock().is_missing = false;
@@ -469,7 +600,10 @@ async fn a_flipped_bit_in_the_stores_address_costs_nothing_and_is_put_right() {
         for offset in 0..=URL.len() {
             let disk = original.backup();
             harm::flip_bit(&disk, "store", offset);
-            assert!(Held::by(&bucket.open(&disk, 0).await.1).await == held, "at {offset}");
+            assert!(
+                Held::by(&bucket.open(&disk, 0).await.1).await == held,
+                "at {offset}"
+            );
             assert_eq!(harm::contents(&disk, "store").trim_ascii(), URL.as_bytes());
         }
     }
@@ -500,7 +634,9 @@ fn a_bucket_needs_a_sound_address_and_a_key() {
         ];
         Bucket::from_variables(
             url,
-            base.into_iter().chain([(name, value)]).map(|(name, value)| (name.into(), value.into())),
+            base.into_iter()
+                .chain([(name, value)])
+                .map(|(name, value)| (name.into(), value.into())),
         )
     };
     for (url, name, value, words) in [
@@ -512,11 +648,21 @@ fn a_bucket_needs_a_sound_address_and_a_key() {
         ("s3://b", "AWS_SESSION_TOKEN", "a\nb", "AWS_SESSION_TOKEN"),
         ("s3://b", "AWS_REGION", "us east", "AWS_REGION"),
         ("s3://b", "AWS_ENDPOINT_URL", "127.0.0.1:1", "https://HOST"),
-        ("s3://b", "AWS_ENDPOINT_URL", "http://127.0.0.1:99999", "https://HOST"),
+        (
+            "s3://b",
+            "AWS_ENDPOINT_URL",
+            "http://127.0.0.1:99999",
+            "https://HOST",
+        ),
     ] {
         let error = with(url, name, value).err().expect(words).to_string();
         assert!(error.contains(words), "{error}");
     }
-    assert_eq!(with("s3://b/p/q/", "AWS_SECRET_ACCESS_KEY", "key\n").unwrap().url(), "s3://b/p/q");
+    assert_eq!(
+        with("s3://b/p/q/", "AWS_SECRET_ACCESS_KEY", "key\n")
+            .unwrap()
+            .url(),
+        "s3://b/p/q"
+    );
     assert_eq!(with("s3://b/", "", "").unwrap().url(), "s3://b");
 }

@@ -23,7 +23,10 @@ async fn busy_host() -> (SimulatedDisk, Held) {
     grow(&mut renter).await;
     host.flush().unwrap();
     grow(&mut renter).await;
-    renter.run([write(SECTOR + 100, noise(7, 700))]).await.unwrap();
+    renter
+        .run([write(SECTOR + 100, noise(7, 700))])
+        .await
+        .unwrap();
     (disk.backup(), Held::by(&renter).await)
 }
 
@@ -32,7 +35,11 @@ async fn assert_unharmed(disk: &SimulatedDisk, held: &Held, harm: &str) {
     let (_, mut renter) = start(disk, 2).await;
     assert!(Held::by(&renter).await == *held, "{harm}");
     renter.run([write(0, "after")]).await.unwrap();
-    assert_eq!(start(&disk.crash(), 3).await.1.revision, renter.revision, "{harm}");
+    assert_eq!(
+        start(&disk.crash(), 3).await.1.revision,
+        renter.revision,
+        "{harm}"
+    );
 }
 
 /// Every byte of the first `dense`, some of the rest, and the last 24.
@@ -44,26 +51,42 @@ fn offsets(len: usize, dense: usize) -> impl Iterator<Item = usize> {
 fn frame_offsets(journal: &[u8]) -> Vec<usize> {
     let (mut start, mut chosen) = (0, Vec::new());
     for _ in 0..3 {
-        let len = 40 + u64::from_le_bytes(journal[start + 32..start + 40].try_into().unwrap()) as usize;
-        let in_frame = offsets(len, 40).filter(|offset| offset % 3 == 0 || (32..40).contains(offset));
+        let len =
+            40 + u64::from_le_bytes(journal[start + 32..start + 40].try_into().unwrap()) as usize;
+        let in_frame =
+            offsets(len, 40).filter(|offset| offset % 3 == 0 || (32..40).contains(offset));
         chosen.extend(in_frame.map(|offset| start + offset));
         start += len.next_multiple_of(512);
     }
-    assert_ne!(journal[start..start + 16], journal[..16], "the third frame is the last");
+    assert_ne!(
+        journal[start..start + 16],
+        journal[..16],
+        "the third frame is the last"
+    );
     chosen
 }
 
 #[tokio::test]
 async fn a_flipped_bit_in_the_index_or_the_key_costs_nothing_and_is_put_right() {
     let (original, held) = busy_host().await;
-    for name in ["index".into(), copy_of(&original, ".index"), "copies/key".into()] {
+    for name in [
+        "index".into(),
+        copy_of(&original, ".index"),
+        "copies/key".into(),
+    ] {
         for offset in offsets(contents(&original, &name).len(), 60).step_by(2) {
             let disk = original.backup();
             flip_bit(&disk, &name, offset);
             assert_unharmed(&disk, &held, &format!("{name} at {offset}")).await;
             let after = disk.backup();
-            assert_eq!(contents(&after, "index"), contents(&after, &copy_of(&after, ".index")));
-            assert_eq!(contents(&after, "copies/key"), contents(&original, "copies/key"));
+            assert_eq!(
+                contents(&after, "index"),
+                contents(&after, &copy_of(&after, ".index"))
+            );
+            assert_eq!(
+                contents(&after, "copies/key"),
+                contents(&original, "copies/key")
+            );
         }
     }
 }
@@ -87,10 +110,20 @@ async fn a_flipped_bit_in_a_sector_file_costs_at_most_its_page() {
     let (original, held) = busy_host().await;
     start(&original, 2).await;
     for name in files_in(&original, "sectors") {
-        for offset in [0, 31, 2000, (32 << 10) - 1, (32 << 10) + 9000, (32 << 10) + FILLED as usize - 1] {
+        for offset in [
+            0,
+            31,
+            2000,
+            (32 << 10) - 1,
+            (32 << 10) + 9000,
+            (32 << 10) + FILLED as usize - 1,
+        ] {
             let disk = original.backup();
             flip_bit(&disk, &name, offset);
-            assert!(Held::by(&start(&disk, 3).await.1).await == held, "{name} at {offset}");
+            assert!(
+                Held::by(&start(&disk, 3).await.1).await == held,
+                "{name} at {offset}"
+            );
         }
     }
 }
@@ -133,7 +166,15 @@ async fn store_object(host: &LocalHost) -> MutableData {
     let manifest = object.manifest().clone();
     let sponsor = Some(Sponsor::new(&key(), host.key().public(), &manifest));
     assert_eq!(
-        ask(host, Request::Refresh { manifest, entries: Vec::new(), sponsor }).await,
+        ask(
+            host,
+            Request::Refresh {
+                manifest,
+                entries: Vec::new(),
+                sponsor
+            }
+        )
+        .await,
         Ok(Answer::Current)
     );
     object
@@ -151,8 +192,15 @@ async fn a_flipped_bit_in_a_shared_object_costs_nothing_and_is_put_right() {
             let disk = original.backup();
             overwrite(&disk, &name, stored);
             flip_bit(&disk, &name, offset);
-            let read = Request::Read { id: object.shell().id(), unless: Some(object.manifest().digest()) };
-            assert_eq!(ask(&open(&disk), read).await, Ok(Answer::Current), "at {offset}");
+            let read = Request::Read {
+                id: object.shell().id(),
+                unless: Some(object.manifest().digest()),
+            };
+            assert_eq!(
+                ask(&open(&disk), read).await,
+                Ok(Answer::Current),
+                "at {offset}"
+            );
             assert_eq!(contents(&disk, &name), whole);
         }
     }
@@ -160,18 +208,27 @@ async fn a_flipped_bit_in_a_shared_object_costs_nothing_and_is_put_right() {
     overwrite(&original, &name, b"beyond mending");
     let host = open(&original);
     store_object(&host).await;
-    assert_eq!(contents(&original, &files_in(&original, "set-aside")[0]), b"beyond mending");
+    assert_eq!(
+        contents(&original, &files_in(&original, "set-aside")[0]),
+        b"beyond mending"
+    );
     assert_eq!(host.set_aside().count, 1);
 }
 
 #[tokio::test]
 async fn a_missing_wiped_or_short_file_is_made_up_for_by_its_copy() {
     let (original, held) = busy_host().await;
-    for name in ["index".into(), "journal".into()].into_iter().chain(files_in(&original, "copies")) {
+    for name in ["index".into(), "journal".into()]
+        .into_iter()
+        .chain(files_in(&original, "copies"))
+    {
         let whole = contents(&original, &name);
-        for left in
-            [None, Some(vec![0; whole.len()]), Some(whole[..100].to_vec()), Some(noise(0, 5000).into())]
-        {
+        for left in [
+            None,
+            Some(vec![0; whole.len()]),
+            Some(whole[..100].to_vec()),
+            Some(noise(0, 5000).into()),
+        ] {
             let disk = original.backup();
             match &left {
                 None => disk.remove(&name).unwrap(),
@@ -193,7 +250,10 @@ async fn a_backup_that_is_copied_over_the_folder_replaces_nothing_newer() {
             host.flush().unwrap();
         }
         let held = Held::by(&renter).await;
-        for name in ["", "copies", "sectors"].iter().flat_map(|folder| files_in(&backup, folder)) {
+        for name in ["", "copies", "sectors"]
+            .iter()
+            .flat_map(|folder| files_in(&backup, folder))
+        {
             overwrite(&disk, &name, &contents(&backup, &name));
         }
         assert_unharmed(&disk, &held, "a backup").await;
@@ -214,13 +274,19 @@ async fn sectors_of_lost_commits_are_kept_and_counted_until_they_are_discarded()
     for _ in 0..3 {
         let (host, mut renter) = start(&disk, 1).await;
         grow(&mut renter).await;
-        assert_eq!((host.set_aside().count, host.set_aside().bytes), (1, bytes.len() as u64));
+        assert_eq!(
+            (host.set_aside().count, host.set_aside().bytes),
+            (1, bytes.len() as u64)
+        );
         assert!(contents(&disk, &orphan) == bytes);
     }
     let (host, renter) = start(&disk, 1).await;
     let held = Held::by(&renter).await;
     host.discard_set_aside().await.unwrap();
-    assert_eq!((host.set_aside().count, files_in(&disk, "sectors").len()), (0, 5));
+    assert_eq!(
+        (host.set_aside().count, files_in(&disk, "sectors").len()),
+        (0, 5)
+    );
     assert_unharmed(&disk, &held, "a discard").await;
 }
 
@@ -231,12 +297,22 @@ async fn what_a_power_cut_leaves_behind_is_reclaimed() {
         let disk = original.backup();
         let (host, mut renter) = start(&disk, 2).await;
         disk.power_off_after(calls);
-        let _ = renter.run([write(SECTOR, noise(9, SECTOR)), resize(2), write(0, "small")]).await;
+        let _ = renter
+            .run([
+                write(SECTOR, noise(9, SECTOR)),
+                resize(2),
+                write(0, "small"),
+            ])
+            .await;
         let _ = host.flush();
         let was_cut_short = disk.is_off();
         let disk = disk.crash();
         let (host, renter) = start(&disk, 3).await;
-        assert_eq!(files_in(&disk, "sectors").len() as u64, renter.revision.size / SECTOR, "{calls} calls");
+        assert_eq!(
+            files_in(&disk, "sectors").len() as u64,
+            renter.revision.size / SECTOR,
+            "{calls} calls"
+        );
         assert_eq!(host.set_aside().count, 0, "{calls} calls");
         if !was_cut_short {
             break;
@@ -252,14 +328,23 @@ async fn a_revision_that_is_shown_after_a_failed_sync_survives_a_power_cut() {
         let disk = original.backup();
         let (host, mut renter) = start(&disk, 2).await;
         disk.fail_sync_after(first);
-        let _ = renter.run([write(0, "small"), resize(4), write(3 * SECTOR, noise(9, FILLED))]).await;
+        let _ = renter
+            .run([
+                write(0, "small"),
+                resize(4),
+                write(3 * SECTOR, noise(9, FILLED)),
+            ])
+            .await;
         if second % 2 == 0 {
             let _ = host.flush();
         }
         disk.fail_sync_after(second);
         let host = try_open(&disk, Options::default()).unwrap_or_else(|_| open(&disk));
         let shown = Held::by(&Renter::form(host, 0).await).await;
-        assert!(Held::by(&start(&disk.crash(), 3).await.1).await == shown, "syncs {first} and {second}");
+        assert!(
+            Held::by(&start(&disk.crash(), 3).await.1).await == shown,
+            "syncs {first} and {second}"
+        );
     }
 }
 
@@ -269,16 +354,37 @@ async fn a_folder_with_no_sound_index_or_a_later_one_is_refused_and_left_alone()
     let refusal = || {
         let (files, _) = (files_in(&disk, "sectors"), disk.take_traffic());
         let error = try_open(&disk, Options::default()).err().unwrap();
-        assert_eq!((files_in(&disk, "sectors"), disk.take_traffic().written), (files, 0));
+        assert_eq!(
+            (files_in(&disk, "sectors"), disk.take_traffic().written),
+            (files, 0)
+        );
         error
     };
     let (index, later) = (contents(&disk, "index"), 3u64.to_le_bytes());
-    overwrite(&disk, "index", &[&index[..16], &later, &Hash::of(&[&later, b"body"]).0, b"body"].concat());
+    overwrite(
+        &disk,
+        "index",
+        &[
+            &index[..16],
+            &later,
+            &Hash::of(&[&later, b"body"]).0,
+            b"body",
+        ]
+        .concat(),
+    );
     assert!(matches!(refusal(), OpenError::Version(3)));
 
     remove_copies(&disk, ".index");
-    overwrite(&disk, "index", &[&index[..16], &[0xff; 8], &index[24..]].concat());
-    assert!(refusal().to_string().contains("`index` is damaged or missing"));
+    overwrite(
+        &disk,
+        "index",
+        &[&index[..16], &[0xff; 8], &index[24..]].concat(),
+    );
+    assert!(
+        refusal()
+            .to_string()
+            .contains("`index` is damaged or missing")
+    );
     disk.remove("index").unwrap();
     assert!(refusal().to_string().contains("sectorfs host rescue"));
 }
@@ -329,27 +435,47 @@ async fn a_file_that_cannot_be_opened_for_now_is_not_called_damaged() {
     let disk = Arc::new(Unavailable(disk, Mutex::default()));
     let host = Arc::new(LocalHost::open(disk.clone(), [3; 32], Options::default()).unwrap());
     let renter = Renter::form(host.clone(), 0).await;
-    let list = || Request::List { owner: key().public() };
-    for errno in [Errno::EMFILE, Errno::ENFILE, Errno::ENOMEM, Errno::EACCES, Errno::ESTALE, Errno::ETIMEDOUT]
-    {
+    let list = || Request::List {
+        owner: key().public(),
+    };
+    for errno in [
+        Errno::EMFILE,
+        Errno::ENFILE,
+        Errno::ENOMEM,
+        Errno::EACCES,
+        Errno::ESTALE,
+        Errno::ETIMEDOUT,
+    ] {
         *disk.1.lock() = Some(errno);
         let fault = renter.read(0, 1).await.unwrap_err();
         assert_eq!(fault.cause, Cause::Unreachable, "{fault}");
-        assert!(fault.detail.contains(&io::Error::from(errno).to_string()), "{fault}");
+        assert!(
+            fault.detail.contains(&io::Error::from(errno).to_string()),
+            "{fault}"
+        );
         assert_eq!(cause(ask(&host, list()).await), Cause::Unreachable);
     }
     *disk.1.lock() = Some(Errno::EIO);
     assert_eq!(cause(renter.read(0, 1).await), Cause::Storage);
     *disk.1.lock() = None;
     assert!(Held::by(&renter).await == held);
-    assert!(matches!(ask(&host, list()).await, Ok(Answer::Objects { digests }) if digests.len() == 1));
+    assert!(
+        matches!(ask(&host, list()).await, Ok(Answer::Objects { digests }) if digests.len() == 1)
+    );
 }
 
 #[tokio::test]
 async fn a_folder_that_has_gone_is_not_called_damaged() {
     let scratch = tempfile::tempdir().unwrap();
-    let (folder, elsewhere) = (scratch.path().join("host"), scratch.path().join("elsewhere"));
-    let host = LocalHost::open(Arc::new(RealDisk::open(&folder).unwrap()), [1; 32], Options::default());
+    let (folder, elsewhere) = (
+        scratch.path().join("host"),
+        scratch.path().join("elsewhere"),
+    );
+    let host = LocalHost::open(
+        Arc::new(RealDisk::open(&folder).unwrap()),
+        [1; 32],
+        Options::default(),
+    );
     let mut renter = Renter::form(Arc::new(host.unwrap()), 0).await;
     renter.run(append(0, 1)).await.unwrap();
     std::fs::rename(&folder, &elsewhere).unwrap();

@@ -14,15 +14,25 @@ pub(crate) const FILLED: u64 = 260 << 10;
 
 /// Opens the host with entropy of its own, as every real start has.
 pub(crate) async fn start(disk: &SimulatedDisk, run: u8) -> (Arc<LocalHost>, Renter) {
-    let host = Arc::new(LocalHost::open(Arc::new(disk.clone()), [run; 32], Options::default()).unwrap());
+    let host =
+        Arc::new(LocalHost::open(Arc::new(disk.clone()), [run; 32], Options::default()).unwrap());
     (host.clone(), Renter::form(host, 0).await)
 }
 
 /// Adds a sector and then changes the first, as a drive's commits do.
 pub(crate) async fn grow(renter: &mut Renter) {
     let (position, seed) = (renter.revision.size / SECTOR, renter.revision.number);
-    renter.run([resize(position + 1), write(position * SECTOR, noise(seed, FILLED))]).await.unwrap();
-    renter.run([write(64 * position, noise(seed, 64))]).await.unwrap();
+    renter
+        .run([
+            resize(position + 1),
+            write(position * SECTOR, noise(seed, FILLED)),
+        ])
+        .await
+        .unwrap();
+    renter
+        .run([write(64 * position, noise(seed, 64))])
+        .await
+        .unwrap();
 }
 
 /// A contract's revision, and the start of each of its sectors, read with proofs.
@@ -41,7 +51,11 @@ impl Held {
 }
 
 pub(crate) fn files_in(disk: &SimulatedDisk, folder: &str) -> Vec<String> {
-    let path = |name: &String| format!("{folder}/{name}").trim_start_matches('/').to_owned();
+    let path = |name: &String| {
+        format!("{folder}/{name}")
+            .trim_start_matches('/')
+            .to_owned()
+    };
     disk.list(folder).unwrap().iter().map(path).collect()
 }
 
@@ -65,11 +79,15 @@ pub(crate) fn overwrite(disk: &SimulatedDisk, name: &str, bytes: &[u8]) {
 pub(crate) fn flip_bit(disk: &SimulatedDisk, name: &str, offset: usize) {
     let file = disk.open(name).unwrap();
     let byte = file.read(offset as u64, 1).unwrap()[0];
-    file.write(offset as u64, &[byte ^ (1 << (offset % 7))]).unwrap();
+    file.write(offset as u64, &[byte ^ (1 << (offset % 7))])
+        .unwrap();
 }
 
 pub(crate) fn remove_copies(disk: &SimulatedDisk, suffix: &str) {
-    for name in files_in(disk, "copies").iter().filter(|name| name.ends_with(suffix)) {
+    for name in files_in(disk, "copies")
+        .iter()
+        .filter(|name| name.ends_with(suffix))
+    {
         disk.remove(name).unwrap();
     }
 }
@@ -80,7 +98,17 @@ pub(crate) fn as_first_release(disk: &SimulatedDisk) {
     let index = contents(disk, "index");
     let kept: (([u8; 32], [u8; 16]), Contracts) = Reader::new(index[56..].to_vec()).get().unwrap();
     let body = kept.to_bytes();
-    overwrite(disk, "index", &[&index[..16], &1u64.to_le_bytes(), &Hash::of(&[&body]).0, &body].concat());
+    overwrite(
+        disk,
+        "index",
+        &[
+            &index[..16],
+            &1u64.to_le_bytes(),
+            &Hash::of(&[&body]).0,
+            &body,
+        ]
+        .concat(),
+    );
     remove_copies(disk, "");
     disk.sync_folder("copies").unwrap();
 }

@@ -16,7 +16,11 @@ pub(crate) struct Model(pub(crate) Vec<u8>);
 
 impl Model {
     /// A valid program and its outputs. The model moves on past it.
-    pub(crate) fn program(&mut self, rng: &mut Rng, contract: ContractId) -> (Vec<Instruction>, Vec<Bytes>) {
+    pub(crate) fn program(
+        &mut self,
+        rng: &mut Rng,
+        contract: ContractId,
+    ) -> (Vec<Instruction>, Vec<Bytes>) {
         let count = rng.usize(1..7);
         let step = |_| {
             let instruction = self.pick(rng, contract);
@@ -43,13 +47,26 @@ impl Model {
         let mut place = || {
             let room = (SECTOR - size).min(SECTOR - 1);
             let near = (rng.u64(..9000) / unit * unit).min(room);
-            rng.u64(..sectors) * SECTOR + [0, near, near, room - near, room, rng.u64(..=room)][rng.usize(..6)]
+            rng.u64(..sectors) * SECTOR
+                + [0, near, near, room - near, room, rng.u64(..=room)][rng.usize(..6)]
         };
         let (a, b) = (place(), place());
         match rng.u8(..12) {
-            0 | 1 => Read { contract, offset: a, length: size },
-            2 | 3 => Copy { dest: a, source: b, size },
-            4 | 5 => Swap { first: a, second: b, size },
+            0 | 1 => Read {
+                contract,
+                offset: a,
+                length: size,
+            },
+            2 | 3 => Copy {
+                dest: a,
+                source: b,
+                size,
+            },
+            4 | 5 => Swap {
+                first: a,
+                second: b,
+                size,
+            },
             6 => write(a, vec![0; size as usize]),
             // Few seeds, so that contracts come to share sectors.
             _ => write(a, noise(rng.u64(..3), size)),
@@ -60,10 +77,19 @@ impl Model {
         let at = |offset: u64, len: u64| offset as usize..(offset + len) as usize;
         match *instruction {
             Read { offset, length, .. } => return self.0[at(offset, length)].to_vec().into(),
-            Write { offset, ref data } => self.0[at(offset, data.len() as u64)].copy_from_slice(data),
+            Write { offset, ref data } => {
+                self.0[at(offset, data.len() as u64)].copy_from_slice(data)
+            }
             Copy { dest, source, size } => self.0.copy_within(at(source, size), dest as usize),
-            Swap { first, second, size } => {
-                let (a, b) = (self.0[at(first, size)].to_vec(), self.0[at(second, size)].to_vec());
+            Swap {
+                first,
+                second,
+                size,
+            } => {
+                let (a, b) = (
+                    self.0[at(first, size)].to_vec(),
+                    self.0[at(second, size)].to_vec(),
+                );
                 self.0[at(second, size)].copy_from_slice(&a);
                 self.0[at(first, size)].copy_from_slice(&b);
             }
@@ -84,15 +110,45 @@ impl Model {
     pub(crate) async fn check(&self, rng: &mut Rng, renter: &Renter) {
         assert!(renter.contents().await == self.0);
         let (host, contract) = (&*renter.host, renter.revision.id);
-        let roots: Vec<_> = self.0.chunks(SECTOR_SIZE).map(merkle::sector_root).collect();
-        assert_eq!(renter.latest().await.merkle_root, merkle::RootTree::new(&roots).root());
+        let roots: Vec<_> = self
+            .0
+            .chunks(SECTOR_SIZE)
+            .map(merkle::sector_root)
+            .collect();
+        assert_eq!(
+            renter.latest().await.merkle_root,
+            merkle::RootTree::new(&roots).root()
+        );
         let first = rng.usize(..=roots.len());
         let count = rng.usize(..=roots.len() - first);
-        let listed = query(host, SectorRoots { contract, first: first as u64, count: count as u64 }).await;
-        assert!(listed.unwrap().data.chunks(32).eq(roots[first..][..count].iter().map(|root| &root.0)));
+        let listed = query(
+            host,
+            SectorRoots {
+                contract,
+                first: first as u64,
+                count: count as u64,
+            },
+        )
+        .await;
+        assert!(
+            listed
+                .unwrap()
+                .data
+                .chunks(32)
+                .eq(roots[first..][..count].iter().map(|root| &root.0))
+        );
         for (&root, sector) in roots.iter().zip(self.0.chunks(SECTOR_SIZE)) {
             let (offset, length) = (rng.u64(..SECTOR - 9000), rng.u64(..9000));
-            let output = query(host, ReadSector { root, offset, length }).await.unwrap();
+            let output = query(
+                host,
+                ReadSector {
+                    root,
+                    offset,
+                    length,
+                },
+            )
+            .await
+            .unwrap();
             assert_eq!(output.data, sector[offset as usize..][..length as usize]);
             assert_eq!(query(host, HasSector { root }).await.unwrap().data, [1][..]);
         }
@@ -134,6 +190,8 @@ async fn random_programs_follow_the_model_on_a_simulated_disk() {
 async fn random_programs_follow_the_model_on_a_real_disk() {
     let folder = tempfile::tempdir().unwrap();
     let disk = || Arc::new(RealDisk::open(folder.path()).unwrap());
-    follow_the_model(1 << 32, || Arc::new(LocalHost::open(disk(), [3; 32], Options::default()).unwrap()))
-        .await;
+    follow_the_model(1 << 32, || {
+        Arc::new(LocalHost::open(disk(), [3; 32], Options::default()).unwrap())
+    })
+    .await;
 }

@@ -39,10 +39,17 @@ impl Served {
     async fn of(host: Arc<LocalHost>, adjust: impl FnOnce(&mut Limits)) -> Self {
         let (mut limits, mut task) = (Limits::default(), JoinSet::new());
         adjust(&mut limits);
-        let (server, (listener, address)) =
-            (Server::new(host, [key().public()], limits).unwrap(), listen().await);
+        let (server, (listener, address)) = (
+            Server::new(host, [key().public()], limits).unwrap(),
+            listen().await,
+        );
         task.spawn(server.clone().serve(listener));
-        Self { server, address, proxy: Proxy::start(address).await.unwrap(), _task: task }
+        Self {
+            server,
+            address,
+            proxy: Proxy::start(address).await.unwrap(),
+            _task: task,
+        }
     }
 
     /// A client that goes round the proxy.
@@ -54,13 +61,20 @@ impl Served {
     pub(crate) async fn renter(&self, label: u8, sectors: u64) -> Renter {
         let host = Arc::new(RemoteHost::new(self.proxy.address().to_string(), None));
         let mut renter = Renter::form(host, label).await;
-        renter.run((0..sectors).flat_map(|at| append(at, at))).await.unwrap();
+        renter
+            .run((0..sectors).flat_map(|at| append(at, at)))
+            .await
+            .unwrap();
         renter
     }
 
     pub(crate) fn metric(&self, name: &str) -> u64 {
         let (text, name) = (self.server.metrics(), format!("sectorfs_host_{name} "));
-        text.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse().unwrap()
+        text.lines()
+            .find_map(|line| line.strip_prefix(&name))
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }
 
@@ -79,7 +93,10 @@ async fn random_programs_follow_the_model_on_one_connection() {
         model.check(&mut rng, &renter).await;
     };
     join_all(seeds(3).map(follow)).await;
-    assert_eq!(host.contracts(key().public()).await.unwrap().len() as u64, seeds(3).end);
+    assert_eq!(
+        host.contracts(key().public()).await.unwrap().len() as u64,
+        seeds(3).end
+    );
     assert_eq!(served.metric("connections"), 1);
 }
 
@@ -87,11 +104,24 @@ async fn random_programs_follow_the_model_on_one_connection() {
 async fn the_largest_programs_and_proofs_fit() {
     let served = Served::new(|_| ()).await;
     let mut renter = served.renter(0, 16).await;
-    let swap = Instruction::Swap { first: 1, second: SECTOR, size: SECTOR - 1 };
+    let swap = Instruction::Swap {
+        first: 1,
+        second: SECTOR,
+        size: SECTOR - 1,
+    };
     // The second Write is whole pages long but starts inside one, so the server's early hashes do not fit.
-    renter.run([swap, write(100, noise(7, 1 << 20))]).await.unwrap();
-    renter.run(vec![renter.reading(5, 1); MAX_INSTRUCTIONS]).await.unwrap();
-    assert_eq!(cause(renter.run(vec![resize(16); MAX_INSTRUCTIONS + 1]).await), Cause::Limit);
+    renter
+        .run([swap, write(100, noise(7, 1 << 20))])
+        .await
+        .unwrap();
+    renter
+        .run(vec![renter.reading(5, 1); MAX_INSTRUCTIONS])
+        .await
+        .unwrap();
+    assert_eq!(
+        cause(renter.run(vec![resize(16); MAX_INSTRUCTIONS + 1]).await),
+        Cause::Limit
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -104,9 +134,17 @@ async fn a_key_is_learned_once_and_any_other_is_refused() {
     assert_eq!(learner.key(), Some(host.key().public()));
 
     let before = served.metric("received_bytes_total");
-    let fault = RemoteHost::new(served.address.to_string(), Some(key().public())).info().await.unwrap_err();
+    let fault = RemoteHost::new(served.address.to_string(), Some(key().public()))
+        .info()
+        .await
+        .unwrap_err();
     assert_eq!(fault.cause, Cause::Unreachable);
-    assert!(fault.detail.contains(&format!("not the pinned {}", key().public())), "{fault}");
+    assert!(
+        fault
+            .detail
+            .contains(&format!("not the pinned {}", key().public())),
+        "{fault}"
+    );
     assert_eq!(served.metric("received_bytes_total"), before);
 }
 
@@ -133,7 +171,9 @@ async fn page_hashes_from_a_renter_are_not_believed() {
     let renter = served.renter(0, 1).await;
     let mut program = Program::default();
     program.push_hashed_write(0, noise(5, 4096), [Hash([1; 32])].into());
-    execute(&*renter.host, renter.locked(), &program).await.unwrap();
+    execute(&*renter.host, renter.locked(), &program)
+        .await
+        .unwrap();
     assert_eq!(renter.read(0, 4096).await.unwrap(), noise(5, 4096));
 }
 
@@ -154,7 +194,10 @@ async fn a_program_starts_early_and_an_interrupt_frees_its_lock() {
         }
         until(|| served.metric(INTERRUPTED) == count).await;
     }
-    assert_eq!(renter.run([renter.reading(0, 3)]).await.unwrap()[0].data, noise(0, 8).slice(..3));
+    assert_eq!(
+        renter.run([renter.reading(0, 3)]).await.unwrap()[0].data,
+        noise(0, 8).slice(..3)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -168,8 +211,15 @@ async fn interrupted_calls_give_their_places_back() {
             renter.read(0, 1).await.unwrap();
         }
     }
-    let reads = try_join_all((0..600).map(|at| renter.read(at, 8))).await.unwrap();
-    assert!(reads.iter().zip(noise(0, 608).windows(8)).all(|(read, expected)| read == expected));
+    let reads = try_join_all((0..600).map(|at| renter.read(at, 8)))
+        .await
+        .unwrap();
+    assert!(
+        reads
+            .iter()
+            .zip(noise(0, 608).windows(8))
+            .all(|(read, expected)| read == expected)
+    );
     until(|| served.metric("memory_bytes") == 0).await;
 }
 
@@ -177,8 +227,10 @@ async fn interrupted_calls_give_their_places_back() {
 async fn a_blocked_program_stops_at_its_window_and_holds_up_no_other() {
     let served = Served::new(|_| ()).await;
     let renter = served.renter(0, 1).await;
-    let (program, before) =
-        (Program::of(vec![renter.reading(0, SECTOR); 30], false), served.proxy.received());
+    let (program, before) = (
+        Program::of(vec![renter.reading(0, SECTOR); 30], false),
+        served.proxy.received(),
+    );
     let mut running = Steered::start(&renter.host, Mode::ReadOnly, &program);
     running.feed(&program.data());
     until(|| served.proxy.received() - before > 8 * SECTOR).await;
@@ -187,7 +239,10 @@ async fn a_blocked_program_stops_at_its_window_and_holds_up_no_other() {
     }
     assert!(served.proxy.received() - before < 10 * SECTOR);
     for _ in 0..30 {
-        assert_eq!(running.outputs.recv().await.unwrap().data.len(), SECTOR_SIZE);
+        assert_eq!(
+            running.outputs.recv().await.unwrap().data.len(),
+            SECTOR_SIZE
+        );
     }
     running.task.await.unwrap().unwrap();
 }
@@ -197,7 +252,10 @@ async fn small_reads_overtake_an_upload() {
     let served = Served::new(|_| ()).await;
     let renter = served.renter(0, 1).await;
     let writer = Renter::form(served.direct(), 1).await;
-    let reader = Renter { host: writer.host.clone(), ..renter };
+    let reader = Renter {
+        host: writer.host.clone(),
+        ..renter
+    };
     let program = Program::of((0..16).flat_map(|at| append(at, 0)), false);
     let upload = execute(&*writer.host, writer.locked(), &program);
     let before = served.metric("received_bytes_total");
@@ -214,11 +272,21 @@ async fn small_reads_overtake_an_upload() {
 async fn two_hundred_readers_are_served_at_once() {
     let served = Served::new(|_| ()).await;
     let (renter, sector) = (served.renter(0, 1).await, noise(0, SECTOR));
-    let readers: Vec<_> = (0..200).map(|_| Renter { host: served.direct(), ..renter.clone() }).collect();
-    let reads =
-        readers.iter().zip(0..).flat_map(|(reader, at)| [9, 200_000].map(|len| (reader, at * 999, len)));
+    let readers: Vec<_> = (0..200)
+        .map(|_| Renter {
+            host: served.direct(),
+            ..renter.clone()
+        })
+        .collect();
+    let reads = readers
+        .iter()
+        .zip(0..)
+        .flat_map(|(reader, at)| [9, 200_000].map(|len| (reader, at * 999, len)));
     let check = async |(reader, at, len): (&Renter, u64, u64)| {
-        assert_eq!(reader.read(at, len).await.unwrap(), sector[at as usize..][..len as usize]);
+        assert_eq!(
+            reader.read(at, len).await.unwrap(),
+            sector[at as usize..][..len as usize]
+        );
     };
     join_all(reads.map(check)).await;
     assert_eq!(served.metric("connections"), 201);
@@ -239,7 +307,10 @@ async fn a_cut_fails_what_is_under_way_and_the_client_comes_back() {
     assert_eq!(cause(renter.read(0, 1).await), Cause::Unreachable);
     served.proxy.set_cut(false);
     renter.run([write(0, "three")]).await.unwrap();
-    assert_eq!(cause(RemoteHost::new("no port", None).info().await), Cause::Unreachable);
+    assert_eq!(
+        cause(RemoteHost::new("no port", None).info().await),
+        Cause::Unreachable
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -316,13 +387,18 @@ async fn metrics_are_served_over_http() {
     tokio::spawn(served.server.clone().serve_metrics(listener));
     let get = async |path: &str| {
         let (mut tcp, mut response) = (TcpStream::connect(address).await.unwrap(), String::new());
-        tcp.write_all(format!("GET {path} HTTP/1.1\r\nHost: h\r\n\r\n").as_bytes()).await.unwrap();
+        tcp.write_all(format!("GET {path} HTTP/1.1\r\nHost: h\r\n\r\n").as_bytes())
+            .await
+            .unwrap();
         tcp.read_to_string(&mut response).await.unwrap();
         response
     };
     let response = get("/metrics").await;
-    for line in ["HTTP/1.1 200 OK", "sectorfs_host_commits_total 1", "sectorfs_host_contracted_bytes 8388608"]
-    {
+    for line in [
+        "HTTP/1.1 200 OK",
+        "sectorfs_host_commits_total 1",
+        "sectorfs_host_contracted_bytes 8388608",
+    ] {
         assert!(response.lines().any(|found| found == line), "{response}");
     }
     assert!(get("/").await.starts_with("HTTP/1.1 404"));

@@ -26,31 +26,85 @@ async fn range_proofs_are_sias() {
     let text = std::fs::read(Path::new(&folder).join("sia-vectors.json")).unwrap();
     let vectors: serde_json::Value = serde_json::from_slice(&text).unwrap();
     let hashes = |list: &serde_json::Value| -> Vec<Hash> {
-        list.as_array().unwrap().iter().map(|hash| hash.as_str().unwrap().parse().unwrap()).collect()
+        list.as_array()
+            .unwrap()
+            .iter()
+            .map(|hash| hash.as_str().unwrap().parse().unwrap())
+            .collect()
     };
     let mut renter = Renter::with_sectors(1).await;
     renter.run([write(0, splitmix_sector())]).await.unwrap();
     for vector in vectors["published"]["range_proofs"].as_array().unwrap() {
-        let root = vector["sector_root_derived"].as_str().unwrap().parse().unwrap();
-        let [offset, end] = ["start_segment", "end_segment"].map(|name| vector[name].as_u64().unwrap() * 64);
-        for read in [ReadSector { root, offset, length: end - offset }, renter.reading(offset, end - offset)]
-        {
-            assert_eq!(query(&*renter.host, read).await.unwrap().proof, hashes(&vector["expected"]));
+        let root = vector["sector_root_derived"]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap();
+        let [offset, end] =
+            ["start_segment", "end_segment"].map(|name| vector[name].as_u64().unwrap() * 64);
+        for read in [
+            ReadSector {
+                root,
+                offset,
+                length: end - offset,
+            },
+            renter.reading(offset, end - offset),
+        ] {
+            assert_eq!(
+                query(&*renter.host, read).await.unwrap().proof,
+                hashes(&vector["expected"])
+            );
         }
     }
 
     let seven = &vectors["derived"]["seven_roots"];
-    let state = State { root: seven["root"].as_str().unwrap().parse().unwrap(), size: 7 * SECTOR };
+    let state = State {
+        root: seven["root"].as_str().unwrap().parse().unwrap(),
+        size: 7 * SECTOR,
+    };
     let root = |i: u8| Hash::of(&[&[i]]);
     let data = [root(2).0, root(3).0].concat().into();
-    let output = Output { data, proof: hashes(&seven["range_proof_2_4"]), basis: None };
-    verify(&SectorRoots { contract: renter.revision.id, first: 2, count: 2 }, &output, state).unwrap();
+    let output = Output {
+        data,
+        proof: hashes(&seven["range_proof_2_4"]),
+        basis: None,
+    };
+    verify(
+        &SectorRoots {
+            contract: renter.revision.id,
+            first: 2,
+            count: 2,
+        },
+        &output,
+        state,
+    )
+    .unwrap();
     // Sia lists the changed leaves apart, and the ragged right edge as two subtrees.
     let sia = hashes(&seven["diff_proof_tree_hashes_changed_1_3"]);
-    let proof = vec![sia[0], root(1), sia[1], root(3), merkle::node(&sia[2], &sia[3])];
-    let swap = Swap { first: SECTOR, second: 3 * SECTOR, size: SECTOR };
-    let after = verify(&swap, &Output { proof, ..Output::default() }, state);
-    assert_eq!(after.unwrap().root, merkle::root_of_nodes(&[0, 3, 2, 1, 4, 5, 6].map(root)));
+    let proof = vec![
+        sia[0],
+        root(1),
+        sia[1],
+        root(3),
+        merkle::node(&sia[2], &sia[3]),
+    ];
+    let swap = Swap {
+        first: SECTOR,
+        second: 3 * SECTOR,
+        size: SECTOR,
+    };
+    let after = verify(
+        &swap,
+        &Output {
+            proof,
+            ..Output::default()
+        },
+        state,
+    );
+    assert_eq!(
+        after.unwrap().root,
+        merkle::root_of_nodes(&[0, 3, 2, 1, 4, 5, 6].map(root))
+    );
 }
 
 /// Every output that differs from `honest` by one change.
@@ -59,7 +113,11 @@ fn forgeries(honest: &Output) -> Vec<Output> {
     let mut forge = |change: &dyn Fn(&mut Vec<Hash>, &mut Vec<u8>)| {
         let (mut proof, mut data) = (honest.proof.clone(), honest.data.to_vec());
         change(&mut proof, &mut data);
-        all.push(Output { data: data.into(), proof, basis: None });
+        all.push(Output {
+            data: data.into(),
+            proof,
+            basis: None,
+        });
     };
     for at in 0..honest.proof.len() {
         forge(&|proof, _| proof[at].0[at % 32] ^= 1);
@@ -82,21 +140,48 @@ fn forgeries(honest: &Output) -> Vec<Output> {
 #[tokio::test]
 async fn altered_short_long_and_reordered_answers_are_refused() {
     let mut renter = Renter::with_sectors(0).await;
-    renter.run((0..3).flat_map(|position| append(position, position))).await.unwrap();
+    renter
+        .run((0..3).flat_map(|position| append(position, position)))
+        .await
+        .unwrap();
     let contract = renter.revision.id;
     for instruction in [
-        ReadSector { root: merkle::sector_root(&noise(1, SECTOR)), offset: 4000, length: 200 },
-        SectorRoots { contract, first: 1, count: 2 },
+        ReadSector {
+            root: merkle::sector_root(&noise(1, SECTOR)),
+            offset: 4000,
+            length: 200,
+        },
+        SectorRoots {
+            contract,
+            first: 1,
+            count: 2,
+        },
         renter.reading(SECTOR + 61, 200),
         renter.reading(128, 128),
         renter.reading(70, 3),
         renter.reading(5, 0),
         write(2 * SECTOR + 4090, noise(9, 300)),
         write(0, noise(9, SECTOR)),
-        Copy { dest: 100, source: 33, size: 150 },
-        Swap { first: 7, second: SECTOR + 90, size: 100 },
-        Swap { first: 0, second: 2 * SECTOR, size: SECTOR },
-        Copy { dest: 0, source: SECTOR, size: SECTOR },
+        Copy {
+            dest: 100,
+            source: 33,
+            size: 150,
+        },
+        Swap {
+            first: 7,
+            second: SECTOR + 90,
+            size: 100,
+        },
+        Swap {
+            first: 0,
+            second: 2 * SECTOR,
+            size: SECTOR,
+        },
+        Copy {
+            dest: 0,
+            source: SECTOR,
+            size: SECTOR,
+        },
         resize(4),
         resize(3),
     ] {
@@ -115,17 +200,41 @@ async fn altered_short_long_and_reordered_answers_are_refused() {
 
 #[test]
 fn a_state_of_part_of_a_sector_proves_nothing() {
-    let read = Read { contract: Default::default(), offset: 0, length: 1 };
-    let output = Output { data: "x".into(), ..Output::default() };
-    assert_eq!(cause(verify(&read, &output, State { root: Hash::default(), size: 1 })), Cause::Dishonest);
+    let read = Read {
+        contract: Default::default(),
+        offset: 0,
+        length: 1,
+    };
+    let output = Output {
+        data: "x".into(),
+        ..Output::default()
+    };
+    assert_eq!(
+        cause(verify(
+            &read,
+            &output,
+            State {
+                root: Hash::default(),
+                size: 1
+            }
+        )),
+        Cause::Dishonest
+    );
 }
 
 #[tokio::test]
 async fn truncate_and_swap_are_proved_at_every_size() {
     let mut renter = Renter::with_sectors(0).await;
     for last in 0..35 {
-        let swap = Swap { first: last / 3 * SECTOR, second: last * SECTOR, size: SECTOR };
-        renter.run([resize(last + 1), write(last * SECTOR, noise(last, 9)), swap]).await.unwrap();
+        let swap = Swap {
+            first: last / 3 * SECTOR,
+            second: last * SECTOR,
+            size: SECTOR,
+        };
+        renter
+            .run([resize(last + 1), write(last * SECTOR, noise(last, 9)), swap])
+            .await
+            .unwrap();
     }
     renter.run((0..35).rev().map(resize)).await.unwrap();
     assert_eq!(State::from(&renter.revision), State::default());

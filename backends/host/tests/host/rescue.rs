@@ -15,14 +15,20 @@ async fn try_rescue(disk: &SimulatedDisk, hints: &[Vec<u8>]) -> Result<Rescue, R
     let before = disk.backup();
     let rescue = sectorfs_host::rescue(Arc::new(disk.clone()), [77; 32], None, hints).await;
     for name in files_in(&before, "sectors") {
-        assert!(contents(&disk.backup(), &name) == contents(&before, &name), "{name}");
+        assert!(
+            contents(&disk.backup(), &name) == contents(&before, &name),
+            "{name}"
+        );
     }
     rescue
 }
 
 async fn assert_rescued(disk: &SimulatedDisk, hints: &[Vec<u8>], held: &Held) {
     let rescue = try_rescue(disk, hints).await.unwrap();
-    assert!(rescue.contracts.len() == 1 && rescue.contracts[0].is_whole(), "{rescue:?}");
+    assert!(
+        rescue.contracts.len() == 1 && rescue.contracts[0].is_whole(),
+        "{rescue:?}"
+    );
     let disk = disk.crash();
     let (host, mut renter) = start(&disk, 50).await;
     assert!(Held::by(&renter).await == *held);
@@ -86,11 +92,20 @@ async fn a_host_comes_back_from_an_old_index_also_after_it_has_been_started() {
 #[tokio::test]
 async fn the_renters_latest_revision_stands_in_for_a_lost_journal() {
     let (disk, old_index, held) = aged_host(true).await;
-    let signed = open(&disk.backup()).revision(held.0.id).await.unwrap().to_bytes();
+    let signed = open(&disk.backup())
+        .revision(held.0.id)
+        .await
+        .unwrap()
+        .to_bytes();
     overwrite(&disk, "index", &old_index);
     disk.remove("journal").unwrap();
     remove_copies(&disk, "");
-    assert_rescued(&disk, &[[b"anything before it", &signed[..]].concat()], &held).await;
+    assert_rescued(
+        &disk,
+        &[[b"anything before it", &signed[..]].concat()],
+        &held,
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -100,7 +115,14 @@ async fn what_is_legible_in_a_damaged_index_of_the_first_release_is_used() {
     for _ in 0..4 {
         grow(&mut renter).await;
     }
-    renter.run([Instruction::Swap { first: SECTOR, second: 3 * SECTOR, size: SECTOR }]).await.unwrap();
+    renter
+        .run([Instruction::Swap {
+            first: SECTOR,
+            second: 3 * SECTOR,
+            size: SECTOR,
+        }])
+        .await
+        .unwrap();
     host.flush().unwrap();
     let held = Held::by(&renter).await;
     as_first_release(&disk);
@@ -135,8 +157,18 @@ async fn a_rescue_says_what_it_could_not_get_back() {
     let (disk, _, _) = aged_host(true).await;
     disk.remove(&files_in(&disk, "sectors")[0]).unwrap();
     let contract = try_rescue(&disk, &[]).await.unwrap().contracts.remove(0);
-    assert_eq!((contract.sectors, contract.missing_sectors, contract.is_whole()), (5, 1, false));
-    assert_eq!(cause(start(&disk, 4).await.1.read(SECTOR, 1).await), Cause::Storage);
+    assert_eq!(
+        (
+            contract.sectors,
+            contract.missing_sectors,
+            contract.is_whole()
+        ),
+        (5, 1, false)
+    );
+    assert_eq!(
+        cause(start(&disk, 4).await.1.read(SECTOR, 1).await),
+        Cause::Storage
+    );
 
     disk.remove("index").unwrap();
     disk.remove("journal").unwrap();
@@ -144,6 +176,12 @@ async fn a_rescue_says_what_it_could_not_get_back() {
     let rescue = try_rescue(&disk, &[]).await.unwrap();
     assert!(!rescue.rebuilt && !rescue.opens_as_it_is);
     remove_copies(&disk, "key");
-    assert!(matches!(try_rescue(&disk, &[]).await, Err(RescueError::NoKey)));
-    assert!(matches!(try_rescue(&SimulatedDisk::new(0), &[]).await, Err(RescueError::NoHost)));
+    assert!(matches!(
+        try_rescue(&disk, &[]).await,
+        Err(RescueError::NoKey)
+    ));
+    assert!(matches!(
+        try_rescue(&SimulatedDisk::new(0), &[]).await,
+        Err(RescueError::NoHost)
+    ));
 }

@@ -18,9 +18,18 @@ async fn only_a_sound_offer_forms_a_contract_and_only_once() {
     for bad in [offer(stranger().public()), richer] {
         assert_eq!(cause(renter.host.form(bad).await), Cause::Unauthorized);
     }
-    assert_eq!(Renter::form(renter.host.clone(), 0).await.revision, renter.revision);
-    assert_eq!(renter.host.contracts(key().public()).await.unwrap(), [renter.revision.id]);
-    assert_eq!(renter.host.contracts(stranger().public()).await.unwrap(), []);
+    assert_eq!(
+        Renter::form(renter.host.clone(), 0).await.revision,
+        renter.revision
+    );
+    assert_eq!(
+        renter.host.contracts(key().public()).await.unwrap(),
+        [renter.revision.id]
+    );
+    assert_eq!(
+        renter.host.contracts(stranger().public()).await.unwrap(),
+        []
+    );
 }
 
 #[tokio::test]
@@ -28,15 +37,29 @@ async fn a_lock_and_a_commit_each_need_the_renters_fresh_signature() {
     let mut renter = Renter::with_sectors(1).await;
     let (program, old) = (Program::of([write(0, "b")], false), renter.locked());
     renter.run([write(0, "a")]).await.unwrap();
-    let forged =
-        Mode::Locked { contract: renter.revision.id, signature: renter.revision.sign_lock(&stranger()) };
+    let forged = Mode::Locked {
+        contract: renter.revision.id,
+        signature: renter.revision.sign_lock(&stranger()),
+    };
     for mode in [old, forged] {
-        assert_eq!(cause(execute(&*renter.host, mode, &program).await), Cause::Unauthorized);
+        assert_eq!(
+            cause(execute(&*renter.host, mode, &program).await),
+            Cause::Unauthorized
+        );
     }
-    for (signer, expected) in [(None, Cause::Revision), (Some(stranger()), Cause::Unauthorized)] {
-        let mut caller = Plain { signer, ..Plain::new(&program) };
+    for (signer, expected) in [
+        (None, Cause::Revision),
+        (Some(stranger()), Cause::Unauthorized),
+    ] {
+        let mut caller = Plain {
+            signer,
+            ..Plain::new(&program)
+        };
         let request = Request::new(renter.locked(), &program, FUNDS);
-        assert_eq!(cause(renter.host.execute(request, &mut caller).await), expected);
+        assert_eq!(
+            cause(renter.host.execute(request, &mut caller).await),
+            expected
+        );
     }
     // A program that changes nothing needs no revision.
     let before = renter.revision.clone();
@@ -47,7 +70,11 @@ async fn a_lock_and_a_commit_each_need_the_renters_fresh_signature() {
 #[tokio::test(start_paused = true)]
 async fn a_held_lock_keeps_writers_out_and_lets_readers_in() {
     let mut renter = Renter::with_sectors(1).await;
-    let holder = Steered::start(&renter.host, renter.locked(), &Program::of([write(0, "a")], false));
+    let holder = Steered::start(
+        &renter.host,
+        renter.locked(),
+        &Program::of([write(0, "a")], false),
+    );
     tokio::task::yield_now().await;
     assert_eq!(cause(renter.run([write(0, "b")]).await), Cause::Busy);
     renter.read(0, 1).await.unwrap();
@@ -63,9 +90,15 @@ async fn presigned_programs_commit_in_order_however_they_arrive() {
         .map(|at| execute(&*renter.host, presigned(&pipeline[at].0), &pipeline[at].1));
     assert!(join_all(runs).await.iter().all(Result::is_ok));
     assert_eq!(renter.latest().await, pipeline[7].0);
-    assert_eq!(renter.read(3 * SECTOR, 10_000).await.unwrap(), noise(3, 10_000));
+    assert_eq!(
+        renter.read(3 * SECTOR, 10_000).await.unwrap(),
+        noise(3, 10_000)
+    );
     for (revision, program) in [&pipeline[7], &pipeline[0]] {
-        assert_eq!(cause(execute(&*renter.host, presigned(revision), program).await), Cause::Revision);
+        assert_eq!(
+            cause(execute(&*renter.host, presigned(revision), program).await),
+            Cause::Revision
+        );
     }
 }
 
@@ -83,23 +116,58 @@ async fn a_presigned_revision_must_be_next_paid_for_and_true() {
         (with(|revision| revision.number = 2), Cause::Revision),
         (with(|revision| revision.host_funds -= 1), Cause::Budget),
         (with(|revision| revision.renter_funds -= 1), Cause::Revision),
-        (with(|revision| revision.renter_funds = Currency::MAX), Cause::Revision),
+        (
+            with(|revision| revision.renter_funds = Currency::MAX),
+            Cause::Revision,
+        ),
         (with(|revision| revision.size = 0), Cause::Revision),
-        (with(|revision| revision.merkle_root.0[0] ^= 1), Cause::Revision),
-        (with(|revision| revision.renter_key = stranger().public()), Cause::Revision),
-        (Mode::Presigned { revision: good.clone(), signature: good.sign(&stranger()) }, Cause::Unauthorized),
+        (
+            with(|revision| revision.merkle_root.0[0] ^= 1),
+            Cause::Revision,
+        ),
+        (
+            with(|revision| revision.renter_key = stranger().public()),
+            Cause::Revision,
+        ),
+        (
+            Mode::Presigned {
+                revision: good.clone(),
+                signature: good.sign(&stranger()),
+            },
+            Cause::Unauthorized,
+        ),
     ] {
-        assert_eq!(cause(execute(&*renter.host, mode, &program).await), expected);
+        assert_eq!(
+            cause(execute(&*renter.host, mode, &program).await),
+            expected
+        );
         assert_eq!(renter.latest().await, renter.revision);
     }
-    execute(&*renter.host, with(|revision| revision.renter_funds += FUNDS), &program).await.unwrap();
-    assert_eq!(renter.latest().await.renter_funds, good.renter_funds + FUNDS);
+    execute(
+        &*renter.host,
+        with(|revision| revision.renter_funds += FUNDS),
+        &program,
+    )
+    .await
+    .unwrap();
+    assert_eq!(
+        renter.latest().await.renter_funds,
+        good.renter_funds + FUNDS
+    );
 }
 
 #[tokio::test]
 async fn a_contract_cannot_spend_more_than_its_funds() {
     let Renter { host, revision } = Renter::with_sectors(0).await;
-    let offer = Offer::new(&key(), revision.host_key, Hash([1; 32]), SIACOIN / 1_000_000);
-    let mut poor = Renter { revision: host.form(offer).await.unwrap().revision.clone(), host };
+    let offer = Offer::new(
+        &key(),
+        revision.host_key,
+        Hash([1; 32]),
+        SIACOIN / 1_000_000,
+    );
+    let mut poor = Renter {
+        revision: host.form(offer).await.unwrap().revision.clone(),
+        host,
+    };
     assert_eq!(cause(poor.run([resize(1)]).await), Cause::Budget);
 }

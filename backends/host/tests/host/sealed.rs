@@ -19,12 +19,24 @@ const LEN: u64 = 677;
 
 fn plan(sectors: u64) -> (SealPlan, TempDir) {
     let scratch = tempfile::tempdir().unwrap();
-    (SealPlan { sectors, params: Params::SMALL, scratch: scratch.path().into() }, scratch)
+    (
+        SealPlan {
+            sectors,
+            params: Params::SMALL,
+            scratch: scratch.path().into(),
+        },
+        scratch,
+    )
 }
 
 fn root(seed: u64) -> SectorRoot {
     let mut tree = merkle::zero_sector().clone();
-    tree.write(0, &[&noise(seed, LEN)[..], &[0; 4096 - LEN as usize]].concat(), None, |_| &[]);
+    tree.write(
+        0,
+        &[&noise(seed, LEN)[..], &[0; 4096 - LEN as usize]].concat(),
+        None,
+        |_| &[],
+    );
     tree.root()
 }
 
@@ -32,7 +44,10 @@ fn root(seed: u64) -> SectorRoot {
 async fn filled(host: &Arc<LocalHost>, sectors: u64) -> Renter {
     host.seal_now(&plan(sectors).0).unwrap();
     let mut renter = Renter::form(host.clone(), 0).await;
-    renter.run((0..5).flat_map(|at| [resize(at + 1), write(at * SECTOR, noise(at, LEN))])).await.unwrap();
+    renter
+        .run((0..5).flat_map(|at| [resize(at + 1), write(at * SECTOR, noise(at, LEN))]))
+        .await
+        .unwrap();
     renter
 }
 
@@ -42,7 +57,10 @@ async fn ask(renter: &Renter, signer: &SecretKey, ask: Ask) -> Result<Answer, Fa
 }
 
 async fn deal(renter: &Renter, seeds: &[u64]) -> Result<Deal, Fault> {
-    let wanted = Ask::Deal { params: Params::SMALL, roots: seeds.iter().copied().map(root).collect() };
+    let wanted = Ask::Deal {
+        params: Params::SMALL,
+        roots: seeds.iter().copied().map(root).collect(),
+    };
     for _ in 0..12_000 {
         match ask(renter, &key(), wanted.clone()).await? {
             Answer::Dealt { deal } => return Ok(deal),
@@ -53,9 +71,21 @@ async fn deal(renter: &Renter, seeds: &[u64]) -> Result<Deal, Fault> {
 }
 
 async fn audit(renter: &Renter, deal: &Deal) -> Result<(), Fault> {
-    let answer = ask(renter, &key(), Ask::Audit { sector: deal.sector, seed: [5; 32] }).await?;
-    let Answer::Opened { proof } = answer else { panic!("not an audit's answer") };
-    proof.verify(Params::SMALL, &deal.comm_r_new, &[5; 32]).unwrap();
+    let answer = ask(
+        renter,
+        &key(),
+        Ask::Audit {
+            sector: deal.sector,
+            seed: [5; 32],
+        },
+    )
+    .await?;
+    let Answer::Opened { proof } = answer else {
+        panic!("not an audit's answer")
+    };
+    proof
+        .verify(Params::SMALL, &deal.comm_r_new, &[5; 32])
+        .unwrap();
     Ok(())
 }
 
@@ -63,9 +93,19 @@ async fn audit(renter: &Renter, deal: &Deal) -> Result<(), Fault> {
 async fn check(renter: &Renter, count: u64) {
     for at in 0..count {
         let expected = Bytes::from([&noise(at, LEN)[..], &[0; 8192]].concat());
-        assert_eq!(renter.read(at * SECTOR, 8192).await.unwrap(), expected.slice(..8192));
-        let by_root = Instruction::ReadSector { root: root(at), offset: 192, length: 320 };
-        assert_eq!(query(&*renter.host, by_root).await.unwrap().data, expected.slice(192..512));
+        assert_eq!(
+            renter.read(at * SECTOR, 8192).await.unwrap(),
+            expected.slice(..8192)
+        );
+        let by_root = Instruction::ReadSector {
+            root: root(at),
+            offset: 192,
+            length: 320,
+        };
+        assert_eq!(
+            query(&*renter.host, by_root).await.unwrap().data,
+            expected.slice(192..512)
+        );
     }
 }
 
@@ -79,13 +119,19 @@ fn files(disk: &SimulatedDisk, folder: &str) -> Vec<String> {
 async fn a_deal_replaces_the_plain_sectors() {
     let disk = SimulatedDisk::new(0);
     let renter = filled(&open(&disk), 2).await;
-    let (first, second) = (deal(&renter, &[0, 1, 2]).await.unwrap(), deal(&renter, &[4, 3]).await.unwrap());
+    let (first, second) = (
+        deal(&renter, &[0, 1, 2]).await.unwrap(),
+        deal(&renter, &[4, 3]).await.unwrap(),
+    );
     assert!(files(&disk, "sectors").is_empty());
     check(&renter, 5).await;
 
     let renter = Renter::form(open(&disk.crash()), 0).await;
     check(&renter, 5).await;
-    assert_eq!(renter.read(SECTOR, SECTOR).await.unwrap()[LEN as usize..], vec![0; (SECTOR - LEN) as usize]);
+    assert_eq!(
+        renter.read(SECTOR, SECTOR).await.unwrap()[LEN as usize..],
+        vec![0; (SECTOR - LEN) as usize]
+    );
     audit(&renter, &second).await.unwrap();
     assert_eq!(deal(&renter, &[0, 1, 2]).await.unwrap(), first);
     assert_eq!(cause(deal(&renter, &[0]).await), Cause::Full);
@@ -96,17 +142,45 @@ async fn only_the_renter_of_a_contract_that_holds_the_sectors_makes_a_deal() {
     let disk = SimulatedDisk::new(0);
     let host = open(&disk);
     let renter = filled(&host, 1).await;
-    let wanted = |roots: &[SectorRoot]| Ask::Deal { params: Params::SMALL, roots: roots.into() };
+    let wanted = |roots: &[SectorRoot]| Ask::Deal {
+        params: Params::SMALL,
+        roots: roots.into(),
+    };
     let stranger = SecretKey::from_seed(&[9; 32]);
-    assert_eq!(cause(ask(&renter, &stranger, wanted(&[root(0)])).await), Cause::Unauthorized);
-    assert_eq!(cause(deal(&Renter::form(host, 1).await, &[0]).await), Cause::Unauthorized);
+    assert_eq!(
+        cause(ask(&renter, &stranger, wanted(&[root(0)])).await),
+        Cause::Unauthorized
+    );
+    assert_eq!(
+        cause(deal(&Renter::form(host, 1).await, &[0]).await),
+        Cause::Unauthorized
+    );
     assert_eq!(cause(deal(&renter, &[0, 7]).await), Cause::Unauthorized);
     for seeds in [&[][..], &[0, 0], &[0, 1, 2, 3]] {
         assert_eq!(cause(deal(&renter, seeds).await), Cause::Malformed);
     }
-    assert_eq!(cause(ask(&renter, &key(), wanted(&[merkle::zero_sector().root()])).await), Cause::Malformed);
-    assert_eq!(cause(renter.host.snap(noise(0, 99)).await), Cause::Malformed);
-    assert_eq!(cause(ask(&renter, &key(), Ask::Audit { sector: 0, seed: [0; 32] }).await), Cause::NotFound);
+    assert_eq!(
+        cause(ask(&renter, &key(), wanted(&[merkle::zero_sector().root()])).await),
+        Cause::Malformed
+    );
+    assert_eq!(
+        cause(renter.host.snap(noise(0, 99)).await),
+        Cause::Malformed
+    );
+    assert_eq!(
+        cause(
+            ask(
+                &renter,
+                &key(),
+                Ask::Audit {
+                    sector: 0,
+                    seed: [0; 32]
+                }
+            )
+            .await
+        ),
+        Cause::NotFound
+    );
     assert_eq!(files(&disk, "sealed"), ["0.key", "0.record"]);
 }
 
@@ -115,16 +189,27 @@ async fn capacity_comes_back_once_all_three_sectors_are_rewritten_or_freed() {
     let disk = SimulatedDisk::new(0);
     let mut renter = filled(&open(&disk), 1).await;
     let first = deal(&renter, &[2, 3, 4]).await.unwrap();
-    renter.run([write(2 * SECTOR + 64, noise(9, 64)), resize(4)]).await.unwrap();
+    renter
+        .run([write(2 * SECTOR + 64, noise(9, 64)), resize(4)])
+        .await
+        .unwrap();
     assert_eq!(cause(deal(&renter, &[0, 1]).await), Cause::Full);
     audit(&renter, &first).await.unwrap();
     renter.run([resize(3)]).await.unwrap();
     let second = deal(&renter, &[0, 1]).await.unwrap();
-    assert_eq!((second.sector, second.comm_r_old), (first.sector, first.comm_r_old));
+    assert_eq!(
+        (second.sector, second.comm_r_old),
+        (first.sector, first.comm_r_old)
+    );
 
     let renter = Renter::form(open(&disk.crash()), 0).await;
     check(&renter, 2).await;
-    let edited = [&noise(2, LEN)[..64], &noise(9, 64), &noise(2, LEN)[128..640]].concat();
+    let edited = [
+        &noise(2, LEN)[..64],
+        &noise(9, 64),
+        &noise(2, LEN)[128..640],
+    ]
+    .concat();
     assert_eq!(renter.read(2 * SECTOR, 640).await.unwrap(), edited);
 }
 
@@ -145,7 +230,10 @@ async fn a_lost_or_damaged_key_is_made_again() {
     host.keep_sealed(plan).unwrap();
     until(|| whole() == before).await;
     check(&renter, 2).await;
-    disk.open("sealed/0.key").unwrap().write(0, &[0xff; 64]).unwrap();
+    disk.open("sealed/0.key")
+        .unwrap()
+        .write(0, &[0xff; 64])
+        .unwrap();
     // A read that meets the damage tells the sealer.
     until(|| renter.read(0, 64).now_or_never().unwrap().is_ok()).await;
     assert!(whole() == before);
@@ -162,7 +250,10 @@ async fn a_write_never_copies_what_a_damaged_key_decodes_to() {
     let byte = file.read(0, 1).unwrap()[0];
     for flip in 1..16 {
         file.write(0, &[byte ^ flip]).unwrap();
-        assert_eq!(cause(renter.run([write(8192, noise(9, 64))]).await), Cause::Storage);
+        assert_eq!(
+            cause(renter.run([write(8192, noise(9, 64))]).await),
+            Cause::Storage
+        );
     }
     host.seal_now(&plan(1).0).unwrap();
     renter.run([write(8192, noise(9, 64))]).await.unwrap();
@@ -174,16 +265,25 @@ async fn a_damaged_replica_fails_its_audit_until_its_sectors_are_stored_and_deal
     let disk = SimulatedDisk::new(0);
     let mut renter = filled(&open(&disk), 1).await;
     let made = deal(&renter, &[0]).await.unwrap();
-    disk.open("sealed/0.replica").unwrap().write(100, &[1, 2, 3]).unwrap();
+    disk.open("sealed/0.replica")
+        .unwrap()
+        .write(100, &[1, 2, 3])
+        .unwrap();
     assert_eq!(cause(audit(&renter, &made).await), Cause::Storage);
     assert_eq!(cause(deal(&renter, &[0]).await), Cause::Storage);
     let whole = [&noise(0, LEN)[..], &vec![0; (SECTOR - LEN) as usize]].concat();
-    renter.run([resize(6), write(5 * SECTOR, whole)]).await.unwrap();
+    renter
+        .run([resize(6), write(5 * SECTOR, whole)])
+        .await
+        .unwrap();
     assert_eq!(deal(&renter, &[0]).await.unwrap(), made);
     audit(&renter, &made).await.unwrap();
     check(&renter, 5).await;
 
-    disk.open("sealed/0.record").unwrap().write(60, &[0xee; 4]).unwrap();
+    disk.open("sealed/0.record")
+        .unwrap()
+        .write(60, &[0xee; 4])
+        .unwrap();
     check(&Renter::form(open(&disk), 0).await, 5).await;
 }
 
@@ -204,7 +304,11 @@ async fn sealing_resumes_after_a_power_cut_and_follows_a_new_plan() {
     }
     let disk = disk.crash();
     let host = open(&disk);
-    Renter::form(host.clone(), 0).await.run((1..5).rev().map(resize)).await.unwrap();
+    Renter::form(host.clone(), 0)
+        .await
+        .run((1..5).rev().map(resize))
+        .await
+        .unwrap();
     host.seal_now(&plan(0).0).unwrap();
     assert_eq!(files(&disk, "sealed"), ["0.key", "0.record", "0.replica"]);
 }
@@ -215,7 +319,9 @@ async fn survives(seed: u64, key_files: &SimulatedDisk, trouble: impl Fn(&Simula
     let host = open(&disk);
     for name in ["sealed/0.key", "sealed/0.record"] {
         let bytes = (key_files as &dyn Disk).read_whole(name).unwrap().unwrap();
-        disk.create(name).and_then(|file| file.write(0, &bytes).and_then(|()| file.sync())).unwrap();
+        disk.create(name)
+            .and_then(|file| file.write(0, &bytes).and_then(|()| file.sync()))
+            .unwrap();
     }
     drop(host);
     let mut renter = filled(&open(&disk), 1).await;
@@ -224,7 +330,12 @@ async fn survives(seed: u64, key_files: &SimulatedDisk, trouble: impl Fn(&Simula
 
     trouble(&disk);
     let made = deal(&renter, &[0, 1, 2]).await;
-    assert!(made.as_ref().err().is_none_or(|fault| fault.class() == Class::Host), "seed {seed}");
+    assert!(
+        made.as_ref()
+            .err()
+            .is_none_or(|fault| fault.class() == Class::Host),
+        "seed {seed}"
+    );
     if !disk.is_off() && made.is_err() {
         disk.fail_one_in(0);
         check(&renter, 3).await;
@@ -257,17 +368,34 @@ async fn a_power_cut_or_a_failure_at_any_step_of_a_deal_leaves_the_data_readable
 
 #[tokio::test]
 async fn sealed_sectors_leave_the_bucket() {
-    let (disk, objects) = (SimulatedDisk::new(0), Arc::new(object_store::memory::InMemory::new()));
-    let (bucket, mut options) = (Bucket::simulated("s3://test/sealed", objects.clone()), Options::default());
+    let (disk, objects) = (
+        SimulatedDisk::new(0),
+        Arc::new(object_store::memory::InMemory::new()),
+    );
+    let (bucket, mut options) = (
+        Bucket::simulated("s3://test/sealed", objects.clone()),
+        Options::default(),
+    );
     options.cache_size = 0;
-    let host = Arc::new(LocalHost::open_with_bucket(Arc::new(disk), [2; 32], options, bucket).await.unwrap());
+    let host = Arc::new(
+        LocalHost::open_with_bucket(Arc::new(disk), [2; 32], options, bucket)
+            .await
+            .unwrap(),
+    );
     let mut renter = filled(&host, 1).await;
     host.offload().await.unwrap();
-    assert_eq!(objects.list(None).count().await, 5 + 1, "the sectors and the mark");
+    assert_eq!(
+        objects.list(None).count().await,
+        5 + 1,
+        "the sectors and the mark"
+    );
     deal(&renter, &[0, 1, 2]).await.unwrap();
     host.offload().await.unwrap();
     assert_eq!(objects.list(None).count().await, 2 + 1);
     check(&renter, 5).await;
     renter.run([write(640, noise(9, 64))]).await.unwrap();
-    assert_eq!(renter.read(0, 704).await.unwrap(), [&noise(0, LEN)[..640], &noise(9, 64)].concat());
+    assert_eq!(
+        renter.read(0, 704).await.unwrap(),
+        [&noise(0, LEN)[..640], &noise(9, 64)].concat()
+    );
 }

@@ -23,7 +23,10 @@ pub(crate) fn key() -> SecretKey {
     SecretKey::from_seed(&[1; 32])
 }
 
-pub(crate) fn try_open(disk: &SimulatedDisk, options: Options) -> Result<Arc<LocalHost>, OpenError> {
+pub(crate) fn try_open(
+    disk: &SimulatedDisk,
+    options: Options,
+) -> Result<Arc<LocalHost>, OpenError> {
     LocalHost::open(Arc::new(disk.clone()), [2; 32], options).map(Arc::new)
 }
 
@@ -38,16 +41,24 @@ pub(crate) fn noise(seed: u64, len: u64) -> Bytes {
 }
 
 pub(crate) fn write(offset: u64, data: impl Into<Bytes>) -> Instruction {
-    Instruction::Write { offset, data: data.into() }
+    Instruction::Write {
+        offset,
+        data: data.into(),
+    }
 }
 
 pub(crate) fn resize(sectors: u64) -> Instruction {
-    Instruction::Truncate { size: sectors * SECTOR }
+    Instruction::Truncate {
+        size: sectors * SECTOR,
+    }
 }
 
 /// Makes sector `position`, the last, from `seed`.
 pub(crate) fn append(position: u64, seed: u64) -> [Instruction; 2] {
-    [resize(position + 1), write(position * SECTOR, noise(seed, SECTOR))]
+    [
+        resize(position + 1),
+        write(position * SECTOR, noise(seed, SECTOR)),
+    ]
 }
 
 #[track_caller]
@@ -65,7 +76,11 @@ pub(crate) struct Plain {
 
 impl Plain {
     pub(crate) fn new(program: &Program) -> Self {
-        Self { data: program.data().into(), outputs: Vec::new(), signer: Some(key()) }
+        Self {
+            data: program.data().into(),
+            outputs: Vec::new(),
+            signer: Some(key()),
+        }
     }
 }
 
@@ -81,7 +96,11 @@ impl Caller for Plain {
     }
 
     async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault> {
-        Ok(revision.sign(self.signer.as_ref().ok_or_else(|| Fault::new(Cause::Revision, "rejected"))?))
+        Ok(revision.sign(
+            self.signer
+                .as_ref()
+                .ok_or_else(|| Fault::new(Cause::Revision, "rejected"))?,
+        ))
     }
 }
 
@@ -114,12 +133,19 @@ impl Steered {
     pub(crate) fn start(host: &Arc<dyn Host>, mode: Mode, program: &Program) -> Self {
         let ((data, fed), (taken, outputs)) = (mpsc::unbounded_channel(), mpsc::channel(1));
         let (host, request) = (host.clone(), Request::new(mode, program, FUNDS));
-        let task = tokio::spawn(async move { host.execute(request, &mut Channels(fed, taken)).await });
-        Self { data, outputs, task }
+        let task =
+            tokio::spawn(async move { host.execute(request, &mut Channels(fed, taken)).await });
+        Self {
+            data,
+            outputs,
+            task,
+        }
     }
 
     pub(crate) fn feed(&self, chunks: &[Chunk]) {
-        chunks.iter().for_each(|chunk| drop(self.data.send(chunk.clone())));
+        chunks
+            .iter()
+            .for_each(|chunk| drop(self.data.send(chunk.clone())));
     }
 }
 
@@ -129,20 +155,35 @@ pub(crate) async fn execute(
     program: &Program,
 ) -> Result<(Receipt, Vec<Output>), Fault> {
     let mut caller = Plain::new(program);
-    let receipt = host.execute(Request::new(mode, program, FUNDS), &mut caller).await?;
+    let receipt = host
+        .execute(Request::new(mode, program, FUNDS), &mut caller)
+        .await?;
     Ok((receipt, caller.outputs))
 }
 
 /// Runs one reading instruction, and checks its proof.
 pub(crate) async fn query(host: &dyn Host, instruction: Instruction) -> Result<Output, Fault> {
-    let output = execute(host, Mode::ReadOnly, &Program::of([instruction.clone()], true)).await?.1.remove(0);
-    let state = output.basis.as_ref().map(|basis| State::from(&basis.revision));
+    let output = execute(
+        host,
+        Mode::ReadOnly,
+        &Program::of([instruction.clone()], true),
+    )
+    .await?
+    .1
+    .remove(0);
+    let state = output
+        .basis
+        .as_ref()
+        .map(|basis| State::from(&basis.revision));
     proof::verify(&instruction, &output, state.unwrap_or_default())?;
     Ok(output)
 }
 
 pub(crate) fn presigned(revision: &Revision) -> Mode {
-    Mode::Presigned { revision: revision.clone(), signature: revision.sign(&key()) }
+    Mode::Presigned {
+        revision: revision.clone(),
+        signature: revision.sign(&key()),
+    }
 }
 
 /// One contract on one host.
@@ -154,8 +195,16 @@ pub(crate) struct Renter {
 
 impl Renter {
     pub(crate) async fn form(host: Arc<dyn Host>, label: u8) -> Self {
-        let offer = Offer::new(&key(), host.info().await.unwrap().key, Hash([label; 32]), FUNDS);
-        Self { revision: host.form(offer).await.unwrap().revision.clone(), host }
+        let offer = Offer::new(
+            &key(),
+            host.info().await.unwrap().key,
+            Hash([label; 32]),
+            FUNDS,
+        );
+        Self {
+            revision: host.form(offer).await.unwrap().revision.clone(),
+            host,
+        }
     }
 
     /// A contract of `sectors` zero sectors on a new host.
@@ -166,11 +215,18 @@ impl Renter {
     }
 
     pub(crate) fn locked(&self) -> Mode {
-        Mode::Locked { contract: self.revision.id, signature: self.revision.sign_lock(&key()) }
+        Mode::Locked {
+            contract: self.revision.id,
+            signature: self.revision.sign_lock(&key()),
+        }
     }
 
     pub(crate) fn reading(&self, offset: u64, length: u64) -> Instruction {
-        Instruction::Read { contract: self.revision.id, offset, length }
+        Instruction::Read {
+            contract: self.revision.id,
+            offset,
+            length,
+        }
     }
 
     /// Runs and countersigns a program, and checks every proof, the new root and the cost.
@@ -185,10 +241,18 @@ impl Renter {
         for (instruction, output) in program.instructions().zip(&outputs) {
             state = proof::verify(instruction, output, state).unwrap();
         }
-        assert_eq!(receipt.cost, PriceTable::default().program_cost(&program, self.revision.size));
+        assert_eq!(
+            receipt.cost,
+            PriceTable::default().program_cost(&program, self.revision.size)
+        );
         if let Some(signed) = receipt.committed {
             assert!(signed.is_valid());
-            assert_eq!(signed.revision, self.revision.next(state.size, state.root, receipt.cost).unwrap());
+            assert_eq!(
+                signed.revision,
+                self.revision
+                    .next(state.size, state.root, receipt.cost)
+                    .unwrap()
+            );
             self.revision = signed.revision.clone();
         }
         assert_eq!(State::from(&self.revision), state);
@@ -202,13 +266,28 @@ impl Renter {
     /// All of the contract, as the host has it now.
     pub(crate) async fn contents(&self) -> Vec<u8> {
         let size = self.latest().await.size;
-        let program = Program::of((0..size / SECTOR).map(|at| self.reading(at * SECTOR, SECTOR)), false);
-        let outputs = execute(&*self.host, Mode::ReadOnly, &program).await.unwrap().1;
-        outputs.iter().map(|output| &output.data[..]).collect::<Vec<_>>().concat()
+        let program = Program::of(
+            (0..size / SECTOR).map(|at| self.reading(at * SECTOR, SECTOR)),
+            false,
+        );
+        let outputs = execute(&*self.host, Mode::ReadOnly, &program)
+            .await
+            .unwrap()
+            .1;
+        outputs
+            .iter()
+            .map(|output| &output.data[..])
+            .collect::<Vec<_>>()
+            .concat()
     }
 
     pub(crate) async fn latest(&self) -> Revision {
-        self.host.revision(self.revision.id).await.unwrap().revision.clone()
+        self.host
+            .revision(self.revision.id)
+            .await
+            .unwrap()
+            .revision
+            .clone()
     }
 
     /// Programs that each append a sector to this contract, which is empty, and the revisions they lead to.
@@ -221,7 +300,9 @@ impl Renter {
             program.push_hashed_write(position * SECTOR, data, pages.into());
             roots.push(tree.root());
             let cost = PriceTable::default().program_cost(&program, revision.size);
-            revision = revision.next(revision.size + SECTOR, roots.root(), cost).unwrap();
+            revision = revision
+                .next(revision.size + SECTOR, roots.root(), cost)
+                .unwrap();
             (revision.clone(), program)
         };
         (0..count).map(step).collect()

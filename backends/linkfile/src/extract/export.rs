@@ -32,18 +32,38 @@ pub struct Export {
 /// runs, so its name is made visible.
 fn top_name(file: &Linkfile) -> String {
     let name = file.metadata().name();
-    let shown = if name.starts_with('.') { format!("_{name}") } else { name.into() };
-    let is_fit =
-        [name, &shown].iter().all(|name| is_safe_name(name.as_bytes())) && !name.contains(char::is_control);
-    if is_fit { shown } else { file.link().file_name() }
+    let shown = if name.starts_with('.') {
+        format!("_{name}")
+    } else {
+        name.into()
+    };
+    let is_fit = [name, &shown]
+        .iter()
+        .all(|name| is_safe_name(name.as_bytes()))
+        && !name.contains(char::is_control);
+    if is_fit {
+        shown
+    } else {
+        file.link().file_name()
+    }
 }
 
 impl Export {
     /// Fetches nothing yet.
     pub fn new(file: Arc<Linkfile>) -> Self {
-        let top = Entry { name: top_name(&file).into(), ..file.top() };
+        let top = Entry {
+            name: top_name(&file).into(),
+            ..file.top()
+        };
         let cursor = Cursor::new(file.clone(), &top);
-        Self { file, cursor, top: Some(top), folders: Vec::new(), rest: None, position: 0 }
+        Self {
+            file,
+            cursor,
+            top: Some(top),
+            folders: Vec::new(),
+            rest: None,
+            position: 0,
+        }
     }
 
     /// How far into the content it has come.
@@ -64,10 +84,17 @@ impl Export {
 
     async fn part(&mut self) -> Result<Option<Part>, Error> {
         if let Some(rest) = self.rest.take() {
-            let bytes = self.cursor.read(rest.start, (rest.end - rest.start).min(BATCH) as usize).await?;
+            let bytes = self
+                .cursor
+                .read(rest.start, (rest.end - rest.start).min(BATCH) as usize)
+                .await?;
             self.position = rest.start + bytes.len() as u64;
             self.rest = (!bytes.is_empty()).then_some(self.position..rest.end);
-            return Ok(Some(if bytes.is_empty() { Part::End } else { Part::Data { bytes } }));
+            return Ok(Some(if bytes.is_empty() {
+                Part::End
+            } else {
+                Part::Data { bytes }
+            }));
         }
         let next = self
             .folders
@@ -84,18 +111,32 @@ impl Export {
             Kind::File => self.rest = Some(entry.content.clone()),
             Kind::Symlink => {
                 self.position = entry.content.end;
-                return Ok(Part::Symlink { target: self.file.target(&entry).await?, name: entry.name });
+                return Ok(Part::Symlink {
+                    target: self.file.target(&entry).await?,
+                    name: entry.name,
+                });
             }
             Kind::Folder => {
                 self.folders.push((self.file.listing(&entry).await?, 0));
                 if self.folders.len() > MAX_DEPTH {
                     return Err(Error::Malformed("its folders lie more than 256 deep"));
-                } else if self.folders.iter().map(|(listing, _)| listing.weight()).sum::<u64>() > MAX_LISTINGS
+                } else if self
+                    .folders
+                    .iter()
+                    .map(|(listing, _)| listing.weight())
+                    .sum::<u64>()
+                    > MAX_LISTINGS
                 {
-                    return Err(Error::Malformed("the folders on one path have over 64 MiB of records"));
+                    return Err(Error::Malformed(
+                        "the folders on one path have over 64 MiB of records",
+                    ));
                 }
             }
         }
-        Ok(Part::Begin { size: entry.size(), name: entry.name, attributes: entry.attributes })
+        Ok(Part::Begin {
+            size: entry.size(),
+            name: entry.name,
+            attributes: entry.attributes,
+        })
     }
 }

@@ -48,15 +48,26 @@ fn out_of_order() -> Error {
 fn taken(path: &Path) -> Error {
     let (is_folder, path) = (path.is_dir(), path.display());
     Error::Refused(match is_folder {
-        true => format!("the folder {path} exists; save inside it with `-o {path}/`, or name another path"),
-        false => format!("{path} exists; name another path with -o, or replace a file with --force"),
+        true => format!(
+            "the folder {path} exists; save inside it with `-o {path}/`, or name another path"
+        ),
+        false => {
+            format!("{path} exists; name another path with -o, or replace a file with --force")
+        }
     })
 }
 
 impl Extractor {
     /// With `replace`, a file takes the place of one that is there. A folder is never replaced.
     pub fn new(target: Target, replace: bool) -> Self {
-        Self { target, replace, draft: None, open: Vec::new(), file: None, is_complete: false }
+        Self {
+            target,
+            replace,
+            draft: None,
+            open: Vec::new(),
+            file: None,
+            is_complete: false,
+        }
     }
 
     /// Writes one batch.
@@ -70,8 +81,16 @@ impl Extractor {
     /// Makes it all durable, and returns the path that it now has.
     pub fn finish(mut self) -> Result<Option<PathBuf>, Error> {
         self.is_complete.then_some(()).ok_or_else(out_of_order)?;
-        let Some((draft, path)) = self.draft.clone() else { return Ok(None) };
-        let renamed = match renameat2(AT_FDCWD, &draft, AT_FDCWD, &path, RenameFlags::RENAME_NOREPLACE) {
+        let Some((draft, path)) = self.draft.clone() else {
+            return Ok(None);
+        };
+        let renamed = match renameat2(
+            AT_FDCWD,
+            &draft,
+            AT_FDCWD,
+            &path,
+            RenameFlags::RENAME_NOREPLACE,
+        ) {
             Err(Errno::EEXIST) if !self.replace => return Err(taken(&path)),
             // Some filesystems, such as NFS, do not know the flag.
             Err(Errno::EINVAL) if !self.replace && path.symlink_metadata().is_ok() => {
@@ -93,19 +112,28 @@ impl Extractor {
                     "the link is a folder, which cannot be streamed; give -o a path".into(),
                 )),
             },
-            (Part::Data { bytes }, Target::Stream(out)) => {
-                out.write_all(&bytes).map_err(Error::on("write", "the output".as_ref()))
-            }
+            (Part::Data { bytes }, Target::Stream(out)) => out
+                .write_all(&bytes)
+                .map_err(Error::on("write", "the output".as_ref())),
             (_, Target::Stream(out)) => {
                 self.is_complete = true;
-                out.flush().map_err(Error::on("write", "the output".as_ref()))
+                out.flush()
+                    .map_err(Error::on("write", "the output".as_ref()))
             }
-            (Part::Begin { name, attributes, size }, _) => {
+            (
+                Part::Begin {
+                    name,
+                    attributes,
+                    size,
+                },
+                _,
+            ) => {
                 let path = match self.draft {
                     None => self.start(&name, attributes, size)?,
                     Some(_) => self.child(&name)?,
                 };
-                self.create(&path, attributes).map_err(|error| self.failed(&path, error))?;
+                self.create(&path, attributes)
+                    .map_err(|error| self.failed(&path, error))?;
                 self.open.push((path, attributes));
                 Ok(())
             }
@@ -115,12 +143,19 @@ impl Extractor {
                     .map_err(|error| self.failed(&path, error))
             }
             (Part::Data { bytes }, _) => {
-                let (file, (path, _)) = self.file.as_ref().zip(self.open.last()).ok_or_else(out_of_order)?;
-                { file }.write_all(&bytes).map_err(|error| self.failed(path, error))
+                let (file, (path, _)) = self
+                    .file
+                    .as_ref()
+                    .zip(self.open.last())
+                    .ok_or_else(out_of_order)?;
+                { file }
+                    .write_all(&bytes)
+                    .map_err(|error| self.failed(path, error))
             }
             (Part::End, _) => {
                 let (path, attributes) = self.open.pop().ok_or_else(out_of_order)?;
-                self.close(&path, attributes).map_err(|error| self.failed(&path, error))
+                self.close(&path, attributes)
+                    .map_err(|error| self.failed(&path, error))
             }
         }
     }
@@ -133,13 +168,20 @@ impl Extractor {
             _ => return Err(out_of_order()),
         };
         if let Ok(old) = path.symlink_metadata()
-            && !(self.replace && attributes.kind == Kind::File && (old.is_file() || old.is_symlink()))
+            && !(self.replace
+                && attributes.kind == Kind::File
+                && (old.is_file() || old.is_symlink()))
         {
             return Err(taken(&path));
         }
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(".".as_ref());
         let space = nix::sys::statvfs::statvfs(folder).map_err(Error::on("write in", folder))?;
-        let free = space.blocks_available().saturating_mul(space.fragment_size());
+        let free = space
+            .blocks_available()
+            .saturating_mul(space.fragment_size());
         if space.blocks() > 0 && size > free {
             let folder = folder.display();
             return Err(Error::Refused(format!(
@@ -152,8 +194,14 @@ impl Extractor {
     }
 
     fn child(&self, name: &[u8]) -> Result<PathBuf, Error> {
-        let folder = self.open.last().filter(|_| self.file.is_none() && is_safe_name(name));
-        Ok(folder.ok_or_else(out_of_order)?.0.join(OsStr::from_bytes(name)))
+        let folder = self
+            .open
+            .last()
+            .filter(|_| self.file.is_none() && is_safe_name(name));
+        Ok(folder
+            .ok_or_else(out_of_order)?
+            .0
+            .join(OsStr::from_bytes(name)))
     }
 
     fn create(&mut self, path: &Path, attributes: Attributes) -> io::Result<()> {
@@ -162,7 +210,13 @@ impl Extractor {
             // Its owner must be able to fill it, and to remove it after a failure.
             return DirBuilder::new().mode(mode | 0o700).create(path);
         }
-        self.file = Some(File::options().write(true).create_new(true).mode(mode).open(path)?);
+        self.file = Some(
+            File::options()
+                .write(true)
+                .create_new(true)
+                .mode(mode)
+                .open(path)?,
+        );
         Ok(())
     }
 
@@ -183,9 +237,21 @@ impl Extractor {
     /// Names a path as it would have been called in the end.
     fn failed(&self, path: &Path, error: io::Error) -> Error {
         let final_path = |(draft, named): &(PathBuf, PathBuf)| {
-            Some(named.components().chain(path.strip_prefix(draft).ok()?.components()).collect::<PathBuf>())
+            Some(
+                named
+                    .components()
+                    .chain(path.strip_prefix(draft).ok()?.components())
+                    .collect::<PathBuf>(),
+            )
         };
-        Error::on("write", &self.draft.as_ref().and_then(final_path).unwrap_or(path.into()))(error)
+        Error::on(
+            "write",
+            &self
+                .draft
+                .as_ref()
+                .and_then(final_path)
+                .unwrap_or(path.into()),
+        )(error)
     }
 }
 

@@ -13,10 +13,19 @@ use crate::Attributes;
 
 /// A file is `Begin`, its `Data`, and `End`. A folder has its entries between the two.
 enum Part {
-    Begin { name: Bytes, attributes: Attributes, size: u64 },
-    Data { bytes: Bytes },
+    Begin {
+        name: Bytes,
+        attributes: Attributes,
+        size: u64,
+    },
+    Data {
+        bytes: Bytes,
+    },
     End,
-    Symlink { name: Bytes, target: Bytes },
+    Symlink {
+        name: Bytes,
+        target: Bytes,
+    },
 }
 
 encode_enum!(Part { 0 => Begin { name, attributes, size }, 1 => Data { bytes }, 2 => End, 3 => Symlink { name, target } });

@@ -34,9 +34,9 @@ impl FromStr for KeyName {
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
         match (1..=MAX_NAME).contains(&text.len()) && text.chars().all(is_allowed) {
             true => Ok(Self(text.into())),
-            false => {
-                Err(Error::Refused(format!("a key's name is 1 to {MAX_NAME} letters, digits, `-` and `_`")))
-            }
+            false => Err(Error::Refused(format!(
+                "a key's name is 1 to {MAX_NAME} letters, digits, `-` and `_`"
+            ))),
         }
     }
 }
@@ -59,7 +59,11 @@ impl LinkKey {
 
     /// The text that [`FromStr`] reads back. It has a checksum.
     pub fn export(&self) -> Zeroizing<String> {
-        Zeroizing::new(format!("{KEY_PREFIX}{}{}", hex::encode(&self.0[..]), hex::encode(self.checksum())))
+        Zeroizing::new(format!(
+            "{KEY_PREFIX}{}{}",
+            hex::encode(&self.0[..]),
+            hex::encode(self.checksum())
+        ))
     }
 
     fn checksum(&self) -> Vec<u8> {
@@ -76,13 +80,23 @@ impl FromStr for LinkKey {
 
     /// Case, quotes and white space do not matter.
     fn from_str(text: &str) -> Result<Self, Error> {
-        let kept = text.chars().filter(|&c| c.is_ascii_alphanumeric() || c == '-');
+        let kept = text
+            .chars()
+            .filter(|&c| c.is_ascii_alphanumeric() || c == '-');
         let text = Zeroizing::new(kept.map(|c| c.to_ascii_lowercase()).collect::<String>());
-        let foreign = || Error::Refused(format!("that is not a link key, which starts with `{KEY_PREFIX}`"));
+        let foreign = || {
+            Error::Refused(format!(
+                "that is not a link key, which starts with `{KEY_PREFIX}`"
+            ))
+        };
         let digits = text.strip_prefix(KEY_PREFIX).ok_or_else(foreign)?;
         let bytes = Zeroizing::new(hex::decode(digits).unwrap_or_default());
-        let key = bytes.split_first_chunk().map(|(key, sum)| (Self(Zeroizing::new(*key)), sum));
-        let key = key.filter(|(key, sum)| key.checksum() == *sum).map(|(key, _)| key);
+        let key = bytes
+            .split_first_chunk()
+            .map(|(key, sum)| (Self(Zeroizing::new(*key)), sum));
+        let key = key
+            .filter(|(key, sum)| key.checksum() == *sum)
+            .map(|(key, _)| key);
         key.ok_or_else(|| Error::Refused("the key is mistyped or cut short".into()))
     }
 }
@@ -96,7 +110,10 @@ pub(crate) struct Cipher {
 
 impl Cipher {
     pub(crate) fn new(key: &LinkKey, salt: [u8; SALT_SIZE]) -> Self {
-        Self { key: key.clone(), salt }
+        Self {
+            key: key.clone(),
+            salt,
+        }
     }
 
     /// Encrypts or decrypts the content at `offset`.
@@ -105,7 +122,9 @@ impl Cipher {
         let (head, rest) = data.split_at_mut(((BLOCK - skip) % BLOCK).min(data.len()));
         let mut stream = [0; BLOCK];
         self.apply("content", offset / BLOCK as u64, &mut stream);
-        head.iter_mut().zip(&stream[skip..]).for_each(|(byte, mask)| *byte ^= mask);
+        head.iter_mut()
+            .zip(&stream[skip..])
+            .for_each(|(byte, mask)| *byte ^= mask);
         self.apply("content", offset.div_ceil(BLOCK as u64), rest);
     }
 
@@ -115,15 +134,23 @@ impl Cipher {
     }
 
     pub(super) fn encrypt_link(&self, mut link: Vec<u8>) -> Vec<u8> {
-        let encrypted =
-            self.link_key().seal_in_place_append_tag(Nonce::from(&[0u8; 12]), Aad::empty(), &mut link);
+        let encrypted = self.link_key().seal_in_place_append_tag(
+            Nonce::from(&[0u8; 12]),
+            Aad::empty(),
+            &mut link,
+        );
         encrypted.expect("a link is short enough");
         link
     }
 
     pub(super) fn decrypt_link(&self, encrypted: &[u8]) -> Option<Vec<u8>> {
         let mut bytes = encrypted.to_vec();
-        Some(self.link_key().open_in_place(Nonce::from(&[0u8; 12]), Aad::empty(), &mut bytes).ok()?.to_vec())
+        Some(
+            self.link_key()
+                .open_in_place(Nonce::from(&[0u8; 12]), Aad::empty(), &mut bytes)
+                .ok()?
+                .to_vec(),
+        )
     }
 
     fn link_key(&self) -> LessSafeKey {

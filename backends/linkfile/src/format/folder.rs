@@ -23,7 +23,10 @@ const FIXED: usize = 24;
 
 /// Whether a name stays inside the folder that it is joined to.
 pub(crate) fn is_safe_name(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..") && name.len() <= 255 && !name.contains(&b'/') && !name.contains(&0)
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= 255
+        && !name.contains(&b'/')
+        && !name.contains(&0)
 }
 
 /// A file, folder or symlink in a link, or the link's whole content.
@@ -61,7 +64,10 @@ pub struct FolderWriter {
 
 impl FolderWriter {
     /// For a folder with these names. It refuses a tree that readers would refuse.
-    pub fn new<'a>(parent: Option<&Self>, names: impl Iterator<Item = &'a [u8]>) -> Result<Self, Error> {
+    pub fn new<'a>(
+        parent: Option<&Self>,
+        names: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<Self, Error> {
         let (depth, above) = parent.map_or((1, 0), |parent| (parent.depth + 1, parent.weight));
         let weight = above + names.map(|name| (FIXED + name.len()) as u64).sum::<u64>();
         if depth > MAX_DEPTH {
@@ -69,16 +75,27 @@ impl FolderWriter {
                 "folders lie more than {MAX_DEPTH} deep; share an archive instead"
             )));
         } else if weight > MAX_LISTINGS {
-            return Err(Error::Refused("a folder has over 64 MiB of names; share an archive instead".into()));
+            return Err(Error::Refused(
+                "a folder has over 64 MiB of names; share an archive instead".into(),
+            ));
         }
-        Ok(Self { records: Vec::new(), depth, weight })
+        Ok(Self {
+            records: Vec::new(),
+            depth,
+            weight,
+        })
     }
 
     /// Records an entry whose `size` bytes have just been written. Names must come in ascending order.
     pub fn push(&mut self, name: &[u8], attributes: Attributes, size: u64) -> Result<(), Error> {
-        let long =
-            |_| Error::Refused(format!("the name {} has over 255 bytes", String::from_utf8_lossy(name)));
-        self.records.put_slice(&[attributes.kind as u8, name.len().try_into().map_err(long)?]);
+        let long = |_| {
+            Error::Refused(format!(
+                "the name {} has over 255 bytes",
+                String::from_utf8_lossy(name)
+            ))
+        };
+        self.records
+            .put_slice(&[attributes.kind as u8, name.len().try_into().map_err(long)?]);
         self.records.put_u16_le(attributes.mode);
         self.records.put_u32_le(attributes.nanos);
         self.records.put_i64_le(attributes.seconds);
@@ -105,7 +122,8 @@ impl Listing {
     /// `content` is the part of the folder before its records.
     pub(crate) fn decode(records: Bytes, content: Range<u64>) -> Result<Self, Error> {
         let lie = Error::Malformed("the sizes in a folder do not add up");
-        let (mut starts, mut at, mut offset, mut previous) = (Vec::new(), 0, content.start, &[][..]);
+        let (mut starts, mut at, mut offset, mut previous) =
+            (Vec::new(), 0, content.start, &[][..]);
         while at < records.len() {
             let (name, _, size) =
                 record(&records[at..]).ok_or(Error::Malformed("a folder has a broken record"))?;
@@ -114,12 +132,18 @@ impl Listing {
                     "a name in a folder is empty, `.` or `..`, or has a `/` or a zero",
                 ));
             } else if name <= previous {
-                return Err(Error::Malformed("the names in a folder are repeated or out of order"));
+                return Err(Error::Malformed(
+                    "the names in a folder are repeated or out of order",
+                ));
             }
             starts.push((at, offset));
             (at, offset, previous) = (at + FIXED + name.len(), offset.saturating_add(size), name);
         }
-        if offset == content.end { Ok(Self { records, starts }) } else { Err(lie) }
+        if offset == content.end {
+            Ok(Self { records, starts })
+        } else {
+            Err(lie)
+        }
     }
 
     /// The entry at a position, counted from 0.
@@ -127,7 +151,11 @@ impl Listing {
         let &(at, start) = self.starts.get(position)?;
         let (name, attributes, size) = record(&self.records[at..])?;
         // A copy, so that an entry does not keep the whole listing in memory.
-        Some(Entry { name: Bytes::copy_from_slice(name), attributes, content: start..start + size })
+        Some(Entry {
+            name: Bytes::copy_from_slice(name),
+            attributes,
+            content: start..start + size,
+        })
     }
 
     /// The position of the entry with this name.
@@ -145,7 +173,13 @@ impl Listing {
 fn record(bytes: &[u8]) -> Option<(&[u8], Attributes, u64)> {
     let (mut fixed, rest) = bytes.split_at_checked(FIXED)?;
     let (kind, name) = (fixed.get_u8(), rest.get(..fixed.get_u8().into())?);
-    let kind = [Kind::File, Kind::Folder, Kind::Symlink].into_iter().find(|&known| known as u8 == kind)?;
+    let kind = [Kind::File, Kind::Folder, Kind::Symlink]
+        .into_iter()
+        .find(|&known| known as u8 == kind)?;
     let (mode, nanos, seconds) = (fixed.get_u16_le(), fixed.get_u32_le(), fixed.get_i64_le());
-    Some((name, Attributes::new(kind, mode.into(), seconds, nanos), fixed.get_u64_le()))
+    Some((
+        name,
+        Attributes::new(kind, mode.into(), seconds, nanos),
+        fixed.get_u64_le(),
+    ))
 }

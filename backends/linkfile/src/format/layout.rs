@@ -78,21 +78,36 @@ impl Layout {
     /// Reads the 32 bytes after the metadata, which must agree with the link.
     pub(crate) fn decode(mut header: &[u8], link: &Sialink) -> Result<Self, Error> {
         let (version, size) = (header.get_u8(), header.get_u64_le());
-        let [leading, fanout] = [(); 2].map(|()| Coding { data: header.get_u8(), parity: header.get_u8() });
-        let layout = Self { size, leading, fanout };
+        let [leading, fanout] = [(); 2].map(|()| Coding {
+            data: header.get_u8(),
+            parity: header.get_u8(),
+        });
+        let layout = Self {
+            size,
+            leading,
+            fanout,
+        };
         if version != VERSION {
             Err(Error::Version("the linkfile", version.into()))
         } else if (size, leading) != (link.size, link.leading) {
-            Err(Error::Mistyped("its size or its count of pieces is not that of the file it names".into()))
+            Err(Error::Mistyped(
+                "its size or its count of pieces is not that of the file it names".into(),
+            ))
         } else if size > layout.capacity(Stripe::Leading) && !fanout.is_valid() {
-            Err(Error::Malformed("its fanout has an impossible count of pieces"))
+            Err(Error::Malformed(
+                "its fanout has an impossible count of pieces",
+            ))
         } else {
             Ok(layout)
         }
     }
 
     pub(crate) fn coding(&self, stripe: Stripe) -> Coding {
-        if stripe == Stripe::Leading { self.leading } else { self.fanout }
+        if stripe == Stripe::Leading {
+            self.leading
+        } else {
+            self.fanout
+        }
     }
 
     /// Where a piece starts in the leading sector.
@@ -106,7 +121,11 @@ impl Layout {
 
     /// Bytes of content in a stripe that is full.
     pub(crate) fn capacity(&self, stripe: Stripe) -> u64 {
-        let piece = if stripe == Stripe::Leading { self.leading_piece_size() } else { SECTOR };
+        let piece = if stripe == Stripe::Leading {
+            self.leading_piece_size()
+        } else {
+            SECTOR
+        };
         piece * u64::from(self.coding(stripe).data)
     }
 
@@ -120,14 +139,18 @@ impl Layout {
     /// The stripe that holds a byte of the content.
     pub(crate) fn stripe_at(&self, offset: u64) -> Stripe {
         let rest = offset.checked_sub(self.capacity(Stripe::Leading));
-        rest.map_or(Stripe::Leading, |rest| Stripe::Chunk(rest / self.capacity(Stripe::Chunk(0))))
+        rest.map_or(Stripe::Leading, |rest| {
+            Stripe::Chunk(rest / self.capacity(Stripe::Chunk(0)))
+        })
     }
 
     /// The bytes of the content that a stripe holds.
     pub(crate) fn extent(&self, stripe: Stripe) -> Range<u64> {
         let start = match stripe {
             Stripe::Leading => 0,
-            Stripe::Chunk(number) => self.capacity(Stripe::Leading) + number * self.capacity(stripe),
+            Stripe::Chunk(number) => {
+                self.capacity(Stripe::Leading) + number * self.capacity(stripe)
+            }
         };
         start..self.size.min(start + self.capacity(stripe))
     }
@@ -140,17 +163,29 @@ impl Layout {
             return vec![used];
         }
         let pieces = (0..self.leading.total()).map(|piece| self.leading_piece(piece));
-        let pieces = pieces.map(|start| start..start + used.end).filter(|span| !span.is_empty());
+        let pieces = pieces
+            .map(|start| start..start + used.end)
+            .filter(|span| !span.is_empty());
         std::iter::once(0..PIECES_START).chain(pieces).collect()
     }
 
-    pub(crate) fn leading_sector(&self, metadata: &[u8], roots: &[SectorRoot], content: Vec<u8>) -> Sector {
+    pub(crate) fn leading_sector(
+        &self,
+        metadata: &[u8],
+        roots: &[SectorRoot],
+        content: Vec<u8>,
+    ) -> Sector {
         let mut sector = vec![0; SECTOR_SIZE];
         sector[..metadata.len()].copy_from_slice(metadata);
         let mut header = &mut sector[METADATA_SIZE..];
         header.put_u8(VERSION);
         header.put_u64_le(self.size);
-        header.put_slice(&[self.leading.data, self.leading.parity, self.fanout.data, self.fanout.parity]);
+        header.put_slice(&[
+            self.leading.data,
+            self.leading.parity,
+            self.fanout.data,
+            self.fanout.parity,
+        ]);
         let mut list = &mut sector[HEADER_END as usize..PIECES_START as usize];
         roots.iter().for_each(|root| list.put_slice(&root.0));
         for (number, piece) in self.leading.encode(content).iter().enumerate() {
@@ -178,7 +213,10 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) const V1: Self = Self { top: 255, fan: SECTOR / ROOT_SIZE };
+    pub(crate) const V1: Self = Self {
+        top: 255,
+        fan: SECTOR / ROOT_SIZE,
+    };
 
     /// The content of each index sector, and the roots for the leading sector.
     pub(crate) fn build(self, roots: &[SectorRoot]) -> (Vec<(Sector, u64)>, Vec<SectorRoot>) {
@@ -189,7 +227,10 @@ impl Index {
                 let content: Bytes = roots.iter().flat_map(|root| root.0).collect();
                 sectors.push((Sector::new(&content), content.len() as u64));
             }
-            level = sectors[first..].iter().map(|(sector, _)| sector.root()).collect();
+            level = sectors[first..]
+                .iter()
+                .map(|(sector, _)| sector.root())
+                .collect();
         }
         (sectors, level)
     }
@@ -216,12 +257,14 @@ mod tests {
     #[test]
     fn every_path_leads_to_its_root_at_any_depth() {
         let index = Index { top: 3, fan: 4 };
-        let sector =
-            |roots: &[SectorRoot]| Sector::new(&roots.iter().flat_map(|root| root.0).collect()).root();
+        let sector = |roots: &[SectorRoot]| {
+            Sector::new(&roots.iter().flat_map(|root| root.0).collect()).root()
+        };
         for (count, depth) in [(1, 1), (3, 1), (4, 2), (12, 2), (13, 3), (48, 3), (49, 4)] {
             let roots: Vec<SectorRoot> = (0..count).map(|n: u8| Hash::of(&[&[n]]).into()).collect();
             let mut levels = vec![roots.clone()];
-            (1..depth).for_each(|level| levels.push(levels[level - 1].chunks(4).map(sector).collect()));
+            (1..depth)
+                .for_each(|level| levels.push(levels[level - 1].chunks(4).map(sector).collect()));
             assert_eq!(index.build(&roots).1, levels[depth - 1]);
             for number in 0..count.into() {
                 let path = index.path(number, count.into());

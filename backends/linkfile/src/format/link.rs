@@ -40,11 +40,23 @@ impl Sialink {
             return Err(Error::Version("the link", version.into()));
         }
         bytes.copy_to_slice(&mut root.0);
-        let (size, leading) = (bytes.get_u64_le(), Coding { data: bytes.get_u8(), parity: bytes.get_u8() });
+        let (size, leading) = (
+            bytes.get_u64_le(),
+            Coding {
+                data: bytes.get_u8(),
+                parity: bytes.get_u8(),
+            },
+        );
         if !leading.is_valid() || i64::try_from(size).is_err() {
-            return Err(Error::Mistyped("its size or its count of pieces is impossible".into()));
+            return Err(Error::Mistyped(
+                "its size or its count of pieces is impossible".into(),
+            ));
         }
-        Ok(Self { root, size, leading })
+        Ok(Self {
+            root,
+            size,
+            leading,
+        })
     }
 }
 
@@ -59,18 +71,24 @@ impl Link {
     /// Reads a link as it gets pasted: with or without `sia://`, in quotes or brackets, and broken by spaces
     /// or line ends. [`FromStr`] takes only the one spelling that [`Self::file_name`] gives.
     pub fn pasted(text: &str) -> Result<Self, Error> {
-        let is_blank =
-            |c: &char| c.is_whitespace() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{feff}');
+        let is_blank = |c: &char| {
+            c.is_whitespace() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{feff}')
+        };
         let text: String = text.chars().filter(|c| !is_blank(c)).collect();
         let text = text.trim_matches(|c| "\"'`<>()[]“”‘’«».,;/".contains(c));
-        let bare = text.split_at_checked(4).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sia:"));
-        bare.map_or(text, |(_, rest)| rest.trim_start_matches('/')).parse()
+        let bare = text
+            .split_at_checked(4)
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sia:"));
+        bare.map_or(text, |(_, rest)| rest.trim_start_matches('/'))
+            .parse()
     }
 
     /// The link without `sia://`.
     pub fn file_name(&self) -> String {
         let text = bs58::encode(&self.bytes).into_string();
-        self.key.as_ref().map_or(text.clone(), |key| format!("{text}.{key}"))
+        self.key
+            .as_ref()
+            .map_or(text.clone(), |key| format!("{text}.{key}"))
     }
 
     /// The name of the key that it needs, if it is encrypted.
@@ -80,17 +98,34 @@ impl Link {
 
     pub(crate) fn new(sialink: &Sialink, encryption: Option<(&KeyName, &Cipher)>) -> Self {
         let Some((name, cipher)) = encryption else {
-            return Self { bytes: sialink.encode().into(), key: None };
+            return Self {
+                bytes: sialink.encode().into(),
+                key: None,
+            };
         };
-        let bytes = [&[VERSION][..], &cipher.salt, &cipher.encrypt_link(sialink.encode())].concat();
-        Self { bytes: bytes.into(), key: Some(name.clone()) }
+        let bytes = [
+            &[VERSION][..],
+            &cipher.salt,
+            &cipher.encrypt_link(sialink.encode()),
+        ]
+        .concat();
+        Self {
+            bytes: bytes.into(),
+            key: Some(name.clone()),
+        }
     }
 
     pub(crate) fn unlock(&self, key: Option<&LinkKey>) -> Result<(Sialink, Option<Cipher>), Error> {
-        let Some(name) = &self.key else { return Ok((Sialink::decode(&self.bytes)?, None)) };
-        let (salt, encrypted) = self.bytes[1..].split_first_chunk().expect("its length has been checked");
+        let Some(name) = &self.key else {
+            return Ok((Sialink::decode(&self.bytes)?, None));
+        };
+        let (salt, encrypted) = self.bytes[1..]
+            .split_first_chunk()
+            .expect("its length has been checked");
         let cipher = Cipher::new(key.ok_or_else(|| Error::NoKey(name.clone()))?, *salt);
-        let plain = cipher.decrypt_link(encrypted).ok_or_else(|| Error::WrongKey(name.clone()))?;
+        let plain = cipher
+            .decrypt_link(encrypted)
+            .ok_or_else(|| Error::WrongKey(name.clone()))?;
         Ok((Sialink::decode(&plain)?, Some(cipher)))
     }
 }
@@ -100,14 +135,29 @@ impl FromStr for Link {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let mistyped = |detail: String| Error::Mistyped(detail);
-        let (body, key) = text.split_once('.').map_or((text, None), |(body, key)| (body, Some(key)));
-        if let Some(stray) = body.chars().find(|&c| !c.is_ascii_alphanumeric() || "0OIl".contains(c)) {
-            return Err(mistyped(format!("it has {stray:?}, which links never have")));
+        let (body, key) = text
+            .split_once('.')
+            .map_or((text, None), |(body, key)| (body, Some(key)));
+        if let Some(stray) = body
+            .chars()
+            .find(|&c| !c.is_ascii_alphanumeric() || "0OIl".contains(c))
+        {
+            return Err(mistyped(format!(
+                "it has {stray:?}, which links never have"
+            )));
         }
-        let (size, characters) = if key.is_some() { (ENCRYPTED_SIZE, 103) } else { (PLAIN_SIZE, 58) };
-        let bytes = bs58::decode(body.get(..MAX_TEXT).unwrap_or(body)).into_vec().unwrap_or_default();
+        let (size, characters) = if key.is_some() {
+            (ENCRYPTED_SIZE, 103)
+        } else {
+            (PLAIN_SIZE, 58)
+        };
+        let bytes = bs58::decode(body.get(..MAX_TEXT).unwrap_or(body))
+            .into_vec()
+            .unwrap_or_default();
         match bytes[..] {
-            [version, ..] if version != VERSION && [PLAIN_SIZE, ENCRYPTED_SIZE].contains(&bytes.len()) => {
+            [version, ..]
+                if version != VERSION && [PLAIN_SIZE, ENCRYPTED_SIZE].contains(&bytes.len()) =>
+            {
                 return Err(match body.len() == characters {
                     true => mistyped(format!("or else it has the unknown version {version}")),
                     false => Error::Version("the link, unless it is mistyped,", version.into()),
@@ -117,14 +167,27 @@ impl FromStr for Link {
             _ if bytes.len() == ENCRYPTED_SIZE => {
                 return Err(mistyped("it is encrypted, and lacks its `.NAME`".into()));
             }
-            _ if body.len() < 20 => return Err(mistyped("it is far too short, like a file's name".into())),
-            _ => return Err(mistyped(format!("it has {} characters in place of {characters}", body.len()))),
+            _ if body.len() < 20 => {
+                return Err(mistyped("it is far too short, like a file's name".into()));
+            }
+            _ => {
+                return Err(mistyped(format!(
+                    "it has {} characters in place of {characters}",
+                    body.len()
+                )));
+            }
         }
-        let key = key.map(str::parse).transpose().map_err(|error: Error| mistyped(error.to_string()))?;
+        let key = key
+            .map(str::parse)
+            .transpose()
+            .map_err(|error: Error| mistyped(error.to_string()))?;
         if key.is_none() {
             Sialink::decode(&bytes)?;
         }
-        Ok(Self { bytes: bytes.into(), key })
+        Ok(Self {
+            bytes: bytes.into(),
+            key,
+        })
     }
 }
 

@@ -44,19 +44,29 @@ struct Stream {
 impl Cursor {
     /// For an entry of `file`. A folder reads as its raw bytes.
     pub fn new(file: Arc<Linkfile>, entry: &Entry) -> Self {
-        Self { file, content: entry.content.clone(), stream: Mutex::default() }
+        Self {
+            file,
+            content: entry.content.clone(),
+            stream: Mutex::default(),
+        }
     }
 
     /// Up to `len` bytes from `offset`; fewer only at the end.
     pub async fn read(&self, offset: u64, len: usize) -> Result<Bytes, Error> {
-        let start = self.content.start.saturating_add(offset).min(self.content.end);
+        let start = self
+            .content
+            .start
+            .saturating_add(offset)
+            .min(self.content.end);
         let range = start..start.saturating_add(len as u64).min(self.content.end);
         if range.is_empty() {
             return Ok(Bytes::new());
         }
         let (mut parts, mut at) = (Vec::new(), range.start);
         for (block, fetch) in self.advance(&range) {
-            let Some(data) = fetch.await.ok().filter(|_| block.start <= at) else { break };
+            let Some(data) = fetch.await.ok().filter(|_| block.start <= at) else {
+                break;
+            };
             let end = range.end.min(block.end);
             parts.push(data.slice((at - block.start) as usize..(end - block.start) as usize));
             at = end;
@@ -75,31 +85,56 @@ impl Cursor {
         if read.start.abs_diff(stream.position) > slack {
             *stream = Stream::default();
         }
-        while stream.ahead.pop_front_if(|(block, ..)| block.end + slack <= read.start).is_some() {}
+        while stream
+            .ahead
+            .pop_front_if(|(block, ..)| block.end + slack <= read.start)
+            .is_some()
+        {}
         if stream.run >= PATIENCE {
             self.extend(stream, read);
         }
-        (stream.position, stream.run) = (stream.position.max(read.end), stream.run + (read.end - read.start));
-        let overlapping =
-            stream.ahead.iter().filter(|(block, ..)| block.start < read.end && read.start < block.end);
-        overlapping.map(|(block, fetch, _)| (block.clone(), fetch.clone())).collect()
+        (stream.position, stream.run) = (
+            stream.position.max(read.end),
+            stream.run + (read.end - read.start),
+        );
+        let overlapping = stream
+            .ahead
+            .iter()
+            .filter(|(block, ..)| block.start < read.end && read.start < block.end);
+        overlapping
+            .map(|(block, fetch, _)| (block.clone(), fetch.clone()))
+            .collect()
     }
 
     fn extend(&self, stream: &mut Stream, read: &Range<u64>) {
-        let goal = self.content.end.min(read.end + (2 * stream.run).min(MAX_AHEAD));
-        if stream.ahead.back().is_some_and(|(block, ..)| block.end < read.start) {
+        let goal = self
+            .content
+            .end
+            .min(read.end + (2 * stream.run).min(MAX_AHEAD));
+        if stream
+            .ahead
+            .back()
+            .is_some_and(|(block, ..)| block.end < read.start)
+        {
             stream.ahead.clear();
         }
-        let mut start = stream.ahead.back().map_or(read.start, |(block, ..)| block.end);
+        let mut start = stream
+            .ahead
+            .back()
+            .map_or(read.start, |(block, ..)| block.end);
         while start < goal {
             let block = start..self.content.end.min(start + stream.run.min(MAX_BLOCK));
             let budget = self.file.common.ahead.clone();
-            let Ok(room) = budget.try_acquire_many_owned((block.end - block.start) as u32) else { return };
+            let Ok(room) = budget.try_acquire_many_owned((block.end - block.start) as u32) else {
+                return;
+            };
             let (file, range) = (self.file.clone(), block.clone());
             start = block.end;
             stream.ahead.push_back((
                 block,
-                Task::spawn(async move { file.read(range).await }).boxed().shared(),
+                Task::spawn(async move { file.read(range).await })
+                    .boxed()
+                    .shared(),
                 room,
             ));
         }

@@ -59,7 +59,9 @@ impl Health {
     fn note<T>(&self, host: &Client, answer: &Result<T, Fault>) {
         self.with(host, |standing| match answer {
             Err(fault) if fault.cause != Cause::NotFound => {
-                if !standing.is_shunned() && matches!(fault.cause, Cause::Dishonest | Cause::Storage) {
+                if !standing.is_shunned()
+                    && matches!(fault.cause, Cause::Dishonest | Cause::Storage)
+                {
                     tracing::warn!("host {}: {fault}", host.name());
                 }
                 standing.shunned = Some(Instant::now());
@@ -117,14 +119,29 @@ impl Gathering<'_> {
 
     /// Data pieces come before parity, which spares decoding, and idle hosts before busy ones.
     fn choose(&mut self, health: &Health) -> Option<Attempt> {
-        let is_open =
-            |piece| !self.got.contains_key(&piece) && self.awaited.iter().all(|other| other.0 != piece);
-        let standings: Vec<Standing> =
-            self.hosts.iter().map(|host| health.with(host, |known| *known)).collect();
-        let rank = |&(piece, host): &Attempt| {
-            (standings[host].is_shunned(), piece >= self.needed, standings[host].load, piece, host)
+        let is_open = |piece| {
+            !self.got.contains_key(&piece) && self.awaited.iter().all(|other| other.0 != piece)
         };
-        let best = self.untried.iter().copied().filter(|attempt| is_open(attempt.0)).min_by_key(rank)?;
+        let standings: Vec<Standing> = self
+            .hosts
+            .iter()
+            .map(|host| health.with(host, |known| *known))
+            .collect();
+        let rank = |&(piece, host): &Attempt| {
+            (
+                standings[host].is_shunned(),
+                piece >= self.needed,
+                standings[host].load,
+                piece,
+                host,
+            )
+        };
+        let best = self
+            .untried
+            .iter()
+            .copied()
+            .filter(|attempt| is_open(attempt.0))
+            .min_by_key(rank)?;
         self.untried.remove(&best);
         self.tried.insert(best);
         self.awaited.push(best);
@@ -135,7 +152,11 @@ impl Gathering<'_> {
         self.awaited.retain(|&(_, host)| {
             health.with(&self.hosts[host], |standing| {
                 let is_answering = standing.heard.is_some_and(|heard| heard.elapsed() < HEDGE);
-                standing.shunned = if is_answering { standing.shunned } else { Some(Instant::now()) };
+                standing.shunned = if is_answering {
+                    standing.shunned
+                } else {
+                    Some(Instant::now())
+                };
                 is_answering
             })
         });
@@ -148,8 +169,14 @@ impl Gathering<'_> {
     }
 
     fn shortfall(&self) -> Error {
-        let mut message = format!("the hosts gave {} of the {} pieces needed", self.got.len(), self.needed);
-        self.failures.iter().for_each(|(&host, fault)| message += &blame(&self.hosts[host], fault));
+        let mut message = format!(
+            "the hosts gave {} of the {} pieces needed",
+            self.got.len(),
+            self.needed
+        );
+        self.failures
+            .iter()
+            .for_each(|(&host, fault)| message += &blame(&self.hosts[host], fault));
         if self.failures.is_empty() {
             message += "; name more of the link's hosts with --peer";
         }
@@ -163,7 +190,11 @@ fn blame(host: &Client, fault: &Fault) -> String {
 
 impl Fetcher {
     pub(super) fn new(hosts: Hosts, health: Arc<Health>) -> Self {
-        Self { hosts, health, holders: Arc::default() }
+        Self {
+            hosts,
+            health,
+            holders: Arc::default(),
+        }
     }
 
     /// Asks every host for the start of the leading sector, and returns the first good answer. The others
@@ -178,8 +209,13 @@ impl Fetcher {
                 (answer, host)
             })
         };
-        let (mut answers, mut failures) =
-            ((self.hosts)().into_iter().map(ask).collect::<FuturesUnordered<_>>(), String::new());
+        let (mut answers, mut failures) = (
+            (self.hosts)()
+                .into_iter()
+                .map(ask)
+                .collect::<FuturesUnordered<_>>(),
+            String::new(),
+        );
         while let Some(Ok((answer, host))) = answers.next().await {
             match answer {
                 Ok(data) => return Ok(data),
@@ -189,7 +225,9 @@ impl Fetcher {
         }
         match failures.is_empty() {
             true => Err(Error::NotFound),
-            false => Err(Error::Unavailable(format!("no host that can be read has the link{failures}"))),
+            false => Err(Error::Unavailable(format!(
+                "no host that can be read has the link{failures}"
+            ))),
         }
     }
 
@@ -216,7 +254,10 @@ impl Fetcher {
                 reads.push(read.map(move |answer| (attempt, answer, load)));
             }
             if state.is_short() && !std::mem::replace(&mut surveyed, true) {
-                let survey = |(number, host)| self.survey(host, pieces).map(move |answer| (number, answer));
+                let survey = |(number, host)| {
+                    self.survey(host, pieces)
+                        .map(move |answer| (number, answer))
+                };
                 surveys.extend(hosts.iter().enumerate().map(survey));
             }
             if reads.is_empty() && surveys.is_empty() {
@@ -237,15 +278,28 @@ impl Fetcher {
         Ok(state.got.into_iter().collect())
     }
 
-    fn begin<'a>(&self, pieces: &'a [Piece], needed: usize, hosts: &'a [Client], len: u64) -> Gathering<'a> {
+    fn begin<'a>(
+        &self,
+        pieces: &'a [Piece],
+        needed: usize,
+        hosts: &'a [Client],
+        len: u64,
+    ) -> Gathering<'a> {
         let holders = self.holders.lock();
         let holds = |&(piece, host): &Attempt| {
-            holders.get(hosts[host].name()).is_some_and(|columns| columns.contains(&pieces[piece].column))
+            holders
+                .get(hosts[host].name())
+                .is_some_and(|columns| columns.contains(&pieces[piece].column))
         };
-        let pairs = (0..pieces.len()).flat_map(|piece| (0..hosts.len()).map(move |host| (piece, host)));
+        let pairs =
+            (0..pieces.len()).flat_map(|piece| (0..hosts.len()).map(move |host| (piece, host)));
         // A sector of zeros is stored nowhere.
-        let zeros = (0..pieces.len()).filter(|&piece| pieces[piece].root == merkle::zero_sector().root());
-        let got = zeros.take(needed).map(|piece| (piece, vec![0; len as usize].into())).collect();
+        let zeros =
+            (0..pieces.len()).filter(|&piece| pieces[piece].root == merkle::zero_sector().root());
+        let got = zeros
+            .take(needed)
+            .map(|piece| (piece, vec![0; len as usize].into()))
+            .collect();
         let (tried, awaited, failures) = Default::default();
         Gathering {
             pieces,
@@ -287,11 +341,16 @@ impl Fetcher {
     ) -> impl Future<Output = Result<Vec<usize>, Fault>> + use<> {
         let (this, host, pieces) = (self.clone(), host.clone(), pieces.to_vec());
         let ask = async move {
-            let answer = host.has_sectors(&pieces.iter().map(|piece| piece.root).collect::<Vec<_>>()).await;
+            let answer = host
+                .has_sectors(&pieces.iter().map(|piece| piece.root).collect::<Vec<_>>())
+                .await;
             this.health.note(&host, &answer);
-            let held: Vec<usize> =
-                (0..).zip(answer?).filter_map(|(piece, has)| has.then_some(piece)).collect();
-            held.iter().for_each(|&piece| this.learn(&host, pieces[piece].column, true));
+            let held: Vec<usize> = (0..)
+                .zip(answer?)
+                .filter_map(|(piece, has)| has.then_some(piece))
+                .collect();
+            held.iter()
+                .for_each(|&piece| this.learn(&host, pieces[piece].column, true));
             Ok(held)
         };
         tokio::spawn(ask).map(|joined| joined.unwrap_or_else(|_| Err(Fault::interrupted())))

@@ -9,8 +9,8 @@ use sectorfs_mdm::SectorRoot;
 use super::fetch::{Fetcher, Piece};
 use super::{Block, Common, Stripes};
 use crate::format::{
-    Cipher, HEADER_END, Index, Layout, MAX_LISTINGS, MAX_TARGET, METADATA_SIZE, ROOT_SIZE, Sialink, Stripe,
-    TRAILER,
+    Cipher, HEADER_END, Index, Layout, MAX_LISTINGS, MAX_TARGET, METADATA_SIZE, ROOT_SIZE, Sialink,
+    Stripe, TRAILER,
 };
 use crate::{Entry, Error, Kind, Link, Listing, Metadata};
 
@@ -34,7 +34,11 @@ pub struct Linkfile {
 
 /// Joins parts, without a copy if there is only one.
 pub(super) fn joined(mut parts: Vec<Bytes>) -> Bytes {
-    if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() }
+    if parts.len() == 1 {
+        parts.swap_remove(0)
+    } else {
+        parts.concat().into()
+    }
 }
 
 impl Linkfile {
@@ -50,7 +54,15 @@ impl Linkfile {
         cipher.iter().for_each(|cipher| cipher.metadata(metadata));
         let metadata = Metadata::decode(metadata)?;
         let is_folder = metadata.attributes().kind == Kind::Folder;
-        Ok(Self { link: link.clone(), root: sialink.root, metadata, is_folder, cipher, stripes, common })
+        Ok(Self {
+            link: link.clone(),
+            root: sialink.root,
+            metadata,
+            is_folder,
+            cipher,
+            stripes,
+            common,
+        })
     }
 
     /// Its link.
@@ -80,7 +92,10 @@ impl Linkfile {
     /// The entries of one of its folders.
     pub async fn listing(&self, folder: &Entry) -> Result<Arc<Listing>, Error> {
         // A folder ends with its own trailer, so no two end at one place.
-        let (Range { start, end }, key) = (folder.content.clone(), (self.link.clone(), folder.content.end));
+        let (Range { start, end }, key) = (
+            folder.content.clone(),
+            (self.link.clone(), folder.content.end),
+        );
         let lie = || Error::Malformed("a folder's records do not fit in it");
         let room = folder.size().checked_sub(TRAILER).ok_or_else(lie)?;
         if let Some(listing) = self.common.listings.get(&key) {
@@ -91,15 +106,25 @@ impl Linkfile {
         if len > MAX_LISTINGS {
             return Err(Error::Malformed("a folder has over 64 MiB of records"));
         }
-        let _turn = if len > LARGE_LISTING { Some(self.common.large_listing.lock().await) } else { None };
+        let _turn = if len > LARGE_LISTING {
+            Some(self.common.large_listing.lock().await)
+        } else {
+            None
+        };
         if let Some(listing) = self.common.listings.get(&key) {
             return Ok(listing);
         }
         let records = self.read(content.end..content.end + len).await?;
         // A few records would otherwise keep the whole block around them in memory.
-        let records = if len > FOLDER_BLOCK { records } else { Bytes::copy_from_slice(&records) };
+        let records = if len > FOLDER_BLOCK {
+            records
+        } else {
+            Bytes::copy_from_slice(&records)
+        };
         let listing = Arc::new(Listing::decode(records, content)?);
-        self.common.listings.insert(key, listing.clone(), 2 * len + 256);
+        self.common
+            .listings
+            .insert(key, listing.clone(), 2 * len + 256);
         Ok(listing)
     }
 
@@ -109,7 +134,9 @@ impl Linkfile {
         if !(1..=MAX_TARGET).contains(&symlink.size()) {
             return Err(broken);
         }
-        Some(self.read(symlink.content.clone()).await?).filter(|target| !target.contains(&0)).ok_or(broken)
+        Some(self.read(symlink.content.clone()).await?)
+            .filter(|target| !target.contains(&0))
+            .ok_or(broken)
     }
 
     /// A range that lies inside the content.
@@ -118,7 +145,9 @@ impl Linkfile {
             true => self.stored_through_cache(range.clone()).await?,
             false => self.stored(range.clone()).await?,
         };
-        let Some(cipher) = &self.cipher else { return Ok(stored) };
+        let Some(cipher) = &self.cipher else {
+            return Ok(stored);
+        };
         let mut plain = Vec::from(stored);
         cipher.content(range.start, &mut plain);
         Ok(plain.into())
@@ -129,8 +158,12 @@ impl Linkfile {
         while !range.is_empty() {
             let start = range.start / FOLDER_BLOCK * FOLDER_BLOCK;
             let end = self.stripes.layout.size.min(start + FOLDER_BLOCK);
-            let block = self.cached(Block::Content(self.root, start), self.stored(start..end)).await?;
-            parts.push(block.slice((range.start - start) as usize..(range.end.min(end) - start) as usize));
+            let block = self
+                .cached(Block::Content(self.root, start), self.stored(start..end))
+                .await?;
+            parts.push(
+                block.slice((range.start - start) as usize..(range.end.min(end) - start) as usize),
+            );
             range.start = end;
         }
         Ok(joined(parts))
@@ -141,14 +174,20 @@ impl Linkfile {
         while !range.is_empty() {
             let stripe = layout.stripe_at(range.start);
             let end = range.end.min(layout.extent(stripe).end);
-            parts.push(self.stripes.read(stripe, &self.roots(stripe).await?, range.start..end).await?);
+            parts.push(
+                self.stripes
+                    .read(stripe, &self.roots(stripe).await?, range.start..end)
+                    .await?,
+            );
             range.start = end;
         }
         Ok(joined(parts))
     }
 
     async fn roots(&self, stripe: Stripe) -> Result<Vec<SectorRoot>, Error> {
-        let Stripe::Chunk(chunk) = stripe else { return Ok(vec![self.root]) };
+        let Stripe::Chunk(chunk) = stripe else {
+            return Ok(vec![self.root]);
+        };
         let (layout, mut roots) = (&self.stripes.layout, Vec::new());
         let pieces = layout.fanout.total() as u64;
         for number in chunk * pieces..(chunk + 1) * pieces {
@@ -162,12 +201,27 @@ impl Linkfile {
     }
 
     async fn root_at(&self, root: SectorRoot, offset: u64) -> Result<SectorRoot, Error> {
-        let (start, piece) = (offset / ROOT_PAGE * ROOT_PAGE, [Piece { root, start: 0, column: None }]);
+        let (start, piece) = (
+            offset / ROOT_PAGE * ROOT_PAGE,
+            [Piece {
+                root,
+                start: 0,
+                column: None,
+            }],
+        );
         let fetch = async {
-            Ok(self.stripes.fetcher.gather(&piece, 1, start..start + ROOT_PAGE).await?.swap_remove(0).1)
+            Ok(self
+                .stripes
+                .fetcher
+                .gather(&piece, 1, start..start + ROOT_PAGE)
+                .await?
+                .swap_remove(0)
+                .1)
         };
         let page = self.cached(Block::Roots(root, start), fetch).await?;
-        Ok(SectorRoot(page.as_chunks().0[(offset % ROOT_PAGE / ROOT_SIZE) as usize]))
+        Ok(SectorRoot(
+            page.as_chunks().0[(offset % ROOT_PAGE / ROOT_SIZE) as usize],
+        ))
     }
 
     async fn cached(
@@ -179,7 +233,9 @@ impl Linkfile {
             return Ok(block);
         }
         let block = Bytes::copy_from_slice(&fetch.await?);
-        self.common.blocks.insert(key, block.clone(), block.len() as u64);
+        self.common
+            .blocks
+            .insert(key, block.clone(), block.len() as u64);
         Ok(block)
     }
 }

@@ -72,7 +72,11 @@ impl Links {
             ahead: Arc::new(Semaphore::new(READ_AHEAD)),
             removals: AtomicU64::new(0),
         };
-        Self { hosts: Arc::new(hosts), common: Arc::new(common), open: Cache::new(OPEN_LINKS) }
+        Self {
+            hosts: Arc::new(hosts),
+            common: Arc::new(common),
+            open: Cache::new(OPEN_LINKS),
+        }
     }
 
     /// One that asks `peers` too, and shares this one's memory.
@@ -87,18 +91,31 @@ impl Links {
             }
             hosts
         };
-        Self { hosts: Arc::new(hosts), common: self.common.clone(), open: Cache::new(OPEN_LINKS) }
+        Self {
+            hosts: Arc::new(hosts),
+            common: self.common.clone(),
+            open: Cache::new(OPEN_LINKS),
+        }
     }
 
     /// Fetches the metadata, and nothing else, in one round trip. An encrypted link needs its `key`.
     pub async fn open(&self, link: &Link, key: Option<&LinkKey>) -> Result<Arc<Linkfile>, Error> {
-        let (unlocked, removals) = (link.unlock(key)?, self.common.removals.load(Ordering::Acquire));
-        let is_fresh = |(_, since, then): &(_, Instant, u64)| since.elapsed() < OPEN_FOR && *then == removals;
+        let (unlocked, removals) = (
+            link.unlock(key)?,
+            self.common.removals.load(Ordering::Acquire),
+        );
+        let is_fresh =
+            |(_, since, then): &(_, Instant, u64)| since.elapsed() < OPEN_FOR && *then == removals;
         if let Some((file, ..)) = self.open.get(link).filter(is_fresh) {
             return Ok(file);
         }
-        let file = Arc::new(Linkfile::open(link, unlocked, self.fetcher(), self.common.clone()).await?);
-        self.open.insert(link.clone(), (file.clone(), Instant::now(), removals), METADATA_SIZE as u64);
+        let file =
+            Arc::new(Linkfile::open(link, unlocked, self.fetcher(), self.common.clone()).await?);
+        self.open.insert(
+            link.clone(),
+            (file.clone(), Instant::now(), removals),
+            METADATA_SIZE as u64,
+        );
         Ok(file)
     }
 

@@ -21,7 +21,12 @@ pub(crate) struct Stripes {
 impl Stripes {
     pub(crate) fn new(fetcher: Fetcher, layout: Layout) -> Self {
         let fanout = (layout.chunks() > 0).then(|| layout.fanout.coder());
-        Self { fetcher, layout, leading: layout.leading.coder(), fanout }
+        Self {
+            fetcher,
+            layout,
+            leading: layout.leading.coder(),
+            fanout,
+        }
     }
 
     /// `range` of the content, which lies in `stripe`. `roots` are those of the stripe's sectors.
@@ -36,22 +41,35 @@ impl Stripes {
         }
         let (coding, start) = (self.layout.coding(stripe), self.layout.extent(stripe).start);
         let piece = |number| match stripe {
-            Stripe::Leading => {
-                Piece { root: roots[0], start: self.layout.leading_piece(number), column: None }
-            }
+            Stripe::Leading => Piece {
+                root: roots[0],
+                start: self.layout.leading_piece(number),
+                column: None,
+            },
             // With one data piece, all are copies, and lie where the leading sector does.
-            Stripe::Chunk(_) => {
-                Piece { root: roots[number], start: 0, column: (coding.data > 1).then_some(number) }
-            }
+            Stripe::Chunk(_) => Piece {
+                root: roots[number],
+                start: 0,
+                column: (coding.data > 1).then_some(number),
+            },
         };
         let mut pieces: Vec<Piece> = (0..coding.total()).map(piece).collect();
         if coding.data == 1 {
             pieces.dedup_by_key(|piece| (piece.root, piece.start));
         }
         let inside = range.start - start..range.end - start;
-        let shards = self.fetcher.gather(&pieces, coding.needed(), coding.rows(&inside)).await?;
-        let coder = self.fanout.as_ref().filter(|_| stripe != Stripe::Leading).unwrap_or(&self.leading);
+        let shards = self
+            .fetcher
+            .gather(&pieces, coding.needed(), coding.rows(&inside))
+            .await?;
+        let coder = self
+            .fanout
+            .as_ref()
+            .filter(|_| stripe != Stripe::Leading)
+            .unwrap_or(&self.leading);
         let skip = (inside.start % coding.row()) as usize;
-        Ok(coder.decode(&shards).slice(skip..skip + (range.end - range.start) as usize))
+        Ok(coder
+            .decode(&shards)
+            .slice(skip..skip + (range.end - range.start) as usize))
     }
 }

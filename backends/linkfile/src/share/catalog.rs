@@ -27,7 +27,12 @@ pub trait Catalog: Send + Sync {
     async fn names(&self, shelf: Shelf) -> Result<Vec<String>, Error>;
 
     /// As much of `range` as the record has. `None` if there is no such record.
-    async fn read(&self, shelf: Shelf, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>, Error>;
+    async fn read(
+        &self,
+        shelf: Shelf,
+        name: &str,
+        range: Range<u64>,
+    ) -> Result<Option<Vec<u8>>, Error>;
 
     /// Adds or replaces a record, atomically and durably.
     async fn write(&self, shelf: Shelf, name: &str, content: &[u8]) -> Result<(), Error>;

@@ -25,7 +25,12 @@ impl Holder {
     pub(super) async fn new(set: Arc<SectorSet>) -> Self {
         let roots = set.roots().await;
         let failure = Mutex::new(roots.as_ref().err().cloned());
-        Self { set, failure, signed: roots.unwrap_or_default(), replacing: Default::default() }
+        Self {
+            set,
+            failure,
+            signed: roots.unwrap_or_default(),
+            replacing: Default::default(),
+        }
     }
 
     pub(super) fn is_up(&self) -> bool {
@@ -45,11 +50,22 @@ impl Holder {
     }
 
     async fn proves(&self, root: SectorRoot, spans: &[Range<u64>]) -> bool {
-        let read = |span: &Range<u64>| self.set.client().read_sector(root, span.start, span.end - span.start);
-        let Some(fault) = join_all(spans.iter().map(read)).await.into_iter().find_map(Result::err) else {
+        let read = |span: &Range<u64>| {
+            self.set
+                .client()
+                .read_sector(root, span.start, span.end - span.start)
+        };
+        let Some(fault) = join_all(spans.iter().map(read))
+            .await
+            .into_iter()
+            .find_map(Result::err)
+        else {
             return true;
         };
-        if !matches!(fault.cause, Cause::Dishonest | Cause::Storage | Cause::NotFound) {
+        if !matches!(
+            fault.cause,
+            Cause::Dishonest | Cause::Storage | Cause::NotFound
+        ) {
             *self.failure.lock() = Some(fault);
         }
         false

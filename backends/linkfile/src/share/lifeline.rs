@@ -21,12 +21,25 @@ pub(super) fn link_of(record: &str) -> Option<&str> {
 
 impl Shares {
     /// `content` is as the hosts have it, and starts at `offset`.
-    pub(super) async fn keep_lifeline(&self, link: &Link, offset: u64, content: &[u8]) -> Result<(), Error> {
-        self.catalog.write(Shelf::Clones, &record_name(link, offset), content).await
+    pub(super) async fn keep_lifeline(
+        &self,
+        link: &Link,
+        offset: u64,
+        content: &[u8],
+    ) -> Result<(), Error> {
+        self.catalog
+            .write(Shelf::Clones, &record_name(link, offset), content)
+            .await
     }
 
-    pub(super) async fn lifeline(&self, link: &Link, offset: u64) -> Result<Option<Vec<u8>>, Error> {
-        self.catalog.read(Shelf::Clones, &record_name(link, offset), 0..u64::MAX).await
+    pub(super) async fn lifeline(
+        &self,
+        link: &Link,
+        offset: u64,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        self.catalog
+            .read(Shelf::Clones, &record_name(link, offset), 0..u64::MAX)
+            .await
     }
 
     /// Removes the lifelines of the links that their hosts have just proved to be readable.

@@ -32,7 +32,15 @@ impl Manifest {
     pub(super) fn holdings(&self) -> Vec<(PublicKey, Vec<SectorRoot>)> {
         let held = |(column, host): (usize, &Option<PublicKey>)| {
             let pieces = self.pieces.iter().skip(column).step_by(self.hosts.len());
-            Some(((*host)?, self.common.iter().chain(pieces).copied().filter(is_stored).collect()))
+            Some((
+                (*host)?,
+                self.common
+                    .iter()
+                    .chain(pieces)
+                    .copied()
+                    .filter(is_stored)
+                    .collect(),
+            ))
         };
         self.hosts.iter().enumerate().filter_map(held).collect()
     }
@@ -47,7 +55,11 @@ impl Manifest {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        let Layout { size, leading, fanout } = self.layout;
+        let Layout {
+            size,
+            leading,
+            fanout,
+        } = self.layout;
         let mut out = (VERSION, size).to_bytes();
         [leading.data, leading.parity, fanout.data, fanout.parity].encode(&mut out);
         self.share.name.encode(&mut out);
@@ -62,17 +74,30 @@ impl Manifest {
         let mut reader = Reader::new(bytes);
         match reader.get() {
             Ok(version) if version != VERSION => Err(Error::Version("a share's manifest", version)),
-            _ => (Self::read(link, &mut reader).ok().filter(Self::is_consistent))
-                .ok_or_else(|| Error::Io("its manifest is damaged".into())),
+            _ => (Self::read(link, &mut reader)
+                .ok()
+                .filter(Self::is_consistent))
+            .ok_or_else(|| Error::Io("its manifest is damaged".into())),
         }
     }
 
     fn read(link: Link, reader: &mut Reader) -> Result<Self, DecodeError> {
         let (size, counts): (u64, [u8; 4]) = reader.get()?;
-        let [leading, fanout] = [0, 2].map(|at| Coding { data: counts[at], parity: counts[at + 1] });
+        let [leading, fanout] = [0, 2].map(|at| Coding {
+            data: counts[at],
+            parity: counts[at + 1],
+        });
         Ok(Self {
-            layout: Layout { size, leading, fanout },
-            share: Share { link, name: reader.get()?, size },
+            layout: Layout {
+                size,
+                leading,
+                fanout,
+            },
+            share: Share {
+                link,
+                name: reader.get()?,
+                size,
+            },
             metadata: reader.get()?,
             hosts: reader.get()?,
             common: reader.get()?,
@@ -81,7 +106,9 @@ impl Manifest {
     }
 
     fn is_consistent(&self) -> bool {
-        let Layout { leading, fanout, .. } = self.layout;
+        let Layout {
+            leading, fanout, ..
+        } = self.layout;
         leading.is_valid()
             && fanout.is_valid()
             && (self.metadata.len(), self.hosts.len()) == (METADATA_SIZE, fanout.total())

@@ -66,7 +66,15 @@ impl Shares {
     /// `links` must reach the hosts that the shares are on.
     pub fn new(links: Links, catalog: Arc<dyn Catalog>) -> Self {
         let (sets, pins, changing, adding_key, listed) = Default::default();
-        Self { links, catalog, sets, pins, changing, adding_key, listed }
+        Self {
+            links,
+            catalog,
+            sets,
+            pins,
+            changing,
+            adding_key,
+            listed,
+        }
     }
 
     /// What reads them.
@@ -82,9 +90,18 @@ impl Shares {
             shares.push(match known {
                 Some(share) => share,
                 None => match self.manifest(&name).await {
-                    Ok(Some(manifest)) => self.listed.lock().entry(name).or_insert(manifest.share).clone(),
+                    Ok(Some(manifest)) => self
+                        .listed
+                        .lock()
+                        .entry(name)
+                        .or_insert(manifest.share)
+                        .clone(),
                     Ok(None) => continue,
-                    Err(_) => Share { link: name.parse()?, name: String::new(), size: 0 },
+                    Err(_) => Share {
+                        link: name.parse()?,
+                        name: String::new(),
+                        size: 0,
+                    },
                 },
             });
         }
@@ -93,7 +110,11 @@ impl Shares {
 
     /// The roots of a share's sectors on each of its hosts, the leading sector first.
     pub async fn sectors(&self, link: &Link) -> Result<Vec<(PublicKey, Vec<SectorRoot>)>, Error> {
-        Ok(self.manifest(&link.file_name()).await?.ok_or_else(not_shared)?.holdings())
+        Ok(self
+            .manifest(&link.file_name())
+            .await?
+            .ok_or_else(not_shared)?
+            .holdings())
     }
 
     /// Whether any share has a piece on `host`. One whose manifest cannot be read may have.
@@ -109,13 +130,21 @@ impl Shares {
 
     /// The key with this name.
     pub async fn key(&self, name: &KeyName) -> Result<LinkKey, Error> {
-        let text = self.catalog.read(Shelf::Keys, &name.to_string(), 0..u64::MAX).await?;
-        String::from_utf8_lossy(&Zeroizing::new(text.ok_or_else(|| Error::NoKey(name.clone()))?)).parse()
+        let text = self
+            .catalog
+            .read(Shelf::Keys, &name.to_string(), 0..u64::MAX)
+            .await?;
+        String::from_utf8_lossy(&Zeroizing::new(
+            text.ok_or_else(|| Error::NoKey(name.clone()))?,
+        ))
+        .parse()
     }
 
     /// The key that a link needs, if it is encrypted.
     pub async fn key_for(&self, link: &Link) -> Result<Option<LinkKey>, Error> {
-        let Some(name) = link.key_name() else { return Ok(None) };
+        let Some(name) = link.key_name() else {
+            return Ok(None);
+        };
         self.key(name).await.map(Some)
     }
 
@@ -128,32 +157,53 @@ impl Shares {
                 "there is another key named `{name}` already; choose another name"
             ))),
             Err(Error::NoKey(_)) => {
-                self.catalog.write(Shelf::Keys, &name.to_string(), key.export().as_bytes()).await
+                self.catalog
+                    .write(Shelf::Keys, &name.to_string(), key.export().as_bytes())
+                    .await
             }
             Err(error) => Err(error),
         }
     }
 
     async fn manifest(&self, name: &str) -> Result<Option<Manifest>, Error> {
-        let bytes = self.catalog.read(Shelf::Manifests, name, 0..u64::MAX).await?;
-        bytes.map(|bytes| Manifest::decode(name.parse()?, bytes)).transpose()
+        let bytes = self
+            .catalog
+            .read(Shelf::Manifests, name, 0..u64::MAX)
+            .await?;
+        bytes
+            .map(|bytes| Manifest::decode(name.parse()?, bytes))
+            .transpose()
     }
 
     async fn save(&self, manifest: &Manifest) -> Result<(), Error> {
-        self.catalog.write(Shelf::Manifests, &manifest.share.link.file_name(), &manifest.encode()).await
+        self.catalog
+            .write(
+                Shelf::Manifests,
+                &manifest.share.link.file_name(),
+                &manifest.encode(),
+            )
+            .await
     }
 
     fn set(&self, host: &Client) -> Arc<SectorSet> {
         let new = || Arc::new(SectorSet::new(host.clone()));
-        self.sets.lock().entry((host.key(), host.name().into())).or_insert_with(new).clone()
+        self.sets
+            .lock()
+            .entry((host.key(), host.name().into()))
+            .or_insert_with(new)
+            .clone()
     }
 }
 
 fn not_shared() -> Error {
-    Error::Refused("that link is not one of your shares, which `sectorfs share --list` shows".into())
+    Error::Refused(
+        "that link is not one of your shares, which `sectorfs share --list` shows".into(),
+    )
 }
 
 /// Runs coding or hashing on a thread of its own.
 async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Error::Io(error.to_string()))
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| Error::Io(error.to_string()))
 }

@@ -16,7 +16,10 @@ impl Shares {
     pub async fn by_file_name(&self) -> Result<Vec<(String, Link)>, Error> {
         let mut names = Names::default();
         let shares = self.list().await?;
-        Ok(shares.into_iter().map(|share| (names.take(&share.name), share.link)).collect())
+        Ok(shares
+            .into_iter()
+            .map(|share| (names.take(&share.name), share.link))
+            .collect())
     }
 }
 
@@ -55,7 +58,11 @@ fn numbered(name: &str, number: usize) -> String {
         Some(dot) if dot > 0 && name.len() - dot <= MAX_EXTENSION => name.split_at(dot),
         _ => (name, ""),
     };
-    let suffix = if number == 1 { extension.to_owned() } else { format!(" ({number}){extension}") };
+    let suffix = if number == 1 {
+        extension.to_owned()
+    } else {
+        format!(" ({number}){extension}")
+    };
     let kept = stem.floor_char_boundary(MAX_NAME - suffix.len());
     format!("{}{suffix}", &stem[..kept])
 }
@@ -68,7 +75,16 @@ mod tests {
     fn each_share_gets_a_name_that_is_free_and_fits_a_folder() {
         let mut names = Names::default();
         let wanted = ["a.txt", "a (2).txt", "a.txt", "..", "", "x/y", ".rc", ".rc"];
-        let given = ["a.txt", "a (2).txt", "a (3).txt", "unnamed", "unnamed (2)", "x_y", ".rc", ".rc (2)"];
+        let given = [
+            "a.txt",
+            "a (2).txt",
+            "a (3).txt",
+            "unnamed",
+            "unnamed (2)",
+            "x_y",
+            ".rc",
+            ".rc (2)",
+        ];
         assert_eq!(wanted.map(|name| names.take(name)), given);
 
         let long = format!("{}.txt", "é".repeat(200));

@@ -74,9 +74,20 @@ struct Row {
 impl Round<'_> {
     async fn stripe(&self, stripe: Stripe, progress: &Progress) -> Row {
         let layout = &self.manifest.layout;
-        let needed = if stripe == Stripe::Leading { 1 } else { layout.fanout.needed() };
+        let needed = if stripe == Stripe::Leading {
+            1
+        } else {
+            layout.fanout.needed()
+        };
         let rebuild = |is_at_risk| self.rebuild(stripe, is_at_risk);
-        let row = self.row(self.manifest.roots(stripe), layout.spans(stripe), needed, rebuild).await;
+        let row = self
+            .row(
+                self.manifest.roots(stripe),
+                layout.spans(stripe),
+                needed,
+                rebuild,
+            )
+            .await;
         progress.advance(layout.extent(stripe).end - layout.extent(stripe).start);
         row
     }
@@ -101,31 +112,61 @@ impl Round<'_> {
                 return !is_stored(&roots[column]);
             };
             // What a new host has left from earlier may have rotted since.
-            let depth = if self.is_moving(column) { Depth::Proved } else { self.depth };
+            let depth = if self.is_moving(column) {
+                Depth::Proved
+            } else {
+                self.depth
+            };
             holder.has(roots[column], spans, depth).await
         };
         let intact = join_all(columns.clone().map(examine)).await;
-        let patient = |column: usize| self.columns[column].filter(|holder| !intact[column] && holder.is_up());
+        let patient =
+            |column: usize| self.columns[column].filter(|holder| !intact[column] && holder.is_up());
         if self.source.is_none() || columns.clone().all(|column| patient(column).is_none()) {
-            return Row { intact, needed, failure: None };
+            return Row {
+                intact,
+                needed,
+                failure: None,
+            };
         }
         let is_replaced =
             |column: usize| patient(column).is_some_and(|holder| holder.has_signed(&roots[column]));
-        let is_at_risk =
-            columns.clone().any(is_replaced) && self.intact_pieces(&intact, roots, spans).await < needed;
+        let is_at_risk = columns.clone().any(is_replaced)
+            && self.intact_pieces(&intact, roots, spans).await < needed;
         let sectors = match rebuild(is_at_risk).await {
             Ok(sectors) => sectors,
-            Err(error) => return Row { intact, needed, failure: Some(error) },
+            Err(error) => {
+                return Row {
+                    intact,
+                    needed,
+                    failure: Some(error),
+                };
+            }
         };
         let restore = |column: usize| {
             let (holder, sector, was_intact) = (patient(column), &sectors[column], intact[column]);
-            async move { if let Some(holder) = holder { holder.restore(sector, spans).await } else { was_intact } }
+            async move {
+                if let Some(holder) = holder {
+                    holder.restore(sector, spans).await
+                } else {
+                    was_intact
+                }
+            }
         };
-        Row { intact: join_all(columns.map(restore)).await, needed, failure: None }
+        Row {
+            intact: join_all(columns.map(restore)).await,
+            needed,
+            failure: None,
+        }
     }
 
     /// How many of a row's pieces are intact somewhere, a leaving host included.
-    async fn intact_pieces(&self, intact: &[bool], roots: &[SectorRoot], spans: &[Range<u64>]) -> usize {
+    async fn intact_pieces(
+        &self,
+        intact: &[bool],
+        roots: &[SectorRoot],
+        spans: &[Range<u64>],
+    ) -> usize {
         let mut count = 0;
         for (&is_intact, &root) in intact.iter().zip(roots) {
             let is_held = match self.leaving {
@@ -143,18 +184,25 @@ impl Round<'_> {
         let extent = layout.extent(stripe);
         let content = match source.read(stripe, &roots, extent.clone()).await {
             Ok(content) if is_at_risk && !content.is_empty() => {
-                self.shares.keep_lifeline(&self.manifest.share.link, extent.start, &content).await?;
+                self.shares
+                    .keep_lifeline(&self.manifest.share.link, extent.start, &content)
+                    .await?;
                 content.into()
             }
             Ok(content) => content.into(),
             Err(error) => self.read_clone(extent).await?.ok_or(error)?,
         };
-        let (metadata, top, columns) = (self.manifest.metadata.clone(), self.top.clone(), roots.len());
+        let (metadata, top, columns) = (
+            self.manifest.metadata.clone(),
+            self.top.clone(),
+            roots.len(),
+        );
         let sectors = compute(move || match stripe {
             Stripe::Leading => vec![layout.leading_sector(&metadata, &top, content); columns],
             Stripe::Chunk(_) => layout.chunk_sectors(content),
         });
-        let sectors = Some(sectors.await?).filter(|sectors| sectors.iter().map(Sector::root).eq(roots));
+        let sectors =
+            Some(sectors.await?).filter(|sectors| sectors.iter().map(Sector::root).eq(roots));
         sectors.ok_or_else(|| Error::Io("its private clone is not what was shared".into()))
     }
 
@@ -164,8 +212,11 @@ impl Round<'_> {
         if let Some(content) = self.shares.lifeline(link, range.start).await? {
             return Ok(Some(content));
         }
-        let Some(mut content) =
-            self.shares.catalog.read(Shelf::Clones, &link.file_name(), range.clone()).await?
+        let Some(mut content) = self
+            .shares
+            .catalog
+            .read(Shelf::Clones, &link.file_name(), range.clone())
+            .await?
         else {
             return Ok(None);
         };
@@ -177,7 +228,9 @@ impl Round<'_> {
 
     async fn run(&self, index: Vec<(Sector, u64)>, progress: &Progress) -> Tally {
         let (mut tally, columns) = (Tally::default(), self.columns.len());
-        let stripes = (0..self.manifest.layout.chunks()).map(Stripe::Chunk).chain([Stripe::Leading]);
+        let stripes = (0..self.manifest.layout.chunks())
+            .map(Stripe::Chunk)
+            .chain([Stripe::Leading]);
         let at_once = (SECTORS_AT_ONCE / (columns + self.manifest.layout.fanout.needed())).max(1);
         let mut rows = stream::iter(stripes)
             .map(|stripe| self.stripe(stripe, progress))
@@ -187,18 +240,31 @@ impl Round<'_> {
             tally.add(row);
         }
         for (sector, len) in index {
-            let (roots, spans) = (vec![sector.root(); columns], std::iter::once(0..len).collect());
-            tally.add(self.row(roots, spans, 1, |_| async { Ok(vec![sector; columns]) }).await);
+            let (roots, spans) = (
+                vec![sector.root(); columns],
+                std::iter::once(0..len).collect(),
+            );
+            tally.add(
+                self.row(roots, spans, 1, |_| async { Ok(vec![sector; columns]) })
+                    .await,
+            );
         }
         tally
     }
 
     /// A column that has only partly reached a new host does not count: a sweep would take that part away.
     fn is_unreadable(&self, tally: &Tally) -> bool {
-        let is_half_moved = |column: usize| tally.lacking.contains_key(&column) && self.is_moving(column);
-        let usable =
-            |intact: &[bool]| (0..intact.len()).filter(|&at| intact[at] && !is_half_moved(at)).count();
-        tally.patterns.iter().any(|(intact, needed)| usable(intact) < *needed)
+        let is_half_moved =
+            |column: usize| tally.lacking.contains_key(&column) && self.is_moving(column);
+        let usable = |intact: &[bool]| {
+            (0..intact.len())
+                .filter(|&at| intact[at] && !is_half_moved(at))
+                .count()
+        };
+        tally
+            .patterns
+            .iter()
+            .any(|(intact, needed)| usable(intact) < *needed)
     }
 
     fn findings(&self, tally: &Tally) -> Vec<Finding> {
@@ -213,16 +279,15 @@ impl Round<'_> {
                 return format!("piece {} has no host", column + 1);
             };
             let (name, failure) = (holder.set.client().name(), holder.failure.lock().clone());
-            let detail = failure
-                .map_or(format!("it lacks {count} of its sectors, or has them damaged"), |fault| {
-                    fault.detail
-                });
+            let detail = failure.map_or(
+                format!("it lacks {count} of its sectors, or has them damaged"),
+                |fault| fault.detail,
+            );
             format!("host {name}: {detail}")
         };
-        let cause = tally
-            .failure
-            .as_ref()
-            .map_or(String::new(), |error| format!(", and it cannot be rebuilt: {error}"));
+        let cause = tally.failure.as_ref().map_or(String::new(), |error| {
+            format!(", and it cannot be rebuilt: {error}")
+        });
         let lost = self
             .is_unreadable(tally)
             .then(|| finding(format!("too few hosts have it intact{cause}"), true, false));
@@ -246,9 +311,13 @@ struct Tally {
 
 impl Tally {
     fn add(&mut self, row: Row) {
-        let lacking: Vec<usize> = (0..row.intact.len()).filter(|&column| !row.intact[column]).collect();
+        let lacking: Vec<usize> = (0..row.intact.len())
+            .filter(|&column| !row.intact[column])
+            .collect();
         self.patterns.insert((row.intact, row.needed));
-        lacking.into_iter().for_each(|column| *self.lacking.entry(column).or_default() += 1);
+        lacking
+            .into_iter()
+            .for_each(|column| *self.lacking.entry(column).or_default() += 1);
         self.failure = self.failure.take().or(row.failure);
     }
 }
@@ -256,17 +325,28 @@ impl Tally {
 /// Each column keeps its host, or else gets one that has no column of this share.
 fn assign<'a>(manifest: &Manifest, holders: &'a [Holder]) -> Vec<Option<&'a Holder>> {
     let key = |holder: &Holder| Some(holder.set.client().key());
-    let mut free = holders.iter().filter(|holder| !manifest.hosts.contains(&key(holder)));
+    let mut free = holders
+        .iter()
+        .filter(|holder| !manifest.hosts.contains(&key(holder)));
     manifest
         .hosts
         .iter()
-        .map(|host| holders.iter().find(|holder| key(holder) == *host).or_else(|| free.next()))
+        .map(|host| {
+            holders
+                .iter()
+                .find(|holder| key(holder) == *host)
+                .or_else(|| free.next())
+        })
         .collect()
 }
 
 impl Shares {
     /// Has `hosts` prove their part of every share. It changes nothing.
-    pub async fn check(&self, hosts: &[Client], progress: &Progress) -> Result<Vec<Finding>, Error> {
+    pub async fn check(
+        &self,
+        hosts: &[Client],
+        progress: &Progress,
+    ) -> Result<Vec<Finding>, Error> {
         self.examine(hosts, Depth::Proved, progress).await
     }
 
@@ -286,9 +366,19 @@ impl Shares {
         manifest: Manifest,
         hosts: &[Client],
     ) -> Result<bool, Error> {
-        let named = hosts.iter().filter(|host| manifest.hosts.contains(&Some(host.key())));
+        let named = hosts
+            .iter()
+            .filter(|host| manifest.hosts.contains(&Some(host.key())));
         let holders = join_all(named.map(|host| Holder::new(self.set(host)))).await;
-        let findings = self.tend_one(manifest, &holders, Depth::Proved, None, &Progress::default()).await?;
+        let findings = self
+            .tend_one(
+                manifest,
+                &holders,
+                Depth::Proved,
+                None,
+                &Progress::default(),
+            )
+            .await?;
         Ok(findings.is_empty())
     }
 
@@ -301,7 +391,16 @@ impl Shares {
         progress: &Progress,
     ) -> Result<Vec<Finding>, Error> {
         let _alone = self.changing.lock().await;
-        self.tend(hosts, depth, Some(&Sources { links: &self.links, leaving: None }), progress).await
+        self.tend(
+            hosts,
+            depth,
+            Some(&Sources {
+                links: &self.links,
+                leaving: None,
+            }),
+            progress,
+        )
+        .await
     }
 
     /// Moves every share off `leaving` to `hosts`, and then empties it if it answers. Refuses unless
@@ -312,13 +411,25 @@ impl Shares {
         hosts: &[Client],
         progress: &Progress,
     ) -> Result<(), Error> {
-        let (_alone, links) = (self.changing.lock().await, self.links.with_peers(vec![leaving.clone()]));
+        let (_alone, links) = (
+            self.changing.lock().await,
+            self.links.with_peers(vec![leaving.clone()]),
+        );
         if self.pins.lock().iter().any(|pins| pins.strong_count() > 0) {
-            return Err(Error::Refused("a share is being made; try again when it has finished".into()));
+            return Err(Error::Refused(
+                "a share is being made; try again when it has finished".into(),
+            ));
         }
-        let sources = Sources { links: &links, leaving: Some(Holder::new(self.set(leaving)).await) };
-        let findings = self.tend(hosts, Depth::Proved, Some(&sources), progress).await?;
-        if let Some(Finding { share, detail, .. }) = findings.iter().find(|finding| finding.is_unreadable) {
+        let sources = Sources {
+            links: &links,
+            leaving: Some(Holder::new(self.set(leaving)).await),
+        };
+        let findings = self
+            .tend(hosts, Depth::Proved, Some(&sources), progress)
+            .await?;
+        if let Some(Finding { share, detail, .. }) =
+            findings.iter().find(|finding| finding.is_unreadable)
+        {
             let Share { name, link, .. } = share;
             return Err(Error::Refused(format!(
                 "the share {name} would be lost: {detail}. Add a host, or run `sectorfs unshare {link}`"
@@ -342,14 +453,19 @@ impl Shares {
         if shares.is_empty() {
             return Ok(findings);
         }
-        let stage = if sources.is_some() { "repairing shares" } else { "proving shares" };
+        let stage = if sources.is_some() {
+            "repairing shares"
+        } else {
+            "proving shares"
+        };
         progress.start(stage, shares.iter().map(|share| share.size).sum());
         let holders = join_all(hosts.iter().map(|host| Holder::new(self.set(host)))).await;
         for share in shares {
             match self.manifest(&share.link.file_name()).await {
-                Ok(Some(manifest)) => {
-                    findings.extend(self.tend_one(manifest, &holders, depth, sources, progress).await?)
-                }
+                Ok(Some(manifest)) => findings.extend(
+                    self.tend_one(manifest, &holders, depth, sources, progress)
+                        .await?,
+                ),
                 Ok(None) => {}
                 Err(error) => findings.push(Finding {
                     share,
@@ -393,10 +509,15 @@ impl Shares {
         };
         let tally = round.run(index, progress).await;
         let (findings, mut hosts) = (round.findings(&tally), manifest.hosts.clone());
-        for (column, holder) in
-            round.columns.iter().enumerate().filter(|(column, _)| !tally.lacking.contains_key(column))
+        for (column, holder) in round
+            .columns
+            .iter()
+            .enumerate()
+            .filter(|(column, _)| !tally.lacking.contains_key(column))
         {
-            hosts[column] = holder.map(|holder| holder.set.client().key()).or(hosts[column]);
+            hosts[column] = holder
+                .map(|holder| holder.set.client().key())
+                .or(hosts[column]);
         }
         if sources.is_some() && hosts != manifest.hosts {
             self.save(&Manifest { hosts, ..manifest }).await?;

@@ -26,7 +26,11 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    fn new(host: PublicKey, client: Option<&Client>, outcome: Result<(usize, Vec<String>), String>) -> Self {
+    fn new(
+        host: PublicKey,
+        client: Option<&Client>,
+        outcome: Result<(usize, Vec<String>), String>,
+    ) -> Self {
         let (replicas, problems) = outcome.unwrap_or_else(|problem| (0, vec![problem]));
         Self {
             host,
@@ -77,8 +81,15 @@ impl Shares {
         let mut verdicts = Vec::new();
         for (host, roots) in self.sectors(link).await? {
             let client = hosts.iter().find(|client| client.key() == host);
-            let record = self.catalog.read(Shelf::Seals, &record_name(host, link), 0..u64::MAX).await?;
-            verdicts.push(Verdict::new(host, client, challenge(client, record, &roots, progress).await));
+            let record = self
+                .catalog
+                .read(Shelf::Seals, &record_name(host, link), 0..u64::MAX)
+                .await?;
+            verdicts.push(Verdict::new(
+                host,
+                client,
+                challenge(client, record, &roots, progress).await,
+            ));
         }
         Ok(verdicts)
     }
@@ -91,7 +102,15 @@ impl Shares {
     ) -> Result<Commitments, String> {
         let client = client.ok_or(GONE)?;
         let read = |root| async move { Ok(client.read_sector(root, 0, SECTOR).await?) };
-        let sealed = client.seal(self.set(client).contract(), Params::FIP, roots, read, progress).await;
+        let sealed = client
+            .seal(
+                self.set(client).contract(),
+                Params::FIP,
+                roots,
+                read,
+                progress,
+            )
+            .await;
         sealed.map_err(|error| error.to_string())
     }
 
@@ -99,7 +118,13 @@ impl Shares {
         let _alone = self.changing.lock().await;
         // It may have been unshared while the host worked.
         self.sectors(link).await?;
-        self.catalog.write(Shelf::Seals, &record_name(commitments.host, link), &commitments.to_bytes()).await
+        self.catalog
+            .write(
+                Shelf::Seals,
+                &record_name(commitments.host, link),
+                &commitments.to_bytes(),
+            )
+            .await
     }
 }
 
@@ -110,16 +135,26 @@ async fn challenge(
     roots: &[SectorRoot],
     progress: &Progress,
 ) -> Result<(usize, Vec<String>), String> {
-    let (client, unsealed) = (client.ok_or(GONE)?, "the link is not sealed there; run `sectorfs seal`");
-    let commitments = Commitments::from_bytes(&record.ok_or(unsealed)?).map_err(|error| error.to_string())?;
+    let (client, unsealed) = (
+        client.ok_or(GONE)?,
+        "the link is not sealed there; run `sectorfs seal`",
+    );
+    let commitments =
+        Commitments::from_bytes(&record.ok_or(unsealed)?).map_err(|error| error.to_string())?;
     // A host that left and came back may have been given another piece.
-    let covered: HashSet<&SectorRoot> =
-        commitments.replicas.iter().flat_map(|replica| &replica.roots).collect();
+    let covered: HashSet<&SectorRoot> = commitments
+        .replicas
+        .iter()
+        .flat_map(|replica| &replica.roots)
+        .collect();
     if !roots.iter().all(|root| covered.contains(root)) {
         return Err(unsealed.into());
     }
     let problems = match client.audit(&commitments, progress).await {
-        Ok(failures) => failures.iter().map(|(sector, fault)| format!("replica {sector}: {fault}")).collect(),
+        Ok(failures) => failures
+            .iter()
+            .map(|(sector, fault)| format!("replica {sector}: {fault}"))
+            .collect(),
         Err(error) => vec![format!("it cannot be audited: {error}")],
     };
     Ok((commitments.replicas.len(), problems))

@@ -62,15 +62,26 @@ impl Shares {
     }
 
     pub(super) async fn sweep_locked(&self, hosts: &[Client]) -> Result<Swept, Error> {
-        let Plan { records, removals, report: mut swept } = self.plan_sweep(hosts).await?;
+        let Plan {
+            records,
+            removals,
+            report: mut swept,
+        } = self.plan_sweep(hosts).await?;
         for (shelf, name) in &records {
             self.catalog.remove(*shelf, name).await?;
         }
-        let outcomes = join_all(removals.iter().map(|(host, roots)| self.remove_sectors(host, roots))).await;
+        let outcomes = join_all(
+            removals
+                .iter()
+                .map(|(host, roots)| self.remove_sectors(host, roots)),
+        )
+        .await;
         for ((host, _), outcome) in removals.iter().zip(outcomes) {
             match outcome {
                 Ok(sectors) => swept.sectors += sectors,
-                Err(error) => swept.failures.push(format!("host {}: {error}", host.name())),
+                Err(error) => swept
+                    .failures
+                    .push(format!("host {}: {error}", host.name())),
             }
         }
         self.links.forget();
@@ -87,7 +98,12 @@ impl Shares {
     }
 
     async fn plan_sweep<'a>(&self, hosts: &'a [Client]) -> Result<Plan<'a>, Error> {
-        let shared: HashSet<String> = self.catalog.names(Shelf::Manifests).await?.into_iter().collect();
+        let shared: HashSet<String> = self
+            .catalog
+            .names(Shelf::Manifests)
+            .await?
+            .into_iter()
+            .collect();
         let mut wanted: HashMap<PublicKey, Roots> = HashMap::new();
         for name in &shared {
             for (host, roots) in self.readable_manifest(name).await?.holdings() {
@@ -95,9 +111,16 @@ impl Shares {
             }
         }
 
-        let mut plan = Plan { records: self.unshared_records(&shared).await?, ..Plan::default() };
-        let answers =
-            join_all(hosts.iter().map(|host| self.unwanted_on(host, wanted.get(&host.key())))).await;
+        let mut plan = Plan {
+            records: self.unshared_records(&shared).await?,
+            ..Plan::default()
+        };
+        let answers = join_all(
+            hosts
+                .iter()
+                .map(|host| self.unwanted_on(host, wanted.get(&host.key()))),
+        )
+        .await;
         for (host, answer) in hosts.iter().zip(answers) {
             let name = host.name();
             match answer {
@@ -111,8 +134,12 @@ impl Shares {
         plan.removals.retain(|(_, roots)| !roots.is_empty());
         for name in &shared {
             if !plan.removals.is_empty() {
-                self.keep_surplus_unless_proved(self.readable_manifest(name).await?, hosts, &mut plan)
-                    .await?;
+                self.keep_surplus_unless_proved(
+                    self.readable_manifest(name).await?,
+                    hosts,
+                    &mut plan,
+                )
+                .await?;
             }
         }
         Ok(plan)
@@ -120,14 +147,22 @@ impl Shares {
 
     /// There is no telling which sectors a share needs if its manifest cannot be read.
     async fn readable_manifest(&self, name: &str) -> Result<Manifest, Error> {
-        let manifest = self.manifest(name).await.and_then(|found| found.ok_or_else(super::not_shared));
+        let manifest = self
+            .manifest(name)
+            .await
+            .and_then(|found| found.ok_or_else(super::not_shared));
         manifest.map_err(|error| {
-            Error::Io(format!("no shared sector is freed while sia://{name} is shared: {error}"))
+            Error::Io(format!(
+                "no shared sector is freed while sia://{name} is shared: {error}"
+            ))
         })
     }
 
     /// The clones and commitments of the links that are not in `shared`.
-    async fn unshared_records(&self, shared: &HashSet<String>) -> Result<Vec<(Shelf, String)>, Error> {
+    async fn unshared_records(
+        &self,
+        shared: &HashSet<String>,
+    ) -> Result<Vec<(Shelf, String)>, Error> {
         let mut records = Vec::new();
         for name in self.catalog.names(Shelf::Clones).await? {
             if !shared.contains(lifeline::link_of(&name).unwrap_or(&name)) {
@@ -135,7 +170,10 @@ impl Shares {
             }
         }
         for name in self.catalog.names(Shelf::Seals).await? {
-            if name.split_once('.').is_some_and(|(_host, link)| !shared.contains(link)) {
+            if name
+                .split_once('.')
+                .is_some_and(|(_host, link)| !shared.contains(link))
+            {
                 records.push((Shelf::Seals, name));
             }
         }
@@ -159,13 +197,25 @@ impl Shares {
         hosts: &[Client],
         plan: &mut Plan<'_>,
     ) -> Result<(), Error> {
-        let of_share: Roots = manifest.common.iter().chain(&manifest.pieces).copied().collect();
+        let of_share: Roots = manifest
+            .common
+            .iter()
+            .chain(&manifest.pieces)
+            .copied()
+            .collect();
         let share_name = manifest.share.name.clone();
-        let has_surplus = plan.removals.iter().any(|(_, roots)| !roots.is_disjoint(&of_share));
+        let has_surplus = plan
+            .removals
+            .iter()
+            .any(|(_, roots)| !roots.is_disjoint(&of_share));
         if !has_surplus || self.is_proved_in_place(manifest, hosts).await? {
             return Ok(());
         }
-        for (host, roots) in plan.removals.iter_mut().filter(|(_, roots)| !roots.is_disjoint(&of_share)) {
+        for (host, roots) in plan
+            .removals
+            .iter_mut()
+            .filter(|(_, roots)| !roots.is_disjoint(&of_share))
+        {
             roots.retain(|root| !of_share.contains(root));
             plan.report.left_alone.push(format!(
                 "host {}: it has copies of the share {share_name:?}, which `sectorfs repair` may need",
@@ -181,9 +231,16 @@ impl Shares {
         self.catalog.confirm().await?;
         // A share pins a root before it adds it, and this is asked while nothing can be added.
         let is_pinned = |root: &SectorRoot| {
-            self.pins.lock().iter().filter_map(Weak::upgrade).any(|pins| pins.lock().contains(root))
+            self.pins
+                .lock()
+                .iter()
+                .filter_map(Weak::upgrade)
+                .any(|pins| pins.lock().contains(root))
         };
-        self.set(host).retain(|root| !dead.contains(root) || is_pinned(root)).await.map_err(unavailable)
+        self.set(host)
+            .retain(|root| !dead.contains(root) || is_pinned(root))
+            .await
+            .map_err(unavailable)
     }
 }
 

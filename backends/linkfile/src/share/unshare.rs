@@ -23,8 +23,11 @@ impl Shares {
             Err(error) => Err(error),
         };
         let Err(error) = swept else { return swept };
-        let is_unlisted =
-            self.catalog.names(Shelf::Manifests).await.is_ok_and(|names| !names.contains(&name));
+        let is_unlisted = self
+            .catalog
+            .names(Shelf::Manifests)
+            .await
+            .is_ok_and(|names| !names.contains(&name));
         let or_gc = if is_unlisted { " or `sectorfs gc`" } else { "" };
         Err(Error::Io(format!(
             "the link is still readable until `sectorfs unshare`{or_gc} succeeds: {error}"
@@ -33,7 +36,12 @@ impl Shares {
 
     /// Fails as [`Self::unshare`] would if there is nothing of the link to end. It changes nothing.
     pub async fn check_unshare(&self, link: &Link, hosts: &[Client]) -> Result<(), Error> {
-        if self.catalog.names(Shelf::Manifests).await?.contains(&link.file_name()) {
+        if self
+            .catalog
+            .names(Shelf::Manifests)
+            .await?
+            .contains(&link.file_name())
+        {
             return Ok(());
         }
         self.find_leftover(link, hosts).await
@@ -44,7 +52,11 @@ impl Shares {
         let key = self.key_for(link).await.ok().flatten();
         let root = link.unlock(key.as_ref()).map_err(|_| not_shared())?.0.root;
         // A link with a mistyped size has the root of the true one.
-        let has_root = |other: &Link| other.unlock(None).is_ok_and(|(other, _)| other.root == root);
+        let has_root = |other: &Link| {
+            other
+                .unlock(None)
+                .is_ok_and(|(other, _)| other.root == root)
+        };
         if self.list().await?.iter().any(|share| has_root(&share.link)) {
             return Err(not_shared());
         }
@@ -57,7 +69,8 @@ impl Shares {
                 return Ok(());
             }
         }
-        let Some((host, Err(fault))) = hosts.iter().zip(held).find(|(_, roots)| roots.is_err()) else {
+        let Some((host, Err(fault))) = hosts.iter().zip(held).find(|(_, roots)| roots.is_err())
+        else {
             return Err(not_shared());
         };
         Err(Error::Unavailable(format!(

@@ -12,7 +12,10 @@ async fn a_host_is_not_emptied_on_the_word_of_one_that_proves_nothing() {
     let (world, data) = (World::new("1-of-2", 2), noise(1, 5 * MIB));
     let link = world.share("f", Kind::File, &data).await;
     world.remotes[1].wire.lock().lies = true;
-    let left = world.shares.evacuate(&world.clients[0], &world.pick(&[1]), &Progress::default()).await;
+    let left = world
+        .shares
+        .evacuate(&world.clients[0], &world.pick(&[1]), &Progress::default())
+        .await;
     assert!(matches!(left, Err(Error::Refused(_))));
     assert_eq!(world.read_at(&[0], &link).await.unwrap(), data);
 }

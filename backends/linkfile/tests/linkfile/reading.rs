@@ -13,14 +13,30 @@ async fn every_range_matches_at_each_boundary() {
     let _deadline = Deadline::start();
     for (redundancy, chunk) in [("1-of-2", 4 * MIB), ("3-of-4", 12 * MIB)] {
         let (world, mut rng) = (World::new(redundancy, 4), fastrand::Rng::with_seed(1));
-        for size in [0, 1, 511, 513, LEADING, LEADING + 1, LEADING + chunk, LEADING + chunk + 100] {
+        for size in [
+            0,
+            1,
+            511,
+            513,
+            LEADING,
+            LEADING + 1,
+            LEADING + chunk,
+            LEADING + chunk + 100,
+        ] {
             let mut data = noise(size as u64, size).to_vec();
             data[size / 3..size / 2].fill(0);
             let data = data.into();
-            let reader = cursor(&world.open(&world.share("f", Kind::File, &data).await).await.unwrap());
+            let reader = cursor(
+                &world
+                    .open(&world.share("f", Kind::File, &data).await)
+                    .await
+                    .unwrap(),
+            );
             let mut offset = 0;
             for _ in 0..150 {
-                let near = rng.choice([0, LEADING, LEADING + chunk, size, offset]).unwrap();
+                let near = rng
+                    .choice([0, LEADING, LEADING + chunk, size, offset])
+                    .unwrap();
                 offset = if rng.u8(..8) == 0 {
                     (near + rng.usize(..600_000)).saturating_sub(300_000)
                 } else {
@@ -28,7 +44,10 @@ async fn every_range_matches_at_each_boundary() {
                 };
                 let len = rng.usize(..300_000) >> rng.choice([0, 0, 12]).unwrap();
                 let expected = &data[offset.min(size)..(offset + len).min(size)];
-                assert!(reader.read(offset as u64, len).await.unwrap() == expected, "{size} {offset} {len}");
+                assert!(
+                    reader.read(offset as u64, len).await.unwrap() == expected,
+                    "{size} {offset} {len}"
+                );
                 offset += len;
             }
             assert!(reader.read(u64::MAX, 9).await.unwrap().is_empty());
@@ -44,12 +63,21 @@ async fn one_host_serves_the_leading_sector_and_any_k_the_rest() {
     for first in 0..4 {
         let alone = cursor(&world.open_at(&[first, 4], &link).await.unwrap());
         assert_eq!(alone.read(0, LEADING).await.unwrap(), data[..LEADING]);
-        assert!(matches!(alone.read(LEADING as u64, 1).await, Err(Error::Unavailable(_))));
+        assert!(matches!(
+            alone.read(LEADING as u64, 1).await,
+            Err(Error::Unavailable(_))
+        ));
         for second in 0..first {
-            assert_eq!(world.read_at(&[4, first, second], &link).await.unwrap(), data);
+            assert_eq!(
+                world.read_at(&[4, first, second], &link).await.unwrap(),
+                data
+            );
         }
     }
-    assert_eq!(world.open_at(&[4], &link).await.err(), Some(Error::NotFound));
+    assert_eq!(
+        world.open_at(&[4], &link).await.err(),
+        Some(Error::NotFound)
+    );
     world.remotes[0].wire.lock().is_down = true;
     assert!(
         matches!(world.open_at(&[4, 0], &link).await, Err(Error::Unavailable(why)) if why.contains("h0"))
@@ -68,9 +96,16 @@ async fn hosts_that_lie_or_freeze_are_read_around() {
     let start = Instant::now();
     assert_eq!(reader.read(0, 12 * MIB).await.unwrap(), data);
     assert_eq!(world.read_at(&[0, 1, 2, 3], &link).await.unwrap(), data);
-    assert!(start.elapsed() < Duration::from_secs(5), "{:?} on the simulated clock", start.elapsed());
+    assert!(
+        start.elapsed() < Duration::from_secs(5),
+        "{:?} on the simulated clock",
+        start.elapsed()
+    );
     assert!(
         matches!(world.read_at(&[0, 2], &link).await, Err(Error::Unavailable(why)) if why.contains("proof"))
     );
-    assert!(matches!(world.open_at(&[0], &link).await, Err(Error::Unavailable(_))));
+    assert!(matches!(
+        world.open_at(&[0], &link).await,
+        Err(Error::Unavailable(_))
+    ));
 }

@@ -64,7 +64,10 @@ impl Remote {
         for name in self.disk.list("sectors").unwrap() {
             let file = self.disk.open(&format!("sectors/{name}")).unwrap();
             let content = file.read(0, file.size().unwrap() as usize).unwrap();
-            if let Some(at) = content.windows(bytes.len()).position(|window| window == bytes) {
+            if let Some(at) = content
+                .windows(bytes.len())
+                .position(|window| window == bytes)
+            {
                 return file.write(at as u64, &[bytes[0] ^ 1]).unwrap();
             }
         }
@@ -119,7 +122,10 @@ impl Host for Remote {
             wire.is_down |= wire.writes_left == Some(0);
             wire.writes_left = wire.writes_left.and_then(|left| left.checked_sub(1));
         }
-        self.reach().await?.execute(request, &mut Tap(caller, &self.wire)).await
+        self.reach()
+            .await?
+            .execute(request, &mut Tap(caller, &self.wire))
+            .await
     }
 }
 
@@ -142,26 +148,43 @@ impl Catalog for Memory {
             .collect())
     }
 
-    async fn read(&self, shelf: Shelf, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>, Error> {
+    async fn read(
+        &self,
+        shelf: Shelf,
+        name: &str,
+        range: Range<u64>,
+    ) -> Result<Option<Vec<u8>>, Error> {
         let records = self.records.lock();
-        let found = records.iter().find(|record| (record.0, &*record.1) == (shelf, name));
-        Ok(found.map(|(.., data)| data[range.start as usize..data.len().min(range.end as usize)].to_vec()))
+        let found = records
+            .iter()
+            .find(|record| (record.0, &*record.1) == (shelf, name));
+        Ok(found.map(|(.., data)| {
+            data[range.start as usize..data.len().min(range.end as usize)].to_vec()
+        }))
     }
 
     async fn write(&self, shelf: Shelf, name: &str, content: &[u8]) -> Result<(), Error> {
         self.remove(shelf, name).await?;
-        self.records.lock().push((shelf, name.into(), content.into()));
+        self.records
+            .lock()
+            .push((shelf, name.into(), content.into()));
         Ok(())
     }
 
     async fn remove(&self, shelf: Shelf, name: &str) -> Result<(), Error> {
-        self.records.lock().retain(|record| (record.0, &*record.1) != (shelf, name));
+        self.records
+            .lock()
+            .retain(|record| (record.0, &*record.1) != (shelf, name));
         // Like a drive, it shows a removal that it could not commit.
         self.confirm().await
     }
 
     async fn confirm(&self) -> Result<(), Error> {
-        if *self.is_stale.lock() { Err(Error::Io("superseded".into())) } else { Ok(()) }
+        if *self.is_stale.lock() {
+            Err(Error::Io("superseded".into()))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -179,26 +202,56 @@ pub(crate) fn metadata(name: &str, kind: Kind) -> Metadata {
 }
 
 pub(crate) fn in_parts(data: &Bytes) -> impl Stream<Item = Result<Bytes, Error>> + Unpin + use<> {
-    stream::iter(data.chunks(700_001).map(|part| Ok(data.slice_ref(part))).collect::<Vec<_>>())
+    stream::iter(
+        data.chunks(700_001)
+            .map(|part| Ok(data.slice_ref(part)))
+            .collect::<Vec<_>>(),
+    )
 }
 
 impl World {
     pub(crate) fn new(redundancy: &str, hosts: u8) -> Self {
         let state = Arc::new(SimulatedDisk::new(0));
-        let renter = Renter::new(SecretKey::from_seed(&[1; 32]), Terms::default(), state, None).unwrap();
+        let renter = Renter::new(
+            SecretKey::from_seed(&[1; 32]),
+            Terms::default(),
+            state,
+            None,
+        )
+        .unwrap();
         let remote = |number: u8| {
             let disk = SimulatedDisk::new(number.into());
-            let host = LocalHost::open(Arc::new(disk.clone()), [number; 32], Default::default()).unwrap();
-            Arc::new(Remote { host, disk, wire: Mutex::default() })
+            let host =
+                LocalHost::open(Arc::new(disk.clone()), [number; 32], Default::default()).unwrap();
+            Arc::new(Remote {
+                host,
+                disk,
+                wire: Mutex::default(),
+            })
         };
         let remotes: Vec<_> = (0..hosts).map(remote).collect();
         let client = |(number, remote): (usize, &Arc<Remote>)| {
-            renter.remote(&format!("h{number}"), remote.clone(), remote.host.key().public())
+            renter.remote(
+                &format!("h{number}"),
+                remote.clone(),
+                remote.host.key().public(),
+            )
         };
-        let (clients, catalog): (Vec<_>, Arc<Memory>) =
-            (remotes.iter().enumerate().map(client).collect(), Arc::default());
-        let shares = Shares::new(Links::new(Vec::new).with_peers(clients.clone()), catalog.clone());
-        Self { remotes, clients, catalog, shares, redundancy: redundancy.parse().unwrap() }
+        let (clients, catalog): (Vec<_>, Arc<Memory>) = (
+            remotes.iter().enumerate().map(client).collect(),
+            Arc::default(),
+        );
+        let shares = Shares::new(
+            Links::new(Vec::new).with_peers(clients.clone()),
+            catalog.clone(),
+        );
+        Self {
+            remotes,
+            clients,
+            catalog,
+            shares,
+            redundancy: redundancy.parse().unwrap(),
+        }
     }
 
     pub(crate) fn hosts(&self) -> &[Client] {
@@ -206,7 +259,10 @@ impl World {
     }
 
     pub(crate) fn pick(&self, hosts: &[usize]) -> Vec<Client> {
-        hosts.iter().map(|&host| self.clients[host].clone()).collect()
+        hosts
+            .iter()
+            .map(|&host| self.clients[host].clone())
+            .collect()
     }
 
     pub(crate) async fn try_share(
@@ -215,33 +271,60 @@ impl World {
         content: impl Stream<Item = Result<Bytes, Error>> + Unpin,
         key: Option<&KeyName>,
     ) -> Result<Published, Error> {
-        self.shares.share(metadata, content, key, (self.hosts(), self.redundancy), &Progress::default()).await
+        self.shares
+            .share(
+                metadata,
+                content,
+                key,
+                (self.hosts(), self.redundancy),
+                &Progress::default(),
+            )
+            .await
     }
 
     pub(crate) async fn share(&self, name: &str, kind: Kind, data: &Bytes) -> Link {
-        self.try_share(&metadata(name, kind), in_parts(data), None).await.unwrap().link
+        self.try_share(&metadata(name, kind), in_parts(data), None)
+            .await
+            .unwrap()
+            .link
     }
 
     /// Opens a link as someone who knows only these hosts, and has nothing cached.
-    pub(crate) async fn open_at(&self, hosts: &[usize], link: &Link) -> Result<Arc<Linkfile>, Error> {
+    pub(crate) async fn open_at(
+        &self,
+        hosts: &[usize],
+        link: &Link,
+    ) -> Result<Arc<Linkfile>, Error> {
         let key = self.shares.key_for(link).await?;
-        Links::new(Vec::new).with_peers(self.pick(hosts)).open(link, key.as_ref()).await
+        Links::new(Vec::new)
+            .with_peers(self.pick(hosts))
+            .open(link, key.as_ref())
+            .await
     }
 
     pub(crate) async fn open(&self, link: &Link) -> Result<Arc<Linkfile>, Error> {
-        self.open_at(&(0..self.clients.len()).collect::<Vec<_>>(), link).await
+        self.open_at(&(0..self.clients.len()).collect::<Vec<_>>(), link)
+            .await
     }
 
     pub(crate) async fn read_at(&self, hosts: &[usize], link: &Link) -> Result<Bytes, Error> {
-        cursor(&self.open_at(hosts, link).await?).read(0, usize::MAX).await
+        cursor(&self.open_at(hosts, link).await?)
+            .read(0, usize::MAX)
+            .await
     }
 
     pub(crate) async fn check(&self, hosts: &[Client]) -> Vec<Finding> {
-        self.shares.check(hosts, &Progress::default()).await.unwrap()
+        self.shares
+            .check(hosts, &Progress::default())
+            .await
+            .unwrap()
     }
 
     pub(crate) async fn repair(&self, hosts: &[Client]) -> Vec<Finding> {
-        self.shares.repair(hosts, Depth::Proved, &Progress::default()).await.unwrap()
+        self.shares
+            .repair(hosts, Depth::Proved, &Progress::default())
+            .await
+            .unwrap()
     }
 
     /// Changes a host's public sectors behind the back of `shares`.
@@ -256,7 +339,10 @@ impl World {
 
     /// Bytes received from each host since the last call.
     pub(crate) fn received(&self) -> Vec<u64> {
-        self.remotes.iter().map(|remote| std::mem::take(&mut remote.wire.lock().received)).collect()
+        self.remotes
+            .iter()
+            .map(|remote| std::mem::take(&mut remote.wire.lock().received))
+            .collect()
     }
 
     /// Stores a leading sector that no sectorfs would make, and returns its link.

@@ -5,7 +5,9 @@ mod rules;
 mod signatures;
 
 use bytes::Bytes;
-use sectorfs_mdata::{Action, Batch, Change, EntryAction, Error, MutableData, Mutation, PermissionSet, User};
+use sectorfs_mdata::{
+    Action, Batch, Change, EntryAction, Error, MutableData, Mutation, PermissionSet, User,
+};
 use sectorfs_mdm::{Hash, SecretKey};
 
 const HOST: u8 = 0;
@@ -16,7 +18,9 @@ fn key(number: u8) -> SecretKey {
 }
 
 fn user(number: u8) -> User {
-    User::Key { key: key(number).public() }
+    User::Key {
+        key: key(number).public(),
+    }
 }
 
 fn object() -> MutableData {
@@ -24,17 +28,28 @@ fn object() -> MutableData {
 }
 
 fn mutate(object: &MutableData, by: u8, batch: Batch) -> Result<MutableData, Error> {
-    object.apply(&Mutation::of_entries(&key(by), object.shell().id(), batch, Hash::default()), &key(HOST))
+    object.apply(
+        &Mutation::of_entries(&key(by), object.shell().id(), batch, Hash::default()),
+        &key(HOST),
+    )
 }
 
-fn put(object: &MutableData, by: u8, name: &str, content: impl Into<Bytes>) -> Result<MutableData, Error> {
+fn put(
+    object: &MutableData,
+    by: u8,
+    name: &str,
+    content: impl Into<Bytes>,
+) -> Result<MutableData, Error> {
     let action = EntryAction::put(object.slot(name.as_bytes()), content.into());
     mutate(object, by, [(name.to_owned().into(), action)].into())
 }
 
 fn change(object: &MutableData, by: u8, change: Change) -> Result<MutableData, Error> {
     let (id, version) = (object.shell().id(), object.shell().version() + 1);
-    object.apply(&Mutation::of_shell(&key(by), id, change, version, Hash::default()), &key(HOST))
+    object.apply(
+        &Mutation::of_shell(&key(by), id, change, version, Hash::default()),
+        &key(HOST),
+    )
 }
 
 fn grant(

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::encoding::Encoding;
-use crate::{Caller, Cause, Chunk, Fault, Hash, Instruction, InstructionInfo, Operand, Request, SECTOR};
+use crate::{
+    Caller, Cause, Chunk, Fault, Hash, Instruction, InstructionInfo, Operand, Request, SECTOR,
+};
 
 pub(super) struct Input {
     /// Chunks that an instruction may still need, each with its offset.
@@ -28,12 +30,20 @@ impl Input {
     pub(super) fn new(request: &Request) -> Self {
         let mut lowest = u64::MAX;
         let backwards = request.instructions.iter().rev().map(|info| {
-            lowest = info.operands.iter().fold(lowest, |lowest, operand| lowest.min(operand.offset));
+            lowest = info
+                .operands
+                .iter()
+                .fold(lowest, |lowest, operand| lowest.min(operand.offset));
             lowest
         });
         let mut needed_from: Vec<u64> = backwards.collect();
         needed_from.reverse();
-        Self { chunks: VecDeque::new(), arrived: 0, len: request.data_len, needed_from }
+        Self {
+            chunks: VecDeque::new(),
+            arrived: 0,
+            len: request.data_len,
+            needed_from,
+        }
     }
 
     /// Waits for the data of instruction `index`, and no more, then decodes it.
@@ -44,47 +54,73 @@ impl Input {
         caller: &mut dyn Caller,
     ) -> Result<Decoded, Fault> {
         let needed_from = self.needed_from[index];
-        while self.chunks.pop_front_if(|(at, chunk)| *at + chunk.bytes.len() as u64 <= needed_from).is_some()
-        {
-        }
+        while self
+            .chunks
+            .pop_front_if(|(at, chunk)| *at + chunk.bytes.len() as u64 <= needed_from)
+            .is_some()
+        {}
         for operand in &info.operands {
             self.wait_for(operand, caller).await?;
         }
         let instruction = match (info.op_code.name(), &info.operands[..]) {
-            (b"Read", [a, b, c]) => {
-                Instruction::Read { contract: self.get(a)?, offset: self.get(b)?, length: self.get(c)? }
-            }
-            (b"ReadSector", [a, b, c]) => {
-                Instruction::ReadSector { root: self.get(a)?, offset: self.get(b)?, length: self.get(c)? }
-            }
+            (b"Read", [a, b, c]) => Instruction::Read {
+                contract: self.get(a)?,
+                offset: self.get(b)?,
+                length: self.get(c)?,
+            },
+            (b"ReadSector", [a, b, c]) => Instruction::ReadSector {
+                root: self.get(a)?,
+                offset: self.get(b)?,
+                length: self.get(c)?,
+            },
             (b"HasSector", [a]) => Instruction::HasSector { root: self.get(a)? },
-            (b"SectorRoots", [a, b, c]) => {
-                Instruction::SectorRoots { contract: self.get(a)?, first: self.get(b)?, count: self.get(c)? }
-            }
+            (b"SectorRoots", [a, b, c]) => Instruction::SectorRoots {
+                contract: self.get(a)?,
+                first: self.get(b)?,
+                count: self.get(c)?,
+            },
             (b"Write", [a, b]) => {
                 let Chunk { bytes, pages } = self.payload(b)?;
-                return Ok((Instruction::Write { offset: self.get(a)?, data: bytes }, pages));
+                return Ok((
+                    Instruction::Write {
+                        offset: self.get(a)?,
+                        data: bytes,
+                    },
+                    pages,
+                ));
             }
-            (b"Copy", [a, b, c]) => {
-                Instruction::Copy { dest: self.get(a)?, source: self.get(b)?, size: self.get(c)? }
-            }
-            (b"Swap", [a, b, c]) => {
-                Instruction::Swap { first: self.get(a)?, second: self.get(b)?, size: self.get(c)? }
-            }
+            (b"Copy", [a, b, c]) => Instruction::Copy {
+                dest: self.get(a)?,
+                source: self.get(b)?,
+                size: self.get(c)?,
+            },
+            (b"Swap", [a, b, c]) => Instruction::Swap {
+                first: self.get(a)?,
+                second: self.get(b)?,
+                size: self.get(c)?,
+            },
             (b"Truncate", [a]) => Instruction::Truncate { size: self.get(a)? },
             (name, operands) => {
                 let (name, count) = (name.escape_ascii(), operands.len());
-                return Err(malformed(format!("there is no instruction \"{name}\" with {count} operands")));
+                return Err(malformed(format!(
+                    "there is no instruction \"{name}\" with {count} operands"
+                )));
             }
         };
         Ok((instruction, None))
     }
 
     async fn wait_for(&mut self, operand: &Operand, caller: &mut dyn Caller) -> Result<(), Fault> {
-        let end = operand.offset.checked_add(operand.len).filter(|&end| end <= self.len);
+        let end = operand
+            .offset
+            .checked_add(operand.len)
+            .filter(|&end| end <= self.len);
         let end = end.ok_or_else(|| malformed("an operand lies outside the program's data"))?;
         if operand.len > SECTOR + 8 {
-            return Err(Fault::new(Cause::Bounds, "an operand is larger than a sector"));
+            return Err(Fault::new(
+                Cause::Bounds,
+                "an operand is larger than a sector",
+            ));
         }
         while self.arrived < end {
             let chunk = caller.data().await?;
@@ -101,11 +137,16 @@ impl Input {
     }
 
     fn get<T: Encoding>(&self, operand: &Operand) -> Result<T, Fault> {
-        Ok(T::from_bytes(self.slice(operand.offset, operand.len).bytes)?)
+        Ok(T::from_bytes(
+            self.slice(operand.offset, operand.len).bytes,
+        )?)
     }
 
     fn payload(&self, operand: &Operand) -> Result<Chunk, Fault> {
-        let count: u64 = self.get(&Operand { offset: operand.offset, len: operand.len.min(8) })?;
+        let count: u64 = self.get(&Operand {
+            offset: operand.offset,
+            len: operand.len.min(8),
+        })?;
         if count != operand.len - 8 {
             return Err(malformed("a byte string does not fill its operand"));
         }
@@ -114,8 +155,13 @@ impl Input {
 
     /// Copies only if the range spans chunks.
     fn slice(&self, offset: u64, len: u64) -> Chunk {
-        let first = self.chunks.partition_point(|(at, chunk)| at + chunk.bytes.len() as u64 <= offset);
-        let overlapping = self.chunks.range(first..).take_while(|(at, _)| *at < offset + len);
+        let first = self
+            .chunks
+            .partition_point(|(at, chunk)| at + chunk.bytes.len() as u64 <= offset);
+        let overlapping = self
+            .chunks
+            .range(first..)
+            .take_while(|(at, _)| *at < offset + len);
         let mut parts: Vec<Bytes> = Vec::new();
         for (at, chunk) in overlapping {
             if (*at, chunk.bytes.len() as u64) == (offset, len) {

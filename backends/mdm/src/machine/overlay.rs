@@ -10,8 +10,8 @@ use bytes::Bytes;
 use super::storage::{Changes, Contract, Edited, Patch, Reading, Source, Storage};
 use crate::merkle::{self, RootTree, SectorTree};
 use crate::{
-    Cause, Fault, Hash, Instruction, MAX_EDITED_SECTORS, MAX_PROGRAM_DATA, PAGE_SIZE, SECTOR, SECTOR_SIZE,
-    SectorRoot, SignedRevision,
+    Cause, Fault, Hash, Instruction, MAX_EDITED_SECTORS, MAX_PROGRAM_DATA, PAGE_SIZE, SECTOR,
+    SECTOR_SIZE, SectorRoot, SignedRevision,
 };
 
 pub(super) struct Overlay {
@@ -28,7 +28,12 @@ pub(super) fn locate(offset: u64) -> (u64, usize) {
 
 impl Overlay {
     pub(super) fn new(roots: RootTree) -> Self {
-        Self { roots, edited: BTreeMap::new(), touched: BTreeSet::new(), bytes_written: 0 }
+        Self {
+            roots,
+            edited: BTreeMap::new(),
+            touched: BTreeSet::new(),
+            bytes_written: 0,
+        }
     }
 
     pub(super) fn size(&self) -> u64 {
@@ -37,7 +42,10 @@ impl Overlay {
 
     /// Where the overlay holds a sector that it has made, which storage does not know yet.
     pub(super) fn position_of(&self, root: SectorRoot) -> Option<u64> {
-        self.touched.iter().copied().find(|&position| self.roots.get(position) == root)
+        self.touched
+            .iter()
+            .copied()
+            .find(|&position| self.roots.get(position) == root)
     }
 
     /// Like [`Storage::read`], with the changes so far.
@@ -51,9 +59,20 @@ impl Overlay {
         let Some(edited) = self.edited.get(&position) else {
             return read_base(storage, self.roots.get(position), range, with_tree).await;
         };
-        let mut data = Vec::from(read_base(storage, edited.base, range.clone(), false).await?.data);
-        edited.patches.iter().for_each(|patch| patch.apply(range.start, &mut data));
-        Ok(Reading { data: data.into(), tree: Some(edited.tree.clone()), contract: None })
+        let mut data = Vec::from(
+            read_base(storage, edited.base, range.clone(), false)
+                .await?
+                .data,
+        );
+        edited
+            .patches
+            .iter()
+            .for_each(|patch| patch.apply(range.start, &mut data));
+        Ok(Reading {
+            data: data.into(),
+            tree: Some(edited.tree.clone()),
+            contract: None,
+        })
     }
 
     /// Runs a writing instruction that is within bounds.
@@ -67,10 +86,16 @@ impl Overlay {
             Instruction::Write { offset, data } => {
                 self.write(storage, offset, data, pages.as_deref()).await?
             }
-            Instruction::Copy { dest, source, size: SECTOR } => {
-                self.place(dest / SECTOR, self.sector(source / SECTOR))
-            }
-            Instruction::Swap { first, second, size: SECTOR } => {
+            Instruction::Copy {
+                dest,
+                source,
+                size: SECTOR,
+            } => self.place(dest / SECTOR, self.sector(source / SECTOR)),
+            Instruction::Swap {
+                first,
+                second,
+                size: SECTOR,
+            } => {
                 let (a, b) = (self.sector(first / SECTOR), self.sector(second / SECTOR));
                 self.place(second / SECTOR, a);
                 self.place(first / SECTOR, b);
@@ -79,7 +104,11 @@ impl Overlay {
                 let data = self.checked_bytes(storage, source, size).await?;
                 self.write(storage, dest, data, None).await?;
             }
-            Instruction::Swap { first, second, size } => {
+            Instruction::Swap {
+                first,
+                second,
+                size,
+            } => {
                 let from_first = self.checked_bytes(storage, first, size).await?;
                 let from_second = self.checked_bytes(storage, second, size).await?;
                 self.write(storage, second, from_first, None).await?;
@@ -93,7 +122,10 @@ impl Overlay {
 
     pub(super) fn finish(self, signed: Arc<SignedRevision>) -> Changes {
         Changes {
-            contract: Contract { signed, roots: self.roots },
+            contract: Contract {
+                signed,
+                roots: self.roots,
+            },
             positions: self.touched.into_iter().collect(),
             sectors: self.edited.into_values().collect(),
         }
@@ -121,7 +153,10 @@ impl Overlay {
     }
 
     fn sector(&self, position: u64) -> (SectorRoot, Option<Edited>) {
-        (self.roots.get(position), self.edited.get(&position).cloned())
+        (
+            self.roots.get(position),
+            self.edited.get(&position).cloned(),
+        )
     }
 
     fn place(&mut self, position: u64, (root, edited): (SectorRoot, Option<Edited>)) {
@@ -134,19 +169,35 @@ impl Overlay {
     }
 
     /// Bytes that go into a new root are checked first, or damage on disk would be signed for.
-    async fn checked_bytes(&self, storage: &impl Storage, offset: u64, len: u64) -> Result<Bytes, Fault> {
+    async fn checked_bytes(
+        &self,
+        storage: &impl Storage,
+        offset: u64,
+        len: u64,
+    ) -> Result<Bytes, Fault> {
         let (position, start) = locate(offset);
         let pages = start / PAGE_SIZE..(start + len as usize).div_ceil(PAGE_SIZE);
-        let reading =
-            self.read(storage, position, pages.start * PAGE_SIZE..pages.end * PAGE_SIZE, true).await?;
-        let expected = reading.tree.iter().flat_map(|tree| pages.clone().map(|page| tree.page(page)));
+        let reading = self
+            .read(
+                storage,
+                position,
+                pages.start * PAGE_SIZE..pages.end * PAGE_SIZE,
+                true,
+            )
+            .await?;
+        let expected = reading
+            .tree
+            .iter()
+            .flat_map(|tree| pages.clone().map(|page| tree.page(page)));
         if !expected.eq(merkle::page_hashes(&reading.data)) {
             return Err(Fault::new(
                 Cause::Storage,
                 format!("sector {} is damaged", self.roots.get(position)),
             ));
         }
-        Ok(reading.data.slice(start % PAGE_SIZE..start % PAGE_SIZE + len as usize))
+        Ok(reading
+            .data
+            .slice(start % PAGE_SIZE..start % PAGE_SIZE + len as usize))
     }
 
     async fn write(
@@ -166,7 +217,10 @@ impl Overlay {
         for page in SectorTree::edges(start, data.len()) {
             if edited.tree.page(page) != merkle::zero_sector().page(page) {
                 let at = position * SECTOR + (page * PAGE_SIZE) as u64;
-                edges.insert(page, self.checked_bytes(storage, at, PAGE_SIZE as u64).await?);
+                edges.insert(
+                    page,
+                    self.checked_bytes(storage, at, PAGE_SIZE as u64).await?,
+                );
             }
         }
         // Dropped first, so that a tree which this program has already copied is not copied again.
@@ -174,7 +228,10 @@ impl Overlay {
         let edge = |page| edges.get(&page).map_or(&[][..], |bytes: &Bytes| bytes);
         Arc::make_mut(&mut edited.tree).write(start, &data, pages, edge);
         self.bytes_written += data.len() as u64;
-        edited.patches.push(Patch { offset: start, data });
+        edited.patches.push(Patch {
+            offset: start,
+            data,
+        });
         self.place(position, (edited.tree.root(), Some(edited)));
         Ok(())
     }
@@ -182,7 +239,11 @@ impl Overlay {
 
 async fn open(storage: &impl Storage, base: SectorRoot) -> Result<Edited, Fault> {
     let tree = read_base(storage, base, 0..0, true).await?.into_tree()?;
-    Ok(Edited { base, patches: Vec::new(), tree })
+    Ok(Edited {
+        base,
+        patches: Vec::new(),
+        tree,
+    })
 }
 
 /// A sector added by Truncate is not in storage yet.

@@ -20,7 +20,9 @@ pub(super) struct View<'a, S> {
 impl<S: Storage> View<'_, S> {
     /// The size of the locked contract so far, or 0.
     pub(super) fn size(&self) -> u64 {
-        self.locked.as_ref().map_or(0, |(_, overlay)| overlay.size())
+        self.locked
+            .as_ref()
+            .map_or(0, |(_, overlay)| overlay.size())
     }
 
     pub(super) async fn step(
@@ -30,39 +32,74 @@ impl<S: Storage> View<'_, S> {
         proved: bool,
     ) -> Result<Output, Fault> {
         match instruction {
-            Instruction::Read { contract, offset, length } => {
+            Instruction::Read {
+                contract,
+                offset,
+                length,
+            } => {
                 let size = match self.overlay_of(contract) {
                     Some(overlay) => overlay.size(),
                     None => self.storage.contract(contract)?.signed.revision.size,
                 };
                 instruction.check(size)?;
-                self.read(&instruction, Source::Position(contract, offset / SECTOR), offset, length, proved)
-                    .await
+                self.read(
+                    &instruction,
+                    Source::Position(contract, offset / SECTOR),
+                    offset,
+                    length,
+                    proved,
+                )
+                .await
             }
-            Instruction::ReadSector { root, offset, length } => {
+            Instruction::ReadSector {
+                root,
+                offset,
+                length,
+            } => {
                 instruction.check(SECTOR)?;
-                self.read(&instruction, Source::Root(root), offset, length, proved).await
+                self.read(&instruction, Source::Root(root), offset, length, proved)
+                    .await
             }
             Instruction::HasSector { root } => {
                 let has = self.storage.has_sector(root) || self.overlaid(root).is_some();
-                Ok(Output { data: vec![u8::from(has)].into(), ..Output::default() })
+                Ok(Output {
+                    data: vec![u8::from(has)].into(),
+                    ..Output::default()
+                })
             }
-            Instruction::SectorRoots { contract, first, count } => {
-                self.sector_roots(&instruction, contract, first..first.saturating_add(count), proved)
-            }
+            Instruction::SectorRoots {
+                contract,
+                first,
+                count,
+            } => self.sector_roots(
+                &instruction,
+                contract,
+                first..first.saturating_add(count),
+                proved,
+            ),
             _ => self.change(instruction, pages, proved).await,
         }
     }
 
     fn overlay_of(&self, contract: ContractId) -> Option<&Overlay> {
-        self.locked.as_ref().filter(|(locked, _)| *locked == contract).map(|(_, overlay)| overlay)
+        self.locked
+            .as_ref()
+            .filter(|(locked, _)| *locked == contract)
+            .map(|(_, overlay)| overlay)
     }
 
     fn overlaid(&self, root: SectorRoot) -> Option<(&Overlay, u64)> {
-        self.locked.as_ref().and_then(|(_, overlay)| Some((overlay, overlay.position_of(root)?)))
+        self.locked
+            .as_ref()
+            .and_then(|(_, overlay)| Some((overlay, overlay.position_of(root)?)))
     }
 
-    async fn fetch(&self, source: Source, range: Range<usize>, with_tree: bool) -> Result<Reading, Fault> {
+    async fn fetch(
+        &self,
+        source: Source,
+        range: Range<usize>,
+        with_tree: bool,
+    ) -> Result<Reading, Fault> {
         let overlaid = match source {
             Source::Position(contract, position) => {
                 self.overlay_of(contract).map(|overlay| (overlay, position))
@@ -70,7 +107,9 @@ impl<S: Storage> View<'_, S> {
             Source::Root(root) => self.overlaid(root),
         };
         match overlaid {
-            Some((overlay, position)) => overlay.read(self.storage, position, range, with_tree).await,
+            Some((overlay, position)) => {
+                overlay.read(self.storage, position, range, with_tree).await
+            }
             None => self.storage.read(source, range, with_tree).await,
         }
     }
@@ -85,8 +124,14 @@ impl<S: Storage> View<'_, S> {
     ) -> Result<Output, Fault> {
         if !proved {
             let start = locate(offset).1;
-            let data = self.fetch(source, start..start + length as usize, false).await?.data;
-            return Ok(Output { data, ..Output::default() });
+            let data = self
+                .fetch(source, start..start + length as usize, false)
+                .await?
+                .data;
+            return Ok(Output {
+                data,
+                ..Output::default()
+            });
         }
         let (position, range) = Window::around(offset, length);
         let mut reading = self.fetch(source, range.clone(), true).await?;
@@ -95,12 +140,19 @@ impl<S: Storage> View<'_, S> {
             (_, Some(contract), _) => (contract.roots, Some(contract.signed)),
             (_, None, Some((_, overlay))) => (overlay.roots.clone(), None),
             (_, None, None) => {
-                return Err(Fault::new(Cause::Storage, "a sector was read without its contract"));
+                return Err(Fault::new(
+                    Cause::Storage,
+                    "a sector was read without its contract",
+                ));
             }
         };
         let window = Window::new(position, range.start, reading)?;
         let data = window.bytes(offset, length).unwrap_or_default();
-        Ok(Output { data, proof: prove(instruction, &roots, &[window]), basis })
+        Ok(Output {
+            data,
+            proof: prove(instruction, &roots, &[window]),
+            basis,
+        })
     }
 
     fn sector_roots(
@@ -112,15 +164,23 @@ impl<S: Storage> View<'_, S> {
     ) -> Result<Output, Fault> {
         let (roots, basis) = match self.overlay_of(contract) {
             Some(overlay) => (overlay.roots.clone(), None),
-            None => {
-                self.storage.contract(contract).map(|contract| (contract.roots, Some(contract.signed)))?
-            }
+            None => self
+                .storage
+                .contract(contract)
+                .map(|contract| (contract.roots, Some(contract.signed)))?,
         };
         instruction.check(roots.len() * SECTOR)?;
         let data: Bytes = wanted.flat_map(|position| roots.get(position).0).collect();
         Ok(match proved {
-            true => Output { data, proof: prove(instruction, &roots, &[]), basis },
-            false => Output { data, ..Output::default() },
+            true => Output {
+                data,
+                proof: prove(instruction, &roots, &[]),
+                basis,
+            },
+            false => Output {
+                data,
+                ..Output::default()
+            },
         })
     }
 
@@ -131,7 +191,10 @@ impl<S: Storage> View<'_, S> {
         proved: bool,
     ) -> Result<Output, Fault> {
         let Some((_, overlay)) = &mut self.locked else {
-            let detail = format!("{} needs a contract, and this program is read-only", instruction.name());
+            let detail = format!(
+                "{} needs a contract, and this program is read-only",
+                instruction.name()
+            );
             return Err(Fault::new(Cause::Malformed, detail));
         };
         instruction.check(overlay.size())?;
@@ -140,7 +203,9 @@ impl<S: Storage> View<'_, S> {
             let mut windows = Vec::new();
             for (offset, len) in opened_by(&instruction) {
                 let (position, range) = Window::around(offset, len);
-                let reading = overlay.read(self.storage, position, range.clone(), true).await?;
+                let reading = overlay
+                    .read(self.storage, position, range.clone(), true)
+                    .await?;
                 windows.push(Window::new(position, range.start, reading)?);
             }
             output.proof = prove(&instruction, &overlay.roots, &windows);

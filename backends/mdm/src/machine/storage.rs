@@ -26,7 +26,11 @@ pub trait Storage: Sync {
     fn has_sector(&self, root: SectorRoot) -> bool;
 
     /// Waits until the contract has reached revision `number` and no one else holds its lock.
-    fn lock(&self, id: ContractId, number: u64) -> impl Future<Output = Result<Self::Lock, Fault>> + Send;
+    fn lock(
+        &self,
+        id: ContractId,
+        number: u64,
+    ) -> impl Future<Output = Result<Self::Lock, Fault>> + Send;
 
     /// Reads part of a sector, and its tree if asked. All that is returned is of one moment.
     fn read(
@@ -124,10 +128,19 @@ impl Reading {
     /// `len` bytes of the zero sector.
     pub(crate) fn zeros(len: usize, with_tree: bool) -> Self {
         let tree = with_tree.then(|| Arc::new(crate::merkle::zero_sector().clone()));
-        Self { data: vec![0; len].into(), tree, contract: None }
+        Self {
+            data: vec![0; len].into(),
+            tree,
+            contract: None,
+        }
     }
 
     pub(super) fn into_tree(self) -> Result<Arc<SectorTree>, Fault> {
-        self.tree.ok_or_else(|| Fault::new(crate::Cause::Storage, "a sector's subtree hashes are missing"))
+        self.tree.ok_or_else(|| {
+            Fault::new(
+                crate::Cause::Storage,
+                "a sector's subtree hashes are missing",
+            )
+        })
     }
 }

@@ -61,7 +61,10 @@ impl Kernel {
     }
 
     pub(super) fn page_hashes(self, data: &[u8]) -> Vec<Hash> {
-        assert!(data.len().is_multiple_of(PAGE_SIZE), "only whole pages have page hashes");
+        assert!(
+            data.len().is_multiple_of(PAGE_SIZE),
+            "only whole pages have page hashes"
+        );
         let mut hashes = Vec::with_capacity(data.len() / PAGE_SIZE);
         let (mut a, mut b) = ([[0; 32]; BATCH / 64], [[0; 32]; BATCH / 128]);
         for batch in data.chunks(BATCH) {
@@ -117,7 +120,10 @@ fn portable(prefix: u8, blocks: &[Block], digests: &mut [Digest]) {
         input
     };
     let inputs: Vec<[u8; 65]> = blocks.iter().map(prefixed).collect();
-    let mut jobs: Vec<_> = inputs.iter().map(|input| HashManyJob::new(&params, input)).collect();
+    let mut jobs: Vec<_> = inputs
+        .iter()
+        .map(|input| HashManyJob::new(&params, input))
+        .collect();
     hash_many(jobs.iter_mut());
     for (job, digest) in jobs.iter().zip(digests) {
         digest.copy_from_slice(job.to_hash().as_bytes());

@@ -23,7 +23,10 @@ struct Node {
 impl RootTree {
     /// The tree over `roots`.
     pub fn new(roots: &[SectorRoot]) -> Self {
-        Self { top: (!roots.is_empty()).then(|| Node::over(roots)), len: roots.len() as u64 }
+        Self {
+            top: (!roots.is_empty()).then(|| Node::over(roots)),
+            len: roots.len() as u64,
+        }
     }
 
     /// How many sectors.
@@ -60,7 +63,11 @@ impl RootTree {
 
     /// Adds a sector at the end.
     pub fn push(&mut self, root: SectorRoot) {
-        self.top = Some(self.top.as_ref().map_or_else(|| Node::leaf(root), |top| top.pushed(self.len, root)));
+        self.top = Some(
+            self.top
+                .as_ref()
+                .map_or_else(|| Node::leaf(root), |top| top.pushed(self.len, root)),
+        );
         self.len += 1;
     }
 
@@ -73,8 +80,9 @@ impl RootTree {
     /// The root over `sectors`, which must be a node of the tree.
     pub(crate) fn subtree(&self, sectors: Range<u64>) -> Hash {
         let (mut at, mut span) = (self.top.as_ref(), 0..self.len);
-        while let Some([left, right]) =
-            at.and_then(|node| node.children.as_deref()).filter(|_| span != sectors)
+        while let Some([left, right]) = at
+            .and_then(|node| node.children.as_deref())
+            .filter(|_| span != sectors)
         {
             let middle = span.start + split(span.end - span.start);
             (at, span) = match sectors.start < middle {
@@ -89,11 +97,17 @@ impl RootTree {
 
 impl Node {
     fn leaf(root: SectorRoot) -> Self {
-        Self { hash: root.into(), children: None }
+        Self {
+            hash: root.into(),
+            children: None,
+        }
     }
 
     fn join(left: Self, right: Self) -> Self {
-        Self { hash: node(&left.hash, &right.hash), children: Some(Arc::new([left, right])) }
+        Self {
+            hash: node(&left.hash, &right.hash),
+            children: Some(Arc::new([left, right])),
+        }
     }
 
     fn over(roots: &[SectorRoot]) -> Self {
@@ -105,7 +119,9 @@ impl Node {
     }
 
     fn with(&self, len: u64, index: u64, root: SectorRoot) -> Self {
-        let Some([left, right]) = self.children.as_deref() else { return Self::leaf(root) };
+        let Some([left, right]) = self.children.as_deref() else {
+            return Self::leaf(root);
+        };
         match split(len) {
             middle if index < middle => Self::join(left.with(middle, index, root), right.clone()),
             middle => Self::join(left.clone(), right.with(len - middle, index - middle, root)),
@@ -123,6 +139,10 @@ impl Node {
 
     fn popped(&self) -> Option<Self> {
         let [left, right] = self.children.as_deref()?;
-        Some(right.popped().map_or_else(|| left.clone(), |right| Self::join(left.clone(), right)))
+        Some(
+            right
+                .popped()
+                .map_or_else(|| left.clone(), |right| Self::join(left.clone(), right)),
+        )
     }
 }

@@ -31,7 +31,9 @@ impl SectorTree {
 
     /// The tree over all of a sector's page hashes.
     pub fn from_pages(pages: &[Hash; PAGES]) -> Self {
-        let mut tree = Self { nodes: vec![[0; 32]; 2 * PAGES].into() };
+        let mut tree = Self {
+            nodes: vec![[0; 32]; 2 * PAGES].into(),
+        };
         tree.set_pages(0, pages);
         tree
     }
@@ -72,15 +74,24 @@ impl SectorTree {
                 super::root(&page)
             })
         };
-        let (head, tail) = (patched(offset, head), patched(offset + data.len() - tail.len(), tail));
-        let hashes: Vec<Hash> = head.iter().chain(&whole_hashes).chain(&tail).copied().collect();
+        let (head, tail) = (
+            patched(offset, head),
+            patched(offset + data.len() - tail.len(), tail),
+        );
+        let hashes: Vec<Hash> = head
+            .iter()
+            .chain(&whole_hashes)
+            .chain(&tail)
+            .copied()
+            .collect();
         self.set_pages(offset / PAGE_SIZE, &hashes);
         whole_hashes
     }
 
     /// The pages that a write of `len` bytes at `offset` covers in part.
     pub fn edges(offset: usize, len: usize) -> impl Iterator<Item = usize> {
-        let partial = |at: usize| (len > 0 && !at.is_multiple_of(PAGE_SIZE)).then_some(at / PAGE_SIZE);
+        let partial =
+            |at: usize| (len > 0 && !at.is_multiple_of(PAGE_SIZE)).then_some(at / PAGE_SIZE);
         let (head, tail) = (partial(offset), partial(offset + len));
         head.into_iter().chain(tail.filter(|_| tail != head))
     }
@@ -92,7 +103,10 @@ impl SectorTree {
 
     fn set_pages(&mut self, first: usize, hashes: &[Hash]) {
         let mut changed = PAGES + first..PAGES + first + hashes.len();
-        self.nodes[changed.clone()].iter_mut().zip(hashes).for_each(|(node, hash)| *node = hash.0);
+        self.nodes[changed.clone()]
+            .iter_mut()
+            .zip(hashes)
+            .for_each(|(node, hash)| *node = hash.0);
         while changed.start > 1 && !changed.is_empty() {
             changed = changed.start / 2..changed.end.div_ceil(2);
             let (above, below) = self.nodes.split_at_mut(2 * changed.start);

@@ -26,16 +26,21 @@ impl Simd {
 
     pub(super) fn hash_blocks(self, prefix: u8, blocks: &[Block], digests: &mut [Digest]) {
         if self.avx512 {
-            let ((pairs, blocks), (pair_digests, digests)) = (blocks.as_chunks(), digests.as_chunks_mut());
+            let ((pairs, blocks), (pair_digests, digests)) =
+                (blocks.as_chunks(), digests.as_chunks_mut());
             for (pair, digests) in pairs.iter().zip(pair_digests) {
                 // SAFETY: `available` made this value only after detecting AVX-512F.
                 unsafe { avx512::hash_two(prefix, pair, digests) };
             }
             // SAFETY: as above.
-            in_groups(blocks, digests, |blocks, digests| unsafe { avx512::hash(prefix, blocks, digests) });
+            in_groups(blocks, digests, |blocks, digests| unsafe {
+                avx512::hash(prefix, blocks, digests)
+            });
         } else {
             // SAFETY: `available` made this value only after detecting AVX2.
-            in_groups(blocks, digests, |blocks, digests| unsafe { avx2::hash(prefix, blocks, digests) });
+            in_groups(blocks, digests, |blocks, digests| unsafe {
+                avx2::hash(prefix, blocks, digests)
+            });
         }
     }
 }
@@ -48,7 +53,10 @@ fn in_groups<const N: usize>(
 ) {
     let (groups, rest) = blocks.as_chunks();
     let (group_digests, rest_digests) = digests.as_chunks_mut();
-    groups.iter().zip(group_digests).for_each(|(group, out)| hash(group, out));
+    groups
+        .iter()
+        .zip(group_digests)
+        .for_each(|(group, out)| hash(group, out));
     if !rest.is_empty() {
         let (mut group, mut out) = ([[0; 64]; N], [[0; 32]; N]);
         group[..rest.len()].copy_from_slice(rest);
@@ -204,7 +212,9 @@ mod avx512 {
     #[target_feature(enable = "avx512f")]
     fn load(blocks: &[Block; 8]) -> [V; 8] {
         // SAFETY: both types are 512 plain bytes, and any bytes are valid in either.
-        shuffle(shuffle(shuffle(unsafe { transmute::<[Block; 8], [V; 8]>(*blocks) })))
+        shuffle(shuffle(shuffle(unsafe {
+            transmute::<[Block; 8], [V; 8]>(*blocks)
+        })))
     }
 
     #[inline]

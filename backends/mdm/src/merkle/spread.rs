@@ -23,12 +23,22 @@ fn on_threads(data: &[u8], threads: usize) -> Vec<Hash> {
     }
     let share = data.len().div_ceil(threads).next_multiple_of(PAGE_SIZE);
     thread::scope(|scope| {
-        let spawn = |share| (share, thread::Builder::new().spawn_scoped(scope, move || hash(share)));
+        let spawn = |share| {
+            (
+                share,
+                thread::Builder::new().spawn_scoped(scope, move || hash(share)),
+            )
+        };
         let others: Vec<_> = data.chunks(share).skip(1).map(spawn).collect();
         let mut hashes = hash(&data[..share]);
         for (share, thread) in others {
             // A share whose thread could not start is hashed here.
-            hashes.extend(thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(|| hash(share)));
+            hashes.extend(
+                thread
+                    .ok()
+                    .and_then(|thread| thread.join().ok())
+                    .unwrap_or_else(|| hash(share)),
+            );
         }
         hashes
     })

@@ -25,15 +25,29 @@ pub(crate) struct Tile {
 pub(crate) fn plan(instruction: &Instruction, size: u64) -> Vec<Tile> {
     let mut spans = Spans::default();
     match *instruction {
-        Instruction::Read { offset, length, .. } | Instruction::ReadSector { offset, length, .. } => {
+        Instruction::Read { offset, length, .. }
+        | Instruction::ReadSector { offset, length, .. } => {
             spans.replaced(offset, length, Kind::Output);
         }
         Instruction::SectorRoots { first, count, .. } => {
-            spans.add(first * SEGMENTS_PER_SECTOR..(first + count) * SEGMENTS_PER_SECTOR, Kind::Output);
+            spans.add(
+                first * SEGMENTS_PER_SECTOR..(first + count) * SEGMENTS_PER_SECTOR,
+                Kind::Output,
+            );
         }
-        Instruction::Write { offset, ref data } => spans.replaced(offset, data.len() as u64, Kind::Root),
-        Instruction::Copy { dest: a, source: b, size: SECTOR }
-        | Instruction::Swap { first: a, second: b, size: SECTOR } => {
+        Instruction::Write { offset, ref data } => {
+            spans.replaced(offset, data.len() as u64, Kind::Root)
+        }
+        Instruction::Copy {
+            dest: a,
+            source: b,
+            size: SECTOR,
+        }
+        | Instruction::Swap {
+            first: a,
+            second: b,
+            size: SECTOR,
+        } => {
             spans.replaced(a, SECTOR, Kind::Root);
             spans.replaced(b, SECTOR, Kind::Root);
         }
@@ -42,12 +56,18 @@ pub(crate) fn plan(instruction: &Instruction, size: u64) -> Vec<Tile> {
             spans.add(covering(source, size), Kind::Bytes);
             spans.replaced(dest, size, Kind::Root);
         }
-        Instruction::Swap { first, second, size } => {
+        Instruction::Swap {
+            first,
+            second,
+            size,
+        } => {
             spans.add(covering(first, size), Kind::Bytes);
             spans.add(covering(second, size), Kind::Bytes);
         }
         // The last sector and the subtrees left of it give the root with one sector more or one fewer.
-        Instruction::Truncate { .. } if size > 0 => spans.replaced(size - SECTOR, SECTOR, Kind::Root),
+        Instruction::Truncate { .. } if size > 0 => {
+            spans.replaced(size - SECTOR, SECTOR, Kind::Root)
+        }
         Instruction::Truncate { .. } | Instruction::HasSector { .. } => return Vec::new(),
     }
     let mut tiles = Vec::new();
@@ -59,7 +79,11 @@ pub(crate) fn plan(instruction: &Instruction, size: u64) -> Vec<Tile> {
 
 /// The segments that hold any of these bytes.
 pub(super) fn covering(offset: u64, length: u64) -> Range<u64> {
-    if length == 0 { 0..0 } else { offset / SEGMENT..(offset + length).div_ceil(SEGMENT) }
+    if length == 0 {
+        0..0
+    } else {
+        offset / SEGMENT..(offset + length).div_ceil(SEGMENT)
+    }
 }
 
 /// Ranges whose ends no tile may cross.
@@ -75,7 +99,10 @@ impl Spans {
 
     /// A byte range whose whole segments are of `kind`. A segment covered in part is sent as bytes.
     fn replaced(&mut self, offset: u64, length: u64, kind: Kind) {
-        for edge in [offset, offset + length].into_iter().filter(|at| length > 0 && at % SEGMENT != 0) {
+        for edge in [offset, offset + length]
+            .into_iter()
+            .filter(|at| length > 0 && at % SEGMENT != 0)
+        {
             self.add(covering(edge, 1), Kind::Bytes);
         }
         self.add(offset.div_ceil(SEGMENT)..(offset + length) / SEGMENT, kind);
@@ -83,14 +110,27 @@ impl Spans {
 
     fn tile(&self, node: Range<u64>, tiles: &mut Vec<Tile>) {
         let inside = |cut: u64| node.start < cut && cut < node.end;
-        if self.0.iter().any(|span| inside(span.segments.start) || inside(span.segments.end)) {
+        if self
+            .0
+            .iter()
+            .any(|span| inside(span.segments.start) || inside(span.segments.end))
+        {
             let middle = node.start + split(node.end - node.start);
             self.tile(node.start..middle, tiles);
             self.tile(middle..node.end, tiles);
             return;
         }
-        let over = self.0.iter().filter(|span| span.segments.contains(&node.start));
-        let kind = over.map(|span| span.kind).find(|&kind| kind != Kind::Root).unwrap_or(Kind::Root);
-        tiles.push(Tile { segments: node, kind });
+        let over = self
+            .0
+            .iter()
+            .filter(|span| span.segments.contains(&node.start));
+        let kind = over
+            .map(|span| span.kind)
+            .find(|&kind| kind != Kind::Root)
+            .unwrap_or(Kind::Root);
+        tiles.push(Tile {
+            segments: node,
+            kind,
+        });
     }
 }

@@ -18,7 +18,10 @@ pub struct State {
 
 impl From<&Revision> for State {
     fn from(revision: &Revision) -> Self {
-        Self { root: revision.merkle_root, size: revision.size }
+        Self {
+            root: revision.merkle_root,
+            size: revision.size,
+        }
     }
 }
 
@@ -26,16 +29,29 @@ impl From<&Revision> for State {
 /// after it. ReadSector is checked against its own root; HasSector has no proof.
 pub fn verify(instruction: &Instruction, output: &Output, state: State) -> Result<State, Fault> {
     let before = match *instruction {
-        Instruction::ReadSector { root, .. } => State { root: root.into(), size: SECTOR },
+        Instruction::ReadSector { root, .. } => State {
+            root: root.into(),
+            size: SECTOR,
+        },
         _ => state,
     };
     if !before.size.is_multiple_of(SECTOR) {
-        return Err(Fault::new(Cause::Dishonest, "the contract's size is not a whole number of sectors"));
+        return Err(Fault::new(
+            Cause::Dishonest,
+            "the contract's size is not a whole number of sectors",
+        ));
     }
     instruction.check(before.size)?;
-    let wrong = || Fault::new(Cause::Dishonest, format!("the proof of a {} is wrong", instruction.name()));
+    let wrong = || {
+        Fault::new(
+            Cause::Dishonest,
+            format!("the proof of a {} is wrong", instruction.name()),
+        )
+    };
     if let Instruction::HasSector { .. } = instruction {
-        return matches!(*output.data, [0 | 1]).then_some(state).ok_or_else(wrong);
+        return matches!(*output.data, [0 | 1])
+            .then_some(state)
+            .ok_or_else(wrong);
     }
     let mut tiles = Tiles::parse(instruction, output, before.size).ok_or_else(wrong)?;
     if tiles.root() != before.root {
@@ -45,7 +61,10 @@ pub fn verify(instruction: &Instruction, output: &Output, state: State) -> Resul
         return Ok(state);
     }
     let size = tiles.apply(instruction, before.size);
-    Ok(State { root: tiles.root(), size })
+    Ok(State {
+        root: tiles.root(),
+        size,
+    })
 }
 
 #[derive(Clone)]
@@ -61,15 +80,15 @@ impl<'a> Tiles<'a> {
     /// `None` if the proof or the output has the wrong length, or if they disagree.
     fn parse(instruction: &Instruction, output: &'a Output, size: u64) -> Option<Self> {
         let (start, length) = match *instruction {
-            Instruction::Read { offset, length, .. } | Instruction::ReadSector { offset, length, .. } => {
-                (offset, length)
-            }
+            Instruction::Read { offset, length, .. }
+            | Instruction::ReadSector { offset, length, .. } => (offset, length),
             Instruction::SectorRoots { first, count, .. } => (first * 32, count * 32),
             _ => (0, 0),
         };
         (output.data.len() as u64 == length).then_some(())?;
-        let returned =
-            |range: Range<u64>| &output.data[(range.start - start) as usize..(range.end - start) as usize];
+        let returned = |range: Range<u64>| {
+            &output.data[(range.start - start) as usize..(range.end - start) as usize]
+        };
         let mut words = output.proof.as_slice();
         let mut tiles = Vec::new();
         for tile in plan(instruction, size) {
@@ -87,8 +106,12 @@ impl<'a> Tiles<'a> {
                     Content::Bytes(sent.into())
                 }
                 (Kind::Output, Instruction::SectorRoots { .. }) => {
-                    let roots = returned(bytes.start / SECTOR * 32..bytes.end / SECTOR * 32).as_chunks().0;
-                    Content::Root(merkle::root_of_nodes(&roots.iter().copied().map(Hash).collect::<Vec<_>>()))
+                    let roots = returned(bytes.start / SECTOR * 32..bytes.end / SECTOR * 32)
+                        .as_chunks()
+                        .0;
+                    Content::Root(merkle::root_of_nodes(
+                        &roots.iter().copied().map(Hash).collect::<Vec<_>>(),
+                    ))
                 }
                 (Kind::Output, _) => Content::Bytes(returned(bytes).into()),
             };
@@ -118,16 +141,29 @@ impl<'a> Tiles<'a> {
     fn apply(&mut self, instruction: &Instruction, size: u64) -> u64 {
         match *instruction {
             Instruction::Write { offset, ref data } => self.write(offset, data),
-            Instruction::Copy { dest, source, size: SECTOR } => {
+            Instruction::Copy {
+                dest,
+                source,
+                size: SECTOR,
+            } => {
                 let (dest, source) = (self.at(dest), self.at(source));
                 self.0[dest].1 = self.0[source].1.clone();
             }
-            Instruction::Swap { first, second, size: SECTOR } => {
+            Instruction::Swap {
+                first,
+                second,
+                size: SECTOR,
+            } => {
                 let (first, second) = (self.at(first), self.at(second));
-                (self.0[first].1, self.0[second].1) = (self.0[second].1.clone(), self.0[first].1.clone());
+                (self.0[first].1, self.0[second].1) =
+                    (self.0[second].1.clone(), self.0[first].1.clone());
             }
             Instruction::Copy { dest, source, size } => self.write(dest, &self.read(source, size)),
-            Instruction::Swap { first, second, size } => {
+            Instruction::Swap {
+                first,
+                second,
+                size,
+            } => {
                 let (from_first, from_second) = (self.read(first, size), self.read(second, size));
                 self.write(second, &from_first);
                 self.write(first, &from_second);
@@ -135,7 +171,8 @@ impl<'a> Tiles<'a> {
             Instruction::Truncate { size: new } => {
                 if new > size {
                     let added = size / SEGMENT..size / SEGMENT + SEGMENTS_PER_SECTOR;
-                    self.0.push((added, Content::Root(merkle::zero_sector().root().into())));
+                    self.0
+                        .push((added, Content::Root(merkle::zero_sector().root().into())));
                 } else if new < size {
                     self.0.pop();
                 }
@@ -148,7 +185,8 @@ impl<'a> Tiles<'a> {
 
     /// The tile that holds this byte.
     fn at(&self, offset: u64) -> usize {
-        self.0.partition_point(|(range, _)| range.end * SEGMENT <= offset)
+        self.0
+            .partition_point(|(range, _)| range.end * SEGMENT <= offset)
     }
 
     /// The tiles that hold these bytes, each with the part of it and the part of the range they share.
@@ -161,8 +199,10 @@ impl<'a> Tiles<'a> {
             .filter(|(_, (tile, _))| segments.start < tile.end && tile.start < segments.end);
         touched
             .map(|(index, (tile, _))| {
-                let (start, end) =
-                    (offset.max(tile.start * SEGMENT), (offset + length).min(tile.end * SEGMENT));
+                let (start, end) = (
+                    offset.max(tile.start * SEGMENT),
+                    (offset + length).min(tile.end * SEGMENT),
+                );
                 let from = |base: u64| (start - base) as usize..(end - base) as usize;
                 (index, from(tile.start * SEGMENT), from(offset))
             })
@@ -172,7 +212,9 @@ impl<'a> Tiles<'a> {
     fn read(&self, offset: u64, length: u64) -> Vec<u8> {
         let mut data = vec![0; length as usize];
         for (index, in_tile, in_data) in self.overlaps(offset, length) {
-            let Content::Bytes(bytes) = &self.0[index].1 else { unreachable!("the plan opens what is read") };
+            let Content::Bytes(bytes) = &self.0[index].1 else {
+                unreachable!("the plan opens what is read")
+            };
             data[in_data].copy_from_slice(&bytes[in_tile]);
         }
         data

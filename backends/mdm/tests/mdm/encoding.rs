@@ -15,7 +15,9 @@ fn checked<T: Encoding + PartialEq + Debug>(value: T) -> String {
 
 #[test]
 fn values_encode_as_published() {
-    let Some(vectors) = crate::vectors() else { return };
+    let Some(vectors) = crate::vectors() else {
+        return;
+    };
     let text = String::from;
     let strings = (text("foo"), (text("bar"), text("baz")));
     let ours = [
@@ -23,7 +25,10 @@ fn values_encode_as_published() {
         checked(-3i64),
         checked(vec![text("foo")]),
         checked(((false, 65537i32), (256u16, text("foo")))),
-        checked(Some(((vec![1i32, 2, 3], Bytes::from("foo")), (strings, *b"foo")))),
+        checked(Some((
+            (vec![1i32, 2, 3], Bytes::from("foo")),
+            (strings, *b"foo"),
+        ))),
         checked(None::<u64>),
         checked(Specifier::new("hello")),
         checked(0u128),
@@ -47,10 +52,17 @@ fn a_value_has_one_encoding() {
 
 #[test]
 fn a_damaged_message_is_refused_or_is_another_message() {
-    let write = Instruction::Write { offset: 7, data: "seven".into() };
+    let write = Instruction::Write {
+        offset: 7,
+        data: "seven".into(),
+    };
     let request = Request::new(Mode::ReadOnly, &Program::of([write], true), 1 << 90);
     checked(request.clone());
-    checked(Output { data: "x".into(), proof: vec![Hash([1; 32])], basis: None });
+    checked(Output {
+        data: "x".into(),
+        proof: vec![Hash([1; 32])],
+        basis: None,
+    });
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..5000 {
         let mut bytes = request.to_bytes();

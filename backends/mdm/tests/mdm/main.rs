@@ -18,5 +18,9 @@ fn vectors() -> Option<serde_json::Value> {
 
 /// The `expected` strings of a list of vectors.
 fn expected(list: &serde_json::Value) -> Vec<&str> {
-    list.as_array().unwrap().iter().map(|vector| vector["expected"].as_str().unwrap()).collect()
+    list.as_array()
+        .unwrap()
+        .iter()
+        .map(|vector| vector["expected"].as_str().unwrap())
+        .collect()
 }

@@ -32,36 +32,62 @@ fn published_sectors() -> [Vec<u8>; 4] {
 
 #[test]
 fn roots_match_the_vectors() {
-    let Some(vectors) = crate::vectors() else { return };
+    let Some(vectors) = crate::vectors() else {
+        return;
+    };
     let (published, derived) = (&vectors["published"], &vectors["derived"]);
     let sectors = published_sectors();
     for kernel in Kernel::available() {
-        let roots = sectors.each_ref().map(|sector| kernel.root(sector).to_string());
-        assert_eq!(roots[..], crate::expected(&published["sector_roots"]), "{}", kernel.name());
+        let roots = sectors
+            .each_ref()
+            .map(|sector| kernel.root(sector).to_string());
+        assert_eq!(
+            roots[..],
+            crate::expected(&published["sector_roots"]),
+            "{}",
+            kernel.name()
+        );
     }
     let mut marked = [Hash::default(); 32];
     marked[0].0[0] = 1;
-    let meta =
-        [&[][..], &[Hash::default(); 32], &marked].map(|roots| merkle::root_of_nodes(roots).to_string());
+    let meta = [&[][..], &[Hash::default(); 32], &marked]
+        .map(|roots| merkle::root_of_nodes(roots).to_string());
     assert_eq!(meta[..], crate::expected(&published["meta_roots"]));
 
-    assert_eq!(derived["leaf_of_64_zero_bytes"], merkle::root(&[0; 64]).to_string());
+    assert_eq!(
+        derived["leaf_of_64_zero_bytes"],
+        merkle::root(&[0; 64]).to_string()
+    );
     for (name, roots) in [
         ("contract_of_n_zero_sectors", vec![zero_sector().root(); 7]),
-        ("contract_of_first_n_published_sectors", sectors.iter().map(|s| merkle::sector_root(s)).collect()),
+        (
+            "contract_of_first_n_published_sectors",
+            sectors.iter().map(|s| merkle::sector_root(s)).collect(),
+        ),
     ] {
         for (count, root) in derived[name].as_object().unwrap() {
-            assert_eq!(*root, RootTree::new(&roots[..count.parse().unwrap()]).root().to_string());
+            assert_eq!(
+                *root,
+                RootTree::new(&roots[..count.parse().unwrap()])
+                    .root()
+                    .to_string()
+            );
         }
     }
     let seven: Vec<SectorRoot> = (0..7).map(|i| Hash::of(&[&[i]]).into()).collect();
-    assert_eq!(derived["seven_roots"]["root"], RootTree::new(&seven).root().to_string());
+    assert_eq!(
+        derived["seven_roots"]["root"],
+        RootTree::new(&seven).root().to_string()
+    );
 }
 
 #[test]
 fn a_sector_root_is_sia_cores() {
     let sector = random(&mut Rng::with_seed(1), SECTOR_SIZE);
-    assert_eq!(merkle::sector_root(&sector).to_string(), sia_core::rhp4::sector_root(&sector).to_string());
+    assert_eq!(
+        merkle::sector_root(&sector).to_string(),
+        sia_core::rhp4::sector_root(&sector).to_string()
+    );
 }
 
 #[test]
@@ -70,9 +96,17 @@ fn every_kernel_gives_the_naive_root_at_any_length_and_alignment() {
     for segments in (0..200).chain([511, 512, 513, 575, 576, 1025, 4097]) {
         let buffer = random(&mut rng, segments * 64 + segments % 7);
         let data = &buffer[segments % 7..];
-        let leaves: Vec<Hash> = data.chunks(64).map(|segment| Hash::of(&[&[0], segment])).collect();
+        let leaves: Vec<Hash> = data
+            .chunks(64)
+            .map(|segment| Hash::of(&[&[0], segment]))
+            .collect();
         for kernel in Kernel::available() {
-            assert_eq!(kernel.root(data), naive(&leaves), "{} on {segments} segments", kernel.name());
+            assert_eq!(
+                kernel.root(data),
+                naive(&leaves),
+                "{} on {segments} segments",
+                kernel.name()
+            );
         }
         assert_eq!(merkle::root_of_nodes(&leaves), naive(&leaves));
     }
@@ -103,7 +137,10 @@ fn a_root_tree_follows_a_list_and_its_clones_stay_put() {
         }
         assert_eq!(tree.root(), naive(&list));
         assert!(tree.iter().map(Hash::from).eq(list.iter().copied()));
-        assert_eq!(RootTree::new(&before.iter().collect::<Vec<_>>()).root(), root_before);
+        assert_eq!(
+            RootTree::new(&before.iter().collect::<Vec<_>>()).root(),
+            root_before
+        );
     }
 }
 
@@ -114,7 +151,11 @@ fn a_sector_tree_follows_its_bytes() {
     for _ in 0..60 {
         let unit = [1, 64, PAGE_SIZE][rng.usize(..3)];
         let len = rng.usize(..40) * unit;
-        let offset = [0, SECTOR_SIZE - len, rng.usize(..(SECTOR_SIZE - len) / unit) * unit][rng.usize(..3)];
+        let offset = [
+            0,
+            SECTOR_SIZE - len,
+            rng.usize(..(SECTOR_SIZE - len) / unit) * unit,
+        ][rng.usize(..3)];
         let data = random(&mut rng, len);
         let edge = |page: usize| {
             assert!(SectorTree::edges(offset, len).any(|edge| edge == page));
@@ -124,6 +165,9 @@ fn a_sector_tree_follows_its_bytes() {
         let pages = tree.write(offset, &data, None, edge);
         told.write(offset, &data, Some(&pages), edge);
         sector[offset..][..len].copy_from_slice(&data);
-        assert_eq!([tree.root(), told.root()], [merkle::sector_root(&sector); 2]);
+        assert_eq!(
+            [tree.root(), told.root()],
+            [merkle::sector_root(&sector); 2]
+        );
     }
 }

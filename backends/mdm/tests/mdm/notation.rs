@@ -33,11 +33,32 @@ fn parse(text: &str) -> Result<Vec<Instruction>, SyntaxError> {
 
 #[test]
 fn the_sips_examples_parse_however_an_editor_saved_them() {
-    let append = [Truncate { size: 4 * SECTOR }, Write { offset: 3 * SECTOR, data: "new".into() }];
-    let delete = [Swap { first: SECTOR, second: 4 * SECTOR, size: SECTOR }, Truncate { size: 4 * SECTOR }];
+    let append = [
+        Truncate { size: 4 * SECTOR },
+        Write {
+            offset: 3 * SECTOR,
+            data: "new".into(),
+        },
+    ];
+    let delete = [
+        Swap {
+            first: SECTOR,
+            second: 4 * SECTOR,
+            size: SECTOR,
+        },
+        Truncate { size: 4 * SECTOR },
+    ];
     for (text, expected) in [(APPEND, append), (DELETE, delete)] {
-        let saved = [text.replace('\n', "\r\n"), text.replace('\n', "\r"), format!("\u{feff}{text}")];
-        for text in saved.iter().map(String::as_str).chain([text, text.trim_end()]) {
+        let saved = [
+            text.replace('\n', "\r\n"),
+            text.replace('\n', "\r"),
+            format!("\u{feff}{text}"),
+        ];
+        for text in saved
+            .iter()
+            .map(String::as_str)
+            .chain([text, text.trim_end()])
+        {
             assert_eq!(parse(text).unwrap(), expected, "{text:?}");
         }
     }
@@ -52,13 +73,32 @@ fn every_instruction_and_form_of_data_parses() {
         SectorRoots({CONTRACT}, 0, 1) Copy(1, 2, 3) // the rest write
         Write(0, "é#\n\x00\"") Write(0, 0x00fF) Write(0, @a b.bin ) Write(0, @"c)d")"#
     );
-    let write = |data: &[u8]| Write { offset: 0, data: data.to_vec().into() };
+    let write = |data: &[u8]| Write {
+        offset: 0,
+        data: data.to_vec().into(),
+    };
     let expected = [
-        Read { contract: CONTRACT, offset: 7, length: 9 },
-        ReadSector { root, offset: 512, length: 5 },
+        Read {
+            contract: CONTRACT,
+            offset: 7,
+            length: 9,
+        },
+        ReadSector {
+            root,
+            offset: 512,
+            length: 5,
+        },
         HasSector { root },
-        SectorRoots { contract: CONTRACT, first: 0, count: 1 },
-        Copy { dest: 1, source: 2, size: 3 },
+        SectorRoots {
+            contract: CONTRACT,
+            first: 0,
+            count: 1,
+        },
+        Copy {
+            dest: 1,
+            source: 2,
+            size: 3,
+        },
         write("é#\n\0\"".as_bytes()),
         write(&[0, 255]),
         write(b"file a b.bin"),
@@ -69,11 +109,18 @@ fn every_instruction_and_form_of_data_parses() {
 
 #[test]
 fn an_error_names_its_line_and_what_was_expected() {
-    let (deep, long) = (format!("Truncate({}", "(".repeat(9999)), "Truncate(0)".repeat(MAX_INSTRUCTIONS + 1));
+    let (deep, long) = (
+        format!("Truncate({}", "(".repeat(9999)),
+        "Truncate(0)".repeat(MAX_INSTRUCTIONS + 1),
+    );
     for (text, line, message) in [
         ("", 1, "no instructions"),
         ("Program (\nAlloc(1)\n)", 2, "found \"Alloc\""),
-        ("Program (\r\nTruncate(0)\r\n", 2, "expected `)`, found the end"),
+        (
+            "Program (\r\nTruncate(0)\r\n",
+            2,
+            "expected `)`, found the end",
+        ),
         ("Program(Truncate(0))\nx", 2, "the end of the file"),
         ("Copy(1, 2)", 1, "expected `,`"),
         ("Truncate(2^64)", 1, "64 bits"),
@@ -88,7 +135,10 @@ fn an_error_names_its_line_and_what_was_expected() {
         (&long, 1, "at most 4096"),
     ] {
         let error = parse(text).unwrap_err();
-        assert!(error.line == line && error.message.contains(message), "{text:.40?} gave {error}");
+        assert!(
+            error.line == line && error.message.contains(message),
+            "{text:.40?} gave {error}"
+        );
     }
 }
 
@@ -102,7 +152,12 @@ fn mangled_text_parses_or_points_at_one_of_its_lines() {
             text[rng.usize(..APPEND.len())] = noise[rng.usize(..noise.len())];
         }
         let text = String::from_iter(text);
-        assert!(parse(&text).err().is_none_or(|error| error.line <= text.lines().count()), "{text:?}");
+        assert!(
+            parse(&text)
+                .err()
+                .is_none_or(|error| error.line <= text.lines().count()),
+            "{text:?}"
+        );
     }
 }
 
@@ -114,9 +169,16 @@ fn nesting_and_data_stop_at_their_limits() {
     for (most, more, message) in [
         (brackets(32), brackets(33), "nested more than 32 deep"),
         (powers(32), powers(33), "nested more than 32 deep"),
-        (data.clone(), data + "Write(0, 0x00)", "68157440 bytes of data"),
+        (
+            data.clone(),
+            data + "Write(0, 0x00)",
+            "68157440 bytes of data",
+        ),
     ] {
         parse(&most).unwrap();
-        assert!(parse(&more).unwrap_err().message.contains(message), "{more}");
+        assert!(
+            parse(&more).unwrap_err().message.contains(message),
+            "{more}"
+        );
     }
 }

@@ -40,9 +40,13 @@ impl Objects {
         // The copy may move on between two requests, and then lack others.
         for _ in 0..4 {
             let entries = object.signed_entries().values();
-            let entries = entries.filter(|entry| !wanted.is_empty() && wanted.contains(&entry.hash()));
-            let request =
-                Request::Refresh { manifest: manifest.clone(), entries: entries.cloned().collect(), sponsor };
+            let entries =
+                entries.filter(|entry| !wanted.is_empty() && wanted.contains(&entry.hash()));
+            let request = Request::Refresh {
+                manifest: manifest.clone(),
+                entries: entries.cloned().collect(),
+                sponsor,
+            };
             match ask(host, &request).await? {
                 Answer::Current => return Ok(()),
                 Answer::Missing { hashes } => wanted.extend(hashes),
@@ -62,9 +66,12 @@ impl Objects {
         let mut left = Unrepaired::default();
         for &id in digests.keys() {
             match self.reorder(id, &hosts).await {
-                Ok(Some(object)) => {
-                    left.stale.extend(self.spread(&object, &hosts).await.into_iter().map(|error| (id, error)))
-                }
+                Ok(Some(object)) => left.stale.extend(
+                    self.spread(&object, &hosts)
+                        .await
+                        .into_iter()
+                        .map(|error| (id, error)),
+                ),
                 Ok(None) => {}
                 Err(error) => left.stranded.push((id, error)),
             }
@@ -82,10 +89,15 @@ impl Objects {
             }
             let held = self.gather(id, &hosts).await;
             // Entries that a restored host has lost are left on the copies, for `repair` to merge.
-            let is_whole =
-                |latest: &Arc<MutableData>| held.iter().all(|(.., copy)| latest.lacks(copy).next().is_none());
+            let is_whole = |latest: &Arc<MutableData>| {
+                held.iter()
+                    .all(|(.., copy)| latest.lacks(copy).next().is_none())
+            };
             if let Some(latest) = self.newest(&held).filter(is_whole) {
-                self.spread(&latest, &hosts).await.iter().for_each(|error| tracing::debug!("{id}: {error}"));
+                self.spread(&latest, &hosts)
+                    .await
+                    .iter()
+                    .for_each(|error| tracing::debug!("{id}: {error}"));
             }
         }
         digests.len()
@@ -107,7 +119,10 @@ impl Objects {
         let all = self.everyone();
         let mut hosts = Vec::new();
         let mut objects = BTreeMap::<ObjectId, (BTreeSet<Hash>, usize)>::new();
-        for (host, listed) in all.iter().zip(join_all(all.iter().map(|host| self.list_on(host))).await) {
+        for (host, listed) in all
+            .iter()
+            .zip(join_all(all.iter().map(|host| self.list_on(host))).await)
+        {
             let Ok(listed) = listed else { continue };
             let is_own = self.is_own(host.key());
             for (id, digest) in listed {
@@ -122,18 +137,24 @@ impl Objects {
 
     async fn gather<'a>(&self, id: ObjectId, hosts: &'a [Client]) -> Vec<Held<'a>> {
         let answers = join_all(hosts.iter().map(|host| self.read_on(host, id))).await;
-        let held = |(host, answer): (_, Result<_>)| answer.ok().map(|(key, object)| (key, host, object));
+        let held =
+            |(host, answer): (_, Result<_>)| answer.ok().map(|(key, object)| (key, host, object));
         hosts.iter().zip(answers).filter_map(held).collect()
     }
 
     fn newest(&self, held: &[Held<'_>]) -> Option<Arc<MutableData>> {
-        held.iter().fold(None, |_, (.., object)| Some(self.note(object.clone(), Instant::now())))
+        held.iter().fold(None, |_, (.., object)| {
+            Some(self.note(object.clone(), Instant::now()))
+        })
     }
 
     /// Offers `object` to `hosts`, and returns the failures of the key's own.
     async fn spread(&self, object: &MutableData, hosts: &[Client]) -> Vec<ObjectError> {
         let results = join_all(hosts.iter().map(|host| self.refresh(host, object))).await;
-        let own = hosts.iter().zip(results).filter(|(host, _)| self.is_own(host.key()));
+        let own = hosts
+            .iter()
+            .zip(results)
+            .filter(|(host, _)| self.is_own(host.key()));
         own.filter_map(|(_, result)| result.err())
             .filter(|error| *error != Refusal::Outdated.into())
             .collect()
@@ -160,8 +181,13 @@ impl Objects {
                 .ok()
                 .map(|(_, object)| (*host, self.note(object, Instant::now())));
         }
-        let latest = orderer.as_ref().map_or(latest, |(_, object)| object.clone());
-        let orderer = orderer.filter(|_| held.iter().all(|(.., copy)| latest.lacks(copy).next().is_none()));
+        let latest = orderer
+            .as_ref()
+            .map_or(latest, |(_, object)| object.clone());
+        let orderer = orderer.filter(|_| {
+            held.iter()
+                .all(|(.., copy)| latest.lacks(copy).next().is_none())
+        });
         if orderer.is_some() && self.is_own(named) {
             return Ok(Some(latest));
         }
@@ -174,10 +200,19 @@ impl Objects {
             // It gives the role up in its own order of mutations, so none is lost.
             Some((host, _)) => {
                 self.refresh(heir, &latest).await?;
-                self.send_change(id, host, Change::Order { host: heir.key() }, latest.shell().version() + 1)
-                    .await?
+                self.send_change(
+                    id,
+                    host,
+                    Change::Order { host: heir.key() },
+                    latest.shell().version() + 1,
+                )
+                .await?
             }
-            None => Arc::new(latest.hand_over(owner, heir.key(), held.iter().map(|(.., copy)| &**copy))?),
+            None => Arc::new(latest.hand_over(
+                owner,
+                heir.key(),
+                held.iter().map(|(.., copy)| &**copy),
+            )?),
         };
         match self.refresh(heir, &moved).await {
             Ok(()) | Err(ObjectError::Refused(Refusal::Outdated)) => {

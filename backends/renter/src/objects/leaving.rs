@@ -22,9 +22,15 @@ impl Objects {
         others.retain(|host| host.key() != leaving.key());
         let mut unproved = Vec::new();
         for (id, _digest) in listed {
-            let Some(given_up) = self.intact_copy(leaving, id).await? else { continue };
+            let Some(given_up) = self.intact_copy(leaving, id).await? else {
+                continue;
+            };
             let copies = join_all(others.iter().map(|host| self.intact_copy(host, id))).await;
-            let is_replaced = copies.iter().flatten().flatten().any(|copy| has_all_of(copy, &given_up));
+            let is_replaced = copies
+                .iter()
+                .flatten()
+                .flatten()
+                .any(|copy| has_all_of(copy, &given_up));
             if given_up.shell().owner() == self.key() && !is_replaced {
                 unproved.push(id);
             }
@@ -36,7 +42,9 @@ impl Objects {
     /// digest. `None` if it has no copy, or a damaged one.
     async fn intact_copy(&self, host: &Client, id: ObjectId) -> Result<Option<Arc<MutableData>>> {
         match ask(host, &Request::Read { id, unless: None }).await {
-            Ok(Answer::Object { object }) => Ok(self.verify(host, id, &object).is_ok().then_some(object)),
+            Ok(Answer::Object { object }) => {
+                Ok(self.verify(host, id, &object).is_ok().then_some(object))
+            }
             Ok(_) | Err(ObjectError::Refused(Refusal::NoSuchData)) => Ok(None),
             Err(ObjectError::Host(_, fault)) if fault.cause == Cause::Storage => Ok(None),
             Err(error) => Err(error),

@@ -19,7 +19,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use sectorfs_mdata::protocol::{Answer, Request, Reservation};
 use sectorfs_mdata::{
-    Batch, Change, EntryAction, Error as Refusal, MutableData, Mutation, ObjectId, PermissionSet, User,
+    Batch, Change, EntryAction, Error as Refusal, MutableData, Mutation, ObjectId, PermissionSet,
+    User,
 };
 use sectorfs_mdm::{Cause, Fault, Hash, PublicKey};
 use tokio::sync::Notify;
@@ -52,7 +53,9 @@ pub enum ObjectError {
     #[error("the host that orders the object's changes does not answer: {0}")]
     OrdererAway(String),
     /// The answer was lost.
-    #[error("{0} stopped answering, so the change may or may not have been made; read the object to see")]
+    #[error(
+        "{0} stopped answering, so the change may or may not have been made; read the object to see"
+    )]
     Unconfirmed(String),
 }
 
@@ -85,14 +88,27 @@ impl Objects {
     ) -> Self {
         let hosts = Box::new(hosts);
         let seen = Mutex::new(LruCache::new(CACHED));
-        let shared = Shared { renter, hosts, seen, entropy, nonces: AtomicU64::new(0), owns: Notify::new() };
-        Self { shared: Arc::new(shared), peers: Vec::new() }
+        let shared = Shared {
+            renter,
+            hosts,
+            seen,
+            entropy,
+            nonces: AtomicU64::new(0),
+            owns: Notify::new(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            peers: Vec::new(),
+        }
     }
 
     /// The same, with further hosts to ask.
     #[must_use]
     pub fn with_peers(&self, peers: impl IntoIterator<Item = Client>) -> Self {
-        Self { shared: self.shared.clone(), peers: self.peers.iter().cloned().chain(peers).collect() }
+        Self {
+            shared: self.shared.clone(),
+            peers: self.peers.iter().cloned().chain(peers).collect(),
+        }
     }
 
     /// The key that signs its requests.
@@ -104,7 +120,12 @@ impl Objects {
     pub async fn create(&self, tag: u64) -> Result<ObjectId> {
         let mut failure = Refusal::NotAllowed.into();
         for host in (self.shared.hosts)() {
-            let object = Arc::new(MutableData::new(&self.shared.renter.key, self.nonce(), tag, host.key()));
+            let object = Arc::new(MutableData::new(
+                &self.shared.renter.key,
+                self.nonce(),
+                tag,
+                host.key(),
+            ));
             match self.refresh(&host, &object).await {
                 Ok(()) => return Ok(self.publish(object, &host).await.shell().id()),
                 Err(error) => failure = error,
@@ -120,7 +141,12 @@ impl Objects {
     }
 
     /// The RFC's requests on permissions and on the owner. `version` is the object's plus one.
-    pub async fn change(&self, id: ObjectId, change: Change, version: u64) -> Result<Arc<MutableData>> {
+    pub async fn change(
+        &self,
+        id: ObjectId,
+        change: Change,
+        version: u64,
+    ) -> Result<Arc<MutableData>> {
         let (_, orderer) = self.at_orderer(id).await?;
         self.send_change(id, &orderer, change, version).await
     }
@@ -150,7 +176,11 @@ impl Objects {
     /// Inserts or updates one entry, whatever its version.
     pub async fn set(&self, id: ObjectId, key: Bytes, content: Bytes) -> Result<Arc<MutableData>> {
         self.edit(id, |object| {
-            Ok([(key.clone(), EntryAction::put(object.slot(&key), content.clone()))].into())
+            Ok([(
+                key.clone(),
+                EntryAction::put(object.slot(&key), content.clone()),
+            )]
+            .into())
         })
         .await
     }
@@ -159,7 +189,9 @@ impl Objects {
     pub async fn reserve(&self, id: ObjectId, key: Bytes) -> Result<()> {
         let (_, orderer) = self.at_orderer(id).await?;
         let start = Instant::now();
-        let request = Request::Reserve { reservation: Reservation::new(&self.shared.renter.key, id, key) };
+        let request = Request::Reserve {
+            reservation: Reservation::new(&self.shared.renter.key, id, key),
+        };
         loop {
             match ask(&orderer, &request).await {
                 Err(ObjectError::Refused(Refusal::Busy)) if start.elapsed() < PATIENCE => {
@@ -180,10 +212,17 @@ impl Objects {
         let start = Instant::now();
         loop {
             let (object, orderer) = self.at_orderer(id).await?;
-            let change =
-                Change::SetUserPermissions { user, permissions: edit(object.shell().permissions().of(user)) };
-            match self.send_change(id, &orderer, change, object.shell().version() + 1).await {
-                Err(ObjectError::Refused(Refusal::InvalidSuccessor { .. })) if start.elapsed() < PATIENCE => {
+            let change = Change::SetUserPermissions {
+                user,
+                permissions: edit(object.shell().permissions().of(user)),
+            };
+            match self
+                .send_change(id, &orderer, change, object.shell().version() + 1)
+                .await
+            {
+                Err(ObjectError::Refused(Refusal::InvalidSuccessor { .. }))
+                    if start.elapsed() < PATIENCE =>
+                {
                     self.back_off().await;
                 }
                 done => return done,
@@ -199,8 +238,12 @@ impl Objects {
     ) -> Result<Arc<MutableData>> {
         // A batch that is far too large would not even fit a call.
         object.check(self.key(), &batch)?;
-        let mutation =
-            Mutation::of_entries(&self.shared.renter.key, object.shell().id(), batch, self.nonce());
+        let mutation = Mutation::of_entries(
+            &self.shared.renter.key,
+            object.shell().id(),
+            batch,
+            self.nonce(),
+        );
         self.send(orderer, mutation).await
     }
 
@@ -211,8 +254,11 @@ impl Objects {
         change: Change,
         version: u64,
     ) -> Result<Arc<MutableData>> {
-        self.send(orderer, Mutation::of_shell(&self.shared.renter.key, id, change, version, self.nonce()))
-            .await
+        self.send(
+            orderer,
+            Mutation::of_shell(&self.shared.renter.key, id, change, version, self.nonce()),
+        )
+        .await
     }
 
     /// Repeats the very same request, which the host applies at most once.
@@ -230,13 +276,22 @@ impl Objects {
                 }
                 Ok(_) => return Err(unexpected(orderer)),
                 Err(ObjectError::Refused(Refusal::Replayed)) => {
-                    let object = self.read(id, Duration::ZERO).await.map_err(|_| unconfirmed())?;
+                    let object = self
+                        .read(id, Duration::ZERO)
+                        .await
+                        .map_err(|_| unconfirmed())?;
                     return Ok(self.publish(object, orderer).await);
                 }
                 Err(ObjectError::Refused(Refusal::Busy)) if start.elapsed() < PATIENCE => {
                     self.back_off().await
                 }
-                Err(ObjectError::Host(_, Fault { cause: Cause::Unreachable, .. })) if lost < RESENDS => {
+                Err(ObjectError::Host(
+                    _,
+                    Fault {
+                        cause: Cause::Unreachable,
+                        ..
+                    },
+                )) if lost < RESENDS => {
                     lost += 1;
                     sleep(Duration::from_millis(100 << lost)).await;
                 }
@@ -251,9 +306,16 @@ impl Objects {
     /// Notes a state that `source` has, and offers it to the other hosts.
     async fn publish(&self, object: Arc<MutableData>, source: &Client) -> Arc<MutableData> {
         let latest = self.note(object, Instant::now());
-        let others: Vec<Client> =
-            self.everyone().into_iter().filter(|host| host.name() != source.name()).collect();
-        let _ = timeout(COPY_WAIT, join_all(others.iter().map(|host| self.refresh(host, &latest)))).await;
+        let others: Vec<Client> = self
+            .everyone()
+            .into_iter()
+            .filter(|host| host.name() != source.name())
+            .collect();
+        let _ = timeout(
+            COPY_WAIT,
+            join_all(others.iter().map(|host| self.refresh(host, &latest))),
+        )
+        .await;
         latest
     }
 
@@ -269,7 +331,14 @@ impl Objects {
     }
 
     fn nonce(&self) -> Hash {
-        Hash::of(&[&self.shared.entropy, &self.shared.nonces.fetch_add(1, Ordering::Relaxed).to_le_bytes()])
+        Hash::of(&[
+            &self.shared.entropy,
+            &self
+                .shared
+                .nonces
+                .fetch_add(1, Ordering::Relaxed)
+                .to_le_bytes(),
+        ])
     }
 
     async fn back_off(&self) {
@@ -285,5 +354,8 @@ async fn ask(host: &Client, request: &Request) -> Result<Answer> {
 }
 
 fn unexpected(host: &Client) -> ObjectError {
-    ObjectError::Host(host.name().into(), dishonest("its answer is to another kind of request"))
+    ObjectError::Host(
+        host.name().into(),
+        dishonest("its answer is to another kind of request"),
+    )
 }

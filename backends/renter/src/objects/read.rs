@@ -38,7 +38,8 @@ impl Objects {
     /// The objects that the hosts say the key owns.
     pub async fn list(&self) -> Result<BTreeSet<ObjectId>> {
         let hosts = self.everyone();
-        let mut answers: FuturesUnordered<_> = hosts.iter().map(|host| self.list_on(host)).collect();
+        let mut answers: FuturesUnordered<_> =
+            hosts.iter().map(|host| self.list_on(host)).collect();
         let mut ids = BTreeSet::new();
         let mut failure = None;
         let mut deadline = None;
@@ -70,7 +71,12 @@ impl Objects {
     fn orderer_away(&self, object: &MutableData, failed: &[&Client]) -> ObjectError {
         let key = object.shell().orderer();
         let is_owner = object.shell().owner() == self.key();
-        let with_key = |key| failed.iter().find(|host| host.key() == key).map(|host| host.name());
+        let with_key = |key| {
+            failed
+                .iter()
+                .find(|host| host.key() == key)
+                .map(|host| host.name())
+        };
         // A peer that has never answered has shown no key.
         let host = match (with_key(key), with_key(PublicKey::default())) {
             (Some(name), _) => format!("it is {name}; bring it back, or"),
@@ -83,11 +89,17 @@ impl Objects {
     }
 
     /// The latest state, and its ordering host if that has answered.
-    async fn survey(&self, id: ObjectId, copy_will_do: bool) -> Result<(Arc<MutableData>, Result<Client>)> {
+    async fn survey(
+        &self,
+        id: ObjectId,
+        copy_will_do: bool,
+    ) -> Result<(Arc<MutableData>, Result<Client>)> {
         let hosts = self.everyone();
         let start = Instant::now();
-        let mut answers: FuturesUnordered<_> =
-            hosts.iter().map(|host| async move { (host, self.read_on(host, id).await) }).collect();
+        let mut answers: FuturesUnordered<_> = hosts
+            .iter()
+            .map(|host| async move { (host, self.read_on(host, id).await) })
+            .collect();
         let mut holders = Vec::new();
         let mut failed = Vec::new();
         let mut found = None;
@@ -98,9 +110,14 @@ impl Objects {
                 Ok((key, object)) => {
                     holders.push((key, host));
                     let object = self.note(object, start);
-                    let orderer = holders.iter().find(|(key, _)| *key == object.shell().orderer());
-                    let wait =
-                        if orderer.is_some() { Some(GRACE) } else { copy_will_do.then_some(ORDERER_WAIT) };
+                    let orderer = holders
+                        .iter()
+                        .find(|(key, _)| *key == object.shell().orderer());
+                    let wait = if orderer.is_some() {
+                        Some(GRACE)
+                    } else {
+                        copy_will_do.then_some(ORDERER_WAIT)
+                    };
                     deadline = wait.map(|wait| Instant::now() + wait);
                     found = Some((object, orderer.map(|(_, host)| (*host).clone())));
                 }
@@ -117,7 +134,11 @@ impl Objects {
     }
 
     /// One host's key, and its state of the object.
-    pub(super) async fn read_on(&self, host: &Client, id: ObjectId) -> Result<(PublicKey, Arc<MutableData>)> {
+    pub(super) async fn read_on(
+        &self,
+        host: &Client,
+        id: ObjectId,
+    ) -> Result<(PublicKey, Arc<MutableData>)> {
         let known = self.known(id);
         let unless = known.as_ref().map(|known| known.manifest().digest());
         let object = match (ask(host, &Request::Read { id, unless }).await?, known) {
@@ -128,18 +149,31 @@ impl Objects {
         // A peer that was away when it was named has shown its key only since.
         let key = match host.key() {
             key if key != PublicKey::default() => key,
-            _ => host.info().await.map_err(|fault| ObjectError::Host(host.name().into(), fault))?.key,
+            _ => {
+                host.info()
+                    .await
+                    .map_err(|fault| ObjectError::Host(host.name().into(), fault))?
+                    .key
+            }
         };
         Ok((key, object))
     }
 
     fn known(&self, id: ObjectId) -> Option<Arc<MutableData>> {
-        self.shared.seen.lock().get(&id).map(|(object, _)| object.clone())
+        self.shared
+            .seen
+            .lock()
+            .get(&id)
+            .map(|(object, _)| object.clone())
     }
 
     pub(super) fn verify(&self, host: &Client, id: ObjectId, object: &MutableData) -> Result<()> {
-        let forged =
-            |error| ObjectError::Host(host.name().into(), dishonest(format!("in its copy, {error}")));
+        let forged = |error| {
+            ObjectError::Host(
+                host.name().into(),
+                dishonest(format!("in its copy, {error}")),
+            )
+        };
         object.verify(id, self.known(id).as_deref()).map_err(forged)
     }
 

@@ -60,7 +60,11 @@ impl ReadAhead {
             let part = range.start.max(start) - start..range.end.min(start + WINDOW) - start;
             parts.push((part.end <= window.len()).then(|| window.slice(part))?);
         }
-        Some(if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() })
+        Some(if parts.len() == 1 {
+            parts.swap_remove(0)
+        } else {
+            parts.concat().into()
+        })
     }
 
     /// Moves a stream on to `range`, and returns the windows that hold it.
@@ -76,15 +80,27 @@ impl ReadAhead {
             *self.sweeper.lock() = Some(Task::spawn(sweep(self.streams.clone())));
         }
         let first: Place = (id, range.start / WINDOW);
-        let Some(index) = streams.iter().position(|stream| stream.continues_at(first, range)) else {
+        let Some(index) = streams
+            .iter()
+            .position(|stream| stream.continues_at(first, range))
+        else {
             // The same reader somewhere else has made a seek.
             streams.retain(|stream| stream.reader != reader);
             if streams.len() == MAX_STREAMS {
-                streams.sort_by_key(|stream| std::cmp::Reverse((!stream.windows.is_empty(), stream.used)));
+                streams.sort_by_key(|stream| {
+                    std::cmp::Reverse((!stream.windows.is_empty(), stream.used))
+                });
                 streams.pop();
             }
             let (last, windows) = ((id, range.clone()), VecDeque::new());
-            streams.push(Stream { reader, last, used: Instant::now(), reads: 1, bytes: 0, windows });
+            streams.push(Stream {
+                reader,
+                last,
+                used: Instant::now(),
+                reads: 1,
+                bytes: 0,
+                windows,
+            });
             return None;
         };
         let stream = &mut streams[index];
@@ -96,16 +112,33 @@ impl ReadAhead {
             return None;
         }
         // One window is kept behind, since the kernel's reads arrive a little out of order.
-        while stream.windows.get(1).is_some_and(|(place, _)| *place < first) {
+        while stream
+            .windows
+            .get(1)
+            .is_some_and(|(place, _)| *place < first)
+        {
             stream.windows.pop_front();
         }
         let wanted = 2 + 8 * stream.bytes / WINDOW;
-        let depth = make_room(&mut streams, index, wanted, shared.options.read_ahead / WINDOW);
+        let depth = make_room(
+            &mut streams,
+            index,
+            wanted,
+            shared.options.read_ahead / WINDOW,
+        );
         let stream = &mut streams[index];
         stream.windows.truncate(depth + 1);
         stream.fill(shared, first, depth);
         let find = |number| {
-            Some((number, stream.windows.iter().find(|(place, _)| *place == (id, number))?.1.clone()))
+            Some((
+                number,
+                stream
+                    .windows
+                    .iter()
+                    .find(|(place, _)| *place == (id, number))?
+                    .1
+                    .clone(),
+            ))
         };
         (first.1..range.end.div_ceil(WINDOW)).map(find).collect()
     }
@@ -119,8 +152,13 @@ impl Stream {
 
     fn fill(&mut self, shared: &Arc<Shared>, first: Place, depth: usize) {
         while self.windows.len() <= depth {
-            let from = self.windows.back().map_or(first, |((id, number), _)| first.max((*id, number + 1)));
-            let Some((place, range)) = window_from(shared, from) else { return };
+            let from = self
+                .windows
+                .back()
+                .map_or(first, |((id, number), _)| first.max((*id, number + 1)));
+            let Some((place, range)) = window_from(shared, from) else {
+                return;
+            };
             let shared = shared.clone();
             let read = Task::spawn(async move { shared.read_unproved(place.0, range).await.ok() });
             self.windows.push_back((place, read.shared()));
@@ -149,10 +187,23 @@ fn make_room(streams: &mut [Stream], index: usize, wanted: usize, total: usize) 
 
 /// The first window at or after `from` that holds anything.
 fn window_from(shared: &Shared, from: Place) -> Option<(Place, Range<usize>)> {
-    shared.state.lock().slabs.range(from.0..).find_map(|(&id, slab)| {
-        let (number, len) = (if id == from.0 { from.1 } else { 0 }, slab.len * shared.redundancy.needed());
-        (number * WINDOW < len).then(|| ((id, number), number * WINDOW..len.min((number + 1) * WINDOW)))
-    })
+    shared
+        .state
+        .lock()
+        .slabs
+        .range(from.0..)
+        .find_map(|(&id, slab)| {
+            let (number, len) = (
+                if id == from.0 { from.1 } else { 0 },
+                slab.len * shared.redundancy.needed(),
+            );
+            (number * WINDOW < len).then(|| {
+                (
+                    (id, number),
+                    number * WINDOW..len.min((number + 1) * WINDOW),
+                )
+            })
+        })
 }
 
 async fn sweep(streams: Arc<Mutex<Vec<Stream>>>) {

@@ -24,11 +24,24 @@ impl Worker {
         };
         let is_this_volume = old.volume == self.shared.volume;
         if is_this_volume && old.fence < self.shared.epoch {
-            self.write_superblock(Superblock { fence: self.shared.epoch, ..old.clone() }).await?;
+            self.write_superblock(Superblock {
+                fence: self.shared.epoch,
+                ..old.clone()
+            })
+            .await?;
         }
-        let has_rolled_back = self.shared.renter.ledger.is_refilling(self.replica.contract);
-        if let Some(held) = old.version.clone().filter(|_| is_this_volume && !has_rolled_back) {
-            self.shared.update(|state| state.evidence.hear(self.replica.client.key(), held));
+        let has_rolled_back = self
+            .shared
+            .renter
+            .ledger
+            .is_refilling(self.replica.contract);
+        if let Some(held) = old
+            .version
+            .clone()
+            .filter(|_| is_this_volume && !has_rolled_back)
+        {
+            self.shared
+                .update(|state| state.evidence.hear(self.replica.client.key(), held));
         }
         self.await_settlement().await?;
         if !is_this_volume || old.shard != self.replica.shard {
@@ -43,7 +56,9 @@ impl Worker {
             return Err(Error::Refused("it holds another drive of this key".into()));
         }
         match &self.layout.superblock {
-            Some(block) if block.volume == self.shared.volume && block.fence > self.shared.epoch => {
+            Some(block)
+                if block.volume == self.shared.volume && block.fence > self.shared.epoch =>
+            {
                 Err(Error::Superseded)
             }
             _ => Ok(()),
@@ -54,7 +69,8 @@ impl Worker {
     pub(super) async fn await_settlement(&self) -> Result<(), Error> {
         self.replica.facts().is_heard = true;
         self.shared.update(|state| {
-            state.superseded |= state.doubt().is_some() && state.evidence.has_readable_later_commit();
+            state.superseded |=
+                state.doubt().is_some() && state.evidence.has_readable_later_commit();
         });
         let verdict = self.shared.until(|state| match state.superseded {
             true if !state.claimed => Some(Err(Error::Superseded)),
@@ -65,8 +81,14 @@ impl Worker {
 
     /// Frees the slabs of another shard. They must all be gone before the host says that it holds this one.
     async fn empty(&mut self, old: Superblock) -> Result<(), Error> {
-        self.write_superblock(Superblock { version: None, fence: self.shared.epoch, ..old }).await?;
-        self.free(self.layout.slabs.keys().copied().collect()).await?;
+        self.write_superblock(Superblock {
+            version: None,
+            fence: self.shared.epoch,
+            ..old
+        })
+        .await?;
+        self.free(self.layout.slabs.keys().copied().collect())
+            .await?;
         self.send_version(None, None).await
     }
 

@@ -21,7 +21,11 @@ pub(crate) struct LastCommit {
     pub(super) is_accepted: bool,
 }
 
-encode_struct!(LastCommit { volume, id, is_accepted });
+encode_struct!(LastCommit {
+    volume,
+    id,
+    is_accepted
+});
 
 /// Why the opening commit may not be the latest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +65,11 @@ pub(super) struct Evidence {
 
 impl Evidence {
     /// `remembered` must be of the same volume.
-    pub(super) fn new(opening: Version, redundancy: Redundancy, remembered: Option<LastCommit>) -> Self {
+    pub(super) fn new(
+        opening: Version,
+        redundancy: Redundancy,
+        remembered: Option<LastCommit>,
+    ) -> Self {
         Self {
             is_accepted: remembered.is_some_and(|last| last.is_accepted && last.id == opening.id),
             remembered: remembered.map(|last| last.id),
@@ -90,7 +98,10 @@ impl Evidence {
         // A person accepts the loss of what is out of reach, and not of what has come back since.
         if self.is_accepted && !self.has_readable_later_commit() {
             None
-        } else if self.remembered.is_some_and(|id| !self.opening.may_descend_from(id)) {
+        } else if self
+            .remembered
+            .is_some_and(|id| !self.opening.may_descend_from(id))
+        {
             Some(Doubt::KnownOlder)
         } else if self.later_commit_may_have_counted() {
             Some(Doubt::TooFewWitnesses)
@@ -101,17 +112,23 @@ impl Evidence {
 
     /// Whether this home has written to the drive, and the opening commit has all that it wrote.
     pub(super) fn has_all_of_this_homes_commits(&self) -> bool {
-        self.remembered.is_some_and(|id| self.opening.may_descend_from(id))
+        self.remembered
+            .is_some_and(|id| self.opening.may_descend_from(id))
     }
 
     /// The hosts of the opening commit that have not testified.
     pub(super) fn silent_hosts(&self) -> impl Iterator<Item = PublicKey> {
-        self.opening.roster.iter().copied().filter(|host| !self.witnesses.contains_key(host))
+        self.opening
+            .roster
+            .iter()
+            .copied()
+            .filter(|host| !self.witnesses.contains_key(host))
     }
 
     /// Whether K witnesses hold one later commit, so that opening again would find it.
     pub(super) fn has_readable_later_commit(&self) -> bool {
-        self.later_commits().any(|(id, roster)| self.holders(id, roster) >= self.redundancy.needed())
+        self.later_commits()
+            .any(|(id, roster)| self.holders(id, roster) >= self.redundancy.needed())
     }
 
     /// A commit counts once a quorum of its own roster holds it, and any silent host may be a holder.
@@ -121,7 +138,10 @@ impl Evidence {
             return true;
         }
         self.later_commits().any(|(id, roster)| {
-            let silent = roster.iter().filter(|host| !self.witnesses.contains_key(host)).count();
+            let silent = roster
+                .iter()
+                .filter(|host| !self.witnesses.contains_key(host))
+                .count();
             self.holders(id, roster) + silent >= quorum
         })
     }

@@ -41,7 +41,11 @@ struct Progress {
 
 impl Helped {
     pub(super) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
-        let progress = Progress { work: Some(Box::pin(work)), is_due: true, ..Progress::default() };
+        let progress = Progress {
+            work: Some(Box::pin(work)),
+            is_due: true,
+            ..Progress::default()
+        };
         let slot = Arc::new(Slot(Mutex::new(progress)));
         let weak = Arc::downgrade(&slot);
         let task = Task::spawn(poll_fn(move |context| {
@@ -49,12 +53,19 @@ impl Helped {
             slot.run();
             Poll::Pending
         }));
-        Self { slot: weak, runtime: Handle::current().id(), _task: task }
+        Self {
+            slot: weak,
+            runtime: Handle::current().id(),
+            _task: task,
+        }
     }
 
     /// `None` on another runtime, which the work's timers and tasks must not come to depend on.
     pub(super) fn helper(&self) -> Option<Helper> {
-        let slot = self.slot.upgrade().filter(|_| Handle::current().id() == self.runtime)?;
+        let slot = self
+            .slot
+            .upgrade()
+            .filter(|_| Handle::current().id() == self.runtime)?;
         slot.0.lock().helpers += 1;
         Some(Helper(slot))
     }
@@ -71,11 +82,17 @@ impl Slot {
     fn run(self: &Arc<Self>) {
         let mut progress = self.0.lock();
         let is_due = progress.is_due;
-        let Some(mut work) = progress.work.take_if(|_| is_due) else { return };
+        let Some(mut work) = progress.work.take_if(|_| is_due) else {
+            return;
+        };
         progress.is_due = false;
         drop(progress);
         let waker = Waker::from(Arc::new(Alarm(Arc::downgrade(self))));
-        if work.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+        if work
+            .as_mut()
+            .poll(&mut Context::from_waker(&waker))
+            .is_pending()
+        {
             let mut progress = self.0.lock();
             progress.work = Some(work);
             progress.call_task_if_due();

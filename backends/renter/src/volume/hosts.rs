@@ -18,7 +18,12 @@ impl Volume {
     /// Every host, spares last.
     pub fn clients(&self) -> Vec<Client> {
         let state = self.shared.state.lock();
-        state.replicas().map(|replica| &replica.client).chain(&state.spares).cloned().collect()
+        state
+            .replicas()
+            .map(|replica| &replica.client)
+            .chain(&state.spares)
+            .cloned()
+            .collect()
     }
 
     pub(super) fn replicas(&self) -> Vec<Arc<Replica>> {
@@ -36,10 +41,19 @@ impl Volume {
     /// holds another drive.
     pub async fn engage(&self, client: &Client) -> Result<(), Error> {
         let found = Found::at(client, true).await?;
-        let is_member = self.shared.state.lock().latest.roster.contains(&client.key());
+        let is_member = self
+            .shared
+            .state
+            .lock()
+            .latest
+            .roster
+            .contains(&client.key());
         // A table that cannot be read may be another drive's, unless this drive names the host.
         let found = if is_member { found } else { found.readable()? };
-        if found.layout.is_some_and(|layout| layout.holds_another_volume(self.shared.volume)) {
+        if found
+            .layout
+            .is_some_and(|layout| layout.holds_another_volume(self.shared.volume))
+        {
             return Err(Error::Refused("it holds another drive of this key".into()));
         }
         client.form(layout::label()).await?;
@@ -48,12 +62,22 @@ impl Volume {
 
     /// Starts using a host: for its shard if it has one, and otherwise as a spare.
     pub fn enlist(&self, client: Client) {
-        self.shared.update(|state| match state.latest.roster.iter().position(|key| *key == client.key()) {
-            _ if state.replicas().any(|replica| replica.client.key() == client.key()) => {}
-            Some(shard) => {
-                state.members.push(self.shared.member(Arc::new(Replica::new(client, shard)), None))
+        self.shared.update(|state| {
+            match state
+                .latest
+                .roster
+                .iter()
+                .position(|key| *key == client.key())
+            {
+                _ if state
+                    .replicas()
+                    .any(|replica| replica.client.key() == client.key()) => {}
+                Some(shard) => state.members.push(
+                    self.shared
+                        .member(Arc::new(Replica::new(client, shard)), None),
+                ),
+                None => state.spares.push(client),
             }
-            None => state.spares.push(client),
         });
     }
 
@@ -67,15 +91,24 @@ impl Volume {
     /// left with the whole volume, or if this one has the only intact copy of anything.
     pub async fn remove_host(&self, key: PublicKey, progress: &Progress) -> Result<(), Error> {
         let _alone = self.changing.lock().await;
-        if self.replicas().iter().all(|replica| replica.client.key() != key) {
-            self.shared.update(|state| state.spares.retain(|spare| spare.key() != key));
+        if self
+            .replicas()
+            .iter()
+            .all(|replica| replica.client.key() != key)
+        {
+            self.shared
+                .update(|state| state.spares.retain(|spare| spare.key() != key));
             return Ok(());
         }
         if self.settle_by_removal(key).await? {
             self.recruit(Some(key), progress).await?;
         }
         let status = self.status().await;
-        let answers = |host: PublicKey| status.members().any(|member| member.key == host && member.answers());
+        let answers = |host: PublicKey| {
+            status
+                .members()
+                .any(|member| member.key == host && member.answers())
+        };
         let needed = self.shared.redundancy.needed();
         let others = self.shards_held_whole(|host| host != key && answers(host));
         if others < needed {
@@ -84,14 +117,20 @@ impl Volume {
             )));
         }
         self.prove_dispensable(key, progress).await?;
-        self.shared.update(|state| state.members.retain(|member| member.replica.client.key() != key));
+        self.shared.update(|state| {
+            state
+                .members
+                .retain(|member| member.replica.client.key() != key)
+        });
         Ok(())
     }
 
     /// Fails while a later commit may have counted than the one that the volume was opened at.
     pub(super) fn check_settled(&self) -> Result<(), Error> {
         match self.doubt() {
-            Some(doubt) if self.shared.access == Access::Write => Err(Error::Refused(doubt.to_string())),
+            Some(doubt) if self.shared.access == Access::Write => {
+                Err(Error::Refused(doubt.to_string()))
+            }
             _ => Ok(()),
         }
     }
@@ -107,7 +146,9 @@ impl Volume {
         let (may_remove, is_last) = {
             let state = self.shared.state.lock();
             let silent: Vec<PublicKey> = state.evidence.silent_hosts().collect();
-            let awaited = state.replicas().filter(|replica| silent.contains(&replica.client.key()));
+            let awaited = state
+                .replicas()
+                .filter(|replica| silent.contains(&replica.client.key()));
             (
                 silent.contains(&leaving) && state.evidence.has_all_of_this_homes_commits(),
                 awaited.count() == 1,
@@ -127,14 +168,26 @@ impl Volume {
         let state = self.shared.state.lock();
         let is_whole = |replica: &Replica| {
             let facts = replica.facts();
-            state.slabs.values().all(|slab| facts.shard_of(slab).is_some())
+            state
+                .slabs
+                .values()
+                .all(|slab| facts.shard_of(slab).is_some())
         };
-        let whole = state.replicas().filter(|replica| is_chosen(replica.client.key()) && is_whole(replica));
-        whole.map(|replica| replica.shard).collect::<BTreeSet<_>>().len()
+        let whole = state
+            .replicas()
+            .filter(|replica| is_chosen(replica.client.key()) && is_whole(replica));
+        whole
+            .map(|replica| replica.shard)
+            .collect::<BTreeSet<_>>()
+            .len()
     }
 
     /// Gives spares the shards that have no host, and that of `leaving`.
-    pub(super) async fn recruit(&self, leaving: Option<PublicKey>, progress: &Progress) -> Result<(), Error> {
+    pub(super) async fn recruit(
+        &self,
+        leaving: Option<PublicKey>,
+        progress: &Progress,
+    ) -> Result<(), Error> {
         if self.shared.access == Access::Read {
             return Err(Error::ReadOnly);
         }
@@ -144,18 +197,25 @@ impl Volume {
         }
         if let Err(error) = self.await_level(&recruits, progress).await {
             self.shared.update(|state| {
+                state.members.retain(|member| {
+                    !recruits
+                        .iter()
+                        .any(|recruit| Arc::ptr_eq(recruit, &member.replica))
+                });
                 state
-                    .members
-                    .retain(|member| !recruits.iter().any(|recruit| Arc::ptr_eq(recruit, &member.replica)));
-                state.spares.extend(recruits.iter().map(|recruit| recruit.client.clone()));
+                    .spares
+                    .extend(recruits.iter().map(|recruit| recruit.client.clone()));
             });
             return Err(error);
         }
         let enrol = |roster: &mut [PublicKey]| {
-            recruits.iter().for_each(|recruit| roster[recruit.shard] = recruit.client.key())
+            recruits
+                .iter()
+                .for_each(|recruit| roster[recruit.shard] = recruit.client.key())
         };
-        let generation =
-            self.shared.queue(|state| state.cut(|version| enrol(&mut version.roster), Vec::new()));
+        let generation = self
+            .shared
+            .queue(|state| state.cut(|version| enrol(&mut version.roster), Vec::new()));
         // Every host that answers should learn of the change, and the home too. One that still has the old
         // roster could make up a quorum with the host that has left.
         self.wait(generation).await?;
@@ -167,7 +227,10 @@ impl Volume {
     }
 
     /// Makes members of spares that answer, one for each vacant shard as far as they go.
-    async fn enlist_recruits(&self, leaving: Option<PublicKey>) -> Result<Vec<Arc<Replica>>, Error> {
+    async fn enlist_recruits(
+        &self,
+        leaving: Option<PublicKey>,
+    ) -> Result<Vec<Arc<Replica>>, Error> {
         let (vacant, spares) = {
             let state = self.shared.state.lock();
             let is_staffed = |shard: usize| {
@@ -175,8 +238,9 @@ impl Volume {
                     .replicas()
                     .any(|replica| replica.shard == shard && Some(replica.client.key()) != leaving)
             };
-            let vacant: Vec<usize> =
-                (0..state.latest.roster.len()).filter(|&shard| !is_staffed(shard)).collect();
+            let vacant: Vec<usize> = (0..state.latest.roster.len())
+                .filter(|&shard| !is_staffed(shard))
+                .collect();
             (vacant, state.spares.clone())
         };
         if vacant.is_empty() || spares.is_empty() {
@@ -187,20 +251,33 @@ impl Volume {
         let mut recruits = Vec::new();
         let mut silent = None;
         for spare in spares {
-            let Some(&shard) = vacant.get(recruits.len()) else { break };
+            let Some(&shard) = vacant.get(recruits.len()) else {
+                break;
+            };
             match spare.info().await {
                 Ok(_) => recruits.push(Arc::new(Replica::new(spare, shard))),
-                Err(fault) => silent = Some(format!("the spare {} does not answer ({fault})", spare.name())),
+                Err(fault) => {
+                    silent = Some(format!(
+                        "the spare {} does not answer ({fault})",
+                        spare.name()
+                    ))
+                }
             }
         }
         // Whoever removes a host counts on the spare to take its place.
         if let Some(silent) = silent.filter(|_| recruits.is_empty() && leaving.is_some()) {
-            return Err(Error::Refused(format!("{silent}; bring it back, or remove it first")));
+            return Err(Error::Refused(format!(
+                "{silent}; bring it back, or remove it first"
+            )));
         }
         self.shared.update(|state| {
             for recruit in &recruits {
-                state.spares.retain(|spare| spare.key() != recruit.client.key());
-                state.members.push(self.shared.member(recruit.clone(), None));
+                state
+                    .spares
+                    .retain(|spare| spare.key() != recruit.client.key());
+                state
+                    .members
+                    .push(self.shared.member(recruit.clone(), None));
             }
         });
         Ok(recruits)
@@ -222,15 +299,23 @@ impl Volume {
         progress.start("rebuilding", left);
         let start = Instant::now();
         let mut last_headway = start;
-        for replica in replicas.iter().filter(|replica| replica.facts().error.is_some()) {
+        for replica in replicas
+            .iter()
+            .filter(|replica| replica.facts().error.is_some())
+        {
             replica.poke.notify_one();
         }
         loop {
             // Rebuilding one host may bring damage on another to light.
-            for replica in replicas.iter().filter(|replica| replica.facts().is_waiting_to_mend()) {
+            for replica in replicas
+                .iter()
+                .filter(|replica| replica.facts().is_waiting_to_mend())
+            {
                 replica.poke.notify_one();
             }
-            let level = self.shared.until(|_| replicas.iter().all(is_level).then_some(()));
+            let level = self
+                .shared
+                .until(|_| replicas.iter().all(is_level).then_some(()));
             if timeout(PROGRESS_EVERY, level).await.is_ok() {
                 return Ok(());
             }
@@ -243,7 +328,9 @@ impl Volume {
                 last_headway = Instant::now();
             } else if last_headway.elapsed() > self.shared.options.patience {
                 let troubles = self.shared.state.lock().troubles();
-                return Err(Error::Refused(format!("rebuilding has stalled: {troubles}")));
+                return Err(Error::Refused(format!(
+                    "rebuilding has stalled: {troubles}"
+                )));
             }
             left = now_left;
         }
@@ -252,7 +339,10 @@ impl Volume {
     /// The bytes that these hosts lack, all together.
     fn missing_from(&self, replicas: &[Arc<Replica>]) -> u64 {
         let state = self.shared.state.lock();
-        replicas.iter().map(|replica| state.missing_from(&replica.facts())).sum()
+        replicas
+            .iter()
+            .map(|replica| state.missing_from(&replica.facts()))
+            .sum()
     }
 }
 
@@ -261,7 +351,10 @@ fn check_not_refusing(replica: &Replica, start: Instant) -> Result<(), Error> {
     let facts = replica.facts();
     match &facts.error {
         Some(error) if facts.failed_at > Some(start) && super::is_refusal(error) => {
-            Err(Error::Refused(format!("{} cannot be filled: {error}", replica.client.name())))
+            Err(Error::Refused(format!(
+                "{} cannot be filled: {error}",
+                replica.client.name()
+            )))
         }
         _ => Ok(()),
     }

@@ -27,7 +27,9 @@ pub(super) async fn keep_house(shared: Arc<Shared>) {
         let is_held_up = {
             let state = shared.state.lock();
             seen = progress_of(&state);
-            state.waiting_since.is_some_and(|since| since.elapsed() >= PERIOD)
+            state
+                .waiting_since
+                .is_some_and(|since| since.elapsed() >= PERIOD)
         };
         if (has_file || is_held_up)
             && let Err(error) = shared.write_spool()
@@ -46,7 +48,11 @@ impl Shared {
         let id = self.state.lock().durable.id;
         // The opening commit is no such commit: it may never have reached a quorum.
         if id.epoch == self.epoch && id.generation > 0 {
-            self.renter.ledger.note_commit(LastCommit { volume: self.volume, id, is_accepted: false });
+            self.renter.ledger.note_commit(LastCommit {
+                volume: self.volume,
+                id,
+                is_accepted: false,
+            });
         }
         self.renter.save()
     }

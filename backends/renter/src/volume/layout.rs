@@ -12,7 +12,8 @@ use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::merkle::{RootTree, SectorTree, zero_sector};
 use sectorfs_mdm::proof::State;
 use sectorfs_mdm::{
-    Fault, Hash, Instruction, PAGE_SIZE, PriceTable, Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
+    Fault, Hash, Instruction, PAGE_SIZE, PriceTable, Program, Revision, SECTOR, SECTOR_SIZE,
+    SectorRoot,
 };
 
 use super::superblock::{self, Slab, SlabId, Superblock};
@@ -40,13 +41,26 @@ pub(super) struct Placed {
 
 impl Placed {
     fn from_entry(entry: Slab, position: u64, root: SectorRoot) -> Self {
-        let slab = Slab { len: entry.len & !HAS_GUESSES, ..entry };
-        Self { slab, position, root, has_guesses: slab != entry }
+        let slab = Slab {
+            len: entry.len & !HAS_GUESSES,
+            ..entry
+        };
+        Self {
+            slab,
+            position,
+            root,
+            has_guesses: slab != entry,
+        }
     }
 
     fn entry(&self) -> Bytes {
         let mark = if self.has_guesses { HAS_GUESSES } else { 0 };
-        Slab { len: self.slab.len | mark, ..self.slab }.to_bytes().into()
+        Slab {
+            len: self.slab.len | mark,
+            ..self.slab
+        }
+        .to_bytes()
+        .into()
     }
 }
 
@@ -63,15 +77,20 @@ struct Shadow {
 
 impl Shadow {
     fn empty() -> Self {
-        Self { tree: zero_sector().clone(), bytes: Vec::new(), start: 0 }
+        Self {
+            tree: zero_sector().clone(),
+            bytes: Vec::new(),
+            start: 0,
+        }
     }
 
     /// With `keep`, later writes may go anywhere. Without, they must follow this one.
     fn write(&mut self, offset: usize, data: &[u8], keep: bool) -> Vec<Hash> {
         let (bytes, start, end) = (&self.bytes, self.start, offset + data.len());
         let page = |page: usize| bytes.get(page * PAGE_SIZE - start..).unwrap_or_default();
-        let pages =
-            self.tree.write(offset, data, None, |index| &page(index)[..page(index).len().min(PAGE_SIZE)]);
+        let pages = self.tree.write(offset, data, None, |index| {
+            &page(index)[..page(index).len().min(PAGE_SIZE)]
+        });
         if !keep && end / PAGE_SIZE * PAGE_SIZE >= offset {
             self.start = end / PAGE_SIZE * PAGE_SIZE;
             self.bytes = data[self.start - offset..].to_vec();
@@ -111,7 +130,11 @@ pub(super) struct Layout {
 impl Layout {
     /// Reads a contract's roots and tables, all proved against one revision.
     pub(super) async fn load(client: &Client, revision: Revision) -> Result<Self, Error> {
-        let Contents { revision, roots, tables } = Contents::read(client, revision).await?;
+        let Contents {
+            revision,
+            roots,
+            tables,
+        } = Contents::read(client, revision).await?;
         let mut layout = Self {
             revision,
             roots: RootTree::new(&roots),
@@ -146,7 +169,11 @@ impl Layout {
         let first = number * GROUP;
         for position in first + 1..self.roots.len().min(first + GROUP) {
             let entry = self.entry(position)?;
-            self.note(Placed::from_entry(entry, position, roots[position as usize]));
+            self.note(Placed::from_entry(
+                entry,
+                position,
+                roots[position as usize],
+            ));
         }
         Ok(())
     }
@@ -161,7 +188,10 @@ impl Layout {
 
     /// Whether the contract is in use for another volume than `volume`. One whose making was cut short is not.
     pub(super) fn holds_another_volume(&self, volume: u64) -> bool {
-        let other = self.superblock.as_ref().filter(|block| block.volume != volume);
+        let other = self
+            .superblock
+            .as_ref()
+            .filter(|block| block.volume != volume);
         other.is_some_and(|block| block.is_used() || !self.slabs.is_empty())
     }
 
@@ -174,18 +204,27 @@ impl Layout {
         for number in std::mem::take(&mut self.rotten_tables) {
             let mut sector = self.tables[number as usize].bytes.clone();
             sector.resize(SECTOR_SIZE, 0);
-            self.roots.set(number * GROUP, self.tables[number as usize].tree.root());
-            plan.program
-                .push(Instruction::Write { offset: number * GROUP * SECTOR, data: sector.into() }, false);
+            self.roots
+                .set(number * GROUP, self.tables[number as usize].tree.root());
+            plan.program.push(
+                Instruction::Write {
+                    offset: number * GROUP * SECTOR,
+                    data: sector.into(),
+                },
+                false,
+            );
         }
     }
 
     /// The sectors that lost tables described, each with its position.
     pub(super) fn unlabelled_sectors(&self) -> Vec<(u64, SectorRoot)> {
         let labelled: BTreeSet<u64> = self.slabs.values().map(|placed| placed.position).collect();
-        let is_unlabelled = |position: &u64| !position.is_multiple_of(GROUP) && !labelled.contains(position);
+        let is_unlabelled =
+            |position: &u64| !position.is_multiple_of(GROUP) && !labelled.contains(position);
         let positions = (0..self.roots.len()).filter(is_unlabelled);
-        positions.map(|position| (position, self.roots.get(position))).collect()
+        positions
+            .map(|position| (position, self.roots.get(position)))
+            .collect()
     }
 
     /// Makes the lost tables anew. There must be a label for each of [`Self::unlabelled_sectors`].
@@ -202,8 +241,8 @@ impl Layout {
     }
 
     fn entry(&self, position: u64) -> Result<Slab, Fault> {
-        let bytes =
-            &self.tables[(position / GROUP) as usize].bytes[entry_offset(position)..][..Slab::ENCODED];
+        let bytes = &self.tables[(position / GROUP) as usize].bytes[entry_offset(position)..]
+            [..Slab::ENCODED];
         Ok(Slab::from_bytes(bytes.to_vec())?)
     }
 
@@ -218,9 +257,15 @@ impl Layout {
         prices: &PriceTable,
         terms: &Terms,
     ) -> Result<Revision, Fault> {
-        let after = State { root: self.roots.root(), size: self.roots.len() * SECTOR };
-        self.revision =
-            terms.pay(&self.revision, after, prices.program_cost(&plan.program, self.revision.size))?;
+        let after = State {
+            root: self.roots.root(),
+            size: self.roots.len() * SECTOR,
+        };
+        self.revision = terms.pay(
+            &self.revision,
+            after,
+            prices.program_cost(&plan.program, self.revision.size),
+        )?;
         Ok(self.revision.clone())
     }
 
@@ -243,14 +288,21 @@ impl Layout {
     pub(super) fn resume(&mut self, id: SlabId, shard: &[u8]) -> bool {
         let mut shadow = Shadow::empty();
         shadow.write(0, shard, false);
-        let is_held = self.slabs.get(&id).is_some_and(|held| held.root == shadow.tree.root());
+        let is_held = self
+            .slabs
+            .get(&id)
+            .is_some_and(|held| held.root == shadow.tree.root());
         self.open = is_held.then_some((id, shadow));
         is_held
     }
 
     /// Adds `data`, which ends the shard of `slab`. Whatever the host already has of it is skipped.
     pub(super) fn append(&mut self, plan: &mut Plan, slab: Slab, data: &Bytes) -> Result<(), Gap> {
-        let held = self.slabs.get(&slab.id).copied().filter(|held| held.slab.epoch == slab.epoch);
+        let held = self
+            .slabs
+            .get(&slab.id)
+            .copied()
+            .filter(|held| held.slab.epoch == slab.epoch);
         let held_len = held.map_or(0, |held| held.slab.len);
         let start = slab.len - data.len();
         if held_len < start {
@@ -262,7 +314,13 @@ impl Layout {
         };
         if held_len < slab.len {
             let (_, shadow) = self.open.take_if(|(open, _)| *open == slab.id).ok_or(Gap)?;
-            self.write_slab(plan, Placed { slab, ..held }, shadow, held_len, data.slice(held_len - start..));
+            self.write_slab(
+                plan,
+                Placed { slab, ..held },
+                shadow,
+                held_len,
+                data.slice(held_len - start..),
+            );
         }
         Ok(())
     }
@@ -275,15 +333,29 @@ impl Layout {
             // A Write of the whole sector depends on nothing that the host has, damaged or not.
             let mut sector = shard.to_vec();
             sector.resize(SECTOR_SIZE, 0);
-            self.write_slab(plan, Placed { slab, has_guesses, ..old }, Shadow::empty(), 0, sector.into());
+            self.write_slab(
+                plan,
+                Placed {
+                    slab,
+                    has_guesses,
+                    ..old
+                },
+                Shadow::empty(),
+                0,
+                sector.into(),
+            );
             self.open = None;
         } else {
             if self.roots.len().is_multiple_of(GROUP) {
                 self.add_table(plan);
             }
             self.resize(plan, true);
-            let placed =
-                Placed { slab, position: self.roots.len() - 1, root: zero_sector().root(), has_guesses };
+            let placed = Placed {
+                slab,
+                position: self.roots.len() - 1,
+                root: zero_sector().root(),
+                has_guesses,
+            };
             self.write_slab(plan, placed, Shadow::empty(), 0, shard.clone());
         }
         // The superblock's version must say so in the same program.
@@ -294,19 +366,38 @@ impl Layout {
 
     /// Gives a slab's sector back: the last sector takes its place.
     pub(super) fn free(&mut self, plan: &mut Plan, id: SlabId) {
-        let Some(freed) = self.slabs.remove(&id) else { return };
+        let Some(freed) = self.slabs.remove(&id) else {
+            return;
+        };
         self.guessed.remove(&id);
         plan.placements.insert(id, None);
         plan.renewed.push(id);
         let last = self.roots.len() - 1;
-        let moved = self.entry(last).ok().and_then(|slab| self.slabs.get(&slab.id).copied());
+        let moved = self
+            .entry(last)
+            .ok()
+            .and_then(|slab| self.slabs.get(&slab.id).copied());
         if let Some(moved) = moved {
-            let swap =
-                Instruction::Swap { first: freed.position * SECTOR, second: last * SECTOR, size: SECTOR };
+            let swap = Instruction::Swap {
+                first: freed.position * SECTOR,
+                second: last * SECTOR,
+                size: SECTOR,
+            };
             plan.program.push(swap, false);
-            self.place(plan, Placed { position: freed.position, ..moved });
+            self.place(
+                plan,
+                Placed {
+                    position: freed.position,
+                    ..moved
+                },
+            );
         }
-        self.write_table(plan, last / GROUP, entry_offset(last), vec![0; Slab::ENCODED].into());
+        self.write_table(
+            plan,
+            last / GROUP,
+            entry_offset(last),
+            vec![0; Slab::ENCODED].into(),
+        );
         self.resize(plan, false);
         if last % GROUP == 1 && last > 1 {
             self.tables.pop();
@@ -324,14 +415,29 @@ impl Layout {
         data: Bytes,
     ) {
         let pages = shadow.write(offset, &data, false);
-        plan.program.push_hashed_write(placed.position * SECTOR + offset as u64, data, Arc::from(pages));
-        self.place(plan, Placed { root: shadow.tree.root(), ..placed });
+        plan.program.push_hashed_write(
+            placed.position * SECTOR + offset as u64,
+            data,
+            Arc::from(pages),
+        );
+        self.place(
+            plan,
+            Placed {
+                root: shadow.tree.root(),
+                ..placed
+            },
+        );
         self.open = Some((placed.slab.id, shadow));
     }
 
     fn place(&mut self, plan: &mut Plan, placed: Placed) {
         self.roots.set(placed.position, placed.root);
-        self.write_table(plan, placed.position / GROUP, entry_offset(placed.position), placed.entry());
+        self.write_table(
+            plan,
+            placed.position / GROUP,
+            entry_offset(placed.position),
+            placed.entry(),
+        );
         self.note(placed);
         plan.placements.insert(placed.slab.id, Some(placed));
     }
@@ -340,7 +446,13 @@ impl Layout {
         let shadow = &mut self.tables[table as usize];
         shadow.write(offset, &data, true);
         self.roots.set(table * GROUP, shadow.tree.root());
-        plan.program.push(Instruction::Write { offset: table * GROUP * SECTOR + offset as u64, data }, false);
+        plan.program.push(
+            Instruction::Write {
+                offset: table * GROUP * SECTOR + offset as u64,
+                data,
+            },
+            false,
+        );
     }
 
     fn add_table(&mut self, plan: &mut Plan) {
@@ -353,6 +465,11 @@ impl Layout {
             true => self.roots.push(zero_sector().root()),
             false => self.roots.pop(),
         }
-        plan.program.push(Instruction::Truncate { size: self.roots.len() * SECTOR }, false);
+        plan.program.push(
+            Instruction::Truncate {
+                size: self.roots.len() * SECTOR,
+            },
+            false,
+        );
     }
 }

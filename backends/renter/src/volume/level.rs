@@ -38,7 +38,8 @@ impl Worker {
             self.replica.facts().holds = Some(holds);
             self.shared.update(|_| {});
         } else {
-            self.send_version(Some(goal.version.clone()), Some(holds)).await?;
+            self.send_version(Some(goal.version.clone()), Some(holds))
+                .await?;
         }
         self.replica.facts().needs_levelling = false;
         // A slab that only commits in the queue have written is not in the goal, and is sent again.
@@ -52,7 +53,8 @@ impl Worker {
         self.shared.update(|state| {
             let mut facts = self.replica.facts();
             let is_whole = facts.damaged.is_empty() && !facts.needs_levelling;
-            let is_in_queue = held.epoch == self.shared.epoch && state.since(held.generation + 1).is_some();
+            let is_in_queue =
+                held.epoch == self.shared.epoch && state.since(held.generation + 1).is_some();
             if !(is_whole && is_in_queue) {
                 return None;
             }
@@ -68,7 +70,10 @@ impl Worker {
         let mut facts = self.replica.facts();
         facts.holds = facts.holds.min(Some(state.durable.id.generation));
         facts.wants = Some(state.durable.id.generation + 1);
-        Goal { version: state.durable.clone(), slabs: state.slabs.clone() }
+        Goal {
+            version: state.durable.clone(),
+            slabs: state.slabs.clone(),
+        }
     }
 
     /// Gives the host every slab of the goal. Returns false if one was freed meanwhile, which puts the goal
@@ -76,12 +81,19 @@ impl Worker {
     async fn fill(&mut self, goal: &Goal) -> Result<bool, Error> {
         let missing: Vec<Slab> = {
             let facts = self.replica.facts();
-            goal.slabs.values().filter(|slab| !facts.has(slab)).copied().collect()
+            goal.slabs
+                .values()
+                .filter(|slab| !facts.has(slab))
+                .copied()
+                .collect()
         };
         // A shard is rewritten at the goal's length, which may be too short for a later commit.
-        let is_ahead =
-            self.version().is_some_and(|held| held.id != goal.version.id && held.includes(goal.version.id));
-        let has_every_slab = missing.iter().all(|slab| self.replica.facts().shard_of(slab).is_some());
+        let is_ahead = self
+            .version()
+            .is_some_and(|held| held.id != goal.version.id && held.includes(goal.version.id));
+        let has_every_slab = missing
+            .iter()
+            .all(|slab| self.replica.facts().shard_of(slab).is_some());
         if is_ahead && has_every_slab && !missing.is_empty() {
             self.send_version(Some(goal.version.clone()), None).await?;
         }
@@ -105,9 +117,17 @@ impl Worker {
         Ok(is_complete)
     }
 
-    async fn store_shard(&mut self, slab: Slab, rebuilt: Result<Rebuilt, Error>) -> Result<(), Error> {
-        let held =
-            self.layout.slabs.get(&slab.id).map(|held| held.slab).filter(|held| held.epoch == slab.epoch);
+    async fn store_shard(
+        &mut self,
+        slab: Slab,
+        rebuilt: Result<Rebuilt, Error>,
+    ) -> Result<(), Error> {
+        let held = self
+            .layout
+            .slabs
+            .get(&slab.id)
+            .map(|held| held.slab)
+            .filter(|held| held.epoch == slab.epoch);
         let is_proved = rebuilt.as_ref().is_ok_and(|rebuilt| !rebuilt.has_guesses);
         if !is_proved && held.is_some_and(|held| held.covers(&slab)) {
             // A guess is no better than what the host has. It keeps that, and still takes new commits.
@@ -130,19 +150,29 @@ impl Worker {
             self.replica.facts().beyond_repair.insert(slab.id);
         }
         let mut plan = Plan::default();
-        blocking(|| self.layout.put(&mut plan, slab, &rebuilt.shard, rebuilt.has_guesses));
+        blocking(|| {
+            self.layout
+                .put(&mut plan, slab, &rebuilt.shard, rebuilt.has_guesses)
+        });
         self.send(plan, None).await
     }
 
     fn unwanted(&self, goal: &Goal) -> Vec<SlabId> {
-        self.layout.slabs.keys().filter(|id| !goal.slabs.contains_key(id)).copied().collect()
+        self.layout
+            .slabs
+            .keys()
+            .filter(|id| !goal.slabs.contains_key(id))
+            .copied()
+            .collect()
     }
 
     /// Fails before anything is fetched if the missing slabs cannot fit. To make them fit, the host gives
     /// up the old commit that it holds and the slabs that only that needs, but only while other hosts
     /// hold the goal.
     async fn make_room(&mut self, missing: &[Slab], goal: &Goal) -> Result<(), Error> {
-        let new = missing.iter().filter(|slab| !self.layout.slabs.contains_key(&slab.id));
+        let new = missing
+            .iter()
+            .filter(|slab| !self.layout.slabs.contains_key(&slab.id));
         let needed: u64 = new.map(|slab| slab.len as u64).sum();
         let unwanted = self.unwanted(goal);
         if !self.has_space_for(needed) && !unwanted.is_empty() && self.others_hold(goal) {
@@ -154,12 +184,18 @@ impl Worker {
         if self.has_space_for(needed) {
             return Ok(());
         }
-        let detail = format!("it has no room for the {} MiB that it lacks", needed.div_ceil(1 << 20));
+        let detail = format!(
+            "it has no room for the {} MiB that it lacks",
+            needed.div_ceil(1 << 20)
+        );
         Err(Fault::new(Cause::Full, detail).into())
     }
 
     fn has_space_for(&self, bytes: u64) -> bool {
-        self.replica.facts().free.is_none_or(|(free, _)| free >= bytes)
+        self.replica
+            .facts()
+            .free
+            .is_none_or(|(free, _)| free >= bytes)
     }
 
     /// Whether the goal has counted, and K other hosts that answer hold it.

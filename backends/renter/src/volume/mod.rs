@@ -148,7 +148,9 @@ fn is_full(error: &Error) -> bool {
 
 impl Shared {
     fn backlog_limit(&self) -> usize {
-        self.options.backlog.max(2 * self.redundancy.needed() * SECTOR_SIZE)
+        self.options
+            .backlog
+            .max(2 * self.redundancy.needed() * SECTOR_SIZE)
     }
 
     /// Changes the state, takes in what the hosts hold, and wakes whoever waits on that.
@@ -196,7 +198,11 @@ impl Volume {
 
     /// Whether any of its hosts is across a network.
     pub fn is_remote(&self) -> bool {
-        self.shared.state.lock().replicas().any(|replica| replica.client.remote)
+        self.shared
+            .state
+            .lock()
+            .replicas()
+            .any(|replica| replica.client.remote)
     }
 
     /// K-of-N.
@@ -217,7 +223,8 @@ impl Volume {
     /// Queues a commit of everything appended so far under `head`, and returns its generation.
     pub fn commit(&self, head: Bytes) -> u64 {
         assert!(head.len() <= superblock::MAX_HEAD);
-        self.shared.queue(|state| state.cut(|version| version.head = head, Vec::new()))
+        self.shared
+            .queue(|state| state.cut(|version| version.head = head, Vec::new()))
     }
 
     /// Ends the open slab. Whatever is appended from now on lies in the returned slab or later ones.
@@ -256,14 +263,19 @@ impl Volume {
     /// Bytes in the log, live and dead, before coding.
     pub fn stored(&self) -> u64 {
         let state = self.shared.state.lock();
-        state.shard_bytes * self.shared.redundancy.needed() as u64 + state.uncommitted_bytes() as u64
+        state.shard_bytes * self.shared.redundancy.needed() as u64
+            + state.uncommitted_bytes() as u64
     }
 
     /// Bytes that would still fit on a quorum of hosts.
     pub fn free(&self) -> u64 {
         for replica in self.replicas() {
             let mut facts = replica.facts();
-            let Some((_, measured)) = facts.free.as_mut().filter(|(_, at)| at.elapsed() > SPACE_TTL) else {
+            let Some((_, measured)) = facts
+                .free
+                .as_mut()
+                .filter(|(_, at)| at.elapsed() > SPACE_TTL)
+            else {
                 continue;
             };
             *measured = Instant::now();
@@ -274,14 +286,19 @@ impl Volume {
             }
         }
         let state = self.shared.state.lock();
-        let each = state.at_quorum(|replica| replica.facts().free.map(|(free, _)| free)).unwrap_or(0);
-        each.saturating_mul(self.shared.redundancy.needed() as u64).saturating_sub(state.backlog() as u64)
+        let each = state
+            .at_quorum(|replica| replica.facts().free.map(|(free, _)| free))
+            .unwrap_or(0);
+        each.saturating_mul(self.shared.redundancy.needed() as u64)
+            .saturating_sub(state.backlog() as u64)
     }
 
     /// [`Self::free`], asking the hosts first.
     pub async fn measure_free(&self) -> u64 {
         let replicas = self.replicas();
-        let asked = replicas.iter().filter(|replica| replica.facts().error.as_ref().is_none_or(is_refusal));
+        let asked = replicas
+            .iter()
+            .filter(|replica| replica.facts().error.as_ref().is_none_or(is_refusal));
         let _ = timeout(
             Duration::from_secs(2),
             futures::future::join_all(asked.map(|replica| replica.measure())),
@@ -301,10 +318,13 @@ impl Volume {
     ) -> Result<T, Error> {
         let range = at.offset as usize..at.offset as usize + len;
         let mut quick = self.shared.state.lock().recent(at.slab, range.clone());
-        if let Some(reader) =
-            reader.filter(|_| quick.is_none() && self.shared.options.read_ahead > 0 && self.is_remote())
+        if let Some(reader) = reader
+            .filter(|_| quick.is_none() && self.shared.options.read_ahead > 0 && self.is_remote())
         {
-            quick = self.ahead.read(&self.shared, reader, at.slab, range.clone()).await;
+            quick = self
+                .ahead
+                .read(&self.shared, reader, at.slab, range.clone())
+                .await;
         }
         match quick.and_then(|bytes| check(&bytes)) {
             Some(checked) => Ok(checked),

@@ -29,7 +29,11 @@ const POLL_WAIT: Duration = Duration::from_secs(2);
 impl Volume {
     /// Opens the volume on these hosts, at the newest commit that K of them hold. A writer also takes a
     /// new epoch, which stops any earlier writer.
-    pub async fn open(clients: Vec<Client>, access: Access, options: Options) -> Result<Self, Error> {
+    pub async fn open(
+        clients: Vec<Client>,
+        access: Access,
+        options: Options,
+    ) -> Result<Self, Error> {
         for _ in 1..CLAIM_ATTEMPTS {
             match Self::start(&clients, access, &options, None).await {
                 Err(Error::Superseded) => {}
@@ -37,11 +41,19 @@ impl Volume {
             }
         }
         let busy = || {
-            Error::Refused("another mount is writing to this drive; unmount it, or use --read-only".into())
+            Error::Refused(
+                "another mount is writing to this drive; unmount it, or use --read-only".into(),
+            )
         };
         Self::start(&clients, access, &options, None)
             .await
-            .map_err(|error| if error == Error::Superseded { busy() } else { error })
+            .map_err(|error| {
+                if error == Error::Superseded {
+                    busy()
+                } else {
+                    error
+                }
+            })
     }
 
     /// Makes a volume with an empty head on the first N of these hosts, all of which must answer. The
@@ -53,7 +65,9 @@ impl Volume {
     ) -> Result<Self, Error> {
         if clients.len() < redundancy.total() {
             let (n, given) = (redundancy.total(), clients.len());
-            return Err(Error::Refused(format!("{redundancy} needs {n} hosts, and there are {given}")));
+            return Err(Error::Refused(format!(
+                "{redundancy} needs {n} hosts, and there are {given}"
+            )));
         }
         Self::start(&clients, Access::Write, &options, Some(redundancy)).await
     }
@@ -73,20 +87,37 @@ impl Volume {
         }
         // The clock keeps this above the fence of a writer that died after claiming only hosts that are
         // silent now. The low bits keep two writers from taking the same epoch.
-        let epoch =
-            ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16 | options.entropy & 0xffff;
+        let epoch = ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16
+            | options.entropy & 0xffff;
         let spool = match access {
             Access::Write => Spool::load(&renter.ledger.folder)?,
             Access::Read => None,
         };
         let base = match (survey.base(clients, spool.as_ref()), new) {
             (Err(Error::NoVolume), Some(redundancy)) => {
-                let roster = clients[..redundancy.total()].iter().map(Client::key).collect();
-                let version = Version { id: CommitId { epoch, generation: 0 }, roster, ..Version::default() };
-                Base { volume: options.entropy, redundancy, version, slabs: BTreeMap::new() }
+                let roster = clients[..redundancy.total()]
+                    .iter()
+                    .map(Client::key)
+                    .collect();
+                let version = Version {
+                    id: CommitId {
+                        epoch,
+                        generation: 0,
+                    },
+                    roster,
+                    ..Version::default()
+                };
+                Base {
+                    volume: options.entropy,
+                    redundancy,
+                    version,
+                    slabs: BTreeMap::new(),
+                }
             }
             (Ok(_), Some(_)) => {
-                return Err(Error::Refused("these hosts already hold a drive for this key".into()));
+                return Err(Error::Refused(
+                    "these hosts already hold a drive for this key".into(),
+                ));
             }
             (base, _) => base?,
         };
@@ -97,7 +128,13 @@ impl Volume {
             state.evidence.accept();
         }
         let spooled = match spool {
-            Some(spool) => spool::restore(spool, &renter.ledger.folder, volume, &mut state, accept_older)?,
+            Some(spool) => spool::restore(
+                spool,
+                &renter.ledger.folder,
+                volume,
+                &mut state,
+                accept_older,
+            )?,
             None => Spooled::default(),
         };
         let shared = Arc::new(Shared {
@@ -146,7 +183,9 @@ impl Volume {
             return Ok(false);
         }
         self.record_acceptance()?;
-        self.replicas().iter().for_each(|replica| replica.poke.notify_one());
+        self.replicas()
+            .iter()
+            .for_each(|replica| replica.poke.notify_one());
         self.await_claim().await?;
         Ok(true)
     }
@@ -158,7 +197,11 @@ impl Volume {
     fn record_acceptance(&self) -> Result<(), Error> {
         let ledger = &self.shared.renter.ledger;
         let id = self.shared.state.lock().durable.id;
-        ledger.note_commit(LastCommit { volume: self.shared.volume, id, is_accepted: true });
+        ledger.note_commit(LastCommit {
+            volume: self.shared.volume,
+            id,
+            is_accepted: true,
+        });
         for replica in self.replicas() {
             ledger.end_refill(replica.contract);
         }
@@ -170,19 +213,38 @@ impl Volume {
     async fn await_claim(&self) -> Result<(), Error> {
         let settled = self.shared.until(|state| {
             let hopeful = |replica: &Replica| {
-                replica.facts().error.as_ref().is_none_or(super::is_contention).then_some(0)
+                replica
+                    .facts()
+                    .error
+                    .as_ref()
+                    .is_none_or(super::is_contention)
+                    .then_some(0)
             };
-            let is_hopeless = state.at_quorum(hopeful).is_none() || state.doubt() == Some(Doubt::KnownOlder);
+            let is_hopeless =
+                state.at_quorum(hopeful).is_none() || state.doubt() == Some(Doubt::KnownOlder);
             // Hosts that answer may yet end a doubt, and replacing the others depends on that.
-            let is_heard = state.replicas().all(|replica| replica.facts().has_answered());
-            (state.claimed || state.superseded || (is_hopeless && (is_heard || state.doubt().is_none())))
-                .then_some(())
+            let is_heard = state
+                .replicas()
+                .all(|replica| replica.facts().has_answered());
+            (state.claimed
+                || state.superseded
+                || (is_hopeless && (is_heard || state.doubt().is_none())))
+            .then_some(())
         });
         let _ = timeout(CLAIM_WAIT, settled).await;
         let state = self.shared.state.lock();
-        let contended =
-            state.replicas().any(|replica| replica.facts().error.as_ref().is_some_and(super::is_contention));
-        if state.superseded || contended && !state.claimed { Err(Error::Superseded) } else { Ok(()) }
+        let contended = state.replicas().any(|replica| {
+            replica
+                .facts()
+                .error
+                .as_ref()
+                .is_some_and(super::is_contention)
+        });
+        if state.superseded || contended && !state.claimed {
+            Err(Error::Superseded)
+        } else {
+            Ok(())
+        }
     }
 
     /// For a reader: moves to the newest commit, and returns its head if that is a change.
@@ -225,7 +287,11 @@ impl Volume {
             }
             Err(())
         };
-        let asked: Vec<_> = self.replicas().into_iter().map(|replica| Box::pin(ask(replica))).collect();
+        let asked: Vec<_> = self
+            .replicas()
+            .into_iter()
+            .map(|replica| Box::pin(ask(replica)))
+            .collect();
         !asked.is_empty() && futures::future::select_ok(asked).await.is_ok()
     }
 }
@@ -245,7 +311,12 @@ impl Shared {
         }
         let before = std::mem::take(&mut state.members);
         for (client, found) in clients.iter().zip(survey.0) {
-            let Some(shard) = state.latest.roster.iter().position(|key| *key == client.key()) else {
+            let Some(shard) = state
+                .latest
+                .roster
+                .iter()
+                .position(|key| *key == client.key())
+            else {
                 state.spares.push(client.clone());
                 continue;
             };
@@ -253,7 +324,9 @@ impl Shared {
                 .iter()
                 .map(|member| &member.replica)
                 .find(|r| (r.client.key(), r.shard) == (client.key(), shard));
-            let replica = same.cloned().unwrap_or_else(|| Arc::new(Replica::new(client.clone(), shard)));
+            let replica = same
+                .cloned()
+                .unwrap_or_else(|| Arc::new(Replica::new(client.clone(), shard)));
             let found = found.and_then(|found| found.map_err(|error| replica.failed(error)).ok());
             if let Some(found) = &found {
                 replica.adopt(found, self.volume);

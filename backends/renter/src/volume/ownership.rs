@@ -9,11 +9,16 @@ impl Volume {
     /// hosts is not enough: the host's superblock must say so.
     pub async fn is_stored_on(&self, client: &Client) -> Result<bool, Error> {
         // A replica takes in only the slabs that lie under this volume's superblock.
-        let member = self.replicas().into_iter().find(|replica| replica.client.key() == client.key());
+        let member = self
+            .replicas()
+            .into_iter()
+            .find(|replica| replica.client.key() == client.key());
         if member.is_some_and(|replica| !replica.facts().slabs.is_empty()) {
             return Ok(true);
         }
         let found = Found::at(client, false).await?;
-        Ok(found.superblock().is_some_and(|block| block.volume == self.shared.volume))
+        Ok(found
+            .superblock()
+            .is_some_and(|block| block.volume == self.shared.volume))
     }
 }

@@ -32,7 +32,9 @@ impl Volume {
     }
 
     fn is_overdue(&self, state: &State) -> bool {
-        state.waiting_since.is_some_and(|since| since.elapsed() >= self.shared.options.patience)
+        state
+            .waiting_since
+            .is_some_and(|since| since.elapsed() >= self.shared.options.patience)
     }
 
     /// Whether the hosts are refusing commits for lack of room.
@@ -45,14 +47,16 @@ impl Volume {
     pub async fn admit(&self) -> Result<(), Error> {
         let limit = self.shared.backlog_limit();
         let verdict = |state: &mut State| {
-            let has_room = |state: &State| state.backlog() < limit && state.queue.len() < MAX_QUEUED_COMMITS;
+            let has_room =
+                |state: &State| state.backlog() < limit && state.queue.len() < MAX_QUEUED_COMMITS;
             if !has_room(state) {
                 state.trim(limit);
             }
             match self.check_writable(state) {
-                Ok(()) if !has_room(state) => {
-                    state.refusal(None).filter(|error| *error == Error::Full).map(Err)
-                }
+                Ok(()) if !has_room(state) => state
+                    .refusal(None)
+                    .filter(|error| *error == Error::Full)
+                    .map(Err),
                 verdict => Some(verdict),
             }
         };
@@ -79,15 +83,20 @@ impl Volume {
         self.wake_failed();
         loop {
             // Hosts that were given up on long ago still get a moment, in case they are back.
-            let deadline =
-                |since: Instant| (since + self.shared.options.patience).max(start + 2 * LAG_ALLOWANCE);
+            let deadline = |since: Instant| {
+                (since + self.shared.options.patience).max(start + 2 * LAG_ALLOWANCE)
+            };
             let waiting_since = self.shared.state.lock().waiting_since.unwrap_or(start);
-            if let Ok(verdict) = timeout_at(deadline(waiting_since), self.shared.until(verdict)).await {
+            if let Ok(verdict) =
+                timeout_at(deadline(waiting_since), self.shared.until(verdict)).await
+            {
                 return verdict;
             }
             let state = self.shared.state.lock();
             if self.is_overdue(&state) {
-                return Err(state.refusal(None).unwrap_or_else(|| Error::NoQuorum(state.troubles())));
+                return Err(state
+                    .refusal(None)
+                    .unwrap_or_else(|| Error::NoQuorum(state.troubles())));
             }
         }
     }
@@ -106,7 +115,10 @@ impl Volume {
 
     fn wake_failed(&self) {
         let state = self.shared.state.lock();
-        if state.at_quorum(|replica| replica.facts().error.is_none().then_some(0)).is_none() {
+        if state
+            .at_quorum(|replica| replica.facts().error.is_none().then_some(0))
+            .is_none()
+        {
             state
                 .replicas()
                 .filter(|replica| replica.facts().error.is_some())
@@ -118,15 +130,21 @@ impl Volume {
     pub async fn flush(&self) -> Result<(), Error> {
         let generation = self.generation();
         self.wait(generation).await?;
-        let written = || self.replicas().iter().map(|replica| replica.facts().bytes_written).sum::<u64>();
+        let written = || {
+            self.replicas()
+                .iter()
+                .map(|replica| replica.facts().bytes_written)
+                .sum::<u64>()
+        };
         let is_done = |replica: &Arc<Replica>| {
             let facts = replica.facts();
             facts.holds >= Some(generation) || facts.error.is_some()
         };
         loop {
             let before = written();
-            let done =
-                self.shared.until(|state| (!state.claimed || state.replicas().all(is_done)).then_some(()));
+            let done = self
+                .shared
+                .until(|state| (!state.claimed || state.replicas().all(is_done)).then_some(()));
             if timeout(5 * LAG_ALLOWANCE, done).await.is_ok() || written() == before {
                 return Ok(());
             }

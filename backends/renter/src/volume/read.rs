@@ -40,7 +40,11 @@ impl Shared {
     ) -> Result<T, Error> {
         let (range, tail) = self.split_off_unsent(id, range);
         let check = |sent: &Bytes| {
-            if tail.is_empty() { check(sent) } else { check(&[&sent[..], &tail].concat().into()) }
+            if tail.is_empty() {
+                check(sent)
+            } else {
+                check(&[&sent[..], &tail].concat().into())
+            }
         };
         let unproved = match self.fetch(id, range.clone(), false).await {
             Ok(shards) => match check(&self.join(&shards, range.clone())) {
@@ -50,7 +54,8 @@ impl Shared {
             Err(error @ (Error::Reclaimed | Error::Unavailable(_))) => return Err(error),
             Err(_) => None,
         };
-        let damaged = || Error::Damaged(format!("bytes {range:?} of slab {} fail their check", id.0));
+        let damaged =
+            || Error::Damaged(format!("bytes {range:?} of slab {} fail their check", id.0));
         let failure = match self.fetch(id, range.clone(), true).await {
             Ok(proved) => {
                 if let Some(unproved) = &unproved {
@@ -63,13 +68,19 @@ impl Shared {
             Err(error) => return Err(error),
         };
         let salvage = self.salvage(id, self.rows_of(&range)).await?;
-        let checked = salvage.candidates().find_map(|rows| check(&self.cut_out(&rows, &range)));
+        let checked = salvage
+            .candidates()
+            .find_map(|rows| check(&self.cut_out(&rows, &range)));
         checked.ok_or(failure)
     }
 
     /// An earlier writer may have left the end of a slab unsent, and then that end is in memory alone.
     /// Returns the part of `range` to ask the hosts for, and the bytes after it.
-    pub(super) fn split_off_unsent(&self, id: SlabId, range: Range<usize>) -> (Range<usize>, Bytes) {
+    pub(super) fn split_off_unsent(
+        &self,
+        id: SlabId,
+        range: Range<usize>,
+    ) -> (Range<usize>, Bytes) {
         let state = self.state.lock();
         if let Some(start) = state.recent_start(id)
             && range.start < start
@@ -83,18 +94,31 @@ impl Shared {
 
     /// Whether any host's shard of the slab was written from guesses.
     pub(super) fn has_guesses(&self, id: SlabId) -> bool {
-        let is_guessed =
-            |replica: &Arc<Replica>| replica.facts().slabs.get(&id).is_some_and(|held| held.has_guesses);
+        let is_guessed = |replica: &Arc<Replica>| {
+            replica
+                .facts()
+                .slabs
+                .get(&id)
+                .is_some_and(|held| held.has_guesses)
+        };
         self.state.lock().replicas().any(is_guessed)
     }
 
     /// The bytes of `range`, from K hosts that each prove all of it.
-    pub(super) async fn read_proved(&self, id: SlabId, range: Range<usize>) -> Result<Bytes, Error> {
+    pub(super) async fn read_proved(
+        &self,
+        id: SlabId,
+        range: Range<usize>,
+    ) -> Result<Bytes, Error> {
         Ok(self.join(&self.fetch(id, range.clone(), true).await?, range))
     }
 
     /// The bytes of `range`, unchecked.
-    pub(super) async fn read_unproved(&self, id: SlabId, range: Range<usize>) -> Result<Bytes, Error> {
+    pub(super) async fn read_unproved(
+        &self,
+        id: SlabId,
+        range: Range<usize>,
+    ) -> Result<Bytes, Error> {
         Ok(self.join(&self.fetch(id, range.clone(), false).await?, range))
     }
 
@@ -128,21 +152,28 @@ impl Shared {
     }
 
     fn decode(&self, shards: &Shards) -> Bytes {
-        let indexed: Vec<_> =
-            shards.0.iter().map(|((replica, _), data)| (replica.shard, data.clone())).collect();
+        let indexed: Vec<_> = shards
+            .0
+            .iter()
+            .map(|((replica, _), data)| (replica.shard, data.clone()))
+            .collect();
         self.coder.decode(&indexed)
     }
 
     /// A host may lie only when no proof is asked for. It is not blamed if the sector may have moved.
     fn blame(&self, unproved: &Shards, proved: &Shards) {
         let right = self.coder.encode(&self.decode(proved));
-        for ((replica, placed), _) in
-            unproved.0.iter().filter(|((replica, _), data)| *data != right[replica.shard])
+        for ((replica, placed), _) in unproved
+            .0
+            .iter()
+            .filter(|((replica, _), data)| *data != right[replica.shard])
         {
             let mut facts = replica.facts();
             if self.is_stable(&facts, placed) && !placed.has_guesses {
-                facts
-                    .catch(&replica.client, format!("it returned wrong bytes for slab {}", placed.slab.id.0));
+                facts.catch(
+                    &replica.client,
+                    format!("it returned wrong bytes for slab {}", placed.slab.id.0),
+                );
             }
         }
     }
@@ -150,11 +181,18 @@ impl Shared {
     /// The hosts that have the slab up to `len`, the best last.
     pub(super) fn sources(&self, id: SlabId, len: usize) -> Result<Vec<Source>, Error> {
         let state = self.state.lock();
-        let wanted = Slab { len, ..*state.slabs.get(&id).ok_or(Error::Reclaimed)? };
+        let wanted = Slab {
+            len,
+            ..*state.slabs.get(&id).ok_or(Error::Reclaimed)?
+        };
         let mut ranked = Vec::new();
         for replica in state.replicas() {
             let facts = replica.facts();
-            if let Some(placed) = facts.slabs.get(&id).filter(|placed| placed.slab.covers(&wanted)) {
+            if let Some(placed) = facts
+                .slabs
+                .get(&id)
+                .filter(|placed| placed.slab.covers(&wanted))
+            {
                 let rank = (
                     facts.damaged.contains(&id) || placed.has_guesses,
                     facts.is_down(),
@@ -204,10 +242,16 @@ impl Shared {
                 hedges += 1;
                 continue;
             };
-            let Some((source, read)) = answer else { return Err(self.failure(id, &faults)) };
+            let Some((source, read)) = answer else {
+                return Err(self.failure(id, &faults));
+            };
             unanswered.retain(|(replica, _)| !Arc::ptr_eq(replica, &source.0));
             match read {
-                Ok(data) if shards.iter().all(|((other, _), _)| other.shard != source.0.shard) => {
+                Ok(data)
+                    if shards
+                        .iter()
+                        .all(|((other, _), _)| other.shard != source.0.shard) =>
+                {
                     shards.push((source, data))
                 }
                 Ok(_) => {}
@@ -230,16 +274,27 @@ impl Shared {
     ) -> Result<Bytes, Fault> {
         let (offset, length) = (rows.start as u64, rows.len() as u64);
         let read = if proved {
-            replica.client.read_sector(placed.root, offset, length).await
+            replica
+                .client
+                .read_sector(placed.root, offset, length)
+                .await
         } else {
             let read = Instruction::Read {
                 contract: replica.contract,
                 offset: placed.position * SECTOR + offset,
                 length,
             };
-            let data = replica.client.read_one(read, false).await.map(|output| output.data);
+            let data = replica
+                .client
+                .read_one(read, false)
+                .await
+                .map(|output| output.data);
             data.and_then(|data| {
-                if data.len() == rows.len() { Ok(data) } else { Err(dishonest("a read came back short")) }
+                if data.len() == rows.len() {
+                    Ok(data)
+                } else {
+                    Err(dishonest("a read came back short"))
+                }
             })
         };
         let mut facts = replica.facts();
@@ -269,24 +324,37 @@ impl Shared {
 
     /// Whether the shard is sure to be where `placed` says, so that not finding it is the host's fault.
     pub(super) fn is_stable(&self, facts: &super::replica::Facts, placed: &Placed) -> bool {
-        self.access == Access::Write && facts.moving == 0 && facts.slabs.get(&placed.slab.id) == Some(placed)
+        self.access == Access::Write
+            && facts.moving == 0
+            && facts.slabs.get(&placed.slab.id) == Some(placed)
     }
 
     fn failure(&self, id: SlabId, faults: &[(Arc<Replica>, Fault)]) -> Error {
         let state = self.state.lock();
-        let reasons = faults.iter().map(|(replica, fault)| format!("{}: {fault}", replica.client.name()));
+        let reasons = faults
+            .iter()
+            .map(|(replica, fault)| format!("{}: {fault}", replica.client.name()));
         let reasons = reasons.fold(format!("slab {}", id.0), |all, reason| all + "; " + &reason);
         let moved = |fault: &Fault| matches!(fault.cause, Cause::NotFound | Cause::Bounds);
         if !state.slabs.contains_key(&id) {
             Error::Reclaimed
-        } else if faults.iter().any(|(_, fault)| is_damage(fault) || moved(fault)) {
+        } else if faults
+            .iter()
+            .any(|(_, fault)| is_damage(fault) || moved(fault))
+        {
             Error::Damaged(reasons)
         } else {
-            Error::Unavailable(format!("it takes {} to read {reasons}", self.redundancy.needed()))
+            Error::Unavailable(format!(
+                "it takes {} to read {reasons}",
+                self.redundancy.needed()
+            ))
         }
     }
 }
 
 pub(super) fn is_damage(fault: &Fault) -> bool {
-    matches!(fault.cause, Cause::Dishonest | Cause::Storage | Cause::NotFound)
+    matches!(
+        fault.cause,
+        Cause::Dishonest | Cause::Storage | Cause::NotFound
+    )
 }

@@ -20,9 +20,10 @@ impl Rebuilt {
     /// Fails if this has a gap where the host holds bytes. A disk that failed one read may manage the next.
     pub(super) fn check_may_replace(&self, held: Slab) -> Result<(), Error> {
         match self.first_gap {
-            Some(gap) if gap < held.len => {
-                Err(Error::Damaged(format!("its part of slab {} cannot be read", held.id.0)))
-            }
+            Some(gap) if gap < held.len => Err(Error::Damaged(format!(
+                "its part of slab {} cannot be read",
+                held.id.0
+            ))),
             _ => Ok(()),
         }
     }
@@ -35,24 +36,42 @@ impl Shared {
         let whole = 0..slab.len * self.redundancy.needed();
         let in_memory = self.state.lock().recent(slab.id, whole.clone());
         if let Some(rows) = in_memory {
-            return Ok(Rebuilt { shard: encode(&rows), has_guesses: false, first_gap: None });
+            return Ok(Rebuilt {
+                shard: encode(&rows),
+                has_guesses: false,
+                first_gap: None,
+            });
         }
         let (sent, unsent) = self.split_off_unsent(slab.id, whole);
         let (rows, has_guesses, first_gap) = match self.read_proved(slab.id, sent.clone()).await {
             Ok(rows) => (rows, false, None),
             Err(error) if matches!(error, Error::Damaged(_)) || self.has_guesses(slab.id) => {
-                let salvage = self.salvage(slab.id, 0..sent.end / self.redundancy.needed()).await?;
+                let salvage = self
+                    .salvage(slab.id, 0..sent.end / self.redundancy.needed())
+                    .await?;
                 if !salvage.is_answered() {
                     return Err(Error::Unavailable(format!(
                         "too few hosts answer to rebuild slab {}",
                         slab.id.0
                     )));
                 }
-                (blocking(|| salvage.best_rows()), !salvage.is_proved(), salvage.first_gap())
+                (
+                    blocking(|| salvage.best_rows()),
+                    !salvage.is_proved(),
+                    salvage.first_gap(),
+                )
             }
             Err(error) => return Err(error),
         };
-        let rows = if unsent.is_empty() { rows } else { [rows, unsent].concat().into() };
-        Ok(Rebuilt { shard: encode(&rows), has_guesses, first_gap })
+        let rows = if unsent.is_empty() {
+            rows
+        } else {
+            [rows, unsent].concat().into()
+        };
+        Ok(Rebuilt {
+            shard: encode(&rows),
+            has_guesses,
+            first_gap,
+        })
     }
 }

@@ -26,12 +26,22 @@ impl Labels {
         if !self.known.contains_key(&slab.id)
             && let Some(position) = self.unknown.get_mut(&root).and_then(Vec::pop)
         {
-            self.known.insert(slab.id, Placed { slab, position, root, has_guesses });
+            self.known.insert(
+                slab.id,
+                Placed {
+                    slab,
+                    position,
+                    root,
+                    has_guesses,
+                },
+            );
         }
     }
 
     fn covers(&self, slab: &Slab) -> bool {
-        self.known.get(&slab.id).is_some_and(|held| held.slab.covers(slab))
+        self.known
+            .get(&slab.id)
+            .is_some_and(|held| held.slab.covers(slab))
     }
 
     /// A label for every sector. Those that stayed unknown get ids that no commit has, so levelling frees them.
@@ -39,8 +49,17 @@ impl Labels {
         let mut labels: Vec<Placed> = self.known.into_values().collect();
         for (root, positions) in self.unknown {
             for position in positions {
-                let slab = Slab { id: SlabId(SlabId::FIRST_UNKNOWN.0 + position), epoch: 0, len: 0 };
-                labels.push(Placed { slab, position, root, has_guesses: false });
+                let slab = Slab {
+                    id: SlabId(SlabId::FIRST_UNKNOWN.0 + position),
+                    epoch: 0,
+                    len: 0,
+                };
+                labels.push(Placed {
+                    slab,
+                    position,
+                    root,
+                    has_guesses: false,
+                });
             }
         }
         labels
@@ -54,7 +73,10 @@ impl Worker {
         self.await_settlement().await?;
         let goal = self.aim_at_durable();
 
-        let mut labels = Labels { unknown: HashMap::new(), known: self.layout.slabs.clone() };
+        let mut labels = Labels {
+            unknown: HashMap::new(),
+            known: self.layout.slabs.clone(),
+        };
         for (position, root) in self.layout.unlabelled_sectors() {
             labels.unknown.entry(root).or_default().push(position);
         }
@@ -92,7 +114,11 @@ impl Worker {
             )));
         }
         Ok(blocking(|| {
-            let shard = self.shared.coder.encode(&salvage.best_rows()).swap_remove(self.replica.shard);
+            let shard = self
+                .shared
+                .coder
+                .encode(&salvage.best_rows())
+                .swap_remove(self.replica.shard);
             let mut tree = zero_sector().clone();
             tree.write(0, &shard, None, |_| &[]);
             tree.root()

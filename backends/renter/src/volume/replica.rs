@@ -89,7 +89,9 @@ impl Found {
         let rolled_back = rollback(&revision, signed_before);
         if let Some(detail) = &rolled_back {
             if !forgive {
-                return Err(Fault::new(Cause::Dishonest, format!("it has rolled back: {detail}")).into());
+                return Err(
+                    Fault::new(Cause::Dishonest, format!("it has rolled back: {detail}")).into(),
+                );
             }
             client.renter.ledger.begin_refill(contract);
             revision = client.revision(contract).await;
@@ -99,7 +101,12 @@ impl Found {
             Err(fault) if fault.cause == Cause::NotFound => None,
             Err(fault) => return Err(fault.into()),
         };
-        Ok(Self { layout, prices: info.prices, free: info.free, rolled_back })
+        Ok(Self {
+            layout,
+            prices: info.prices,
+            free: info.free,
+            rolled_back,
+        })
     }
 
     pub(super) fn superblock(&self) -> Option<&Superblock> {
@@ -108,8 +115,14 @@ impl Found {
 
     /// Fails if the host's table is lost, since nothing can then be said of what it holds.
     pub(super) fn readable(self) -> Result<Self, Error> {
-        match self.layout.as_ref().is_some_and(|layout| layout.has_lost_table) {
-            true => Err(Error::Damaged("its table of what it holds cannot be read".into())),
+        match self
+            .layout
+            .as_ref()
+            .is_some_and(|layout| layout.has_lost_table)
+        {
+            true => Err(Error::Damaged(
+                "its table of what it holds cannot be read".into(),
+            )),
             false => Ok(self),
         }
     }
@@ -132,10 +145,16 @@ impl Replica {
 
     /// Notes what the host holds now. Slabs of another volume or shard are no use here.
     pub(super) fn adopt(&self, found: &Found, volume: u64) {
-        let ours =
-            found.superblock().is_some_and(|block| (block.volume, block.shard) == (volume, self.shard));
+        let ours = found
+            .superblock()
+            .is_some_and(|block| (block.volume, block.shard) == (volume, self.shard));
         let facts = &mut *self.facts();
-        facts.slabs = found.layout.iter().filter(|_| ours).flat_map(|layout| layout.slabs.clone()).collect();
+        facts.slabs = found
+            .layout
+            .iter()
+            .filter(|_| ours)
+            .flat_map(|layout| layout.slabs.clone())
+            .collect();
         facts.damaged.retain(|id| facts.slabs.contains_key(id));
         facts.has_rotten_table = found.layout.as_ref().is_some_and(Layout::has_rotten_table);
         if facts.has_rotten_table {
@@ -183,12 +202,16 @@ impl Facts {
 
     /// The host's shard of `slab`, if it has all of it, in whatever condition.
     pub(super) fn shard_of(&self, slab: &Slab) -> Option<Placed> {
-        self.slabs.get(&slab.id).copied().filter(|held| held.slab.covers(slab))
+        self.slabs
+            .get(&slab.id)
+            .copied()
+            .filter(|held| held.slab.covers(slab))
     }
 
     /// Whether the host has its shard of `slab`, and nothing is known to be wrong with it.
     pub(super) fn has(&self, slab: &Slab) -> bool {
-        self.shard_of(slab).is_some_and(|held| !held.has_guesses) && !self.damaged.contains(&slab.id)
+        self.shard_of(slab).is_some_and(|held| !held.has_guesses)
+            && !self.damaged.contains(&slab.id)
     }
 
     /// Notes that a shard failed its proof, unless the worker has already found that it cannot be mended.
@@ -215,7 +238,9 @@ impl Facts {
 
     /// Whether the last try at reaching the host got no answer.
     pub(super) fn is_down(&self) -> bool {
-        self.error.as_ref().is_some_and(|error| !super::is_refusal(error))
+        self.error
+            .as_ref()
+            .is_some_and(|error| !super::is_refusal(error))
     }
 
     pub(super) fn is_slow(&self) -> bool {

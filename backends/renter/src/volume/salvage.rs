@@ -56,12 +56,28 @@ pub(super) struct Salvage<'a> {
 
 impl Shared {
     /// Reads `rows`, a range of each shard, from every host that has any of it.
-    pub(super) async fn salvage(&self, id: SlabId, rows: Range<usize>) -> Result<Salvage<'_>, Error> {
+    pub(super) async fn salvage(
+        &self,
+        id: SlabId,
+        rows: Range<usize>,
+    ) -> Result<Salvage<'_>, Error> {
         let sources = self.sources(id, rows.start + SEGMENT_SIZE)?;
         let pieces = cut_into_pieces(rows, sources.iter().map(|(_, placed)| placed.slab));
-        let copies = join_all(sources.iter().rev().map(|source| self.read_copy(source, &pieces))).await;
+        let copies = join_all(
+            sources
+                .iter()
+                .rev()
+                .map(|source| self.read_copy(source, &pieces)),
+        )
+        .await;
         let (needed, total) = (self.redundancy.needed(), self.redundancy.total());
-        Ok(Salvage { coder: &self.coder, needed, total, pieces, copies })
+        Ok(Salvage {
+            coder: &self.coder,
+            needed,
+            total,
+            pieces,
+            copies,
+        })
     }
 
     async fn read_copy(&self, source: &Source, pieces: &[Range<usize>]) -> HostCopy {
@@ -76,7 +92,11 @@ impl Shared {
             Err(_) => Vec::new(),
         };
         found.resize(pieces.len(), (Quality::Absent, Bytes::new()));
-        HostCopy { host: replica.client.key(), shard: replica.shard, pieces: found }
+        HostCopy {
+            host: replica.client.key(),
+            shard: replica.shard,
+            pieces: found,
+        }
     }
 }
 
@@ -90,7 +110,10 @@ fn cut_into_pieces(rows: Range<usize>, shards: impl Iterator<Item = Slab>) -> Ve
 }
 
 /// Reads each piece with a proof of its own. Where the host's disk fails, the pieces are tried in halves.
-async fn read_pieces(source: &Source, pieces: &[Range<usize>]) -> Result<Vec<(Quality, Bytes)>, Fault> {
+async fn read_pieces(
+    source: &Source,
+    pieces: &[Range<usize>],
+) -> Result<Vec<(Quality, Bytes)>, Fault> {
     let mut found = Vec::new();
     let mut batches = vec![pieces];
     while let Some(batch) = batches.pop() {
@@ -119,7 +142,9 @@ async fn fails_at_both_ends(source: &Source, batch: &[Range<usize>]) -> bool {
     const WORTH_PROBING: usize = 64;
     batch.len() >= WORTH_PROBING
         && read_batch(source, &batch[..1], true).await.is_err()
-        && read_batch(source, &batch[batch.len() - 1..], true).await.is_err()
+        && read_batch(source, &batch[batch.len() - 1..], true)
+            .await
+            .is_err()
 }
 
 async fn read_batch(
@@ -139,7 +164,8 @@ async fn read_batch(
     let (outputs, _) = replica.client.read(&program).await?;
     let mut found = Vec::new();
     for (piece, output) in pieces.iter().zip(outputs) {
-        let is_proved = with_proofs && proof::verify(&read(piece), &output, State::default()).is_ok();
+        let is_proved =
+            with_proofs && proof::verify(&read(piece), &output, State::default()).is_ok();
         let quality = match is_proved {
             true if placed.has_guesses => Quality::MaybeGuessed,
             true => Quality::Proved,
@@ -169,7 +195,8 @@ impl Salvage<'_> {
 
     /// Where in a shard the first piece starts that fewer than K hosts have sent any bytes for.
     pub(super) fn first_gap(&self) -> Option<usize> {
-        self.first_piece_short_of(Quality::Unproved).map(|index| self.pieces[index].start)
+        self.first_piece_short_of(Quality::Unproved)
+            .map(|index| self.pieces[index].start)
     }
 
     /// The rows, each piece from the best K shards.
@@ -184,9 +211,16 @@ impl Salvage<'_> {
 
     /// The rows as they may be, the likeliest first. They differ only in the pieces that are guessed.
     pub(super) fn candidates(&self) -> impl Iterator<Item = Bytes> {
-        let among = if self.is_proved() { 0 } else { self.copies.len().min(MAX_CHOSEN_AMONG) };
-        let choices = (1..1u32 << among).filter(|choice| choice.count_ones() as usize == self.needed);
-        let others = choices.take(MAX_CHOICES).map(|choice| self.assemble(|copy| choice >> copy & 1 == 1));
+        let among = if self.is_proved() {
+            0
+        } else {
+            self.copies.len().min(MAX_CHOSEN_AMONG)
+        };
+        let choices =
+            (1..1u32 << among).filter(|choice| choice.count_ones() as usize == self.needed);
+        let others = choices
+            .take(MAX_CHOICES)
+            .map(|choice| self.assemble(|copy| choice >> copy & 1 == 1));
         std::iter::once(self.best_rows()).chain(others)
     }
 
@@ -196,7 +230,10 @@ impl Salvage<'_> {
 
     /// How many different shards have a piece in at least this quality.
     fn shards_with(&self, piece: usize, quality: Quality) -> usize {
-        let good = self.copies.iter().filter(|copy| copy.pieces[piece].0 <= quality);
+        let good = self
+            .copies
+            .iter()
+            .filter(|copy| copy.pieces[piece].0 <= quality);
         good.map(|copy| copy.shard).collect::<BTreeSet<_>>().len()
     }
 
@@ -219,10 +256,14 @@ impl Salvage<'_> {
     fn decode(&self, piece: usize, order: &[usize]) -> Bytes {
         let copies = order.iter().map(|&copy| &self.copies[copy]);
         let sent = copies.map(|copy| (copy.shard, copy.pieces[piece].1.clone()));
-        let zeros = (0..self.total).map(|shard| (shard, Bytes::from(vec![0; self.pieces[piece].len()])));
+        let zeros =
+            (0..self.total).map(|shard| (shard, Bytes::from(vec![0; self.pieces[piece].len()])));
         let mut seen = BTreeSet::new();
-        let shards: Vec<_> =
-            sent.chain(zeros).filter(|(shard, _)| seen.insert(*shard)).take(self.needed).collect();
+        let shards: Vec<_> = sent
+            .chain(zeros)
+            .filter(|(shard, _)| seen.insert(*shard))
+            .take(self.needed)
+            .collect();
         self.coder.decode(&shards)
     }
 }

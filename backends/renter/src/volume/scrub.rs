@@ -21,11 +21,23 @@ impl Volume {
     pub async fn scrub(&self, progress: &Progress) -> BTreeMap<PublicKey, Result<usize, Error>> {
         let slabs = self.slabs_at_rest().await;
         let replicas = self.replicas();
-        progress.start("proving sectors", slabs.iter().map(|slab| (slab.len * replicas.len()) as u64).sum());
+        progress.start(
+            "proving sectors",
+            slabs
+                .iter()
+                .map(|slab| (slab.len * replicas.len()) as u64)
+                .sum(),
+        );
         let scrub_one = async |replica: &Arc<Replica>| {
-            (replica.client.key(), self.scrub_host(replica, &slabs, progress).await)
+            (
+                replica.client.key(),
+                self.scrub_host(replica, &slabs, progress).await,
+            )
         };
-        join_all(replicas.iter().map(scrub_one)).await.into_iter().collect()
+        join_all(replicas.iter().map(scrub_one))
+            .await
+            .into_iter()
+            .collect()
     }
 
     /// Restores full redundancy as far as the hosts that answer allow: rewrites each damaged shard from
@@ -50,23 +62,34 @@ impl Volume {
     }
 
     /// Fails if the host with this key holds any byte that the other hosts cannot supply. What it can mend on them, it does.
-    pub(super) async fn prove_dispensable(&self, key: PublicKey, progress: &Progress) -> Result<(), Error> {
+    pub(super) async fn prove_dispensable(
+        &self,
+        key: PublicKey,
+        progress: &Progress,
+    ) -> Result<(), Error> {
         let slabs = self.slabs_at_rest().await;
         self.reconsider_damage();
         let mut others = self.replicas();
         others.retain(|replica| replica.client.key() != key && !replica.facts().is_down());
 
-        progress.start("proving the other hosts", slabs.iter().map(|slab| slab.len as u64).sum());
+        progress.start(
+            "proving the other hosts",
+            slabs.iter().map(|slab| slab.len as u64).sum(),
+        );
         let prove = |slab: Slab| {
-            let (shared, others, progress) = (self.shared.clone(), others.clone(), progress.clone());
+            let (shared, others, progress) =
+                (self.shared.clone(), others.clone(), progress.clone());
             Task::spawn(async move {
                 let is_intact = shared.has_enough_intact(&others, slab).await;
                 progress.advance(slab.len as u64);
                 (slab, is_intact)
             })
         };
-        let mut proved: Vec<_> =
-            stream::iter(slabs).map(prove).buffer_unordered(PROOFS_AT_ONCE).collect().await;
+        let mut proved: Vec<_> = stream::iter(slabs)
+            .map(prove)
+            .buffer_unordered(PROOFS_AT_ONCE)
+            .collect()
+            .await;
         proved.retain(|(_, is_intact)| !is_intact);
         if proved.is_empty() {
             return Ok(());
@@ -107,7 +130,11 @@ impl Volume {
             let _ = self.flush().await;
         }
         let state = self.shared.state.lock();
-        state.slabs.range(..boundary).map(|(_, slab)| *slab).collect()
+        state
+            .slabs
+            .range(..boundary)
+            .map(|(_, slab)| *slab)
+            .collect()
     }
 
     /// How many of its tables and shards one host fails to prove.
@@ -117,11 +144,17 @@ impl Volume {
         slabs: &[Slab],
         progress: &Progress,
     ) -> Result<usize, Error> {
-        if let Some(error) = replica.facts().error.clone().filter(|error| !super::is_refusal(error)) {
+        if let Some(error) = replica
+            .facts()
+            .error
+            .clone()
+            .filter(|error| !super::is_refusal(error))
+        {
             return Err(error);
         }
         let prove = |slab: Slab| {
-            let (shared, replica, progress) = (self.shared.clone(), replica.clone(), progress.clone());
+            let (shared, replica, progress) =
+                (self.shared.clone(), replica.clone(), progress.clone());
             Task::spawn(async move {
                 let is_intact = shared.is_intact_on(&replica, slab).await?;
                 progress.advance(slab.len as u64);
@@ -129,8 +162,12 @@ impl Volume {
                 Ok::<_, Error>(usize::from(is_wanted && !is_intact))
             })
         };
-        let proofs = stream::iter(slabs.iter().copied()).map(prove).buffer_unordered(PROOFS_AT_ONCE);
-        let wrong_shards = proofs.try_fold(0, async |sum, wrong| Ok(sum + wrong)).await?;
+        let proofs = stream::iter(slabs.iter().copied())
+            .map(prove)
+            .buffer_unordered(PROOFS_AT_ONCE);
+        let wrong_shards = proofs
+            .try_fold(0, async |sum, wrong| Ok(sum + wrong))
+            .await?;
         Ok(wrong_shards + usize::from(has_rotten_table(replica).await?))
     }
 }
@@ -145,7 +182,9 @@ async fn has_rotten_table(replica: &Replica) -> Result<bool, Error> {
             Ok(layout.has_rotten_table())
         }
         // A writer kept changing it, or the host is behind, which its missing shards show.
-        Err(Error::Host(fault)) if matches!(fault.cause, Cause::Busy | Cause::Revision | Cause::NotFound) => {
+        Err(Error::Host(fault))
+            if matches!(fault.cause, Cause::Busy | Cause::Revision | Cause::NotFound) =>
+        {
             Ok(false)
         }
         Err(error) => Err(error),

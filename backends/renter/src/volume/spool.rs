@@ -38,8 +38,18 @@ struct Unsent {
     frees: Vec<SlabId>,
 }
 
-encode_struct!(Spool { volume, after, commits, resends, settled_before });
-encode_struct!(Unsent { version, append, frees });
+encode_struct!(Spool {
+    volume,
+    after,
+    commits,
+    resends,
+    settled_before
+});
+encode_struct!(Unsent {
+    version,
+    append,
+    frees
+});
 
 /// What a writer knows of the file.
 #[derive(Default)]
@@ -72,7 +82,8 @@ impl Spool {
     }
 
     fn is_among_them(&self, id: CommitId) -> bool {
-        self.last_ids().any(|last| last.epoch == id.epoch && last.generation >= id.generation)
+        self.last_ids()
+            .any(|last| last.epoch == id.epoch && last.generation >= id.generation)
     }
 
     fn decode(version: u64, body: Bytes) -> Result<Self, DecodeError> {
@@ -80,7 +91,13 @@ impl Spool {
             return Self::from_bytes(body);
         }
         let (volume, (after, commits)) = Encoding::from_bytes(body)?;
-        Ok(Self { volume, after, commits, resends: Vec::new(), settled_before: 0 })
+        Ok(Self {
+            volume,
+            after,
+            commits,
+            resends: Vec::new(),
+            settled_before: 0,
+        })
     }
 
     /// The last id that each writer gave to these commits.
@@ -94,13 +111,19 @@ impl Spool {
         if base.id == self.after {
             return Some(0);
         }
-        let taken = base.id.generation.checked_sub(self.after.generation).filter(|&taken| taken > 0)?;
+        let taken = base
+            .id
+            .generation
+            .checked_sub(self.after.generation)
+            .filter(|&taken| taken > 0)?;
         if self.is_among_them(base.id) {
             return Some(taken as usize);
         }
         let end = self.after.generation + self.commits.len() as u64;
         let is_past_them = |last: CommitId| last.generation == end && base.includes(last);
-        self.last_ids().any(is_past_them).then_some(self.commits.len())
+        self.last_ids()
+            .any(is_past_them)
+            .then_some(self.commits.len())
     }
 }
 
@@ -137,7 +160,11 @@ pub(super) fn restore(
         spool.resends.push(state.latest.id);
         folder.write(UNSENT_FILE, VERSION, &spool)?;
     }
-    Ok(Spooled { has_file: true, span: None, resends: spool.last_ids().collect() })
+    Ok(Spooled {
+        has_file: true,
+        span: None,
+        resends: spool.last_ids().collect(),
+    })
 }
 
 fn set_aside(folder: &StateFolder, reason: &str) -> Result<Spooled, Error> {
@@ -160,9 +187,16 @@ impl Shared {
         let span = (state.durable.id, state.latest.id);
         let mut commits = Vec::new();
         for commit in state.pending() {
-            let (version, append, frees) =
-                (commit.version.clone(), commit.append.clone(), commit.frees.clone());
-            commits.push(Unsent { version, append, frees });
+            let (version, append, frees) = (
+                commit.version.clone(),
+                commit.append.clone(),
+                commit.frees.clone(),
+            );
+            commits.push(Unsent {
+                version,
+                append,
+                frees,
+            });
         }
         drop(state);
 
@@ -175,9 +209,17 @@ impl Shared {
         } else if spooled.span != Some(span) {
             let after = span.0;
             spooled.has_file = true;
-            spooled.resends.retain(|last| last.generation > after.generation);
+            spooled
+                .resends
+                .retain(|last| last.generation > after.generation);
             let resends = spooled.resends.clone();
-            let spool = Spool { volume: self.volume, after, commits, resends, settled_before: self.epoch };
+            let spool = Spool {
+                volume: self.volume,
+                after,
+                commits,
+                resends,
+                settled_before: self.epoch,
+            };
             folder.write(UNSENT_FILE, VERSION, &spool)?;
             spooled.span = Some(span);
         }

@@ -39,7 +39,10 @@ impl Commit {
     /// Coded by the first worker that asks.
     pub(super) fn shard(&self, coder: &Coder, shard: usize) -> Option<(Slab, &Bytes)> {
         let (slab, rows) = self.append.as_ref()?;
-        Some((*slab, &self.shards.get_or_init(|| coder.encode(rows))[shard]))
+        Some((
+            *slab,
+            &self.shards.get_or_init(|| coder.encode(rows))[shard],
+        ))
     }
 }
 
@@ -78,13 +81,22 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn new(base: Base, epoch: u64, highest_slab: SlabId, remembered: Option<LastCommit>) -> Self {
+    pub(super) fn new(
+        base: Base,
+        epoch: u64,
+        highest_slab: SlabId,
+        remembered: Option<LastCommit>,
+    ) -> Self {
         let remembered = remembered.filter(|last| last.volume == base.volume);
         Self {
             evidence: Evidence::new(base.version.clone(), base.redundancy, remembered),
             redundancy: base.redundancy,
             epoch,
-            open: Slab { id: SlabId(highest_slab.0 + 1), epoch, len: 0 },
+            open: Slab {
+                id: SlabId(highest_slab.0 + 1),
+                epoch,
+                len: 0,
+            },
             gathered: BytesMut::new(),
             recent: BTreeMap::new(),
             queue: VecDeque::new(),
@@ -107,7 +119,11 @@ impl State {
 
     /// Why a commit after the opening version may have counted. While there is a reason, nothing is changed.
     pub(super) fn doubt(&self) -> Option<Doubt> {
-        if self.claimed { None } else { self.evidence.doubt() }
+        if self.claimed {
+            None
+        } else {
+            self.evidence.doubt()
+        }
     }
 
     pub(super) fn open_slab(&self) -> SlabId {
@@ -121,8 +137,9 @@ impl State {
 
     /// Commits that no quorum holds yet.
     pub(super) fn pending(&self) -> impl Iterator<Item = &Arc<Commit>> {
-        self.queue
-            .range(self.queue.len() - (self.latest.id.generation - self.durable.id.generation) as usize..)
+        self.queue.range(
+            self.queue.len() - (self.latest.id.generation - self.durable.id.generation) as usize..,
+        )
     }
 
     pub(super) fn uncommitted_bytes(&self) -> usize {
@@ -142,7 +159,13 @@ impl State {
         }
         self.gathered.resize(start + len, 0);
         fill(&mut self.gathered[start..]);
-        (Address { slab: self.open.id, offset: offset as u32 }, full)
+        (
+            Address {
+                slab: self.open.id,
+                offset: offset as u32,
+            },
+            full,
+        )
     }
 
     fn end(&self) -> usize {
@@ -155,7 +178,11 @@ impl State {
             self.cut(|_| {}, Vec::new());
         }
         if self.open.len > 0 {
-            self.open = Slab { id: SlabId(self.open.id.0 + 1), epoch: self.epoch, len: 0 };
+            self.open = Slab {
+                id: SlabId(self.open.id.0 + 1),
+                epoch: self.epoch,
+                len: 0,
+            };
             self.gathered = BytesMut::new();
             self.forget_durable_rows();
         }
@@ -163,12 +190,19 @@ impl State {
 
     /// Queues a commit of what has been gathered, padded to a whole row so that no parity is rewritten.
     pub(super) fn cut(&mut self, change: impl FnOnce(&mut Version), frees: Vec<SlabId>) -> u64 {
-        self.gathered.resize(self.gathered.len().next_multiple_of(self.redundancy.row()), 0);
+        self.gathered.resize(
+            self.gathered.len().next_multiple_of(self.redundancy.row()),
+            0,
+        );
         let rows = self.gathered.split().freeze();
         self.open.len += rows.len() / self.redundancy.needed();
         let mut version = self.latest.clone();
         change(&mut version);
-        self.push(version, (!rows.is_empty()).then_some((self.open, rows)), frees)
+        self.push(
+            version,
+            (!rows.is_empty()).then_some((self.open, rows)),
+            frees,
+        )
     }
 
     /// Queues a commit under this writer's next generation.
@@ -179,11 +213,21 @@ impl State {
         frees: Vec<SlabId>,
     ) -> u64 {
         let previous = &self.latest;
-        version.origin = if previous.id.epoch == self.epoch { previous.origin } else { previous.id };
-        version.id = CommitId { epoch: self.epoch, generation: previous.id.generation + 1 };
+        version.origin = if previous.id.epoch == self.epoch {
+            previous.origin
+        } else {
+            previous.id
+        };
+        version.id = CommitId {
+            epoch: self.epoch,
+            generation: previous.id.generation + 1,
+        };
         if let Some((slab, rows)) = &append {
             let offset = slab.len * self.redundancy.needed() - rows.len();
-            self.recent.entry(slab.id).or_default().push((offset, rows.clone()));
+            self.recent
+                .entry(slab.id)
+                .or_default()
+                .push((offset, rows.clone()));
             self.queued_bytes += rows.len();
             if slab.epoch != self.epoch {
                 self.open.id = self.open.id.max(SlabId(slab.id.0 + 1));
@@ -207,21 +251,25 @@ impl State {
             Some(slab) => self.slabs.insert(id, slab),
             None => self.slabs.remove(&id),
         };
-        self.shard_bytes =
-            self.shard_bytes + slab.map_or(0, |slab| slab.len as u64) - old.map_or(0, |old| old.len as u64);
+        self.shard_bytes = self.shard_bytes + slab.map_or(0, |slab| slab.len as u64)
+            - old.map_or(0, |old| old.len as u64);
     }
 
     /// The queued commits from `generation` on, or `None` if that one has left the queue.
     pub(super) fn since(&self, generation: u64) -> Option<impl Iterator<Item = &Arc<Commit>>> {
         let count = (self.latest.id.generation + 1).checked_sub(generation)?;
-        Some(self.queue.range(self.queue.len().checked_sub(count as usize)?..))
+        Some(
+            self.queue
+                .range(self.queue.len().checked_sub(count as usize)?..),
+        )
     }
 
     /// The highest value that a quorum of distinct shards reaches.
     pub(super) fn at_quorum(&self, value: impl Fn(&Replica) -> Option<u64>) -> Option<u64> {
         let mut by_shard = vec![None; self.redundancy.total()];
-        self.replicas()
-            .for_each(|replica| by_shard[replica.shard] = by_shard[replica.shard].max(value(replica)));
+        self.replicas().for_each(|replica| {
+            by_shard[replica.shard] = by_shard[replica.shard].max(value(replica))
+        });
         by_shard.sort_unstable();
         by_shard[self.redundancy.total() - self.redundancy.quorum()]
     }
@@ -256,7 +304,9 @@ impl State {
                 || (*roster == self.durable.roster && generation <= under_old_roster)
         };
         let furthest = under_old_roster.max(under_new_roster);
-        let within_reach = self.pending().take_while(|commit| Some(commit.version.id.generation) <= furthest);
+        let within_reach = self
+            .pending()
+            .take_while(|commit| Some(commit.version.id.generation) <= furthest);
         let mut commits: Vec<_> = within_reach.cloned().collect();
         let counted = commits.iter().rposition(counts).map_or(0, |last| last + 1);
         commits.truncate(counted);
@@ -265,15 +315,21 @@ impl State {
 
     /// The latest generation that a quorum of the hosts which `version` names holds.
     fn held_by_quorum_of(&self, version: &Version) -> Option<u64> {
-        self.at_quorum(|replica| match version.names(replica.shard, replica.client.key()) {
-            true => replica.facts().holds,
-            false => None,
-        })
+        self.at_quorum(
+            |replica| match version.names(replica.shard, replica.client.key()) {
+                true => replica.facts().holds,
+                false => None,
+            },
+        )
     }
 
     /// Drops the commits at the front of the queue that are no longer needed.
     pub(super) fn trim(&mut self, backlog_limit: usize) {
-        let wanted = self.replicas().filter_map(|replica| replica.facts().wants).min().unwrap_or(u64::MAX);
+        let wanted = self
+            .replicas()
+            .filter_map(|replica| replica.facts().wants)
+            .min()
+            .unwrap_or(u64::MAX);
         while self.can_drop_oldest(wanted, backlog_limit) {
             self.queued_bytes -= self.queue.pop_front().map_or(0, |commit| commit.len());
         }
@@ -282,16 +338,24 @@ impl State {
     /// A durable commit stays while a host still wants it, unless the queue is full and that host has had
     /// its allowance.
     fn can_drop_oldest(&self, wanted: u64, backlog_limit: usize) -> bool {
-        let Some(oldest) = self.queue.front() else { return false };
-        let Some(durable_at) = oldest.durable_at.get() else { return false };
-        let is_full = self.backlog() >= backlog_limit || self.queue.len() >= super::MAX_QUEUED_COMMITS;
+        let Some(oldest) = self.queue.front() else {
+            return false;
+        };
+        let Some(durable_at) = oldest.durable_at.get() else {
+            return false;
+        };
+        let is_full =
+            self.backlog() >= backlog_limit || self.queue.len() >= super::MAX_QUEUED_COMMITS;
         oldest.version.id.generation < wanted || (is_full && durable_at.elapsed() >= LAG_ALLOWANCE)
     }
 
     fn forget_durable_rows(&mut self) {
-        let needed: BTreeSet<SlabId> =
-            self.pending().filter_map(|commit| Some(commit.append.as_ref()?.0.id)).collect();
-        self.recent.retain(|id, _| *id == self.open.id || needed.contains(id));
+        let needed: BTreeSet<SlabId> = self
+            .pending()
+            .filter_map(|commit| Some(commit.append.as_ref()?.0.id))
+            .collect();
+        self.recent
+            .retain(|id, _| *id == self.open.id || needed.contains(id));
     }
 
     /// Where the part of a slab that is in memory starts. It is past 0 only in a slab that an earlier
@@ -304,14 +368,20 @@ impl State {
     pub(super) fn recent(&self, id: SlabId, range: Range<usize>) -> Option<Bytes> {
         let cut = self.recent.get(&id).map_or(&[][..], Vec::as_slice);
         let cut = &cut[cut.partition_point(|(offset, rows)| offset + rows.len() <= range.start)..];
-        if let Some((offset, rows)) =
-            cut.first().filter(|(at, rows)| *at <= range.start && range.end <= at + rows.len())
+        if let Some((offset, rows)) = cut
+            .first()
+            .filter(|(at, rows)| *at <= range.start && range.end <= at + rows.len())
         {
             return Some(rows.slice(range.start - offset..range.end - offset));
         }
-        let gathered = (id == self.open.id).then(|| (self.end() - self.gathered.len(), &self.gathered[..]));
+        let gathered =
+            (id == self.open.id).then(|| (self.end() - self.gathered.len(), &self.gathered[..]));
         let mut data = Vec::new();
-        for (offset, rows) in cut.iter().map(|(offset, rows)| (*offset, &rows[..])).chain(gathered) {
+        for (offset, rows) in cut
+            .iter()
+            .map(|(offset, rows)| (*offset, &rows[..]))
+            .chain(gathered)
+        {
             let part = rows.get((range.start + data.len()).checked_sub(offset)?..)?;
             data.extend_from_slice(&part[..part.len().min(range.len() - data.len())]);
             if data.len() == range.len() {
@@ -324,9 +394,17 @@ impl State {
     /// Each failing host with its reason.
     pub(super) fn troubles(&self) -> String {
         let failing = |replica: &Arc<Replica>| {
-            Some(format!("{}: {}", replica.client.name(), replica.facts().error.as_ref()?))
+            Some(format!(
+                "{}: {}",
+                replica.client.name(),
+                replica.facts().error.as_ref()?
+            ))
         };
-        let need = format!("it takes {} of {} hosts", self.redundancy.quorum(), self.redundancy.total());
+        let need = format!(
+            "it takes {} of {} hosts",
+            self.redundancy.quorum(),
+            self.redundancy.total()
+        );
         let mut troubles = vec![need];
         troubles.extend(self.replicas().filter_map(failing));
         troubles.extend(self.doubt().map(|doubt| doubt.to_string()));
@@ -337,12 +415,21 @@ impl State {
     pub(super) fn refusal(&self, since: Option<Instant>) -> Option<Error> {
         let refused = |replica: &Replica| {
             let facts = replica.facts();
-            facts.error.clone().filter(|error| facts.failed_at >= since && super::is_refusal(error))
+            facts
+                .error
+                .clone()
+                .filter(|error| facts.failed_at >= since && super::is_refusal(error))
         };
-        if self.at_quorum(|replica| refused(replica).is_none().then_some(0)).is_some() {
+        if self
+            .at_quorum(|replica| refused(replica).is_none().then_some(0))
+            .is_some()
+        {
             return None;
         }
-        let errors: Vec<Error> = self.replicas().filter_map(|replica| refused(replica)).collect();
+        let errors: Vec<Error> = self
+            .replicas()
+            .filter_map(|replica| refused(replica))
+            .collect();
         match errors.iter().any(super::is_full) {
             true => Some(Error::Full),
             false => (!errors.is_empty()).then(|| Error::NoQuorum(self.troubles())),

@@ -35,7 +35,9 @@ pub struct Status {
 impl Status {
     /// The hosts that are not spares.
     pub fn members(&self) -> impl Iterator<Item = &HostStatus> {
-        self.hosts.iter().filter(|host| host.condition != Condition::Spare)
+        self.hosts
+            .iter()
+            .filter(|host| host.condition != Condition::Spare)
     }
 }
 
@@ -106,7 +108,8 @@ impl State {
                 .slabs
                 .get(&slab.id)
                 .filter(|held| held.slab.epoch == slab.epoch && !facts.damaged.contains(&slab.id));
-            slab.len.saturating_sub(held.map_or(0, |held| held.slab.len)) as u64
+            slab.len
+                .saturating_sub(held.map_or(0, |held| held.slab.len)) as u64
         };
         self.slabs.values().map(lacking).sum()
     }
@@ -116,14 +119,26 @@ impl Volume {
     /// Asks each host whether it is there, which takes two seconds at most.
     pub async fn status(&self) -> Status {
         let replicas = self.replicas();
-        let probes = futures::future::join_all(replicas.iter().map(|replica| self.probe(replica))).await;
+        let probes =
+            futures::future::join_all(replicas.iter().map(|replica| self.probe(replica))).await;
         let blocked = self.writable().err();
         let state = self.shared.state.lock();
-        let mut hosts: Vec<_> =
-            replicas.iter().zip(probes).map(|(replica, probe)| describe(&state, replica, probe)).collect();
-        let complete = replicas.iter().zip(&hosts).filter(|(_, host)| host.is_complete());
+        let mut hosts: Vec<_> = replicas
+            .iter()
+            .zip(probes)
+            .map(|(replica, probe)| describe(&state, replica, probe))
+            .collect();
+        let complete = replicas
+            .iter()
+            .zip(&hosts)
+            .filter(|(_, host)| host.is_complete());
         let shards: BTreeSet<usize> = complete.map(|(replica, _)| replica.shard).collect();
-        hosts.extend(state.spares.iter().map(|spare| blank(spare, Condition::Spare)));
+        hosts.extend(
+            state
+                .spares
+                .iter()
+                .map(|spare| blank(spare, Condition::Spare)),
+        );
         Status {
             redundancy: self.shared.redundancy,
             hosts,
@@ -135,8 +150,16 @@ impl Volume {
     }
 
     async fn probe(&self, replica: &Replica) -> Result<(), Fault> {
-        let late = |_| Fault::new(Cause::Unreachable, format!("no answer in {} s", PROBE_WAIT.as_secs()));
-        let probe = timeout(PROBE_WAIT, replica.measure()).await.map_err(late).flatten();
+        let late = |_| {
+            Fault::new(
+                Cause::Unreachable,
+                format!("no answer in {} s", PROBE_WAIT.as_secs()),
+            )
+        };
+        let probe = timeout(PROBE_WAIT, replica.measure())
+            .await
+            .map_err(late)
+            .flatten();
         if self.shared.access == Access::Write && probe.is_ok() == replica.facts().error.is_some() {
             replica.poke.notify_one();
         }
@@ -155,8 +178,12 @@ fn blank(client: &Client, condition: Condition) -> HostStatus {
         detail: None,
         missing: 0,
         latency: None,
-        spent: signed.as_ref().map_or(0, |signed| signed.revision.host_funds),
-        funds: signed.as_ref().map_or(0, |signed| signed.revision.renter_funds),
+        spent: signed
+            .as_ref()
+            .map_or(0, |signed| signed.revision.host_funds),
+        funds: signed
+            .as_ref()
+            .map_or(0, |signed| signed.revision.renter_funds),
         bytes_read: 0,
         bytes_written: 0,
     }
@@ -174,14 +201,25 @@ fn describe(state: &State, replica: &Replica, probe: Result<(), Fault>) -> HostS
             (Condition::Refusing, Some(error.to_string()))
         }
         (.., Some(offence)) => (Condition::Faulty, Some(offence.clone())),
-        _ if facts.slabs.values().any(|placed| placed.has_guesses) => {
-            (Condition::Behind, Some("it was filled from damaged data; run `sectorfs repair`".into()))
-        }
+        _ if facts.slabs.values().any(|placed| placed.has_guesses) => (
+            Condition::Behind,
+            Some("it was filled from damaged data; run `sectorfs repair`".into()),
+        ),
         _ if facts.is_slow() => (Condition::Slow, None),
         _ if missing > 0 => (Condition::Behind, None),
         _ => (Condition::Ok, None),
     };
-    let (latency, bytes_read, bytes_written) =
-        (probe.ok().and(facts.latency), facts.bytes_read, facts.bytes_written);
-    HostStatus { detail, missing, latency, bytes_read, bytes_written, ..blank(&replica.client, condition) }
+    let (latency, bytes_read, bytes_written) = (
+        probe.ok().and(facts.latency),
+        facts.bytes_read,
+        facts.bytes_written,
+    );
+    HostStatus {
+        detail,
+        missing,
+        latency,
+        bytes_read,
+        bytes_written,
+        ..blank(&replica.client, condition)
+    }
 }

@@ -80,13 +80,19 @@ impl Version {
 
     /// Whether a host at this version has the slabs of `other`, apart from those since reclaimed.
     pub(super) fn includes(&self, other: CommitId) -> bool {
-        [self.id, self.origin].iter().any(|id| id.epoch == other.epoch && id.generation >= other.generation)
+        [self.id, self.origin]
+            .iter()
+            .any(|id| id.epoch == other.epoch && id.generation >= other.generation)
     }
 
     /// False if this version is sure to lack the commit `other`. A version knows only its own epoch and
     /// the one before, so it cannot tell more.
     pub(super) fn may_descend_from(&self, other: CommitId) -> bool {
-        let last_shared = if self.id.epoch == other.epoch { self.id } else { self.origin };
+        let last_shared = if self.id.epoch == other.epoch {
+            self.id
+        } else {
+            self.origin
+        };
         last_shared.epoch >= other.epoch && last_shared.generation >= other.generation
     }
 }
@@ -107,8 +113,19 @@ pub(super) struct Superblock {
 
 encode_struct!(Slab { id, epoch, len });
 encode_struct!(CommitId { epoch, generation });
-encode_struct!(Version { id, origin, roster, head });
-encode_struct!(Superblock { volume, fence, needed, shard, version });
+encode_struct!(Version {
+    id,
+    origin,
+    roster,
+    head
+});
+encode_struct!(Superblock {
+    volume,
+    fence,
+    needed,
+    shard,
+    version
+});
 
 /// How many of these bytes a superblock takes up. All of them, if they are not one.
 pub(super) fn stored_len(bytes: &[u8]) -> usize {
@@ -120,10 +137,17 @@ pub(super) fn stored_len(bytes: &[u8]) -> usize {
 
 impl Superblock {
     pub(super) fn stored(&self, has_guesses: bool) -> Bytes {
-        let version = if has_guesses { VERSION_WITH_GUESSES } else { VERSION };
+        let version = if has_guesses {
+            VERSION_WITH_GUESSES
+        } else {
+            VERSION
+        };
         let mut bytes = (MAGIC, version).to_bytes();
         self.encode(&mut bytes);
-        assert!(bytes.len() <= SIZE, "the limits on roster and head keep a superblock within its space");
+        assert!(
+            bytes.len() <= SIZE,
+            "the limits on roster and head keep a superblock within its space"
+        );
         bytes.into()
     }
 
@@ -139,7 +163,9 @@ impl Superblock {
 
     /// Whether it holds a commit. A volume whose making was cut short has none.
     pub(super) fn is_used(&self) -> bool {
-        self.version.as_ref().is_some_and(|version| version.id.generation > 0)
+        self.version
+            .as_ref()
+            .is_some_and(|version| version.id.generation > 0)
     }
 
     pub(super) fn redundancy(&self) -> Option<Redundancy> {

@@ -35,7 +35,12 @@ impl Survey {
     pub(super) async fn take(clients: &[Client], forgive: bool) -> Self {
         let mut survey = Self(clients.iter().map(|_| None).collect());
         let ask = |index: usize| async move {
-            (index, Found::at(&clients[index], forgive).await.and_then(Found::readable))
+            (
+                index,
+                Found::at(&clients[index], forgive)
+                    .await
+                    .and_then(Found::readable),
+            )
         };
         let mut answers: FuturesUnordered<_> = (0..clients.len()).map(ask).collect();
         let mut deadline = Instant::now() + Duration::from_secs(3600);
@@ -46,7 +51,11 @@ impl Survey {
                 for (host, held) in survey.versions(base.volume) {
                     evidence.hear(host, held);
                 }
-                let grace = if evidence.doubt().is_none() { GRACE_WHEN_CERTAIN } else { GRACE_WHEN_READABLE };
+                let grace = if evidence.doubt().is_none() {
+                    GRACE_WHEN_CERTAIN
+                } else {
+                    GRACE_WHEN_READABLE
+                };
                 deadline = deadline.min(Instant::now() + grace);
             }
         }
@@ -54,23 +63,36 @@ impl Survey {
     }
 
     fn heard(&self) -> impl Iterator<Item = (&Superblock, &Found)> {
-        self.0.iter().flatten().flatten().filter_map(|found| Some((found.superblock()?, found)))
+        self.0
+            .iter()
+            .flatten()
+            .flatten()
+            .filter_map(|found| Some((found.superblock()?, found)))
     }
 
     /// The commit of `volume` that each host holds, for those that hold one.
     pub(super) fn versions(&self, volume: u64) -> impl Iterator<Item = (PublicKey, Version)> {
-        self.heard().filter(move |(block, _)| block.volume == volume).filter_map(|(block, found)| {
-            let host = found.layout.as_ref()?.revision().host_key;
-            Some((host, block.version.clone()?))
-        })
+        self.heard()
+            .filter(move |(block, _)| block.volume == volume)
+            .filter_map(|(block, found)| {
+                let host = found.layout.as_ref()?.revision().host_key;
+                Some((host, block.version.clone()?))
+            })
     }
 
     pub(super) fn has_rolled_back_host(&self) -> bool {
-        self.0.iter().flatten().flatten().any(|found| found.rolled_back.is_some())
+        self.0
+            .iter()
+            .flatten()
+            .flatten()
+            .any(|found| found.rolled_back.is_some())
     }
 
     pub(super) fn highest_fence(&self) -> u64 {
-        self.heard().map(|(block, _)| block.fence).max().unwrap_or(0)
+        self.heard()
+            .map(|(block, _)| block.fence)
+            .max()
+            .unwrap_or(0)
     }
 
     pub(super) fn highest_slab(&self) -> SlabId {
@@ -78,7 +100,10 @@ impl Survey {
             let ids = found.layout.as_ref()?.slabs.range(..SlabId::FIRST_UNKNOWN);
             ids.map(|(id, _)| *id).next_back()
         };
-        self.heard().filter_map(|(_, found)| last(found)).max().unwrap_or_default()
+        self.heard()
+            .filter_map(|(_, found)| last(found))
+            .max()
+            .unwrap_or_default()
     }
 
     /// Leaves out the hosts that hold another drive than `volume`, as a spare may. If every host has answered
@@ -109,14 +134,21 @@ impl Survey {
         if let Some((newer, _)) = failed().find(|(error, _)| matches!(error, Error::Version(..))) {
             return Err(newer.clone());
         }
-        let volumes: BTreeSet<u64> =
-            self.heard().filter(|(block, _)| block.is_used()).map(|(block, _)| block.volume).collect();
-        let reasons: Vec<String> =
-            failed().map(|(error, client)| format!("{}: {error}", client.name())).collect();
-        match (volumes.len(), self.newest(spool).or_else(|| self.newest(None))) {
-            (2.., _) => {
-                Err(Error::Refused("these hosts hold different drives; name the hosts of one".into()))
-            }
+        let volumes: BTreeSet<u64> = self
+            .heard()
+            .filter(|(block, _)| block.is_used())
+            .map(|(block, _)| block.volume)
+            .collect();
+        let reasons: Vec<String> = failed()
+            .map(|(error, client)| format!("{}: {error}", client.name()))
+            .collect();
+        match (
+            volumes.len(),
+            self.newest(spool).or_else(|| self.newest(None)),
+        ) {
+            (2.., _) => Err(Error::Refused(
+                "these hosts hold different drives; name the hosts of one".into(),
+            )),
             (_, Some(base)) => Ok(base),
             (0, None) if reasons.is_empty() => Err(Error::NoVolume),
             _ => {
@@ -124,14 +156,22 @@ impl Survey {
                     .heard()
                     .map(|(block, _)| block)
                     .max_by_key(|block| block.version.as_ref().map(|version| version.id));
-                let need = latest.map(|block| format!("it takes {} that hold the drive", block.needed));
-                let roster =
-                    latest.iter().flat_map(|block| &block.version).flat_map(|version| &version.roster);
-                let unnamed = roster.filter(|key| clients.iter().all(|client| client.key() != **key));
+                let need =
+                    latest.map(|block| format!("it takes {} that hold the drive", block.needed));
+                let roster = latest
+                    .iter()
+                    .flat_map(|block| &block.version)
+                    .flat_map(|version| &version.roster);
                 let unnamed =
-                    unnamed.map(|key| format!("its host with the key {key} is not among those named"));
+                    roster.filter(|key| clients.iter().all(|client| client.key() != **key));
+                let unnamed = unnamed
+                    .map(|key| format!("its host with the key {key} is not among those named"));
                 Err(Error::Unavailable(
-                    need.into_iter().chain(reasons).chain(unnamed).collect::<Vec<_>>().join("; "),
+                    need.into_iter()
+                        .chain(reasons)
+                        .chain(unnamed)
+                        .collect::<Vec<_>>()
+                        .join("; "),
                 ))
             }
         }
@@ -140,8 +180,11 @@ impl Survey {
     /// Slabs only grow, so the host whose commit is the K-th newest has a superblock that the K can
     /// serve. That is why no host needs to keep earlier superblocks.
     fn newest(&self, spool: Option<&Spool>) -> Option<Base> {
-        let mut candidates: Vec<&Superblock> =
-            self.heard().map(|(block, _)| block).filter(|block| block.is_used()).collect();
+        let mut candidates: Vec<&Superblock> = self
+            .heard()
+            .map(|(block, _)| block)
+            .filter(|block| block.is_used())
+            .collect();
         candidates.sort_by_key(|block| block.version.as_ref().map(|version| version.id));
         candidates.into_iter().rev().find_map(|candidate| {
             let (version, redundancy) = (candidate.version.clone()?, candidate.redundancy()?);
@@ -150,13 +193,18 @@ impl Survey {
             }
             let holds = |block: &Superblock, found: &Found| {
                 block.volume == candidate.volume
-                    && found
-                        .layout
+                    && found.layout.as_ref().is_some_and(|layout| {
+                        version.names(block.shard, layout.revision().host_key)
+                    })
+                    && block
+                        .version
                         .as_ref()
-                        .is_some_and(|layout| version.names(block.shard, layout.revision().host_key))
-                    && block.version.as_ref().is_some_and(|held| held.includes(version.id))
+                        .is_some_and(|held| held.includes(version.id))
             };
-            let holders: Vec<_> = self.heard().filter(|(block, found)| holds(block, found)).collect();
+            let holders: Vec<_> = self
+                .heard()
+                .filter(|(block, found)| holds(block, found))
+                .collect();
             let shards: BTreeSet<usize> = holders.iter().map(|(block, _)| block.shard).collect();
             let slabs = || common_slabs(holders.iter().map(|(_, found)| *found));
             (shards.len() >= redundancy.needed()).then(|| Base {
@@ -172,13 +220,24 @@ impl Survey {
 /// Every holder of a commit has all the slabs that it needs, and some may have more. What is left out here
 /// is freed on every host, so a host is never given a commit while it lacks one of its slabs.
 fn common_slabs<'a>(holders: impl Iterator<Item = &'a Found>) -> BTreeMap<SlabId, Slab> {
-    let mut tables = holders.filter_map(|found| found.layout.as_ref()).map(|layout| &layout.slabs);
-    let mut common: BTreeMap<_, _> =
-        tables.next().into_iter().flatten().map(|(id, placed)| (*id, placed.slab)).collect();
+    let mut tables = holders
+        .filter_map(|found| found.layout.as_ref())
+        .map(|layout| &layout.slabs);
+    let mut common: BTreeMap<_, _> = tables
+        .next()
+        .into_iter()
+        .flatten()
+        .map(|(id, placed)| (*id, placed.slab))
+        .collect();
     for table in tables {
         common.retain(|id, slab| {
-            let other = table.get(id).map(|placed| placed.slab).filter(|other| other.epoch == slab.epoch);
-            other.inspect(|other| slab.len = slab.len.min(other.len)).is_some()
+            let other = table
+                .get(id)
+                .map(|placed| placed.slab)
+                .filter(|other| other.epoch == slab.epoch);
+            other
+                .inspect(|other| slab.len = slab.len.min(other.len))
+                .is_some()
         });
     }
     common

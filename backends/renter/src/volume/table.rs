@@ -10,8 +10,8 @@ use sectorfs_host::blocking;
 use sectorfs_mdm::merkle::{self, zero_sector};
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Cause, ContractId, Fault, Hash, Instruction, MAX_ROOTS_PER_READ, Output, PAGE_SIZE, Program, Revision,
-    SECTOR, SEGMENT_SIZE, SectorRoot,
+    Cause, ContractId, Fault, Hash, Instruction, MAX_ROOTS_PER_READ, Output, PAGE_SIZE, Program,
+    Revision, SECTOR, SEGMENT_SIZE, SectorRoot,
 };
 
 use super::superblock::{self, Slab};
@@ -54,7 +54,9 @@ fn table_len(sectors: u64) -> u64 {
 /// The first sector of each group, and how many it has.
 fn groups(revision: &Revision) -> impl Iterator<Item = (u64, u64)> + use<> {
     let sectors = revision.size / SECTOR;
-    (0..sectors).step_by(GROUP as usize).map(move |first| (first, GROUP.min(sectors - first)))
+    (0..sectors)
+        .step_by(GROUP as usize)
+        .map(move |first| (first, GROUP.min(sectors - first)))
 }
 
 impl Contents {
@@ -62,10 +64,16 @@ impl Contents {
     pub(super) async fn read(client: &Client, mut revision: Revision) -> Result<Self, Error> {
         for _ in 0..LOAD_ATTEMPTS {
             if revision.size == 0 {
-                return Ok(Self { revision, roots: Vec::new(), tables: Vec::new() });
+                return Ok(Self {
+                    revision,
+                    roots: Vec::new(),
+                    tables: Vec::new(),
+                });
             }
             let contents = match Self::read_at_once(client, &revision).await {
-                Err(fault) if fault.cause == Cause::Storage => Self::read_in_steps(client, &revision).await?,
+                Err(fault) if fault.cause == Cause::Storage => {
+                    Self::read_in_steps(client, &revision).await?
+                }
                 contents => contents?,
             };
             if let Some(contents) = contents {
@@ -73,7 +81,11 @@ impl Contents {
             }
             revision = client.revision(revision.id).await?.revision.clone();
         }
-        Err(Fault::new(Cause::Busy, "the contract kept changing while its table was read").into())
+        Err(Fault::new(
+            Cause::Busy,
+            "the contract kept changing while its table was read",
+        )
+        .into())
     }
 
     /// Roots and tables in one program. `None` if the contract changed meanwhile.
@@ -82,10 +94,17 @@ impl Contents {
         let mut program = roots_program(expected);
         for (first, count) in groups(expected) {
             // The proof is asked for only because it comes with the revision that the bytes are of.
-            program
-                .push(Instruction::Read { contract, offset: first * SECTOR, length: table_len(count) }, true);
+            program.push(
+                Instruction::Read {
+                    contract,
+                    offset: first * SECTOR,
+                    length: table_len(count),
+                },
+                true,
+            );
         }
-        let Some((mut contents, tables)) = Self::read_roots(client, expected, &program).await? else {
+        let Some((mut contents, tables)) = Self::read_roots(client, expected, &program).await?
+        else {
             return Ok(None);
         };
         for (group, table) in groups(expected).zip(tables) {
@@ -97,15 +116,24 @@ impl Contents {
 
     /// For a host that cannot prove a table: the roots first, and then each table by its root.
     async fn read_in_steps(client: &Client, expected: &Revision) -> Result<Option<Self>, Fault> {
-        let Some((mut contents, _)) = Self::read_roots(client, expected, &roots_program(expected)).await?
+        let Some((mut contents, _)) =
+            Self::read_roots(client, expected, &roots_program(expected)).await?
         else {
             return Ok(None);
         };
         for (first, count) in groups(expected) {
             let root = contents.roots[first as usize];
-            let read = Instruction::ReadSector { root, offset: 0, length: table_len(count) };
+            let read = Instruction::ReadSector {
+                root,
+                offset: 0,
+                length: table_len(count),
+            };
             let table = match client.read_one(read, false).await {
-                Ok(output) => contents.check_table(client, (first, count), output.data).await?,
+                Ok(output) => {
+                    contents
+                        .check_table(client, (first, count), output.data)
+                        .await?
+                }
                 Err(fault) if fault.cause == Cause::Storage => Table::Lost,
                 Err(fault) if fault.cause == Cause::NotFound => return Ok(None),
                 Err(fault) => return Err(fault),
@@ -131,7 +159,9 @@ impl Contents {
         let Some(basis) = outputs.first().and_then(|output| output.basis.clone()) else {
             return Ok(None);
         };
-        let is_one_revision = outputs.iter().all(|output| output.basis.as_ref() == Some(&basis));
+        let is_one_revision = outputs
+            .iter()
+            .all(|output| output.basis.as_ref() == Some(&basis));
         if !is_one_revision || basis.revision.size != expected.size {
             return Ok(None);
         }
@@ -143,7 +173,14 @@ impl Contents {
             proof::verify(instruction, output, State::from(&basis.revision))?;
             roots.extend(output.data.as_chunks().0.iter().copied().map(SectorRoot));
         }
-        Ok(Some((Self { revision: basis.revision.clone(), roots, tables: Vec::new() }, rest)))
+        Ok(Some((
+            Self {
+                revision: basis.revision.clone(),
+                roots,
+                tables: Vec::new(),
+            },
+            rest,
+        )))
     }
 
     async fn check_table(
@@ -178,7 +215,11 @@ impl Contents {
 fn roots_program(revision: &Revision) -> Program {
     let contract: ContractId = revision.id;
     Program::of(
-        groups(revision).map(|(first, count)| Instruction::SectorRoots { contract, first, count }),
+        groups(revision).map(|(first, count)| Instruction::SectorRoots {
+            contract,
+            first,
+            count,
+        }),
         true,
     )
 }
@@ -192,13 +233,21 @@ fn root_of(table: &[u8]) -> SectorRoot {
 
 /// Zeroes the bytes that no superblock and no entry uses.
 fn clear_padding(table: &mut [u8], has_superblock: bool, sectors: u64) {
-    let used = if has_superblock { superblock::stored_len(&table[..superblock::SIZE]) } else { 0 };
+    let used = if has_superblock {
+        superblock::stored_len(&table[..superblock::SIZE])
+    } else {
+        0
+    };
     table[used..entry_offset(1)].fill(0);
     table[entries_end(sectors)..].fill(0);
 }
 
 /// The first of a sector's `pages` that the host cannot prove, found by halving.
-async fn find_damaged_page(client: &Client, root: SectorRoot, pages: usize) -> Result<Option<usize>, Fault> {
+async fn find_damaged_page(
+    client: &Client,
+    root: SectorRoot,
+    pages: usize,
+) -> Result<Option<usize>, Fault> {
     let mut suspects = 0..pages;
     while suspects.len() > 1 {
         let middle = suspects.start + suspects.len() / 2;
@@ -247,7 +296,10 @@ fn merkle_paths(table: &[u8], bytes: Range<usize>) -> Vec<Vec<Hash>> {
         for (path, segment) in paths.iter_mut().zip(segments.clone()) {
             path.push(level[(segment >> height) ^ 1]);
         }
-        level = level.chunks(2).map(|pair| merkle::node(&pair[0], &pair[1])).collect();
+        level = level
+            .chunks(2)
+            .map(|pair| merkle::node(&pair[0], &pair[1]))
+            .collect();
         zeros = merkle::node(&zeros, &zeros);
     }
     paths
@@ -258,7 +310,11 @@ fn root_above(segment: &[u8], index: usize, siblings: &[Hash]) -> SectorRoot {
     let mut hash = merkle::root(segment);
     for (height, sibling) in siblings.iter().enumerate() {
         let is_left = (index >> height).is_multiple_of(2);
-        hash = if is_left { merkle::node(&hash, sibling) } else { merkle::node(sibling, &hash) };
+        hash = if is_left {
+            merkle::node(&hash, sibling)
+        } else {
+            merkle::node(sibling, &hash)
+        };
     }
     hash.into()
 }

@@ -54,18 +54,24 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
     let mut storage_refused = false;
     loop {
         let served = serve(&shared, &replica, found.take(), storage_refused).await;
-        storage_refused = matches!(&served, Err(Error::Host(fault)) if fault.cause == Cause::Storage);
+        storage_refused =
+            matches!(&served, Err(Error::Host(fault)) if fault.cause == Cause::Storage);
         let Err(error) = served else { continue };
         if replica.facts().error.is_none() {
             pause = FIRST_RETRY;
         }
         let fenced = error == Error::Superseded;
         // A host that says no is likely to go on saying it, and each try sends it data.
-        let longest = if super::is_refusal(&error) { 5 * LAST_RETRY } else { LAST_RETRY };
+        let longest = if super::is_refusal(&error) {
+            5 * LAST_RETRY
+        } else {
+            LAST_RETRY
+        };
         replica.facts().wants = None;
         replica.failed(error);
         shared.update(|state| {
-            let ours = |replica: &Replica| (replica.facts().error != Some(Error::Superseded)).then_some(0);
+            let ours =
+                |replica: &Replica| (replica.facts().error != Some(Error::Superseded)).then_some(0);
             state.superseded |= fenced && state.at_quorum(ours).is_none();
         });
         if fenced {
@@ -92,7 +98,10 @@ async fn serve(
         }
     };
     // With its table lost, what this writer remembers of the host is all that there is to go by.
-    let has_lost_table = found.layout.as_ref().is_some_and(|layout| layout.has_lost_table);
+    let has_lost_table = found
+        .layout
+        .as_ref()
+        .is_some_and(|layout| layout.has_lost_table);
     if !has_lost_table {
         replica.adopt(&found, shared.volume);
     }
@@ -145,7 +154,9 @@ impl Worker {
             let queued = shared.queued.notified();
             tokio::pin!(queued);
             queued.as_mut().enable();
-            let Some(commits) = self.take_commits(next) else { return self.drain().await };
+            let Some(commits) = self.take_commits(next) else {
+                return self.drain().await;
+            };
             if let Some(last) = commits.last() {
                 next = last.version.id.generation + 1;
                 self.send_commits(&commits).await?;
@@ -199,10 +210,17 @@ impl Worker {
                 if let Some((slab, data)) = commit.shard(&shared.coder, self.replica.shard) {
                     self.layout.append(&mut plan, slab, data)?;
                 }
-                commit.frees.iter().for_each(|id| self.layout.free(&mut plan, *id));
+                commit
+                    .frees
+                    .iter()
+                    .for_each(|id| self.layout.free(&mut plan, *id));
                 Ok(())
             };
-            let planned = if commit.len() > HEAVY { blocking(plan_commit) } else { plan_commit() };
+            let planned = if commit.len() > HEAVY {
+                blocking(plan_commit)
+            } else {
+                plan_commit()
+            };
             if let Err(Gap) = planned {
                 self.replica.facts().needs_levelling = true;
                 return Err(Error::Unavailable(
@@ -212,7 +230,8 @@ impl Worker {
         }
         let version = commits.last().map(|commit| commit.version.clone());
         let holds = version.as_ref().map(|version| version.id.generation);
-        self.layout.set_superblock(&mut plan, self.superblock(version));
+        self.layout
+            .set_superblock(&mut plan, self.superblock(version));
         self.send(plan, holds).await
     }
 
@@ -225,7 +244,8 @@ impl Worker {
             return Ok(());
         }
         rebuilt.check_may_replace(held)?;
-        self.layout.put(plan, held, &rebuilt.shard, rebuilt.has_guesses);
+        self.layout
+            .put(plan, held, &rebuilt.shard, rebuilt.has_guesses);
         self.layout.resume(held.id, &rebuilt.shard);
         Ok(())
     }
@@ -237,7 +257,8 @@ impl Worker {
         holds: Option<u64>,
     ) -> Result<(), Error> {
         let mut plan = Plan::default();
-        self.layout.set_superblock(&mut plan, self.superblock(version));
+        self.layout
+            .set_superblock(&mut plan, self.superblock(version));
         self.send(plan, holds).await?;
         self.drain().await
     }
@@ -247,18 +268,34 @@ impl Worker {
             self.finish_one().await?;
         }
         let replica = self.replica.clone();
-        let revision = self.layout.seal(&plan, &self.prices, &replica.client.renter.terms)?;
-        let Plan { program, placements, renewed } = plan;
+        let revision = self
+            .layout
+            .seal(&plan, &self.prices, &replica.client.renter.terms)?;
+        let Plan {
+            program,
+            placements,
+            renewed,
+        } = plan;
         replica.facts().moving += usize::from(placements.values().any(Option::is_none));
         self.bytes_in_flight += program.data_len();
-        let is_quick = !replica.client.remote && self.in_flight.is_empty() && program.data_len() <= QUICK;
+        let is_quick =
+            !replica.client.remote && self.in_flight.is_empty() && program.data_len() <= QUICK;
         let commit = async move {
-            replica.client.commit(&program, revision).await.map_err(|fault| match fault.cause {
-                // Most likely another writer has been there. The next look at the host will tell.
-                Cause::Revision => Fault::new(Cause::Busy, fault.detail),
-                _ => fault,
-            })?;
-            Ok(Done { placements, renewed, holds, bytes: program.data_len() })
+            replica
+                .client
+                .commit(&program, revision)
+                .await
+                .map_err(|fault| match fault.cause {
+                    // Most likely another writer has been there. The next look at the host will tell.
+                    Cause::Revision => Fault::new(Cause::Busy, fault.detail),
+                    _ => fault,
+                })?;
+            Ok(Done {
+                placements,
+                renewed,
+                holds,
+                bytes: program.data_len(),
+            })
         };
         match is_quick {
             true => self.finish(commit.await?),
@@ -300,7 +337,9 @@ impl Worker {
             (facts.holds, facts.wants) = (Some(holds), Some(holds + 1));
         }
         facts.bytes_written += done.bytes;
-        facts.free = facts.free.map(|(free, at)| (free.saturating_sub(done.bytes), at));
+        facts.free = facts
+            .free
+            .map(|(free, at)| (free.saturating_sub(done.bytes), at));
         drop(facts);
         self.shared.update(|_| {});
     }

@@ -49,19 +49,30 @@ pub(crate) fn key(number: u8) -> SecretKey {
 
 /// A new process of the key `number`.
 pub(crate) fn objects(number: u8, own: &[&Arc<Site>], peers: &[&Arc<Site>]) -> Objects {
-    let renter = Renter::new(key(number), Terms::default(), Arc::new(SimulatedDisk::new(0)), None).unwrap();
+    let renter = Renter::new(
+        key(number),
+        Terms::default(),
+        Arc::new(SimulatedDisk::new(0)),
+        None,
+    )
+    .unwrap();
     let client = |&site: &&Arc<Site>| {
         let key = site.host().key().public();
         renter.remote(&key.to_string(), site.clone(), key)
     };
     let own: Vec<_> = own.iter().map(client).collect();
-    Objects::new(renter.clone(), move || own.clone(), entropy()).with_peers(peers.iter().map(client))
+    Objects::new(renter.clone(), move || own.clone(), entropy())
+        .with_peers(peers.iter().map(client))
 }
 
 impl Site {
     pub(crate) fn new(seed: u64) -> Arc<Self> {
         let running = Mutex::new(boot(SimulatedDisk::new(seed)));
-        Arc::new(Self { running, weather: Mutex::new(Weather::Fine), refreshes: Mutex::default() })
+        Arc::new(Self {
+            running,
+            weather: Mutex::new(Weather::Fine),
+            refreshes: Mutex::default(),
+        })
     }
 
     fn host(&self) -> Arc<LocalHost> {
@@ -104,7 +115,10 @@ impl Site {
 #[async_trait]
 impl Host for Site {
     async fn mdata(&self, bytes: Bytes) -> Result<Bytes, Fault> {
-        let (weather, gone) = (*self.weather.lock(), Err(Fault::new(Cause::Unreachable, "gone")));
+        let (weather, gone) = (
+            *self.weather.lock(),
+            Err(Fault::new(Cause::Unreachable, "gone")),
+        );
         let request = Request::from_bytes(bytes.clone())?;
         if let Request::Refresh { entries, .. } = &request {
             self.refreshes.lock().push(entries.len());

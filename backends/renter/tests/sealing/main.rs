@@ -20,13 +20,29 @@ fn key() -> SecretKey {
 }
 
 fn renter() -> Arc<Renter> {
-    Renter::new(key(), Terms::default(), Arc::new(SimulatedDisk::new(0)), None).unwrap()
+    Renter::new(
+        key(),
+        Terms::default(),
+        Arc::new(SimulatedDisk::new(0)),
+        None,
+    )
+    .unwrap()
 }
 
-fn host(disk: impl Disk + 'static, seed: u8, params: Params, sectors: u64) -> (Arc<LocalHost>, TempDir) {
+fn host(
+    disk: impl Disk + 'static,
+    seed: u8,
+    params: Params,
+    sectors: u64,
+) -> (Arc<LocalHost>, TempDir) {
     let scratch = tempfile::tempdir().unwrap();
     let host = LocalHost::open(Arc::new(disk), [seed; 32], Options::default()).unwrap();
-    host.keep_sealed(SealPlan { sectors, params, scratch: scratch.path().into() }).unwrap();
+    host.keep_sealed(SealPlan {
+        sectors,
+        params,
+        scratch: scratch.path().into(),
+    })
+    .unwrap();
     (Arc::new(host), scratch)
 }
 
@@ -42,7 +58,9 @@ struct Stored {
 impl Stored {
     async fn new(client: Client, params: Params, count: u64) -> Self {
         let contract = RawContract::create(&client).await.unwrap();
-        let raw = RawContract::list(std::slice::from_ref(&client)).await.remove(0);
+        let raw = RawContract::list(std::slice::from_ref(&client))
+            .await
+            .remove(0);
         let (mut roots, mut sectors) = (Vec::new(), HashMap::new());
         for at in 0..count {
             let (mut sector, mut tree) = (vec![0; SECTOR_SIZE], merkle::zero_sector().clone());
@@ -52,17 +70,32 @@ impl Stored {
             roots.push(tree.root());
             sectors.insert(tree.root(), sector.into());
         }
-        Self { client, contract, params, roots, sectors }
+        Self {
+            client,
+            contract,
+            params,
+            roots,
+            sectors,
+        }
     }
 
     async fn seal(&self, progress: &Progress) -> Result<Commitments, Error> {
         let read = |root| std::future::ready(Ok(self.sectors[&root].clone()));
-        self.client.seal(self.contract, self.params, &self.roots, read, progress).await
+        self.client
+            .seal(self.contract, self.params, &self.roots, read, progress)
+            .await
     }
 
     async fn failures(&self, commitments: &Commitments) -> Vec<(u64, Cause)> {
-        let failures = self.client.audit(commitments, &Progress::default()).await.unwrap();
-        failures.into_iter().map(|(sector, fault)| (sector, fault.cause)).collect()
+        let failures = self
+            .client
+            .audit(commitments, &Progress::default())
+            .await
+            .unwrap();
+        failures
+            .into_iter()
+            .map(|(sector, fault)| (sector, fault.cause))
+            .collect()
     }
 }
 
@@ -70,26 +103,50 @@ impl Stored {
 async fn deals_wait_for_capacity_and_pass_their_audit_until_damaged() {
     let disk = SimulatedDisk::new(0);
     let (host, _scratch) = host(disk.clone(), 2, Params::SMALL, 2);
-    let mut stored =
-        Stored::new(renter().embedded(host.clone(), host.key().public()), Params::SMALL, 4).await;
-    stored.roots.extend([stored.roots[0], merkle::zero_sector().root()]);
+    let mut stored = Stored::new(
+        renter().embedded(host.clone(), host.key().public()),
+        Params::SMALL,
+        4,
+    )
+    .await;
+    stored
+        .roots
+        .extend([stored.roots[0], merkle::zero_sector().root()]);
     let progress = Progress::default();
     let commitments = stored.seal(&progress).await.unwrap();
     assert_eq!(progress.get(), ("sealing", 4 * SECTOR, 4 * SECTOR));
-    assert_eq!(commitments.replicas.iter().map(|replica| replica.roots.len()).collect::<Vec<_>>(), [3, 1]);
+    assert_eq!(
+        commitments
+            .replicas
+            .iter()
+            .map(|replica| replica.roots.len())
+            .collect::<Vec<_>>(),
+        [3, 1]
+    );
     assert_eq!(stored.seal(&progress).await.as_ref(), Ok(&commitments));
     assert_eq!(stored.failures(&commitments).await, []);
-    disk.open("sealed/1.replica").unwrap().write(7, &[0xab; 4]).unwrap();
+    disk.open("sealed/1.replica")
+        .unwrap()
+        .write(7, &[0xab; 4])
+        .unwrap();
     assert_eq!(stored.failures(&commitments).await, [(1, Cause::Storage)]);
 
     let mut bytes = commitments.to_bytes();
     assert!((0..bytes.len()).all(|len| Commitments::from_bytes(&bytes[..len]).is_err()));
     assert_eq!(Commitments::from_bytes(&bytes), Ok(commitments));
     bytes[0] = 2;
-    assert!(matches!(Commitments::from_bytes(&bytes), Err(Error::Version(_, 2))));
+    assert!(matches!(
+        Commitments::from_bytes(&bytes),
+        Err(Error::Version(_, 2))
+    ));
 
-    stored.sectors.insert(stored.roots[0], stored.sectors[&stored.roots[1]].clone());
-    assert!(matches!(stored.seal(&progress).await, Err(Error::Damaged(_))));
+    stored
+        .sectors
+        .insert(stored.roots[0], stored.sectors[&stored.roots[1]].clone());
+    assert!(matches!(
+        stored.seal(&progress).await,
+        Err(Error::Damaged(_))
+    ));
 }
 
 type Rewrite<T> = Box<dyn Fn(T) -> T + Send + Sync>;
@@ -126,10 +183,20 @@ impl Host for Relay {
 
     async fn snap(&self, request: Bytes) -> Result<Bytes, Fault> {
         let ask = (self.ask)(protocol::Request::from_bytes(request)?.ask);
-        let answer =
-            self.host.snap(protocol::Request::new(&key(), self.contract, ask).to_bytes().into()).await?;
+        let answer = self
+            .host
+            .snap(
+                protocol::Request::new(&key(), self.contract, ask)
+                    .to_bytes()
+                    .into(),
+            )
+            .await?;
         let waits = matches!(Answer::from_bytes(answer.clone())?, Answer::Wait { .. });
-        Ok(if waits { answer } else { (self.answer)(answer.to_vec()).into() })
+        Ok(if waits {
+            answer
+        } else {
+            (self.answer)(answer.to_vec()).into()
+        })
     }
 }
 
@@ -142,7 +209,10 @@ async fn another_hosts_replica_other_data_and_malformed_answers_fail() {
     let elsewhere = Stored::new(direct(&theirs), Params::SMALL, 2).await;
     let commitments = stored.seal(&Progress::default()).await.unwrap();
     assert!(matches!(
-        elsewhere.client.audit(&commitments, &Progress::default()).await,
+        elsewhere
+            .client
+            .audit(&commitments, &Progress::default())
+            .await,
         Err(Error::Refused(_))
     ));
 
@@ -153,8 +223,14 @@ async fn another_hosts_replica_other_data_and_malformed_answers_fail() {
         answer: Box::new(|answer| answer),
     };
     let shifted = |ask| match ask {
-        Ask::Deal { params, roots } => Ask::Deal { params, roots: roots.into_iter().rev().collect() },
-        Ask::Audit { sector, .. } => Ask::Audit { sector, seed: [0; 32] },
+        Ask::Deal { params, roots } => Ask::Deal {
+            params,
+            roots: roots.into_iter().rev().collect(),
+        },
+        Ask::Audit { sector, .. } => Ask::Audit {
+            sector,
+            seed: [0; 32],
+        },
     };
     let out_of_field = |mut answer: Vec<u8>| {
         let len = answer.len();
@@ -162,15 +238,37 @@ async fn another_hosts_replica_other_data_and_malformed_answers_fail() {
         answer
     };
     let relays = [
-        Relay { host: theirs.clone(), contract: elsewhere.contract, ..honest() },
-        Relay { ask: Box::new(shifted), ..honest() },
-        Relay { answer: Box::new(out_of_field), ..honest() },
-        Relay { answer: Box::new(|answer| answer[..answer.len() / 2].to_vec()), ..honest() },
+        Relay {
+            host: theirs.clone(),
+            contract: elsewhere.contract,
+            ..honest()
+        },
+        Relay {
+            ask: Box::new(shifted),
+            ..honest()
+        },
+        Relay {
+            answer: Box::new(out_of_field),
+            ..honest()
+        },
+        Relay {
+            answer: Box::new(|answer| answer[..answer.len() / 2].to_vec()),
+            ..honest()
+        },
     ];
     for relay in relays {
         stored.client = renter().embedded(Arc::new(relay), ours.key().public());
         let refusal = stored.seal(&Progress::default()).await;
-        assert!(matches!(refusal, Err(Error::Host(Fault { cause: Cause::Dishonest, .. }))), "{refusal:?}");
+        assert!(
+            matches!(
+                refusal,
+                Err(Error::Host(Fault {
+                    cause: Cause::Dishonest,
+                    ..
+                }))
+            ),
+            "{refusal:?}"
+        );
         assert_eq!(stored.failures(&commitments).await, [(0, Cause::Dishonest)]);
     }
     stored.client = renter().embedded(Arc::new(honest()), ours.key().public());
@@ -182,15 +280,31 @@ async fn three_whole_sectors_are_sealed_read_and_audited_over_the_network() {
     let folder = tempfile::tempdir().unwrap();
     let (host, _scratch) = host(RealDisk::open(folder.path()).unwrap(), 2, Params::FIP, 1);
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let remote = Arc::new(RemoteHost::new(listener.local_addr().unwrap().to_string(), None));
-    tokio::spawn(Server::new(host.clone(), [key().public()], Limits::default()).unwrap().serve(listener));
-    let stored = Stored::new(renter().remote("host", remote, host.key().public()), Params::FIP, 3).await;
+    let remote = Arc::new(RemoteHost::new(
+        listener.local_addr().unwrap().to_string(),
+        None,
+    ));
+    tokio::spawn(
+        Server::new(host.clone(), [key().public()], Limits::default())
+            .unwrap()
+            .serve(listener),
+    );
+    let stored = Stored::new(
+        renter().remote("host", remote, host.key().public()),
+        Params::FIP,
+        3,
+    )
+    .await;
 
     let commitments = stored.seal(&Progress::default()).await.unwrap();
     assert_eq!(folder.path().join("sectors").read_dir().unwrap().count(), 0);
     for (&root, sector) in &stored.sectors {
         for (offset, length) in [(0, SECTOR), (SECTOR - 64, 64), (32_448, 4096)] {
-            let read = stored.client.read_sector(root, offset, length).await.unwrap();
+            let read = stored
+                .client
+                .read_sector(root, offset, length)
+                .await
+                .unwrap();
             assert!(read == sector[offset as usize..][..length as usize]);
         }
     }

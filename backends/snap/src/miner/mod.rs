@@ -33,7 +33,12 @@ pub struct Miner {
 impl Miner {
     /// A provider with no sectors.
     pub fn new(params: Params) -> Self {
-        Self { params, sectors: BTreeMap::new(), published: BTreeMap::new(), next_deal: 0 }
+        Self {
+            params,
+            sectors: BTreeMap::new(),
+            published: BTreeMap::new(),
+            next_deal: 0,
+        }
     }
 
     /// Takes on a sealed sector.
@@ -52,8 +57,13 @@ impl Miner {
 
     /// The quality-adjusted bytes of the sectors that are active at `now`.
     pub fn power(&self, now: Epoch) -> u128 {
-        let active = self.sectors.keys().filter_map(|&number| self.active(now, number).ok());
-        active.map(|sector| self.power_of(sector)).fold(0, u128::saturating_add)
+        let active = self
+            .sectors
+            .keys()
+            .filter_map(|&number| self.active(now, number).ok());
+        active
+            .map(|sector| self.power_of(sector))
+            .fold(0, u128::saturating_add)
     }
 
     /// `PublishStorageDeals`, for one deal.
@@ -69,12 +79,23 @@ impl Miner {
     }
 
     /// `ExtendSectorExpiration`.
-    pub fn extend_sector(&mut self, now: Epoch, number: u64, expiration: Epoch) -> Result<(), Refusal> {
+    pub fn extend_sector(
+        &mut self,
+        now: Epoch,
+        number: u64,
+        expiration: Epoch,
+    ) -> Result<(), Refusal> {
         let sector = self.active(now, number)?;
         if expiration < sector.expiration {
             return Err(Refusal::Shortened);
         }
-        self.sectors.insert(number, SectorInfo { expiration, ..sector.clone() });
+        self.sectors.insert(
+            number,
+            SectorInfo {
+                expiration,
+                ..sector.clone()
+            },
+        );
         Ok(())
     }
 
@@ -87,9 +108,14 @@ impl Miner {
         if !(1..=MAX_BATCH).contains(&updates.len()) {
             return Err(Refusal::BatchSize);
         }
-        let outcomes: Vec<_> = updates.iter().map(|update| self.apply(network, update)).collect();
+        let outcomes: Vec<_> = updates
+            .iter()
+            .map(|update| self.apply(network, update))
+            .collect();
         if outcomes.iter().all(Result::is_err) {
-            return Err(Refusal::AllRefused(outcomes.into_iter().filter_map(Result::err).collect()));
+            return Err(Refusal::AllRefused(
+                outcomes.into_iter().filter_map(Result::err).collect(),
+            ));
         }
         Ok(outcomes)
     }
@@ -104,24 +130,42 @@ impl Miner {
             return Err(Refusal::ProofSize);
         }
         let deals = self.activatable(network.epoch, sector, &update.deals)?;
-        let comm_d = comm_d_of_pieces(self.params, &deals.iter().map(|deal| deal.piece).collect::<Vec<_>>())?;
-        let claim = Claim { comm_r_old: sector.key_cid(), comm_d, comm_r_new: update.new_sealed_cid };
-        let proof =
-            UpdateProof::from_bytes(update.proof.clone()).map_err(|error| Error::Malformed(error.0))?;
+        let comm_d = comm_d_of_pieces(
+            self.params,
+            &deals.iter().map(|deal| deal.piece).collect::<Vec<_>>(),
+        )?;
+        let claim = Claim {
+            comm_r_old: sector.key_cid(),
+            comm_d,
+            comm_r_new: update.new_sealed_cid,
+        };
+        let proof = UpdateProof::from_bytes(update.proof.clone())
+            .map_err(|error| Error::Malformed(error.0))?;
         proof.verify(self.params, &claim)?;
 
-        self.sectors.insert(update.sector, self.updated(network, sector, update, &deals));
+        self.sectors
+            .insert(update.sector, self.updated(network, sector, update, &deals));
         self.published.retain(|id, _| !update.deals.contains(id));
         Ok(())
     }
 
     fn active(&self, now: Epoch, number: u64) -> Result<&SectorInfo, Refusal> {
         let sector = self.sector(number)?;
-        let live = sector.status == Status::Active && (sector.activation..sector.expiration).contains(&now);
-        if live { Ok(sector) } else { Err(Refusal::Inactive) }
+        let live = sector.status == Status::Active
+            && (sector.activation..sector.expiration).contains(&now);
+        if live {
+            Ok(sector)
+        } else {
+            Err(Refusal::Inactive)
+        }
     }
 
-    fn activatable(&self, now: Epoch, sector: &SectorInfo, ids: &[DealId]) -> Result<Vec<Proposal>, Refusal> {
+    fn activatable(
+        &self,
+        now: Epoch,
+        sector: &SectorInfo,
+        ids: &[DealId],
+    ) -> Result<Vec<Proposal>, Refusal> {
         if !(1..=MAX_DEALS).contains(&ids.len()) {
             return Err(Refusal::DealCount);
         }
@@ -144,7 +188,9 @@ impl Miner {
     ) -> SectorInfo {
         let weight = |verified: bool| {
             let deals = deals.iter().filter(|deal| deal.verified == verified);
-            deals.map(|deal| u128::from(deal.piece.size) * u128::from(deal.end - deal.start)).sum()
+            deals
+                .map(|deal| u128::from(deal.piece.size) * u128::from(deal.end - deal.start))
+                .sum()
         };
         let mut new = SectorInfo {
             sealed_cid: update.new_sealed_cid,

@@ -41,13 +41,25 @@ impl Identity {
     /// A host's sector. With no chain to draw on, the ticket and the graph are the same for all.
     pub fn of_host(host: sectorfs_mdm::PublicKey, sector: u64) -> Self {
         let (ticket, porep_id) = (sha254(b"sectorfs/ticket"), sha254(b"sectorfs/porep"));
-        Self { prover: host.0, sector, ticket, porep_id }
+        Self {
+            prover: host.0,
+            sector,
+            ticket,
+            porep_id,
+        }
     }
 
     fn replica_id(&self, params: Params) -> Result<Node, Error> {
         let empty = comm_d_of_pieces(params, &[])?;
         Ok(sha254(
-            &[&self.prover[..], &self.sector.to_be_bytes(), &self.ticket, &empty, &self.porep_id].concat(),
+            &[
+                &self.prover[..],
+                &self.sector.to_be_bytes(),
+                &self.ticket,
+                &empty,
+                &self.porep_id,
+            ]
+            .concat(),
         ))
     }
 }
@@ -62,7 +74,11 @@ pub struct Sealed {
 
 /// Fails with [`Error::NoSealing`] in a build without the `sealing` feature.
 pub fn require_sealing() -> Result<(), Error> {
-    if cfg!(feature = "sealing") { Ok(()) } else { Err(Error::NoSealing) }
+    if cfg!(feature = "sealing") {
+        Ok(())
+    } else {
+        Err(Error::NoSealing)
+    }
 }
 
 /// Seals an empty sector of 2 KiB, 8 MiB or 16 MiB. It works in a subfolder of `scratch`, which it empties

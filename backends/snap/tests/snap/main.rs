@@ -20,7 +20,12 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
 
 /// An update works on any key, sealed or not.
 fn key(params: Params, seed: u64) -> Replica {
-    Replica::new(params, [1; 32], fr32::pad(&noise(!seed, params.capacity())).as_flattened()).unwrap()
+    Replica::new(
+        params,
+        [1; 32],
+        fr32::pad(&noise(!seed, params.capacity())).as_flattened(),
+    )
+    .unwrap()
 }
 
 fn staged(seed: u64) -> Staged {
@@ -29,7 +34,14 @@ fn staged(seed: u64) -> Staged {
 
 fn prove(key: &Replica, data: &Staged, replica: &Replica) -> (Claim, UpdateProof) {
     let (comm_r_old, comm_r_new) = (key.comm_r().unwrap(), replica.comm_r().unwrap());
-    (Claim { comm_r_old, comm_d: data.comm_d(), comm_r_new }, UpdateProof::new(key, data, replica).unwrap())
+    (
+        Claim {
+            comm_r_old,
+            comm_d: data.comm_d(),
+            comm_r_new,
+        },
+        UpdateProof::new(key, data, replica).unwrap(),
+    )
 }
 
 /// Checks that `proof` is accepted, and that no spoilt copy of it is. One copy in `step` is tried.
@@ -41,10 +53,14 @@ fn only_whole<T: Encoding>(proof: &T, step: usize, accepts: impl Fn(T) -> bool) 
         let (mut flipped, mut out_of_field) = (whole.clone(), whole.clone());
         flipped[at] ^= 1 << rng.u8(..8);
         out_of_field[at..whole.len().min(at + 64)].fill(0xff);
-        assert!(!passes(&flipped) && !passes(&out_of_field) && !passes(&whole[..at]), "at byte {at}");
+        assert!(
+            !passes(&flipped) && !passes(&out_of_field) && !passes(&whole[..at]),
+            "at byte {at}"
+        );
     }
     // Well encoded, but with an item too few: each small integer is taken for a count.
-    let counts = (0..whole.len() - 8).filter(|&at| whole[at] > 0 && whole[at + 1..at + 8] == [0; 7]);
+    let counts =
+        (0..whole.len() - 8).filter(|&at| whole[at] > 0 && whole[at + 1..at + 8] == [0; 7]);
     for at in counts.take(20) {
         let mut short = whole.clone();
         short[at] -= 1;

@@ -17,9 +17,17 @@ fn seal(identity: &Identity) -> Sealed {
 fn a_seal_gives_the_known_key() {
     let Some(vectors) = vectors() else { return };
     let case = &vectors[GENERATED][0];
-    let (prover, ticket, porep_id) =
-        (node(&case["prover_id"]), node(&case["ticket"]), node(&case["porep_id"]));
-    let sealed = seal(&Identity { prover, sector: case["sector_id"].as_u64().unwrap(), ticket, porep_id });
+    let (prover, ticket, porep_id) = (
+        node(&case["prover_id"]),
+        node(&case["ticket"]),
+        node(&case["porep_id"]),
+    );
+    let sealed = seal(&Identity {
+        prover,
+        sector: case["sector_id"].as_u64().unwrap(),
+        ticket,
+        porep_id,
+    });
     assert_eq!(sealed.key.stored()[..2048], bytes(&case["key_hex"]));
     assert_eq!(sealed.key.comm_r(), Ok(node(&case["comm_r_old"])));
 }
@@ -29,23 +37,42 @@ fn a_seals_proof_holds_only_whole_and_for_its_own_host_and_sector() {
     let identity = Identity::of_host(PublicKey([0xff; 32]), 3);
     let Sealed { key, proof } = seal(&identity);
     let comm_r = key.comm_r().unwrap();
-    only_whole(&proof, 25_013, |proof| proof.verify(SMALL, &identity, &comm_r).is_ok());
-    for other in [Identity { sector: 4, ..identity }, Identity { prover: [1; 32], ..identity }] {
+    only_whole(&proof, 25_013, |proof| {
+        proof.verify(SMALL, &identity, &comm_r).is_ok()
+    });
+    for other in [
+        Identity {
+            sector: 4,
+            ..identity
+        },
+        Identity {
+            prover: [1; 32],
+            ..identity
+        },
+    ] {
         assert!(proof.verify(SMALL, &other, &comm_r).is_err());
     }
     assert!(proof.verify(SMALL, &identity, &[0xff; 32]).is_err());
     assert!(proof.verify(Params::FIP, &identity, &comm_r).is_err());
-    assert!(proof.verify(Params::new(1024, 1, 1, 1).unwrap(), &identity, &comm_r).is_err());
+    assert!(
+        proof
+            .verify(Params::new(1024, 1, 1, 1).unwrap(), &identity, &comm_r)
+            .is_err()
+    );
 }
 
 #[test]
 fn a_graph_cache_that_a_crash_left_unwritten_is_made_again() {
     // A graph of its own, whose cache no other test is using.
-    let identity = Identity { porep_id: [9; 32], ..Identity::of_host(PublicKey([1; 32]), 0) };
+    let identity = Identity {
+        porep_id: [9; 32],
+        ..Identity::of_host(PublicKey([1; 32]), 0)
+    };
     let before = seal(&identity).key.comm_r();
     let version = storage_proofs_core::api_version::ApiVersion::V1_1_0;
     let config = filecoin_proofs::PoRepConfig::new_groth16(2048, identity.porep_id, version);
-    let public = filecoin_proofs::parameters::public_params::<filecoin_proofs::SectorShape2KiB>(&config);
+    let public =
+        filecoin_proofs::parameters::public_params::<filecoin_proofs::SectorShape2KiB>(&config);
     let path = public.unwrap().graph.parent_cache().unwrap().path;
     for len in [path.metadata().unwrap().len() as usize, 0] {
         std::fs::write(&path, vec![0; len]).unwrap();

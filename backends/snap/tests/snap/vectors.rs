@@ -49,7 +49,9 @@ fn published_challenges_and_the_empty_sector() {
     let Some(vectors) = vectors() else { return };
     let published = &vectors["published"];
     for case in published["challenges"]["cases"].as_array().unwrap() {
-        let all = params(case).challenges(&node(&published["challenges"]["comm_r_new"])).unwrap();
+        let all = params(case)
+            .challenges(&node(&published["challenges"]["comm_r_new"]))
+            .unwrap();
         let each = if all.len() == 1376 { 86 } else { 10 };
         let start = case["partition"].as_u64().unwrap() as usize * each;
         assert_eq!(all[start..start + 5], numbers(&case["first5"]), "{case}");
@@ -65,17 +67,34 @@ fn data_commitments_and_challenges_at_every_size() {
     let Some(vectors) = vectors() else { return };
     for case in vectors[GENERATED].as_array().unwrap() {
         let (params, data) = (params(case), data(params(case)));
-        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, fr32::pad(&data).as_flattened());
+        let digest =
+            aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, fr32::pad(&data).as_flattened());
         assert_eq!(digest.as_ref(), bytes(&case["staged_sha256"]));
-        assert_eq!(Staged::new(params, &data).unwrap().comm_d(), node(&case["comm_d_new"]));
+        assert_eq!(
+            Staged::new(params, &data).unwrap().comm_d(),
+            node(&case["comm_d_new"])
+        );
         assert_eq!(comm_d_of_pieces(params, &[]), Ok(node(&case["comm_d_cc"])));
-        let challenges: Vec<usize> =
-            case["challenges"].as_array().unwrap().iter().flat_map(numbers).collect();
-        assert_eq!(params.challenges(&node(&case["comm_r_new"])), Ok(challenges));
+        let challenges: Vec<usize> = case["challenges"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .flat_map(numbers)
+            .collect();
+        assert_eq!(
+            params.challenges(&node(&case["comm_r_new"])),
+            Ok(challenges)
+        );
         if let Some(halves) = case["comm_p_halves"].as_array() {
-            let piece = |half| Piece { comm_p: node(half), size: params.size() as u64 / 2 };
+            let piece = |half| Piece {
+                comm_p: node(half),
+                size: params.size() as u64 / 2,
+            };
             let pieces: Vec<Piece> = halves.iter().map(piece).collect();
-            assert_eq!(comm_d_of_pieces(params, &pieces), Ok(node(&case["comm_d_new"])));
+            assert_eq!(
+                comm_d_of_pieces(params, &pieces),
+                Ok(node(&case["comm_d_new"]))
+            );
         }
     }
 }
@@ -90,6 +109,9 @@ fn the_update_is_the_librarys_byte_for_byte() {
     let replica = key.encode(&staged).unwrap();
     assert_eq!(replica.stored()[..2048], bytes(&case["replica_hex"]));
     let (claim, proof) = prove(&key, &staged, &replica);
-    assert_eq!((claim.comm_r_old, claim.comm_r_new), (node(&case["comm_r_old"]), node(&case["comm_r_new"])));
+    assert_eq!(
+        (claim.comm_r_old, claim.comm_r_new),
+        (node(&case["comm_r_old"]), node(&case["comm_r_new"]))
+    );
     assert_eq!(proof.verify(SMALL, &claim), Ok(()));
 }

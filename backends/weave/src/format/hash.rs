@@ -26,7 +26,11 @@ impl DeepHash {
 
     pub(super) fn list(items: &[DeepHash]) -> DeepHash {
         let start = digest(&SHA384, &[format!("list{}", items.len()).as_bytes()]);
-        DeepHash(items.iter().fold(start, |sum, item| digest(&SHA384, &[&sum, &item.0])))
+        DeepHash(
+            items
+                .iter()
+                .fold(start, |sum, item| digest(&SHA384, &[&sum, &item.0])),
+        )
     }
 }
 
@@ -38,7 +42,10 @@ pub(crate) struct BodyHasher {
 
 impl BodyHasher {
     pub(crate) fn new() -> BodyHasher {
-        BodyHasher { context: Context::new(&SHA384), size: 0 }
+        BodyHasher {
+            context: Context::new(&SHA384),
+            size: 0,
+        }
     }
 
     pub(crate) fn update(&mut self, piece: &[u8]) {

@@ -33,7 +33,10 @@ impl ItemHeader {
         let number = u16::from_le_bytes(take_array(bytes)?);
         let kind = TYPES.iter().find(|kind| kind.number == number);
         let kind = kind.ok_or_else(|| format!("its signature type, {number}, is unknown"))?;
-        let (signature, owner) = (take(bytes, kind.signature_size)?, take(bytes, kind.owner_size)?);
+        let (signature, owner) = (
+            take(bytes, kind.signature_size)?,
+            take(bytes, kind.owner_size)?,
+        );
         let (target, anchor) = (take_flagged(bytes)?, take_flagged(bytes)?);
         let count = u64::from_le_bytes(take_array(bytes)?);
         check_tag_count(count)?;
@@ -41,12 +44,22 @@ impl ItemHeader {
         let raw_tags = take(bytes, size.min(MAX_ITEM_HEADER) as usize)?;
         let tags = tags::decode(&raw_tags).filter(|tags| tags.len() as u64 == count);
         let tags = tags.ok_or("its tags are malformed")?;
-        Ok(ItemHeader { kind, signature, owner, target, anchor, tags, raw_tags })
+        Ok(ItemHeader {
+            kind,
+            signature,
+            owner,
+            target,
+            anchor,
+            tags,
+            raw_tags,
+        })
     }
 
     /// Whether `bytes` start with a signature type, as an item does.
     pub(crate) fn could_start(bytes: &[u8]) -> bool {
-        TYPES.iter().any(|kind| bytes.starts_with(&kind.number.to_le_bytes()))
+        TYPES
+            .iter()
+            .any(|kind| bytes.starts_with(&kind.number.to_le_bytes()))
     }
 
     /// Rebuilds a header from GraphQL, which gives neither the signature type nor the tags' encoding.
@@ -67,23 +80,42 @@ impl ItemHeader {
             return Err("its anchor or recipient is not 32 bytes".to_owned());
         }
         let tag = |tag: &Value| Some(Tag::new(tag["name"].as_str()?, tag["value"].as_str()?));
-        let tags: Option<Vec<_>> = node["tags"].as_array().into_iter().flatten().map(tag).collect();
+        let tags: Option<Vec<_>> = node["tags"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(tag)
+            .collect();
         let tags = tags.ok_or("its tags are malformed")?;
         check_tag_count(tags.len() as u64)?;
         let [raw_tags, _] = tags::encodings(&tags);
         if raw_tags.len() as u64 > MAX_ITEM_HEADER / 4 * 3 {
             return Err("its tags are too large".to_owned());
         }
-        Ok(ItemHeader { kind, signature, owner, target, anchor, tags, raw_tags })
+        Ok(ItemHeader {
+            kind,
+            signature,
+            owner,
+            target,
+            anchor,
+            tags,
+            raw_tags,
+        })
     }
 
     /// The reading of a header from GraphQL under which its signature covers `body`.
     pub(crate) fn settle(&self, body: DeepHash) -> Option<ItemHeader> {
         let sizes = (self.signature.len(), self.owner.len());
-        let kinds = TYPES.iter().filter(|kind| (kind.signature_size, kind.owner_size) == sizes);
+        let kinds = TYPES
+            .iter()
+            .filter(|kind| (kind.signature_size, kind.owner_size) == sizes);
         kinds
             .flat_map(|kind| {
-                tags::encodings(&self.tags).map(|raw_tags| ItemHeader { kind, raw_tags, ..self.clone() })
+                tags::encodings(&self.tags).map(|raw_tags| ItemHeader {
+                    kind,
+                    raw_tags,
+                    ..self.clone()
+                })
             })
             .find(|header| header.covers(body))
     }
@@ -131,11 +163,18 @@ impl ItemHeader {
 }
 
 fn check_tag_count(count: u64) -> Result<(), String> {
-    if count > MAX_TAGS { Err(format!("it has over {MAX_TAGS} tags")) } else { Ok(()) }
+    if count > MAX_TAGS {
+        Err(format!("it has over {MAX_TAGS} tags"))
+    } else {
+        Ok(())
+    }
 }
 
 fn take(bytes: &mut &[u8], size: usize) -> Result<Vec<u8>, String> {
-    Ok(bytes.split_off(..size).ok_or("its header is cut short, or is over 1 MiB")?.to_vec())
+    Ok(bytes
+        .split_off(..size)
+        .ok_or("its header is cut short, or is over 1 MiB")?
+        .to_vec())
 }
 
 fn take_array<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N], String> {
@@ -168,7 +207,9 @@ impl Wallet {
 
     /// Refuses tags that the standard or `arbundles` would.
     pub(crate) fn check_tags(tags: &[Tag]) -> Result<(), Error> {
-        let fits = |tag: &&Tag| (1..=1024).contains(&tag.name.len()) && (1..=3072).contains(&tag.value.len());
+        let fits = |tag: &&Tag| {
+            (1..=1024).contains(&tag.name.len()) && (1..=3072).contains(&tag.value.len())
+        };
         if let Some(tag) = tags.iter().find(|tag| !fits(tag)) {
             let name = String::from_utf8_lossy(&tag.name);
             let rule = "needs a name of 1 to 1024 bytes and a value of 1 to 3072";

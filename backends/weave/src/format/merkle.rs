@@ -28,7 +28,9 @@ pub(crate) fn chunk_ends(size: u64) -> impl Iterator<Item = u64> + Send {
 pub(crate) fn usual_start(size: u64, position: u64) -> u64 {
     let whole = position / CHUNK * CHUNK;
     let tail = (size / CHUNK).saturating_sub(1) * CHUNK;
-    let starts = chunk_ends(size - tail).map(|end| tail + end).take_while(|&start| start <= position);
+    let starts = chunk_ends(size - tail)
+        .map(|end| tail + end)
+        .take_while(|&start| start <= position);
     starts.last().unwrap_or(whole.min(tail))
 }
 
@@ -47,11 +49,17 @@ impl Node {
     }
 
     pub(crate) fn leaf(chunk_hash: &[u8], end: u64) -> Node {
-        Node { hash: join(&[chunk_hash, &Node::note(end)]), end }
+        Node {
+            hash: join(&[chunk_hash, &Node::note(end)]),
+            end,
+        }
     }
 
     pub(crate) fn branch(left: Node, right: Node) -> Node {
-        Node { hash: join(&[&left.hash, &right.hash, &Node::note(left.end)]), end: right.end }
+        Node {
+            hash: join(&[&left.hash, &right.hash, &Node::note(left.end)]),
+            end: right.end,
+        }
     }
 }
 
@@ -74,7 +82,13 @@ pub(crate) struct RootHasher {
 impl RootHasher {
     pub(crate) fn new(size: u64) -> RootHasher {
         let mut ends = Box::new(chunk_ends(size));
-        RootHasher { end: ends.next(), ends, position: 0, chunk: Context::new(&SHA256), subtrees: Vec::new() }
+        RootHasher {
+            end: ends.next(),
+            ends,
+            position: 0,
+            chunk: Context::new(&SHA256),
+            subtrees: Vec::new(),
+        }
     }
 
     pub(crate) fn update(&mut self, mut piece: &[u8]) {
@@ -107,10 +121,18 @@ impl RootHasher {
 }
 
 /// Checks that `chunk` holds byte `wanted` of the `size` bytes under `root`, and returns where it starts.
-pub(crate) fn check_chunk(root: &[u8], size: u64, wanted: u64, mut path: &[u8], chunk: &[u8]) -> Option<u64> {
+pub(crate) fn check_chunk(
+    root: &[u8],
+    size: u64,
+    wanted: u64,
+    mut path: &[u8],
+    chunk: &[u8],
+) -> Option<u64> {
     let offset = |note: &[u8]| {
         let (high, low) = note.split_last_chunk()?;
-        high.iter().all(|&byte| byte == 0).then_some(u64::from_be_bytes(*low))
+        high.iter()
+            .all(|&byte| byte == 0)
+            .then_some(u64::from_be_bytes(*low))
     };
     // A rebased subtree counts its offsets from its own start, which is `base`.
     let (mut expected, mut base, mut start, mut end) = (root, 0u64, 0, size);
@@ -135,7 +157,8 @@ pub(crate) fn check_chunk(root: &[u8], size: u64, wanted: u64, mut path: &[u8], 
     let (chunk_hash, note) = path.split_at_checked(32)?;
     end = end.min(base.checked_add(offset(note)?)?);
     let placed = (start..end).contains(&wanted) && end - start == chunk.len() as u64;
-    (placed && join(&[chunk_hash, note]) == expected && sha256(&[chunk]) == chunk_hash).then_some(start)
+    (placed && join(&[chunk_hash, note]) == expected && sha256(&[chunk]) == chunk_hash)
+        .then_some(start)
 }
 
 #[cfg(test)]
@@ -152,10 +175,19 @@ mod tests {
 
     #[test]
     fn each_chunk_starts_where_the_one_before_ends() {
-        for size in [1, CHUNK, CHUNK + 1, 3 * CHUNK, 3 * CHUNK + 9, 3 * CHUNK + SMALL_CHUNK] {
+        for size in [
+            1,
+            CHUNK,
+            CHUNK + 1,
+            3 * CHUNK,
+            3 * CHUNK + 9,
+            3 * CHUNK + SMALL_CHUNK,
+        ] {
             let mut start = 0;
             for end in chunk_ends(size) {
-                assert!(start == end || [start, end - 1].map(|at| usual_start(size, at)) == [start; 2]);
+                assert!(
+                    start == end || [start, end - 1].map(|at| usual_start(size, at)) == [start; 2]
+                );
                 start = end;
             }
         }
@@ -167,8 +199,15 @@ mod tests {
         let (first, second, third) = (leaf(b"abcde", 5), leaf(b"fg", 2), leaf(b"hij", 5));
         let subtree = Node::branch(second, third);
         let root = Node::branch(first, subtree).hash;
-        let branches =
-            [[0; 32], first.hash, subtree.hash, Node::note(5), second.hash, third.hash, Node::note(2)];
+        let branches = [
+            [0; 32],
+            first.hash,
+            subtree.hash,
+            Node::note(5),
+            second.hash,
+            third.hash,
+            Node::note(2),
+        ];
         let path = [branches.as_flattened(), &sha256(&[b"hij"]), &Node::note(5)].concat();
 
         assert_eq!(check_chunk(&root, 10, 8, &path, b"hij"), Some(7));

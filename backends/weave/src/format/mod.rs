@@ -50,7 +50,10 @@ pub(crate) fn decode(text: &str) -> Option<Vec<u8>> {
 pub(crate) fn binary(json: &Value, name: &str) -> Result<Vec<u8>, String> {
     match &json[name] {
         Value::Null => Ok(Vec::new()),
-        field => field.as_str().and_then(decode).ok_or_else(|| format!("its {name} is not base64url")),
+        field => field
+            .as_str()
+            .and_then(decode)
+            .ok_or_else(|| format!("its {name} is not base64url")),
     }
 }
 

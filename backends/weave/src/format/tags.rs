@@ -15,7 +15,10 @@ pub struct Tag {
 
 impl Tag {
     pub fn new(name: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Tag {
-        Tag { name: name.into(), value: value.into() }
+        Tag {
+            name: name.into(),
+            value: value.into(),
+        }
     }
 }
 
@@ -25,7 +28,9 @@ impl FromStr for Tag {
 
     fn from_str(text: &str) -> Result<Tag, Error> {
         let refused = || Error::Failed(format!("{text:?} is not a tag; write NAME=VALUE"));
-        text.split_once('=').map(|(name, value)| Tag::new(name, value)).ok_or_else(refused)
+        text.split_once('=')
+            .map(|(name, value)| Tag::new(name, value))
+            .ok_or_else(refused)
     }
 }
 
@@ -39,7 +44,9 @@ impl Serialize for Tag {
 }
 
 pub(crate) fn tag_values<'a>(tags: &'a [Tag], name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-    tags.iter().filter(move |tag| tag.name == name.as_bytes()).map(|tag| &tag.value[..])
+    tags.iter()
+        .filter(move |tag| tag.name == name.as_bytes())
+        .map(|tag| &tag.value[..])
 }
 
 pub(crate) fn has_tag(tags: &[Tag], name: &str, value: &str) -> bool {

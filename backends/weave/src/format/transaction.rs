@@ -32,8 +32,8 @@ impl Transaction {
         }
         let message = transaction.message(&json)?;
         if transaction.owner_is_recovered() && !Transaction::is_format_1(&json) {
-            let key =
-                recover(&sha256(&[&message]), &transaction.signature).ok_or("its signature is invalid")?;
+            let key = recover(&sha256(&[&message]), &transaction.signature)
+                .ok_or("its signature is invalid")?;
             let key = key.to_sec1_point(true).as_bytes().to_vec();
             if !transaction.owner.is_empty() && transaction.owner != key {
                 return Err("its owner did not sign it".to_owned());
@@ -67,7 +67,9 @@ impl Transaction {
             }
             (data.len() as u64, Some(data.into()))
         } else if number(&json["format"]) == Some(2) {
-            let size = stated_size.filter(|&size| size <= MAX_SIZE).ok_or("it has no usable data_size")?;
+            let size = stated_size
+                .filter(|&size| size <= MAX_SIZE)
+                .ok_or("it has no usable data_size")?;
             let mut hasher = RootHasher::new(size);
             hasher.update(&data);
             if !data.is_empty() && hasher.finish().is_none_or(|root| root[..] != data_root) {
@@ -100,29 +102,45 @@ impl Transaction {
         let (quantity, reward) = (quantity.as_bytes(), reward.as_bytes());
         if Transaction::is_format_1(json) {
             let data = self.inline.as_deref().unwrap_or_default();
-            let mut fields = vec![&self.owner[..], &self.target, data, quantity, reward, &self.anchor];
+            let mut fields = vec![
+                &self.owner[..],
+                &self.target,
+                data,
+                quantity,
+                reward,
+                &self.anchor,
+            ];
             fields.extend(self.tags.iter().flat_map(|tag| [&tag.name[..], &tag.value]));
             return Ok(fields.concat());
         }
         let denomination = number(&json["denomination"]).filter(|&denomination| denomination > 0);
         let tag = |tag: &Tag| DeepHash::list(&[&tag.name, &tag.value].map(DeepHash::blob));
-        let mut fields =
-            Vec::from_iter(denomination.map(|denomination| DeepHash::blob(denomination.to_string())));
+        let mut fields = Vec::from_iter(
+            denomination.map(|denomination| DeepHash::blob(denomination.to_string())),
+        );
         fields.push(DeepHash::blob("2"));
         if !self.owner_is_recovered() {
             fields.push(DeepHash::blob(&self.owner));
         }
         fields.extend([&self.target[..], quantity, reward, &self.anchor].map(DeepHash::blob));
-        fields.push(DeepHash::list(&self.tags.iter().map(tag).collect::<Vec<_>>()));
+        fields.push(DeepHash::list(
+            &self.tags.iter().map(tag).collect::<Vec<_>>(),
+        ));
         fields.extend([self.size.to_string().as_bytes(), &self.data_root].map(DeepHash::blob));
         Ok(DeepHash::list(&fields).0.to_vec())
     }
 }
 
 fn amount(json: &Value, name: &str) -> Result<String, String> {
-    let digits = json[name].as_str().map_or_else(|| json[name].to_string(), str::to_owned);
+    let digits = json[name]
+        .as_str()
+        .map_or_else(|| json[name].to_string(), str::to_owned);
     let decimal = !digits.is_empty() && digits.bytes().all(|digit| digit.is_ascii_digit());
-    if decimal { Ok(digits) } else { Err(format!("its {name} is not a number")) }
+    if decimal {
+        Ok(digits)
+    } else {
+        Err(format!("its {name} is not a number"))
+    }
 }
 
 /// Completes the JSON of a format-2 transaction with the signature that `sign` gives, and its id.

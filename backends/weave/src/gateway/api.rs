@@ -36,7 +36,11 @@ impl Gateway {
 
     /// The header of a search's result.
     pub(crate) async fn header_of(&self, id: Id, node: &Value) -> Result<Header, Miss> {
-        if node["bundledIn"]["id"].is_string() { self.item_header(id, node) } else { self.header(id).await }
+        if node["bundledIn"]["id"].is_string() {
+            self.item_header(id, node)
+        } else {
+            self.header(id).await
+        }
     }
 
     async fn transaction(&self, id: Id) -> Result<Transaction, Miss> {
@@ -47,14 +51,18 @@ impl Gateway {
         if Transaction::is_format_1(&json) && left_out && (1..=MAX_JSON as u64).contains(&size) {
             json["data"] = encode(&self.raw(id, size).await?).into();
         }
-        Transaction::verify(id, json).map_err(|why| self.corrupt(format!("a bad header for {id}: {why}")))
+        Transaction::verify(id, json)
+            .map_err(|why| self.corrupt(format!("a bad header for {id}: {why}")))
     }
 
     async fn raw(&self, id: Id, size: u64) -> Result<Bytes, Miss> {
         if size == 0 {
             return Ok(Bytes::new());
         }
-        Download::start(self, id, size, 0..size).await?.gather(self, size).await
+        Download::start(self, id, size, 0..size)
+            .await?
+            .gather(self, size)
+            .await
     }
 
     /// A whole body, checked, and its header as it was signed. The caller bounds `header.size`.
@@ -65,7 +73,10 @@ impl Gateway {
         let body = self.raw(header.id, header.size).await?;
         let mut check = BodyCheck::new(header);
         check.update(&body);
-        Ok((check.finish().ok_or_else(|| self.mismatch(header.id))?, body))
+        Ok((
+            check.finish().ok_or_else(|| self.mismatch(header.id))?,
+            body,
+        ))
     }
 
     pub(crate) fn mismatch(&self, id: Id) -> Miss {
@@ -89,7 +100,11 @@ impl Gateway {
     /// Finds out whether the gateway has a transaction's chunks, without fetching one if it can be helped.
     pub(crate) async fn offers_chunks(&self, header: &Header) -> Result<(), Miss> {
         let path = format!("chunk/{}", self.start(header).await?);
-        let head = timeout(HEAD_PATIENCE, self.client.head(format!("{}/{path}", self.base)).send()).await;
+        let head = timeout(
+            HEAD_PATIENCE,
+            self.client.head(format!("{}/{path}", self.base)).send(),
+        )
+        .await;
         if !matches!(head, Ok(Ok(response)) if response.status() == 200) {
             self.send(&path, || self.get(&path)).await?;
         }
@@ -97,24 +112,40 @@ impl Gateway {
     }
 
     /// The chunk that holds byte `position` of a transaction, checked by its proof.
-    pub(crate) async fn chunk(&self, header: &Header, root: &[u8], position: u64) -> Result<Extent, Miss> {
+    pub(crate) async fn chunk(
+        &self,
+        header: &Header,
+        root: &[u8],
+        position: u64,
+    ) -> Result<Extent, Miss> {
         // Some gateways know a chunk only by its first byte.
         let usual = usual_start(header.size, position);
         let chunk = self.chunk_at(header, root, usual).await?;
-        if chunk.holds(position) { Ok(chunk) } else { self.chunk_at(header, root, position).await }
+        if chunk.holds(position) {
+            Ok(chunk)
+        } else {
+            self.chunk_at(header, root, position).await
+        }
     }
 
     async fn chunk_at(&self, header: &Header, root: &[u8], position: u64) -> Result<Extent, Miss> {
-        let json = self.json(&format!("chunk/{}", self.start(header).await? + position)).await?;
-        let checked =
-            binary(&json, "chunk").ok().zip(binary(&json, "data_path").ok()).and_then(|(chunk, path)| {
+        let json = self
+            .json(&format!("chunk/{}", self.start(header).await? + position))
+            .await?;
+        let checked = binary(&json, "chunk")
+            .ok()
+            .zip(binary(&json, "data_path").ok())
+            .and_then(|(chunk, path)| {
                 Some(Extent {
                     start: check_chunk(root, header.size, position, &path, &chunk)?,
                     bytes: chunk.into(),
                 })
             });
         checked.ok_or_else(|| {
-            self.corrupt(format!("a chunk that fails its proof, at byte {position} of {}", header.id))
+            self.corrupt(format!(
+                "a chunk that fails its proof, at byte {position} of {}",
+                header.id
+            ))
         })
     }
 
@@ -125,8 +156,12 @@ impl Gateway {
             BlockName::Hash(hash) => ("hash", "indep_hash", Value::from(hash.as_str())),
             BlockName::Holding(id) => ("hash", "indep_hash", self.block_hash(*id).await?.into()),
         };
-        let path =
-            format!("block/{by}/{}", wanted.as_str().map_or_else(|| wanted.to_string(), str::to_owned));
+        let path = format!(
+            "block/{by}/{}",
+            wanted
+                .as_str()
+                .map_or_else(|| wanted.to_string(), str::to_owned)
+        );
         let (json, bytes) = self.document(&path, || self.get(&path)).await?;
         if json[field] != wanted {
             return Err(self.corrupt(format!("another block for {path}")));

@@ -38,8 +38,18 @@ impl Download {
             }
             answer => answer?,
         };
-        let rest = if response.status() == 206 { range } else { 0..size };
-        Ok(Download { path, size, response, received, rest })
+        let rest = if response.status() == 206 {
+            range
+        } else {
+            0..size
+        };
+        Ok(Download {
+            path,
+            size,
+            response,
+            received,
+            rest,
+        })
     }
 
     pub(crate) fn rest(&self) -> Range<u64> {
@@ -52,12 +62,15 @@ impl Download {
         while !self.rest.is_empty() {
             let cut = match gateway.receive(&self.path, &mut self.response).await? {
                 Ok(Some(mut piece)) => {
-                    let skipped = self.rest.start.saturating_sub(self.received).min(piece.len() as u64);
+                    let skipped = self
+                        .rest
+                        .start
+                        .saturating_sub(self.received)
+                        .min(piece.len() as u64);
                     self.received += piece.len() as u64;
                     if self.received > self.size {
-                        return Err(
-                            gateway.corrupt(format!("more than {} bytes for {}", self.size, self.path))
-                        );
+                        return Err(gateway
+                            .corrupt(format!("more than {} bytes for {}", self.size, self.path)));
                     }
                     piece.advance(skipped as usize);
                     piece.truncate((self.rest.end - self.rest.start) as usize);
@@ -74,7 +87,8 @@ impl Download {
             if cuts == ATTEMPTS {
                 return Err(cut);
             }
-            (self.response, self.received) = request(gateway, &self.path, self.size, &self.rest).await?;
+            (self.response, self.received) =
+                request(gateway, &self.path, self.size, &self.rest).await?;
         }
         Ok(None)
     }
@@ -101,7 +115,9 @@ async fn request(
     range: &Range<u64>,
 ) -> Result<(Response, u64), Miss> {
     let header = format!("bytes={}-{}", range.start, range.end - 1);
-    let response = gateway.send(path, || gateway.get(path).header(RANGE, &header)).await?;
+    let response = gateway
+        .send(path, || gateway.get(path).header(RANGE, &header))
+        .await?;
     match placement(&response) {
         Some((_, Some(total))) if total != size => {
             Err(gateway.corrupt(format!("{total} bytes for {path}, which has {size}")))
@@ -116,8 +132,16 @@ fn placement(response: &Response) -> Option<(u64, Option<u64>)> {
     if response.status() != 206 {
         return Some((0, response.content_length()));
     }
-    let range = response.headers().get(CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes ")?;
-    Some((range.split_once('-')?.0.parse().ok()?, range.split_once('/')?.1.parse().ok()))
+    let range = response
+        .headers()
+        .get(CONTENT_RANGE)?
+        .to_str()
+        .ok()?
+        .strip_prefix("bytes ")?;
+    Some((
+        range.split_once('-')?.0.parse().ok()?,
+        range.split_once('/')?.1.parse().ok(),
+    ))
 }
 
 impl Gateway {
@@ -126,11 +150,17 @@ impl Gateway {
         let path = format!("raw/{id}");
         let size = self.size_at(&path).await?;
         // An empty answer with no header behind it is no sign that the id exists.
-        if (1..=MAX_SIZE).contains(&size) { Ok(size) } else { Err(self.absent(&path)) }
+        if (1..=MAX_SIZE).contains(&size) {
+            Ok(size)
+        } else {
+            Err(self.absent(&path))
+        }
     }
 
     async fn size_at(&self, path: &str) -> Result<u64, Miss> {
-        let mut response = self.send(path, || self.get(path).header(RANGE, "bytes=0-0")).await?;
+        let mut response = self
+            .send(path, || self.get(path).header(RANGE, "bytes=0-0"))
+            .await?;
         if let Some((_, Some(size))) = placement(&response) {
             return Ok(size);
         }

@@ -40,9 +40,14 @@ pub fn check_gateway(url: &str) -> Result<(), Error> {
 }
 
 fn parse(text: &str) -> Result<Url, Error> {
-    let usable =
-        |url: &Url| ["http", "https"].contains(&url.scheme()) && url.query().or(url.fragment()).is_none();
-    let refused = || Error::Failed(format!("the gateway {text:?} is not a URL like https://HOST[:PORT]"));
+    let usable = |url: &Url| {
+        ["http", "https"].contains(&url.scheme()) && url.query().or(url.fragment()).is_none()
+    };
+    let refused = || {
+        Error::Failed(format!(
+            "the gateway {text:?} is not a URL like https://HOST[:PORT]"
+        ))
+    };
     Url::parse(text).ok().filter(usable).ok_or_else(refused)
 }
 
@@ -50,7 +55,10 @@ pub(crate) struct Gateways(Vec<Gateway>);
 
 impl Gateways {
     pub(crate) fn new(urls: &[String], patience: Duration) -> Result<Gateways, Error> {
-        let named = urls.iter().map(|url| parse(url)).collect::<Result<Vec<_>, _>>()?;
+        let named = urls
+            .iter()
+            .map(|url| parse(url))
+            .collect::<Result<Vec<_>, _>>()?;
         named
             .iter()
             .map(|url| Gateway::new(url, named.clone(), patience))
@@ -81,7 +89,11 @@ impl Gateways {
                 Err(miss @ Miss::Final(_)) => return Err(miss),
                 Err(miss) => {
                     tracing::debug!("{miss}");
-                    worst = Some(worst.into_iter().fold(miss, |later, earlier| earlier.or(later)));
+                    worst = Some(
+                        worst
+                            .into_iter()
+                            .fold(miss, |later, earlier| earlier.or(later)),
+                    );
                 }
             }
         }
@@ -117,20 +129,26 @@ impl Gateway {
                 attempt.stop()
             }
         });
-        let headers = HeaderMap::from_iter([(ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
+        let headers =
+            HeaderMap::from_iter([(ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
         let mut builder = Client::builder().redirect(policy).default_headers(headers);
         builder = builder.user_agent(concat!("sectorfs/", env!("CARGO_PKG_VERSION")));
         // Cargo features are shared, so another crate could otherwise turn these on.
         builder = builder.no_gzip().no_brotli().no_deflate().no_zstd();
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        if host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback()) {
+        if host == "localhost"
+            || host
+                .parse()
+                .is_ok_and(|address: IpAddr| address.is_loopback())
+        {
             builder = builder.no_proxy();
         }
         let client = builder.build();
         Ok(Gateway {
             base: url.as_str().trim_end_matches('/').to_owned(),
-            client: client
-                .map_err(|error| Error::Failed(format!("cannot set up {name}: {}", cause(&error))))?,
+            client: client.map_err(|error| {
+                Error::Failed(format!("cannot set up {name}: {}", cause(&error)))
+            })?,
             name,
             patience,
             demoted_until: Mutex::new(Instant::now()),
@@ -169,12 +187,22 @@ impl Gateway {
     }
 
     /// Sends a request until it gets a 200 or a 206, or it is clear that it will not.
-    async fn send(&self, path: &str, request: impl Fn() -> RequestBuilder) -> Result<Response, Miss> {
+    async fn send(
+        &self,
+        path: &str,
+        request: impl Fn() -> RequestBuilder,
+    ) -> Result<Response, Miss> {
         let (mut backoff, mut problem) = (Duration::ZERO, String::new());
         for _ in 0..ATTEMPTS {
-            let closed = self.closed_until.lock().saturating_duration_since(Instant::now());
+            let closed = self
+                .closed_until
+                .lock()
+                .saturating_duration_since(Instant::now());
             if closed > self.patience {
-                return Err(self.silent(path, format!("it asks for a pause of {} s", closed.as_secs())));
+                return Err(self.silent(
+                    path,
+                    format!("it asks for a pause of {} s", closed.as_secs()),
+                ));
             }
             let pause = closed.max(backoff);
             if !pause.is_zero() {
@@ -183,7 +211,9 @@ impl Gateway {
             backoff = (backoff * 3).max(FIRST_BACKOFF);
             let response = match timeout(self.patience, request().send()).await {
                 Err(_) => return Err(self.silent(path, "no answer in time")),
-                Ok(Err(error)) if error.is_connect() => return Err(self.silent(path, cause(&error))),
+                Ok(Err(error)) if error.is_connect() => {
+                    return Err(self.silent(path, cause(&error)));
+                }
                 Ok(Err(error)) => {
                     problem = cause(&error);
                     continue;
@@ -197,7 +227,10 @@ impl Gateway {
                 400 | 404 | 405 | 410 | 416 | 501 => return Err(self.absent(path)),
                 202 => return Err(self.trouble(path, "it is still pending")),
                 300..400 => {
-                    return Err(self.trouble(path, "it redirects too often, or to a host that is not named"));
+                    return Err(self.trouble(
+                        path,
+                        "it redirects too often, or to a host that is not named",
+                    ));
                 }
                 408 | 429 | 500..600 => self.note_retry_after(&response),
                 _ => return Err(self.trouble(path, problem)),
@@ -220,8 +253,9 @@ impl Gateway {
         path: &str,
         response: &mut Response,
     ) -> Result<Result<Option<bytes::Bytes>, Miss>, Miss> {
-        let piece =
-            timeout(self.patience, response.chunk()).await.map_err(|_| self.silent(path, "it stalled"))?;
+        let piece = timeout(self.patience, response.chunk())
+            .await
+            .map_err(|_| self.silent(path, "it stalled"))?;
         Ok(piece.map_err(|error| self.trouble(path, cause(&error))))
     }
 
@@ -234,21 +268,34 @@ impl Gateway {
         let (mut response, mut body, mut cuts) = (self.send(path, &request).await?, Vec::new(), 0);
         loop {
             match self.receive(path, &mut response).await? {
-                Ok(Some(piece)) if body.len() + piece.len() <= MAX_JSON => body.extend_from_slice(&piece),
+                Ok(Some(piece)) if body.len() + piece.len() <= MAX_JSON => {
+                    body.extend_from_slice(&piece)
+                }
                 Ok(Some(_)) => {
-                    return Err(self.trouble(path, format!("its answer is over {} MiB", MAX_JSON >> 20)));
+                    return Err(
+                        self.trouble(path, format!("its answer is over {} MiB", MAX_JSON >> 20))
+                    );
                 }
                 Ok(None) => break,
                 Err(cut) if cuts + 1 == ATTEMPTS => return Err(cut),
-                Err(_) => (response, body, cuts) = (self.send(path, &request).await?, Vec::new(), cuts + 1),
+                Err(_) => {
+                    (response, body, cuts) =
+                        (self.send(path, &request).await?, Vec::new(), cuts + 1)
+                }
             }
         }
         // A chunk is too short to have that many, and counting would take longer than checking its proof.
         if body.len() > MAX_JSON_VALUES && count_values(&body) > MAX_JSON_VALUES {
-            return Err(self.trouble(path, format!("its answer has over {MAX_JSON_VALUES} values")));
+            return Err(self.trouble(
+                path,
+                format!("its answer has over {MAX_JSON_VALUES} values"),
+            ));
         }
         let json = serde_json::from_slice(&body).ok().filter(Value::is_object);
-        Ok((json.ok_or_else(|| self.trouble(path, "its answer is not a JSON object"))?, body))
+        Ok((
+            json.ok_or_else(|| self.trouble(path, "its answer is not a JSON object"))?,
+            body,
+        ))
     }
 
     async fn json(&self, path: &str) -> Result<Value, Miss> {
@@ -272,8 +319,10 @@ fn count_values(json: &[u8]) -> usize {
 
 /// Gateways send each id to a subdomain of its own. Anything else is a host that the user did not name.
 fn is_within(url: &Url, named: &Url) -> bool {
-    let subdomain =
-        url.domain().zip(named.domain()).is_some_and(|(host, named)| host.ends_with(&format!(".{named}")));
+    let subdomain = url
+        .domain()
+        .zip(named.domain())
+        .is_some_and(|(host, named)| host.ends_with(&format!(".{named}")));
     let port_kept = url.port() == named.port();
     (url.host() == named.host() || subdomain)
         && port_kept
@@ -292,10 +341,18 @@ mod tests {
 
     #[test]
     fn redirects_stay_within_a_named_gateway() {
-        let within =
-            |url: &str| is_within(&url.parse().unwrap(), &"https://gateway.example".parse().unwrap());
-        assert!(within("https://gateway.example/raw/x") && within("https://sandbox.gateway.example/x"));
-        assert!(!within("https://othergateway.example/") && !within("https://gateway.example.invalid/"));
+        let within = |url: &str| {
+            is_within(
+                &url.parse().unwrap(),
+                &"https://gateway.example".parse().unwrap(),
+            )
+        };
+        assert!(
+            within("https://gateway.example/raw/x") && within("https://sandbox.gateway.example/x")
+        );
+        assert!(
+            !within("https://othergateway.example/") && !within("https://gateway.example.invalid/")
+        );
         assert!(!within("http://gateway.example/") && !within("https://gateway.example:8443/"));
     }
 }

@@ -25,14 +25,31 @@ impl<R: AsyncRead + Unpin> Bundle<R> {
     pub(super) async fn entries(&mut self) -> Result<Vec<Entry>, Error> {
         let start = self.take(32).await?;
         if little_endian(&start).is_none() && ItemHeader::could_start(&start) {
-            return Err(refused("it looks like a single item; put that in a bundle, or use `item pin`"));
+            return Err(refused(
+                "it looks like a single item; put that in a bundle, or use `item pin`",
+            ));
         }
         let count = little_endian(&start).filter(|&count| count <= MAX_ITEMS);
-        let count = count
-            .ok_or_else(|| refused(&format!("it does not start with a count of up to {MAX_ITEMS} items")))?;
+        let count = count.ok_or_else(|| {
+            refused(&format!(
+                "it does not start with a count of up to {MAX_ITEMS} items"
+            ))
+        })?;
         let table = self.take(count * 64).await?;
-        let entry = |[size, id]: &[[u8; 32]; 2]| Some(Entry { id: Id(*id), size: little_endian(size)? });
-        let entries: Option<_> = table.as_chunks().0.as_chunks().0.iter().map(entry).collect();
+        let entry = |[size, id]: &[[u8; 32]; 2]| {
+            Some(Entry {
+                id: Id(*id),
+                size: little_endian(size)?,
+            })
+        };
+        let entries: Option<_> = table
+            .as_chunks()
+            .0
+            .as_chunks()
+            .0
+            .iter()
+            .map(entry)
+            .collect();
         entries.ok_or_else(|| refused("an item's size is impossible"))
     }
 
@@ -79,13 +96,19 @@ impl<R: AsyncRead + Unpin> Bundle<R> {
 
     async fn take(&mut self, size: u64) -> Result<Bytes, Error> {
         let bytes = super::read_up_to(&mut self.0, size).await?;
-        if bytes.len() as u64 == size { Ok(bytes) } else { Err(refused("it is cut short")) }
+        if bytes.len() as u64 == size {
+            Ok(bytes)
+        } else {
+            Err(refused("it is cut short"))
+        }
     }
 }
 
 fn little_endian(field: &[u8]) -> Option<u64> {
     let (low, high) = field.split_first_chunk()?;
-    high.iter().all(|&byte| byte == 0).then_some(u64::from_le_bytes(*low))
+    high.iter()
+        .all(|&byte| byte == 0)
+        .then_some(u64::from_le_bytes(*low))
 }
 
 fn refused(why: &str) -> Error {

@@ -40,7 +40,9 @@ async fn bundle(bytes: &[u8]) -> Result<(), Error> {
 
 fn item(bytes: &[u8]) {
     let mut body = bytes;
-    let Ok(item) = ItemHeader::take(&mut body) else { return };
+    let Ok(item) = ItemHeader::take(&mut body) else {
+        return;
+    };
     assert_eq!([&item.to_bytes(), body].concat(), bytes);
     let mut hasher = BodyHasher::new();
     hasher.update(body);
@@ -50,7 +52,10 @@ fn item(bytes: &[u8]) {
 
 fn gateway_json(json: Value) {
     if let Ok(item) = ItemHeader::from_graphql(&json) {
-        assert_eq!(ItemHeader::take(&mut &item.to_bytes()[..]).unwrap().tags, item.tags);
+        assert_eq!(
+            ItemHeader::take(&mut &item.to_bytes()[..]).unwrap().tags,
+            item.tags
+        );
     }
     // The id is made to fit, so that the fields behind that check are reached.
     let id = Id::of(&crate::format::binary(&json, "signature").unwrap_or_default());
@@ -69,9 +74,15 @@ fn chunk(bytes: &[u8]) -> Option<()> {
     assert!(usual_start(size, wanted) <= wanted);
     let (chunk, path) = bytes.split_at_checked((*len).into())?;
     let top = path.strip_prefix(&[0; 32]).unwrap_or(path);
-    let hashes: Vec<_> = top.chunks(32).take(3).map(|field| sha256(&[field])).collect();
+    let hashes: Vec<_> = top
+        .chunks(32)
+        .take(3)
+        .map(|field| sha256(&[field]))
+        .collect();
     let start = check_chunk(&sha256(&[hashes.as_flattened()]), size, wanted, path, chunk)?;
-    assert!((start..start + chunk.len() as u64).contains(&wanted) && start + chunk.len() as u64 <= size);
+    assert!(
+        (start..start + chunk.len() as u64).contains(&wanted) && start + chunk.len() as u64 <= size
+    );
     Some(())
 }
 
@@ -81,11 +92,23 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let mut hasher = BodyHasher::new();
     hasher.update(b"body");
     let (wallet, body) = (Wallet::from_seed(&[1; 32]), hasher.finish());
-    let headers = [wallet.sign(&[], body), wallet.sign(&[Tag::new("a", "b"), Tag::new("Type", "c")], body)];
-    let items = headers.each_ref().map(|header| [&header.to_bytes()[..], b"body"].concat());
-    let table =
-        headers.iter().zip(&items).flat_map(|(header, item)| [number(item.len()), header.id().0.to_vec()]);
-    let bundle = [number(2)].into_iter().chain(table).chain(items.clone()).flatten().collect();
+    let headers = [
+        wallet.sign(&[], body),
+        wallet.sign(&[Tag::new("a", "b"), Tag::new("Type", "c")], body),
+    ];
+    let items = headers
+        .each_ref()
+        .map(|header| [&header.to_bytes()[..], b"body"].concat());
+    let table = headers
+        .iter()
+        .zip(&items)
+        .flat_map(|(header, item)| [number(item.len()), header.id().0.to_vec()]);
+    let bundle = [number(2)]
+        .into_iter()
+        .chain(table)
+        .chain(items.clone())
+        .flatten()
+        .collect();
 
     let mut root = RootHasher::new(4);
     root.update(b"body");
@@ -106,12 +129,35 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let note = |offset: u8| [&[0; 31][..], &[offset]].concat();
     let leaf = [sha256(&[b"body"]).to_vec(), note(4)].concat();
     let left = sha256(&[&sha256(&[&leaf[..32]]), &sha256(&[&leaf[32..]])]);
-    let chunk = [&18u64.to_le_bytes()[..], &[0; 8], b"\x04body", &left, &[9; 32], &note(4), &leaf].concat();
+    let chunk = [
+        &18u64.to_le_bytes()[..],
+        &[0; 8],
+        b"\x04body",
+        &left,
+        &[9; 32],
+        &note(4),
+        &leaf,
+    ]
+    .concat();
 
-    let json = [graphql, transaction(1, 33), transaction(2, 33), transaction(2, 65)];
-    let texts = [process.to_string(), json!([ID, ID]).to_string(), format!("\u{feff}{ID}\r\n{ID}")];
-    let seeds = [(0, bundle), (3, chunk)].into_iter().chain(items.map(|item| (1, item)));
-    let seeds =
-        seeds.chain(json.map(|json| (2, json.to_string().into()))).chain(texts.map(|text| (4, text.into())));
-    seeds.map(|(parser, bytes): (u8, Vec<u8>)| [vec![parser], bytes].concat()).collect()
+    let json = [
+        graphql,
+        transaction(1, 33),
+        transaction(2, 33),
+        transaction(2, 65),
+    ];
+    let texts = [
+        process.to_string(),
+        json!([ID, ID]).to_string(),
+        format!("\u{feff}{ID}\r\n{ID}"),
+    ];
+    let seeds = [(0, bundle), (3, chunk)]
+        .into_iter()
+        .chain(items.map(|item| (1, item)));
+    let seeds = seeds
+        .chain(json.map(|json| (2, json.to_string().into())))
+        .chain(texts.map(|text| (4, text.into())));
+    seeds
+        .map(|(parser, bytes): (u8, Vec<u8>)| [vec![parser], bytes].concat())
+        .collect()
 }

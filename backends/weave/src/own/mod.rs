@@ -72,7 +72,11 @@ impl Items<'_> {
 
     /// Fails as [`Self::remove`] would if the item is not stored.
     pub async fn check_stored(&self, id: Id) -> Result<(), Error> {
-        if self.shelf.contains(id).await? { Ok(()) } else { Err(not_stored(id)) }
+        if self.shelf.contains(id).await? {
+            Ok(())
+        } else {
+            Err(not_stored(id))
+        }
     }
 
     /// Whether [`Self::pin`] has something to store. It fails if no gateway knows the id.
@@ -80,7 +84,10 @@ impl Items<'_> {
         if self.shelf.header(id).await?.is_some() {
             return Ok(false);
         }
-        self.remote.gateways.first(|gateway| self.header_from(gateway, id)).await?;
+        self.remote
+            .gateways
+            .first(|gateway| self.header_from(gateway, id))
+            .await?;
         Ok(true)
     }
 
@@ -108,8 +115,11 @@ impl Items<'_> {
             item.append(piece).await?;
         }
         if let Some(list) = list {
-            let refused =
-                |error| Error::Failed(format!("the body of an Available item must list ids: {error}"));
+            let refused = |error| {
+                Error::Failed(format!(
+                    "the body of an Available item must list ids: {error}"
+                ))
+            };
             parse_id_list(&list).map_err(refused)?;
         }
         let header = Header::of_item(wallet.sign(tags, hasher.finish()), size);
@@ -119,7 +129,10 @@ impl Items<'_> {
     }
 
     /// Checks every item of a bundle, and stores nothing. So one bad item keeps all of them out.
-    pub async fn check_bundle(&self, source: impl AsyncRead + Unpin) -> Result<CheckedBundle, Error> {
+    pub async fn check_bundle(
+        &self,
+        source: impl AsyncRead + Unpin,
+    ) -> Result<CheckedBundle, Error> {
         CheckedBundle::read(source).await
     }
 
@@ -131,7 +144,9 @@ impl Items<'_> {
     ) -> Result<Vec<Id>, Error> {
         let (mut bundle, CheckedBundle(entries)) = (Bundle(source), checked);
         if bundle.entries().await? != entries {
-            return Err(Error::Failed("the bundle changed while it was being read".to_owned()));
+            return Err(Error::Failed(
+                "the bundle changed while it was being read".to_owned(),
+            ));
         }
         for entry in &entries {
             let mut item = self.shelf.begin().await?;
@@ -140,13 +155,20 @@ impl Items<'_> {
         }
         self.halts.wake();
         let mut seen = HashSet::new();
-        Ok(entries.iter().map(|entry| entry.id).filter(|id| seen.insert(*id)).collect())
+        Ok(entries
+            .iter()
+            .map(|entry| entry.id)
+            .filter(|id| seen.insert(*id))
+            .collect())
     }
 
     /// Checks a gateway's item or transaction whole, whatever its size, and stores it.
     pub async fn pin(&self, id: Id) -> Result<(), Error> {
         if self.shelf.header(id).await?.is_none() {
-            self.remote.gateways.first(|gateway| self.pin_from(gateway, id)).await?;
+            self.remote
+                .gateways
+                .first(|gateway| self.pin_from(gateway, id))
+                .await?;
             self.halts.wake();
         }
         Ok(())
@@ -167,9 +189,10 @@ impl Items<'_> {
         match (self.pin_raw(gateway, &header).await, header.data_root()) {
             (Err(miss @ Miss::Final(_)), _) => Err(miss),
             // A plain node has only chunks, and an unusual split has a root that cannot be recomputed.
-            (Err(miss), Some(root)) => {
-                self.pin_chunks(gateway, &header, root).await.map_err(|later| miss.or(later))
-            }
+            (Err(miss), Some(root)) => self
+                .pin_chunks(gateway, &header, root)
+                .await
+                .map_err(|later| miss.or(later)),
             (result, _) => result,
         }
     }
@@ -182,7 +205,8 @@ impl Items<'_> {
         }
         let mut check = BodyCheck::new(header);
         if header.size > 0 {
-            let mut download = Download::start(gateway, header.id, header.size, 0..header.size).await?;
+            let mut download =
+                Download::start(gateway, header.id, header.size, 0..header.size).await?;
             while !download.rest().is_empty() {
                 let piece = download.gather(gateway, PIECE).await?;
                 check.update(&piece);
@@ -193,11 +217,17 @@ impl Items<'_> {
         Ok(item.publish(&signed).await?)
     }
 
-    async fn pin_chunks(&self, gateway: &Gateway, header: &Header, root: &[u8]) -> Result<(), Miss> {
+    async fn pin_chunks(
+        &self,
+        gateway: &Gateway,
+        header: &Header,
+        root: &[u8],
+    ) -> Result<(), Miss> {
         let (mut item, mut position) = (self.shelf.begin().await?, 0);
         while position < header.size {
             let chunk = gateway.chunk(header, root, position).await?;
-            item.append(chunk.bytes.slice((position - chunk.start) as usize..)).await?;
+            item.append(chunk.bytes.slice((position - chunk.start) as usize..))
+                .await?;
             position = chunk.end();
         }
         Ok(item.publish(header).await?)
@@ -223,19 +253,31 @@ impl Items<'_> {
 
     /// Removes an item, and with it whatever it attested.
     pub async fn remove(&self, id: Id) -> Result<(), Error> {
-        if self.shelf.remove(id).await? { Ok(()) } else { Err(not_stored(id)) }
+        if self.shelf.remove(id).await? {
+            Ok(())
+        } else {
+            Err(not_stored(id))
+        }
     }
 
     /// Writes a stored item in its ANS-104 form, as a bundler takes it.
     pub async fn export(&self, id: Id, mut output: impl AsyncWrite + Unpin) -> Result<(), Error> {
         let header = self.shelf.header(id).await?.ok_or_else(|| not_stored(id))?;
         let Signed::Item(item) = &header.signed else {
-            return Err(Error::Failed(format!("{id} is a layer-1 transaction, which has no ANS-104 form")));
+            return Err(Error::Failed(format!(
+                "{id} is a layer-1 transaction, which has no ANS-104 form"
+            )));
         };
         let unwritable = |error| Error::Failed(format!("cannot write the item: {error}"));
-        output.write_all(&item.to_bytes()).await.map_err(unwritable)?;
+        output
+            .write_all(&item.to_bytes())
+            .await
+            .map_err(unwritable)?;
         for start in (0..header.size).step_by(PIECE as usize) {
-            let piece = self.shelf.read(id, start..header.size.min(start + PIECE)).await?;
+            let piece = self
+                .shelf
+                .read(id, start..header.size.min(start + PIECE))
+                .await?;
             output.write_all(&piece).await.map_err(unwritable)?;
         }
         output.flush().await.map_err(unwritable)
@@ -245,7 +287,11 @@ impl Items<'_> {
 /// Fewer than `size` bytes only at the end of the input.
 async fn read_up_to(input: &mut (impl AsyncRead + Unpin), size: u64) -> Result<Bytes, Error> {
     let mut bytes = Vec::with_capacity(size.min(PIECE) as usize);
-    input.take(size).read_to_end(&mut bytes).await.map_err(unreadable)?;
+    input
+        .take(size)
+        .read_to_end(&mut bytes)
+        .await
+        .map_err(unreadable)?;
     Ok(bytes.into())
 }
 

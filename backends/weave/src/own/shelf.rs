@@ -31,11 +31,23 @@ pub(crate) struct Shelf(pub(crate) Arc<dyn Store>);
 impl Shelf {
     pub(crate) async fn header(&self, id: Id) -> Result<Option<Header>, Miss> {
         let name = item_name(id);
-        let Some(size) = self.0.size(&name).await.map_err(failed)? else { return Ok(None) };
-        let damaged =
-            || Error::Failed(format!("the stored item {id} is damaged; remove it and store it again"));
-        let record_end = size.checked_sub(8).filter(|&end| end >= DATA_START).ok_or_else(damaged)?;
-        match self.exactly(&name, 0..DATA_START).await?.strip_prefix(MAGIC) {
+        let Some(size) = self.0.size(&name).await.map_err(failed)? else {
+            return Ok(None);
+        };
+        let damaged = || {
+            Error::Failed(format!(
+                "the stored item {id} is damaged; remove it and store it again"
+            ))
+        };
+        let record_end = size
+            .checked_sub(8)
+            .filter(|&end| end >= DATA_START)
+            .ok_or_else(damaged)?;
+        match self
+            .exactly(&name, 0..DATA_START)
+            .await?
+            .strip_prefix(MAGIC)
+        {
             Some([VERSION]) => {}
             Some([version]) => {
                 return Err(Error::Failed(format!(
@@ -48,22 +60,34 @@ impl Shelf {
         let footer = self.exactly(&name, record_end..size).await?;
         let record_size = u64::from_le_bytes(footer[..].try_into().map_err(|_| damaged())?);
         let data_size = (record_end - DATA_START).checked_sub(record_size);
-        let data_size = data_size.filter(|_| record_size <= MAX_RECORD).ok_or_else(damaged)?;
-        let record = self.exactly(&name, DATA_START + data_size..record_end).await?;
-        let header =
-            parse_record(id, data_size, &record).filter(|header| (header.id, header.size) == (id, data_size));
+        let data_size = data_size
+            .filter(|_| record_size <= MAX_RECORD)
+            .ok_or_else(damaged)?;
+        let record = self
+            .exactly(&name, DATA_START + data_size..record_end)
+            .await?;
+        let header = parse_record(id, data_size, &record)
+            .filter(|header| (header.id, header.size) == (id, data_size));
         Ok(Some(header.ok_or_else(damaged)?))
     }
 
     /// A range within an item's data.
     pub(crate) async fn read(&self, id: Id, range: Range<u64>) -> Result<Bytes, Miss> {
-        self.exactly(&item_name(id), DATA_START + range.start..DATA_START + range.end).await
+        self.exactly(
+            &item_name(id),
+            DATA_START + range.start..DATA_START + range.end,
+        )
+        .await
     }
 
     async fn exactly(&self, name: &str, range: Range<u64>) -> Result<Bytes, Miss> {
         let size = (range.end - range.start) as usize;
         let bytes = self.0.read(name, range.start, size).await.map_err(failed)?;
-        if bytes.len() == size { Ok(bytes) } else { Err(failed(io::ErrorKind::UnexpectedEof.into())) }
+        if bytes.len() == size {
+            Ok(bytes)
+        } else {
+            Err(failed(io::ErrorKind::UnexpectedEof.into()))
+        }
     }
 
     /// A damaged item counts too.
@@ -87,12 +111,19 @@ impl Shelf {
 
     async fn ids_under(&self, prefix: &str) -> Result<Vec<Id>, Miss> {
         let names = self.0.list(prefix).await.map_err(failed)?;
-        Ok(names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).collect())
+        Ok(names
+            .iter()
+            .filter_map(|name| name.strip_prefix(prefix)?.parse().ok())
+            .collect())
     }
 
     pub(super) async fn begin(&self) -> Result<NewItem<'_>, Error> {
-        let mut item = NewItem { store: &*self.0, draft: self.0.create().await.map_err(failed)? };
-        item.append([&MAGIC[..], &[VERSION]].concat().into()).await?;
+        let mut item = NewItem {
+            store: &*self.0,
+            draft: self.0.create().await.map_err(failed)?,
+        };
+        item.append([&MAGIC[..], &[VERSION]].concat().into())
+            .await?;
         Ok(item)
     }
 
@@ -127,26 +158,50 @@ impl NewItem<'_> {
         let mut record = json!({"bundledIn": header.bundled_in, "block": header.block});
         match &header.signed {
             Signed::Item(item) => record["item"] = encode(&item.to_bytes()).into(),
-            Signed::Transaction(transaction) => record["transaction"] = encode(&transaction.json).into(),
+            Signed::Transaction(transaction) => {
+                record["transaction"] = encode(&transaction.json).into()
+            }
         }
         let record = record.to_string();
-        self.append([record.as_bytes(), &(record.len() as u64).to_le_bytes()].concat().into()).await?;
+        self.append(
+            [record.as_bytes(), &(record.len() as u64).to_le_bytes()]
+                .concat()
+                .into(),
+        )
+        .await?;
         for name in markers(header) {
-            self.store.create().await.map_err(failed)?.publish(&name).await.map_err(failed)?;
+            self.store
+                .create()
+                .await
+                .map_err(failed)?
+                .publish(&name)
+                .await
+                .map_err(failed)?;
         }
-        Ok(self.draft.publish(&item_name(header.id)).await.map_err(failed)?)
+        Ok(self
+            .draft
+            .publish(&item_name(header.id))
+            .await
+            .map_err(failed)?)
     }
 }
 
 fn parse_record(id: Id, size: u64, bytes: &[u8]) -> Option<Header> {
     let record: Value = serde_json::from_slice(bytes).ok()?;
     let header = if record["item"].is_string() {
-        Header::of_item(ItemHeader::take(&mut &binary(&record, "item").ok()?[..]).ok()?, size)
+        Header::of_item(
+            ItemHeader::take(&mut &binary(&record, "item").ok()?[..]).ok()?,
+            size,
+        )
     } else {
         let json = serde_json::from_slice(&binary(&record, "transaction").ok()?).ok()?;
         Header::of_transaction(Transaction::verify(id, json).ok()?)
     };
-    Some(Header { bundled_in: record["bundledIn"].clone(), block: record["block"].clone(), ..header })
+    Some(Header {
+        bundled_in: record["bundledIn"].clone(),
+        block: record["block"].clone(),
+        ..header
+    })
 }
 
 fn item_name(id: Id) -> String {
@@ -155,9 +210,13 @@ fn item_name(id: Id) -> String {
 
 fn markers(header: &Header) -> Vec<String> {
     let (id, signer) = (header.id, header.signer());
-    let claims = named_ids(header.tags()).into_iter().map(|target| format!("claim.{signer}.{target}.{id}"));
+    let claims = named_ids(header.tags())
+        .into_iter()
+        .map(|target| format!("claim.{signer}.{target}.{id}"));
     let is_library = is_available_item(header.tags()) && header.size > 0;
-    claims.chain(is_library.then(|| format!("library.{signer}.{id}"))).collect()
+    claims
+        .chain(is_library.then(|| format!("library.{signer}.{id}")))
+        .collect()
 }
 
 fn failed(error: io::Error) -> Miss {

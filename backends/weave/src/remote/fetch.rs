@@ -36,8 +36,17 @@ pub(super) struct Body {
 
 impl Body {
     pub(super) fn new(remote: Arc<Remote>, id: Id, size: u64, plan: Plan) -> Body {
-        let key = BodyKey { id, size, checked: !matches!(plan, Plan::Unchecked) };
-        Body { remote, key, plan, stream: Mutex::default() }
+        let key = BodyKey {
+            id,
+            size,
+            checked: !matches!(plan, Plan::Unchecked),
+        };
+        Body {
+            remote,
+            key,
+            plan,
+            stream: Mutex::default(),
+        }
     }
 
     pub(super) fn verified(&self) -> Verified {
@@ -54,7 +63,12 @@ impl Body {
             Plan::Chunks(_) => CHUNK,
             Plan::Unchecked => BLOCK,
         };
-        range.start / unit * unit..range.end.div_ceil(unit).saturating_mul(unit).min(self.key.size)
+        range.start / unit * unit
+            ..range
+                .end
+                .div_ceil(unit)
+                .saturating_mul(unit)
+                .min(self.key.size)
     }
 
     pub(super) fn cached(&self, position: u64) -> Option<Extent> {
@@ -72,16 +86,28 @@ impl Body {
                 result => result,
             },
             Plan::Unchecked => {
-                self.remote.gateways.first(|gateway| self.unchecked(gateway, self.widen(&range))).await
+                self.remote
+                    .gateways
+                    .first(|gateway| self.unchecked(gateway, self.widen(&range)))
+                    .await
             }
         };
         // The file exists, so data that no gateway has is a failure and not an absence.
-        fetched.map_err(|miss| if let Miss::Absent(why) = miss { Miss::Trouble(why) } else { miss })
+        fetched.map_err(|miss| {
+            if let Miss::Absent(why) = miss {
+                Miss::Trouble(why)
+            } else {
+                miss
+            }
+        })
     }
 
     async fn whole(&self, header: &Header) -> Result<Vec<Extent>, Miss> {
         if let Some(data) = header.inline() {
-            return Ok(vec![Extent { start: 0, bytes: data.clone() }]);
+            return Ok(vec![Extent {
+                start: 0,
+                bytes: data.clone(),
+            }]);
         }
         let (signed, extent) = self.remote.whole(header).await?;
         if signed.size != header.size {
@@ -99,7 +125,12 @@ impl Body {
         while position < range.end {
             let extent = match self.cached(position) {
                 Some(extent) => extent,
-                None => self.remote.gateways.first(|gateway| gateway.chunk(header, root, position)).await?,
+                None => {
+                    self.remote
+                        .gateways
+                        .first(|gateway| gateway.chunk(header, root, position))
+                        .await?
+                }
             };
             self.remote.extents.insert(self.key, &extent);
             position = extent.end();
@@ -120,16 +151,20 @@ impl Body {
         if position >= range.end {
             return Ok(extents);
         }
-        let open =
-            stream.take_if(|(url, download)| url == gateway.url() && download.rest().start <= position);
+        let open = stream
+            .take_if(|(url, download)| url == gateway.url() && download.rest().start <= position);
         let mut download = match open {
             Some((_, download)) => download,
             None => {
                 drop(stream);
                 let mut download =
-                    Download::start(gateway, self.key.id, self.key.size, position..range.end).await?;
+                    Download::start(gateway, self.key.id, self.key.size, position..range.end)
+                        .await?;
                 if download.rest() == (position..range.end) {
-                    extents.push(self.gather(gateway, &mut download, range.end - position, true).await?);
+                    extents.push(
+                        self.gather(gateway, &mut download, range.end - position, true)
+                            .await?,
+                    );
                     return Ok(extents);
                 }
                 stream = self.stream.lock().await;
@@ -139,7 +174,9 @@ impl Body {
         while download.rest().start < range.end {
             // Fetches can come out of order, so what lies shortly before this one is kept too.
             let keep = download.rest().start + WHOLE_LIMIT >= position;
-            let extent = self.gather(gateway, &mut download, STREAM_STEP, keep).await?;
+            let extent = self
+                .gather(gateway, &mut download, STREAM_STEP, keep)
+                .await?;
             extents.extend(Some(extent).filter(|extent| extent.end() > position));
         }
         *stream = Some((gateway.url().to_owned(), download));
@@ -153,7 +190,10 @@ impl Body {
         size: u64,
         keep: bool,
     ) -> Result<Extent, Miss> {
-        let extent = Extent { start: download.rest().start, bytes: download.gather(gateway, size).await? };
+        let extent = Extent {
+            start: download.rest().start,
+            bytes: download.gather(gateway, size).await?,
+        };
         if keep {
             self.remote.extents.insert(self.key, &extent);
         }

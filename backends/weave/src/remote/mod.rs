@@ -59,7 +59,8 @@ impl Remote {
 
     fn remember(&self, header: Header, checked: bool) -> Arc<Header> {
         let header = Arc::new(header);
-        self.headers.insert(header.id, (header.clone(), checked), header.weight());
+        self.headers
+            .insert(header.id, (header.clone(), checked), header.weight());
         header
     }
 
@@ -87,7 +88,8 @@ impl Remote {
             return Ok(block);
         }
         let block = self.gateways.first(|gateway| gateway.block(name)).await?;
-        self.blocks.insert(name.clone(), block.clone(), block.len() as u64);
+        self.blocks
+            .insert(name.clone(), block.clone(), block.len() as u64);
         Ok(block)
     }
 
@@ -95,7 +97,12 @@ impl Remote {
     pub(crate) async fn open(self: &Arc<Self>, id: Id) -> Result<Reader, Miss> {
         let Some(mut header) = optional(self.header(id).await)? else {
             let size = self.gateways.first(|gateway| gateway.measure(id)).await?;
-            return Ok(Reader::new(Body::new(self.clone(), id, size, Plan::Unchecked)));
+            return Ok(Reader::new(Body::new(
+                self.clone(),
+                id,
+                size,
+                Plan::Unchecked,
+            )));
         };
         if header.size == 0 {
             // No read will come to expose a false size.
@@ -104,7 +111,9 @@ impl Remote {
         let size = header.size;
         let plan = match header.data_root() {
             _ if header.inline().is_some() => Plan::Whole(header),
-            Some(_) if size <= WHOLE_LIMIT || self.offer_chunks(&header).await? => Plan::Chunks(header),
+            Some(_) if size <= WHOLE_LIMIT || self.offer_chunks(&header).await? => {
+                Plan::Chunks(header)
+            }
             None if size <= WHOLE_LIMIT => Plan::Whole(header),
             _ => Plan::Unchecked,
         };
@@ -113,7 +122,18 @@ impl Remote {
 
     /// Whether any gateway has chunk proofs. A failure alone is never taken for a no.
     async fn offer_chunks(&self, header: &Header) -> Result<bool, Miss> {
-        if self.extents.find(BodyKey { id: header.id, size: header.size, checked: true }, 0).is_some() {
+        if self
+            .extents
+            .find(
+                BodyKey {
+                    id: header.id,
+                    size: header.size,
+                    checked: true,
+                },
+                0,
+            )
+            .is_some()
+        {
             return Ok(true);
         }
         let (mut declined, mut trouble) = (false, None);
@@ -124,18 +144,30 @@ impl Remote {
                 Err(miss) => trouble = Some(miss),
             }
         }
-        trouble.filter(|_| !declined || self.require_verified).map_or(Ok(false), Err)
+        trouble
+            .filter(|_| !declined || self.require_verified)
+            .map_or(Ok(false), Err)
     }
 
     /// Fetches, checks and caches a small body. The header that comes back is the true one.
     async fn whole(&self, header: &Header) -> Result<(Arc<Header>, Extent), Miss> {
-        let fetched = self.gateways.first(|gateway| whole_from(gateway, header)).await;
+        let fetched = self
+            .gateways
+            .first(|gateway| whole_from(gateway, header))
+            .await;
         if fetched.is_err() && header.transaction().is_none() {
             self.headers.remove(&header.id);
         }
         let (header, bytes) = fetched?;
         let extent = Extent { start: 0, bytes };
-        self.extents.insert(BodyKey { id: header.id, size: header.size, checked: true }, &extent);
+        self.extents.insert(
+            BodyKey {
+                id: header.id,
+                size: header.size,
+                checked: true,
+            },
+            &extent,
+        );
         Ok((self.remember(header, true), extent))
     }
 }

@@ -48,7 +48,10 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(super) fn new(body: Body) -> Reader {
-        Reader { body: Arc::new(body), state: Arc::default() }
+        Reader {
+            body: Arc::new(body),
+            state: Arc::default(),
+        }
     }
 
     pub(crate) fn id(&self) -> Id {
@@ -69,7 +72,9 @@ impl Reader {
         while position < range.end {
             let extent = self.extent(position..range.end).await?;
             let end = extent.end().min(range.end);
-            let piece = extent.bytes.slice((position - extent.start) as usize..(end - extent.start) as usize);
+            let piece = extent
+                .bytes
+                .slice((position - extent.start) as usize..(end - extent.start) as usize);
             if (position..end) == range {
                 self.read_ahead(&range);
                 return Ok(piece);
@@ -91,10 +96,17 @@ impl Reader {
                 if let Some(extent) = self.body.cached(position) {
                     return Ok(extent);
                 }
-                match state.flights.iter().find(|flight| flight.range.contains(&position)) {
+                match state
+                    .flights
+                    .iter()
+                    .find(|flight| flight.range.contains(&position))
+                {
                     Some(flight) => (flight.landing.clone(), false),
                     None => (
-                        self.launch(&mut state, position..range.end.min(position.saturating_add(WINDOW))),
+                        self.launch(
+                            &mut state,
+                            position..range.end.min(position.saturating_add(WINDOW)),
+                        ),
                         true,
                     ),
                 }
@@ -119,20 +131,38 @@ impl Reader {
         if read.start.abs_diff(state.run_end) > SLACK {
             (state.run_end, state.run_size, state.ahead) = (0, 0, 0);
         }
-        let distance = state.run_size.saturating_mul(2).min(self.body.remote.read_ahead);
+        let distance = state
+            .run_size
+            .saturating_mul(2)
+            .min(self.body.remote.read_ahead);
         state.run_size += read.end - read.start;
         state.run_end = state.run_end.max(read.end);
         state.ahead = state.ahead.max(self.body.widen(read).end);
 
-        let (window, limit) = ((distance / 4).clamp(1, WINDOW), state.run_end.saturating_add(distance));
+        let (window, limit) = (
+            (distance / 4).clamp(1, WINDOW),
+            state.run_end.saturating_add(distance),
+        );
         while state.ahead < self.size() && state.flights.len() < MAX_FLIGHTS {
-            let next = state.ahead..self.body.widen(&(state.ahead..state.ahead.saturating_add(window))).end;
+            let next = state.ahead
+                ..self
+                    .body
+                    .widen(&(state.ahead..state.ahead.saturating_add(window)))
+                    .end;
             if next.end > limit {
                 break;
             }
             state.ahead = next.end;
-            let coming = state.flights.iter().any(|flight| flight.range.contains(&next.start));
-            if !coming && self.body.cached(next.start).is_none_or(|extent| extent.end() < next.end) {
+            let coming = state
+                .flights
+                .iter()
+                .any(|flight| flight.range.contains(&next.start));
+            if !coming
+                && self
+                    .body
+                    .cached(next.start)
+                    .is_none_or(|extent| extent.end() < next.end)
+            {
                 drop(self.launch(&mut state, next));
             }
         }
@@ -140,20 +170,35 @@ impl Reader {
 
     fn launch(&self, state: &mut State, range: Range<u64>) -> Landing {
         let (sender, receiver) = oneshot::channel();
-        let (body, shared, expected) = (self.body.clone(), self.state.clone(), self.body.widen(&range));
+        let (body, shared, expected) = (
+            self.body.clone(),
+            self.state.clone(),
+            self.body.widen(&range),
+        );
         let task = tokio::spawn(async move {
             let result = body.fetch(range).await;
-            shared.lock().flights.retain(|flight| flight.task.id() != tokio::task::id());
+            shared
+                .lock()
+                .flights
+                .retain(|flight| flight.task.id() != tokio::task::id());
             let _ = sender.send(result);
         });
         let landing = receiver.shared();
-        state.flights.push(Flight { range: expected, landing: landing.clone(), task: task.abort_handle() });
+        state.flights.push(Flight {
+            range: expected,
+            landing: landing.clone(),
+            task: task.abort_handle(),
+        });
         landing
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.state.lock().flights.drain(..).for_each(|flight| flight.task.abort());
+        self.state
+            .lock()
+            .flights
+            .drain(..)
+            .for_each(|flight| flight.task.abort());
     }
 }

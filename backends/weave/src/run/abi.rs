@@ -22,10 +22,22 @@ const PIECE: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Call {
-    Open { path: u64, mode: u64 },
-    Read { descriptor: i32, buffer: u64, size: u64 },
-    Close { descriptor: i32 },
-    Output { buffer: u64, size: u64 },
+    Open {
+        path: u64,
+        mode: u64,
+    },
+    Read {
+        descriptor: i32,
+        buffer: u64,
+        size: u64,
+    },
+    Close {
+        descriptor: i32,
+    },
+    Output {
+        buffer: u64,
+        size: u64,
+    },
 }
 
 impl Call {
@@ -41,7 +53,9 @@ impl Call {
 
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an import was called from the start section, or by the outermost function's tail call")
+        f.write_str(
+            "an import was called from the start section, or by the outermost function's tail call",
+        )
     }
 }
 
@@ -55,13 +69,22 @@ pub(super) fn linker(engine: &Engine) -> Result<Linker<StoreLimits>, LinkerError
     // Emscripten gives the reference implementation's imports the longer names.
     for prefix in ["weavedrive", "__asyncjs__weavedrive"] {
         let open = |path, mode| suspend(Call::Open { path, mode });
-        let read = |descriptor, buffer, size| suspend(Call::Read { descriptor, buffer, size });
+        let read = |descriptor, buffer, size| {
+            suspend(Call::Read {
+                descriptor,
+                buffer,
+                size,
+            })
+        };
         linker.func_wrap("env", &format!("{prefix}_open"), open)?;
         linker.func_wrap("env", &format!("{prefix}_read"), read)?;
-        linker
-            .func_wrap("env", &format!("{prefix}_close"), |descriptor| suspend(Call::Close { descriptor }))?;
+        linker.func_wrap("env", &format!("{prefix}_close"), |descriptor| {
+            suspend(Call::Close { descriptor })
+        })?;
     }
-    linker.func_wrap("env", "output", |buffer, size| suspend(Call::Output { buffer, size }))?;
+    linker.func_wrap("env", "output", |buffer, size| {
+        suspend(Call::Output { buffer, size })
+    })?;
     Ok(linker)
 }
 
@@ -75,20 +98,38 @@ pub(super) struct Driver<'a, W> {
 
 impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
     pub(super) fn new(weave: &'a Weave, output: W, refusals: &'a mut Vec<String>) -> Self {
-        Driver { weave, files: Vec::new(), output, refusals }
+        Driver {
+            weave,
+            files: Vec::new(),
+            output,
+            refusals,
+        }
     }
 
     pub(super) async fn serve(&mut self, call: Call, memory: &mut [u8]) -> Result<i32, RunError> {
         match call {
-            Call::Open { path, mode } => self.open(&string(memory, path)?, &string(memory, mode)?).await,
-            Call::Read { descriptor, buffer, size } => {
+            Call::Open { path, mode } => {
+                self.open(&string(memory, path)?, &string(memory, mode)?)
+                    .await
+            }
+            Call::Read {
+                descriptor,
+                buffer,
+                size,
+            } => {
                 let buffer = bounded(memory, buffer, size)?;
                 self.read(descriptor, &mut memory[buffer]).await
             }
-            Call::Close { descriptor } => Ok(self.slot(descriptor).and_then(Option::take).map_or(-1, |_| 0)),
+            Call::Close { descriptor } => Ok(self
+                .slot(descriptor)
+                .and_then(Option::take)
+                .map_or(-1, |_| 0)),
             Call::Output { buffer, size } => {
                 let bytes = &memory[bounded(memory, buffer, size)?];
-                self.output.write_all(bytes).await.map_err(RunError::Output)?;
+                self.output
+                    .write_all(bytes)
+                    .await
+                    .map_err(RunError::Output)?;
                 self.output.flush().await.map_err(RunError::Output)?;
                 Ok(bytes.len() as i32)
             }
@@ -97,7 +138,11 @@ impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
 
     /// The lowest free descriptor, or 0 if there is none.
     pub(super) fn adopt(&mut self, file: File) -> i32 {
-        let index = self.files.iter().position(Option::is_none).unwrap_or(self.files.len());
+        let index = self
+            .files
+            .iter()
+            .position(Option::is_none)
+            .unwrap_or(self.files.len());
         if index == MAX_OPEN_FILES {
             return 0;
         }
@@ -128,13 +173,16 @@ impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
         if self.refusals.len() >= MAX_REFUSALS {
             self.refusals.remove(0);
         }
-        self.refusals.push(format!("the module could not open {path:?}: {why}"));
+        self.refusals
+            .push(format!("the module could not open {path:?}: {why}"));
         0
     }
 
     /// Fills `buffer` unless the file ends, so that a result never depends on how the data arrived.
     async fn read(&mut self, descriptor: i32, buffer: &mut [u8]) -> Result<i32, RunError> {
-        let Some(Some((file, position))) = self.slot(descriptor) else { return Ok(-1) };
+        let Some(Some((file, position))) = self.slot(descriptor) else {
+            return Ok(-1);
+        };
         let start = *position;
         for part in buffer.chunks_mut(PIECE) {
             let bytes = file.read(*position, part.len()).await?;
@@ -145,13 +193,20 @@ impl<'a, W: AsyncWrite + Unpin> Driver<'a, W> {
     }
 
     fn slot(&mut self, descriptor: i32) -> Option<&mut Option<(File, u64)>> {
-        self.files.get_mut(usize::try_from(descriptor).ok()?.checked_sub(FIRST_DESCRIPTOR)?)
+        self.files.get_mut(
+            usize::try_from(descriptor)
+                .ok()?
+                .checked_sub(FIRST_DESCRIPTOR)?,
+        )
     }
 }
 
 /// A buffer that lies in memory, cut to the size that an `i32` can report.
 fn bounded(memory: &[u8], start: u64, size: u64) -> Result<Range<usize>, RunError> {
-    if start.checked_add(size).is_none_or(|end| end > memory.len() as u64) {
+    if start
+        .checked_add(size)
+        .is_none_or(|end| end > memory.len() as u64)
+    {
         return Err(RunError::Module(format!(
             "it passed {size} bytes at {start:#x}, which is outside its memory"
         )));
@@ -161,10 +216,14 @@ fn bounded(memory: &[u8], start: u64, size: u64) -> Result<Range<usize>, RunErro
 
 fn string(memory: &[u8], start: u64) -> Result<String, RunError> {
     let rest = &memory[bounded(memory, start, 0)?.start..];
-    let size = rest.iter().take(MAX_STRING + 1).position(|&byte| byte == 0).ok_or_else(|| {
-        RunError::Module(format!(
-            "its string at {start:#x} does not end within its memory and {MAX_STRING} bytes"
-        ))
-    })?;
+    let size = rest
+        .iter()
+        .take(MAX_STRING + 1)
+        .position(|&byte| byte == 0)
+        .ok_or_else(|| {
+            RunError::Module(format!(
+                "its string at {start:#x} does not end within its memory and {MAX_STRING} bytes"
+            ))
+        })?;
     Ok(String::from_utf8_lossy(&rest[..size]).into_owned())
 }

@@ -36,7 +36,10 @@ pub struct RunLimits {
 
 impl Default for RunLimits {
     fn default() -> RunLimits {
-        RunLimits { memory: 1 << 30, fuel: 10_000_000_000 }
+        RunLimits {
+            memory: 1 << 30,
+            fuel: 10_000_000_000,
+        }
     }
 }
 
@@ -56,13 +59,21 @@ pub enum RunError {
 impl RunError {
     /// 75 (`EX_TEMPFAIL`) for a HALT that timed out, else 1.
     pub fn exit_status(&self) -> u8 {
-        if matches!(self, RunError::Drive(Error::Halted(_))) { 75 } else { 1 }
+        if matches!(self, RunError::Drive(Error::Halted(_))) {
+            75
+        } else {
+            1
+        }
     }
 }
 
 impl From<wasmi::Error> for RunError {
     fn from(error: wasmi::Error) -> RunError {
-        if error.as_trap_code() == Some(TrapCode::OutOfFuel) { RunError::OutOfFuel } else { faulty(error) }
+        if error.as_trap_code() == Some(TrapCode::OutOfFuel) {
+            RunError::OutOfFuel
+        } else {
+            faulty(error)
+        }
     }
 }
 
@@ -83,13 +94,20 @@ impl Weave {
     ) -> Result<i32, RunError> {
         let mut machine = Machine::new(module, limits)?;
         let mut driver = Driver::new(self, output, refusals);
-        let entry = machine.function("_start").or_else(|| machine.function("main"));
+        let entry = machine
+            .function("_start")
+            .or_else(|| machine.function("main"));
         let entry = entry.ok_or_else(|| faulty("it exports neither `_start` nor `main`"))?;
 
-        if let Some(boot) = self.0.rules.as_ref().and_then(|rules| rules.process.boot.as_ref()) {
+        if let Some(boot) = self
+            .0
+            .rules
+            .as_ref()
+            .and_then(|rules| rules.process.boot.as_ref())
+        {
             let function = machine.function("boot");
-            let function =
-                function.ok_or_else(|| faulty("the process has On-Boot, but it does not export `boot`"))?;
+            let function = function
+                .ok_or_else(|| faulty("the process has On-Boot, but it does not export `boot`"))?;
             let script = self.boot_script(boot).await?;
             let size = Val::I64(script.size() as i64);
             let arguments = [Val::I32(driver.adopt(script)), size];
@@ -99,8 +117,13 @@ impl Weave {
             }
         }
         // C's `main` takes a count of arguments and a pointer to them.
-        let zeros: Vec<_> =
-            entry.ty(&machine.store).params().iter().copied().map(Val::default_for_ty).collect();
+        let zeros: Vec<_> = entry
+            .ty(&machine.store)
+            .params()
+            .iter()
+            .copied()
+            .map(Val::default_for_ty)
+            .collect();
         machine.call(entry, &zeros, &mut driver).await
     }
 
@@ -131,19 +154,38 @@ impl Machine {
             return Err(faulty(format!("it is over {} MiB", MAX_MODULE >> 20)));
         }
         let mut config = wasmi::Config::default();
-        config.consume_fuel(true).compilation_mode(CompilationMode::Eager);
+        config
+            .consume_fuel(true)
+            .compilation_mode(CompilationMode::Eager);
         let engine = Engine::new(&config);
         let module = Module::new(&engine, module)?;
-        let bounds = StoreLimitsBuilder::new().memories(1).memory_size(limits.memory);
-        let mut store =
-            Store::new(&engine, bounds.tables(MAX_TABLES).table_elements(MAX_TABLE_ELEMENTS).build());
+        let bounds = StoreLimitsBuilder::new()
+            .memories(1)
+            .memory_size(limits.memory);
+        let mut store = Store::new(
+            &engine,
+            bounds
+                .tables(MAX_TABLES)
+                .table_elements(MAX_TABLE_ELEMENTS)
+                .build(),
+        );
         store.limiter(|bounds| bounds);
         let first = limits.fuel.min(START_FUEL);
         store.set_fuel(first)?;
-        let instance = abi::linker(&engine).map_err(faulty)?.instantiate_and_start(&mut store, &module)?;
-        let memory = instance.get_memory(&store, "memory").filter(|memory| memory.ty(&store).is_64());
-        let memory = memory.ok_or_else(|| faulty("it exports no 64-bit `memory`; build it for wasm64"))?;
-        Ok(Machine { store, instance, memory, reserve: limits.fuel - first })
+        let instance = abi::linker(&engine)
+            .map_err(faulty)?
+            .instantiate_and_start(&mut store, &module)?;
+        let memory = instance
+            .get_memory(&store, "memory")
+            .filter(|memory| memory.ty(&store).is_64());
+        let memory =
+            memory.ok_or_else(|| faulty("it exports no 64-bit `memory`; build it for wasm64"))?;
+        Ok(Machine {
+            store,
+            instance,
+            memory,
+            reserve: limits.fuel - first,
+        })
     }
 
     fn function(&self, name: &str) -> Option<Func> {
@@ -153,7 +195,9 @@ impl Machine {
     /// Takes `spent` from the fuel that is left, and gives the store a slice of at least `needed`.
     fn refuel(&mut self, spent: u64, needed: u64) -> Result<(), RunError> {
         let left = (self.reserve + self.store.get_fuel()?).checked_sub(spent);
-        let left = left.filter(|&left| left >= needed).ok_or(RunError::OutOfFuel)?;
+        let left = left
+            .filter(|&left| left >= needed)
+            .ok_or(RunError::OutOfFuel)?;
         let slice = left.min(SLICE.max(needed));
         self.reserve = left - slice;
         Ok(self.store.set_fuel(slice)?)
@@ -177,7 +221,9 @@ impl Machine {
         loop {
             tokio::task::yield_now().await;
             state = match state {
-                ResumableCall::Finished => return Ok(results.first().and_then(Val::i32).unwrap_or(0)),
+                ResumableCall::Finished => {
+                    return Ok(results.first().and_then(Val::i32).unwrap_or(0));
+                }
                 ResumableCall::OutOfFuel(paused) => {
                     self.refuel(0, paused.required_fuel())?;
                     paused.resume(&mut self.store, &mut results)?
@@ -185,7 +231,9 @@ impl Machine {
                 ResumableCall::HostTrap(paused) => {
                     let call = paused.host_error().downcast_ref::<Call>().copied();
                     let call = call.ok_or_else(|| faulty(paused.host_error()))?;
-                    let result = driver.serve(call, self.memory.data_mut(&mut self.store)).await?;
+                    let result = driver
+                        .serve(call, self.memory.data_mut(&mut self.store))
+                        .await?;
                     self.refuel(call.cost(result), 0)?;
                     paused.resume(&mut self.store, &[Val::I32(result)], &mut results)?
                 }

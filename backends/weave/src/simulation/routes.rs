@@ -27,7 +27,12 @@ pub(super) struct Reply {
 
 impl Reply {
     pub(super) fn new(status: u16, headers: String, body: &[u8]) -> Reply {
-        Reply { status, headers, content: body.into(), range: 0..body.len() as u64 }
+        Reply {
+            status,
+            headers,
+            content: body.into(),
+            range: 0..body.len() as u64,
+        }
     }
 
     fn json(json: Value) -> Reply {
@@ -44,7 +49,10 @@ impl State {
             }
             None => &request.path,
         };
-        let fixed = self.fixed.get(path).map(|body| Reply::new(200, String::new(), body));
+        let fixed = self
+            .fixed
+            .get(path)
+            .map(|body| Reply::new(200, String::new(), body));
         fixed
             .or_else(|| self.route(path, request))
             .unwrap_or_else(|| Reply::new(404, String::new(), b"Not Found"))
@@ -52,24 +60,47 @@ impl State {
 
     fn route(&self, path: &str, request: &Request) -> Option<Reply> {
         let habits = self.habits;
-        let transaction = |id| self.entry(id).filter(|entry| entry.header.transaction().is_some());
-        let newest = self.entries.iter().map(|entry| entry.height).fold(self.height, u64::max);
-        let block = |height| Reply::json(json!({"height": height, "indep_hash": block_hash(height)}));
+        let transaction = |id| {
+            self.entry(id)
+                .filter(|entry| entry.header.transaction().is_some())
+        };
+        let newest = self
+            .entries
+            .iter()
+            .map(|entry| entry.height)
+            .fold(self.height, u64::max);
+        let block =
+            |height| Reply::json(json!({"height": height, "indep_hash": block_hash(height)}));
         Some(match path.split('/').skip(1).collect::<Vec<_>>()[..] {
             ["info"] => Reply::json(json!({"height": newest})),
-            ["graphql"] if !habits.no_graphql => self.search(&serde_json::from_slice(&request.body).ok()?)?,
-            ["tx", id] => Reply::new(200, String::new(), &self.entry(id)?.header.transaction()?.json),
+            ["graphql"] if !habits.no_graphql => {
+                self.search(&serde_json::from_slice(&request.body).ok()?)?
+            }
+            ["tx", id] => Reply::new(
+                200,
+                String::new(),
+                &self.entry(id)?.header.transaction()?.json,
+            ),
             ["tx", id, "status"] => {
                 Reply::json(json!({"block_indep_hash": block_hash(transaction(id)?.height)}))
             }
             ["tx", id, "offset"] => {
-                let (start, size) = transaction(id).map(|entry| (entry.start, entry.content.size()))?;
-                Reply::json(json!({"offset": (start + size - 1).to_string(), "size": size.to_string()}))
+                let (start, size) =
+                    transaction(id).map(|entry| (entry.start, entry.content.size()))?;
+                Reply::json(
+                    json!({"offset": (start + size - 1).to_string(), "size": size.to_string()}),
+                )
             }
             ["chunk", offset] if !habits.no_chunks => self.chunk(offset.parse().ok()?)?,
-            ["block", "height", height] => block(height.parse().ok().filter(|&height| height <= newest)?),
-            ["block", "hash", hash] => block((0..=newest).find(|&height| block_hash(height) == hash)?),
-            ["raw", id] if !habits.no_raw && !habits.no_data => self.data(self.entry(id)?, request.range),
+            ["block", "height", height] => {
+                block(height.parse().ok().filter(|&height| height <= newest)?)
+            }
+            ["block", "hash", hash] => {
+                block((0..=newest).find(|&height| block_hash(height) == hash)?)
+            }
+            ["raw", id] if !habits.no_raw && !habits.no_data => {
+                self.data(self.entry(id)?, request.range)
+            }
             [id] if !habits.no_data => self.data(self.entry(id)?, request.range),
             _ => return None,
         })
@@ -82,12 +113,21 @@ impl State {
 
     fn data(&self, entry: &Entry, range: Option<(u64, u64)>) -> Reply {
         let size = entry.content.size();
-        let encoding =
-            tag_values(entry.header.tags(), "Content-Encoding").next().map(String::from_utf8_lossy);
-        let headers =
-            encoding.map(|encoding| format!("Content-Encoding: {encoding}\r\n")).unwrap_or_default();
-        let mut reply = Reply { status: 200, headers, content: entry.content.clone(), range: 0..size };
-        if let Some((first, last)) = range.filter(|&(first, _)| first < size && !self.habits.ignores_range) {
+        let encoding = tag_values(entry.header.tags(), "Content-Encoding")
+            .next()
+            .map(String::from_utf8_lossy);
+        let headers = encoding
+            .map(|encoding| format!("Content-Encoding: {encoding}\r\n"))
+            .unwrap_or_default();
+        let mut reply = Reply {
+            status: 200,
+            headers,
+            content: entry.content.clone(),
+            range: 0..size,
+        };
+        if let Some((first, last)) =
+            range.filter(|&(first, _)| first < size && !self.habits.ignores_range)
+        {
             let last = last.min(size - 1);
             (reply.status, reply.range) = (206, first..last + 1);
             reply.headers += &format!("Content-Range: bytes {first}-{last}/{size}\r\n");
@@ -101,12 +141,19 @@ impl State {
     }
 
     fn chunk(&self, offset: u64) -> Option<Reply> {
-        let mut transactions = self.entries.iter().filter(|entry| entry.header.transaction().is_some());
-        let entry =
-            transactions.find(|entry| (entry.start..entry.start + entry.content.size()).contains(&offset))?;
+        let mut transactions = self
+            .entries
+            .iter()
+            .filter(|entry| entry.header.transaction().is_some());
+        let entry = transactions
+            .find(|entry| (entry.start..entry.start + entry.content.size()).contains(&offset))?;
         let (mut chunk, path) = entry.chunk(offset - entry.start);
         chunk[0] ^= u8::from(self.habits.corrupts);
-        let json = format!(r#"{{"chunk":"{}","data_path":"{}"}}"#, encode(&chunk), encode(&path));
+        let json = format!(
+            r#"{{"chunk":"{}","data_path":"{}"}}"#,
+            encode(&chunk),
+            encode(&path)
+        );
         Some(Reply::new(200, String::new(), json.as_bytes()))
     }
 
@@ -118,23 +165,35 @@ impl State {
             .split_once("max: ")
             .and_then(|(_, rest)| rest.split('}').next()?.parse().ok());
         let among = |name: &str, value: Value| {
-            variables[name].as_array().is_none_or(|values| values.contains(&value))
+            variables[name]
+                .as_array()
+                .is_none_or(|values| values.contains(&value))
         };
         let tagged = |entry: &Entry, tag: &Value| {
             let (name, value) = (tag["name"].as_str(), tag["values"][0].as_str());
-            name.zip(value).is_some_and(|(name, value)| has_tag(entry.header.tags(), name, value))
+            name.zip(value)
+                .is_some_and(|(name, value)| has_tag(entry.header.tags(), name, value))
         };
         let matches = |entry: &Entry| {
-            let in_scope =
-                among("owners", json!(entry.header.signer())) && max.is_none_or(|max| entry.height <= max);
+            let in_scope = among("owners", json!(entry.header.signer()))
+                && max.is_none_or(|max| entry.height <= max);
             among("ids", json!(entry.header.id))
                 && (in_scope || self.habits.ignores_filters)
-                && variables["tags"].as_array().into_iter().flatten().all(|tag| tagged(entry, tag))
+                && variables["tags"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .all(|tag| tagged(entry, tag))
         };
-        let after = variables["after"].as_str().and_then(|cursor| cursor.parse().ok()).unwrap_or(0);
-        let mut results = (1..).zip(&self.entries).skip(after).filter(|(_, entry)| matches(entry));
-        let edge =
-            |(cursor, entry): (usize, &Entry)| json!({"cursor": cursor.to_string(), "node": entry.node()});
+        let after = variables["after"]
+            .as_str()
+            .and_then(|cursor| cursor.parse().ok())
+            .unwrap_or(0);
+        let mut results = (1..)
+            .zip(&self.entries)
+            .skip(after)
+            .filter(|(_, entry)| matches(entry));
+        let edge = |(cursor, entry): (usize, &Entry)| json!({"cursor": cursor.to_string(), "node": entry.node()});
         let edges: Vec<_> = results.by_ref().take(10).map(edge).collect();
         let page = json!({"pageInfo": {"hasNextPage": results.next().is_some()}, "edges": edges});
         Some(Reply::json(json!({"data": {"transactions": page}})))

@@ -26,7 +26,10 @@ impl TestGateway {
     pub async fn start(habits: Habits) -> io::Result<TestGateway> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let url = format!("http://{}", listener.local_addr()?);
-        let state = Arc::new(Mutex::new(State { habits, ..State::default() }));
+        let state = Arc::new(Mutex::new(State {
+            habits,
+            ..State::default()
+        }));
         let shared = state.clone();
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
@@ -54,19 +57,26 @@ impl TestGateway {
 
     /// Adds a format-2 transaction to the current block.
     pub fn add_transaction(&self, tags: &[Tag], content: &Content) -> Id {
-        self.add(Entry::transaction(tags, content.clone(), chunk_ends(content.size())))
+        self.add(Entry::transaction(
+            tags,
+            content.clone(),
+            chunk_ends(content.size()),
+        ))
     }
 
     /// Adds a transaction that is split unusually, into chunks of `chunk_size` bytes.
     pub fn add_split_transaction(&self, content: &Content, chunk_size: u64) -> Id {
-        let ends =
-            (1..=content.size().div_ceil(chunk_size)).map(|count| content.size().min(count * chunk_size));
+        let ends = (1..=content.size().div_ceil(chunk_size))
+            .map(|count| content.size().min(count * chunk_size));
         self.add(Entry::transaction(&[], content.clone(), ends))
     }
 
     fn add(&self, entry: Entry) -> Id {
         let (mut state, mut entry) = (self.state.lock(), entry);
-        entry.start = state.entries.last().map_or(1 << 40, |last| last.start + last.content.size());
+        entry.start = state
+            .entries
+            .last()
+            .map_or(1 << 40, |last| last.start + last.content.size());
         entry.height = state.height;
         let id = entry.header.id;
         state.entries.push(entry);
@@ -95,7 +105,10 @@ impl TestGateway {
 
     /// Has the next `times` requests whose path starts with `prefix` meet `fault`.
     pub fn inject(&self, prefix: &str, fault: Fault, times: usize) {
-        self.state.lock().faults.push((prefix.to_owned(), fault, times));
+        self.state
+            .lock()
+            .faults
+            .push((prefix.to_owned(), fault, times));
     }
 
     /// Drops the faults that are left.
@@ -122,14 +135,17 @@ impl Drop for TestGateway {
 
 impl State {
     fn take_fault(&mut self, path: &str) -> Option<Fault> {
-        let (_, fault, times) =
-            self.faults.iter_mut().find(|(prefix, _, times)| *times > 0 && path.starts_with(prefix))?;
+        let (_, fault, times) = self
+            .faults
+            .iter_mut()
+            .find(|(prefix, _, times)| *times > 0 && path.starts_with(prefix))?;
         *times -= 1;
         Some(fault.clone())
     }
 
     fn handle(&mut self, request: &Request) -> (Reply, Option<Fault>, Habits) {
-        self.requests.push(format!("{} {}", request.method, request.path));
+        self.requests
+            .push(format!("{} {}", request.method, request.path));
         let fault = self.take_fault(&request.path);
         let reply = match &fault {
             Some(Fault::Status(status)) => Reply::new(*status, String::new(), b"Pending"),
@@ -148,8 +164,16 @@ async fn serve(socket: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
     let mut socket = BufReader::new(socket);
     loop {
         let request = receive(&mut socket).await?;
-        let (Reply { status, mut headers, content, mut range }, fault, habits) =
-            state.lock().handle(&request);
+        let (
+            Reply {
+                status,
+                mut headers,
+                content,
+                mut range,
+            },
+            fault,
+            habits,
+        ) = state.lock().handle(&request);
         headers += &match habits.no_length {
             true => "Connection: close\r\n".to_owned(),
             false => format!("Content-Length: {}\r\n", range.end - range.start),
@@ -158,8 +182,14 @@ async fn serve(socket: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
             range.end = range.end.min(range.start + size);
         }
         if !matches!(fault, Some(Fault::Silence)) {
-            socket.write_all(format!("HTTP/1.1 {status} \r\n{headers}\r\n").as_bytes()).await?;
-            for piece in content.pieces(if request.method == "HEAD" { 0..0 } else { range }) {
+            socket
+                .write_all(format!("HTTP/1.1 {status} \r\n{headers}\r\n").as_bytes())
+                .await?;
+            for piece in content.pieces(if request.method == "HEAD" {
+                0..0
+            } else {
+                range
+            }) {
                 state.lock().sent += piece.len() as u64;
                 socket.write_all(&piece).await?;
             }
@@ -184,11 +214,19 @@ async fn receive(socket: &mut BufReader<TcpStream>) -> io::Result<Request> {
     }
     let header = |wanted: &str| {
         let mut fields = head.lines().filter_map(|line| line.split_once(": "));
-        fields.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+        fields
+            .find(|(name, _)| name.eq_ignore_ascii_case(wanted))
+            .map(|(_, value)| value)
     };
     let range = header("range").and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
-    let range = range.and_then(|(first, last)| Some((first.parse().ok()?, last.parse().unwrap_or(u64::MAX))));
-    let mut body = vec![0; header("content-length").and_then(|size| size.parse().ok()).unwrap_or(0)];
+    let range = range
+        .and_then(|(first, last)| Some((first.parse().ok()?, last.parse().unwrap_or(u64::MAX))));
+    let mut body = vec![
+        0;
+        header("content-length")
+            .and_then(|size| size.parse().ok())
+            .unwrap_or(0)
+    ];
     socket.read_exact(&mut body).await?;
     let mut words = head.split(' ').map(str::to_owned);
     Ok(Request {

@@ -45,7 +45,10 @@ impl MemoryStore {
 #[async_trait]
 impl Store for MemoryStore {
     async fn create(&self) -> io::Result<Box<dyn Draft>> {
-        Ok(Box::new(MemoryDraft { store: self.clone(), bytes: Vec::new() }))
+        Ok(Box::new(MemoryDraft {
+            store: self.clone(),
+            bytes: Vec::new(),
+        }))
     }
 
     async fn size(&self, name: &str) -> io::Result<Option<u64>> {
@@ -53,13 +56,28 @@ impl Store for MemoryStore {
     }
 
     async fn read(&self, name: &str, offset: u64, size: usize) -> io::Result<Bytes> {
-        let blob = self.0.lock().blobs.get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
-        let range = blob.get(offset as usize..offset as usize + size).ok_or(io::ErrorKind::UnexpectedEof)?;
+        let blob = self
+            .0
+            .lock()
+            .blobs
+            .get(name)
+            .cloned()
+            .ok_or(io::ErrorKind::NotFound)?;
+        let range = blob
+            .get(offset as usize..offset as usize + size)
+            .ok_or(io::ErrorKind::UnexpectedEof)?;
         Ok(blob.slice_ref(range))
     }
 
     async fn list(&self, prefix: &str) -> io::Result<Vec<String>> {
-        Ok(self.0.lock().blobs.keys().filter(|name| name.starts_with(prefix)).cloned().collect())
+        Ok(self
+            .0
+            .lock()
+            .blobs
+            .keys()
+            .filter(|name| name.starts_with(prefix))
+            .cloned()
+            .collect())
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {

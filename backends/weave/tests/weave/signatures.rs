@@ -6,7 +6,11 @@ use crate::support::*;
 const TYPES: [u16; 8] = [1, 2, 3, 4, 5, 6, 7, 101];
 
 fn vector(name: &str) -> Vec<u8> {
-    std::fs::read(format!("{}/tests/vectors/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read(format!(
+        "{}/tests/vectors/{name}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap()
 }
 
 #[tokio::test]
@@ -22,7 +26,10 @@ async fn each_type_imports_and_a_changed_bit_does_not() {
             assert_fails!(import(&drive, &bundle(&[&changed])).await, Failed, "is bad");
         }
         let id = import(&drive, &bundle(&[&item])).await.unwrap()[0];
-        assert_eq!(read(&drive, id).await.unwrap(), format!("type {kind}").as_bytes());
+        assert_eq!(
+            read(&drive, id).await.unwrap(),
+            format!("type {kind}").as_bytes()
+        );
         assert_eq!(export(&drive, id).await, item);
     }
 }
@@ -46,7 +53,11 @@ async fn each_type_is_checked_and_pinned_from_graphql() {
 
         node["tags"][0]["value"] = "forged".into();
         fix_node(&gateway, &node);
-        assert_fails!(weave(&[&gateway]).open_path(&path).await, Failed, "not what was signed");
+        assert_fails!(
+            weave(&[&gateway]).open_path(&path).await,
+            Failed,
+            "not what was signed"
+        );
     }
 }
 
@@ -56,7 +67,11 @@ async fn a_multi_signature_needs_its_threshold() {
     for bitmap in [0x00, 0x80] {
         let mut item = vector("type-6.item");
         item[2 + 2048] = bitmap;
-        assert_fails!(import(&weave(&[]), &bundle(&[&item])).await, Failed, "signature is invalid");
+        assert_fails!(
+            import(&weave(&[]), &bundle(&[&item])).await,
+            Failed,
+            "signature is invalid"
+        );
     }
 }
 

@@ -6,7 +6,9 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 pub(crate) use sectorfs_weave::simulation::{Content, Fault, Habits, MemoryStore, TestGateway};
-pub(crate) use sectorfs_weave::{Config, Error, File, Folder, Id, Process, Tag, Verified, Wallet, Weave};
+pub(crate) use sectorfs_weave::{
+    Config, Error, File, Folder, Id, Process, Tag, Verified, Wallet, Weave,
+};
 pub(crate) use serde_json::{Value, json};
 
 pub(crate) const MIB: u64 = 1 << 20;
@@ -21,7 +23,9 @@ pub(crate) fn encode(bytes: &[u8]) -> String {
 }
 
 pub(crate) fn sha256(bytes: &[u8]) -> Vec<u8> {
-    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes).as_ref().to_vec()
+    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes)
+        .as_ref()
+        .to_vec()
 }
 
 pub(crate) fn some_id(number: u32) -> Id {
@@ -29,15 +33,28 @@ pub(crate) fn some_id(number: u32) -> Id {
 }
 
 pub(crate) fn tags(pairs: &[(&str, &str)]) -> Vec<Tag> {
-    pairs.iter().map(|&(name, value)| Tag::new(name, value)).collect()
+    pairs
+        .iter()
+        .map(|&(name, value)| Tag::new(name, value))
+        .collect()
 }
 
 pub(crate) fn attestation(id: Id) -> Vec<Tag> {
-    tags(&[("Data-Protocol", "ao"), ("Type", "Attestation"), ("Message", &id.to_string())])
+    tags(&[
+        ("Data-Protocol", "ao"),
+        ("Type", "Attestation"),
+        ("Message", &id.to_string()),
+    ])
 }
 
 pub(crate) fn available(more: &[(&str, &str)]) -> Vec<Tag> {
-    tags(&[&[("Data-Protocol", "WeaveDrive"), ("Type", "Available")], more].concat())
+    tags(
+        &[
+            &[("Data-Protocol", "WeaveDrive"), ("Type", "Available")],
+            more,
+        ]
+        .concat(),
+    )
 }
 
 pub(crate) fn text(body: &str) -> Content {
@@ -53,7 +70,10 @@ pub(crate) async fn gateway_with(habits: Habits) -> TestGateway {
 }
 
 pub(crate) fn config(gateways: &[&TestGateway]) -> Config {
-    Config { gateways: gateways.iter().map(|gateway| gateway.url()).collect(), ..Config::default() }
+    Config {
+        gateways: gateways.iter().map(|gateway| gateway.url()).collect(),
+        ..Config::default()
+    }
 }
 
 pub(crate) fn weave_with(config: Config) -> Weave {
@@ -73,11 +93,18 @@ pub(crate) fn process_file(more: &[(&str, &str)]) -> Value {
 /// Its halt timeout only keeps a failing test from hanging.
 pub(crate) fn under(process: &Value, gateways: &[&TestGateway]) -> Config {
     let process = Some(Process::parse(process.to_string().as_bytes()).unwrap());
-    Config { process, halt_timeout: Some(Duration::from_secs(60)), ..config(gateways) }
+    Config {
+        process,
+        halt_timeout: Some(Duration::from_secs(60)),
+        ..config(gateways)
+    }
 }
 
 pub(crate) fn impatient(config: Config) -> Config {
-    Config { halt_timeout: Some(Duration::from_millis(50)), ..config }
+    Config {
+        halt_timeout: Some(Duration::from_millis(50)),
+        ..config
+    }
 }
 
 pub(crate) async fn open(weave: &Weave, id: Id) -> Result<File, Error> {
@@ -97,11 +124,18 @@ pub(crate) fn all(content: &Content) -> Vec<u8> {
 }
 
 pub(crate) async fn put(weave: &Weave, signer: u8, tags: &[Tag], body: &str) -> Id {
-    weave.items().put(&wallet(signer), tags, body.as_bytes()).await.unwrap()
+    weave
+        .items()
+        .put(&wallet(signer), tags, body.as_bytes())
+        .await
+        .unwrap()
 }
 
 pub(crate) async fn import(weave: &Weave, bundle: &[u8]) -> Result<Vec<Id>, Error> {
-    weave.items().import(weave.items().check_bundle(bundle).await?, bundle).await
+    weave
+        .items()
+        .import(weave.items().check_bundle(bundle).await?, bundle)
+        .await
 }
 
 pub(crate) async fn export(weave: &Weave, id: Id) -> Vec<u8> {
@@ -121,16 +155,28 @@ pub(crate) fn bundle(items: &[&[u8]]) -> Vec<u8> {
         };
         [number(item.len()), sha256(&item[2..2 + signature_size])].concat()
     };
-    [number(items.len()), items.iter().flat_map(entry).collect(), items.concat()].concat()
+    [
+        number(items.len()),
+        items.iter().flat_map(entry).collect(),
+        items.concat(),
+    ]
+    .concat()
 }
 
 /// Has `gateway` answer every GraphQL query with `node`.
 pub(crate) fn fix_node(gateway: &TestGateway, node: &Value) {
-    gateway.fix("/graphql", json!({"data": {"transactions": {"edges": [{"node": node}]}}}).to_string());
+    gateway.fix(
+        "/graphql",
+        json!({"data": {"transactions": {"edges": [{"node": node}]}}}).to_string(),
+    );
 }
 
 pub(crate) fn requests_for(gateway: &TestGateway, prefix: &str) -> usize {
-    gateway.requests().iter().filter(|request| request.starts_with(prefix)).count()
+    gateway
+        .requests()
+        .iter()
+        .filter(|request| request.starts_with(prefix))
+        .count()
 }
 
 pub(crate) async fn eventually(condition: impl Fn() -> bool) {

@@ -103,7 +103,12 @@ impl Mdata {
         if changes.into_iter().any(|action| self.may(object, action)) {
             mode |= 0o200;
         }
-        Appearance { kind: FileType::Directory, mode, size: 0, fingerprint: object.manifest().digest() }
+        Appearance {
+            kind: FileType::Directory,
+            mode,
+            size: 0,
+            fingerprint: object.manifest().digest(),
+        }
     }
 
     /// A file is writable if this key may update it, or if it has not been stored yet.
@@ -124,17 +129,28 @@ impl Mdata {
     /// Objects keep no times, so a thing is dated from when this mount saw it change. Editors and
     /// `rsync` go by that.
     fn describe(&self, object: &MutableData, key: Option<Bytes>) -> Stat {
-        let Appearance { kind, mode, size, fingerprint } = match &key {
+        let Appearance {
+            kind,
+            mode,
+            size,
+            fingerprint,
+        } = match &key {
             None => self.folder_appearance(object),
             Some(key) => self.file_appearance(object, key),
         };
         let name = (object.shell().id(), key);
         let sighting = match self.nodes.value(&name).flatten() {
             Some(last) if last.fingerprint == fingerprint => last,
-            _ => Sighting { fingerprint, since: SystemTime::now() },
+            _ => Sighting {
+                fingerprint,
+                since: SystemTime::now(),
+            },
         };
         let node = self.nodes.intern(name, Some(sighting));
-        let dated = Synthetic { time: sighting.since, ..self.synthetic };
+        let dated = Synthetic {
+            time: sighting.since,
+            ..self.synthetic
+        };
         dated.stat(node, kind, mode, size as u64, Duration::ZERO)
     }
 
@@ -147,13 +163,20 @@ impl Mdata {
         let name = (id, None);
         let sighting = self.nodes.value(&name).flatten();
         let node = self.nodes.intern(name, sighting);
-        Stat { ttl: Duration::ZERO, ..self.synthetic.folder(node) }
+        Stat {
+            ttl: Duration::ZERO,
+            ..self.synthetic.folder(node)
+        }
     }
 
     async fn list_objects(&self, position: u64, with_stats: bool) -> Result<Vec<Listed>> {
         let ids = self.objects.list().await?;
         let entries = ids.into_iter().map(|id| {
-            let stat = if with_stats { self.unread_folder(id) } else { self.unknown(FileType::Directory) };
+            let stat = if with_stats {
+                self.unread_folder(id)
+            } else {
+                self.unknown(FileType::Directory)
+            };
             (id.to_string().into(), stat)
         });
         Ok(page(entries, position))
@@ -193,7 +216,13 @@ impl Area for Mdata {
         Ok((folder != ROOT).then_some(ROOT))
     }
 
-    async fn list(&self, folder: Node, position: u64, limit: usize, with_stats: bool) -> Result<Vec<Listed>> {
+    async fn list(
+        &self,
+        folder: Node,
+        position: u64,
+        limit: usize,
+        with_stats: bool,
+    ) -> Result<Vec<Listed>> {
         if folder == ROOT {
             return self.list_objects(position, with_stats).await;
         }
@@ -207,7 +236,11 @@ impl Area for Mdata {
             } else {
                 self.unknown(FileType::RegularFile)
             };
-            entries.push(Listed { name: file_name(key).into(), stat, position });
+            entries.push(Listed {
+                name: file_name(key).into(),
+                stat,
+                position,
+            });
         }
         Ok(entries)
     }
@@ -237,7 +270,9 @@ impl Area for Mdata {
 
     /// Every copy of a descriptor is flushed, a child's too, so only the opener's last ends the value.
     async fn flush(&self, file: File, caller: Caller) -> Result<()> {
-        let Some(writer) = self.files.unfinished_writer(file.handle) else { return Ok(()) };
+        let Some(writer) = self.files.unfinished_writer(file.handle) else {
+            return Ok(());
+        };
         let is_opener = writer.process == caller.process();
         if is_opener && !caller.writes_to(file.node.0).await {
             self.files.finish_writing(file.handle).await?;
@@ -272,11 +307,15 @@ impl Area for Mdata {
         }
         match (self.nodes.get(node)?.0, changes.permissions, changes.size) {
             ((id, None), Some(mode), _) => {
-                self.objects.edit_permissions(id, User::Anyone, |set| set.with_mode(mode)).await?;
+                self.objects
+                    .edit_permissions(id, User::Anyone, |set| set.with_mode(mode))
+                    .await?;
             }
             ((id, Some(key)), _, Some(size)) => self.files.resize(id, key, size).await?,
             // This is all that `touch` does to a new file.
-            ((id, Some(key)), ..) if changes.modified.is_some() => self.files.sync(id, &key).await?,
+            ((id, Some(key)), ..) if changes.modified.is_some() => {
+                self.files.sync(id, &key).await?
+            }
             _ => {}
         }
         self.stat(node).await
@@ -331,7 +370,14 @@ impl Area for Mdata {
         }
     }
 
-    async fn set_xattr(&self, node: Node, name: &[u8], value: &[u8], mode: SetMode, _: Caller) -> Result<()> {
+    async fn set_xattr(
+        &self,
+        node: Node,
+        name: &[u8],
+        value: &[u8],
+        mode: SetMode,
+        _: Caller,
+    ) -> Result<()> {
         let id = self.folder(node)?;
         let key = xattrs::key(name)?;
         let content = Bytes::copy_from_slice(value);
@@ -345,7 +391,9 @@ impl Area for Mdata {
     async fn remove_xattr(&self, node: Node, name: &[u8]) -> Result<()> {
         let id = self.folder(node)?;
         let key = xattrs::key(name)?;
-        let plan = |object: &MutableData| Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into());
+        let plan = |object: &MutableData| {
+            Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into())
+        };
         self.objects.edit(id, plan).await?;
         Ok(())
     }

@@ -22,7 +22,11 @@ pub(super) fn get(object: &MutableData, file: Option<&[u8]>, name: &[u8]) -> Res
         }
         (None, None) => {
             let content = &object.value(&key(name)?)?.content;
-            return if content.len() > MAX_VALUE { Err(Errno::E2BIG.into()) } else { Ok(content.to_vec()) };
+            return if content.len() > MAX_VALUE {
+                Err(Errno::E2BIG.into())
+            } else {
+                Ok(content.to_vec())
+            };
         }
         _ => return Err(Errno::ENODATA.into()),
     };
@@ -31,9 +35,13 @@ pub(super) fn get(object: &MutableData, file: Option<&[u8]>, name: &[u8]) -> Res
 
 /// Leaves out what no xattr can show, so that a tool which copies all that is listed does not fail.
 pub(super) fn names(object: &MutableData) -> Vec<Vec<u8>> {
-    let small = object.entries().filter(|(_, value)| value.content.len() <= MAX_VALUE);
+    let small = object
+        .entries()
+        .filter(|(_, value)| value.content.len() <= MAX_VALUE);
     let names = small.map(|(key, _)| [b"user.", &key[..]].concat());
-    names.filter(|name| name.len() <= MAX_NAME && !name.contains(&0) && key(name).is_ok()).collect()
+    names
+        .filter(|name| name.len() <= MAX_NAME && !name.contains(&0) && key(name).is_ok())
+        .collect()
 }
 
 /// The key that an xattr stands for.

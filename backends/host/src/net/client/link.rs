@@ -78,7 +78,8 @@ impl Link {
     pub(super) fn claim(&self) -> bool {
         let mut state = self.state.lock();
         let idle = std::mem::replace(&mut state.last_used, Instant::now()).elapsed();
-        let stale = state.calls.is_empty() && !state.idle_time.is_zero() && idle > state.idle_time / 2;
+        let stale =
+            state.calls.is_empty() && !state.idle_time.is_zero() && idle > state.idle_time / 2;
         state.ended.is_none() && !stale
     }
 
@@ -88,7 +89,12 @@ impl Link {
 
     /// Waits for a place, and opens a call that expects up to `messages` messages.
     pub(super) async fn open(self: Arc<Self>, messages: usize) -> Result<Stream, Fault> {
-        let place = self.places.clone().acquire_owned().await.map_err(|_| self.why_ended())?;
+        let place = self
+            .places
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| self.why_ended())?;
         let (sender, answers) = mpsc::unbounded_channel();
         let mut state = self.state.lock();
         if let Some(fault) = &state.ended {
@@ -96,20 +102,37 @@ impl Link {
         }
         state.last_id += 1;
         let id = state.last_id;
-        state
-            .calls
-            .insert(id, Open { answers: sender, messages_left: messages, uncredited: 0, _place: place });
+        state.calls.insert(
+            id,
+            Open {
+                answers: sender,
+                messages_left: messages,
+                uncredited: 0,
+                _place: place,
+            },
+        );
         drop(state);
         self.opened.notify_one();
-        Ok(Stream { link: self, id, answers })
+        Ok(Stream {
+            link: self,
+            id,
+            answers,
+        })
     }
 
     fn unreachable(&self, why: impl std::fmt::Display) -> Fault {
-        Fault::new(Cause::Unreachable, format!("cannot reach the host at {}: {why}", self.peer.address))
+        Fault::new(
+            Cause::Unreachable,
+            format!("cannot reach the host at {}: {why}", self.peer.address),
+        )
     }
 
     fn why_ended(&self) -> Fault {
-        self.state.lock().ended.clone().unwrap_or_else(|| self.unreachable("the connection was closed"))
+        self.state
+            .lock()
+            .ended
+            .clone()
+            .unwrap_or_else(|| self.unreachable("the connection was closed"))
     }
 
     /// The first reason given is the one kept.
@@ -150,7 +173,11 @@ impl Link {
                 self.opened.notified().await;
             }
             tokio::time::sleep(HEARTBEAT).await;
-            silent = if self.heard.swap(false, Relaxed) { 0 } else { silent + 1 };
+            silent = if self.heard.swap(false, Relaxed) {
+                0
+            } else {
+                silent + 1
+            };
             if silent == PATIENCE {
                 return;
             }
@@ -206,7 +233,9 @@ impl Recipient for Link {
         }
         let mut state = self.state.lock();
         // A late interrupt is acknowledged after its call has ended.
-        let Some(open) = state.calls.get_mut(&id) else { return Ok(()) };
+        let Some(open) = state.calls.get_mut(&id) else {
+            return Ok(());
+        };
         if open.messages_left == 0 || (kind == Kind::Output && open.uncredited >= WINDOW) {
             return Err(violation("it sent more than was asked for"));
         }
@@ -224,7 +253,12 @@ impl Recipient for Link {
 /// A host's words end up on terminals and in logs.
 fn fault_in(body: Bytes) -> Fault {
     let tidy = |fault: Fault| {
-        let detail: String = fault.detail.chars().filter(|c| !c.is_control()).take(MAX_DETAIL).collect();
+        let detail: String = fault
+            .detail
+            .chars()
+            .filter(|c| !c.is_control())
+            .take(MAX_DETAIL)
+            .collect();
         Fault::new(fault.cause, detail)
     };
     decode(body).map_or_else(|undecodable| undecodable, tidy)
@@ -265,7 +299,10 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.link.outbox.withdraw(self.id, &[Kind::Call, Kind::Data, Kind::Credit, Kind::Countersign]);
+        self.link.outbox.withdraw(
+            self.id,
+            &[Kind::Call, Kind::Data, Kind::Credit, Kind::Countersign],
+        );
         if self.link.state.lock().calls.contains_key(&self.id) {
             self.send([Message::new(Kind::Interrupt, self.id, [])]);
         }

@@ -10,8 +10,8 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Mode, Offer, PublicKey, Receipt, Request,
-    SignedRevision,
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Mode, Offer, PublicKey, Receipt,
+    Request, SignedRevision,
 };
 
 use self::link::{Link, Stream};
@@ -35,8 +35,14 @@ struct Peer {
 impl RemoteHost {
     /// The host at `HOST:PORT`. Without `key`, the first one that it shows is pinned.
     pub fn new(address: impl Into<String>, key: Option<PublicKey>) -> Self {
-        let peer = Peer { address: address.into(), key: key.map_or_else(OnceLock::new, OnceLock::from) };
-        Self { peer: Arc::new(peer), link: Mutex::new(None) }
+        let peer = Peer {
+            address: address.into(),
+            key: key.map_or_else(OnceLock::new, OnceLock::from),
+        };
+        Self {
+            peer: Arc::new(peer),
+            link: Mutex::new(None),
+        }
     }
 
     /// Its address, as given.
@@ -54,7 +60,8 @@ impl RemoteHost {
         if let Some(stale) = link.take_if(|link| !link.claim()) {
             stale.close();
         }
-        link.get_or_insert_with(|| Link::start(self.peer.clone())).clone()
+        link.get_or_insert_with(|| Link::start(self.peer.clone()))
+            .clone()
     }
 
     /// Makes a call that has one answer.
@@ -63,7 +70,9 @@ impl RemoteHost {
         stream.send([Message::of(Kind::Call, stream.id(), &call)]);
         match stream.next().await? {
             (Kind::Done, body) => decode(body),
-            _ => Err(dishonest("the host answered a call as if it were a program")),
+            _ => Err(dishonest(
+                "the host answered a call as if it were a program",
+            )),
         }
     }
 }
@@ -81,7 +90,9 @@ impl Host for RemoteHost {
     async fn info(&self) -> Result<HostInfo, Fault> {
         let info: HostInfo = self.call(Call::Info).await?;
         if Some(info.key) != self.key() {
-            return Err(dishonest("the host names a key other than the one that it connected with"));
+            return Err(dishonest(
+                "the host names a key other than the one that it connected with",
+            ));
         }
         Ok(info)
     }
@@ -110,7 +121,13 @@ impl Host for RemoteHost {
         request.check_limits()?;
         let steps = request.instructions.len();
         let stream = self.link().open(steps + 2).await?;
-        let mut run = Run { stream, steps, unsent: request.data_len, outputs: 0, uncredited: 0 };
+        let mut run = Run {
+            stream,
+            steps,
+            unsent: request.data_len,
+            outputs: 0,
+            uncredited: 0,
+        };
         run.start(request, caller)?;
         loop {
             tokio::select! {
@@ -156,8 +173,16 @@ impl Run {
 
     fn data(&mut self, chunk: Result<Chunk, Fault>) -> Result<Vec<Message>, Fault> {
         let bytes = chunk.map_err(|fault| fault.at(self.outputs))?.bytes;
-        let long = || Fault::new(Cause::Malformed, "the program's data is longer than it said");
-        self.unsent = self.unsent.checked_sub(bytes.len() as u64).ok_or_else(long)?;
+        let long = || {
+            Fault::new(
+                Cause::Malformed,
+                "the program's data is longer than it said",
+            )
+        };
+        self.unsent = self
+            .unsent
+            .checked_sub(bytes.len() as u64)
+            .ok_or_else(long)?;
         let message = |part| Message::new(Kind::Data, self.stream.id(), [bytes.slice_ref(part)]);
         Ok(bytes.chunks(MAX_DATA).map(message).collect())
     }
@@ -170,7 +195,10 @@ impl Run {
         match (kind, self.outputs < self.steps) {
             (Kind::Output, true) => {
                 self.uncredited += body.len();
-                caller.output(decode(body)?).await.map_err(|fault| fault.at(self.outputs))?;
+                caller
+                    .output(decode(body)?)
+                    .await
+                    .map_err(|fault| fault.at(self.outputs))?;
                 self.outputs += 1;
                 if self.uncredited >= WINDOW / 8 && self.outputs < self.steps {
                     self.stream.credit(std::mem::take(&mut self.uncredited));
@@ -178,10 +206,15 @@ impl Run {
             }
             (Kind::Propose, false) => {
                 let signature = caller.countersign(&decode(body)?).await?;
-                self.stream.send([Message::of(Kind::Countersign, self.stream.id(), &signature)]);
+                self.stream
+                    .send([Message::of(Kind::Countersign, self.stream.id(), &signature)]);
             }
             (Kind::Done, false) => return decode(body).map(Some),
-            _ => return Err(dishonest("the host did not send one output for each instruction")),
+            _ => {
+                return Err(dishonest(
+                    "the host did not send one output for each instruction",
+                ));
+            }
         }
         Ok(None)
     }
@@ -192,5 +225,6 @@ fn dishonest(detail: impl Into<String>) -> Fault {
 }
 
 fn decode<T: Encoding>(body: Bytes) -> Result<T, Fault> {
-    T::from_bytes(body).map_err(|error| dishonest(format!("the host's answer cannot be decoded: {error}")))
+    T::from_bytes(body)
+        .map_err(|error| dishonest(format!("the host's answer cannot be decoded: {error}")))
 }

@@ -44,7 +44,11 @@ pub(super) struct Connection {
 }
 
 /// Serves a connection, or only tells it the `refusal`.
-pub(super) async fn serve(service: Arc<Service>, tcp: TcpStream, refusal: Option<&Fault>) -> io::Result<()> {
+pub(super) async fn serve(
+    service: Arc<Service>,
+    tcp: TcpStream,
+    refusal: Option<&Fault>,
+) -> io::Result<()> {
     let stream = timeout(HANDSHAKE_TIME, tls::accept(&service.acceptor, tcp)).await??;
     let (mut reader, mut writer) = tokio::io::split(stream);
     let session = Session(Arc::new(Connection {
@@ -58,7 +62,11 @@ pub(super) async fn serve(service: Arc<Service>, tcp: TcpStream, refusal: Option
     let outbox = &session.0.outbox;
     let mut send = pin!(async {
         let greeting = wire::greeting(service.limits.idle_time);
-        outbox.send(&mut writer, greeting, |bytes| service.metrics.sent.add(bytes)).await?;
+        outbox
+            .send(&mut writer, greeting, |bytes| {
+                service.metrics.sent.add(bytes)
+            })
+            .await?;
         writer.shutdown().await
     });
     let reason = match refusal {
@@ -87,7 +95,9 @@ impl Connection {
     /// Frees the call's place and queues its last message in one step, so that the renter never sees the
     /// second before the first.
     pub(super) fn finish(&self, id: u64, outcome: Result<Vec<u8>, Fault>) {
-        self.service.metrics.call_ended(outcome.as_ref().err().map(Fault::class));
+        self.service
+            .metrics
+            .call_ended(outcome.as_ref().err().map(Fault::class));
         let mut calls = self.calls.lock();
         calls.remove(&id);
         self.outbox.push([match outcome {
@@ -141,17 +151,22 @@ impl Recipient for Session {
         }
         let mut calls = self.0.calls.lock();
         let (cause, detail) = match header.kind {
-            Kind::Call if calls.contains_key(&header.id) => return Err(violation("a call's id is in use")),
+            Kind::Call if calls.contains_key(&header.id) => {
+                return Err(violation("a call's id is in use"));
+            }
             Kind::Call if header.total > MAX_CALL => {
                 (Cause::Limit, format!("a call has at most {MAX_CALL} bytes"))
             }
-            Kind::Call if calls.len() >= MAX_CALLS => {
-                (Cause::Busy, format!("a connection has at most {MAX_CALLS} calls open"))
-            }
+            Kind::Call if calls.len() >= MAX_CALLS => (
+                Cause::Busy,
+                format!("a connection has at most {MAX_CALLS} calls open"),
+            ),
             Kind::Call => return Ok(true),
             // Data for a call that has ended was sent before the renter knew.
             Kind::Data if header.total <= MAX_DATA => {
-                return Ok(calls.get_mut(&header.id).is_some_and(|feed| feed.expects(header.total)));
+                return Ok(calls
+                    .get_mut(&header.id)
+                    .is_some_and(|feed| feed.expects(header.total)));
             }
             Kind::Credit | Kind::Countersign | Kind::Interrupt | Kind::Ping
                 if header.total <= MAX_CONTROL =>
@@ -159,7 +174,10 @@ impl Recipient for Session {
                 return Ok(true);
             }
             kind => {
-                return Err(violation(format!("a renter may not send {kind:?} with {} bytes", header.total)));
+                return Err(violation(format!(
+                    "a renter may not send {kind:?} with {} bytes",
+                    header.total
+                )));
             }
         };
         drop(calls);
@@ -182,7 +200,8 @@ impl Recipient for Session {
 
     fn deliver(&self, kind: Kind, id: u64, body: Bytes) -> io::Result<()> {
         if kind == Kind::Call {
-            self.start(id, body).unwrap_or_else(|fault| self.0.finish(id, Err(fault)));
+            self.start(id, body)
+                .unwrap_or_else(|fault| self.0.finish(id, Err(fault)));
             return Ok(());
         }
         let (outbox, mut calls) = (&self.0.outbox, self.0.calls.lock());

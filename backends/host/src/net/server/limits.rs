@@ -62,26 +62,41 @@ struct Pool {
 
 impl Pool {
     fn new(size: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(size)), size }
+        Self {
+            free: Arc::new(Semaphore::new(size)),
+            size,
+        }
     }
 
     fn try_take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Fault> {
         let Some(bytes) = u32::try_from(bytes).ok().filter(|_| bytes <= self.size) else {
-            let detail =
-                format!("the request needs {bytes} bytes of memory, and this host allows {}", self.size);
+            let detail = format!(
+                "the request needs {bytes} bytes of memory, and this host allows {}",
+                self.size
+            );
             return Err(Fault::new(Cause::Limit, detail));
         };
-        self.free.clone().try_acquire_many_owned(bytes).map_err(|_| busy())
+        self.free
+            .clone()
+            .try_acquire_many_owned(bytes)
+            .map_err(|_| busy())
     }
 
     /// More than the whole pool takes the whole pool.
     async fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Fault> {
-        self.free.clone().acquire_many_owned(bytes.min(self.size) as u32).await.map_err(|_| busy())
+        self.free
+            .clone()
+            .acquire_many_owned(bytes.min(self.size) as u32)
+            .await
+            .map_err(|_| busy())
     }
 }
 
 fn busy() -> Fault {
-    Fault::new(Cause::Busy, "the host is at its memory limit; try again later")
+    Fault::new(
+        Cause::Busy,
+        "the host is at its memory limit; try again later",
+    )
 }
 
 /// The server's memory, in three pools so that anonymous readers cannot crowd out writers.
@@ -95,7 +110,11 @@ pub(super) struct Memory {
 impl Memory {
     pub(super) fn new(bytes: usize) -> Self {
         let eighths = |count| Pool::new(bytes.min(Semaphore::MAX_PERMITS) / 8 * count);
-        Self { writes: eighths(4), reads: eighths(1), outputs: eighths(3) }
+        Self {
+            writes: eighths(4),
+            reads: eighths(1),
+            outputs: eighths(3),
+        }
     }
 
     pub(super) fn used(&self) -> usize {
@@ -128,8 +147,11 @@ pub(super) struct Share {
 impl Share {
     /// Never waits: the request's data is already on its way.
     pub(super) fn for_request(&self, bytes: usize, writes: bool) -> Result<Room, Fault> {
-        let (own, all) =
-            if writes { (&self.writes, &self.all.writes) } else { (&self.reads, &self.all.reads) };
+        let (own, all) = if writes {
+            (&self.writes, &self.all.writes)
+        } else {
+            (&self.reads, &self.all.reads)
+        };
         Ok((own.try_take(bytes)?, Some(all.try_take(bytes)?)))
     }
 
@@ -153,14 +175,24 @@ mod tests {
         let memory = Memory::new(Limits::default().memory);
         let cause = |room: Result<Room, Fault>| room.err().map(|fault| fault.cause);
         for (writes, each, connections) in [(true, 256 << 20, 2), (false, 8 << 20, 16)] {
-            assert_eq!(cause(memory.share().for_request(each + 1, writes)), Some(Cause::Limit));
-            let held: Vec<_> =
-                (0..connections).map(|_| memory.share().for_request(each, writes).unwrap()).collect();
-            assert_eq!(cause(memory.share().for_request(1, writes)), Some(Cause::Busy));
+            assert_eq!(
+                cause(memory.share().for_request(each + 1, writes)),
+                Some(Cause::Limit)
+            );
+            let held: Vec<_> = (0..connections)
+                .map(|_| memory.share().for_request(each, writes).unwrap())
+                .collect();
+            assert_eq!(
+                cause(memory.share().for_request(1, writes)),
+                Some(Cause::Busy)
+            );
             drop(held);
         }
         let held = memory.share().for_output(384 << 20).await.unwrap();
-        assert_eq!(cause(memory.share().for_output(SMALL + 1).await), Some(Cause::Busy));
+        assert_eq!(
+            cause(memory.share().for_output(SMALL + 1).await),
+            Some(Cause::Busy)
+        );
         assert_eq!(cause(memory.share().for_output(SMALL).await), None);
         drop(held);
         assert_eq!(memory.used(), 0);

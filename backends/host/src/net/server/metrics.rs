@@ -60,25 +60,65 @@ pub(super) fn render(service: &Service) -> String {
     let set_aside = service.host.set_aside();
     let series = [
         ("connections", "Open connections.", connections as u64),
-        ("memory_bytes", "Memory set aside for requests and outputs.", service.memory.used() as u64),
+        (
+            "memory_bytes",
+            "Memory set aside for requests and outputs.",
+            service.memory.used() as u64,
+        ),
         ("contracts", "Contracts held.", contracts),
-        ("contracted_bytes", "The contracts' sizes together.", contracted),
-        ("free_bytes", "Bytes that could still be stored.", store.free().unwrap_or(0)),
+        (
+            "contracted_bytes",
+            "The contracts' sizes together.",
+            contracted,
+        ),
+        (
+            "free_bytes",
+            "Bytes that could still be stored.",
+            store.free().unwrap_or(0),
+        ),
         (
             "pending_uploads",
             "Sector files that the bucket does not have yet.",
             store.pending_uploads() as u64,
         ),
-        ("set_aside_files", "Files and objects that the host cannot account for.", set_aside.count),
-        ("set_aside_bytes", "Their lengths together.", set_aside.bytes),
-        ("refused_connections_total", "Connections past a limit.", metrics.refused.get()),
-        ("received_bytes_total", "Bytes from renters.", metrics.received.get()),
+        (
+            "set_aside_files",
+            "Files and objects that the host cannot account for.",
+            set_aside.count,
+        ),
+        (
+            "set_aside_bytes",
+            "Their lengths together.",
+            set_aside.bytes,
+        ),
+        (
+            "refused_connections_total",
+            "Connections past a limit.",
+            metrics.refused.get(),
+        ),
+        (
+            "received_bytes_total",
+            "Bytes from renters.",
+            metrics.received.get(),
+        ),
         ("sent_bytes_total", "Bytes to renters.", metrics.sent.get()),
-        ("instructions_total", "Instructions started.", metrics.instructions.get()),
-        ("commits_total", "Revisions committed.", metrics.commits.get()),
+        (
+            "instructions_total",
+            "Instructions started.",
+            metrics.instructions.get(),
+        ),
+        (
+            "commits_total",
+            "Revisions committed.",
+            metrics.commits.get(),
+        ),
     ];
     let heading = |name: &str, help: &str| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
         format!("# HELP sectorfs_host_{name} {help}\n# TYPE sectorfs_host_{name} {kind}\n")
     };
     let mut text = String::new();
@@ -87,7 +127,10 @@ pub(super) fn render(service: &Service) -> String {
     }
     text += &heading("calls_total", "Calls ended, by outcome.");
     for (outcome, count) in OUTCOMES.iter().zip(&metrics.calls) {
-        text += &format!("sectorfs_host_calls_total{{outcome=\"{outcome}\"}} {}\n", count.get());
+        text += &format!(
+            "sectorfs_host_calls_total{{outcome=\"{outcome}\"}} {}\n",
+            count.get()
+        );
     }
     text
 }
@@ -101,12 +144,22 @@ pub(super) async fn answer(service: Arc<Service>, tcp: TcpStream) {
 async fn exchange(service: &Service, mut tcp: TcpStream) -> io::Result<()> {
     let mut lines = BufReader::new((&mut tcp).take(MAX_REQUEST)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    while lines
+        .next_line()
+        .await?
+        .is_some_and(|header| !header.is_empty())
+    {}
     let (status, body) = match request.split([' ', '?']).take(2).eq(["GET", "/metrics"]) {
         true => ("200 OK", render(service)),
-        false => ("404 Not Found", "Only GET /metrics is served here.\n".into()),
+        false => (
+            "404 Not Found",
+            "Only GET /metrics is served here.\n".into(),
+        ),
     };
     let head = "Content-Type: text/plain; version=0.0.4\r\nConnection: close";
-    let response = format!("HTTP/1.1 {status}\r\n{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    let response = format!(
+        "HTTP/1.1 {status}\r\n{head}\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
     tcp.write_all(response.as_bytes()).await
 }

@@ -73,7 +73,11 @@ impl Server {
         loop {
             let (tcp, peer) = accept(&listener, &mut tasks).await;
             let (service, seat) = (self.0.clone(), Seat::take(&self.0, peer.ip()));
-            let Ok(refusing) = seat.is_err().then(|| refusals.clone().try_acquire_owned()).transpose() else {
+            let Ok(refusing) = seat
+                .is_err()
+                .then(|| refusals.clone().try_acquire_owned())
+                .transpose()
+            else {
                 continue;
             };
             tasks.spawn(async move {
@@ -124,9 +128,12 @@ impl Service {
     async fn answer(&self, call: Call, caller: &mut dyn Caller) -> Result<Vec<u8>, Fault> {
         Ok(match call {
             Call::Info => self.host.info().await?.to_bytes(),
-            Call::Mdata { request } => {
-                self.host.vault().answer(request, |key| self.allowed.contains(&key)).await?.to_bytes()
-            }
+            Call::Mdata { request } => self
+                .host
+                .vault()
+                .answer(request, |key| self.allowed.contains(&key))
+                .await?
+                .to_bytes(),
             Call::Form { offer } => self.form(offer).await?.to_bytes(),
             Call::Revision { contract } => self.host.revision(contract).await?.to_bytes(),
             Call::Contracts { renter } => self.host.contracts(renter).await?.to_bytes(),
@@ -142,8 +149,9 @@ impl Service {
     async fn form(&self, offer: Offer) -> Result<Arc<SignedRevision>, Fault> {
         let (renter, most) = (offer.revision.renter_key, self.limits.contracts_per_key);
         if !self.allowed.contains(&renter) {
-            let detail =
-                format!("this host forms no contracts with your key; start it with `--allow {renter}`");
+            let detail = format!(
+                "this host forms no contracts with your key; start it with `--allow {renter}`"
+            );
             return Err(Fault::new(Cause::Unauthorized, detail));
         }
         let _forming = self.forming.lock().await;
@@ -163,18 +171,28 @@ struct Seat(Arc<Service>, IpAddr);
 
 impl Seat {
     fn take(service: &Arc<Service>, address: IpAddr) -> Result<Self, Fault> {
-        let Limits { connections, connections_per_address, .. } = service.limits;
+        let Limits {
+            connections,
+            connections_per_address,
+            ..
+        } = service.limits;
         let mut peers = service.peers.lock();
         let passed = if peers.values().sum::<usize>() >= connections {
             format!("{connections} connections")
-        } else if peers.get(&address).is_some_and(|&open| open >= connections_per_address) {
+        } else if peers
+            .get(&address)
+            .is_some_and(|&open| open >= connections_per_address)
+        {
             format!("{connections_per_address} connections from one address")
         } else {
             *peers.entry(address).or_default() += 1;
             return Ok(Self(service.clone(), address));
         };
         service.metrics.refused.add(1);
-        Err(Fault::new(Cause::Busy, format!("the host is at its limit of {passed}; try again later")))
+        Err(Fault::new(
+            Cause::Busy,
+            format!("the host is at its limit of {passed}; try again later"),
+        ))
     }
 }
 

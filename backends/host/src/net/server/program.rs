@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, Fault, Hash, Instruction, Mode, Output, PAGE_SIZE, Request, Revision, SECTOR,
-    Signature, merkle,
+    Caller, Cause, Chunk, Fault, Hash, Instruction, Mode, Output, PAGE_SIZE, Request, Revision,
+    SECTOR, Signature, merkle,
 };
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
@@ -65,7 +65,8 @@ pub(super) fn admit(
     }
     let needed = CALL_OVERHEAD + 2 * call_len + bytes_left + messages_left * MESSAGE_OVERHEAD;
     let room = connection.memory.for_request(needed, writes)?;
-    let ((data, arrivals), (heard, news)) = (mpsc::unbounded_channel(), watch::channel(Heard::default()));
+    let ((data, arrivals), (heard, news)) =
+        (mpsc::unbounded_channel(), watch::channel(Heard::default()));
     let (stop, stopped) = oneshot::channel();
     let renter = Renter {
         connection: connection.clone(),
@@ -78,7 +79,14 @@ pub(super) fn admit(
         room: None,
     };
     Ok((
-        Feed { data, bytes_left, messages_left, writes, heard, stop: Some(stop) },
+        Feed {
+            data,
+            bytes_left,
+            messages_left,
+            writes,
+            heard,
+            stop: Some(stop),
+        },
         renter.run(call, room, stopped),
     ))
 }
@@ -92,9 +100,15 @@ impl Feed {
     /// Counts a message of data that is starting to arrive. One too many stops the program.
     pub(super) fn expects(&mut self, len: usize) -> bool {
         if len > self.bytes_left {
-            self.stop(Fault::new(Cause::Malformed, "the program's data is longer than it said"));
+            self.stop(Fault::new(
+                Cause::Malformed,
+                "the program's data is longer than it said",
+            ));
         } else if self.messages_left == 0 {
-            self.stop(Fault::new(Cause::Limit, "the program's data comes in too many messages"));
+            self.stop(Fault::new(
+                Cause::Limit,
+                "the program's data comes in too many messages",
+            ));
         } else {
             (self.bytes_left, self.messages_left) = (self.bytes_left - len, self.messages_left - 1);
         }
@@ -106,16 +120,19 @@ impl Feed {
     pub(super) fn data(&self, bytes: Bytes) {
         let pages = (self.writes && bytes.len() >= LARGE && bytes.len().is_multiple_of(PAGE_SIZE))
             .then(|| bytes.clone());
-        let hashing = pages.map(|pages| tokio::task::spawn_blocking(move || merkle::page_hashes(&pages)));
+        let hashing =
+            pages.map(|pages| tokio::task::spawn_blocking(move || merkle::page_hashes(&pages)));
         let _ = self.data.send((bytes, hashing));
     }
 
     pub(super) fn credit(&self, bytes: usize) {
-        self.heard.send_modify(|heard| heard.credited = heard.credited.saturating_add(bytes));
+        self.heard
+            .send_modify(|heard| heard.credited = heard.credited.saturating_add(bytes));
     }
 
     pub(super) fn countersign(&self, signature: Signature) {
-        self.heard.send_modify(|heard| heard.signature = Some(signature));
+        self.heard
+            .send_modify(|heard| heard.signature = Some(signature));
     }
 
     pub(super) fn stop(&mut self, why: Fault) {
@@ -170,7 +187,8 @@ async fn wait<T>(
             Ok(event) => return event.ok_or_else(Fault::interrupted),
             Err(_) if connection.data_heard.get() > before => {}
             Err(_) => {
-                let detail = format!("the program held its contract's lock for {limit:?} without going on");
+                let detail =
+                    format!("the program held its contract's lock for {limit:?} without going on");
                 return Err(Fault::new(Cause::Limit, detail));
             }
         }
@@ -202,19 +220,32 @@ impl Caller for Renter {
         let (returned, opened) = output_size(instruction, proved);
         self.returned += returned;
         if !self.writes && self.returned > service.limits.read_budget {
-            let detail =
-                format!("a read-only program may return {} bytes at most", service.limits.read_budget);
+            let detail = format!(
+                "a read-only program may return {} bytes at most",
+                service.limits.read_budget
+            );
             return Err(Fault::new(Cause::Budget, detail));
         }
         if sent >= WINDOW {
-            let open = self.news.wait_for(|heard| sent.saturating_sub(heard.credited) < WINDOW);
-            wait(&self.connection, self.writes, async { open.await.ok().map(drop) }).await?;
+            let open = self
+                .news
+                .wait_for(|heard| sent.saturating_sub(heard.credited) < WINDOW);
+            wait(&self.connection, self.writes, async {
+                open.await.ok().map(drop)
+            })
+            .await?;
         }
-        if sent >= LARGE || matches!(instruction, Instruction::Write { data, .. } if data.len() >= LARGE) {
+        if sent >= LARGE
+            || matches!(instruction, Instruction::Write { data, .. } if data.len() >= LARGE)
+        {
             tokio::task::yield_now().await;
         }
-        self.room =
-            Some(self.connection.memory.for_output((returned + opened) as usize + OUTPUT_OVERHEAD).await?);
+        self.room = Some(
+            self.connection
+                .memory
+                .for_output((returned + opened) as usize + OUTPUT_OVERHEAD)
+                .await?,
+        );
         service.metrics.instructions.add(1);
         Ok(())
     }
@@ -222,7 +253,11 @@ impl Caller for Renter {
     async fn output(&mut self, output: Output) -> Result<(), Fault> {
         // The encoding of `output`, without copying its data.
         let Output { data, proof, basis } = output;
-        let parts = [data.len().to_bytes().into(), data, (proof, basis).to_bytes().into()];
+        let parts = [
+            data.len().to_bytes().into(),
+            data,
+            (proof, basis).to_bytes().into(),
+        ];
         let message = Message::new(Kind::Output, self.id, parts).holding(self.room.take());
         self.sent += message.len();
         self.connection.outbox.push([message]);
@@ -230,8 +265,13 @@ impl Caller for Renter {
     }
 
     async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault> {
-        self.connection.outbox.push([Message::of(Kind::Propose, self.id, revision)]);
+        self.connection
+            .outbox
+            .push([Message::of(Kind::Propose, self.id, revision)]);
         let signed = self.news.wait_for(|heard| heard.signature.is_some());
-        wait(&self.connection, true, async { signed.await.ok()?.signature }).await
+        wait(&self.connection, true, async {
+            signed.await.ok()?.signature
+        })
+        .await
     }
 }

@@ -51,7 +51,8 @@ impl Evidence {
     /// The bucket that the newest sound index names.
     pub(super) fn marked_bucket(disk: &(dyn Disk + 'static)) -> Result<Option<String>, OpenError> {
         let files = IndexFile::read_all(disk)?;
-        Ok(IndexFile::newest(&files).and_then(|newest| files[newest].index.as_ref()?.marked_bucket.clone()))
+        Ok(IndexFile::newest(&files)
+            .and_then(|newest| files[newest].index.as_ref()?.marked_bucket.clone()))
     }
 
     /// `chosen` is the index that a start would use.
@@ -63,7 +64,9 @@ impl Evidence {
         let mut indexes = IndexFile::read_all(disk)?;
         let mut logs = Log::read_all(disk)?;
         let index_names = indexes.iter().map(|file| file.name.clone());
-        let replaced_files = index_names.chain(logs.iter().map(|log| log.name.clone())).collect();
+        let replaced_files = index_names
+            .chain(logs.iter().map(|log| log.name.clone()))
+            .collect();
         read_set_aside(disk, &mut indexes, &mut logs)?;
 
         let key_seed = match (chosen, copies::read_key(disk)?) {
@@ -80,13 +83,18 @@ impl Evidence {
             last_generation: 0,
         };
 
-        let sound: Vec<&Index> =
-            indexes.iter().filter_map(|file| file.index.as_ref()).chain(chosen).collect();
+        let sound: Vec<&Index> = indexes
+            .iter()
+            .filter_map(|file| file.index.as_ref())
+            .chain(chosen)
+            .collect();
         for index in &sound {
             evidence.add_index(index);
         }
         let first_salts = logs.iter().filter_map(|log| frame::first_salt(&log.bytes));
-        let salts = first_salts.chain(sound.iter().map(|index| index.salt)).collect();
+        let salts = first_salts
+            .chain(sound.iter().map(|index| index.salt))
+            .collect();
         evidence.add_frames(&logs, &salts);
         for damaged in indexes.iter().filter(|file| file.index.is_none()) {
             evidence.scavenge(&damaged.bytes, true);
@@ -104,7 +112,10 @@ impl Evidence {
     fn add(&mut self, signed: Arc<SignedRevision>, detail: Detail) -> bool {
         let is_genuine = signed.revision.host_key == self.key && signed.is_valid();
         if is_genuine {
-            self.contracts.entry(signed.revision.id).or_default().push(Trace { signed, detail });
+            self.contracts
+                .entry(signed.revision.id)
+                .or_default()
+                .push(Trace { signed, detail });
         }
         is_genuine
     }
@@ -121,19 +132,33 @@ impl Evidence {
         let mut frames: BTreeMap<(Salt, usize), Frame> = BTreeMap::new();
         for log in logs {
             for offset in (0..log.bytes.len()).step_by(ALIGN) {
-                let Some(salt) = frame::first_salt(&log.bytes[offset..]) else { continue };
-                if salt == Salt::default() || !salts.contains(&salt) || frames.contains_key(&(salt, offset)) {
+                let Some(salt) = frame::first_salt(&log.bytes[offset..]) else {
+                    continue;
+                };
+                if salt == Salt::default()
+                    || !salts.contains(&salt)
+                    || frames.contains_key(&(salt, offset))
+                {
                     continue;
                 }
-                let Some(place) = Place::at(&log.bytes, offset, &salt) else { continue };
-                if let Some(frame) = place.sound().or_else(|| place.mended()).or_else(|| place.searched()) {
+                let Some(place) = Place::at(&log.bytes, offset, &salt) else {
+                    continue;
+                };
+                if let Some(frame) = place
+                    .sound()
+                    .or_else(|| place.mended())
+                    .or_else(|| place.searched())
+                {
                     frames.insert((salt, offset), frame);
                 }
             }
         }
         let mut frames: Vec<Frame> = frames.into_values().collect();
         frames.sort_by_key(|frame| frame.generation);
-        for Frame { record, generation, .. } in frames {
+        for Frame {
+            record, generation, ..
+        } in frames
+        {
             self.last_generation = self.last_generation.max(generation);
             if self.add(record.signed, Detail::Changes(record.roots)) {
                 self.origins.extend(record.sectors);
@@ -146,7 +171,12 @@ impl Evidence {
     fn scavenge(&mut self, file: &[u8], is_index: bool) {
         let file = Bytes::copy_from_slice(file);
         let key = self.key.0;
-        for (start, _) in file.windows(key.len()).skip(HOST_KEY_AT).enumerate().filter(|(_, at)| *at == key) {
+        for (start, _) in file
+            .windows(key.len())
+            .skip(HOST_KEY_AT)
+            .enumerate()
+            .filter(|(_, at)| *at == key)
+        {
             let mut reader = Reader::new(file.slice(start..));
             let Ok(signed) = reader.get() else { continue };
             let sectors = is_index.then(|| reader.get().ok()).flatten();
@@ -164,9 +194,16 @@ fn read_set_aside(
         let name = format!("{}/{file}", aside::FOLDER);
         if name.ends_with(".index") {
             let bytes = read_named(disk, &name)?.unwrap_or_default();
-            indexes.push(IndexFile { index: Index::parse(&bytes)?, name, bytes });
+            indexes.push(IndexFile {
+                index: Index::parse(&bytes)?,
+                name,
+                bytes,
+            });
         } else if name.ends_with(".journal") {
-            logs.push(Log { bytes: read_named(disk, &name)?.unwrap_or_default(), name });
+            logs.push(Log {
+                bytes: read_named(disk, &name)?.unwrap_or_default(),
+                name,
+            });
         }
     }
     Ok(())
@@ -174,11 +211,20 @@ fn read_set_aside(
 
 /// Takes the key from its place in a damaged index. It is the right one if a revision names it.
 fn salvage_key(indexes: &[IndexFile], logs: &[Log]) -> Option<[u8; 32]> {
-    let files = || indexes.iter().map(|file| &file.bytes).chain(logs.iter().map(|log| &log.bytes));
+    let files = || {
+        indexes
+            .iter()
+            .map(|file| &file.bytes)
+            .chain(logs.iter().map(|log| &log.bytes))
+    };
     let confirmed = |seed: &[u8]| {
         let seed: [u8; 32] = seed.try_into().ok()?;
         let key = SecretKey::from_seed(&seed).public().0;
-        let names_key = |file: &Vec<u8>| file.windows(32).take(FIRST_REVISION_WITHIN).any(|at| at == key);
+        let names_key = |file: &Vec<u8>| {
+            file.windows(32)
+                .take(FIRST_REVISION_WITHIN)
+                .any(|at| at == key)
+        };
         files().any(names_key).then_some(seed)
     };
     indexes.iter().find_map(|file| {

@@ -106,7 +106,11 @@ pub async fn rescue(
         return Err(RescueError::NoHost);
     }
     let marked_bucket = Evidence::marked_bucket(&*disk)?;
-    tier::check_address(&*disk, marked_bucket.as_deref(), bucket.as_ref().map(Bucket::url))?;
+    tier::check_address(
+        &*disk,
+        marked_bucket.as_deref(),
+        bucket.as_ref().map(Bucket::url),
+    )?;
     let at_start = match recover(&*disk) {
         Ok(recovery) => recovery,
         Err(OpenError::Damaged(_)) => None,
@@ -147,8 +151,15 @@ pub async fn rescue(
 /// Whether a start reaches these versions too, and looks for no sector in the wrong place.
 fn is_as_good(catalog: &Catalog, versions: &BTreeMap<ContractId, Version>, stock: &Stock) -> bool {
     versions.iter().all(|(id, version)| {
-        let is_reached = catalog.contracts.get(id).is_some_and(|contract| contract.signed == version.signed);
-        is_reached && !version.roots.iter().any(|&root| stock.is_misplaced(catalog, root))
+        let is_reached = catalog
+            .contracts
+            .get(id)
+            .is_some_and(|contract| contract.signed == version.signed);
+        is_reached
+            && !version
+                .roots
+                .iter()
+                .any(|&root| stock.is_misplaced(catalog, root))
     })
 }
 
@@ -193,7 +204,13 @@ fn write_index(
     }
     let generation = evidence.last_generation + 1;
     let salt = checkpoint::salt(entropy, index.salt, generation);
-    Index { key_seed: evidence.key_seed, salt, generation, ..index }.stage(&**disk)?;
+    Index {
+        key_seed: evidence.key_seed,
+        salt,
+        generation,
+        ..index
+    }
+    .stage(&**disk)?;
     Index::publish(&**disk, generation)
 }
 
@@ -209,7 +226,9 @@ fn report(
         contracts.push(RescuedContract {
             id,
             revision: version.map(|version| version.signed.revision.number),
-            latest_signed: traces.last().map_or(0, |trace| trace.signed.revision.number),
+            latest_signed: traces
+                .last()
+                .map_or(0, |trace| trace.signed.revision.number),
             sectors: roots.len() as u64,
             missing_sectors: roots.iter().filter(|root| missing.contains(root)).count() as u64,
         });

@@ -32,14 +32,21 @@ pub(super) fn latest_versions(evidence: &Evidence, stock: &Stock) -> BTreeMap<Co
         versions.extend(follow(traces).map(|version| (id, version)));
     }
     for (&id, traces) in &evidence.contracts {
-        let reached = versions.get(&id).map(|version| version.signed.revision.number);
-        let mut later: Vec<&Arc<SignedRevision>> = traces.iter().rev().map(|trace| &trace.signed).collect();
+        let reached = versions
+            .get(&id)
+            .map(|version| version.signed.revision.number);
+        let mut later: Vec<&Arc<SignedRevision>> =
+            traces.iter().rev().map(|trace| &trace.signed).collect();
         later.retain(|signed| Some(signed.revision.number) > reached);
         later.dedup();
         let others = versions.iter().filter(|(other, _)| **other != id);
-        let taken = others.flat_map(|(_, version)| version.roots.iter().copied()).collect();
-        let guessed =
-            later.into_iter().take(MAX_GUESSED).find_map(|signed| guess(signed, traces, stock, &taken));
+        let taken = others
+            .flat_map(|(_, version)| version.roots.iter().copied())
+            .collect();
+        let guessed = later
+            .into_iter()
+            .take(MAX_GUESSED)
+            .find_map(|signed| guess(signed, traces, stock, &taken));
         versions.extend(guessed.map(|version| (id, version)));
     }
     versions
@@ -66,7 +73,10 @@ fn follow(traces: &[Trace]) -> Option<Version> {
             roots = next;
         }
     }
-    latest.map(|(signed, roots)| Version { signed: signed.clone(), roots: roots.iter().collect() })
+    latest.map(|(signed, roots)| Version {
+        signed: signed.clone(),
+        roots: roots.iter().collect(),
+    })
 }
 
 fn apply(roots: &mut RootTree, len: u64, changes: &[(u64, SectorRoot)]) {
@@ -88,8 +98,8 @@ fn guess(
     stock: &Stock,
     taken: &HashSet<SectorRoot>,
 ) -> Option<Version> {
-    let traces =
-        &traces[..traces.partition_point(|trace| trace.signed.revision.number <= signed.revision.number)];
+    let traces = &traces
+        [..traces.partition_point(|trace| trace.signed.revision.number <= signed.revision.number)];
     let certain = certain_positions(signed, traces);
     let mut likely = likely_positions(traces, stock);
     likely.resize(certain.len(), None);
@@ -107,7 +117,9 @@ fn complete(
     stock: &Stock,
     taken: &HashSet<SectorRoot>,
 ) -> Option<Version> {
-    let unknown: Vec<usize> = (0..known.len()).filter(|&position| known[position].is_none()).collect();
+    let unknown: Vec<usize> = (0..known.len())
+        .filter(|&position| known[position].is_none())
+        .collect();
     if unknown.len() > MAX_UNKNOWN {
         return None;
     }
@@ -116,18 +128,27 @@ fn complete(
         placed.insert(root);
         placed.extend(stock.base_of(root));
     }
-    let mut spare: Vec<SectorRoot> = stock.roots_by_age().filter(|&root| placed.insert(root)).collect();
+    let mut spare: Vec<SectorRoot> = stock
+        .roots_by_age()
+        .filter(|&root| placed.insert(root))
+        .collect();
     spare.push(zero_sector().root());
 
     let mut search = Search {
         target: signed.revision.merkle_root,
-        list: known.iter().map(|root| Hash(root.unwrap_or_default().0)).collect(),
+        list: known
+            .iter()
+            .map(|root| Hash(root.unwrap_or_default().0))
+            .collect(),
         spare,
         hashes_left: MAX_HASHES,
     };
     let is_found = (0..=unknown.len()).any(|jumps| search.fill(&unknown, jumps));
     let roots = search.list.iter().map(|hash| SectorRoot(hash.0)).collect();
-    is_found.then(|| Version { signed: signed.clone(), roots })
+    is_found.then(|| Version {
+        signed: signed.clone(),
+        roots,
+    })
 }
 
 /// The positions that were set by the frames which lead up to `signed` without a gap.

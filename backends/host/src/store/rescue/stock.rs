@@ -55,7 +55,14 @@ impl<'a> Stock<'a> {
         let mut objects = list(bucket.as_ref()).await?;
         objects.retain(|slot| !files.contains(slot));
         let recorded = recorded_slots(evidence);
-        slots.start_above(files.iter().chain(&objects).chain(recorded.values()).copied(), entropy);
+        slots.start_above(
+            files
+                .iter()
+                .chain(&objects)
+                .chain(recorded.values())
+                .copied(),
+            entropy,
+        );
         let mut stock = Self {
             slots,
             bucket,
@@ -72,8 +79,16 @@ impl<'a> Stock<'a> {
         };
         let all = stream::iter(files.iter().chain(&stock.objects).copied());
         let identified: Vec<_> = all.map(identify).buffered(PARALLEL).try_collect().await?;
-        stock.roots = identified.into_iter().flatten().chain(stock.slots.shelf.pieces()).collect();
-        stock.slots_by_root = stock.roots.iter().map(|(&slot, &root)| (root, slot)).collect();
+        stock.roots = identified
+            .into_iter()
+            .flatten()
+            .chain(stock.slots.shelf.pieces())
+            .collect();
+        stock.slots_by_root = stock
+            .roots
+            .iter()
+            .map(|(&slot, &root)| (root, slot))
+            .collect();
         stock.add_patches(&evidence.origins);
         Ok(stock)
     }
@@ -83,9 +98,10 @@ impl<'a> Stock<'a> {
         // and is followed only for the sectors that are wanted.
         for (root, origin) in origins {
             if let Origin::Patched { base, patches } = origin {
-                self.patched
-                    .entry(*root)
-                    .or_insert(Patched { base: *base, patches: patches.iter().collect() });
+                self.patched.entry(*root).or_insert(Patched {
+                    base: *base,
+                    patches: patches.iter().collect(),
+                });
             }
         }
     }
@@ -97,10 +113,21 @@ impl<'a> Stock<'a> {
             let base = steps.last()?.base;
             let is_start = self.has(base);
             // Writes that undo each other make a loop.
-            match self.patched.get(&base).filter(|_| !is_start && steps.len() < self.patched.len()) {
+            match self
+                .patched
+                .get(&base)
+                .filter(|_| !is_start && steps.len() < self.patched.len())
+            {
                 Some(step) => steps.push(step),
                 None => {
-                    return Some((base, steps.iter().rev().flat_map(|step| step.patches.clone()).collect()));
+                    return Some((
+                        base,
+                        steps
+                            .iter()
+                            .rev()
+                            .flat_map(|step| step.patches.clone())
+                            .collect(),
+                    ));
                 }
             }
         }
@@ -131,7 +158,13 @@ impl<'a> Stock<'a> {
 
     /// Whether the catalog looks for a sector where it is not, while another slot has it.
     pub(super) fn is_misplaced(&self, catalog: &Catalog, root: SectorRoot) -> bool {
-        let Some(Image { slot: Some(slot), patches }) = catalog.image(root) else { return false };
+        let Some(Image {
+            slot: Some(slot),
+            patches,
+        }) = catalog.image(root)
+        else {
+            return false;
+        };
         match patches.is_empty() {
             true => self.root_in(*slot) != Some(root) && self.slots_by_root.contains_key(&root),
             // No checkpoint succeeds while there are writes over a file that is missing.
@@ -140,9 +173,16 @@ impl<'a> Stock<'a> {
     }
 
     /// Whether the sector is where the catalog looks for it.
-    pub(super) async fn serves(&self, catalog: &Catalog, root: SectorRoot) -> Result<bool, OpenError> {
+    pub(super) async fn serves(
+        &self,
+        catalog: &Catalog,
+        root: SectorRoot,
+    ) -> Result<bool, OpenError> {
         match catalog.image(root) {
-            Some(Image { slot: Some(slot), patches }) if patches.is_empty() => self.holds(*slot, root).await,
+            Some(Image {
+                slot: Some(slot),
+                patches,
+            }) if patches.is_empty() => self.holds(*slot, root).await,
             image => Ok(image.is_some()),
         }
     }
@@ -154,7 +194,9 @@ impl<'a> Stock<'a> {
             Some(slot) if self.holds(slot, root).await? => Some(slot),
             _ => self.slots_by_root.get(&root).copied(),
         };
-        let Some((base, patches)) = self.chain(root) else { return Ok(stored) };
+        let Some((base, patches)) = self.chain(root) else {
+            return Ok(stored);
+        };
         // A checkpoint that was cut short may have written a file's hashes and not its bytes.
         if let Some(slot) = stored
             && self.has_bytes_of(slot, root).await?
@@ -167,8 +209,13 @@ impl<'a> Stock<'a> {
     /// Where reads of a lost sector should look: where it was, in case that file comes back.
     pub(super) fn slot_for_missing(&self, root: SectorRoot) -> Slot {
         // A file that holds another sector must stay set aside.
-        let recorded = self.recorded.get(&root).filter(|slot| !self.roots.contains_key(slot));
-        recorded.copied().unwrap_or_else(|| self.slots.take_number())
+        let recorded = self
+            .recorded
+            .get(&root)
+            .filter(|slot| !self.roots.contains_key(slot));
+        recorded
+            .copied()
+            .unwrap_or_else(|| self.slots.take_number())
     }
 
     async fn rebuild(
@@ -187,9 +234,18 @@ impl<'a> Stock<'a> {
         // With the right hashes, a damaged page of the base costs only that page.
         let by_bytes = tree_of_bytes(&image[DATA_START..]);
         let parts = if by_bytes.root() == root {
-            image_patches(&[Patch { offset: 0, data: image.split_off(DATA_START).into() }], &by_bytes)
+            image_patches(
+                &[Patch {
+                    offset: 0,
+                    data: image.split_off(DATA_START).into(),
+                }],
+                &by_bytes,
+            )
         } else if tree_of_hashes(&image[..DATA_START]).root() == root {
-            vec![Patch { offset: 0, data: image.into() }]
+            vec![Patch {
+                offset: 0,
+                data: image.into(),
+            }]
         } else {
             return Ok(None);
         };
@@ -214,8 +270,18 @@ impl<'a> Stock<'a> {
 
     /// `None` if the slot is lost. One that is only out of reach is an error, and stops the rescue.
     async fn read(&self, slot: Slot, range: Range<usize>) -> Result<Option<Vec<u8>>, OpenError> {
-        if let Some(bucket) = self.bucket.as_ref().filter(|_| self.objects.contains(&slot)) {
-            return Ok(Some(bucket.get_range(&slot.label(), range).await.map_err(unreachable)?.into()));
+        if let Some(bucket) = self
+            .bucket
+            .as_ref()
+            .filter(|_| self.objects.contains(&slot))
+        {
+            return Ok(Some(
+                bucket
+                    .get_range(&slot.label(), range)
+                    .await
+                    .map_err(unreachable)?
+                    .into(),
+            ));
         }
         match self.slots.read(&Image::of(Some(slot)), range) {
             Ok(bytes) => Ok(Some(bytes)),
@@ -231,7 +297,9 @@ fn unreachable(fault: Fault) -> OpenError {
 
 /// A folder in the bucket with nothing in it, not even a mark, is taken for the wrong service.
 async fn list(bucket: Option<&Bucket>) -> Result<BTreeSet<Slot>, OpenError> {
-    let Some(bucket) = bucket else { return Ok(BTreeSet::new()) };
+    let Some(bucket) = bucket else {
+        return Ok(BTreeSet::new());
+    };
     let mut slots = BTreeSet::new();
     let mut is_empty = true;
     let mut objects = pin!(bucket.list());
@@ -240,7 +308,10 @@ async fn list(bucket: Option<&Bucket>) -> Result<BTreeSet<Slot>, OpenError> {
         is_empty = false;
     }
     if is_empty {
-        return Err(OpenError::Bucket(format!("the store {} has nothing of this host's", bucket.url())));
+        return Err(OpenError::Bucket(format!(
+            "the store {} has nothing of this host's",
+            bucket.url()
+        )));
     }
     Ok(slots)
 }
@@ -249,7 +320,11 @@ fn recorded_slots(evidence: &Evidence) -> HashMap<SectorRoot, Slot> {
     let mut recorded = HashMap::new();
     for trace in evidence.contracts.values().flatten() {
         if let Detail::Sectors(sectors) = &trace.detail {
-            recorded.extend(sectors.iter().filter_map(|&(root, slot)| Some((root, slot?))));
+            recorded.extend(
+                sectors
+                    .iter()
+                    .filter_map(|&(root, slot)| Some((root, slot?))),
+            );
         }
     }
     for (root, origin) in &evidence.origins {

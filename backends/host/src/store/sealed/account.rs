@@ -21,17 +21,22 @@ impl Store {
         let shelf = &self.slots.shelf;
         for entry in shelf.all() {
             let number = entry.record.info.number;
-            let Some(deal) = &entry.record.deal else { continue };
+            let Some(deal) = &entry.record.deal else {
+                continue;
+            };
             let is_in_index = deals_in_index.contains(&deal.replica_sum);
             if is_in_index || self.has_made(number, deal) {
                 shelf.known_deals.lock().insert(deal.replica_sum);
                 self.writer.lock().wants_checkpoint |= !is_in_index;
             } else {
-                self.aside.note_file_as(Item::Deal(number), &name(number, REPLICA))?;
+                self.aside
+                    .note_file_as(Item::Deal(number), &name(number, REPLICA))?;
             }
         }
         for file in self.disk.list(FOLDER)? {
-            let Some((number, kind)) = parse_name(&file) else { continue };
+            let Some((number, kind)) = parse_name(&file) else {
+                continue;
+            };
             let is_unexplained = match kind {
                 RECORD | KEY => shelf.unreadable.contains(&number) && !self.reads_from(number),
                 REPLICA => !shelf.has_deal(number) && !self.reads_from(number),
@@ -48,7 +53,9 @@ impl Store {
     fn has_made(&self, number: u64, deal: &Dealt) -> bool {
         let catalog = self.catalog.read();
         let is_read_there = |(piece, &root)| {
-            catalog.image(root).is_some_and(|image| image.slot == Some(Slot::in_replica(number, piece)))
+            catalog
+                .image(root)
+                .is_some_and(|image| image.slot == Some(Slot::in_replica(number, piece)))
         };
         deal.roots.iter().enumerate().any(is_read_there)
             || deal.roots.iter().all(|&root| catalog.image(root).is_some())
@@ -75,7 +82,10 @@ impl Store {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
                 _ => self.disk.sync_folder(FOLDER)?,
             }
-            let mut record = Record { deal: None, ..entry.record.clone() };
+            let mut record = Record {
+                deal: None,
+                ..entry.record.clone()
+            };
             record.info.end_deals();
             shelf.save(record)?;
             if let Some(deal) = &entry.record.deal {
@@ -86,8 +96,15 @@ impl Store {
     }
 
     fn has_ended(&self, entry: &Entry) -> bool {
-        let Some(deal) = &entry.record.deal else { return false };
-        let is_known = self.slots.shelf.known_deals.lock().contains(&deal.replica_sum);
+        let Some(deal) = &entry.record.deal else {
+            return false;
+        };
+        let is_known = self
+            .slots
+            .shelf
+            .known_deals
+            .lock()
+            .contains(&deal.replica_sum);
         is_known
             && !deal.roots.iter().any(|&root| self.has_sector(root))
             && !self.reads_from(entry.record.info.number)
@@ -119,7 +136,10 @@ impl Store {
         let _changing = shelf.changing.lock();
         for item in self.aside.items() {
             let Item::Deal(number) = item else { continue };
-            if let Some(deal) = shelf.entry(number).and_then(|entry| entry.record.deal.clone()) {
+            if let Some(deal) = shelf
+                .entry(number)
+                .and_then(|entry| entry.record.deal.clone())
+            {
                 shelf.known_deals.lock().insert(deal.replica_sum);
                 self.writer.lock().wants_checkpoint = true;
             }

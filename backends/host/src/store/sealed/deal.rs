@@ -28,13 +28,19 @@ pub(crate) async fn answer(
     let request = Request::from_bytes(request)?;
     let contract = store.contract(request.contract)?;
     if !request.is_from(&contract.signed.revision.renter_key) {
-        return Err(Fault::new(Cause::Unauthorized, "the request is not signed by the contract's renter"));
+        return Err(Fault::new(
+            Cause::Unauthorized,
+            "the request is not signed by the contract's renter",
+        ));
     }
     let answer = match request.ask {
         Ask::Deal { params, roots } => deal(store, storage, contract, params, roots).await?,
         Ask::Audit { sector, seed } => {
             let turn = store.slots.shelf.auditing.clone().lock_owned().await;
-            aside(store, move |store| store.audit(sector, &seed).inspect(|_| drop(turn))).await?
+            aside(store, move |store| {
+                store.audit(sector, &seed).inspect(|_| drop(turn))
+            })
+            .await?
         }
     };
     Ok(answer.to_bytes().into())
@@ -47,7 +53,8 @@ async fn aside<T: Send + 'static>(
 ) -> Result<T, Fault> {
     let store = store.clone();
     let done = tokio::task::spawn_blocking(move || work(&store)).await;
-    done.map_err(|_| Fault::new(Cause::Unreachable, "the host is stopping"))?.map_err(|error| fault(&error))
+    done.map_err(|_| Fault::new(Cause::Unreachable, "the host is stopping"))?
+        .map_err(|error| fault(&error))
 }
 
 async fn deal(
@@ -57,7 +64,9 @@ async fn deal(
     params: Params,
     roots: Vec<SectorRoot>,
 ) -> Result<Answer, Fault> {
-    let Ok(turn) = store.slots.shelf.dealing.clone().try_lock_owned() else { return Ok(store.wait()) };
+    let Ok(turn) = store.slots.shelf.dealing.clone().try_lock_owned() else {
+        return Ok(store.wait());
+    };
     let asked = roots.clone();
     let room = aside(store, move |store| {
         check_held(&contract, &asked)?;
@@ -69,13 +78,19 @@ async fn deal(
     }
     let mut sectors = Vec::new();
     for &root in &roots {
-        match storage.read(Source::Root(root), 0..SECTOR_SIZE, false).await {
+        match storage
+            .read(Source::Root(root), 0..SECTOR_SIZE, false)
+            .await
+        {
             Ok(reading) => sectors.push(reading.data),
             Err(_) if store.is_sealed(root) && store.is_mending() => return Ok(store.wait()),
             Err(fault) => return Err(fault),
         }
     }
-    aside(store, move |store| store.deal(params, roots, &sectors).inspect(|_| drop(turn))).await
+    aside(store, move |store| {
+        store.deal(params, roots, &sectors).inspect(|_| drop(turn))
+    })
+    .await
 }
 
 fn check_held(contract: &Contract, roots: &[SectorRoot]) -> io::Result<()> {
@@ -94,8 +109,12 @@ fn check_held(contract: &Contract, roots: &[SectorRoot]) -> io::Result<()> {
             break;
         }
     }
-    let unheld =
-        |root| Err(refusal(Cause::Unauthorized, format!("the contract does not hold sector {root}")));
+    let unheld = |root| {
+        Err(refusal(
+            Cause::Unauthorized,
+            format!("the contract does not hold sector {root}"),
+        ))
+    };
     missing.first().map_or(Ok(()), unheld)
 }
 
@@ -110,10 +129,32 @@ fn activate(
     let (sector, epoch, end) = (info.number, info.activation + 1, info.expiration);
     info.end_deals();
     miner.add_sector(info)?;
-    let piece = Piece { comm_p: data.comm_d(), size: record.params.size() as u64 };
-    let deals = vec![miner.publish_deal(epoch, Proposal { piece, start: epoch, end, verified: false })?];
-    let update = Update { sector, new_sealed_cid: replica.comm_r()?, deals, proof: proof.to_bytes() };
-    miner.prove_replica_updates(&Network { epoch, ..Network::default() }, &[update])?;
+    let piece = Piece {
+        comm_p: data.comm_d(),
+        size: record.params.size() as u64,
+    };
+    let deals = vec![miner.publish_deal(
+        epoch,
+        Proposal {
+            piece,
+            start: epoch,
+            end,
+            verified: false,
+        },
+    )?];
+    let update = Update {
+        sector,
+        new_sealed_cid: replica.comm_r()?,
+        deals,
+        proof: proof.to_bytes(),
+    };
+    miner.prove_replica_updates(
+        &Network {
+            epoch,
+            ..Network::default()
+        },
+        &[update],
+    )?;
     Ok(miner.sector(sector)?.clone())
 }
 
@@ -123,13 +164,25 @@ fn page_hashes(root: SectorRoot, sector: &Bytes) -> io::Result<Bytes> {
     if tree.root() != root {
         return Err(refusal(Cause::Storage, format!("sector {root} is damaged")));
     }
-    Ok(image_patches(&[Patch { offset: 0, data: sector.clone() }], &tree).swap_remove(0).data)
+    Ok(image_patches(
+        &[Patch {
+            offset: 0,
+            data: sector.clone(),
+        }],
+        &tree,
+    )
+    .swap_remove(0)
+    .data)
 }
 
 impl Store {
     /// Whether this sector is read from a replica.
     pub(in crate::store) fn is_sealed(&self, root: SectorRoot) -> bool {
-        self.catalog.read().image(root).and_then(|image| image.slot).is_some_and(Slot::is_sealed)
+        self.catalog
+            .read()
+            .image(root)
+            .and_then(|image| image.slot)
+            .is_some_and(Slot::is_sealed)
     }
 
     /// Whether the sealer has keys to check or to make again.
@@ -141,7 +194,10 @@ impl Store {
     fn wait(&self) -> Answer {
         let shelf = &self.slots.shelf;
         let sealed = shelf.entries.read().len() as u64;
-        Answer::Wait { sealed, planned: shelf.care.lock().planned.map_or(sealed, |(_, count)| count) }
+        Answer::Wait {
+            sealed,
+            planned: shelf.care.lock().planned.map_or(sealed, |(_, count)| count),
+        }
     }
 
     /// The sealed sector that has this deal, or else a free one, or `None` if one is on its way. The caller
@@ -150,22 +206,35 @@ impl Store {
         self.reclaim()?;
         let (shelf, mut entries) = (&self.slots.shelf, self.slots.shelf.all());
         entries.retain(|entry| entry.record.params == params);
-        let same =
-            entries.iter().find(|entry| entry.record.deal.as_ref().is_some_and(|deal| deal.roots == roots));
-        let is_free =
-            |entry: &&Arc<Entry>| entry.record.deal.is_none() && !self.reads_from(entry.record.info.number);
+        let same = entries.iter().find(|entry| {
+            entry
+                .record
+                .deal
+                .as_ref()
+                .is_some_and(|deal| deal.roots == roots)
+        });
+        let is_free = |entry: &&Arc<Entry>| {
+            entry.record.deal.is_none() && !self.reads_from(entry.record.info.number)
+        };
         if let Some(entry) = same.or_else(|| entries.iter().find(is_free)) {
             return Ok(Some(entry.clone()));
         }
         let care = shelf.care.lock();
-        let planned = care.planned.filter(|&(kind, _)| kind == params).map_or(0, |(_, count)| count);
+        let planned = care
+            .planned
+            .filter(|&(kind, _)| kind == params)
+            .map_or(0, |(_, count)| count);
         let coming = care.sealer.is_some() && (0..planned).any(|number| shelf.is_vacant(number));
         match (coming, care.failing) {
             (true, false) => Ok(None),
-            (true, true) => Err(refusal(Cause::Storage, "the host fails to seal sectors; its log says why")),
-            (false, _) if entries.is_empty() => {
-                Err(refusal(Cause::Full, "the host seals nothing; it needs `host serve --sealed N`"))
-            }
+            (true, true) => Err(refusal(
+                Cause::Storage,
+                "the host fails to seal sectors; its log says why",
+            )),
+            (false, _) if entries.is_empty() => Err(refusal(
+                Cause::Full,
+                "the host seals nothing; it needs `host serve --sealed N`",
+            )),
             (false, _) => Err(refusal(
                 Cause::Full,
                 format!(
@@ -177,19 +246,33 @@ impl Store {
     }
 
     /// A deal that exists is made again, to the same bytes, which mends a damaged replica.
-    fn deal(&self, params: Params, roots: Vec<SectorRoot>, sectors: &[Bytes]) -> io::Result<Answer> {
+    fn deal(
+        &self,
+        params: Params,
+        roots: Vec<SectorRoot>,
+        sectors: &[Bytes],
+    ) -> io::Result<Answer> {
         let shelf = &self.slots.shelf;
         let _changing = shelf.changing.lock();
-        let Some(entry) = self.choose(params, &roots)? else { return Ok(self.wait()) };
+        let Some(entry) = self.choose(params, &roots)? else {
+            return Ok(self.wait());
+        };
         let (record, number) = (&entry.record, entry.record.info.number);
         let Some(key) = shelf.read_checked(number, KEY, record.key_sum)? else {
             shelf.suspect(number);
-            return if self.is_mending() { Ok(self.wait()) } else { Err(damaged(number, "its key is lost")) };
+            return if self.is_mending() {
+                Ok(self.wait())
+            } else {
+                Err(damaged(number, "its key is lost"))
+            };
         };
-        let hashes = roots.iter().zip(sectors).map(|(&root, sector)| page_hashes(root, sector));
+        let hashes = roots
+            .iter()
+            .zip(sectors)
+            .map(|(&root, sector)| page_hashes(root, sector));
         let hashes = hashes.collect::<io::Result<Vec<_>>>()?.concat();
-        let data =
-            Staged::of_sectors(params, sectors).map_err(|error| refusal(Cause::Limit, error.to_string()))?;
+        let data = Staged::of_sectors(params, sectors)
+            .map_err(|error| refusal(Cause::Limit, error.to_string()))?;
         let (replica, info, deal) =
             snap(record, key.into(), &data).map_err(|error| damaged(number, error))?;
 
@@ -197,10 +280,21 @@ impl Store {
         let replica_sum = Hash::of(&[&file]);
         self.make_way_for_replica(number, replica_sum)?;
         shelf.write(number, REPLICA, &file)?;
-        let moves: Vec<_> =
-            roots.iter().enumerate().map(|(at, &root)| (root, Slot::in_replica(number, at))).collect();
-        let dealt = Dealt { roots, comm_d: data.comm_d(), replica_sum };
-        shelf.save(Record { info, deal: Some(dealt), ..record.clone() })?;
+        let moves: Vec<_> = roots
+            .iter()
+            .enumerate()
+            .map(|(at, &root)| (root, Slot::in_replica(number, at)))
+            .collect();
+        let dealt = Dealt {
+            roots,
+            comm_d: data.comm_d(),
+            replica_sum,
+        };
+        shelf.save(Record {
+            info,
+            deal: Some(dealt),
+            ..record.clone()
+        })?;
         self.relocate(moves)?;
         Ok(Answer::Dealt { deal })
     }
@@ -209,7 +303,12 @@ impl Store {
     fn audit(&self, number: u64, seed: &[u8; 32]) -> io::Result<Answer> {
         let shelf = &self.slots.shelf;
         let entry = shelf.entry(number);
-        let Some(Record { params, comm_c, deal: Some(deal), .. }) = entry.as_ref().map(|entry| &entry.record)
+        let Some(Record {
+            params,
+            comm_c,
+            deal: Some(deal),
+            ..
+        }) = entry.as_ref().map(|entry| &entry.record)
         else {
             return Err(refusal(
                 Cause::NotFound,
@@ -217,10 +316,17 @@ impl Store {
             ));
         };
         let file = shelf.read_checked(number, REPLICA, deal.replica_sum)?;
-        let file = file.ok_or_else(|| damaged(number, "its replica is missing or fails its checksum"))?;
-        let replica = Replica::load(*params, *comm_c, &file[..file.len().min(Replica::stored_len(*params))]);
+        let file =
+            file.ok_or_else(|| damaged(number, "its replica is missing or fails its checksum"))?;
+        let replica = Replica::load(
+            *params,
+            *comm_c,
+            &file[..file.len().min(Replica::stored_len(*params))],
+        );
         let proof = replica.and_then(|replica| AuditProof::new(&replica, seed));
-        Ok(Answer::Opened { proof: proof.map_err(|error| damaged(number, error))? })
+        Ok(Answer::Opened {
+            proof: proof.map_err(|error| damaged(number, error))?,
+        })
     }
 }
 
@@ -231,11 +337,19 @@ fn snap(
     data: &Staged,
 ) -> Result<(Replica, SectorInfo, Deal), Box<dyn Error>> {
     let stored = file.split_to(file.len().min(Replica::stored_len(record.params)));
-    let (key, seal) = (Replica::load(record.params, record.comm_c, &stored)?, SealProof::from_bytes(file)?);
+    let (key, seal) = (
+        Replica::load(record.params, record.comm_c, &stored)?,
+        SealProof::from_bytes(file)?,
+    );
     let replica = key.encode(data)?;
     let update = UpdateProof::new(&key, data, &replica)?;
     let info = activate(record, data, &replica, &update)?;
-    let deal =
-        Deal { sector: info.number, comm_r_old: info.key_cid(), comm_r_new: info.sealed_cid, seal, update };
+    let deal = Deal {
+        sector: info.number,
+        comm_r_old: info.key_cid(),
+        comm_r_new: info.sealed_cid,
+        seal,
+        update,
+    };
     Ok((replica, info, deal))
 }

@@ -74,7 +74,13 @@ fn name(number: u64, kind: &str) -> String {
 
 fn parse_name(name: &str) -> Option<(u64, &str)> {
     let (number, kind) = name.split_once('.')?;
-    Some((number.parse().ok().filter(|&number| number < SealPlan::MAX_SECTORS)?, kind))
+    Some((
+        number
+            .parse()
+            .ok()
+            .filter(|&number| number < SealPlan::MAX_SECTORS)?,
+        kind,
+    ))
 }
 
 fn refusal(cause: Cause, detail: impl Into<String>) -> io::Error {
@@ -82,7 +88,10 @@ fn refusal(cause: Cause, detail: impl Into<String>) -> io::Error {
 }
 
 fn damaged(number: u64, what: impl std::fmt::Display) -> io::Error {
-    refusal(Cause::Storage, format!("sealed sector {number} is damaged: {what}"))
+    refusal(
+        Cause::Storage,
+        format!("sealed sector {number} is damaged: {what}"),
+    )
 }
 
 impl Entry {
@@ -91,16 +100,22 @@ impl Entry {
             .deal
             .as_ref()
             .map(|deal| Decoder::new(record.params, &deal.comm_d, &record.info.key_cid()));
-        Ok(Arc::new(Self { decoder: decoder.transpose()?, record }))
+        Ok(Arc::new(Self {
+            decoder: decoder.transpose()?,
+            record,
+        }))
     }
 }
 
 impl Shelf {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, OpenError> {
-        let (mut entries, mut unreadable, mut frail) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
+        let (mut entries, mut unreadable, mut frail) =
+            (BTreeMap::new(), BTreeSet::new(), Vec::new());
         let files = disk.list(FOLDER)?;
         for file in &files {
-            let Some((number, RECORD)) = parse_name(file) else { continue };
+            let Some((number, RECORD)) = parse_name(file) else {
+                continue;
+            };
             let bytes = super::read_named(&*disk, &name(number, RECORD))?.unwrap_or_default();
             let found = Record::parse(number, &bytes)?;
             if found.as_ref().is_some_and(|found| !found.is_whole) {
@@ -109,18 +124,35 @@ impl Shelf {
             if let Some(entry) = found.and_then(|found| Entry::new(found.value).ok()) {
                 entries.insert(number, entry);
             } else {
-                tracing::warn!("`{FOLDER}/{file}` is damaged, so the sectors sealed there cannot be read");
+                tracing::warn!(
+                    "`{FOLDER}/{file}` is damaged, so the sectors sealed there cannot be read"
+                );
                 unreadable.insert(number);
             }
         }
         if !files.is_empty() {
             // A killed process may have renamed a file without making that durable.
-            disk.sync_folder(FOLDER)
-                .or_else(|error| if cannot_write(&error) { Ok(()) } else { Err(error) })?;
+            disk.sync_folder(FOLDER).or_else(|error| {
+                if cannot_write(&error) {
+                    Ok(())
+                } else {
+                    Err(error)
+                }
+            })?;
         }
         let (known_deals, changing, dealing, auditing, care) = Default::default();
         let entries = RwLock::new(entries);
-        Ok(Self { disk, entries, unreadable, frail, known_deals, changing, dealing, auditing, care })
+        Ok(Self {
+            disk,
+            entries,
+            unreadable,
+            frail,
+            known_deals,
+            changing,
+            dealing,
+            auditing,
+            care,
+        })
     }
 
     /// Gives each record its two copies again.
@@ -140,33 +172,54 @@ impl Shelf {
     pub(super) fn pieces(&self) -> Vec<(Slot, SectorRoot)> {
         let mut pieces = Vec::new();
         for entry in self.all() {
-            let roots = entry.record.deal.iter().flat_map(|deal| deal.roots.iter().enumerate());
+            let roots = entry
+                .record
+                .deal
+                .iter()
+                .flat_map(|deal| deal.roots.iter().enumerate());
             pieces.extend(
-                roots.map(|(piece, &root)| (Slot::in_replica(entry.record.info.number, piece), root)),
+                roots.map(|(piece, &root)| {
+                    (Slot::in_replica(entry.record.info.number, piece), root)
+                }),
             );
         }
         pieces
     }
 
     /// A range of the image of a replica's piece. Only the nodes under the range are read and decoded.
-    pub(super) fn read(&self, number: u64, piece: usize, range: Range<usize>) -> io::Result<Vec<u8>> {
-        let entry = self.entry(number).ok_or_else(|| damaged(number, "its record is missing or damaged"))?;
-        let decoder = entry.decoder.as_ref().ok_or_else(|| damaged(number, "its record has no deal"))?;
+    pub(super) fn read(
+        &self,
+        number: u64,
+        piece: usize,
+        range: Range<usize>,
+    ) -> io::Result<Vec<u8>> {
+        let entry = self
+            .entry(number)
+            .ok_or_else(|| damaged(number, "its record is missing or damaged"))?;
+        let decoder = entry
+            .decoder
+            .as_ref()
+            .ok_or_else(|| damaged(number, "its record has no deal"))?;
         let (params, mut image) = (entry.record.params, Vec::new());
         if range.start < DATA_START {
             let start = Replica::stored_len(params) + piece * DATA_START;
-            image =
-                self.read_part(number, REPLICA, start + range.start..start + range.end.min(DATA_START))?;
+            image = self.read_part(
+                number,
+                REPLICA,
+                start + range.start..start + range.end.min(DATA_START),
+            )?;
         }
-        let place =
-            |at: usize| piece * params.piece_len() + at.saturating_sub(DATA_START).min(params.piece_len());
+        let place = |at: usize| {
+            piece * params.piece_len() + at.saturating_sub(DATA_START).min(params.piece_len())
+        };
         let wanted = place(range.start)..place(range.end);
         if wanted.is_empty() {
             return Ok(image);
         }
         let replica = self.read_part(number, REPLICA, Decoder::span(&wanted))?;
-        let key =
-            self.read_part(number, KEY, Decoder::span(&wanted)).inspect_err(|_| self.suspect(number))?;
+        let key = self
+            .read_part(number, KEY, Decoder::span(&wanted))
+            .inspect_err(|_| self.suspect(number))?;
         let data = decoder.decode(wanted, &key, &replica).map_err(|error| {
             self.suspect(number);
             damaged(number, error)
@@ -178,7 +231,8 @@ impl Shelf {
         image.resize(range.len(), 0);
         // A whole image is read to be copied, and the copy would outlive the mending of a damaged key.
         if range == (0..IMAGE_SIZE)
-            && tree_of_hashes(&image[..DATA_START]).root() != tree_of_bytes(&image[DATA_START..]).root()
+            && tree_of_hashes(&image[..DATA_START]).root()
+                != tree_of_bytes(&image[DATA_START..]).root()
         {
             self.suspect(number);
             return Err(damaged(number, "a sector decodes to the wrong bytes"));
@@ -188,7 +242,10 @@ impl Shelf {
 
     fn read_part(&self, number: u64, kind: &str, range: Range<usize>) -> io::Result<Vec<u8>> {
         let lost = || damaged(number, format!("its {kind} is missing or cut short"));
-        match self.disk.open(&name(number, kind)).and_then(|file| file.read(range.start as u64, range.len()))
+        match self
+            .disk
+            .open(&name(number, kind))
+            .and_then(|file| file.read(range.start as u64, range.len()))
         {
             Ok(bytes) if bytes.len() == range.len() => Ok(bytes),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
@@ -198,7 +255,10 @@ impl Shelf {
 
     /// A whole file, unless it is missing or fails its checksum.
     fn read_checked(&self, number: u64, kind: &str, sum: Hash) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.disk.read_whole(&name(number, kind))?.filter(|bytes| Hash::of(&[bytes]) == sum))
+        Ok(self
+            .disk
+            .read_whole(&name(number, kind))?
+            .filter(|bytes| Hash::of(&[bytes]) == sum))
     }
 
     fn entry(&self, number: u64) -> Option<Arc<Entry>> {
@@ -206,7 +266,8 @@ impl Shelf {
     }
 
     fn has_deal(&self, number: u64) -> bool {
-        self.entry(number).is_some_and(|entry| entry.record.deal.is_some())
+        self.entry(number)
+            .is_some_and(|entry| entry.record.deal.is_some())
     }
 
     /// Whether this number has no record, sound or damaged, and so can be sealed.

@@ -30,8 +30,18 @@ pub(super) struct Dealt {
     pub(super) replica_sum: Hash,
 }
 
-encode_struct!(Record { params, info, comm_c, key_sum, deal });
-encode_struct!(Dealt { roots, comm_d, replica_sum });
+encode_struct!(Record {
+    params,
+    info,
+    comm_c,
+    key_sum,
+    deal
+});
+encode_struct!(Dealt {
+    roots,
+    comm_d,
+    replica_sum
+});
 
 impl Record {
     pub(super) fn file(&self) -> Vec<u8> {
@@ -40,16 +50,22 @@ impl Record {
 
     /// `None` if both copies are damaged.
     pub(super) fn parse(number: u64, file: &[u8]) -> Result<Option<Recovered<Self>>, OpenError> {
-        let unwrap =
-            |copy: &[u8]| envelope::unwrap(MAGIC, copy).map(|(version, body)| (version, body.to_vec()));
-        let Some(Recovered { value: (version, body), is_whole }) = mend::from_either_copy(file, unwrap)
+        let unwrap = |copy: &[u8]| {
+            envelope::unwrap(MAGIC, copy).map(|(version, body)| (version, body.to_vec()))
+        };
+        let Some(Recovered {
+            value: (version, body),
+            is_whole,
+        }) = mend::from_either_copy(file, unwrap)
         else {
             return Ok(None);
         };
         if version != VERSION {
             return Err(OpenError::Version(version));
         }
-        let record = Self::from_bytes(body).ok().filter(|record| record.info.number == number);
+        let record = Self::from_bytes(body)
+            .ok()
+            .filter(|record| record.info.number == number);
         Ok(record.map(|value| Recovered { value, is_whole }))
     }
 }

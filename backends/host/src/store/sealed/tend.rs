@@ -49,13 +49,17 @@ impl Store {
     pub(crate) fn keep_sealed(self: &Arc<Self>, plan: SealPlan) -> Result<(), Fault> {
         self.adopt(&plan)?;
         let store = Arc::downgrade(self);
-        let sealer = thread::Builder::new().name("sealer".into()).spawn(move || run(&store, &plan));
-        self.slots.shelf.care.lock().sealer = Some(sealer.map_err(|error| fault(&error))?.thread().clone());
+        let sealer = thread::Builder::new()
+            .name("sealer".into())
+            .spawn(move || run(&store, &plan));
+        self.slots.shelf.care.lock().sealer =
+            Some(sealer.map_err(|error| fault(&error))?.thread().clone());
         Ok(())
     }
 
     fn adopt(&self, plan: &SealPlan) -> Result<(), Fault> {
-        sectorfs_snap::require_sealing().map_err(|error| Fault::new(Cause::Malformed, error.to_string()))?;
+        sectorfs_snap::require_sealing()
+            .map_err(|error| Fault::new(Cause::Malformed, error.to_string()))?;
         let mut care = self.slots.shelf.care.lock();
         if care.sealer.is_some() {
             return Err(Fault::new(Cause::Busy, "the host is already sealing"));
@@ -78,13 +82,19 @@ impl Store {
     /// The next sector to seal: one whose key is lost, or else a new one.
     fn next_seal(&self, plan: &SealPlan) -> Option<(Identity, Params)> {
         let shelf = &self.slots.shelf;
-        let identity = |number| Identity::of_host(SecretKey::from_seed(&self.key_seed).public(), number);
+        let identity =
+            |number| Identity::of_host(SecretKey::from_seed(&self.key_seed).public(), number);
         let suspect = || shelf.care.lock().suspects.first().copied();
         while let Some(number) = suspect() {
             if let Some(entry) = shelf.entry(number)
-                && !matches!(shelf.read_checked(number, KEY, entry.record.key_sum), Ok(Some(_)))
+                && !matches!(
+                    shelf.read_checked(number, KEY, entry.record.key_sum),
+                    Ok(Some(_))
+                )
             {
-                tracing::warn!("the key of sealed sector {number} is lost or damaged; sealing it again");
+                tracing::warn!(
+                    "the key of sealed sector {number} is lost or damaged; sealing it again"
+                );
                 return Some((identity(number), entry.record.params));
             }
             shelf.care.lock().suspects.remove(&number);
@@ -98,7 +108,11 @@ impl Store {
         let shelf = &self.slots.shelf;
         let _changing = shelf.changing.lock();
         self.reclaim()?;
-        for entry in shelf.all().iter().filter(|entry| entry.record.deal.is_none()) {
+        for entry in shelf
+            .all()
+            .iter()
+            .filter(|entry| entry.record.deal.is_none())
+        {
             let number = entry.record.info.number;
             let is_spare = number >= plan.sectors || entry.record.params != plan.params;
             if is_spare && !self.reads_from(number) {
@@ -107,7 +121,9 @@ impl Store {
             }
         }
         for file in shelf.disk.list(FOLDER)? {
-            let Some((number, kind)) = parse_name(&file) else { continue };
+            let Some((number, kind)) = parse_name(&file) else {
+                continue;
+            };
             // Sealing again gives the same key, and a draft never replaced the file that it was meant to.
             let is_spare_key = kind == KEY && shelf.is_vacant(number);
             // A record that was lost may yet come back from a backup.
@@ -119,19 +135,39 @@ impl Store {
     }
 
     fn install(&self, number: u64, params: Params, sealed: &Sealed) -> io::Result<()> {
-        let (shelf, file) = (&self.slots.shelf, [sealed.key.stored(), &sealed.proof.to_bytes()].concat());
+        let (shelf, file) = (
+            &self.slots.shelf,
+            [sealed.key.stored(), &sealed.proof.to_bytes()].concat(),
+        );
         let (_changing, key_sum) = (shelf.changing.lock(), Hash::of(&[&file]));
         let known = shelf.entry(number);
-        if known.as_ref().is_some_and(|entry| entry.record.key_sum != key_sum) {
+        if known
+            .as_ref()
+            .is_some_and(|entry| entry.record.key_sum != key_sum)
+        {
             // Sealing once more would give the same, and hold up the other sectors.
             shelf.care.lock().suspects.remove(&number);
             return Err(damaged(number, "it was sealed for another host"));
         }
         shelf.write(number, KEY, &file)?;
         if known.is_none() {
-            let sealed_cid = sealed.key.comm_r().map_err(|error| damaged(number, error))?;
-            let info = SectorInfo { number, sealed_cid, expiration: Epoch::MAX, ..SectorInfo::default() };
-            shelf.save(Record { params, info, comm_c: sealed.key.comm_c(), key_sum, deal: None })?;
+            let sealed_cid = sealed
+                .key
+                .comm_r()
+                .map_err(|error| damaged(number, error))?;
+            let info = SectorInfo {
+                number,
+                sealed_cid,
+                expiration: Epoch::MAX,
+                ..SectorInfo::default()
+            };
+            shelf.save(Record {
+                params,
+                info,
+                comm_c: sealed.key.comm_c(),
+                key_sum,
+                deal: None,
+            })?;
         }
         let mut care = shelf.care.lock();
         care.suspects.remove(&number);
@@ -147,7 +183,9 @@ fn tend(store: &Weak<Store>, plan: &SealPlan) -> io::Result<()> {
     while let Some((identity, params)) = store.upgrade().and_then(|store| store.next_seal(plan)) {
         let sealed = sectorfs_snap::seal(params, &identity, &plan.scratch);
         let sealed = sealed.map_err(|error| refusal(Cause::Storage, error.to_string()))?;
-        store.upgrade().map_or(Ok(()), |store| store.install(identity.sector, params, &sealed))?;
+        store.upgrade().map_or(Ok(()), |store| {
+            store.install(identity.sector, params, &sealed)
+        })?;
         tracing::info!("sealed sector {}", identity.sector);
     }
     tidied

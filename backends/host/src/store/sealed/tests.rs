@@ -31,7 +31,11 @@ fn with_unknown_deal() -> SimulatedDisk {
         info: SectorInfo::default(),
         comm_c: Default::default(),
         key_sum: Hash::default(),
-        deal: Some(Dealt { roots: vec![SectorRoot([1; 32])], comm_d: Default::default(), replica_sum }),
+        deal: Some(Dealt {
+            roots: vec![SectorRoot([1; 32])],
+            comm_d: Default::default(),
+            replica_sum,
+        }),
     };
     <dyn Disk>::replace(&disk, RECORD, &record.file()).unwrap();
     <dyn Disk>::replace(&disk, REPLICA, b"replica").unwrap();
@@ -78,9 +82,14 @@ fn a_deal_that_the_index_does_not_know_ends_only_when_it_is_discarded() {
 fn a_replica_without_a_record_makes_way_and_is_kept() {
     let disk = with_unknown_deal();
     disk.remove(RECORD).unwrap();
-    open(&disk).make_way_for_replica(0, Hash::of(&[b"another"])).unwrap();
+    open(&disk)
+        .make_way_for_replica(0, Hash::of(&[b"another"]))
+        .unwrap();
     let kept = disk.list("sealed").unwrap().remove(0);
     assert!(kept.ends_with(".aside"));
-    assert_eq!(contents(&disk, &format!("sealed/{kept}")).unwrap(), b"replica");
+    assert_eq!(
+        contents(&disk, &format!("sealed/{kept}")).unwrap(),
+        b"replica"
+    );
     assert_eq!(open(&disk).aside.total().count, 1);
 }

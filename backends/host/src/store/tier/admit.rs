@@ -27,7 +27,11 @@ impl Tier {
     pub(crate) async fn admit(&self, changes: &Changes) -> Result<Admission<'_>, Fault> {
         let bases: Vec<SectorRoot> = changes.sectors.iter().map(|edited| edited.base).collect();
         self.ledger().lock().pinned.extend(&bases);
-        let mut admission = Admission { tier: self, bases, promised: 0 };
+        let mut admission = Admission {
+            tier: self,
+            bases,
+            promised: 0,
+        };
         if changes.sectors.is_empty() {
             return Ok(admission);
         }
@@ -60,8 +64,7 @@ impl Tier {
             }
             self.pressed.notify_one();
             if failing || timeout(ROOM_WAIT, progress.changed()).await.is_err() {
-                let detail =
-                    "the host cannot upload to its object store, and takes no more writes until it can";
+                let detail = "the host cannot upload to its object store, and takes no more writes until it can";
                 return Err(Fault::new(Cause::Unreachable, detail));
             }
         }
@@ -87,12 +90,15 @@ impl Tier {
         // For writing, so that no reader is between finding a file and reading it.
         let (catalog, mut entries) = (self.store.catalog.write(), self.ledger().lock());
         let built_on = catalog.patched.iter().chain(&entries.pinned);
-        let kept: BTreeSet<Slot> = built_on.filter_map(|&root| catalog.image(root)?.slot).collect();
+        let kept: BTreeSet<Slot> = built_on
+            .filter_map(|&root| catalog.image(root)?.slot)
+            .collect();
         let spare = entries
             .files
             .iter()
             .filter(|(slot, entry)| entry.stage == Stage::Uploaded && !kept.contains(slot));
-        let mut spare: Vec<(Instant, Slot)> = spare.map(|(&slot, entry)| (entry.written, slot)).collect();
+        let mut spare: Vec<(Instant, Slot)> =
+            spare.map(|(&slot, entry)| (entry.written, slot)).collect();
         spare.sort_unstable();
         let excess = (occupied(&catalog, &entries) + needed).saturating_sub(self.limit);
         let drained = spare.len() <= excess;
@@ -101,7 +107,9 @@ impl Tier {
             entries.files.remove(slot);
         }
         drop((entries, catalog));
-        spare.iter().for_each(|&(_, slot)| self.store.slots.unlink(slot));
+        spare
+            .iter()
+            .for_each(|&(_, slot)| self.store.slots.unlink(slot));
         drained
     }
 
@@ -109,7 +117,10 @@ impl Tier {
         let fetched = match self.bucket.get(&slot.label()).await {
             Ok(file) if is_file_of(root, &file) => Ok(file),
             // A checkpoint would copy these bytes to a new slot, and then delete the object.
-            Ok(_) => Err(Fault::new(Cause::Storage, format!("the store sent other bytes for sector {root}"))),
+            Ok(_) => Err(Fault::new(
+                Cause::Storage,
+                format!("the store sent other bytes for sector {root}"),
+            )),
             Err(fault) => Err(fault),
         };
         let fetched = match fetched {
@@ -122,8 +133,14 @@ impl Tier {
             let used = self.store.catalog.read().users_of(slot) > 0;
             if used && !self.ledger().lock().files.contains_key(&slot) {
                 let bytes = fetched?;
-                self.store.slots.reinstate(slot, &bytes).map_err(|error| fault(&error))?;
-                self.ledger().lock().files.insert(slot, Entry::new(Stage::Uploaded));
+                self.store
+                    .slots
+                    .reinstate(slot, &bytes)
+                    .map_err(|error| fault(&error))?;
+                self.ledger()
+                    .lock()
+                    .files
+                    .insert(slot, Entry::new(Stage::Uploaded));
             }
             Ok(())
         })
@@ -157,6 +174,11 @@ impl Drop for Admission<'_> {
         drop(entries);
         *tier.last_commit.lock() = Instant::now();
         tier.progress.send_modify(|_| ());
-        if crowded { &tier.pressed } else { &tier.changed }.notify_one();
+        if crowded {
+            &tier.pressed
+        } else {
+            &tier.changed
+        }
+        .notify_one();
     }
 }

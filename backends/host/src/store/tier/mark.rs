@@ -69,7 +69,8 @@ impl Tier {
         let was_marked = self.store.writer.lock().marked_bucket.is_some();
         let catalog = self.store.catalog.read();
         let entries = self.ledger().lock();
-        let is_evicted = |slot: &&Slot| catalog.users_of(**slot) > 0 && !entries.files.contains_key(slot);
+        let is_evicted =
+            |slot: &&Slot| catalog.users_of(**slot) > 0 && !entries.files.contains_key(slot);
         let evicted = named.iter().filter(is_evicted).count();
         let absent = named.difference(&listed).filter(is_evicted).count();
         Ok(match was_marked {
@@ -93,7 +94,9 @@ impl Tier {
         match recorded {
             Ok(()) => self.is_mark_recorded.store(true, Relaxed),
             Err(error) => {
-                tracing::debug!("cannot record for now that {address} has this host's mark: {error}")
+                tracing::debug!(
+                    "cannot record for now that {address} has this host's mark: {error}"
+                )
             }
         }
     }

@@ -88,14 +88,23 @@ impl Tier {
         };
         let was_marked = tier.store.writer.lock().marked_bucket.is_some();
         let ownership = if was_marked || recorded_bucket(&*tier.store.disk)?.is_some() {
-            timeout(FIRST_ANSWER, tier.check_mark()).await.ok().and_then(Result::ok)
+            timeout(FIRST_ANSWER, tier.check_mark())
+                .await
+                .ok()
+                .and_then(Result::ok)
         } else {
-            Some(tier.try_new_bucket().await.map_err(|fault| OpenError::Bucket(fault.detail))?)
+            Some(
+                tier.try_new_bucket()
+                    .await
+                    .map_err(|fault| OpenError::Bucket(fault.detail))?,
+            )
         };
         match ownership {
             Some(Ownership::Foreign) => return Err(OpenError::Bucket(tier.describe_foreign())),
             // Without this record the host could be opened with no bucket, and its sectors would look lost.
-            Some(Ownership::Own) if recorded_bucket(&*tier.store.disk)?.is_none() && !was_marked => {
+            Some(Ownership::Own)
+                if recorded_bucket(&*tier.store.disk)?.is_none() && !was_marked =>
+            {
                 address::record(&*tier.store.disk, tier.bucket.url())?;
             }
             _ => {}
@@ -116,12 +125,18 @@ impl Tier {
     }
 
     fn ledger(&self) -> &Ledger {
-        self.store.slots.ledger.as_ref().expect("a store that is opened with a bucket has a ledger")
+        self.store
+            .slots
+            .ledger
+            .as_ref()
+            .expect("a store that is opened with a bucket has a ledger")
     }
 
     /// The image's slot, if only the bucket has it. Such an image has no patches.
     fn evicted(&self, image: &Image) -> Option<Slot> {
-        image.slot.filter(|slot| !slot.is_sealed() && !self.ledger().lock().files.contains_key(slot))
+        image
+            .slot
+            .filter(|slot| !slot.is_sealed() && !self.ledger().lock().files.contains_key(slot))
     }
 
     pub(crate) async fn read(
@@ -136,12 +151,31 @@ impl Tier {
                 let (root, image, contract) = locate(&catalog, source)?;
                 match self.evicted(image) {
                     Some(slot) if image.patches.is_empty() => (root, slot, contract),
-                    _ => return self.store.read_from_disk(&catalog, source, range, with_tree),
+                    _ => {
+                        return self
+                            .store
+                            .read_from_disk(&catalog, source, range, with_tree);
+                    }
                 }
             };
-            let tree = async { if with_tree { self.tree(root, slot).await.map(Some) } else { Ok(None) } };
-            match tokio::try_join!(self.fetch(slot, DATA_START + range.start..DATA_START + range.end), tree) {
-                Ok((data, tree)) => return Ok(Reading { data, tree, contract }),
+            let tree = async {
+                if with_tree {
+                    self.tree(root, slot).await.map(Some)
+                } else {
+                    Ok(None)
+                }
+            };
+            match tokio::try_join!(
+                self.fetch(slot, DATA_START + range.start..DATA_START + range.end),
+                tree
+            ) {
+                Ok((data, tree)) => {
+                    return Ok(Reading {
+                        data,
+                        tree,
+                        contract,
+                    });
+                }
                 // A writer has moved on, and the object went while it was being read.
                 Err(_) if self.store.catalog.read().users_of(slot) == 0 => {}
                 Err(fault) => return Err(self.explain(slot, fault).await),
@@ -156,8 +190,14 @@ impl Tier {
         let (cause, why) = match fault.cause {
             Cause::Storage => (Cause::Storage, "the object is damaged"),
             Cause::NotFound if self.is_lost(slot).await => (Cause::Storage, "the object is lost"),
-            Cause::NotFound => (Cause::Unreachable, "the bucket is missing, or its endpoint is wrong"),
-            _ => (Cause::Unreachable, "the store is down or refuses the request"),
+            Cause::NotFound => (
+                Cause::Unreachable,
+                "the bucket is missing, or its endpoint is wrong",
+            ),
+            _ => (
+                Cause::Unreachable,
+                "the store is down or refuses the request",
+            ),
         };
         Fault::new(
             cause,
@@ -176,10 +216,14 @@ impl Tier {
         if let Some(tree) = self.store.trees.lock().get(&root) {
             return Ok(tree.clone());
         }
-        match self.store.keep_tree(root, tree_of_hashes(&self.fetch(slot, 0..DATA_START).await?)) {
-            Err(_) => {
-                self.store.keep_tree(root, tree_of_bytes(&self.fetch(slot, DATA_START..IMAGE_SIZE).await?))
-            }
+        match self.store.keep_tree(
+            root,
+            tree_of_hashes(&self.fetch(slot, 0..DATA_START).await?),
+        ) {
+            Err(_) => self.store.keep_tree(
+                root,
+                tree_of_bytes(&self.fetch(slot, DATA_START..IMAGE_SIZE).await?),
+            ),
             kept => kept,
         }
     }

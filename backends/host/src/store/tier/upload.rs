@@ -60,7 +60,9 @@ impl Tier {
             // A round with nothing to do says nothing of the bucket.
             let fails = outcome.as_ref().map_or(true, |&worked| failing && !worked);
             match (&outcome, std::mem::replace(&mut failing, fails)) {
-                (Err(fault), false) => tracing::warn!("{}; sectors stay on disk meanwhile", fault.detail),
+                (Err(fault), false) => {
+                    tracing::warn!("{}; sectors stay on disk meanwhile", fault.detail)
+                }
                 (Ok(true), true) => tracing::info!("{} works again", self.bucket.url()),
                 _ => {}
             }
@@ -85,11 +87,15 @@ impl Tier {
     /// Returns whether there was anything to do. With `all`, nothing is left to linger.
     async fn round(&self, all: bool) -> Result<bool, Fault> {
         let _round = self.round.lock().await;
-        let due = blocking(|| self.choose(all)).await.inspect_err(|_| self.report(true))?;
+        let due = blocking(|| self.choose(all))
+            .await
+            .inspect_err(|_| self.report(true))?;
         let doomed = blocking(|| self.next_deletions()).await;
         let worked = !due.is_empty() || !doomed.is_empty();
         if worked {
-            self.require_mark().await.inspect_err(|_| self.report(true))?;
+            self.require_mark()
+                .await
+                .inspect_err(|_| self.report(true))?;
         }
         let uploaded = each(due, |slot| self.upload(slot)).await;
         let deleted = each(doomed, |slot| self.delete(slot)).await;
@@ -104,7 +110,13 @@ impl Tier {
         if self.store.writer.lock().in_doubt {
             return Vec::new();
         }
-        self.ledger().lock().doomed.iter().copied().take(ROUND).collect()
+        self.ledger()
+            .lock()
+            .doomed
+            .iter()
+            .copied()
+            .take(ROUND)
+            .collect()
     }
 
     /// The files to upload now. What only the journal holds is first moved into files, if it is wanted.
@@ -130,8 +142,11 @@ impl Tier {
         // Keeps out a checkpoint, which may be changing one of them.
         let _writer = self.store.writer.lock();
         let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
-        let patched: BTreeSet<Slot> =
-            catalog.patched.iter().filter_map(|&root| catalog.image(root)?.slot).collect();
+        let patched: BTreeSet<Slot> = catalog
+            .patched
+            .iter()
+            .filter_map(|&root| catalog.image(root)?.slot)
+            .collect();
         let hurry = hurry || entries.pending() > self.limit / 2;
         let due = entries.files.iter_mut().filter(|(slot, entry)| {
             let settled = hurry || entry.written.elapsed() >= self.linger;
@@ -150,10 +165,16 @@ impl Tier {
     async fn upload(&self, slot: Slot) -> Result<(), Fault> {
         let file = blocking(|| {
             let (catalog, image) = (self.store.catalog.read(), Image::of(Some(slot)));
-            let pending =
-                self.ledger().lock().files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen);
+            let pending = self
+                .ledger()
+                .lock()
+                .files
+                .get(&slot)
+                .is_some_and(|entry| entry.stage == Stage::Frozen);
             // A slot that is being freed has left the catalog, and its file may go at any moment.
-            (pending && catalog.users_of(slot) > 0).then(|| self.store.slots.read_all(&image)).transpose()
+            (pending && catalog.users_of(slot) > 0)
+                .then(|| self.store.slots.read_all(&image))
+                .transpose()
         });
         let done = match file.await {
             Ok(Some(file)) => self.put_once(slot, file.data).await,
@@ -193,10 +214,16 @@ impl Tier {
         let mut objects = pin!(self.bucket.list());
         while let Some(object) = objects.next().await {
             let object = object?;
-            let Some(slot) = Slot::from_label(&object.name) else { continue };
+            let Some(slot) = Slot::from_label(&object.name) else {
+                continue;
+            };
             let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
             if catalog.users_of(slot) > 0 {
-                if entries.files.get(&slot).is_some_and(|entry| entry.stage == Stage::Frozen) {
+                if entries
+                    .files
+                    .get(&slot)
+                    .is_some_and(|entry| entry.stage == Stage::Frozen)
+                {
                     entries.advance(slot, Stage::Uploaded);
                 }
             } else if catalog.history.contains(slot) {
@@ -215,8 +242,20 @@ impl Tier {
     /// Deletes the objects that are set aside.
     pub(crate) async fn discard_objects(&self) -> Result<(), Fault> {
         self.sweep().await?;
-        let as_slot = |item| if let Item::Object(slot) = item { Some(slot) } else { None };
-        let slots = self.store.aside.items().into_iter().filter_map(as_slot).collect();
+        let as_slot = |item| {
+            if let Item::Object(slot) = item {
+                Some(slot)
+            } else {
+                None
+            }
+        };
+        let slots = self
+            .store
+            .aside
+            .items()
+            .into_iter()
+            .filter_map(as_slot)
+            .collect();
         each(slots, |slot| self.discard_object(slot)).await
     }
 
@@ -232,6 +271,10 @@ async fn each<F: Future<Output = Result<(), Fault>>>(
     slots: Vec<Slot>,
     work: impl Fn(Slot) -> F,
 ) -> Result<(), Fault> {
-    let outcomes: Vec<_> = stream::iter(slots).map(work).buffer_unordered(PARALLEL).collect().await;
+    let outcomes: Vec<_> = stream::iter(slots)
+        .map(work)
+        .buffer_unordered(PARALLEL)
+        .collect()
+        .await;
     outcomes.into_iter().collect()
 }

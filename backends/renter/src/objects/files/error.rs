@@ -39,21 +39,29 @@ impl From<Refusal> for EntryFileError {
 /// For a call that names an entry: if that is absent, the file is missing.
 pub(super) fn absent_as_missing(error: impl Into<ObjectError>) -> EntryFileError {
     let error = error.into();
-    if is_absent_entry(&error) { EntryFileError::Missing } else { error.into() }
+    if is_absent_entry(&error) {
+        EntryFileError::Missing
+    } else {
+        error.into()
+    }
 }
 
 /// For an open file: an entry that has gone since it was opened is a lost race like any other.
 pub(super) fn absent_as_conflict(error: impl Into<ObjectError>) -> EntryFileError {
     let error = error.into();
-    if is_absent_entry(&error) { EntryFileError::Conflict } else { error.into() }
+    if is_absent_entry(&error) {
+        EntryFileError::Conflict
+    } else {
+        error.into()
+    }
 }
 
 fn is_absent_entry(error: &ObjectError) -> bool {
     match error {
         ObjectError::Refused(Refusal::NoSuchEntry) => true,
-        ObjectError::Refused(Refusal::InvalidEntryActions { errors }) => {
-            errors.first().is_some_and(|first| first.error == EntryError::NoSuchEntry)
-        }
+        ObjectError::Refused(Refusal::InvalidEntryActions { errors }) => errors
+            .first()
+            .is_some_and(|first| first.error == EntryError::NoSuchEntry),
         _ => false,
     }
 }

@@ -37,7 +37,11 @@ pub struct EntryFiles {
 impl EntryFiles {
     /// Readers may be shown a state that is up to `max_age` old. Writers always ask the ordering host.
     pub fn new(objects: Objects, max_age: Duration) -> Self {
-        Self { objects, max_age, table: Arc::default() }
+        Self {
+            objects,
+            max_age,
+            table: Arc::default(),
+        }
     }
 
     /// Returns the object, if the key is in it or in a file that is still to be sent.
@@ -66,6 +70,8 @@ impl EntryFiles {
 
     /// The whole value of an open file: what it opened, with its own writes.
     pub fn content(&self, handle: u64) -> Result<Bytes> {
-        self.table.inspect(handle, |file| file.content.clone()).ok_or(EntryFileError::Closed)
+        self.table
+            .inspect(handle, |file| file.content.clone())
+            .ok_or(EntryFileError::Closed)
     }
 }

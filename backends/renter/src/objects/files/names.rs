@@ -17,13 +17,22 @@ impl EntryFiles {
             }
             Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into())
         };
-        self.objects.edit(id, plan).await.map_err(absent_as_missing)?;
+        self.objects
+            .edit(id, plan)
+            .await
+            .map_err(absent_as_missing)?;
         self.detach(id, &key);
         Ok(())
     }
 
     /// Moves a value to another key. It is one batch, so a save by renaming is seen whole or not at all.
-    pub async fn rename(&self, id: ObjectId, from: &Bytes, to: &Bytes, may_replace: bool) -> Result<()> {
+    pub async fn rename(
+        &self,
+        id: ObjectId,
+        from: &Bytes,
+        to: &Bytes,
+        may_replace: bool,
+    ) -> Result<()> {
         self.sync(id, from).await?;
         let plan = |object: &MutableData| {
             let content = object.value(from)?.content.clone();
@@ -35,7 +44,11 @@ impl EntryFiles {
             };
             Ok([(from.clone(), leave), (to.clone(), arrive)].into())
         };
-        let renamed = self.objects.edit(id, plan).await.map_err(absent_as_missing)?;
+        let renamed = self
+            .objects
+            .edit(id, plan)
+            .await
+            .map_err(absent_as_missing)?;
         self.detach(id, to);
         self.follow_rename(&renamed, from, to);
         Ok(())
@@ -45,11 +58,16 @@ impl EntryFiles {
     pub async fn exchange(&self, id: ObjectId, first: &Bytes, second: &Bytes) -> Result<()> {
         self.sync(id, first).await?;
         let plan = |object: &MutableData| {
-            let to_second = EntryAction::update(object.slot(second), object.value(first)?.content.clone());
-            let to_first = EntryAction::update(object.slot(first), object.value(second)?.content.clone());
+            let to_second =
+                EntryAction::update(object.slot(second), object.value(first)?.content.clone());
+            let to_first =
+                EntryAction::update(object.slot(first), object.value(second)?.content.clone());
             Ok([(first.clone(), to_first), (second.clone(), to_second)].into())
         };
-        self.objects.edit(id, plan).await.map_err(absent_as_missing)?;
+        self.objects
+            .edit(id, plan)
+            .await
+            .map_err(absent_as_missing)?;
         Ok(())
     }
 
@@ -57,9 +75,12 @@ impl EntryFiles {
     async fn discard_new(&self, id: ObjectId, key: &[u8]) -> bool {
         let mut found_any = false;
         for handle in self.table.handles(id, key, |_| true) {
-            let Some((_guard, file)) = self.table.lock(handle).await else { continue };
+            let Some((_guard, file)) = self.table.lock(handle).await else {
+                continue;
+            };
             if file.is_unsent() && file.is_new() {
-                self.table.update(handle, |file| file.stage = Stage::Detached);
+                self.table
+                    .update(handle, |file| file.stage = Stage::Detached);
                 found_any = true;
             }
         }
@@ -67,7 +88,8 @@ impl EntryFiles {
     }
 
     fn detach(&self, id: ObjectId, key: &[u8]) {
-        self.table.update_all(id, key, |file| file.stage = Stage::Detached);
+        self.table
+            .update_all(id, key, |file| file.stage = Stage::Detached);
     }
 
     /// An open file follows a rename only if it holds the value that moved. Any other has lost a race.

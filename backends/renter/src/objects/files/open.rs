@@ -15,7 +15,9 @@ impl EntryFiles {
         let object = self.objects.latest(id).await?;
         let user = self.objects.key();
         if is_temporary_name(&key) && !object.shell().allows(user, Action::Delete) {
-            return Err(EntryFileError::Undeletable(String::from_utf8_lossy(&key).into_owned()));
+            return Err(EntryFileError::Undeletable(
+                String::from_utf8_lossy(&key).into_owned(),
+            ));
         }
         let insert = EntryAction::insert(object.slot(&key), Bytes::new());
         object.check(user, &[(key.clone(), insert)].into())?;
@@ -32,7 +34,11 @@ impl EntryFiles {
         let object = self.objects.read(id, self.max_age).await?;
         let content = match unsent {
             Some(content) => content,
-            None => object.value(&key).map_err(absent_as_missing)?.content.clone(),
+            None => object
+                .value(&key)
+                .map_err(absent_as_missing)?
+                .content
+                .clone(),
         };
         let mut file = OpenFile::new(&object, key, Stage::Clean);
         file.content = content;
@@ -40,14 +46,23 @@ impl EntryFiles {
     }
 
     /// Returns a handle on the latest version. It fails already if this key may not store its successor.
-    pub async fn open_to_write(&self, id: ObjectId, key: Bytes, writer: EntryWriter) -> Result<u64> {
+    pub async fn open_to_write(
+        &self,
+        id: ObjectId,
+        key: Bytes,
+        writer: EntryWriter,
+    ) -> Result<u64> {
         if let Some(handle) = self.table.open_created(id, &key, Some(writer)) {
             return Ok(handle);
         }
         let was_emptied = self.take_over_emptying(id, &key).await;
         let object = self.objects.latest(id).await?;
         let is_absent = object.value(&key).is_err();
-        let stage = if was_emptied || is_absent { Stage::Emptied } else { Stage::Clean };
+        let stage = if was_emptied || is_absent {
+            Stage::Emptied
+        } else {
+            Stage::Clean
+        };
         let mut file = OpenFile::new(&object, key, stage);
         file.writer = Some(writer);
         object.check(self.objects.key(), &file.batch())?;
@@ -60,7 +75,9 @@ impl EntryFiles {
             let is_callers = file.writer.is_some_and(|writer| writer.thread == thread);
             is_callers && !file.has_written && matches!(file.stage, Stage::Clean | Stage::Emptied)
         };
-        let Some(handle) = self.table.handles(id, key, is_just_opened).pop() else { return false };
+        let Some(handle) = self.table.handles(id, key, is_just_opened).pop() else {
+            return false;
+        };
         self.take_over_emptying(id, key).await;
         self.table.update(handle, |file| {
             file.content = Bytes::new();
@@ -74,7 +91,9 @@ impl EntryFiles {
     async fn take_over_emptying(&self, id: ObjectId, key: &[u8]) -> bool {
         let mut was_emptied = false;
         for handle in self.table.writers(id, key) {
-            let Some((_guard, file)) = self.table.lock(handle).await else { continue };
+            let Some((_guard, file)) = self.table.lock(handle).await else {
+                continue;
+            };
             if file.stage == Stage::Emptied {
                 self.table.update(handle, |file| file.stage = Stage::Clean);
                 was_emptied = true;

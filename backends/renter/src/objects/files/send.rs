@@ -9,7 +9,10 @@ use super::table::{EntryWriter, OpenFile, Stage};
 impl EntryFiles {
     /// The file's writer, if it has writes for [`Self::finish_writing`] to send.
     pub fn unfinished_writer(&self, handle: u64) -> Option<EntryWriter> {
-        self.table.inspect(handle, |file| if file.is_written() { file.writer } else { None })?
+        self.table.inspect(
+            handle,
+            |file| if file.is_written() { file.writer } else { None },
+        )?
     }
 
     /// Says that the value is whole, and sends the writes that were held back.
@@ -54,7 +57,10 @@ impl EntryFiles {
     /// Stores the content of `file`, which becomes the base of the next change. The caller holds its lock.
     pub(super) async fn send(&self, handle: u64, file: OpenFile) -> Result<()> {
         let attempt = self.table.attempt(handle);
-        self.objects.mutate_entries(file.id, file.batch()).await.map_err(absent_as_conflict)?;
+        self.objects
+            .mutate_entries(file.id, file.batch())
+            .await
+            .map_err(absent_as_conflict)?;
         self.table.update(handle, |open| {
             open.base = Some(file.action().slot());
             open.content = file.content;
@@ -66,10 +72,23 @@ impl EntryFiles {
 
     /// A refused file must not leave its first write behind, as if that were the whole value.
     pub(super) async fn undo_if_refused(&self, handle: u64) {
-        let Some((_guard, file)) = self.table.lock(handle).await else { return };
-        let OpenFile { id, key, stage: Stage::Refused, undo: Some(undo), .. } = file else { return };
+        let Some((_guard, file)) = self.table.lock(handle).await else {
+            return;
+        };
+        let OpenFile {
+            id,
+            key,
+            stage: Stage::Refused,
+            undo: Some(undo),
+            ..
+        } = file
+        else {
+            return;
+        };
         if let Err(error) = self.objects.mutate_entries(id, [(key, undo)].into()).await {
-            tracing::warn!("the first write of a refused file in mdata/{id} was not undone: {error}");
+            tracing::warn!(
+                "the first write of a refused file in mdata/{id} was not undone: {error}"
+            );
         }
         self.table.update(handle, |file| file.undo = None);
     }

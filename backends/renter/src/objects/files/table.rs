@@ -129,7 +129,9 @@ impl Table {
     /// Removes a file that has nothing to send and nothing to undo. Returns whether it is gone.
     pub(super) fn remove_if_settled(&self, handle: u64) -> bool {
         let mut open = self.open.lock();
-        let has_work = open.get(&handle).is_some_and(|file| file.is_unsent() || file.stage == Stage::Refused);
+        let has_work = open
+            .get(&handle)
+            .is_some_and(|file| file.is_unsent() || file.stage == Stage::Refused);
         if !has_work {
             open.remove(&handle);
         }
@@ -168,9 +170,16 @@ impl Table {
     }
 
     /// The handles of the key's files that are `wanted`, the oldest first.
-    pub(super) fn handles(&self, id: ObjectId, key: &[u8], wanted: impl Fn(&OpenFile) -> bool) -> Vec<u64> {
+    pub(super) fn handles(
+        &self,
+        id: ObjectId,
+        key: &[u8],
+        wanted: impl Fn(&OpenFile) -> bool,
+    ) -> Vec<u64> {
         let open = self.open.lock();
-        let found = open.iter().filter(|(_, file)| file.is_of(id, key) && wanted(file));
+        let found = open
+            .iter()
+            .filter(|(_, file)| file.is_of(id, key) && wanted(file));
         found.map(|(handle, _)| *handle).collect()
     }
 
@@ -181,21 +190,31 @@ impl Table {
     /// What the latest file of the key holds that no host has yet.
     pub(super) fn unsent(&self, id: ObjectId, key: &[u8]) -> Option<Bytes> {
         let open = self.open.lock();
-        let latest = open.values().rfind(|file| file.is_of(id, key) && file.is_unsent())?;
+        let latest = open
+            .values()
+            .rfind(|file| file.is_of(id, key) && file.is_unsent())?;
         Some(latest.content.clone())
     }
 
     pub(super) fn unsent_keys(&self, id: ObjectId) -> Vec<Bytes> {
         let open = self.open.lock();
-        let unsent = open.values().filter(|file| file.id == id && file.is_unsent());
+        let unsent = open
+            .values()
+            .filter(|file| file.id == id && file.is_unsent());
         unsent.map(|file| file.key.clone()).collect()
     }
 
     /// Opens the file that has just been made for the key, if there is one.
-    pub(super) fn open_created(&self, id: ObjectId, key: &[u8], writer: Option<EntryWriter>) -> Option<u64> {
+    pub(super) fn open_created(
+        &self,
+        id: ObjectId,
+        key: &[u8],
+        writer: Option<EntryWriter>,
+    ) -> Option<u64> {
         let mut open = self.open.lock();
-        let (handle, file) =
-            open.iter_mut().find(|(_, file)| file.is_of(id, key) && file.stage == Stage::Created)?;
+        let (handle, file) = open
+            .iter_mut()
+            .find(|(_, file)| file.is_of(id, key) && file.stage == Stage::Created)?;
         file.stage = Stage::Emptied;
         file.writer = writer;
         Some(*handle)
@@ -204,8 +223,12 @@ impl Table {
     /// Keeps a change for later, unless another open file here is about to take the same version.
     pub(super) fn hold_back(&self, handle: u64, changed: OpenFile) -> Result<()> {
         let mut open = self.open.lock();
-        let is_rival = |other: &OpenFile| other.is_of(changed.id, &changed.key) && other.is_written();
-        if open.iter().any(|(&other, file)| other != handle && is_rival(file)) {
+        let is_rival =
+            |other: &OpenFile| other.is_of(changed.id, &changed.key) && other.is_written();
+        if open
+            .iter()
+            .any(|(&other, file)| other != handle && is_rival(file))
+        {
             return Err(EntryFileError::Conflict);
         }
         match open.get_mut(&handle) {
@@ -220,7 +243,11 @@ impl Table {
 
     /// Starts a step that leaves the file refused, unless it is seen to succeed.
     pub(super) fn attempt(&self, handle: u64) -> Attempt<'_> {
-        Attempt { table: self, handle, has_succeeded: false }
+        Attempt {
+            table: self,
+            handle,
+            has_succeeded: false,
+        }
     }
 }
 
@@ -241,7 +268,8 @@ impl Attempt<'_> {
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         if !self.has_succeeded {
-            self.table.update(self.handle, |file| file.stage = Stage::Refused);
+            self.table
+                .update(self.handle, |file| file.stage = Stage::Refused);
         }
     }
 }

@@ -24,7 +24,11 @@ impl Edit<'_> {
                 let mut content = file.content.to_vec();
                 // The caller's idea of the end may be of another version.
                 let appends = file.writer.is_some_and(|writer| writer.appends);
-                let start = if appends { content.len() } else { bounded(offset) };
+                let start = if appends {
+                    content.len()
+                } else {
+                    bounded(offset)
+                };
                 let end = start + data.len();
                 content.resize(content.len().max(end), 0);
                 content[start..end].copy_from_slice(data);
@@ -43,7 +47,8 @@ impl EntryFiles {
             file.has_written = true;
         });
         let looks_last = is_first && data.len() < SMALL_WRITE;
-        self.change(handle, Edit::Write { offset, data }, looks_last).await
+        self.change(handle, Edit::Write { offset, data }, looks_last)
+            .await
     }
 
     /// Sets the length in the key's latest writer. If it has none, the new value is stored at once.
@@ -56,21 +61,27 @@ impl EntryFiles {
             let update = EntryAction::update(object.slot(&key), content);
             Ok([(key.clone(), update)].into())
         };
-        self.objects.edit(id, plan).await.map_err(absent_as_missing)?;
+        self.objects
+            .edit(id, plan)
+            .await
+            .map_err(absent_as_missing)?;
         Ok(())
     }
 
     async fn change(&self, handle: u64, edit: Edit<'_>, looks_last: bool) -> Result<()> {
         let outcome = self.try_change(handle, edit, looks_last).await;
         if !matches!(outcome, Err(EntryFileError::RefusedEarlier(_))) {
-            self.table.update(handle, |file| file.refusal = outcome.clone().err());
+            self.table
+                .update(handle, |file| file.refusal = outcome.clone().err());
         }
         self.undo_if_refused(handle).await;
         outcome
     }
 
     async fn try_change(&self, handle: u64, edit: Edit<'_>, looks_last: bool) -> Result<()> {
-        let Some((_guard, mut file)) = self.table.lock(handle).await else { return Ok(()) };
+        let Some((_guard, mut file)) = self.table.lock(handle).await else {
+            return Ok(());
+        };
         if matches!(file.stage, Stage::Refused | Stage::Detached) {
             return Err(match file.refusal {
                 Some(refusal) => EntryFileError::RefusedEarlier(Box::new(refusal)),
@@ -81,7 +92,9 @@ impl EntryFiles {
 
         let attempt = self.table.attempt(handle);
         let object = self.objects.latest(file.id).await?;
-        object.check(self.objects.key(), &file.batch()).map_err(absent_as_conflict)?;
+        object
+            .check(self.objects.key(), &file.batch())
+            .map_err(absent_as_conflict)?;
         let undo = undo_of(&file, &object);
         if looks_last && self.may_send_early(&object, &undo) {
             self.send(handle, file).await?;
