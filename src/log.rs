@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 use nix::sys::stat::fstat;
 use nix::unistd::dup2_stderr;
 use parking_lot::Mutex;
+use sectorfs_library::internal::one_line;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::terminal::{note, one_line};
+use crate::terminal::note;
 
 /// A file that has passed this is started afresh, and the old one kept beside it.
 const MAX_FILE: i64 = 4 << 20;

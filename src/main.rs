@@ -1,20 +1,14 @@
-//! The `sectorfs` command: arguments, the home, and the wiring of the backends. No storage logic.
+//! The `sectorfs` command: arguments, the control socket, the desktop and printing. Storage is the
+//! job of `sectorfs-library`.
 
 mod cli;
 mod commands;
-mod config;
 mod control;
 mod desktop;
-mod home;
-mod hosts;
-mod keys;
 mod log;
 mod pipe;
-mod service;
-mod status;
+mod requests;
 mod terminal;
-mod traffic;
-mod units;
 mod xdg;
 
 use std::process::ExitCode;

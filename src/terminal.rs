@@ -3,11 +3,7 @@
 use std::io::{IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
-
-/// Whether it could steer a terminal or reorder its text. Names and messages come from strangers.
-fn steers(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
+use sectorfs_library::internal::{escape, steers};
 
 /// The same JSON, with nothing left that [`print`] would escape in a way that JSON does not know.
 pub(crate) fn inert_json(json: &str) -> String {
@@ -18,26 +14,6 @@ pub(crate) fn inert_json(json: &str) -> String {
         } else {
             out.push(c)
         }
-    }
-    out
-}
-
-fn escape(text: &str, keep_lines: bool, out: &mut String) {
-    for c in text.chars() {
-        if steers(c) && !(keep_lines && c == '\n') {
-            out.extend(c.escape_default())
-        } else {
-            out.push(c)
-        }
-    }
-}
-
-/// A name of any bytes, fit for one line of output.
-pub(crate) fn one_line(name: &[u8]) -> String {
-    let mut out = String::new();
-    for chunk in name.utf8_chunks() {
-        escape(chunk.valid(), false, &mut out);
-        out.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     out
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use sectorfs_library::internal::Home;
 
 fn folder(variable: &str, usual: &str) -> Result<PathBuf> {
     let given = std::env::var_os(variable)
@@ -34,4 +35,17 @@ pub(crate) fn all_data() -> Vec<PathBuf> {
         .chain(std::env::split_paths(&system))
         .filter(|path| path.is_absolute())
         .collect()
+}
+
+/// The sectorfs home that was given, or else the user's usual one. Nothing is made yet.
+pub(crate) fn locate_home(given: Option<PathBuf>) -> Result<Home> {
+    let path = match given {
+        Some(path) => path,
+        None => {
+            let data = data().ok();
+            data.context("there is no home folder; give --home DIR")?
+                .join("sectorfs")
+        }
+    };
+    Ok(Home::at(&path)?)
 }

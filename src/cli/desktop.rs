@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Subcommand;
-
-use crate::hosts::Address;
+use sectorfs_library::Address;
 
 #[derive(Subcommand)]
 pub(crate) enum Desktop {

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use sectorfs_host::SealPlan;
+use sectorfs_library::Address;
+use sectorfs_library::internal::Size;
 use sectorfs_mdm::PublicKey;
 
 use super::{Report, identity};
-use crate::hosts::Address;
-use crate::units::Size;
 
 #[derive(Subcommand)]
 pub(crate) enum Host {

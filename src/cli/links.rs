@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
+use sectorfs_library::Address;
 use sectorfs_linkfile::KeyName;
 
 use super::Report;
-use crate::hosts::Address;
 
 #[derive(Subcommand)]
 pub(crate) enum Key {

@@ -3,11 +3,11 @@
 use std::ffi::OsString;
 
 use clap::{Args, Subcommand};
+use sectorfs_library::Address;
 use sectorfs_mdata::{Action, ObjectId, ParseError, User};
 use sectorfs_mdm::PublicKey;
 
 use super::{checked, identity};
-use crate::hosts::Address;
 
 #[derive(Subcommand)]
 pub(crate) enum Mdata {

@@ -11,6 +11,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
+use sectorfs_library::Address;
+use sectorfs_library::internal::identity;
 use sectorfs_mdm::ContractId;
 use sectorfs_renter::Redundancy;
 
@@ -19,7 +21,6 @@ pub(crate) use self::host::{Folder, Host, Serve};
 pub(crate) use self::links::{Get, Key, Share};
 pub(crate) use self::mdata::{Grant, Mdata, Object};
 pub(crate) use self::weave::{Item, Run, WeaveOptions};
-use crate::hosts::Address;
 
 /// Mounts storage contracts as a drive, on hosts that need not be trusted.
 #[derive(Parser)]
@@ -246,12 +247,4 @@ pub(crate) struct Exec {
     pub(crate) contract: Option<ContractId>,
     #[command(flatten)]
     pub(crate) report: Report,
-}
-
-/// A key or an id as it gets pasted.
-pub(crate) fn identity<T: std::str::FromStr>(text: &str) -> Result<T, &'static str> {
-    text.trim()
-        .to_ascii_lowercase()
-        .parse()
-        .map_err(|_| "expected 64 hex digits")
 }

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
+use sectorfs_library::internal::Size;
 use sectorfs_weave::{Error, Id, Tag, check_gateway};
 
 use super::{Report, checked};
-use crate::units::Size;
 
 /// What `mount` and `run` share.
 #[derive(Args)]

@@ -7,10 +7,10 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
+use sectorfs_library::internal::Home;
 
-use crate::home::Home;
 use crate::log;
-use crate::service::Reply;
+use crate::requests::Reply;
 
 const MARK: &str = "SECTORFS_DAEMON_CHILD";
 const READY: &[u8] = b"mounted";

@@ -7,25 +7,24 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_host::blocking;
+use sectorfs_library::Address;
+use sectorfs_library::internal::{Config, Home, new_key_notice, one_line};
 use sectorfs_linkfile::{Link, Target};
 use sectorfs_mount::MountEntry;
 use url::Url;
 
 use super::{get, share};
 use crate::cli::Desktop;
-use crate::config::Config;
 use crate::desktop::{Opened, entries, screen, viewer};
-use crate::home::Home;
-use crate::hosts::Address;
-use crate::keys;
-use crate::service::Reply;
-use crate::terminal::{self, one_line};
+use crate::requests::Reply;
+use crate::terminal;
+use crate::xdg;
 
 /// After this long with nothing to see, a person would click again.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) async fn run(given_home: Option<PathBuf>, command: Desktop) -> Result<Reply> {
-    let home = Home::locate(given_home.clone())?;
+    let home = xdg::locate_home(given_home.clone())?;
     let (failure, done) = match command {
         Desktop::Install => return entries::install(given_home.map(|_| home.path())).map(list),
         Desktop::Uninstall => return entries::uninstall().map(list),
@@ -100,7 +99,7 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
             let path = local_path(path)?;
             let home = home_of(&path)?.unwrap_or_else(|| usual_home.clone());
             if !home.key().exists() {
-                welcome = keys::welcome(&home);
+                welcome = new_key_notice(&home);
             }
             let reply = share::publish(&home, &path, None, None)
                 .await
@@ -146,6 +145,6 @@ fn home_of(path: &Path) -> Result<Option<Home>> {
     let mut mounts = MountEntry::all()?.into_iter();
     let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.source));
     found
-        .map(|mount| Home::locate(Some(mount.source)))
+        .map(|mount| xdg::locate_home(Some(mount.source)))
         .transpose()
 }

@@ -6,11 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use sectorfs_library::internal::{Home, TRASH, is_trash, one_line};
 use sectorfs_mount::MountEntry;
-
-use crate::home::Home;
-use crate::service::{TRASH, is_trash};
-use crate::terminal::one_line;
 
 /// What to leave out of one shared folder.
 #[derive(Default)]

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
+use sectorfs_library::internal::read_text;
 use sectorfs_mdm::{Class, MAX_PROGRAM_DATA, SECTOR, notation};
 
 use crate::cli::Exec;
-use crate::home::read_text;
-use crate::service::{Inputs, Request};
+use crate::requests::{Inputs, Request};
 
 pub(super) fn request(arguments: &Exec) -> Result<Request> {
     let (name, limit) = (

@@ -4,24 +4,19 @@
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use sectorfs_host::blocking;
-use sectorfs_host::disk::{Disk, File};
+use sectorfs_library::Address;
+use sectorfs_library::internal::{Config, Home, Hosts, NoDrive, guest_renter, one_line};
 use sectorfs_linkfile::{Error, Extractor, Link, LinkKey, Links, Target};
-use sectorfs_mdm::SecretKey;
-use sectorfs_renter::{Progress, Renter};
+use sectorfs_renter::Progress;
 
 use crate::cli::Get;
-use crate::config::Config;
 use crate::control::{self, Reached};
-use crate::home::Home;
-use crate::hosts::{Address, Hosts};
-use crate::keys::random;
 use crate::pipe::{Pipes, Receiver};
-use crate::service::{self, LinkRequest, NoDrive, Reply, Request};
-use crate::terminal::{Meter, one_line};
+use crate::requests::{LinkRequest, Reply, Request, export};
+use crate::terminal::Meter;
 
 pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
     let link = Link::pasted(&arguments.link)?;
@@ -108,22 +103,13 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
             "there is no host to ask; name one that has the link with --peer HOST:PORT, or under `peers` in config.toml"
         );
     }
-    // Reading takes no contract, so any key will do.
-    let hosts = Hosts::new(
-        home.clone(),
-        Renter::new(
-            SecretKey::from_seed(&random()),
-            config.terms(),
-            Arc::new(NoState),
-            None,
-        )?,
-    );
+    let hosts = Hosts::new(home.clone(), guest_renter(config.terms())?);
     let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await?);
     // The embedded host has a lock of its own, which may last as long as the process. So must this one.
     std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));
     let (progress, mut meter) = (Progress::default(), Meter::default());
-    let export = service::export(&links, link, key, pipes.outgoing, &progress);
-    control::watching(&progress, export, |stage, done, total| {
+    let exporting = export(&links, link, key, pipes.outgoing, &progress);
+    control::watching(&progress, exporting, |stage, done, total| {
         meter.show(stage, done, total)
     })
     .await
@@ -144,38 +130,5 @@ async fn key_for(home: &Home, link: &Link) -> Result<Option<LinkKey>> {
         Err(error) if error.is::<NoDrive>() => Err(Error::NoKey(name.clone()).into()),
         Ok(reply) if reply.failed => bail!("{}", reply.notes.trim_start_matches("sectorfs: ")),
         reply => Ok(Some(reply?.results.parse()?)),
-    }
-}
-
-/// A reader's state folder, which is empty and takes nothing. The home's own is for one process at a time.
-struct NoState;
-
-impl Disk for NoState {
-    fn open(&self, _: &str) -> io::Result<Arc<dyn File>> {
-        Err(io::ErrorKind::NotFound.into())
-    }
-
-    fn create(&self, _: &str) -> io::Result<Arc<dyn File>> {
-        Err(io::ErrorKind::ReadOnlyFilesystem.into())
-    }
-
-    fn remove(&self, _: &str) -> io::Result<()> {
-        Err(io::ErrorKind::NotFound.into())
-    }
-
-    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
-        Err(io::ErrorKind::NotFound.into())
-    }
-
-    fn list(&self, _: &str) -> io::Result<Vec<String>> {
-        Ok(Vec::new())
-    }
-
-    fn sync_folder(&self, _: &str) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn free(&self) -> io::Result<u64> {
-        Ok(0)
     }
 }

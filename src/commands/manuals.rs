@@ -10,7 +10,7 @@ use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
 use crate::cli::Cli;
-use crate::service::Reply;
+use crate::requests::Reply;
 
 /// The sections that only `sectorfs.1` has.
 const OVERVIEW: &str = include_str!("../../packaging/man/overview.roff");

@@ -5,14 +5,14 @@ use std::io::{Read, Write};
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::{Context, Result, bail};
+use sectorfs_library::internal::{Expected, Home, Opening, random};
 use sectorfs_mdata::MAX_SIZE;
 use sectorfs_renter::Objects;
 
 use crate::cli::{Grant, Mdata, Object};
 use crate::control::{self, Reached};
-use crate::home::Home;
-use crate::keys::random;
-use crate::service::{Expected, ObjectCall, ObjectRequest, Opening, Reply, Request};
+use crate::requests::{ObjectCall, ObjectRequest, Reply, Request};
+use crate::terminal;
 
 pub(super) async fn run(home: &Home, command: Mdata) -> Result<Reply> {
     let grant = |Grant {
@@ -97,7 +97,7 @@ async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
         Reached::Mount(mut mount) => return mount.ask(&Request::Object(request)).await,
         Reached::Unmounted(lock) => lock,
     };
-    let Opening { config, hosts, .. } = Opening::new(home, &lock, None)?;
+    let Opening { config, hosts, .. } = Opening::new(home, &lock, None, terminal::note)?;
     let own = config.existing_hosts(home);
     if own.is_empty() && config.peers.is_empty() && request.peers.is_empty() {
         bail!("there is no host to ask; name one that has the object with --peer HOST:PORT");
@@ -136,7 +136,7 @@ fn print_value(answer: &str, with_version: bool) -> Result<()> {
         std::io::stdout(),
     );
     if std::io::IsTerminal::is_terminal(&output) {
-        crate::terminal::print(&String::from_utf8_lossy(&bytes));
+        terminal::print(&String::from_utf8_lossy(&bytes));
         return Ok(());
     }
     output

@@ -21,19 +21,18 @@ use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use sectorfs_library::internal::{Home, Phrase, new_key_notice, phrase_caveat};
 use sectorfs_linkfile::Link;
 use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub(crate) use self::serve::sealing_environment;
 use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
-use crate::home::Home;
-use crate::keys::{self, Phrase};
-use crate::service::{LinkRequest, Reply, Request};
-use crate::{control, terminal};
+use crate::requests::{LinkRequest, Reply, Request};
+use crate::{control, terminal, xdg};
 
 pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
-    let home = || Home::locate(cli.home.clone());
+    let home = || xdg::locate_home(cli.home.clone());
     let ask = async |request| control::ask(&home()?, request).await;
     let reply = match cli.command {
         Command::Mount(arguments) => mount::run(home()?, arguments).await,
@@ -127,14 +126,14 @@ async fn key(home: &Home, which: Key) -> Result<Reply> {
         Key::Phrase => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
             Ok(Reply {
-                notes: keys::phrase_caveat(home, is_new),
+                notes: phrase_caveat(home, is_new),
                 ..Reply::results(&**phrase.words())
             })
         }
         Key::Public => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
             let notes = if is_new {
-                keys::welcome(home)
+                new_key_notice(home)
             } else {
                 String::new()
             };

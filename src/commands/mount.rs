@@ -7,16 +7,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use sectorfs_library::internal::{Config, Home, Lock, Opening, Service, WeaveSettings};
 use sectorfs_mount::{MountEntry, Mounted, Options, Sources};
 use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
 
 use super::{daemon, mount_table};
 use crate::cli::Mount;
-use crate::config::Config;
 use crate::control::{self, Reached, Server, UnmountRequest};
-use crate::home::{Home, Lock};
-use crate::service::{OPENING, Opening, Reply, Request, Service, WeaveSettings};
+use crate::requests::{Handler, OPENING, Reply, Request};
+use crate::terminal;
 
 /// How long the kernel is given to hand over its last requests. It takes longer only if the tree is
 /// still mounted somewhere else.
@@ -61,7 +61,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
     let create = writes || has_gateways || !peers.is_empty();
-    let opening = Opening::own(&home, &lock, create, trace)?;
+    let opening = Opening::own(&home, &lock, create, trace, terminal::note)?;
     let peers = opening.hosts.peers(&peers).await?;
     // Opening for writing takes the drive over from other machines, so whatever can fail comes first.
     if writes && !opening.config.is_embedded_only() && !options.subdir.as_os_str().is_empty() {
@@ -75,17 +75,18 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         found?;
     }
     let mut service = control::waiting(OPENING, opening.open_own(access, create)).await?;
-    service.mount_point = Some(folder.clone());
     let sources = sources_of(&mut service, &peers, weave)?;
     let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));
     if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
         tracing::warn!("{reason}");
     }
 
-    let (service, stop) = (Arc::new(service), super::stop_signal()?);
-    let server = Server::start(&home, &lock, service.clone())?;
+    let handler = Arc::new(Handler::new(service, Some(folder.clone())));
+    let service = &handler.service;
+    let stop = super::stop_signal()?;
+    let server = Server::start(&home, &lock, handler.clone())?;
     let mounted = sectorfs_mount::mount(sources, &folder, &options).await?;
-    service.mount_device.get_or_init(|| mounted.device());
+    handler.mount_device.get_or_init(|| mounted.device());
     // With remote hosts the drive reads ahead by itself, and each fault in a mapping would cost a MiB on the wire.
     if !service.drive.volume().is_remote()
         && let Some(device) = mounted.device()
@@ -101,7 +102,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         ),
     }
     daemon::tell_systemd_ready();
-    let asker = serve(server, &mounted, &service, stop).await;
+    let asker = serve(server, &mounted, service, stop).await;
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
     let slow = Task::spawn(async {
         tokio::time::sleep(Duration::from_secs(2)).await;
@@ -125,8 +126,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
 /// Gives the service the mount's peers and WeaveDrive, and returns what the mount shows.
 fn sources_of(service: &mut Service, peers: &[Client], weave: WeaveSettings) -> Result<Sources> {
     let weave = service.mount_weave(weave)?;
-    service.peers = peers.to_vec();
-    service.objects = service.objects.with_peers(peers.to_vec());
+    service.use_peers(peers);
     let mut sources = Sources::new(
         service.drive.clone(),
         service.shares.clone(),

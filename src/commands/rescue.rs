@@ -8,14 +8,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use sectorfs_host::disk::Disk;
 use sectorfs_host::{Bucket, LocalHost, Options, Rescue, RescuedContract, SetAside};
+use sectorfs_library::internal::{Home, Lock, Size, count, open_disk, random};
 use serde_json::json;
 
 use crate::cli::Folder;
 use crate::control::{self, Reached};
-use crate::home::{self, Home, Lock};
-use crate::keys::random;
-use crate::service::Reply;
-use crate::units::{Size, count};
+use crate::requests::Reply;
 
 /// Most bytes of `state/revisions` that are searched for the embedded host's revisions.
 const MAX_HINT: u64 = 64 << 20;
@@ -58,8 +56,7 @@ impl Stopped {
                 ),
             },
         };
-        let disk =
-            home::open_disk(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        let disk = open_disk(&path).with_context(|| format!("cannot open {}", path.display()))?;
         let disk: Arc<dyn Disk> = Arc::new(disk);
         ensure!(
             sectorfs_host::holds_host(&*disk)?,

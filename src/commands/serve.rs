@@ -7,13 +7,13 @@ use anyhow::{Context, Result, ensure};
 use sectorfs_host::disk::RealDisk;
 use sectorfs_host::net::{Limits, Server};
 use sectorfs_host::{Bucket, LocalHost, Options, SealPlan};
+use sectorfs_library::internal::random;
 use sectorfs_renter::Task;
 use sectorfs_snap::{Params, require_sealing};
 use tokio::net::TcpListener;
 
 use crate::cli::Serve;
-use crate::keys::random;
-use crate::service::Reply;
+use crate::requests::Reply;
 use crate::terminal;
 
 /// In the host's folder: what sealing can make again.

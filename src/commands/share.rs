@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
+use sectorfs_library::internal::{Home, MAX_TEXT, NoDrive, left_out, read_text};
 use sectorfs_linkfile::{Attributes, KeyName, Kind, LinkKey, Metadata, pack_folder};
 use sectorfs_mount::MountEntry;
 use zeroize::Zeroizing;
@@ -15,9 +16,8 @@ use zeroize::Zeroizing;
 use super::exclusions::Exclusions;
 use crate::cli::Share;
 use crate::control::{self, Connection};
-use crate::home::{Home, MAX_TEXT, read_text};
 use crate::pipe::Pipes;
-use crate::service::{LinkRequest, NoDrive, Reply, Request, Source, left_out};
+use crate::requests::{LinkRequest, Reply, Request, Source};
 use crate::terminal;
 
 /// Writes the content, and returns notes on what it left out.

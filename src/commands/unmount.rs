@@ -5,12 +5,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
+use sectorfs_library::internal::Home;
 use sectorfs_mount::{MountEntry, MountError};
 
 use super::mount_table;
 use crate::control::{self, Connection};
-use crate::home::Home;
-use crate::service::{Reply, Request};
+use crate::requests::{Reply, Request};
 
 pub(super) async fn run(dir: &Path) -> Result<Reply> {
     let entry = mount_table::find(dir)?
@@ -40,7 +40,7 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
             dir.display()
         )
     };
-    let home = Home::locate(Some(entry.source.clone()))?;
+    let home = Home::at(&entry.source)?;
     let mut connection = Connection::open(&home).await.with_context(unreachable)?;
     let reply = control::waiting("committing", connection.ask(&Request::Unmount)).await?;
     connection.closed().await;

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
+use sectorfs_library::internal::Home;
+use sectorfs_library::internal::status::Status;
 
 use crate::control::Connection;
-use crate::home::Home;
-use crate::service::{Reply, Request};
-use crate::status::Status;
+use crate::requests::{Reply, Request, status_text};
 use crate::terminal;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -41,7 +41,7 @@ pub(super) async fn run(home: &Home, json: bool) -> Result<Reply> {
         let frame = if json {
             terminal::inert_json(&serde_json::to_string(&status)?)
         } else {
-            status.text()
+            status_text(&status)
         };
         match terminal::print_frame(&frame, !json) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(Reply::default()),

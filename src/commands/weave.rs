@@ -7,14 +7,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
+use sectorfs_library::internal::{Home, NoDrive, Phrase, WeaveSettings, new_key_notice, read_text};
 use sectorfs_weave::{CheckedBundle, MAX_TEXT, Process};
 
 use crate::cli::{Item, Run, WeaveOptions};
 use crate::control;
-use crate::home::{Home, read_text};
-use crate::keys::{self, Phrase};
 use crate::pipe::Pipes;
-use crate::service::{NoDrive, Reply, Request, WeaveRequest, WeaveSettings};
+use crate::requests::{Reply, Request, WeaveRequest};
 
 pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {
     let ask = async |request| control::ask(home, Request::Weave(request)).await;
@@ -48,7 +47,7 @@ pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {
         Item::Address => {
             let (phrase, is_new) = Phrase::load_or_create(home)?;
             let notes = if is_new {
-                keys::welcome(home)
+                new_key_notice(home)
             } else {
                 String::new()
             };

@@ -3,16 +3,15 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use sectorfs_library::internal::{Config, Home, Lock, Opening};
 use sectorfs_renter::{Progress, Task};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::UnixStream;
 
 use super::{Event, SPINNER_AFTER, SocketPath, receive, send, watching};
-use crate::config::Config;
-use crate::home::{Home, Lock};
 use crate::pipe::Pipes;
 use crate::pipe::read_message;
-use crate::service::{Opening, Reply, Request, status_without_drive};
+use crate::requests::{Handler, Reply, Request, open_for, reply_without_drive};
 use crate::terminal::{self, Meter};
 
 const RETRY: Duration = Duration::from_millis(20);
@@ -66,9 +65,8 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
     };
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let opened = async {
-        Opening::own(home, &lock, request.stores(), None)?
-            .open_for(&request, &progress)
-            .await
+        let opening = Opening::own(home, &lock, request.stores(), None, terminal::note)?;
+        open_for(&opening, &request, &progress).await
     };
     let start = Instant::now();
     let show_if_slow = |stage, done, total| {
@@ -77,7 +75,7 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
         }
     };
     let service = match (watching(&progress, opened, show_if_slow).await, &request) {
-        (Err(error), Request::Status { json }) => return status_without_drive(home, &error, *json),
+        (Err(error), Request::Status { json }) => return reply_without_drive(home, &error, *json),
         (service, _) => service?,
     };
     drop(meter);
@@ -85,10 +83,9 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
     let work = Task::spawn({
         let progress = progress.clone();
         async move {
-            (
-                service.handle(request, pipes, &progress).await,
-                service.close().await,
-            )
+            let handler = Handler::new(service, None);
+            let reply = handler.handle(request, pipes, &progress).await;
+            (reply, handler.service.close().await)
         }
     });
     let (reply, closed) = watching(&progress, work, |stage, done, total| {

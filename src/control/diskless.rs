@@ -5,9 +5,8 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
+use sectorfs_library::internal::Home;
 use tokio::net::{UnixListener, UnixStream};
-
-use crate::home::Home;
 
 /// A leading zero byte makes a name abstract. The rest is the same by whatever path the home is reached.
 fn name(home: &Home) -> io::Result<String> {

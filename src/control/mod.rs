@@ -13,6 +13,7 @@ use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use sectorfs_library::internal::Home;
 use sectorfs_renter::Progress;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -20,8 +21,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWr
 
 pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach, would_take_over};
 pub(crate) use self::server::{Server, UnmountRequest};
-use crate::home::Home;
-use crate::service::Reply;
+use crate::requests::Reply;
 use crate::terminal::Meter;
 
 /// Room for a program's data or its outputs, in hex.

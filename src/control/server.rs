@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use sectorfs_library::internal::{Home, Lock};
 use sectorfs_renter::{Progress, Task};
 use tokio::io::BufReader;
 use tokio::net::unix::{ReadHalf, WriteHalf};
@@ -13,10 +14,9 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::{Event, SocketPath, diskless, receive, send, watching};
-use crate::home::{Home, Lock};
 use crate::pipe::Pipes;
 use crate::pipe::write_message;
-use crate::service::{Reply, Request, Service};
+use crate::requests::{Handler, Reply, Request};
 
 /// Commands that are served at once. Further ones wait to be accepted.
 const MAX_CONNECTIONS: usize = 64;
@@ -41,7 +41,7 @@ impl UnmountRequest {
 }
 
 impl Server {
-    pub(crate) fn start(home: &Home, _: &Lock, service: Arc<Service>) -> Result<Self> {
+    pub(crate) fn start(home: &Home, _: &Lock, handler: Arc<Handler>) -> Result<Self> {
         let bind = || {
             let socket = SocketPath::of(home)?;
             let _ = fs::remove_file(&socket.path);
@@ -65,7 +65,7 @@ impl Server {
         Ok(Self {
             socket,
             unmounts,
-            _accepting: Task::spawn(accept(listener, service, sender)),
+            _accepting: Task::spawn(accept(listener, handler, sender)),
         })
     }
 
@@ -84,7 +84,7 @@ impl Drop for Server {
 
 async fn accept(
     listener: UnixListener,
-    service: Arc<Service>,
+    handler: Arc<Handler>,
     unmounts: mpsc::Sender<UnmountRequest>,
 ) {
     let (mut serving, owner) = (JoinSet::new(), nix::unistd::geteuid().as_raw());
@@ -93,7 +93,7 @@ async fn accept(
             Some(_) = serving.join_next() => {}
             accepted = listener.accept(), if serving.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| peer.uid() == owner || peer.uid() == 0) => {
-                    serving.spawn(serve(stream, service.clone(), unmounts.clone()));
+                    serving.spawn(serve(stream, handler.clone(), unmounts.clone()));
                 }
                 Ok(_) => {}
                 Err(_) => tokio::time::sleep(super::PROGRESS_EVERY).await,
@@ -104,14 +104,14 @@ async fn accept(
 
 async fn serve(
     mut stream: UnixStream,
-    service: Arc<Service>,
+    handler: Arc<Handler>,
     unmounts: mpsc::Sender<UnmountRequest>,
 ) {
     let (reader, mut writer) = stream.split();
     let mut reader = BufReader::new(reader);
     let reply = match receive::<Request>(&mut reader).await {
         Ok(Request::Unmount) => return drop(unmounts.send(UnmountRequest(stream)).await),
-        Ok(request) => handle((&mut reader, &mut writer), &service, request).await,
+        Ok(request) => handle((&mut reader, &mut writer), &handler, request).await,
         Err(_) => Reply::from(anyhow::anyhow!(
             "the mount does not know this request; mount again with this version"
         )),
@@ -128,7 +128,7 @@ async fn serve(
 
 async fn handle(
     (reader, writer): (&mut BufReader<ReadHalf<'_>>, &mut WriteHalf<'_>),
-    service: &Service,
+    handler: &Handler,
     request: Request,
 ) -> Reply {
     let (progress, can_be_abandoned) = (Progress::default(), request.can_be_abandoned());
@@ -151,7 +151,7 @@ async fn handle(
             }))
         };
         tokio::select! {
-            reply = watching(&progress, service.handle(request, pipes, &progress), report) => reply.unwrap_or_else(Reply::from),
+            reply = watching(&progress, handler.handle(request, pipes, &progress), report) => reply.unwrap_or_else(Reply::from),
             () = outgoing.read_from(reader), if can_be_abandoned => anyhow::anyhow!("the command gave up").into(),
         }
     };

@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Write};
 use std::process::{Child, Command, Stdio};
 
-use crate::terminal::one_line;
+use sectorfs_library::internal::one_line;
 
 const CLIPBOARDS: [&[&str]; 3] = [
     &["wl-copy"],

@@ -1,0 +1,103 @@
+//! Hosts' addresses, as the config and the command line write them. `hosts` turns one into a client.
+
+use std::fmt;
+use std::str::FromStr;
+
+use sectorfs_mdm::PublicKey;
+use sectorfs_renter::Client;
+use serde::{Deserialize, Serialize};
+
+use crate::text::identity;
+
+/// A host, as users name it: `HOST:PORT`, `KEY@HOST:PORT` or `embedded`. Make one with [`str::parse`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+#[non_exhaustive]
+pub enum Address {
+    /// The host in the home's own folder.
+    Embedded,
+    /// A host that `sectorfs host serve` runs.
+    Remote {
+        /// The key that it must show. Without one, it is trusted on first use.
+        key: Option<PublicKey>,
+        /// `HOST:PORT`.
+        at: String,
+    },
+}
+
+impl Address {
+    /// The address without its key. Messages call the host by this name.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Embedded => "embedded",
+            Self::Remote { at, .. } => at,
+        }
+    }
+
+    /// The same address, with the key that `client` found there.
+    pub(crate) fn pinned(&self, client: &Client) -> Self {
+        match self {
+            Self::Embedded => Self::Embedded,
+            Self::Remote { at, .. } => Self::Remote {
+                key: Some(client.key()),
+                at: at.clone(),
+            },
+        }
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if text == "embedded" {
+            return Ok(Self::Embedded);
+        }
+        let (key, at) = match text.split_once('@') {
+            Some((key, at)) => (
+                Some(identity(key).map_err(|error| format!("the key before `@`: {error}"))?),
+                at,
+            ),
+            None => (None, text),
+        };
+        let is_name = |host: &str| {
+            !host.is_empty()
+                && host
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "-._:[]%".contains(c))
+        };
+        match at.rsplit_once(':') {
+            Some((host, port)) if is_name(host) && port.parse::<u16>().is_ok() => {
+                Ok(Self::Remote {
+                    key,
+                    at: at.to_ascii_lowercase(),
+                })
+            }
+            _ => Err(format!("{text:?} is not HOST:PORT or KEY@HOST:PORT")),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Remote { key: Some(key), at } => write!(f, "{key}@{at}"),
+            _ => f.write_str(self.name()),
+        }
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> Self {
+        address.to_string()
+    }
+}

@@ -1,0 +1,248 @@
+//! `config.toml`. Every key is optional, and one that is not known is an error.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use sectorfs_mdm::{Currency, SIACOIN};
+use sectorfs_renter::Terms;
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::address::Address;
+use crate::home::{self, Home};
+use crate::random::random;
+use crate::units::{Number, Size};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// The drive's hosts. With none, the embedded one.
+    pub(crate) hosts: Vec<Address>,
+    pub peers: Vec<Address>,
+    cache: Option<Spanned<Size>>,
+    backlog: Option<Spanned<Size>>,
+    read_ahead: Option<Spanned<Size>>,
+    gateways: Vec<Spanned<String>>,
+    gateway_cache: Option<Spanned<Size>>,
+    gateway_read_ahead: Option<Spanned<Size>>,
+    /// In seconds.
+    write_timeout: Option<Spanned<Number>>,
+    /// In siacoins.
+    spending_limit: Option<Spanned<Number>>,
+    price_ceiling: Option<Spanned<Number>>,
+}
+
+fn value<T: Copy>(setting: &Option<Spanned<T>>) -> Option<T> {
+    setting.as_ref().map(|setting| *setting.get_ref())
+}
+
+/// Text that was pasted from a web page has no-break spaces, which no value needs.
+fn read(home: &Home) -> Result<String> {
+    Ok(home::read_text_file(&home.config())?
+        .unwrap_or_default()
+        .replace(['\u{a0}', '\u{202f}'], " "))
+}
+
+/// The number of the line that has the byte at `offset`.
+fn line_at(text: &str, offset: usize) -> usize {
+    let before = &text.as_bytes()[..offset.min(text.len())];
+    before.iter().filter(|&&byte| byte == b'\n').count() + 1
+}
+
+/// Says in one line why `text` is no config. The parser's own report would quote it, passwords and all.
+fn explain_syntax(text: &str, error: &toml::de::Error) -> anyhow::Error {
+    let number = line_at(text, error.span().map_or(0, |span| span.start));
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    let before_comment = line.split('#').next().unwrap_or_default();
+    if before_comment.contains(['“', '”', '‘', '’']) {
+        anyhow!("line {number}: it has curly quotes; write straight ones")
+    } else if error.message().contains("recursion") {
+        anyhow!("line {number}: it is nested more than 80 deep")
+    } else {
+        anyhow!("line {number}: {}", error.message().trim())
+    }
+}
+
+/// Whether `host/` has anything in it. A disk that is not mounted leaves an empty folder or a dead symlink.
+pub(crate) fn has_embedded_host(home: &Home) -> bool {
+    match std::fs::read_dir(home.host()) {
+        Ok(entries) => entries
+            .flatten()
+            .any(|entry| entry.file_name() != "lost+found" && entry.file_name() != "lock"),
+        // Opening it will say what is wrong with it.
+        Err(error) => error.kind() != std::io::ErrorKind::NotFound,
+    }
+}
+
+impl Config {
+    pub fn load(home: &Home) -> Result<Self> {
+        Self::parse(&read(home)?).with_context(|| home.config().display().to_string())
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let config: Self = toml::from_str(text).map_err(|error| explain_syntax(text, &error))?;
+        config.check_sizes(text)?;
+        config.check_gateways(text)?;
+        config.check_numbers(text)?;
+        Ok(config)
+    }
+
+    fn check_sizes(&self, text: &str) -> Result<()> {
+        for (name, setting, least_mib) in [
+            ("cache", &self.cache, 1),
+            ("backlog", &self.backlog, 8),
+            ("read_ahead", &self.read_ahead, 0),
+            ("gateway_cache", &self.gateway_cache, 16),
+            ("gateway_read_ahead", &self.gateway_read_ahead, 0),
+        ] {
+            let Some(size) = setting else { continue };
+            let allowed = least_mib << 20..=64 << 30;
+            ensure!(
+                allowed.contains(&size.get_ref().0),
+                "line {}: `{name}` must be between {least_mib} MiB and 64 GiB, written like \"64 MiB\"",
+                line_at(text, size.span().start)
+            );
+        }
+        Ok(())
+    }
+
+    fn check_gateways(&self, text: &str) -> Result<()> {
+        for url in &self.gateways {
+            // The cause would quote the URL, which may have a password, and this may end in a log.
+            ensure!(
+                sectorfs_weave::check_gateway(url.get_ref()).is_ok(),
+                "line {}: the gateway is not a URL like https://HOST[:PORT]",
+                line_at(text, url.span().start)
+            );
+        }
+        Ok(())
+    }
+
+    fn check_numbers(&self, text: &str) -> Result<()> {
+        let check = |name, setting: &Option<Spanned<Number>>, rule, is_kept: fn(f64) -> bool| {
+            if let Some(number) = setting
+                && !is_kept(number.get_ref().0)
+            {
+                let line = line_at(text, number.span().start);
+                bail!("line {line}: `{name}` must be {rule}");
+            }
+            Ok(())
+        };
+        check(
+            "write_timeout",
+            &self.write_timeout,
+            "between 1 and 86400 seconds",
+            |seconds| (1.0..=86_400.0).contains(&seconds),
+        )?;
+        check(
+            "spending_limit",
+            &self.spending_limit,
+            "between 0 and 1e12 siacoins",
+            |coins| (0.0..=1e12).contains(&coins),
+        )?;
+        check(
+            "price_ceiling",
+            &self.price_ceiling,
+            "between 1 and 4294967295",
+            |times| (1.0..=f64::from(u32::MAX)).contains(&times),
+        )?;
+        check(
+            "price_ceiling",
+            &self.price_ceiling,
+            "a whole number",
+            |times| times.fract() == 0.0,
+        )
+    }
+
+    /// Stores the list of hosts, leaving the rest of the file as it is.
+    pub(crate) fn save_hosts(home: &Home, hosts: &[Address]) -> Result<()> {
+        let mut document: toml_edit::DocumentMut = read(home)?.parse()?;
+        let mut list: toml_edit::Array = hosts.iter().map(Address::to_string).collect();
+        list.iter_mut()
+            .for_each(|host| host.decor_mut().set_prefix("\n    "));
+        list.set_trailing("\n");
+        list.set_trailing_comma(true);
+        document["hosts"] = toml_edit::value(list);
+        home::write_private(&home.config(), document.to_string().as_bytes(), true)
+    }
+
+    pub fn drive_hosts(&self) -> Vec<Address> {
+        if self.hosts.is_empty() {
+            vec![Address::Embedded]
+        } else {
+            self.hosts.clone()
+        }
+    }
+
+    /// Whether the drive lies in the home alone, so that no other machine can be writing to it.
+    pub fn is_embedded_only(&self) -> bool {
+        self.drive_hosts() == [Address::Embedded]
+    }
+
+    /// [`Self::drive_hosts`], without an embedded host that is not there.
+    pub fn existing_hosts(&self, home: &Home) -> Vec<Address> {
+        let mut hosts = self.drive_hosts();
+        hosts.retain(|host| *host != Address::Embedded || has_embedded_host(home));
+        hosts
+    }
+
+    /// An empty `host/` or a dead symlink counts, since the drive may be on a disk that is not mounted.
+    pub(crate) fn has_drive(&self, home: &Home) -> bool {
+        let has_host_folder = home.host().symlink_metadata().is_ok();
+        let has_used_its_hosts = !self.hosts.is_empty() && home.revisions().exists();
+        has_host_folder || has_used_its_hosts
+    }
+
+    pub fn terms(&self) -> Terms {
+        let mut terms = Terms::default();
+        if let Some(Number(coins)) = value(&self.spending_limit) {
+            terms.spending_limit = (coins * SIACOIN as f64) as Currency;
+        }
+        if let Some(Number(times)) = value(&self.price_ceiling) {
+            terms.price_ceiling = times as u32;
+        }
+        terms
+    }
+
+    pub(crate) fn volume_options(&self) -> sectorfs_renter::Options {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut options = sectorfs_renter::Options::new(now, u64::from_le_bytes(random()));
+        if let Some(Size(bytes)) = value(&self.backlog) {
+            options.backlog = bytes as usize;
+        }
+        if let Some(Size(bytes)) = value(&self.read_ahead) {
+            options.read_ahead = bytes as usize;
+        }
+        if let Some(Number(seconds)) = value(&self.write_timeout) {
+            options.patience = Duration::from_secs_f64(seconds);
+        }
+        options
+    }
+
+    /// `gateways` are asked before those that the file names.
+    pub fn weave_options(&self, gateways: Vec<String>) -> sectorfs_weave::Config {
+        let mut options = sectorfs_weave::Config::default();
+        for url in gateways
+            .iter()
+            .chain(self.gateways.iter().map(Spanned::get_ref))
+        {
+            if !options.gateways.contains(url) {
+                options.gateways.push(url.clone());
+            }
+        }
+        options.cache_size = value(&self.gateway_cache).map_or(options.cache_size, |size| size.0);
+        options.read_ahead =
+            value(&self.gateway_read_ahead).map_or(options.read_ahead, |size| size.0);
+        options
+    }
+
+    pub(crate) fn drive_options(&self) -> sectorfs_drive::Options {
+        let mut options = sectorfs_drive::Options::new(u128::from_le_bytes(random()));
+        options.cache = value(&self.cache).map_or(options.cache, |size| size.0 as usize);
+        options.owner = (
+            nix::unistd::geteuid().as_raw(),
+            nix::unistd::getegid().as_raw(),
+        );
+        options
+    }
+}

@@ -1,0 +1,20 @@
+//! For the `sectorfs` command alone. Nothing here is promised to other programs, and any release may change it.
+
+pub use crate::config::Config;
+pub use crate::guest::guest_renter;
+pub use crate::home::{Home, Lock, MAX_TEXT, open_disk, read_text};
+pub use crate::hosts::Hosts;
+pub use crate::keys::{Phrase, new_key_notice, phrase_caveat};
+pub use crate::random::random;
+pub use crate::service::{
+    AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Problem, RemovedHost,
+    Repaired, Service, TRASH, WeaveSettings, create_drive, is_trash, left_out, recover_drive,
+    set_entry, status_without_drive,
+};
+pub use crate::text::{escape, identity, one_line, steers};
+pub use crate::units::{Size, count, siacoins};
+
+/// The data behind `sectorfs status`.
+pub mod status {
+    pub use crate::status::{Halted, Host, SetAside, Status, Throughput};
+}

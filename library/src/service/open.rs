@@ -1,0 +1,337 @@
+//! Opening a home: its key, its hosts, and the drive on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures::future::join_all;
+use sectorfs_drive::Drive;
+use sectorfs_renter::{
+    Access, Client, Error, Objects, Options, Redundancy, Renter, Task, Trace, Volume,
+};
+
+use super::Service;
+use crate::address::Address;
+use crate::config::{Config, has_embedded_host};
+use crate::home::{Home, Lock, open_disk};
+use crate::hosts::Hosts;
+use crate::keys::{self, Phrase, RESTORE};
+use crate::random::random;
+
+/// How often a host whose key is not known yet is tried again.
+const FIRST_CONTACT_RETRY: Duration = Duration::from_secs(2);
+
+/// The home has not been given a drive yet.
+#[derive(Debug, thiserror::Error)]
+#[error("this home has no drive yet; `sectorfs mount DIR` or `sectorfs init` makes one")]
+pub struct NoDrive;
+
+/// The hosts did not give the drive up. The explanation has the words of the cause in it already.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot open the drive: {explanation}")]
+pub(crate) struct CannotOpen {
+    explanation: String,
+    pub(crate) cause: Error,
+}
+
+/// Passes on something that a person should hear at once, even if the opening then fails.
+type Tell = fn(&str);
+
+/// A home whose key is loaded, and whose drive is about to be opened.
+pub struct Opening {
+    home: Home,
+    pub config: Config,
+    phrase: Phrase,
+    pub hosts: Arc<Hosts>,
+    tell: Tell,
+}
+
+impl Opening {
+    /// The home, about to be opened on its own hosts. With `create`, a new one is given a key.
+    pub fn own(
+        home: &Home,
+        lock: &Lock,
+        create: bool,
+        trace: Option<Trace>,
+        tell: Tell,
+    ) -> Result<Self> {
+        if Config::load(home)?.is_embedded_only() && !has_embedded_host(home) {
+            refuse_if_drive_is_missing(home)?;
+            if !create {
+                bail!(NoDrive);
+            }
+        }
+        Self::new(home, lock, trace, tell)
+    }
+
+    /// Opens the drive on the hosts that the config names. With `create`, a new home is given a drive.
+    pub async fn open_own(&self, access: Access, create: bool) -> Result<Service> {
+        if access == Access::Write {
+            self.home.require_writable()?;
+        }
+        self.open(&self.config.drive_hosts(), access, create).await
+    }
+
+    /// Opens the drive for writing, even if its hosts have gone back to an older state.
+    pub async fn open_accepting_older_state(&self) -> Result<Service> {
+        let mut options = self.config.volume_options();
+        options.accept_older_state = true;
+        self.open_with(&self.config.drive_hosts(), Access::Write, false, options)
+            .await
+    }
+
+    /// Whether to find out as a reader that there is something to write, before opening for writing.
+    ///
+    /// No other machine can be disturbed if the drive lies in the home. And a reader does not see the
+    /// commits that this home has kept, though those are something to write.
+    pub fn should_read_first(&self) -> bool {
+        !self.config.is_embedded_only() && !self.home.unsent().exists()
+    }
+
+    /// A new home is given a key.
+    pub fn new(home: &Home, lock: &Lock, trace: Option<Trace>, tell: Tell) -> Result<Self> {
+        let (phrase, is_new) = Phrase::load_or_create(home)?;
+        if is_new {
+            tell(&keys::new_key_notice(home));
+        }
+        Self::with_phrase(home, lock, phrase, trace, tell)
+    }
+
+    pub(crate) fn with_phrase(
+        home: &Home,
+        _: &Lock,
+        phrase: Phrase,
+        trace: Option<Trace>,
+        tell: Tell,
+    ) -> Result<Self> {
+        let config = Config::load(home)?;
+        let state = open_disk(&home.state())
+            .with_context(|| format!("cannot open {}", home.state().display()))?;
+        let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
+        Ok(Self {
+            home: home.clone(),
+            config,
+            phrase,
+            hosts: Arc::new(Hosts::new(home.clone(), renter)),
+            tell,
+        })
+    }
+
+    /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
+    pub(super) async fn open(
+        &self,
+        addresses: &[Address],
+        access: Access,
+        create: bool,
+    ) -> Result<Service> {
+        self.open_with(addresses, access, create, self.config.volume_options())
+            .await
+    }
+
+    async fn open_with(
+        &self,
+        addresses: &[Address],
+        access: Access,
+        create: bool,
+        options: Options,
+    ) -> Result<Service> {
+        let had_host_folder = self.home.host().exists();
+        let addresses = &self.without_missing_embedded(addresses)[..];
+        let (mut clients, mut unseen) = (Vec::new(), Vec::new());
+        for (address, client) in addresses.iter().zip(self.clients(addresses).await) {
+            match client {
+                Ok(client) => clients.push(client),
+                Err(error) if *address == Address::Embedded => return Err(error),
+                Err(error) => unseen.push((address.clone(), error)),
+            }
+        }
+        let volume = match Volume::open(distinct(clients.clone())?, access, options).await {
+            Err(Error::NoVolume) if addresses == [Address::Embedded] => {
+                return self.create_first_drive(create, had_host_folder).await;
+            }
+            Err(error) => return Err(self.explain(error, &clients, &unseen).await.into()),
+            Ok(volume) => volume,
+        };
+        let mut to_contact = Vec::new();
+        for (address, error) in unseen {
+            tracing::warn!("{error:#}");
+            to_contact.push(address);
+        }
+        self.finish(volume, to_contact).await
+    }
+
+    /// Opening an embedded host that has vanished would make a new one in its place. With other hosts
+    /// to go on with, it is left out, like one that does not answer.
+    fn without_missing_embedded(&self, addresses: &[Address]) -> Vec<Address> {
+        let mut addresses = addresses.to_vec();
+        if addresses.len() > 1
+            && addresses.contains(&Address::Embedded)
+            && !has_embedded_host(&self.home)
+        {
+            tracing::warn!(
+                "the embedded host's folder {} is empty or missing; restore it, or replace it with \
+                 `sectorfs host remove embedded` and `host add`",
+                self.home.host().display()
+            );
+            addresses.retain(|address| *address != Address::Embedded);
+        }
+        addresses
+    }
+
+    /// For a home whose embedded host holds no drive.
+    async fn create_first_drive(&self, create: bool, had_host_folder: bool) -> Result<Service> {
+        if self.is_wrong_key() {
+            bail!(
+                "the key {} is not the one that made this drive; move it away, then {RESTORE}",
+                self.home.key().display()
+            );
+        }
+        refuse_if_drive_is_missing(&self.home)?;
+        if !create {
+            bail!(NoDrive);
+        }
+        let service = self
+            .create(&[Address::Embedded], Redundancy::for_hosts(1)?)
+            .await?;
+        if had_host_folder {
+            (self.tell)(&format!(
+                "{} held no drive, so a new and empty one was made there. If a disk belongs at that path, it is not mounted.",
+                self.home.host().display()
+            ));
+        }
+        Ok(service)
+    }
+
+    /// Makes a drive on `addresses`, all of which must answer.
+    pub(super) async fn create(
+        &self,
+        addresses: &[Address],
+        redundancy: Redundancy,
+    ) -> Result<Service> {
+        let answers = self.clients(addresses).await;
+        let clients = distinct(answers.into_iter().collect::<Result<_>>()?)?;
+        let key = self.phrase.renter_key().public();
+        let volume =
+            Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
+        let volume = volume.context("cannot make the drive")?;
+        for client in &clients {
+            let refused = || {
+                format!(
+                    "{} forms no contract; it must run with `--allow {key}`",
+                    client.name()
+                )
+            };
+            volume.engage(client).await.with_context(refused)?;
+        }
+        self.finish(volume, Vec::new()).await
+    }
+
+    async fn clients(&self, addresses: &[Address]) -> Vec<Result<Client>> {
+        join_all(addresses.iter().map(|address| self.hosts.client(address))).await
+    }
+
+    /// Whether the embedded host has contracts of another key than the home's.
+    fn is_wrong_key(&self) -> bool {
+        self.hosts
+            .embedded()
+            .is_some_and(|host| host.serves_others(self.hosts.renter.public_key()))
+    }
+
+    /// Adds what is known of each host to `error`, and what to do about it.
+    async fn explain(
+        &self,
+        error: Error,
+        clients: &[Client],
+        unseen: &[(Address, anyhow::Error)],
+    ) -> CannotOpen {
+        let mut message = match &error {
+            Error::NoVolume if !unseen.is_empty() => {
+                "no host that answers has the drive".to_owned()
+            }
+            Error::NoVolume => {
+                format!("{error}; check the addresses, and that the key or phrase is the drive's")
+            }
+            _ => error.to_string(),
+        };
+        for (_, error) in unseen {
+            message += &format!("; {error:#}");
+        }
+        let rolled_back = join_all(clients.iter().map(Volume::has_rolled_back)).await;
+        if rolled_back.contains(&true) {
+            message += ". If a host's index is damaged or old, `sectorfs host rescue` may bring its latest state \
+                back. If you restored it from a backup and accept its older state, run `sectorfs repair \
+                --accept-older-state`";
+        }
+        CannotOpen {
+            explanation: message,
+            cause: error,
+        }
+    }
+
+    /// Opens the drive in `volume`, and joins the other backends to it. `unseen` hosts are tried until they answer.
+    async fn finish(&self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
+        let key = self.phrase.secret("drive");
+        let drive = Drive::open(volume, &key, self.config.drive_options()).await;
+        let drive = Arc::new(drive.context("cannot open the drive")?);
+        let contact =
+            |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
+        let first_contacts = unseen.into_iter().map(contact).collect();
+        let own = drive.clone();
+        Ok(Service {
+            objects: Objects::new(
+                self.hosts.renter.clone(),
+                move || own.volume().clients(),
+                random(),
+            ),
+            home: self.home.clone(),
+            hosts: self.hosts.clone(),
+            shares: super::shares::open(&drive),
+            weaves: super::weave::Weaves::new(&drive, self.phrase.wallet())?,
+            drive,
+            peers: Vec::new(),
+            membership: Default::default(),
+            _first_contacts: first_contacts,
+        })
+    }
+}
+
+/// A home that has recorded revisions has had a drive. An empty one must not take its place unasked.
+fn refuse_if_drive_is_missing(home: &Home) -> Result<()> {
+    if home.revisions().exists() {
+        bail!(
+            "the home {} has had a drive, but names no hosts, and there is none in {}. Mount the disk that belongs \
+             there, restore that folder, or run `sectorfs init --recover --host ADDR`. To start an empty drive, \
+             move the folder away if there is one, and run `sectorfs init`",
+            home.path().display(),
+            home.host().display()
+        );
+    }
+    Ok(())
+}
+
+/// One host under two addresses would count twice towards a quorum.
+fn distinct(clients: Vec<Client>) -> Result<Vec<Client>> {
+    for (index, client) in clients.iter().enumerate() {
+        if let Some(twin) = clients[..index]
+            .iter()
+            .find(|other| other.key() == client.key())
+        {
+            bail!(
+                "{} and {} are the same host; name it once",
+                twin.name(),
+                client.name()
+            );
+        }
+    }
+    Ok(clients)
+}
+
+/// Waits for a host that was named without its key, as after a recovery while it was down.
+async fn first_contact(hosts: Arc<Hosts>, drive: Arc<Drive>, address: Address) {
+    loop {
+        tokio::time::sleep(FIRST_CONTACT_RETRY).await;
+        if let Ok(client) = hosts.client(&address).await {
+            return drive.volume().enlist(client);
+        }
+    }
+}

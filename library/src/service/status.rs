@@ -1,0 +1,150 @@
+//! Gathers what `status` reports.
+
+use anyhow::Result;
+use sectorfs_renter::{Condition, Error, HostStatus, SET_ASIDE_FILE};
+use sectorfs_weave::Halt;
+
+use super::{NoDrive, Service};
+use crate::config::Config;
+use crate::home::Home;
+use crate::status::{Halted, Host, SetAside, Status};
+
+impl From<HostStatus> for Host {
+    fn from(host: HostStatus) -> Self {
+        let state = match host.condition {
+            Condition::Ok => "ok",
+            Condition::Slow => "slow",
+            Condition::Behind => "behind",
+            Condition::Faulty => "faulty",
+            Condition::Refusing => "refusing",
+            Condition::Spare => "spare",
+            _ => "unreachable",
+        };
+        Self {
+            address: host.name,
+            key: Some(host.key.to_string()),
+            contract: Some(host.contract.to_string()),
+            state: state.into(),
+            detail: host.detail,
+            missing: host.missing,
+            latency_ms: host
+                .latency
+                .map(|latency| latency.as_micros() as f64 / 1000.0),
+            spent: host.spent,
+            funds: host.funds,
+            ..Self::default()
+        }
+    }
+}
+
+impl From<Halt> for Halted {
+    fn from(halt: Halt) -> Self {
+        Self {
+            path: halt.path,
+            reason: halt.reason,
+            seconds: halt.seconds,
+        }
+    }
+}
+
+/// The files of writes that were accepted, and then no longer fitted the drive.
+fn superseded_writes(home: &Home) -> Vec<SetAside> {
+    let Ok(entries) = std::fs::read_dir(home.state()) else {
+        return Vec::new();
+    };
+    let mut files = Vec::new();
+    for entry in entries.flatten() {
+        let name = entry.file_name();
+        if name.to_string_lossy().starts_with(SET_ASIDE_FILE) {
+            files.push(SetAside {
+                path: entry.path().display().to_string(),
+                bytes: entry.metadata().map_or(0, |file| file.len()),
+                what: "writes that this home accepted, and that are not in the drive".into(),
+            });
+        }
+    }
+    files.sort_by(|a, b| a.path.cmp(&b.path));
+    files
+}
+
+impl Status {
+    fn of(home: &Home) -> Self {
+        Self {
+            home: home.path().display().to_string(),
+            unsent: home.unsent().exists(),
+            set_aside: superseded_writes(home),
+            ..Self::default()
+        }
+    }
+
+    /// Lists the configured hosts that the drive has no client for.
+    fn add_hosts(&mut self, config: &Config, state: &str) {
+        for address in config.drive_hosts() {
+            if self.hosts.iter().all(|host| host.address != address.name()) {
+                self.hosts.push(Host {
+                    address: address.name().into(),
+                    state: state.into(),
+                    ..Host::default()
+                });
+            }
+        }
+    }
+}
+
+impl Service {
+    /// All but where it is mounted, which only a mount knows.
+    pub async fn status(&self) -> Status {
+        let volume = self.drive.volume().status().await;
+        let usage = self.drive.usage();
+        // That a reader cannot write says nothing about the drive.
+        let is_news = |error: &Error| !(self.is_reader() && *error == Error::ReadOnly);
+        let mut status = Status {
+            key: Some(self.hosts.renter.public_key().to_string()),
+            redundancy: Some(volume.redundancy.to_string()),
+            can_lose: Some(volume.can_lose),
+            writes_blocked: volume
+                .blocked
+                .filter(is_news)
+                .map(|error| error.to_string()),
+            older_state: volume.older_state,
+            // Less the two top folders.
+            files: usage.inodes.saturating_sub(2),
+            stored: usage.stored,
+            garbage: usage.garbage,
+            available: usage.available,
+            uncommitted: volume.uncommitted,
+            spent: self.hosts.renter.spent(),
+            halted: self.weaves.halted().into_iter().map(Halted::from).collect(),
+            hosts: volume.hosts.into_iter().map(Host::from).collect(),
+            ..Status::of(&self.home)
+        };
+        let unknown = self.hosts.embedded().map(|host| host.set_aside());
+        if let Some(unknown) = unknown.filter(|unknown| unknown.count > 0) {
+            status.set_aside.push(SetAside {
+                path: self.home.host().display().to_string(),
+                bytes: unknown.bytes,
+                what:
+                    "sectors that the embedded host's index does not name; see `sectorfs host rescue --help`"
+                        .into(),
+            });
+        }
+        if let Ok(config) = Config::load(&self.home) {
+            status.add_hosts(&config, "unreachable");
+        }
+        for host in &mut status.hosts {
+            (host.bytes_read, host.bytes_written) = self.hosts.traffic.of(&host.address);
+        }
+        status
+    }
+}
+
+/// The state of a home whose drive cannot be opened, because of `error`.
+pub fn status_without_drive(home: &Home, error: &anyhow::Error) -> Result<Status> {
+    let mut status = Status::of(home);
+    status.error = Some(format!("{error:#}"));
+    let config = Config::load(home)?;
+    if !error.is::<NoDrive>() {
+        status.add_hosts(&config, "unknown");
+    }
+    Ok(status)
+}

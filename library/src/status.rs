@@ -1,0 +1,106 @@
+//! What is known of a home and its hosts at one moment. These fields are the JSON of `sectorfs status`.
+
+use std::time::Duration;
+
+use sectorfs_mdm::Currency;
+use serde::{Deserialize, Serialize};
+
+/// A home's state. Sizes are bytes, and amounts hastings.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Status {
+    pub home: String,
+    pub mounted: Option<String>,
+    /// Why the drive cannot be opened. If this is set, only `home` and the hosts' names are.
+    pub error: Option<String>,
+    pub key: Option<String>,
+    pub redundancy: Option<String>,
+    pub can_lose: Option<isize>,
+    pub writes_blocked: Option<String>,
+    /// Why the drive may show an older state than its latest.
+    #[serde(default)]
+    pub older_state: Option<String>,
+    pub files: u64,
+    pub stored: u64,
+    pub garbage: u64,
+    pub available: u64,
+    pub uncommitted: u64,
+    /// The home keeps writes that no quorum has taken.
+    pub unsent: bool,
+    /// What the home holds and cannot account for. Nothing deletes it but a person.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
+    pub spent: Currency,
+    pub halted: Vec<Halted>,
+    pub hosts: Vec<Host>,
+    /// With all hosts together. Only `--watch` knows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub throughput: Option<Throughput>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SetAside {
+    pub path: String,
+    pub bytes: u64,
+    pub what: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Halted {
+    pub path: String,
+    pub reason: String,
+    pub seconds: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Host {
+    pub address: String,
+    pub key: Option<String>,
+    pub contract: Option<String>,
+    pub state: String,
+    pub detail: Option<String>,
+    pub missing: u64,
+    pub latency_ms: Option<f64>,
+    pub spent: Currency,
+    pub funds: Currency,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub throughput: Option<Throughput>,
+}
+
+/// In bytes a second.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Throughput {
+    pub read: u64,
+    pub written: u64,
+}
+
+impl Status {
+    /// Works out the throughput from a report of the same mount, and its age. With none, it is zero.
+    pub fn compare(&mut self, earlier: Option<(&Self, Duration)>) {
+        let mut total = Throughput::default();
+        for host in &mut self.hosts {
+            let measured = earlier.and_then(|(earlier, age)| host.throughput_since(earlier, age));
+            let own = measured.unwrap_or_default();
+            total.read += own.read;
+            total.written += own.written;
+            host.throughput = Some(own);
+        }
+        self.throughput = Some(total);
+    }
+}
+
+impl Host {
+    /// `None` if the earlier report does not have this host.
+    fn throughput_since(&self, earlier: &Status, age: Duration) -> Option<Throughput> {
+        let old = earlier
+            .hosts
+            .iter()
+            .find(|old| old.address == self.address)?;
+        let rate = |now: u64, then| (now.saturating_sub(then) as f64 / age.as_secs_f64()) as u64;
+        Some(Throughput {
+            read: rate(self.bytes_read, old.bytes_read),
+            written: rate(self.bytes_written, old.bytes_written),
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! Sizes and amounts, as people write and read them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use sectorfs_mdm::{Currency, SIACOIN};
+use serde::de::{self, Deserialize, Deserializer};
+
+const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
+/// A number of bytes. `64M` and `64MiB` are powers of two; `64MB` is a power of ten.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (number, unit) = text.split_at(
+            text.find(|c: char| !c.is_ascii_digit() && c != '.')
+                .unwrap_or(text.len()),
+        );
+        let unit = unit.trim().to_ascii_lowercase();
+        let power = |letter: &str| {
+            ["k", "m", "g", "t", "p"]
+                .iter()
+                .position(|known| *known == letter)
+                .map(|at| at as i32 + 1)
+        };
+        let scale = match unit.split_at_checked(1) {
+            _ if unit.is_empty() || unit == "b" => Some(1.0),
+            Some((letter, "" | "ib")) => power(letter).map(|power| 1024f64.powi(power)),
+            Some((letter, "b")) => power(letter).map(|power| 1000f64.powi(power)),
+            _ => None,
+        };
+        let bytes = number
+            .parse::<f64>()
+            .ok()
+            .zip(scale)
+            .map(|(number, scale)| number * scale);
+        let bytes = bytes.filter(|&bytes| bytes < i64::MAX as f64);
+        bytes
+            .map(|bytes| Self(bytes as u64))
+            .ok_or_else(|| format!("{text:?} is not a size such as 64MiB or 2TB"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text.parse(),
+            other => other.to_string().parse(),
+        }
+        .map_err(de::Error::custom)
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.checked_ilog2().unwrap_or(0) / 10 {
+            0 => f.pad(&format!("{} B", self.0)),
+            power => f.pad(&format!(
+                "{:.1} {}",
+                self.0 as f64 / 1024f64.powi(power as i32),
+                UNITS[power as usize]
+            )),
+        }
+    }
+}
+
+/// A number in the config, with or without quotes.
+#[derive(Clone, Copy)]
+pub(crate) struct Number(pub(crate) f64);
+
+impl<'de> Deserialize<'de> for Number {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = toml::Value::deserialize(deserializer)?;
+        let text = value
+            .as_str()
+            .map_or_else(|| value.to_string(), String::from);
+        text.trim()
+            .parse()
+            .map(Self)
+            .map_err(|_| de::Error::custom(format!("{text:?} is not a plain number")))
+    }
+}
+
+/// An amount of hastings in siacoins, near enough to read.
+pub fn siacoins(hastings: Currency) -> f64 {
+    hastings as f64 / SIACOIN as f64
+}
+
+/// `1 file`, `2 files`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Size;
+
+    #[test]
+    fn sizes_are_read_in_binary_and_decimal_units() {
+        for (text, bytes) in [
+            ("0", 0),
+            ("512 b", 512),
+            ("64M", 64 << 20),
+            ("1.5 GiB", 3 << 29),
+            ("2tb", 2_000_000_000_000),
+        ] {
+            assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
+        }
+        for text in ["", "-1", "1,5G", "12 parsecs", "99999999P", "é"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+        assert_eq!(Size(3 << 29).to_string(), "1.5 GiB");
+    }
+}

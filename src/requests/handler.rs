@@ -1,0 +1,117 @@
+//! Hands each request to the code that answers it.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+use anyhow::{Result, bail};
+use sectorfs_library::internal::Service;
+use sectorfs_mount::MountEntry;
+use sectorfs_renter::{Error, Progress};
+
+use super::contracts::Program;
+use super::reply::Reply;
+use super::request::Request;
+use super::{links, maintenance, membership, snapshots, status, weave};
+use crate::pipe::Pipes;
+
+/// An open home, and where it is mounted.
+pub(crate) struct Handler {
+    pub(crate) service: Service,
+    /// Where the tree was mounted. [`Self::current_mount_point`] follows it if it moves.
+    mount_point: Option<PathBuf>,
+    /// Set once the tree is mounted.
+    pub(crate) mount_device: OnceLock<Option<u64>>,
+}
+
+impl Handler {
+    pub(crate) fn new(service: Service, mount_point: Option<PathBuf>) -> Self {
+        Self {
+            service,
+            mount_point,
+            mount_device: OnceLock::new(),
+        }
+    }
+
+    pub(crate) async fn handle(
+        &self,
+        request: Request,
+        pipes: Pipes,
+        progress: &Progress,
+    ) -> Result<Reply> {
+        if request.changes_data() {
+            self.refuse_if_read_only()?;
+        }
+        let service = &self.service;
+        match request {
+            Request::Status { json } => {
+                Ok(status::of(service, self.current_mount_point(), json).await)
+            }
+            Request::Check { json } => maintenance::check(service, json, progress).await,
+            Request::Repair {
+                json,
+                accept_older_state,
+            } => maintenance::repair(service, json, accept_older_state, progress).await,
+            Request::Gc { json } => maintenance::gc(service, json, progress).await,
+            Request::AddHost { address } => membership::add(service, &address, progress).await,
+            Request::RemoveHost { address } => {
+                membership::remove(service, &address, progress).await
+            }
+            Request::CreateSnapshot { name } => {
+                service.create_snapshot(&name).await?;
+                Ok(Reply::default())
+            }
+            Request::ListSnapshots { json } => snapshots::list(service, json).await,
+            Request::DeleteSnapshot { name } => {
+                service.delete_snapshot(&name).await?;
+                Ok(Reply::default())
+            }
+            Request::NewObject { tag } => {
+                Ok(Reply::results(service.new_object(tag).await?.to_string()))
+            }
+            Request::Object(request) => request.answer(&service.objects, &service.hosts).await,
+            Request::NewContract => Ok(Reply::results(service.new_contract().await?.to_string())),
+            Request::Exec {
+                contract,
+                program,
+                files,
+                json,
+            } => {
+                let program = Program::parse(contract, &program, &files)?;
+                if program.changes_contract() {
+                    self.refuse_if_read_only()?;
+                }
+                program.run(service, json).await
+            }
+            Request::Links(request) => links::answer(service, request, pipes, progress).await,
+            Request::Weave(request) => weave::answer(service, request, pipes, progress).await,
+            Request::MountPoint => {
+                let point = self.current_mount_point().unwrap_or_default();
+                Ok(Reply::results(point.to_string_lossy()))
+            }
+            Request::Unmount => bail!("the home is not mounted"),
+        }
+    }
+
+    /// Where the tree is mounted now, or else where it was.
+    fn current_mount_point(&self) -> Option<PathBuf> {
+        if let Some(&Some(device)) = self.mount_device.get()
+            && let Ok(mut entries) = MountEntry::of_device(device)
+            && let Some(entry) = entries.pop()
+        {
+            return Some(entry.point);
+        }
+        self.mount_point.clone()
+    }
+
+    fn refuse_if_read_only(&self) -> Result<()> {
+        if let Some(point) = &self.mount_point
+            && self.service.drive.volume().writable() == Err(Error::ReadOnly)
+        {
+            bail!(
+                "the home is mounted read-only on {}; unmount it, or mount it without --read-only",
+                point.display()
+            );
+        }
+        Ok(())
+    }
+}

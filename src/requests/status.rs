@@ -1,0 +1,173 @@
+//! The report of `status`, as JSON and for people.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use sectorfs_library::internal::status::{Halted, Host, SetAside, Status, Throughput};
+use sectorfs_library::internal::{
+    Home, NoDrive, Service, Size, count, one_line, siacoins, status_without_drive,
+};
+use sectorfs_renter::Redundancy;
+
+use super::reply::Reply;
+
+/// A label and its value.
+type Row = (&'static str, String);
+
+pub(super) async fn of(service: &Service, mount_point: Option<PathBuf>, json: bool) -> Reply {
+    let mut status = service.status().await;
+    status.mounted = mount_point.map(|path| path.display().to_string());
+    reply(&status, json)
+}
+
+/// The report for a home whose drive cannot be opened. Having none yet is no failure.
+pub(crate) fn without_drive(home: &Home, error: &anyhow::Error, json: bool) -> Result<Reply> {
+    let status = status_without_drive(home, error)?;
+    Ok(reply(&status, json).failing_if(!error.is::<NoDrive>()))
+}
+
+fn reply(status: &Status, json: bool) -> Reply {
+    if json {
+        Reply::json(status)
+    } else {
+        Reply::results(as_text(status))
+    }
+}
+
+pub(crate) fn as_text(status: &Status) -> String {
+    let mut rows = vec![
+        ("Drive", verdict(status)),
+        ("Home", status.home.clone()),
+        ("Mounted", status.mounted.clone().unwrap_or("no".into())),
+    ];
+    rows.extend(drive_rows(status));
+    rows.extend(warning_rows(status));
+    if status.error.is_none() {
+        rows.extend(host_rows(&status.hosts));
+    }
+    rows.iter()
+        .map(|(label, value)| format!("{label:12} {}\n", one_line(value.as_bytes())))
+        .collect()
+}
+
+/// The worst that is wrong, in a few words.
+fn verdict(status: &Status) -> String {
+    if let Some(error) = &status.error {
+        return error.clone();
+    }
+    let members = || status.hosts.iter().filter(|host| host.state != "spare");
+    let unwell = members().filter(|host| host.state != "ok").count();
+    let willing = members()
+        .filter(|host| !matches!(&*host.state, "unreachable" | "refusing"))
+        .count();
+    let (total, quorum) = match status.redundancy.as_deref().map(str::parse::<Redundancy>) {
+        Some(Ok(redundancy)) => (redundancy.total(), redundancy.quorum()),
+        _ => (0, 0),
+    };
+    let vacant = total.saturating_sub(members().count());
+    let hosts = |number: usize| count(number as u64, "host");
+    if status.can_lose.is_some_and(|spare| spare < 0) {
+        "UNREADABLE: too few hosts are left".into()
+    } else if status.writes_blocked.is_some() {
+        "READ-ONLY: writes are refused".into()
+    } else if status.older_state.is_some() {
+        "READ-ONLY: it may show an older state".into()
+    } else if willing < quorum {
+        let quorum = hosts(quorum);
+        format!("NO QUORUM: writing takes {quorum}, and {willing} can take it")
+    } else if unwell > 0 {
+        format!("DEGRADED: {unwell} of {} not ok", hosts(members().count()))
+    } else if vacant > 0 {
+        format!("DEGRADED: {} short; use `sectorfs host add`", hosts(vacant))
+    } else {
+        "healthy".into()
+    }
+}
+
+/// The figures of a drive that could be opened.
+fn drive_rows(status: &Status) -> Vec<Row> {
+    let (Some(redundancy), Some(can_lose)) = (&status.redundancy, status.can_lose) else {
+        return Vec::new();
+    };
+    let margin = match can_lose {
+        ..0 => "too few hosts are left to read it".into(),
+        0 => "no host can be lost".into(),
+        more => format!("{} can be lost", count(more as u64, "more host")),
+    };
+    let space = format!(
+        "{} stored, about {} of it dead; {} available",
+        Size(status.stored),
+        Size(status.garbage),
+        Size(status.available)
+    );
+    let mut rows = vec![
+        ("Redundancy", format!("{redundancy}; {margin}")),
+        ("Space", space),
+        ("Files", status.files.to_string()),
+        ("Uncommitted", Size(status.uncommitted).to_string()),
+        ("Spent", format!("{:.6} SC", siacoins(status.spent))),
+    ];
+    if let Some(throughput) = status.throughput {
+        rows.push(("Throughput", rates(throughput)));
+    }
+    rows
+}
+
+/// What a healthy drive has none of.
+fn warning_rows(status: &Status) -> Vec<Row> {
+    let mut rows = Vec::new();
+    if let Some(reason) = &status.writes_blocked {
+        rows.push(("Writes", format!("refused: {reason}")));
+    }
+    if status.unsent {
+        let what = "the home keeps writes that no quorum has taken yet";
+        rows.push(("Unsent", what.into()));
+    }
+    if let (Some(reason), None) = (&status.older_state, &status.writes_blocked) {
+        rows.push(("Writes", format!("refused: {reason}")));
+    }
+    for SetAside { path, bytes, what } in &status.set_aside {
+        rows.push(("Set aside", format!("{} in {path}: {what}", Size(*bytes))));
+    }
+    for Halted {
+        path,
+        reason,
+        seconds,
+    } in &status.halted
+    {
+        rows.push(("Halted", format!("{path}, for {seconds} s: {reason}")));
+    }
+    rows
+}
+
+/// A row for each host, in columns.
+fn host_rows(hosts: &[Host]) -> Vec<Row> {
+    let widest = |width: fn(&Host) -> usize| hosts.iter().map(width).max().unwrap_or(0);
+    let address_width = widest(|host| host.address.len());
+    let state_width = widest(|host| host.state.len());
+    let mut rows = Vec::new();
+    for host in hosts {
+        let Host { address, state, .. } = host;
+        let remarks = remarks(host).join("  ");
+        let line = format!("{address:address_width$}  {state:state_width$}  {remarks}");
+        rows.push(("Host", line.trim_end().into()));
+    }
+    rows
+}
+
+fn remarks(host: &Host) -> Vec<String> {
+    let mut remarks = Vec::new();
+    if let Some(latency) = host.latency_ms {
+        remarks.push(format!("{latency:5.1} ms"));
+        remarks.extend(host.throughput.map(rates));
+    }
+    if host.missing > 0 {
+        remarks.push(format!("{} missing", Size(host.missing)));
+    }
+    remarks.extend(host.detail.clone());
+    remarks
+}
+
+fn rates(Throughput { read, written }: Throughput) -> String {
+    format!("read {:>10}/s  write {:>10}/s", Size(read), Size(written))
+}
