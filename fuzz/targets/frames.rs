@@ -5,7 +5,6 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use sectorfs_fuzz::{canonical, machine, seed, stable};
-use sectorfs_host::net::fuzzing;
 use sectorfs_mdata::protocol::{self as vault, Reservation, Sponsor};
 use sectorfs_mdata::{Action, Change, EntryAction, MutableData, Mutation, PermissionSet, User};
 use sectorfs_mdm::encoding::Encoding;
@@ -14,6 +13,7 @@ use sectorfs_mdm::{
     Request, Revision, SecretKey, SignedRevision,
 };
 use sectorfs_snap::protocol as snap;
+use sectorfs_wire::fuzzing;
 
 sectorfs_fuzz::target!(check, seeds());
 

@@ -3,7 +3,6 @@
 //! A commit that has been answered is on disk. Small work stays small: a program costs the bytes that
 //! it touches plus a logarithm, whatever the size of the sector or the contract.
 
-pub mod disk;
 pub mod net;
 
 mod bucket;
@@ -16,18 +15,8 @@ mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use local::{LocalHost, Options};
+pub use sectorfs_disk::{self as disk, blocking};
 pub use store::{
     OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address,
     holds_host, rescue,
 };
-
-use tokio::runtime::{Handle, RuntimeFlavor};
-
-/// Runs work that blocks or takes long without holding up the runtime's other tasks. On a
-/// single-threaded runtime it just runs, which keeps a simulation deterministic.
-pub fn blocking<T>(work: impl FnOnce() -> T) -> T {
-    match Handle::try_current().map(|handle| handle.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
-    }
-}

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sectorfs_host::disk::Disk;
+use sectorfs_disk::Disk;
 use sectorfs_mdata::protocol as vault;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::proof::{self, State};

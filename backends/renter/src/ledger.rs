@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use sectorfs_host::disk::Disk;
+use sectorfs_disk::Disk;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{ContractId, Currency, SignedRevision};
 

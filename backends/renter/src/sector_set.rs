@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::merkle::{self, RootTree};
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{

@@ -7,8 +7,8 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use sectorfs_host::blocking;
-use sectorfs_host::disk::Disk;
+use sectorfs_disk::Disk;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::Hash;
 use sectorfs_mdm::encoding::Encoding;
 

@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault, Host, Mode, Request};
+use sectorfs_wire::outbox::Outbox;
+use sectorfs_wire::protocol::{
+    self, Call, Header, Kind, MAX_ANSWER, MAX_CALL, MAX_CALLS, MAX_DATA, MAX_FRAME,
+};
+use sectorfs_wire::tls;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use super::outbox::Outbox;
-use super::wire::{self, Call, Header, Kind, MAX_ANSWER, MAX_CALL, MAX_CALLS, MAX_DATA, MAX_FRAME};
-use super::{Limits, RemoteHost, Server, tls};
+use super::{Limits, RemoteHost, Server};
 use crate::disk::SimulatedDisk;
 use crate::{LocalHost, Options};
 
@@ -33,11 +36,11 @@ fn frame(kind: Kind, id: u64, body: &[u8]) -> Vec<u8> {
 }
 
 fn greeted(frames: Vec<u8>) -> Vec<u8> {
-    [wire::greeting(Duration::ZERO), frames].concat()
+    [protocol::greeting(Duration::ZERO), frames].concat()
 }
 
 fn newer_greeting() -> Vec<u8> {
-    let mut greeting = wire::greeting(Duration::ZERO);
+    let mut greeting = protocol::greeting(Duration::ZERO);
     greeting[16] = 2;
     greeting
 }
@@ -47,7 +50,7 @@ async fn server_says(address: &str, bytes: &[u8]) -> (Fault, bool) {
     let (mut stream, _) = tls::connect(address).await.unwrap();
     stream.write_all(bytes).await.unwrap();
     stream.flush().await.unwrap();
-    wire::read_greeting(&mut stream).await.unwrap();
+    protocol::read_greeting(&mut stream).await.unwrap();
     loop {
         let mut bytes = [0; Header::SIZE];
         stream.read_exact(&mut bytes).await.unwrap();
@@ -329,7 +332,7 @@ async fn answers_do_not_pile_up_for_a_renter_that_reads_nothing() {
 async fn a_write_that_nobody_takes_ends() {
     let (mut near, _far) = tokio::io::duplex(8);
     let ended = Outbox::default()
-        .send(&mut near, wire::greeting(Duration::ZERO), |_| ())
+        .send(&mut near, protocol::greeting(Duration::ZERO), |_| ())
         .await;
     assert_eq!(ended.unwrap_err().kind(), std::io::ErrorKind::TimedOut);
 }

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::stream::{self, StreamExt};
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::{Cause, Fault};
 
 use super::layout::Plan;

@@ -1,7 +1,7 @@
 //! Working out one host's shard of a slab from what is in memory, or from what the hosts hold.
 
 use bytes::Bytes;
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 
 use super::Shared;
 use super::superblock::Slab;

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::SectorRoot;
 use sectorfs_mdm::merkle::zero_sector;
 

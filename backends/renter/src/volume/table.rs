@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::merkle::{self, zero_sector};
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::{FuturesOrdered, StreamExt};
-use sectorfs_host::blocking;
+use sectorfs_disk::blocking;
 use sectorfs_mdm::{Cause, Fault, PriceTable};
 
 use super::Shared;

@@ -11,6 +11,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault};
+use sectorfs_wire::inbox::{self, Recipient};
+use sectorfs_wire::outbox::{Message, Outbox};
+use sectorfs_wire::protocol::{
+    self, HEARTBEAT, Header, Kind, MAX_CALL, MAX_CALLS, MAX_DATA, violation,
+};
+use sectorfs_wire::tls;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
@@ -19,14 +25,10 @@ use super::Service;
 use super::limits::Share;
 use super::metrics::Counter;
 use super::program::{self, Feed};
-use crate::net::inbox::{self, Recipient};
-use crate::net::outbox::{Message, Outbox};
-use crate::net::tls;
-use crate::net::wire::{self, HEARTBEAT, Header, Kind, MAX_CALL, MAX_CALLS, MAX_DATA, violation};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// How long a renter gets to read why its connection is closing.
-const FAREWELL_TIME: Duration = Duration::from_secs(2);
+const CLOSING_TIME: Duration = Duration::from_secs(2);
 /// Far more messages than the open calls can have waiting. A renter that passes it is not reading.
 const MAX_UNSENT: usize = 8192;
 /// Most bytes in a message that is neither a call nor data.
@@ -61,7 +63,7 @@ pub(super) async fn serve(
     }));
     let outbox = &session.0.outbox;
     let mut send = pin!(async {
-        let greeting = wire::greeting(service.limits.idle_time);
+        let greeting = protocol::greeting(service.limits.idle_time);
         outbox
             .send(&mut writer, greeting, |bytes| {
                 service.metrics.sent.add(bytes)
@@ -87,7 +89,7 @@ pub(super) async fn serve(
     outbox.close();
     // Closing with bytes unread would reset the connection, and the reason could be lost.
     let drain = async { tokio::io::copy(&mut reader, &mut tokio::io::sink()).await };
-    let _ = timeout(FAREWELL_TIME, futures::future::join(send, drain)).await;
+    let _ = timeout(CLOSING_TIME, futures::future::join(send, drain)).await;
     Err(io::Error::other(reason))
 }
 
@@ -118,7 +120,7 @@ impl Drop for Session {
 
 impl Session {
     async fn listen(&self, reader: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
-        timeout(HANDSHAKE_TIME, wire::read_greeting(reader)).await??;
+        timeout(HANDSHAKE_TIME, protocol::read_greeting(reader)).await??;
         inbox::receive(reader, self).await
     }
 
@@ -146,7 +148,7 @@ impl Session {
 
 impl Recipient for Session {
     fn admit(&self, header: &Header) -> io::Result<bool> {
-        if self.0.outbox.len() > MAX_UNSENT {
+        if self.0.outbox.waiting() > MAX_UNSENT {
             return Err(violation("its answers were not being read"));
         }
         let mut calls = self.0.calls.lock();

@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sectorfs_mdm::{Cause, Fault};
+use sectorfs_wire::outbox::SMALL;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
-use crate::net::outbox::SMALL;
 
 /// Bytes of small and of large outputs that one connection may have waiting for the network.
 const SMALL_OUTPUTS: usize = 512 << 10;

@@ -14,16 +14,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Caller, Cause, Fault, Host, Offer, PublicKey, SignedRevision};
+use sectorfs_wire::protocol::Call;
+use sectorfs_wire::tls::{self, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio_rustls::TlsAcceptor;
 
 pub use self::limits::Limits;
 use self::limits::Memory;
 use self::metrics::Metrics;
-use super::tls;
-use super::wire::Call;
 use crate::LocalHost;
 
 /// Connections past the limit that are told why at one time. Further ones are just closed.

@@ -12,14 +12,14 @@ use sectorfs_mdm::{
     Caller, Cause, Chunk, Fault, Hash, Instruction, Mode, Output, PAGE_SIZE, Request, Revision,
     SECTOR, Signature, merkle,
 };
+use sectorfs_wire::outbox::Message;
+use sectorfs_wire::protocol::{Call, Kind, WINDOW};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::limits::Room;
-use crate::net::outbox::Message;
-use crate::net::wire::{Call, Kind, WINDOW};
 
 /// What a call, and each message of its data, is taken to cost in memory besides its bytes.
 const CALL_OVERHEAD: usize = 4096;
@@ -259,7 +259,7 @@ impl Caller for Renter {
             (proof, basis).to_bytes().into(),
         ];
         let message = Message::new(Kind::Output, self.id, parts).holding(self.room.take());
-        self.sent += message.len();
+        self.sent += message.size();
         self.connection.outbox.push([message]);
         Ok(())
     }

@@ -11,8 +11,8 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
-use super::lock::FolderLock;
-use super::{Disk, File, is_full, refuses_writes};
+use crate::lock::FolderLock;
+use crate::{Disk, File, is_full, refuses_writes};
 
 /// A folder that this process alone uses.
 pub struct RealDisk {

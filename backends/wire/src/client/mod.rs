@@ -1,6 +1,6 @@
 //! The renter's end: a [`Host`] that is somewhere else.
 
-mod link;
+mod connection;
 
 use std::sync::{Arc, OnceLock};
 
@@ -14,9 +14,9 @@ use sectorfs_mdm::{
     Request, SignedRevision,
 };
 
-use self::link::{Link, Stream};
-use super::outbox::Message;
-use super::wire::{Call, Kind, MAX_DATA, WINDOW};
+use self::connection::{Connection, Peer, Stream, decode, dishonest};
+use crate::outbox::Message;
+use crate::protocol::{Call, Kind, MAX_DATA, WINDOW};
 
 /// A host at an address. It connects when first used, and again whenever the connection has gone.
 ///
@@ -24,12 +24,7 @@ use super::wire::{Call, Kind, MAX_DATA, WINDOW};
 /// version, or if it says nothing for five seconds. No call is repeated. An idle one sets no timers.
 pub struct RemoteHost {
     peer: Arc<Peer>,
-    link: Mutex<Option<Arc<Link>>>,
-}
-
-struct Peer {
-    address: String,
-    key: OnceLock<PublicKey>,
+    connection: Mutex<Option<Arc<Connection>>>,
 }
 
 impl RemoteHost {
@@ -41,7 +36,7 @@ impl RemoteHost {
         };
         Self {
             peer: Arc::new(peer),
-            link: Mutex::new(None),
+            connection: Mutex::new(None),
         }
     }
 
@@ -55,18 +50,19 @@ impl RemoteHost {
         self.peer.key.get().copied()
     }
 
-    fn link(&self) -> Arc<Link> {
-        let mut link = self.link.lock();
-        if let Some(stale) = link.take_if(|link| !link.claim()) {
+    fn connection(&self) -> Arc<Connection> {
+        let mut connection = self.connection.lock();
+        if let Some(stale) = connection.take_if(|connection| !connection.claim()) {
             stale.close();
         }
-        link.get_or_insert_with(|| Link::start(self.peer.clone()))
+        connection
+            .get_or_insert_with(|| Connection::start(self.peer.clone()))
             .clone()
     }
 
     /// Makes a call that has one answer.
     async fn call<T: Encoding>(&self, call: Call) -> Result<T, Fault> {
-        let mut stream = self.link().open(1).await?;
+        let mut stream = self.connection().open(1).await?;
         stream.send([Message::of(Kind::Call, stream.id(), &call)]);
         match stream.next().await? {
             (Kind::Done, body) => decode(body),
@@ -79,8 +75,8 @@ impl RemoteHost {
 
 impl Drop for RemoteHost {
     fn drop(&mut self) {
-        if let Some(link) = self.link.get_mut() {
-            link.close();
+        if let Some(connection) = self.connection.get_mut() {
+            connection.close();
         }
     }
 }
@@ -120,7 +116,7 @@ impl Host for RemoteHost {
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         request.check_limits()?;
         let steps = request.instructions.len();
-        let stream = self.link().open(steps + 2).await?;
+        let stream = self.connection().open(steps + 2).await?;
         let mut run = Run {
             stream,
             steps,
@@ -218,13 +214,4 @@ impl Run {
         }
         Ok(None)
     }
-}
-
-fn dishonest(detail: impl Into<String>) -> Fault {
-    Fault::new(Cause::Dishonest, detail)
-}
-
-fn decode<T: Encoding>(body: Bytes) -> Result<T, Fault> {
-    T::from_bytes(body)
-        .map_err(|error| dishonest(format!("the host's answer cannot be decoded: {error}")))
 }

@@ -10,16 +10,16 @@ use sectorfs_mdm::encoding::Encoding;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
-use super::wire::{Header, Kind, MAX_FRAME};
+use crate::protocol::{Header, Kind, MAX_FRAME};
 
 /// The largest message that goes ahead of bulk.
-pub(super) const SMALL: usize = 80 << 10;
+pub const SMALL: usize = 80 << 10;
 /// Parts shorter than this are copied together, which is cheaper than listing them.
 const COPIED: usize = 1024;
 /// A peer that takes longer than this over one batch is not reading.
 const SEND_TIME: Duration = Duration::from_secs(60);
 
-pub(super) struct Message {
+pub struct Message {
     kind: Kind,
     id: u64,
     parts: VecDeque<Bytes>,
@@ -31,7 +31,7 @@ pub(super) struct Message {
 }
 
 impl Message {
-    pub(super) fn new(kind: Kind, id: u64, parts: impl Into<VecDeque<Bytes>>) -> Self {
+    pub fn new(kind: Kind, id: u64, parts: impl Into<VecDeque<Bytes>>) -> Self {
         let parts = parts.into();
         let total = parts.iter().map(Bytes::len).sum();
         Self {
@@ -45,15 +45,16 @@ impl Message {
         }
     }
 
-    pub(super) fn of(kind: Kind, id: u64, value: &impl Encoding) -> Self {
+    pub fn of(kind: Kind, id: u64, value: &impl Encoding) -> Self {
         Self::new(kind, id, [value.to_bytes().into()])
     }
 
-    pub(super) fn len(&self) -> usize {
+    /// Its length in bytes.
+    pub fn size(&self) -> usize {
         self.total
     }
 
-    pub(super) fn holding(self, room: impl Send + 'static) -> Self {
+    pub fn holding(self, room: impl Send + 'static) -> Self {
         Self {
             _room: Some(Box::new(room)),
             ..self
@@ -61,7 +62,7 @@ impl Message {
     }
 
     /// Makes it wait behind bulk, however small it is.
-    pub(super) fn in_turn(self) -> Self {
+    pub fn in_turn(self) -> Self {
         Self { bulk: true, ..self }
     }
 }
@@ -76,13 +77,13 @@ struct Lanes {
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub struct Outbox {
     lanes: Mutex<Lanes>,
     changed: Notify,
 }
 
 impl Outbox {
-    pub(super) fn push(&self, messages: impl IntoIterator<Item = Message>) {
+    pub fn push(&self, messages: impl IntoIterator<Item = Message>) {
         let mut lanes = self.lanes.lock();
         for message in messages {
             if message.bulk || lanes.in_bulk.contains_key(&message.id) {
@@ -97,7 +98,7 @@ impl Outbox {
     }
 
     /// Drops a call's messages of these kinds, even one that is partly sent.
-    pub(super) fn withdraw(&self, id: u64, kinds: &[Kind]) {
+    pub fn withdraw(&self, id: u64, kinds: &[Kind]) {
         let lanes = &mut *self.lanes.lock();
         let stays = |message: &Message| message.id != id || !kinds.contains(&message.kind);
         lanes.small.retain(stays);
@@ -109,19 +110,19 @@ impl Outbox {
     }
 
     /// Messages waiting.
-    pub(super) fn len(&self) -> usize {
+    pub fn waiting(&self) -> usize {
         let lanes = self.lanes.lock();
         lanes.small.len() + lanes.bulk.len()
     }
 
     /// Makes [`Self::send`] return once the small messages have gone.
-    pub(super) fn close(&self) {
+    pub fn close(&self) {
         self.lanes.lock().closed = true;
         self.changed.notify_one();
     }
 
     /// Sends `greeting`, then messages as they come. `sent` is told of each write's size.
-    pub(super) async fn send(
+    pub async fn send(
         &self,
         stream: &mut (impl AsyncWrite + Unpin),
         greeting: Vec<u8>,

@@ -12,9 +12,10 @@ use rustls::{ClientConfig, DigitallySignedStruct, ServerConfig, SignatureScheme}
 use sectorfs_mdm::{PublicKey, SecretKey};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+pub use tokio_rustls::TlsAcceptor;
+use tokio_rustls::{TlsConnector, client, server};
 
-use super::wire::{MAX_FRAME, violation};
+use crate::protocol::{MAX_FRAME, violation};
 
 /// The DER that precedes an Ed25519 public key and a seed (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
@@ -42,7 +43,8 @@ fn tune(tcp: TcpStream) -> io::Result<Socket> {
     Ok(BufReader::with_capacity(128 << 10, tcp))
 }
 
-pub(super) fn acceptor(seed: &[u8; 32]) -> Result<TlsAcceptor, rustls::Error> {
+/// The host's side of TLS, which proves the key that `seed` makes.
+pub fn acceptor(seed: &[u8; 32]) -> Result<TlsAcceptor, rustls::Error> {
     let provider = provider();
     let secret = PrivatePkcs8KeyDer::from([SEED_PREFIX, seed].concat());
     let public = [PUBLIC_PREFIX, &SecretKey::from_seed(seed).public().0].concat();
@@ -60,7 +62,7 @@ pub(super) fn acceptor(seed: &[u8; 32]) -> Result<TlsAcceptor, rustls::Error> {
     Ok(Arc::new(config).into())
 }
 
-pub(super) async fn accept(
+pub async fn accept(
     acceptor: &TlsAcceptor,
     tcp: TcpStream,
 ) -> io::Result<server::TlsStream<Socket>> {
@@ -70,7 +72,7 @@ pub(super) async fn accept(
 }
 
 /// Also returns the key that the host has proved to hold. The caller compares it before sending anything.
-pub(super) async fn connect(address: &str) -> io::Result<(client::TlsStream<Socket>, PublicKey)> {
+pub async fn connect(address: &str) -> io::Result<(client::TlsStream<Socket>, PublicKey)> {
     let provider = provider();
     let verifier = Arc::new(HoldsItsKey(provider.signature_verification_algorithms));
     let mut config = ClientConfig::builder_with_provider(provider)

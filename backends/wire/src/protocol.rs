@@ -11,23 +11,23 @@ const MAGIC: &[u8; 16] = b"sectorfs wire\0\0\0";
 const VERSION: u64 = 1;
 
 /// Most bytes in a frame after its header.
-pub(super) const MAX_FRAME: usize = 256 << 10;
+pub const MAX_FRAME: usize = 256 << 10;
 /// Most bytes in a call. The refresh of a whole MutableData takes under 1.6 MiB.
-pub(super) const MAX_CALL: usize = 2 << 20;
+pub const MAX_CALL: usize = 2 << 20;
 /// Most bytes in one message of a program's data.
-pub(super) const MAX_DATA: usize = SECTOR_SIZE;
+pub const MAX_DATA: usize = SECTOR_SIZE;
 /// Most bytes in a message from a host. The largest is the proof of a Swap, which opens two sectors.
-pub(super) const MAX_ANSWER: usize = 2 * SECTOR_SIZE + (64 << 10);
+pub const MAX_ANSWER: usize = 2 * SECTOR_SIZE + (64 << 10);
 /// Most calls that a connection may have open.
-pub(super) const MAX_CALLS: usize = 256;
+pub const MAX_CALLS: usize = 256;
 /// A program starts no step while this many bytes of its output have not been credited.
-pub(super) const WINDOW: usize = 32 << 20;
+pub const WINDOW: usize = 32 << 20;
 /// How long a side that is waiting, or receiving, stays silent.
-pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// What a message is. Each belongs to the call with its id; the last three to the connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub enum Kind {
     Call,
     Data,
     Credit,
@@ -43,7 +43,7 @@ pub(super) enum Kind {
 }
 
 /// The message that opens a call.
-pub(super) enum Call {
+pub enum Call {
     Info,
     Form { offer: Offer },
     Revision { contract: ContractId },
@@ -61,19 +61,19 @@ encode_enum!(Call {
 
 /// Says which bytes of which message follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Header {
-    pub(super) kind: Kind,
-    pub(super) id: u64,
+pub struct Header {
+    pub kind: Kind,
+    pub id: u64,
     /// The whole message's length.
-    pub(super) total: usize,
-    pub(super) offset: usize,
-    pub(super) len: usize,
+    pub total: usize,
+    pub offset: usize,
+    pub len: usize,
 }
 
 impl Header {
-    pub(super) const SIZE: usize = 21;
+    pub const SIZE: usize = 21;
 
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
+    pub fn write(&self, out: &mut Vec<u8>) {
         out.push(self.kind as u8);
         out.extend(self.id.to_le_bytes());
         out.extend(
@@ -83,7 +83,7 @@ impl Header {
         );
     }
 
-    pub(super) fn parse(bytes: &[u8; Self::SIZE]) -> io::Result<Self> {
+    pub fn parse(bytes: &[u8; Self::SIZE]) -> io::Result<Self> {
         use Kind::*;
         let kinds = [
             Call,
@@ -124,18 +124,18 @@ impl Header {
 }
 
 /// The other side broke the protocol.
-pub(super) fn violation(detail: impl Into<String>) -> io::Error {
+pub fn violation(detail: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, detail.into())
 }
 
 /// `idle_time` is how long this side keeps a silent connection; zero for ever.
-pub(super) fn greeting(idle_time: Duration) -> Vec<u8> {
+pub fn greeting(idle_time: Duration) -> Vec<u8> {
     let millis = u64::try_from(idle_time.as_millis()).unwrap_or(0);
     [&MAGIC[..], &VERSION.to_le_bytes(), &millis.to_le_bytes()].concat()
 }
 
 /// Returns the other side's idle time.
-pub(super) async fn read_greeting(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Duration> {
+pub async fn read_greeting(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Duration> {
     let mut magic = [0; 16];
     stream.read_exact(&mut magic).await?;
     if magic != *MAGIC {

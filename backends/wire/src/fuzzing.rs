@@ -9,8 +9,8 @@ use futures::FutureExt;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{ContractId, Offer, PublicKey, Request};
 
-use super::inbox::{self, Recipient};
-use super::wire::{self, Call, Header, Kind, MAX_CALL};
+use crate::inbox::{self, Recipient};
+use crate::protocol::{self, Call, Header, Kind, MAX_CALL};
 
 #[derive(Default)]
 struct Collector(RefCell<Vec<(Kind, Bytes)>>);
@@ -38,7 +38,7 @@ impl Recipient for Collector {
 pub fn messages(mut stream: &[u8]) -> Vec<Bytes> {
     let (collector, len) = (Collector::default(), stream.len());
     let read = async {
-        wire::read_greeting(&mut stream).await?;
+        protocol::read_greeting(&mut stream).await?;
         inbox::receive(&mut stream, &collector).await
     };
     read.now_or_never()
@@ -93,7 +93,7 @@ pub fn calls(offer: Offer, request: Request, mdata: Bytes, snap: Bytes) -> Vec<V
 }
 
 fn stream(kind: Kind, body: &[u8], frame: usize) -> Vec<u8> {
-    let mut out = wire::greeting(Duration::ZERO);
+    let mut out = protocol::greeting(Duration::ZERO);
     for (number, part) in body.chunks(frame).enumerate() {
         Header {
             kind,

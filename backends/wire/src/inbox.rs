@@ -7,10 +7,10 @@ use std::io;
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::wire::{Header, Kind, violation};
+use crate::protocol::{Header, Kind, violation};
 
 /// One side's handling of what arrives. An error ends the connection.
-pub(super) trait Recipient {
+pub trait Recipient {
     /// Whether to keep the message that starts with this frame. If not, it is read and dropped.
     fn admit(&self, header: &Header) -> io::Result<bool>;
     /// Some bytes of a frame have arrived.
@@ -29,7 +29,7 @@ struct Unfinished {
 }
 
 /// Runs until the connection fails or ends.
-pub(super) async fn receive(
+pub async fn receive(
     stream: &mut (impl AsyncRead + Unpin),
     recipient: &impl Recipient,
 ) -> io::Result<()> {

@@ -20,12 +20,12 @@ const IN_FLIGHT: usize = 64 << 20;
 /// Forwards connections to one address until dropped.
 pub struct Proxy {
     address: SocketAddr,
-    link: Arc<Link>,
+    line: Arc<Line>,
     task: JoinHandle<()>,
 }
 
 #[derive(Default)]
-struct Link {
+struct Line {
     settings: watch::Sender<Settings>,
     sent: AtomicU64,
     received: AtomicU64,
@@ -43,11 +43,11 @@ impl Proxy {
     /// Listens on a free loopback port, on the current runtime.
     pub async fn start(target: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (address, link) = (listener.local_addr()?, Arc::<Link>::default());
+        let (address, line) = (listener.local_addr()?, Arc::<Line>::default());
         Ok(Self {
             address,
-            task: tokio::spawn(link.clone().listen(listener, target)),
-            link,
+            task: tokio::spawn(line.clone().listen(listener, target)),
+            line,
         })
     }
 
@@ -58,40 +58,40 @@ impl Proxy {
 
     /// Delays each direction by half of `round_trip`. Bandwidth stays as it is.
     pub fn set_round_trip(&self, round_trip: Duration) {
-        self.link
+        self.line
             .settings
             .send_modify(|settings| settings.round_trip = round_trip);
     }
 
     /// Limits each direction of each connection to about this many bytes a second.
     pub fn set_rate(&self, rate: Option<u32>) {
-        self.link
+        self.line
             .settings
             .send_modify(|settings| settings.rate = rate);
     }
 
     /// While frozen, connections stay open and nothing passes.
     pub fn set_frozen(&self, frozen: bool) {
-        self.link
+        self.line
             .settings
             .send_modify(|settings| settings.frozen = frozen);
     }
 
     /// While cut, every connection is closed, with whatever was on its way.
     pub fn set_cut(&self, cut: bool) {
-        self.link
+        self.line
             .settings
             .send_modify(|settings| settings.cut = cut);
     }
 
     /// Bytes passed to the target so far.
     pub fn sent(&self) -> u64 {
-        self.link.sent.load(Relaxed)
+        self.line.sent.load(Relaxed)
     }
 
     /// Bytes passed back from the target so far.
     pub fn received(&self) -> u64 {
-        self.link.received.load(Relaxed)
+        self.line.received.load(Relaxed)
     }
 }
 
@@ -101,7 +101,7 @@ impl Drop for Proxy {
     }
 }
 
-impl Link {
+impl Line {
     async fn listen(self: Arc<Self>, listener: TcpListener, target: SocketAddr) {
         let mut connections = JoinSet::new();
         while let Ok((client, _)) = listener.accept().await {

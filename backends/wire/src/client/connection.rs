@@ -3,20 +3,20 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sectorfs_mdm::{Cause, Fault};
+use sectorfs_mdm::encoding::Encoding;
+use sectorfs_mdm::{Cause, Fault, PublicKey};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::{Peer, decode};
-use crate::net::inbox::{self, Recipient};
-use crate::net::outbox::{Message, Outbox};
-use crate::net::tls;
-use crate::net::wire::{self, HEARTBEAT, Header, Kind, MAX_ANSWER, MAX_CALLS, WINDOW, violation};
+use crate::inbox::{self, Recipient};
+use crate::outbox::{Message, Outbox};
+use crate::protocol::{self, HEARTBEAT, Header, Kind, MAX_ANSWER, MAX_CALLS, WINDOW, violation};
+use crate::tls;
 
 /// Heartbeats of silence after which a host counts as frozen. They are counted rather than timed, so
 /// that a pause of this process is not blamed on the host.
@@ -24,7 +24,14 @@ const PATIENCE: u32 = 5;
 /// Most characters of a host's message that are passed on.
 const MAX_DETAIL: usize = 500;
 
-pub(super) struct Link {
+/// Where a host is, and the key that it must show.
+pub(super) struct Peer {
+    pub(super) address: String,
+    /// Set by the first connection, unless it was given.
+    pub(super) key: OnceLock<PublicKey>,
+}
+
+pub(super) struct Connection {
     peer: Arc<Peer>,
     outbox: Outbox,
     state: Mutex<State>,
@@ -52,7 +59,7 @@ struct Open {
     _place: OwnedSemaphorePermit,
 }
 
-impl Link {
+impl Connection {
     pub(super) fn start(peer: Arc<Peer>) -> Arc<Self> {
         let state = State {
             calls: HashMap::new(),
@@ -61,7 +68,7 @@ impl Link {
             idle_time: Duration::ZERO,
             ended: None,
         };
-        let link = Arc::new(Self {
+        let connection = Arc::new(Self {
             peer,
             outbox: Outbox::default(),
             state: Mutex::new(state),
@@ -69,9 +76,9 @@ impl Link {
             heard: AtomicBool::new(false),
             opened: Notify::new(),
         });
-        let driver = Driver(link.clone());
+        let driver = Driver(connection.clone());
         tokio::spawn(async move { driver.run().await });
-        link
+        connection
     }
 
     /// Whether a new call may use it. One that the host may be about to close as idle is not used.
@@ -114,7 +121,7 @@ impl Link {
         drop(state);
         self.opened.notify_one();
         Ok(Stream {
-            link: self,
+            connection: self,
             id,
             answers,
         })
@@ -154,13 +161,13 @@ impl Link {
         self.heard.store(true, Relaxed);
         let (mut reader, mut writer) = tokio::io::split(stream);
         let receive = async {
-            let idle_time = wire::read_greeting(&mut reader).await?;
+            let idle_time = protocol::read_greeting(&mut reader).await?;
             self.state.lock().idle_time = idle_time;
             inbox::receive(&mut reader, self).await
         };
         tokio::select! {
             ended = receive => ended,
-            ended = self.outbox.send(&mut writer, wire::greeting(Duration::ZERO), |_| ()) => ended,
+            ended = self.outbox.send(&mut writer, protocol::greeting(Duration::ZERO), |_| ()) => ended,
         }
     }
 
@@ -190,19 +197,19 @@ impl Link {
 }
 
 /// Runs the connection. However it stops, even with its runtime, the calls hear of it.
-struct Driver(Arc<Link>);
+struct Driver(Arc<Connection>);
 
 impl Driver {
     async fn run(&self) {
-        let link = &self.0;
+        let connection = &self.0;
         let why = tokio::select! {
-            ended = link.converse() => match ended {
+            ended = connection.converse() => match ended {
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => error.to_string(),
                 _ => return,
             },
-            () = link.watch() => format!("it has not answered for {:?}", PATIENCE * HEARTBEAT),
+            () = connection.watch() => format!("it has not answered for {:?}", PATIENCE * HEARTBEAT),
         };
-        link.end(link.unreachable(why));
+        connection.end(connection.unreachable(why));
     }
 }
 
@@ -212,7 +219,7 @@ impl Drop for Driver {
     }
 }
 
-impl Recipient for Link {
+impl Recipient for Connection {
     fn admit(&self, header: &Header) -> io::Result<bool> {
         match header.kind {
             _ if header.total > MAX_ANSWER => Err(violation("it sent a message that is too long")),
@@ -266,7 +273,7 @@ fn fault_in(body: Bytes) -> Fault {
 
 /// One call. Dropping it before the host has ended it sends an interrupt.
 pub(super) struct Stream {
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     id: u64,
     answers: mpsc::UnboundedReceiver<(Kind, Bytes)>,
 }
@@ -277,12 +284,12 @@ impl Stream {
     }
 
     pub(super) fn send(&self, messages: impl IntoIterator<Item = Message>) {
-        self.link.outbox.push(messages);
+        self.connection.outbox.push(messages);
     }
 
     /// Lets the host send this many more bytes of output.
     pub(super) fn credit(&self, bytes: usize) {
-        if let Some(open) = self.link.state.lock().calls.get_mut(&self.id) {
+        if let Some(open) = self.connection.state.lock().calls.get_mut(&self.id) {
             open.uncredited = open.uncredited.saturating_sub(bytes);
             self.send([Message::of(Kind::Credit, self.id, &bytes)]);
         }
@@ -292,19 +299,28 @@ impl Stream {
         match self.answers.recv().await {
             Some((Kind::Failed, body)) => Err(fault_in(body)),
             Some(answer) => Ok(answer),
-            None => Err(self.link.why_ended()),
+            None => Err(self.connection.why_ended()),
         }
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.link.outbox.withdraw(
+        self.connection.outbox.withdraw(
             self.id,
             &[Kind::Call, Kind::Data, Kind::Credit, Kind::Countersign],
         );
-        if self.link.state.lock().calls.contains_key(&self.id) {
+        if self.connection.state.lock().calls.contains_key(&self.id) {
             self.send([Message::new(Kind::Interrupt, self.id, [])]);
         }
     }
+}
+
+pub(super) fn dishonest(detail: impl Into<String>) -> Fault {
+    Fault::new(Cause::Dishonest, detail)
+}
+
+pub(super) fn decode<T: Encoding>(body: Bytes) -> Result<T, Fault> {
+    T::from_bytes(body)
+        .map_err(|error| dishonest(format!("the host's answer cannot be decoded: {error}")))
 }

@@ -1,20 +1,7 @@
-//! The calls that a host makes on its disk, so that tests can stand in for it.
-//!
-//! Until a sync, any write may be lost, torn at 512 bytes or reordered. A write never harms bytes
-//! outside its own range, and a rename is atomic. After a sync that fails, the writes before it may still
-//! be read and yet never be stored, whatever later syncs say. Only writing them again stores them.
-
-mod lock;
-mod real;
-#[cfg(feature = "simulation")]
-mod simulated;
+//! What every disk offers, and the steps that are built on that.
 
 use std::io;
 use std::sync::Arc;
-
-pub use real::RealDisk;
-#[cfg(feature = "simulation")]
-pub use simulated::{SimulatedDisk, Traffic};
 
 /// A folder of files. Names are relative to it, with at most one `/`.
 pub trait Disk: Send + Sync {
@@ -50,27 +37,6 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
 }
 
-pub(crate) fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
-}
-
-/// Whether the disk can at best be read.
-pub(crate) fn refuses_writes(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied
-    )
-}
-
-/// Whether a write or a sync failed only because the disk takes none. Filesystems that are always read-only
-/// have no `fsync`, and call the request invalid.
-pub(crate) fn cannot_write(error: &io::Error) -> bool {
-    refuses_writes(error) || is_full(error) || error.kind() == io::ErrorKind::InvalidInput
-}
-
 impl dyn Disk {
     /// A whole file, or `None` if there is none of that name.
     pub fn read_whole(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
@@ -88,16 +54,25 @@ impl dyn Disk {
     }
 
     /// The half of [`Self::replace`] that needs space. It leaves the file as it was.
-    pub(crate) fn stage(&self, name: &str, data: &[u8]) -> io::Result<()> {
-        let draft = format!("{name}.new");
-        let file = self.create(&draft)?;
-        file.write(0, data)
-            .and_then(|()| file.sync())
-            .inspect_err(|_| drop(self.remove(&draft)))
+    pub fn stage(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        let staged = staged_name(name);
+        let file = self.create(&staged)?;
+        let stored = file.write(0, data).and_then(|()| file.sync());
+        if stored.is_err() {
+            // This only gives space back, so its own failure is not worth reporting.
+            let _ = self.remove(&staged);
+        }
+        stored
     }
 
-    pub(crate) fn publish(&self, name: &str) -> io::Result<()> {
-        self.rename(&format!("{name}.new"), name)?;
-        self.sync_folder(name.rsplit_once('/').map_or("", |(folder, _)| folder))
+    /// The other half: puts the staged bytes in the file's place, durably.
+    pub fn publish(&self, name: &str) -> io::Result<()> {
+        self.rename(&staged_name(name), name)?;
+        let folder = name.rsplit_once('/').map_or("", |(folder, _)| folder);
+        self.sync_folder(folder)
     }
+}
+
+fn staged_name(name: &str) -> String {
+    format!("{name}.new")
 }

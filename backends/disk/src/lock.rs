@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use crate::{is_full, refuses_writes};
+
 /// An empty file. It is never removed, because two processes could then each lock a file of this name.
 const NAME: &str = "lock";
 
@@ -44,7 +46,7 @@ fn lock_file(path: &Path) -> io::Result<Option<File>> {
             let locked = file.try_lock();
             (file, locked)
         }
-        Err(error) if super::refuses_writes(&error) || super::is_full(&error) => {
+        Err(error) if refuses_writes(&error) || is_full(&error) => {
             // NFS gives only a shared lock to a reader. That still keeps out every writer.
             let Ok(file) = File::open(path) else {
                 return Ok(None);

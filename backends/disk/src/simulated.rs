@@ -1,4 +1,4 @@
-//! A disk in memory that does the worst that [`super`] allows, driven by a seed.
+//! A disk in memory that does the worst that [the crate's rules](crate) allow, driven by a seed.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Disk, File};
+use crate::{Disk, File};
 
 /// The unit in which space is taken.
 const PAGE: usize = 4096;
