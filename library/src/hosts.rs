@@ -126,7 +126,8 @@ impl Hosts {
                 embedded.insert(Arc::new(host)).clone()
             }
         };
-        Ok(self.renter.embedded(
+        Ok(self.renter.client(
+            Address::Embedded.name(),
             self.traffic.count(Address::Embedded.name(), host.clone()),
             host.key().public(),
         ))

@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_mdm::{
-    Caller, Chunk, ContractId, Fault, Host, HostInfo, Instruction, Offer, Output, PublicKey,
-    Receipt, Request, Revision, Signature, SignedRevision,
+    Caller, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Instruction, Offer, Output,
+    PublicKey, Receipt, Request, Revision, Signature, SignedRevision,
 };
 
 /// By the host's name.
@@ -48,6 +48,10 @@ struct CountedHost {
 #[async_trait]
 #[deny(clippy::missing_trait_methods)]
 impl Host for CountedHost {
+    fn profile(&self) -> HostProfile {
+        self.host.profile()
+    }
+
     async fn info(&self) -> Result<HostInfo, Fault> {
         self.host.info().await
     }

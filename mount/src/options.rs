@@ -7,7 +7,7 @@ use fuser::{Config, MountOption, SessionACL};
 use crate::durability::Durability;
 use crate::mount_error::MountError;
 
-/// Requests that run at once without waiting. Each thread may be held up by the embedded host's disk.
+/// Requests that run at once without waiting. Each thread may be held up by a near host's disk.
 const THREADS: usize = 4;
 
 /// The choices that `mount` has.

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
 use sectorfs_mdm::{
-    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PriceTable, PublicKey, Receipt,
-    Request, SecretKey, SectorRoot, SignedRevision,
+    Caller, Cause, ContractId, Fault, Host, HostInfo, HostProfile, Mode, Offer, PriceTable,
+    PublicKey, Receipt, Request, SecretKey, SectorRoot, SignedRevision,
 };
 use tokio::task::JoinSet;
 
@@ -190,6 +190,14 @@ impl LocalHost {
 
 #[async_trait]
 impl Host for LocalHost {
+    fn profile(&self) -> HostProfile {
+        match self.0.tier {
+            // A read may have to fetch its sector, and a commit may have to wait for an upload.
+            Some(_) => HostProfile::FAR,
+            None => HostProfile::near(self.0.options.inline_commits),
+        }
+    }
+
     async fn info(&self) -> Result<HostInfo, Fault> {
         Ok(HostInfo {
             key: self.0.key.public(),

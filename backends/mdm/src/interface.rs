@@ -14,6 +14,12 @@ use crate::{
 /// A host. Nothing that it returns has been checked.
 #[async_trait]
 pub trait Host: Send + Sync {
+    /// What it is like to use, which never changes. A wrapper passes on the answer of the host that it wraps,
+    /// unless it adds waits of its own.
+    fn profile(&self) -> HostProfile {
+        HostProfile::FAR
+    }
+
     /// Its key, prices and room.
     async fn info(&self) -> Result<HostInfo, Fault>;
 
@@ -62,6 +68,37 @@ pub trait Caller: Send {
 
     /// Signs the revision that a [`Mode::Locked`] program led to.
     async fn countersign(&mut self, revision: &Revision) -> Result<Signature, Fault>;
+}
+
+/// What a host is like to use. It decides how a renter paces its work, and never what the renter checks.
+///
+/// Hashes are not part of it. Every host is offered those that the renter has, in [`Chunk::pages`], and one
+/// that cannot use them leaves them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HostProfile {
+    /// Its answers wait for nothing but this machine. A far host's wait for a network, even if it runs in
+    /// this process, so its requests need a deadline, and it pays to have many in flight and to read ahead.
+    pub is_near: bool,
+    /// A small commit runs from start to end on the thread that asks for it. Handing it to another thread
+    /// would then cost about as much as making it.
+    pub commits_in_place: bool,
+}
+
+impl HostProfile {
+    /// A host that is across a network, or keeps its data across one. It is safe to say this of any host.
+    pub const FAR: Self = Self {
+        is_near: false,
+        commits_in_place: false,
+    };
+
+    /// A host in this process, on a disk of this machine.
+    pub const fn near(commits_in_place: bool) -> Self {
+        Self {
+            is_near: true,
+            commits_in_place,
+        }
+    }
 }
 
 /// What a host says of itself.

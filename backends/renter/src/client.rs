@@ -12,16 +12,16 @@ use sectorfs_mdata::protocol as vault;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, Instruction, Mode,
-    Offer, Output, Program, PublicKey, Receipt, Request, Revision, SecretKey, SectorRoot,
-    Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, HostProfile,
+    Instruction, Mode, Offer, Output, Program, PublicKey, Receipt, Request, Revision, SecretKey,
+    SectorRoot, Signature, SignedRevision,
 };
 use sectorfs_snap::protocol::{self, Answer, Ask};
 
 use crate::ledger::Ledger;
 use crate::{Error, Terms, Trace};
 
-/// The longest that a remote host may take over one request, however alive its connection is.
+/// The longest that a far host may take over one request, however alive its connection is.
 const DEADLINE: Duration = Duration::from_secs(120);
 
 /// A key, what it will pay, and what its hosts have signed.
@@ -66,25 +66,30 @@ impl Renter {
         self.ledger.save()
     }
 
-    /// A client of a host in this process.
-    pub fn embedded(self: &Arc<Self>, host: Arc<dyn Host>, key: PublicKey) -> Client {
+    /// A client of any kind of host, which is used as its [`Host::profile`] says. `name` is what messages call it.
+    pub fn client(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
         Client {
             renter: self.clone(),
-            host,
-            key,
-            name: "embedded".into(),
-            remote: false,
-        }
-    }
-
-    /// A client of a host across a network. `name` is what messages call it.
-    pub fn remote(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
-        Client {
-            renter: self.clone(),
+            profile: host.profile(),
             host,
             key,
             name: name.into(),
-            remote: true,
+        }
+    }
+
+    /// Like [`Self::client`], but the host counts as near and as committing in place, whatever it says.
+    pub fn embedded(self: &Arc<Self>, host: Arc<dyn Host>, key: PublicKey) -> Client {
+        Client {
+            profile: HostProfile::near(true),
+            ..self.client("embedded", host, key)
+        }
+    }
+
+    /// Like [`Self::client`], but the host counts as far, whatever it says.
+    pub fn remote(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
+        Client {
+            profile: HostProfile::FAR,
+            ..self.client(name, host, key)
         }
     }
 }
@@ -96,7 +101,7 @@ pub struct Client {
     host: Arc<dyn Host>,
     key: PublicKey,
     name: Arc<str>,
-    pub(crate) remote: bool,
+    profile: HostProfile,
 }
 
 pub(crate) fn dishonest(detail: impl Into<String>) -> Fault {
@@ -112,6 +117,11 @@ impl Client {
     /// The host's key.
     pub fn key(&self) -> PublicKey {
         self.key
+    }
+
+    /// What the host is like to use.
+    pub fn profile(&self) -> HostProfile {
+        self.profile
     }
 
     /// The renter's key.
@@ -327,7 +337,7 @@ impl Client {
         &self,
         request: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
-        if !self.remote {
+        if self.profile.is_near {
             return request.await;
         }
         let late = |_| {

@@ -137,12 +137,12 @@ impl Adapter {
         self.call(operation, request, ino, UntilKilled)
     }
 
-    /// The embedded host's commit runs on the thread that asks for it.
+    /// A commit that is made in place keeps the thread that asks for it.
     fn commit_weight(&self) -> Weight {
-        if self.drive.volume().is_remote() {
-            Weight::Light
-        } else {
+        if self.drive.volume().commits_in_place() {
             Weight::Sync
+        } else {
+            Weight::Light
         }
     }
 

@@ -111,16 +111,16 @@ impl Drive {
         }
     }
 
-    /// A whole file of 1 to `limit` bytes, if it can be had without waiting or using the network.
+    /// A whole file of 1 to `limit` bytes, if every host is near and the file can be had without waiting.
     pub fn read_if_near(&self, ino: Ino, limit: usize) -> Option<Vec<u8>> {
-        let size = (!self.volume().is_remote())
-            .then(|| self.attr(ino).now_or_never())??
-            .ok()?
-            .size;
-        (1..=limit as u64)
-            .contains(&size)
-            .then(|| self.read(ino, 0, limit).now_or_never())??
-            .ok()
+        if self.volume().is_remote() {
+            return None;
+        }
+        let attr = without_waiting(self.attr(ino))?;
+        if attr.size == 0 || attr.size > limit as u64 {
+            return None;
+        }
+        without_waiting(self.read(ino, 0, limit))
     }
 
     /// The first offset from `offset` on that has what is `wanted`.
@@ -137,4 +137,9 @@ impl Drive {
             }
         }
     }
+}
+
+/// The result of `work`, if it succeeds at once. Otherwise the work is dropped.
+fn without_waiting<T>(work: impl Future<Output = Result<T, Error>>) -> Option<T> {
+    work.now_or_never()?.ok()
 }

@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Offer, Output, PublicKey, Receipt,
-    Request, Revision, Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Offer, Output, PublicKey,
+    Receipt, Request, Revision, Signature, SignedRevision,
 };
 
 /// How a host and the way to it behave. Every renter's link to it shares this.
@@ -27,9 +27,12 @@ pub(crate) struct Weather {
     pub(crate) lying: bool,
     pub(crate) programs: u64,
     pub(crate) bytes_read: u64,
+    /// Bytes of data that came with their hashes.
+    pub(crate) bytes_hashed: usize,
 }
 
-pub(crate) struct Link {
+pub(crate) struct SimulatedLink {
+    pub(crate) profile: HostProfile,
     pub(crate) weather: Arc<Mutex<Weather>>,
     /// The renter has crashed, so nothing more of it gets through.
     pub(crate) dead: Arc<Mutex<bool>>,
@@ -39,7 +42,7 @@ fn unreachable() -> Fault {
     Fault::new(Cause::Unreachable, "the simulated link is down")
 }
 
-impl Link {
+impl SimulatedLink {
     async fn travel(&self) -> Result<Arc<LocalHost>, Fault> {
         let (frozen, delay) = {
             let mut weather = self.weather.lock();
@@ -76,7 +79,11 @@ impl Link {
 }
 
 #[async_trait]
-impl Host for Link {
+impl Host for SimulatedLink {
+    fn profile(&self) -> HostProfile {
+        self.profile
+    }
+
     async fn info(&self) -> Result<HostInfo, Fault> {
         self.back(self.travel().await?.info().await).await
     }
@@ -120,8 +127,12 @@ struct Middle<'a> {
 #[async_trait]
 impl Caller for Middle<'_> {
     async fn data(&mut self) -> Result<Chunk, Fault> {
+        let chunk = self.caller.data().await?;
+        if chunk.pages.is_some() {
+            self.weather.lock().bytes_hashed += chunk.bytes.len();
+        }
         // As on the wire, the host works the hashes out for itself.
-        Ok(self.caller.data().await?.bytes.into())
+        Ok(chunk.bytes.into())
     }
 
     async fn output(&mut self, mut output: Output) -> Result<(), Fault> {

@@ -11,6 +11,7 @@ mod limits;
 mod link;
 mod model;
 mod older;
+mod profiles;
 mod rot;
 mod sectors;
 mod space;

@@ -7,10 +7,10 @@ use parking_lot::{Mutex, MutexGuard};
 use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Options, Privilege, Timestamp};
 use sectorfs_host::LocalHost;
 use sectorfs_host::disk::SimulatedDisk;
-use sectorfs_mdm::{PublicKey, SecretKey};
+use sectorfs_mdm::{HostProfile, PublicKey, SecretKey};
 use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
 
-use crate::link::{Link, Weather};
+use crate::link::{SimulatedLink, Weather};
 
 pub(crate) const MIB: usize = 1 << 20;
 pub(crate) const KEY: [u8; 32] = [7; 32];
@@ -23,6 +23,8 @@ pub(crate) struct Site {
 pub(crate) struct World {
     pub(crate) rng: fastrand::Rng,
     pub(crate) sites: Vec<Site>,
+    /// What the hosts say that they are like. A single host stands for the embedded one.
+    pub(crate) profile: HostProfile,
     /// The renter's own folder.
     pub(crate) state: SimulatedDisk,
     pub(crate) terms: Terms,
@@ -69,6 +71,7 @@ impl World {
                 lying,
                 programs: 0,
                 bytes_read: 0,
+                bytes_hashed: 0,
             };
             Site {
                 disk,
@@ -79,6 +82,11 @@ impl World {
         Self {
             rng,
             sites,
+            profile: if hosts == 1 {
+                HostProfile::near(true)
+            } else {
+                HostProfile::FAR
+            },
             state,
             terms: Terms::default(),
             cramped: true,
@@ -127,6 +135,7 @@ impl World {
             .collect();
         Self {
             sites,
+            profile: self.profile,
             opens: self.opens + 1000,
             ..Self::new(self.rng.u64(..), 0)
         }
@@ -151,21 +160,20 @@ impl World {
         }
     }
 
-    /// A single host stands for the embedded one.
     pub(crate) fn clients(&mut self) -> Vec<Client> {
         let new =
             || Renter::new(renter_key(), self.terms, Arc::new(self.state.clone()), None).unwrap();
         let renter = self.renter.get_or_insert_with(new);
         let client = |(site, number): (&Site, usize)| {
-            let link = Arc::new(Link {
+            let link = Arc::new(SimulatedLink {
+                profile: self.profile,
                 weather: site.weather.clone(),
                 dead: self.dead.clone(),
             });
             let key = site.weather.lock().host.key().public();
-            if self.sites.len() == 1 {
-                renter.embedded(link, key)
-            } else {
-                renter.remote(&format!("host{number}"), link, key)
+            match self.sites.len() {
+                1 => renter.client("embedded", link, key),
+                _ => renter.client(&format!("host{number}"), link, key),
             }
         };
         self.sites.iter().zip(0..).map(client).collect()

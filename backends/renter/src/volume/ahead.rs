@@ -1,4 +1,4 @@
-//! Read-ahead for hosts across a network. It follows the log rather than a file, so a tree of small
+//! Read-ahead for far hosts. It follows the log rather than a file, so a tree of small
 //! files that is read in the order of its writing gains as much as one large file.
 
 use std::collections::VecDeque;

@@ -79,7 +79,7 @@ pub enum Access {
 pub struct Options {
     /// Writers wait while this many bytes are held for the hosts.
     pub backlog: usize,
-    /// The most that is read ahead from remote hosts, in bytes.
+    /// The most that is read ahead from far hosts, in bytes.
     pub read_ahead: usize,
     /// How long a writer waits for a quorum that makes no headway.
     pub patience: Duration,
@@ -196,13 +196,17 @@ impl Volume {
         self.shared.access
     }
 
-    /// Whether any of its hosts is across a network.
+    /// Whether any of its hosts is far, so that a read may have to wait for a network.
     pub fn is_remote(&self) -> bool {
-        self.shared
-            .state
-            .lock()
+        let state = self.shared.state.lock();
+        state
             .replicas()
-            .any(|replica| replica.client.remote)
+            .any(|replica| !replica.client.profile().is_near)
+    }
+
+    /// Whether [`Self::sync`] may make the commit on its caller's thread, and so keep that thread for a disk's sync.
+    pub fn commits_in_place(&self) -> bool {
+        self.shared.state.lock().in_place_member().is_some()
     }
 
     /// K-of-N.
@@ -280,9 +284,9 @@ impl Volume {
             };
             *measured = Instant::now();
             drop(facts);
-            match replica.client.remote {
-                true => drop(tokio::spawn(async move { replica.measure().await })),
-                false => drop(replica.measure().now_or_never()),
+            match replica.client.profile().is_near {
+                true => drop(replica.measure().now_or_never()),
+                false => drop(tokio::spawn(async move { replica.measure().await })),
             }
         }
         let state = self.shared.state.lock();

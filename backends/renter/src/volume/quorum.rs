@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::helped::Helped;
+use super::helped::Helper;
 use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
 use super::{Access, MAX_QUEUED_COMMITS, Volume};
@@ -101,16 +101,18 @@ impl Volume {
         }
     }
 
-    /// Calls `commit`, and waits for the generation that it queues. If the only host is in this process and
-    /// idle, a small commit is made on the caller's thread.
+    /// Calls `commit`, and waits for the generation that it queues. If the only host commits in place and
+    /// is idle, a small commit is made on the caller's thread.
     pub async fn sync(&self, commit: impl FnOnce() -> u64) -> Result<(), Error> {
-        let helper = match &self.shared.state.lock().members[..] {
-            [only] if !only.replica.client.remote => only.worker.as_ref().and_then(Helped::helper),
-            _ => None,
-        };
+        let helper = self.helper();
         let generation = commit();
         drop(helper);
         self.wait(generation).await
+    }
+
+    fn helper(&self) -> Option<Helper> {
+        let state = self.shared.state.lock();
+        state.in_place_member()?.worker.as_ref()?.helper()
     }
 
     fn wake_failed(&self) {

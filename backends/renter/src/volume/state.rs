@@ -117,6 +117,15 @@ impl State {
         self.members.iter().map(|member| &member.replica)
     }
 
+    /// The member whose commits can be made on the thread that waits for them. It must be the only one,
+    /// since others would stand idle meanwhile.
+    pub(super) fn in_place_member(&self) -> Option<&Member> {
+        match &self.members[..] {
+            [only] if only.replica.client.profile().commits_in_place => Some(only),
+            _ => None,
+        }
+    }
+
     /// Why a commit after the opening version may have counted. While there is a reason, nothing is changed.
     pub(super) fn doubt(&self) -> Option<Doubt> {
         if self.claimed {

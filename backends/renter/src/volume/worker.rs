@@ -26,7 +26,7 @@ pub(super) const PROGRAM_INSTRUCTIONS: usize = 1024;
 const BYTES_IN_FLIGHT: u64 = 40 << 20;
 /// Planning more than this is worth handing the runtime's other tasks to another thread.
 const HEAVY: usize = 256 << 10;
-/// On the embedded host, a program with no more data than this is not worth a task of its own.
+/// On a host that commits in place, a program with no more data than this is not worth a task of its own.
 const QUICK: u64 = 128 << 10;
 
 /// A program that has committed.
@@ -179,8 +179,12 @@ impl Worker {
     }
 
     fn has_room(&self) -> bool {
-        // An embedded host gains only from hashing one program while it writes another.
-        let depth = if self.replica.client.remote { 8 } else { 2 };
+        // A near host gains only from hashing one program while it writes another.
+        let depth = if self.replica.client.profile().is_near {
+            2
+        } else {
+            8
+        };
         self.in_flight.len() < depth && self.bytes_in_flight < BYTES_IN_FLIGHT
     }
 
@@ -278,8 +282,9 @@ impl Worker {
         } = plan;
         replica.facts().moving += usize::from(placements.values().any(Option::is_none));
         self.bytes_in_flight += program.data_len();
-        let is_quick =
-            !replica.client.remote && self.in_flight.is_empty() && program.data_len() <= QUICK;
+        let is_quick = replica.client.profile().commits_in_place
+            && self.in_flight.is_empty()
+            && program.data_len() <= QUICK;
         let commit = async move {
             replica
                 .client
