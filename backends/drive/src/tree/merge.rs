@@ -15,9 +15,6 @@ use crate::log::{PARITY, Pointer};
 const TARGET: usize = 16 << 10;
 /// A run of changed nodes that is smaller than this takes in a neighbour.
 const MINIMUM: usize = TARGET / 4;
-/// The most entries in a leaf on the embedded host, where fetching and rewriting one cost its length. On
-/// remote hosts they cost a round trip, so there leaves are as full as can be.
-const LOCAL_LEAF_ENTRIES: usize = 64;
 
 /// A key, and its new value or `None` to delete it.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a Bytes>);
@@ -29,14 +26,8 @@ pub(crate) async fn merge(
     root: Option<Pointer>,
     changes: &[Change<'_>],
 ) -> Result<(Option<Pointer>, u64), Error> {
-    let least_in_leaf = if forest.log.volume.is_remote() {
-        0
-    } else {
-        TARGET / LOCAL_LEAF_ENTRIES
-    };
     let mut merger = Merger {
         forest,
-        least_in_leaf,
         replaced: Vec::new(),
     };
     let (mut level, mut entries) = match root {
@@ -69,9 +60,15 @@ pub(crate) async fn merge(
 
 struct Merger<'a> {
     forest: &'a Forest,
-    /// The room that a leaf's entry takes, however short it is.
-    least_in_leaf: usize,
     replaced: Vec<Pointer>,
+}
+
+/// How much of [`TARGET`] these entries take.
+fn size(entries: &[Entry]) -> usize {
+    entries
+        .iter()
+        .map(|(key, value)| ENTRY_HEADER + key.len() + value.len())
+        .sum()
 }
 
 fn entries_of(node: &Node) -> Vec<Entry> {
@@ -93,19 +90,6 @@ fn apply_to_leaf(old: Vec<Entry>, changes: &[Change<'_>]) -> Vec<Entry> {
 }
 
 impl Merger<'_> {
-    /// How much of [`TARGET`] these entries take in nodes of `level`.
-    fn size(&self, level: u8, entries: &[Entry]) -> usize {
-        let least = if level == 0 { self.least_in_leaf } else { 0 };
-        entries
-            .iter()
-            .map(|(key, value)| least.max(ENTRY_HEADER + key.len() + value.len()))
-            .sum()
-    }
-
-    fn has_short_run(&self, level: &Level) -> bool {
-        (1..MINIMUM).contains(&self.size(level.below, &level.run))
-    }
-
     /// The entries that `node` has after `changes`. Its new children are written; it is not.
     fn apply<'s>(
         &'s mut self,
@@ -143,7 +127,7 @@ impl Merger<'_> {
                 }
             }
             self.keep_until(&mut level, node.len()).await?;
-            if self.has_short_run(&level)
+            if level.has_short_run()
                 && let Some(mut left) = self.absorb(level.done.last()).await
             {
                 level.done.pop();
@@ -159,7 +143,7 @@ impl Merger<'_> {
     /// Passes over the unchanged children before `index`, which ends the current run.
     async fn keep_until(&mut self, level: &mut Level, index: usize) -> Result<(), Error> {
         if level.next < index
-            && self.has_short_run(level)
+            && level.has_short_run()
             && let Some(right) = self.absorb(level.old.get(level.next)).await
         {
             level.run.extend(right);
@@ -186,7 +170,7 @@ impl Merger<'_> {
 
     /// Writes `entries` as nodes of even size, and returns the entries that point to those.
     async fn pack(&mut self, level: u8, entries: Vec<Entry>) -> Result<Vec<Entry>, Error> {
-        let total = self.size(level, &entries);
+        let total = size(&entries);
         let fill = total.div_ceil(total.div_ceil(TARGET).max(1));
         let (mut parents, mut rest) = (Vec::new(), &entries[..]);
         while let Some((first, _)) = rest.first() {
@@ -196,7 +180,7 @@ impl Merger<'_> {
                 && let Some(entry @ (key, value)) = rest.split_off_first()
             {
                 put_entry(&mut bytes, key, value);
-                filled += self.size(level, std::slice::from_ref(entry));
+                filled += size(std::slice::from_ref(entry));
             }
             let mut child = Vec::new();
             self.forest.store(&bytes).await?.encode(&mut child);
@@ -216,4 +200,10 @@ struct Level {
     done: Vec<Entry>,
     /// The entries of the changed children since the last unchanged one.
     run: Vec<Entry>,
+}
+
+impl Level {
+    fn has_short_run(&self) -> bool {
+        (1..MINIMUM).contains(&size(&self.run))
+    }
 }
