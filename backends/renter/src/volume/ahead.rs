@@ -1,6 +1,7 @@
 //! Read-ahead for far hosts. It follows the log rather than a file, so a tree of small
 //! files that is read in the order of its writing gains as much as one large file.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,32 +17,67 @@ use super::Shared;
 use super::superblock::SlabId;
 use crate::Task;
 
+/// The bytes of a slab that are fetched as one.
 const WINDOW: usize = 1 << 20;
 const MAX_STREAMS: usize = 8;
 /// How far from the last read the next may start and still be sequential.
 const SLACK: usize = 256 << 10;
+/// Nothing is read ahead before this many reads have come in sequence.
+const READS_TO_START: usize = 3;
+/// The fewest windows that a stream fetches ahead.
+const MIN_DEPTH: usize = 2;
+/// A stream asks for this many bytes ahead for each that has been read from it.
+const GROWTH: usize = 8;
 /// A stream that is not read for this long gives its memory back.
 const IDLE: Duration = Duration::from_secs(5);
 
-/// A slab and the number of a window in it.
-type Place = (SlabId, usize);
-type Window = SharedFuture<Task<Option<Bytes>>>;
+/// Where a window is. Places are in the order of the log.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    slab: SlabId,
+    number: usize,
+}
 
+impl Place {
+    /// The window that holds the byte at `offset`.
+    fn of(slab: SlabId, offset: usize) -> Self {
+        let number = offset / WINDOW;
+        Self { slab, number }
+    }
+
+    fn start(self) -> usize {
+        self.number * WINDOW
+    }
+
+    fn next(self) -> Self {
+        Self::of(self.slab, self.start() + WINDOW)
+    }
+}
+
+/// Bytes that have come or are on their way. Dropping the last clone interrupts its programs.
+#[derive(Clone)]
+struct Window {
+    place: Place,
+    bytes: SharedFuture<Task<Option<Bytes>>>,
+}
+
+/// Reads that follow one another in the log, and the windows ahead of them.
 struct Stream {
-    /// Who read from it last.
+    /// Who read from it last, and what.
     reader: u64,
-    last: (SlabId, Range<usize>),
+    last_slab: SlabId,
+    last_range: Range<usize>,
     used: Instant,
     /// Reads and bytes that have come in sequence.
     reads: usize,
     bytes: usize,
-    /// Dropping a window interrupts its programs.
-    windows: VecDeque<(Place, Window)>,
+    windows: VecDeque<Window>,
 }
 
 #[derive(Default)]
 pub(super) struct ReadAhead {
     streams: Arc<Mutex<Vec<Stream>>>,
+    /// Runs while there are streams.
     sweeper: Mutex<Option<Task<()>>>,
 }
 
@@ -51,20 +87,26 @@ impl ReadAhead {
         &self,
         shared: &Arc<Shared>,
         reader: u64,
-        id: SlabId,
+        slab: SlabId,
         range: Range<usize>,
     ) -> Option<Bytes> {
         let mut parts = Vec::new();
-        for (number, window) in self.advance(shared, reader, id, &range)? {
-            let (window, start) = (window.await?, number * WINDOW);
-            let part = range.start.max(start) - start..range.end.min(start + WINDOW) - start;
-            parts.push((part.end <= window.len()).then(|| window.slice(part))?);
+        for window in self.advance(shared, reader, slab, &range)? {
+            let start = window.place.start();
+            let bytes = window.bytes.await?;
+            let from = range.start.saturating_sub(start);
+            let to = WINDOW.min(range.end - start);
+            if to > bytes.len() {
+                // The slab has grown since the window was fetched.
+                return None;
+            }
+            parts.push(bytes.slice(from..to));
         }
-        Some(if parts.len() == 1 {
-            parts.swap_remove(0)
+        if parts.len() == 1 {
+            parts.pop()
         } else {
-            parts.concat().into()
-        })
+            Some(parts.concat().into())
+        }
     }
 
     /// Moves a stream on to `range`, and returns the windows that hold it.
@@ -72,140 +114,157 @@ impl ReadAhead {
         &self,
         shared: &Arc<Shared>,
         reader: u64,
-        id: SlabId,
+        slab: SlabId,
         range: &Range<usize>,
-    ) -> Option<Vec<(usize, Window)>> {
+    ) -> Option<Vec<Window>> {
         let mut streams = self.streams.lock();
         if streams.is_empty() {
             *self.sweeper.lock() = Some(Task::spawn(sweep(self.streams.clone())));
         }
-        let first: Place = (id, range.start / WINDOW);
-        let Some(index) = streams
+        let continued = streams
             .iter()
-            .position(|stream| stream.continues_at(first, range))
-        else {
-            // The same reader somewhere else has made a seek.
-            streams.retain(|stream| stream.reader != reader);
-            if streams.len() == MAX_STREAMS {
-                streams.sort_by_key(|stream| {
-                    std::cmp::Reverse((!stream.windows.is_empty(), stream.used))
-                });
-                streams.pop();
-            }
-            let (last, windows) = ((id, range.clone()), VecDeque::new());
-            streams.push(Stream {
-                reader,
-                last,
-                used: Instant::now(),
-                reads: 1,
-                bytes: 0,
-                windows,
-            });
+            .position(|stream| stream.continues_at(slab, range.start));
+        let Some(index) = continued else {
+            add_stream(&mut streams, Stream::new(reader, slab, range));
             return None;
         };
         let stream = &mut streams[index];
-        if stream.last != (id, range.clone()) {
-            (stream.reads, stream.bytes) = (stream.reads + 1, stream.bytes + range.len());
-        }
-        (stream.reader, stream.last, stream.used) = (reader, (id, range.clone()), Instant::now());
-        if stream.reads < 3 {
+        stream.note_read(reader, slab, range);
+        if stream.reads < READS_TO_START {
             return None;
         }
-        // One window is kept behind, since the kernel's reads arrive a little out of order.
-        while stream
-            .windows
-            .get(1)
-            .is_some_and(|(place, _)| *place < first)
-        {
-            stream.windows.pop_front();
-        }
-        let wanted = 2 + 8 * stream.bytes / WINDOW;
-        let depth = make_room(
-            &mut streams,
-            index,
-            wanted,
-            shared.options.read_ahead / WINDOW,
-        );
+        let first = Place::of(slab, range.start);
+        stream.drop_windows_before(first);
+
+        let wanted = MIN_DEPTH + GROWTH * stream.bytes / WINDOW;
+        let total = shared.options.read_ahead / WINDOW;
+        let depth = make_room(&mut streams, index, wanted, total);
         let stream = &mut streams[index];
-        stream.windows.truncate(depth + 1);
         stream.fill(shared, first, depth);
-        let find = |number| {
-            Some((
-                number,
-                stream
-                    .windows
-                    .iter()
-                    .find(|(place, _)| *place == (id, number))?
-                    .1
-                    .clone(),
-            ))
-        };
-        (first.1..range.end.div_ceil(WINDOW)).map(find).collect()
+
+        let numbers = first.number..range.end.div_ceil(WINDOW);
+        numbers
+            .map(|number| stream.window(Place { slab, number }).cloned())
+            .collect()
     }
 }
 
 impl Stream {
-    fn continues_at(&self, first: Place, range: &Range<usize>) -> bool {
-        let near = self.last.0 == first.0 && self.last.1.end.abs_diff(range.start) <= SLACK;
-        near || self.windows.iter().any(|(place, _)| *place == first)
+    fn new(reader: u64, slab: SlabId, range: &Range<usize>) -> Self {
+        Self {
+            reader,
+            last_slab: slab,
+            last_range: range.clone(),
+            used: Instant::now(),
+            reads: 1,
+            bytes: 0,
+            windows: VecDeque::new(),
+        }
     }
 
+    fn window(&self, place: Place) -> Option<&Window> {
+        self.windows.iter().find(|window| window.place == place)
+    }
+
+    /// A read belongs to the stream if it starts about where the last one ended, or in one of its windows.
+    fn continues_at(&self, slab: SlabId, offset: usize) -> bool {
+        let follows = self.last_slab == slab && self.last_range.end.abs_diff(offset) <= SLACK;
+        follows || self.window(Place::of(slab, offset)).is_some()
+    }
+
+    /// Reading the same block again, as small reads do, is no headway.
+    fn note_read(&mut self, reader: u64, slab: SlabId, range: &Range<usize>) {
+        let is_repeat = self.last_slab == slab && self.last_range == *range;
+        if !is_repeat {
+            self.reads += 1;
+            self.bytes += range.len();
+        }
+        self.reader = reader;
+        self.last_slab = slab;
+        self.last_range = range.clone();
+        self.used = Instant::now();
+    }
+
+    /// One window is kept behind, since the kernel's reads arrive a little out of order.
+    fn drop_windows_before(&mut self, first: Place) {
+        while self
+            .windows
+            .get(1)
+            .is_some_and(|second| second.place < first)
+        {
+            self.windows.pop_front();
+        }
+    }
+
+    /// Makes it have `depth` windows and one more, unless the log ends first. None is fetched before `first`.
     fn fill(&mut self, shared: &Arc<Shared>, first: Place, depth: usize) {
+        self.windows.truncate(depth + 1);
         while self.windows.len() <= depth {
-            let from = self
-                .windows
-                .back()
-                .map_or(first, |((id, number), _)| first.max((*id, number + 1)));
+            let from = match self.windows.back() {
+                Some(last) => first.max(last.place.next()),
+                None => first,
+            };
             let Some((place, range)) = window_from(shared, from) else {
                 return;
             };
             let shared = shared.clone();
-            let read = Task::spawn(async move { shared.read_unproved(place.0, range).await.ok() });
-            self.windows.push_back((place, read.shared()));
+            // If it fails, whoever wanted the bytes reads them itself, and gets the error.
+            let read = async move { shared.read_unproved(place.slab, range).await.ok() };
+            let bytes = Task::spawn(read).shared();
+            self.windows.push_back(Window { place, bytes });
         }
     }
+}
+
+/// A reader has one stream, so its old one ends when it seeks. If there are too many, the one that goes is
+/// the oldest of those with no windows, or else the oldest of all.
+fn add_stream(streams: &mut Vec<Stream>, new: Stream) {
+    streams.retain(|stream| stream.reader != new.reader);
+    if streams.len() == MAX_STREAMS {
+        streams.sort_by_key(|stream| Reverse((!stream.windows.is_empty(), stream.used)));
+        streams.pop();
+    }
+    streams.push(new);
 }
 
 /// How many of `total` windows one stream gets. It may have all that the others leave, and cuts them down
 /// to an even share only if it needs that for its own: what is cut has to be fetched again.
 fn make_room(streams: &mut [Stream], index: usize, wanted: usize, total: usize) -> usize {
-    let mut others: Vec<_> = (0..)
-        .zip(streams)
-        .filter(|(at, other)| *at != index && !other.windows.is_empty())
-        .map(|(_, other)| &mut other.windows)
-        .collect();
-    let even = total / (others.len() + 1);
+    let mut others = Vec::new();
+    for (at, stream) in streams.iter_mut().enumerate() {
+        if at != index && !stream.windows.is_empty() {
+            others.push(&mut stream.windows);
+        }
+    }
+    let even_share = total / (others.len() + 1);
+    let entitled = wanted.min(even_share);
     let mut taken: usize = others.iter().map(|windows| windows.len()).sum();
-    for windows in &mut others {
-        let lacking = (taken + wanted.min(even)).saturating_sub(total);
-        let cut = lacking.min(windows.len().saturating_sub(even));
+    for windows in others {
+        let lacking = (taken + entitled).saturating_sub(total);
+        let surplus = windows.len().saturating_sub(even_share);
+        let cut = lacking.min(surplus);
         windows.truncate(windows.len() - cut);
         taken -= cut;
     }
-    wanted.min(total.saturating_sub(taken)).max(2)
+    let left = total.saturating_sub(taken);
+    wanted.min(left).max(MIN_DEPTH)
 }
 
-/// The first window at or after `from` that holds anything.
+/// The first window at or after `from` that holds anything, and its range in its slab.
 fn window_from(shared: &Shared, from: Place) -> Option<(Place, Range<usize>)> {
-    shared
-        .state
-        .lock()
-        .slabs
-        .range(from.0..)
-        .find_map(|(&id, slab)| {
-            let (number, len) = (
-                if id == from.0 { from.1 } else { 0 },
-                slab.len * shared.redundancy.needed(),
-            );
-            (number * WINDOW < len).then(|| {
-                (
-                    (id, number),
-                    number * WINDOW..len.min((number + 1) * WINDOW),
-                )
-            })
-        })
+    let state = shared.state.lock();
+    for (&id, slab) in state.slabs.range(from.slab..) {
+        let place = from.max(Place::of(id, 0));
+        let slab_len = slab.len * shared.redundancy.needed();
+        if place.start() < slab_len {
+            let end = slab_len.min(place.start() + WINDOW);
+            return Some((place, place.start()..end));
+        }
+    }
+    None
 }
 
+/// Ends the streams that have fallen idle, until none is left.
 async fn sweep(streams: Arc<Mutex<Vec<Stream>>>) {
     loop {
         tokio::time::sleep(IDLE).await;

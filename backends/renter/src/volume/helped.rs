@@ -14,23 +14,22 @@ use crate::Task;
 
 /// Work that runs on the runtime like any task, and is stopped when this is dropped.
 pub(super) struct Helped {
-    slot: Weak<Slot>,
+    job: Weak<Job>,
     runtime: runtime::Id,
     _task: Task<()>,
 }
 
-/// While there is one, the task is left asleep. Dropping it runs the work until it next waits, unless it has
-/// nothing to do or is running already, so no lock that the work takes may be held then.
-pub(super) struct Helper(Arc<Slot>);
+/// A promise to call [`Helper::run_work`]. While there is one, the task is left asleep.
+pub(super) struct Helper {
+    /// `None` once the promise has been kept.
+    job: Option<Arc<Job>>,
+}
 
-/// The work's waker.
-struct Alarm(Weak<Slot>);
-
-/// Owned by the task, so the work goes when the task and its helpers have.
-struct Slot(Mutex<Progress>);
+/// The work, and who is to run it. The task owns it, so it goes when the task and its helpers have.
+struct Job(Mutex<Schedule>);
 
 #[derive(Default)]
-struct Progress {
+struct Schedule {
     /// `None` while a thread is running it, and once it is done.
     work: Option<BoxFuture<'static, ()>>,
     /// It has been woken since it last began to run.
@@ -39,22 +38,23 @@ struct Progress {
     task: Option<Waker>,
 }
 
+struct JobWaker(Weak<Job>);
+
 impl Helped {
     pub(super) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
-        let progress = Progress {
+        let job = Arc::new(Job(Mutex::new(Schedule {
             work: Some(Box::pin(work)),
             is_due: true,
-            ..Progress::default()
-        };
-        let slot = Arc::new(Slot(Mutex::new(progress)));
-        let weak = Arc::downgrade(&slot);
+            ..Schedule::default()
+        })));
+        let weak = Arc::downgrade(&job);
         let task = Task::spawn(poll_fn(move |context| {
-            slot.0.lock().task = Some(context.waker().clone());
-            slot.run();
+            job.0.lock().task = Some(context.waker().clone());
+            job.run_if_due();
             Poll::Pending
         }));
         Self {
-            slot: weak,
+            job: weak,
             runtime: Handle::current().id(),
             _task: task,
         }
@@ -62,58 +62,110 @@ impl Helped {
 
     /// `None` on another runtime, which the work's timers and tasks must not come to depend on.
     pub(super) fn helper(&self) -> Option<Helper> {
-        let slot = self
-            .slot
-            .upgrade()
-            .filter(|_| Handle::current().id() == self.runtime)?;
-        slot.0.lock().helpers += 1;
-        Some(Helper(slot))
+        let job = self.job.upgrade()?;
+        if Handle::current().id() != self.runtime {
+            return None;
+        }
+        job.0.lock().helpers += 1;
+        Some(Helper { job: Some(job) })
+    }
+}
+
+impl Helper {
+    /// Runs the work on this thread until it next waits, unless it has nothing to do or is running already.
+    /// The caller must hold no lock that the work takes.
+    pub(super) fn run_work(mut self) {
+        if let Some(job) = self.job.take() {
+            job.0.lock().helpers -= 1;
+            job.run_if_due();
+        }
     }
 }
 
 impl Drop for Helper {
+    /// One that has not run the work gives it back to the task.
     fn drop(&mut self) {
-        self.0.0.lock().helpers -= 1;
-        self.0.run();
+        if let Some(job) = &self.job {
+            let mut schedule = job.0.lock();
+            schedule.helpers -= 1;
+            schedule.wake_task_if_needed();
+        }
     }
 }
 
-impl Slot {
-    fn run(self: &Arc<Self>) {
-        let mut progress = self.0.lock();
-        let is_due = progress.is_due;
-        let Some(mut work) = progress.work.take_if(|_| is_due) else {
+impl Job {
+    fn run_if_due(self: &Arc<Self>) {
+        let Some(mut work) = self.0.lock().take_due_work() else {
             return;
         };
-        progress.is_due = false;
-        drop(progress);
-        let waker = Waker::from(Arc::new(Alarm(Arc::downgrade(self))));
-        if work
-            .as_mut()
-            .poll(&mut Context::from_waker(&waker))
-            .is_pending()
-        {
-            let mut progress = self.0.lock();
-            progress.work = Some(work);
-            progress.call_task_if_due();
+        let waker = Waker::from(Arc::new(JobWaker(Arc::downgrade(self))));
+        let polled = work.as_mut().poll(&mut Context::from_waker(&waker));
+        if polled.is_pending() {
+            let mut schedule = self.0.lock();
+            schedule.work = Some(work);
+            schedule.wake_task_if_needed();
         }
     }
 }
 
-impl Progress {
-    fn call_task_if_due(&self) {
-        if self.is_due && self.work.is_some() && self.helpers == 0 {
-            self.task.iter().for_each(Waker::wake_by_ref);
+impl Schedule {
+    fn take_due_work(&mut self) -> Option<BoxFuture<'static, ()>> {
+        if !self.is_due {
+            return None;
+        }
+        let work = self.work.take()?;
+        self.is_due = false;
+        Some(work)
+    }
+
+    /// The task is needed if the work is due, and no other thread is running it or has promised to.
+    fn wake_task_if_needed(&self) {
+        let is_needed = self.is_due && self.work.is_some() && self.helpers == 0;
+        if is_needed && let Some(task) = &self.task {
+            task.wake_by_ref();
         }
     }
 }
 
-impl Wake for Alarm {
+impl Wake for JobWaker {
     fn wake(self: Arc<Self>) {
-        if let Some(slot) = self.0.upgrade() {
-            let mut progress = slot.0.lock();
-            progress.is_due = true;
-            progress.call_task_if_due();
+        if let Some(job) = self.0.upgrade() {
+            let mut schedule = job.0.lock();
+            schedule.is_due = true;
+            schedule.wake_task_if_needed();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_helper_runs_the_work_only_when_told_and_else_gives_it_back() {
+        let (ask, mut asked) = mpsc::unbounded_channel();
+        let (answer, mut answers) = mpsc::unbounded_channel();
+        let helped = Helped::spawn(async move {
+            while let Some(number) = asked.recv().await {
+                answer.send(number).unwrap();
+            }
+        });
+        let settle = || tokio::time::sleep(std::time::Duration::from_secs(1));
+        settle().await;
+
+        let helper = helped.helper().unwrap();
+        ask.send(1).unwrap();
+        helper.run_work();
+        assert_eq!(answers.try_recv(), Ok(1));
+
+        let helper = helped.helper().unwrap();
+        ask.send(2).unwrap();
+        settle().await;
+        drop(helper);
+        assert!(answers.is_empty());
+        settle().await;
+        assert_eq!(answers.try_recv(), Ok(2));
     }
 }

@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
-use sectorfs_mdm::merkle::{RootTree, SectorTree, zero_sector};
+use sectorfs_mdm::merkle::{RootTree, zero_sector};
 use sectorfs_mdm::proof::State;
 use sectorfs_mdm::{
-    Fault, Hash, Instruction, PAGE_SIZE, PriceTable, Program, Revision, SECTOR, SECTOR_SIZE,
-    SectorRoot,
+    Fault, Hash, Instruction, PriceTable, Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
 };
 
+use super::shadow::Shadow;
 use super::superblock::{self, Slab, SlabId, Superblock};
 use super::table::{Contents, GROUP, Table, entry_offset};
 use crate::{Client, Error, Terms};
@@ -53,64 +53,41 @@ impl Placed {
         }
     }
 
+    /// Its entry in a table.
     fn entry(&self) -> Bytes {
-        let mark = if self.has_guesses { HAS_GUESSES } else { 0 };
-        Slab {
-            len: self.slab.len | mark,
-            ..self.slab
+        let mut entry = self.slab;
+        if self.has_guesses {
+            entry.len |= HAS_GUESSES;
         }
-        .to_bytes()
-        .into()
+        entry.to_bytes().into()
     }
 }
 
 /// A host lacks bytes of a slab that come before those which it is to append.
 pub(super) struct Gap;
 
-/// A sector that is being written, with the bytes that a write may need to hash beside its own.
-struct Shadow {
-    tree: SectorTree,
-    /// The sector's bytes from `start`, a page boundary, up to its last written one.
-    bytes: Vec<u8>,
-    start: usize,
-}
-
-impl Shadow {
-    fn empty() -> Self {
-        Self {
-            tree: zero_sector().clone(),
-            bytes: Vec::new(),
-            start: 0,
-        }
-    }
-
-    /// With `keep`, later writes may go anywhere. Without, they must follow this one.
-    fn write(&mut self, offset: usize, data: &[u8], keep: bool) -> Vec<Hash> {
-        let (bytes, start, end) = (&self.bytes, self.start, offset + data.len());
-        let page = |page: usize| bytes.get(page * PAGE_SIZE - start..).unwrap_or_default();
-        let pages = self.tree.write(offset, data, None, |index| {
-            &page(index)[..page(index).len().min(PAGE_SIZE)]
-        });
-        if !keep && end / PAGE_SIZE * PAGE_SIZE >= offset {
-            self.start = end / PAGE_SIZE * PAGE_SIZE;
-            self.bytes = data[self.start - offset..].to_vec();
-        } else {
-            self.bytes.resize(self.bytes.len().max(end - self.start), 0);
-            self.bytes[offset - self.start..end - self.start].copy_from_slice(data);
-        }
-        pages
-    }
-}
-
 /// A program, and what it changes in where slabs are.
 #[derive(Default)]
 pub(super) struct Plan {
     pub(super) program: Program,
+    /// `None` is a slab that it frees.
     pub(super) placements: BTreeMap<SlabId, Option<Placed>>,
     /// Slabs that it writes whole or frees. One that only grows or moves is as damaged as it was.
     pub(super) renewed: Vec<SlabId>,
 }
 
+impl Plan {
+    fn write(&mut self, offset: u64, data: Bytes) {
+        self.push(Instruction::Write { offset, data });
+    }
+
+    /// The outcome is signed beforehand, so no instruction needs a proof.
+    fn push(&mut self, instruction: Instruction) {
+        self.program.push(instruction, false);
+    }
+}
+
+/// Each method that takes a [`Plan`] adds instructions to it, and changes the layout as they will the contract.
 pub(super) struct Layout {
     revision: Revision,
     roots: RootTree,
@@ -165,15 +142,12 @@ impl Layout {
         if number == 0 {
             self.superblock = Some(Superblock::parse(bytes.slice(..superblock::SIZE))?);
         }
-        self.tables[number as usize].write(0, &bytes, true);
+        self.tables[number as usize].write(0, &bytes);
         let first = number * GROUP;
         for position in first + 1..self.roots.len().min(first + GROUP) {
             let entry = self.entry(position)?;
-            self.note(Placed::from_entry(
-                entry,
-                position,
-                roots[position as usize],
-            ));
+            let root = roots[position as usize];
+            self.note(Placed::from_entry(entry, position, root));
         }
         Ok(())
     }
@@ -202,17 +176,9 @@ impl Layout {
     /// Writes each damaged table whole, which depends on nothing that the host has.
     pub(super) fn rewrite_rotten_tables(&mut self, plan: &mut Plan) {
         for number in std::mem::take(&mut self.rotten_tables) {
-            let mut sector = self.tables[number as usize].bytes.clone();
-            sector.resize(SECTOR_SIZE, 0);
-            self.roots
-                .set(number * GROUP, self.tables[number as usize].tree.root());
-            plan.program.push(
-                Instruction::Write {
-                    offset: number * GROUP * SECTOR,
-                    data: sector.into(),
-                },
-                false,
-            );
+            let table = &self.tables[number as usize];
+            self.roots.set(number * GROUP, table.root());
+            plan.write(number * GROUP * SECTOR, whole_sector(table.bytes()));
         }
     }
 
@@ -240,10 +206,11 @@ impl Layout {
         self.has_lost_table = false;
     }
 
+    /// What the tables say of the sector at `position`.
     fn entry(&self, position: u64) -> Result<Slab, Fault> {
-        let bytes = &self.tables[(position / GROUP) as usize].bytes[entry_offset(position)..]
-            [..Slab::ENCODED];
-        Ok(Slab::from_bytes(bytes.to_vec())?)
+        let table = self.tables[(position / GROUP) as usize].bytes();
+        let entry = &table[entry_offset(position)..][..Slab::ENCODED];
+        Ok(Slab::from_bytes(entry.to_vec())?)
     }
 
     pub(super) fn revision(&self) -> &Revision {
@@ -251,7 +218,7 @@ impl Layout {
     }
 
     /// The revision that `plan` leads to, which from now on is this layout's.
-    pub(super) fn seal(
+    pub(super) fn next_revision(
         &mut self,
         plan: &Plan,
         prices: &PriceTable,
@@ -261,11 +228,8 @@ impl Layout {
             root: self.roots.root(),
             size: self.roots.len() * SECTOR,
         };
-        self.revision = terms.pay(
-            &self.revision,
-            after,
-            prices.program_cost(&plan.program, self.revision.size),
-        )?;
+        let cost = prices.program_cost(&plan.program, self.revision.size);
+        self.revision = terms.pay(&self.revision, after, cost)?;
         Ok(self.revision.clone())
     }
 
@@ -287,22 +251,20 @@ impl Layout {
     /// Takes up a slab in order to append to it. Returns false if `shard` is not what the host has signed for.
     pub(super) fn resume(&mut self, id: SlabId, shard: &[u8]) -> bool {
         let mut shadow = Shadow::empty();
-        shadow.write(0, shard, false);
+        shadow.append(0, shard);
         let is_held = self
             .slabs
             .get(&id)
-            .is_some_and(|held| held.root == shadow.tree.root());
+            .is_some_and(|held| held.root == shadow.root());
         self.open = is_held.then_some((id, shadow));
         is_held
     }
 
     /// Adds `data`, which ends the shard of `slab`. Whatever the host already has of it is skipped.
     pub(super) fn append(&mut self, plan: &mut Plan, slab: Slab, data: &Bytes) -> Result<(), Gap> {
-        let held = self
-            .slabs
-            .get(&slab.id)
-            .copied()
-            .filter(|held| held.slab.epoch == slab.epoch);
+        let held = self.slabs.get(&slab.id).copied();
+        // What another writer put under this id is another slab.
+        let held = held.filter(|held| held.slab.epoch == slab.epoch);
         let held_len = held.map_or(0, |held| held.slab.len);
         let start = slab.len - data.len();
         if held_len < start {
@@ -314,13 +276,8 @@ impl Layout {
         };
         if held_len < slab.len {
             let (_, shadow) = self.open.take_if(|(open, _)| *open == slab.id).ok_or(Gap)?;
-            self.write_slab(
-                plan,
-                Placed { slab, ..held },
-                shadow,
-                held_len,
-                data.slice(held_len - start..),
-            );
+            let missing = data.slice(held_len - start..);
+            self.write_slab(plan, Placed { slab, ..held }, shadow, held_len, missing);
         }
         Ok(())
     }
@@ -329,33 +286,19 @@ impl Layout {
     pub(super) fn put(&mut self, plan: &mut Plan, slab: Slab, shard: &Bytes, has_guesses: bool) {
         assert_eq!(shard.len(), slab.len, "a shard is put whole");
         plan.renewed.push(slab.id);
-        if let Some(old) = self.slabs.get(&slab.id).copied() {
+        let at = |position| Placed {
+            slab,
+            position,
+            root: zero_sector().root(),
+            has_guesses,
+        };
+        if let Some(old) = self.slabs.get(&slab.id) {
             // A Write of the whole sector depends on nothing that the host has, damaged or not.
-            let mut sector = shard.to_vec();
-            sector.resize(SECTOR_SIZE, 0);
-            self.write_slab(
-                plan,
-                Placed {
-                    slab,
-                    has_guesses,
-                    ..old
-                },
-                Shadow::empty(),
-                0,
-                sector.into(),
-            );
+            let placed = at(old.position);
+            self.write_slab(plan, placed, Shadow::empty(), 0, whole_sector(shard));
             self.open = None;
         } else {
-            if self.roots.len().is_multiple_of(GROUP) {
-                self.add_table(plan);
-            }
-            self.resize(plan, true);
-            let placed = Placed {
-                slab,
-                position: self.roots.len() - 1,
-                root: zero_sector().root(),
-                has_guesses,
-            };
+            let placed = at(self.add_slab_sector(plan));
             self.write_slab(plan, placed, Shadow::empty(), 0, shard.clone());
         }
         // The superblock's version must say so in the same program.
@@ -373,103 +316,101 @@ impl Layout {
         plan.placements.insert(id, None);
         plan.renewed.push(id);
         let last = self.roots.len() - 1;
-        let moved = self
-            .entry(last)
-            .ok()
-            .and_then(|slab| self.slabs.get(&slab.id).copied());
-        if let Some(moved) = moved {
-            let swap = Instruction::Swap {
+        // There is none if the freed slab was itself the last.
+        if let Some(mut moved) = self.slab_at(last) {
+            plan.push(Instruction::Swap {
                 first: freed.position * SECTOR,
                 second: last * SECTOR,
                 size: SECTOR,
-            };
-            plan.program.push(swap, false);
-            self.place(
-                plan,
-                Placed {
-                    position: freed.position,
-                    ..moved
-                },
-            );
+            });
+            moved.position = freed.position;
+            self.place(plan, moved);
         }
-        self.write_table(
-            plan,
-            last / GROUP,
-            entry_offset(last),
-            vec![0; Slab::ENCODED].into(),
-        );
-        self.resize(plan, false);
+        self.write_entry(plan, last, vec![0; Slab::ENCODED].into());
+        self.remove_last_sector(plan);
+        // A table goes with the last sector that it describes. The first stays, for the superblock.
         if last % GROUP == 1 && last > 1 {
             self.tables.pop();
-            self.resize(plan, false);
+            self.remove_last_sector(plan);
         }
+    }
+
+    fn slab_at(&self, position: u64) -> Option<Placed> {
+        let entry = self.entry(position).ok()?;
+        self.slabs.get(&entry.id).copied()
     }
 
     /// Writes `data` at `offset` in the sector of `placed`, which gets its new root here.
     fn write_slab(
         &mut self,
         plan: &mut Plan,
-        placed: Placed,
+        mut placed: Placed,
         mut shadow: Shadow,
         offset: usize,
         data: Bytes,
     ) {
-        let pages = shadow.write(offset, &data, false);
-        plan.program.push_hashed_write(
-            placed.position * SECTOR + offset as u64,
-            data,
-            Arc::from(pages),
-        );
-        self.place(
-            plan,
-            Placed {
-                root: shadow.tree.root(),
-                ..placed
-            },
-        );
+        let pages = shadow.append(offset, &data);
+        let in_contract = placed.position * SECTOR + offset as u64;
+        plan.program
+            .push_hashed_write(in_contract, data, Arc::from(pages));
+        placed.root = shadow.root();
+        self.place(plan, placed);
         self.open = Some((placed.slab.id, shadow));
     }
 
+    /// Records where a shard now is, here and in the host's table.
     fn place(&mut self, plan: &mut Plan, placed: Placed) {
         self.roots.set(placed.position, placed.root);
-        self.write_table(
-            plan,
-            placed.position / GROUP,
-            entry_offset(placed.position),
-            placed.entry(),
-        );
+        self.write_entry(plan, placed.position, placed.entry());
         self.note(placed);
         plan.placements.insert(placed.slab.id, Some(placed));
     }
 
+    fn write_entry(&mut self, plan: &mut Plan, position: u64, entry: Bytes) {
+        self.write_table(plan, position / GROUP, entry_offset(position), entry);
+    }
+
     fn write_table(&mut self, plan: &mut Plan, table: u64, offset: usize, data: Bytes) {
         let shadow = &mut self.tables[table as usize];
-        shadow.write(offset, &data, true);
-        self.roots.set(table * GROUP, shadow.tree.root());
-        plan.program.push(
-            Instruction::Write {
-                offset: table * GROUP * SECTOR + offset as u64,
-                data,
-            },
-            false,
-        );
+        shadow.write(offset, &data);
+        self.roots.set(table * GROUP, shadow.root());
+        plan.write(table * GROUP * SECTOR + offset as u64, data);
+    }
+
+    /// Adds an empty sector for a slab, after a new table if the last is full. Returns its position.
+    fn add_slab_sector(&mut self, plan: &mut Plan) -> u64 {
+        if self.roots.len().is_multiple_of(GROUP) {
+            self.add_table(plan);
+        }
+        self.add_sector(plan);
+        self.roots.len() - 1
     }
 
     fn add_table(&mut self, plan: &mut Plan) {
         self.tables.push(Shadow::empty());
-        self.resize(plan, true);
+        self.add_sector(plan);
     }
 
-    fn resize(&mut self, plan: &mut Plan, grow: bool) {
-        match grow {
-            true => self.roots.push(zero_sector().root()),
-            false => self.roots.pop(),
-        }
-        plan.program.push(
-            Instruction::Truncate {
-                size: self.roots.len() * SECTOR,
-            },
-            false,
-        );
+    fn add_sector(&mut self, plan: &mut Plan) {
+        self.roots.push(zero_sector().root());
+        self.set_size(plan);
     }
+
+    fn remove_last_sector(&mut self, plan: &mut Plan) {
+        self.roots.pop();
+        self.set_size(plan);
+    }
+
+    /// Truncate also grows a contract, with zeros.
+    fn set_size(&self, plan: &mut Plan) {
+        let size = self.roots.len() * SECTOR;
+        plan.push(Instruction::Truncate { size });
+    }
+}
+
+/// `bytes`, and zeros to the end of a sector.
+fn whole_sector(bytes: &[u8]) -> Bytes {
+    let mut sector = bytes.to_vec();
+    sector.resize(SECTOR_SIZE, 0);
+    sector.into()
 }

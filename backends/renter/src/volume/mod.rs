@@ -2,17 +2,26 @@
 //!
 //! Commits are atomic and ordered, and count once a quorum holds them. Whatever happens to the hosts,
 //! a volume opens at some commit, and never at one older than the last that counted while a quorum
-//! answers. It is written from an older one only on a person's word. One host is the case 1-of-1. `docs/formats.md` has the protocol.
+//! answers. It is written from an older one only on a person's word. One host is the case 1-of-1.
+//! `docs/formats.md` has the protocol.
+//!
+//! A commit is queued in `state`. Each host's `worker` plans a program for it with `layout`, and sends that.
+//! `quorum` is where callers wait for it to count. A read is served from `state`'s memory, by `ahead`, or by `read`.
 
 mod ahead;
+mod base;
 mod claim;
+mod commit;
 mod evidence;
+mod failures;
+mod fetch;
 mod helped;
 mod hosts;
 mod housekeeping;
 mod layout;
 mod level;
 mod open;
+mod options;
 mod ownership;
 mod quorum;
 mod read;
@@ -21,6 +30,8 @@ mod relabel;
 mod replica;
 mod salvage;
 mod scrub;
+mod shadow;
+mod space;
 mod spool;
 mod state;
 mod status;
@@ -29,81 +40,26 @@ mod survey;
 mod table;
 mod worker;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
 use parking_lot::Mutex;
-use sectorfs_mdm::{Cause, SECTOR_SIZE};
-pub use status::{Condition, HostStatus, Status};
-pub use superblock::SlabId;
+use sectorfs_mdm::SECTOR_SIZE;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
 
 use self::ahead::ReadAhead;
 pub(crate) use self::evidence::LastCommit;
+use self::failures::{is_contention, is_refusal};
+pub use self::options::{Access, Options};
 use self::spool::Spooled;
 use self::state::State;
+pub use self::status::{Condition, HostStatus, Status};
+pub use self::superblock::{Address, SlabId};
 use crate::{Coder, Error, Redundancy, Renter, Task};
 
-/// Writers wait while this many commits are queued, however small.
-const MAX_QUEUED_COMMITS: usize = 4096;
 /// Slabs that one commit frees, which keeps its program within the MDM's limits.
 const FREES_PER_COMMIT: usize = 128;
-/// How old a host's word on its free space may be.
-const SPACE_TTL: Duration = Duration::from_millis(250);
-
-/// Where bytes lie in a volume.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Address {
-    /// The slab.
-    pub slab: SlabId,
-    /// The offset in it, before coding.
-    pub offset: u32,
-}
-
-/// What a volume is opened for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Any number of readers may run beside the writer.
-    Read,
-    /// Takes over from any earlier writer.
-    Write,
-}
-
-/// How a volume is run.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// Writers wait while this many bytes are held for the hosts.
-    pub backlog: usize,
-    /// The most that is read ahead from far hosts, in bytes.
-    pub read_ahead: usize,
-    /// How long a writer waits for a quorum that makes no headway.
-    pub patience: Duration,
-    /// A person has said that a writer may go on from whatever the hosts that answer hold, even if later
-    /// commits are lost by that. See [`Volume::accept_older_state`].
-    pub accept_older_state: bool,
-    now_millis: u64,
-    entropy: u64,
-}
-
-impl Options {
-    /// The defaults, with the time since 1970 and a random number that is new each time.
-    pub fn new(now: Duration, entropy: u64) -> Self {
-        let now_millis = now.as_millis() as u64 & (u64::MAX >> 17);
-        Self {
-            backlog: 64 << 20,
-            read_ahead: 64 << 20,
-            patience: Duration::from_secs(30),
-            accept_older_state: false,
-            now_millis,
-            entropy,
-        }
-    }
-}
 
 /// An open volume. Dropping it is like a crash; [`Volume::close`] is the orderly way.
 pub struct Volume {
@@ -124,29 +80,17 @@ struct Shared {
     coder: Coder,
     options: Options,
     state: Mutex<State>,
-    /// Rung when hosts make headway or fail.
+    /// Notified when hosts make headway or fail.
     changed: Notify,
-    /// Rung when workers have something to send.
+    /// Notified when workers have something to send.
     queued: Notify,
+    /// A moving average of how long a read takes.
     usual_read: Mutex<Duration>,
     spooled: Mutex<Spooled>,
 }
 
-/// The host is there, and said no.
-fn is_refusal(error: &Error) -> bool {
-    !matches!(error, Error::Host(fault) if matches!(fault.cause, Cause::Unreachable | Cause::Busy))
-        && !matches!(error, Error::Unavailable(_))
-}
-
-fn is_contention(error: &Error) -> bool {
-    matches!(error, Error::Host(fault) if fault.cause == Cause::Busy)
-}
-
-fn is_full(error: &Error) -> bool {
-    matches!(error, Error::Host(fault) if fault.cause == Cause::Full)
-}
-
 impl Shared {
+    /// There is always room for two slabs, so that one can fill while another is sent.
     fn backlog_limit(&self) -> usize {
         self.options
             .backlog
@@ -156,7 +100,8 @@ impl Shared {
     /// Changes the state, takes in what the hosts hold, and wakes whoever waits on that.
     fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
-        let (result, was_claimed) = (change(&mut state), state.claimed);
+        let result = change(&mut state);
+        let was_claimed = state.claimed;
         state.advance(self.backlog_limit());
         let newly_claimed = state.claimed && !was_claimed;
         drop(state);
@@ -174,6 +119,7 @@ impl Shared {
         result
     }
 
+    /// Waits until `ready` gives a result. It is asked now, and after each [`Self::update`].
     async fn until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
         loop {
             let changed = self.changed.notified();
@@ -242,8 +188,8 @@ impl Volume {
     /// Gives back closed slabs that the latest durable head does not need. Returns a generation.
     pub fn free_slabs(&self, slabs: &[SlabId]) -> u64 {
         self.shared.queue(|state| {
-            for some in slabs.chunks(FREES_PER_COMMIT) {
-                state.cut(|_| {}, some.to_vec());
+            for batch in slabs.chunks(FREES_PER_COMMIT) {
+                state.cut(|_| {}, batch.to_vec());
             }
             state.latest.id.generation
         })
@@ -252,63 +198,6 @@ impl Volume {
     /// The generation of the latest commit, durable or not.
     pub fn generation(&self) -> u64 {
         self.shared.state.lock().latest.id.generation
-    }
-
-    /// The durable slabs with their lengths.
-    pub fn slabs(&self) -> BTreeMap<SlabId, u64> {
-        let state = self.shared.state.lock();
-        state
-            .slabs
-            .values()
-            .map(|slab| (slab.id, (slab.len * self.shared.redundancy.needed()) as u64))
-            .collect()
-    }
-
-    /// Bytes in the log, live and dead, before coding.
-    pub fn stored(&self) -> u64 {
-        let state = self.shared.state.lock();
-        state.shard_bytes * self.shared.redundancy.needed() as u64
-            + state.uncommitted_bytes() as u64
-    }
-
-    /// Bytes that would still fit on a quorum of hosts.
-    pub fn free(&self) -> u64 {
-        for replica in self.replicas() {
-            let mut facts = replica.facts();
-            let Some((_, measured)) = facts
-                .free
-                .as_mut()
-                .filter(|(_, at)| at.elapsed() > SPACE_TTL)
-            else {
-                continue;
-            };
-            *measured = Instant::now();
-            drop(facts);
-            match replica.client.profile().is_near {
-                true => drop(replica.measure().now_or_never()),
-                false => drop(tokio::spawn(async move { replica.measure().await })),
-            }
-        }
-        let state = self.shared.state.lock();
-        let each = state
-            .at_quorum(|replica| replica.facts().free.map(|(free, _)| free))
-            .unwrap_or(0);
-        each.saturating_mul(self.shared.redundancy.needed() as u64)
-            .saturating_sub(state.backlog() as u64)
-    }
-
-    /// [`Self::free`], asking the hosts first.
-    pub async fn measure_free(&self) -> u64 {
-        let replicas = self.replicas();
-        let asked = replicas
-            .iter()
-            .filter(|replica| replica.facts().error.as_ref().is_none_or(is_refusal));
-        let _ = timeout(
-            Duration::from_secs(2),
-            futures::future::join_all(asked.map(|replica| replica.measure())),
-        )
-        .await;
-        self.free()
     }
 
     /// Reads `len` bytes and returns what `check` makes of them. If it rejects them, they are read
@@ -321,24 +210,31 @@ impl Volume {
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
         let range = at.offset as usize..at.offset as usize + len;
-        let mut quick = self.shared.state.lock().recent(at.slab, range.clone());
-        if let Some(reader) = reader
-            .filter(|_| quick.is_none() && self.shared.options.read_ahead > 0 && self.is_remote())
+        let mut at_hand = self.shared.state.lock().recent(at.slab, range.clone());
+        if at_hand.is_none()
+            && let Some(reader) = reader
+            && self.reads_ahead()
         {
-            quick = self
+            let ahead = self
                 .ahead
-                .read(&self.shared, reader, at.slab, range.clone())
-                .await;
+                .read(&self.shared, reader, at.slab, range.clone());
+            at_hand = ahead.await;
         }
-        match quick.and_then(|bytes| check(&bytes)) {
+        match at_hand.and_then(|bytes| check(&bytes)) {
             Some(checked) => Ok(checked),
             None => self.shared.read(at.slab, range, check).await,
         }
     }
+
+    /// Reading ahead hides round trips, and near hosts have none.
+    fn reads_ahead(&self) -> bool {
+        self.shared.options.read_ahead > 0 && self.is_remote()
+    }
 }
 
 impl Drop for Volume {
-    /// The workers hold the state that holds them.
+    /// Stops the workers. They hold the state that holds them, so they would never be dropped otherwise.
+    /// That happens outside the lock, which a worker may be waiting for.
     fn drop(&mut self) {
         let members = std::mem::take(&mut self.shared.state.lock().members);
         drop(members);

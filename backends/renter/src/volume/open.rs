@@ -9,13 +9,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::base::Base;
 use super::evidence::{Doubt, LastCommit};
 use super::helped::Helped;
 use super::replica::{Found, Replica};
 use super::spool::{Spool, Spooled};
 use super::state::{Member, State};
 use super::superblock::{CommitId, Version};
-use super::survey::{Base, Survey};
+use super::survey::Survey;
 use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
 use crate::{Client, Coder, Error, Redundancy, Task};
 

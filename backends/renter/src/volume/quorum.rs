@@ -1,13 +1,10 @@
 //! Waiting for a quorum: whether a change may be made, when it counts, and the end of a writer.
 
-use std::sync::Arc;
-
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::helped::Helper;
-use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
-use super::{Access, MAX_QUEUED_COMMITS, Volume};
+use super::{Access, Volume};
 use crate::Error;
 
 impl Volume {
@@ -24,13 +21,14 @@ impl Volume {
             Err(Error::Superseded)
         } else if !state.claimed {
             Err(Error::Unclaimed(state.troubles()))
-        } else if self.is_overdue(state) && state.refusal(None) != Some(Error::Full) {
+        } else if self.is_overdue(state) && !state.is_refused_as_full() {
             Err(Error::NoQuorum(state.troubles()))
         } else {
             Ok(())
         }
     }
 
+    /// Whether a commit has waited for longer than the writer's patience, with none getting through.
     fn is_overdue(&self, state: &State) -> bool {
         state
             .waiting_since
@@ -40,34 +38,38 @@ impl Volume {
     /// Whether the hosts are refusing commits for lack of room.
     pub fn is_full(&self) -> bool {
         let state = self.shared.state.lock();
-        state.waiting_since.is_some() && state.refusal(None) == Some(Error::Full)
+        state.waiting_since.is_some() && state.is_refused_as_full()
     }
 
     /// Waits until the volume is writable and has room in its backlog.
     pub async fn admit(&self) -> Result<(), Error> {
-        let limit = self.shared.backlog_limit();
-        let verdict = |state: &mut State| {
-            let has_room =
-                |state: &State| state.backlog() < limit && state.queue.len() < MAX_QUEUED_COMMITS;
-            if !has_room(state) {
-                state.trim(limit);
-            }
-            match self.check_writable(state) {
-                Ok(()) if !has_room(state) => state
-                    .refusal(None)
-                    .filter(|error| *error == Error::Full)
-                    .map(Err),
-                verdict => Some(verdict),
-            }
-        };
-        let at_once = verdict(&mut self.shared.state.lock());
+        let at_once = self.admission(&mut self.shared.state.lock());
         if let Some(verdict) = at_once {
             return verdict;
         }
+        // Time alone can end the wait, when a lagging host's allowance or the writer's patience runs out.
         loop {
-            if let Ok(verdict) = timeout(LAG_ALLOWANCE / 4, self.shared.until(verdict)).await {
+            let verdict = self.shared.until(|state| self.admission(state));
+            if let Ok(verdict) = timeout(LAG_ALLOWANCE / 4, verdict).await {
                 return verdict;
             }
+        }
+    }
+
+    /// Whether a writer may go on, or `None` if it must wait. It does not wait for hosts that are full.
+    fn admission(&self, state: &mut State) -> Option<Result<(), Error>> {
+        let limit = self.shared.backlog_limit();
+        if state.is_backlog_full(limit) {
+            state.trim(limit);
+        }
+        if let Err(error) = self.check_writable(state) {
+            Some(Err(error))
+        } else if !state.is_backlog_full(limit) {
+            Some(Ok(()))
+        } else if state.is_refused_as_full() {
+            Some(Err(Error::Full))
+        } else {
+            None
         }
     }
 
@@ -75,56 +77,58 @@ impl Volume {
     /// when the hosts can take it.
     pub async fn wait(&self, generation: u64) -> Result<(), Error> {
         let start = Instant::now();
-        let verdict = |state: &mut State| match () {
-            () if state.durable.id.generation >= generation => Some(Ok(())),
-            () if state.superseded => Some(Err(Error::Superseded)),
-            () => state.refusal(Some(start)).map(Err),
-        };
-        self.wake_failed();
+        self.retry_hosts_if_needed();
         loop {
-            // Hosts that were given up on long ago still get a moment, in case they are back.
-            let deadline = |since: Instant| {
-                (since + self.shared.options.patience).max(start + 2 * LAG_ALLOWANCE)
-            };
-            let waiting_since = self.shared.state.lock().waiting_since.unwrap_or(start);
-            if let Ok(verdict) =
-                timeout_at(deadline(waiting_since), self.shared.until(verdict)).await
-            {
-                return verdict;
+            let deadline = self.deadline(start);
+            let outcome = self.shared.until(|state| outcome(state, generation, start));
+            if let Ok(outcome) = timeout_at(deadline, outcome).await {
+                return outcome;
             }
+            // If any commit got through meanwhile, the hosts are only slow, and the deadline moves on.
             let state = self.shared.state.lock();
             if self.is_overdue(&state) {
-                return Err(state
-                    .refusal(None)
-                    .unwrap_or_else(|| Error::NoQuorum(state.troubles())));
+                let refusal = state.refusal(None);
+                return Err(refusal.unwrap_or_else(|| Error::NoQuorum(state.troubles())));
             }
         }
+    }
+
+    /// When a wait that began at `start` gives up. Hosts that were given up on long ago still get a moment,
+    /// in case they are back.
+    fn deadline(&self, start: Instant) -> Instant {
+        let waiting_since = self.shared.state.lock().waiting_since.unwrap_or(start);
+        let out_of_patience = waiting_since + self.shared.options.patience;
+        out_of_patience.max(start + 2 * LAG_ALLOWANCE)
     }
 
     /// Calls `commit`, and waits for the generation that it queues. If the only host commits in place and
     /// is idle, a small commit is made on the caller's thread.
     pub async fn sync(&self, commit: impl FnOnce() -> u64) -> Result<(), Error> {
+        // This comes first, so that queueing the commit does not wake the worker's task.
         let helper = self.helper();
         let generation = commit();
-        drop(helper);
+        if let Some(helper) = helper {
+            helper.run_work();
+        }
         self.wait(generation).await
     }
 
     fn helper(&self) -> Option<Helper> {
         let state = self.shared.state.lock();
-        state.in_place_member()?.worker.as_ref()?.helper()
+        let member = state.in_place_member()?;
+        member.worker.as_ref()?.helper()
     }
 
-    fn wake_failed(&self) {
+    /// If there is no quorum without the hosts that have failed, they are tried now, and not after their pause.
+    fn retry_hosts_if_needed(&self) {
         let state = self.shared.state.lock();
-        if state
-            .at_quorum(|replica| replica.facts().error.is_none().then_some(0))
-            .is_none()
-        {
-            state
-                .replicas()
-                .filter(|replica| replica.facts().error.is_some())
-                .for_each(|replica| replica.poke.notify_one());
+        if state.has_quorum(|replica| replica.facts().error.is_none()) {
+            return;
+        }
+        for replica in state.replicas() {
+            if replica.facts().error.is_some() {
+                replica.poke.notify_one();
+            }
         }
     }
 
@@ -132,25 +136,24 @@ impl Volume {
     pub async fn flush(&self) -> Result<(), Error> {
         let generation = self.generation();
         self.wait(generation).await?;
-        let written = || {
-            self.replicas()
-                .iter()
-                .map(|replica| replica.facts().bytes_written)
-                .sum::<u64>()
-        };
-        let is_done = |replica: &Arc<Replica>| {
-            let facts = replica.facts();
-            facts.holds >= Some(generation) || facts.error.is_some()
-        };
         loop {
-            let before = written();
-            let done = self
+            let written_before = self.bytes_written();
+            let sent = self
                 .shared
-                .until(|state| (!state.claimed || state.replicas().all(is_done)).then_some(()));
-            if timeout(5 * LAG_ALLOWANCE, done).await.is_ok() || written() == before {
+                .until(|state| is_sent_to_all(state, generation).then_some(()));
+            let is_sent = timeout(5 * LAG_ALLOWANCE, sent).await.is_ok();
+            if is_sent || self.bytes_written() == written_before {
                 return Ok(());
             }
         }
+    }
+
+    fn bytes_written(&self) -> u64 {
+        let state = self.shared.state.lock();
+        state
+            .replicas()
+            .map(|replica| replica.facts().bytes_written)
+            .sum()
     }
 
     /// Waits until every reachable host holds every commit. If no quorum does, the commits are kept in
@@ -180,4 +183,26 @@ impl Volume {
             }
         }
     }
+}
+
+/// How a wait for `generation` ends, or `None` if it goes on. A refusal from before `start` may have passed.
+fn outcome(state: &State, generation: u64, start: Instant) -> Option<Result<(), Error>> {
+    if state.durable.id.generation >= generation {
+        Some(Ok(()))
+    } else if state.superseded {
+        Some(Err(Error::Superseded))
+    } else {
+        state.refusal(Some(start)).map(Err)
+    }
+}
+
+/// Whether each host holds `generation` or has failed. A writer that no quorum has accepted sends nothing.
+fn is_sent_to_all(state: &State, generation: u64) -> bool {
+    if !state.claimed {
+        return true;
+    }
+    state.replicas().all(|replica| {
+        let facts = replica.facts();
+        facts.holds >= Some(generation) || facts.error.is_some()
+    })
 }

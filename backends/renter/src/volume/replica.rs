@@ -8,6 +8,7 @@ use sectorfs_mdm::{Cause, ContractId, Fault, PriceTable};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::failures::is_refusal;
 use super::layout::{self, Layout, Placed};
 use super::superblock::{Slab, SlabId, Superblock};
 use crate::{Client, Error};
@@ -238,9 +239,7 @@ impl Facts {
 
     /// Whether the last try at reaching the host got no answer.
     pub(super) fn is_down(&self) -> bool {
-        self.error
-            .as_ref()
-            .is_some_and(|error| !super::is_refusal(error))
+        self.error.as_ref().is_some_and(|error| !is_refusal(error))
     }
 
     pub(super) fn is_slow(&self) -> bool {

@@ -13,7 +13,8 @@ use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{Cause, Fault, Instruction, PAGE_SIZE, Program, PublicKey, SEGMENT_SIZE};
 
 use super::Shared;
-use super::read::{Source, is_damage};
+use super::failures::is_damage;
+use super::fetch::Source;
 use super::superblock::{Slab, SlabId};
 use crate::{Coder, Error};
 

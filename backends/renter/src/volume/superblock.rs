@@ -35,6 +35,15 @@ impl Encoding for SlabId {
     }
 }
 
+/// Where bytes lie in a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address {
+    /// The slab.
+    pub slab: SlabId,
+    /// The offset in it, before coding.
+    pub offset: u32,
+}
+
 /// How much of which slab. One writer fills a slab, by appending only, so this fixes its bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Slab {

@@ -8,24 +8,17 @@ use futures::stream::FuturesUnordered;
 use sectorfs_mdm::PublicKey;
 use tokio::time::{Instant, timeout_at};
 
+use super::base::Base;
 use super::evidence::Evidence;
 use super::replica::Found;
 use super::spool::Spool;
 use super::superblock::{Slab, SlabId, Superblock, Version};
-use crate::{Client, Error, Redundancy};
+use crate::{Client, Error};
 
 /// How long the last hosts are waited for, once the others have settled the question.
 const GRACE_WHEN_CERTAIN: Duration = Duration::from_millis(300);
 /// The same, when the others can be read but may have missed a commit.
 const GRACE_WHEN_READABLE: Duration = Duration::from_secs(5);
-
-/// The newest commit that can be read.
-pub(super) struct Base {
-    pub(super) volume: u64,
-    pub(super) redundancy: Redundancy,
-    pub(super) version: Version,
-    pub(super) slabs: BTreeMap<SlabId, Slab>,
-}
 
 /// What each client's host holds. `None` is a host that was not waited for.
 pub(super) struct Survey(pub(super) Vec<Option<Result<Found, Error>>>);

@@ -9,33 +9,73 @@ use std::time::Duration;
 
 use futures::stream::{FuturesOrdered, StreamExt};
 use sectorfs_disk::blocking;
-use sectorfs_mdm::{Cause, Fault, PriceTable};
+use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, PriceTable};
 
 use super::Shared;
+use super::commit::Commit;
+use super::failures::{is_refusal, is_storage_failure};
 use super::layout::{self, Gap, Layout, Placed, Plan};
-use super::replica::{Found, Replica};
-use super::state::Commit;
+use super::replica::{Facts, Found, Replica};
 use super::superblock::{Slab, SlabId, Superblock, Version};
 use crate::{Error, Task};
 
+/// The pause after a failure doubles from the first of these to the second.
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 /// A program takes commits until it has this many bytes of data, or this many instructions.
 const PROGRAM_BYTES: u64 = 8 << 20;
 pub(super) const PROGRAM_INSTRUCTIONS: usize = 1024;
+/// Programs in flight to a far host, where they hide the round trip.
+const FAR_DEPTH: usize = 8;
+/// A near host gains only from hashing one program while it writes another.
+const NEAR_DEPTH: usize = 2;
+/// No further program is sent while those in flight have this much data.
 const BYTES_IN_FLIGHT: u64 = 40 << 20;
 /// Planning more than this is worth handing the runtime's other tasks to another thread.
 const HEAVY: usize = 256 << 10;
 /// On a host that commits in place, a program with no more data than this is not worth a task of its own.
 const QUICK: u64 = 128 << 10;
 
-/// A program that has committed.
+/// What holds once a program has committed.
 struct Done {
     placements: BTreeMap<SlabId, Option<Placed>>,
     renewed: Vec<SlabId>,
     /// The generation that the host holds after it.
     holds: Option<u64>,
     bytes: u64,
+}
+
+impl Done {
+    /// Freeing a slab moves the last sector into its place.
+    fn moves_sectors(&self) -> bool {
+        self.placements.values().any(Option::is_none)
+    }
+
+    /// Whether the host took a commit or a shard. One that is failing may still accept a fence or a free.
+    fn shows_recovery(&self) -> bool {
+        self.holds.is_some() || self.placements.values().any(Option::is_some)
+    }
+
+    fn note_in(self, facts: &mut Facts) {
+        if self.moves_sectors() {
+            facts.moving -= 1;
+        }
+        for (id, placed) in self.placements {
+            match placed {
+                Some(placed) => facts.slabs.insert(id, placed),
+                None => facts.slabs.remove(&id),
+            };
+        }
+        facts.damaged.retain(|id| !self.renewed.contains(id));
+        if let Some(holds) = self.holds {
+            facts.holds = Some(holds);
+            facts.wants = Some(holds + 1);
+        }
+        facts.bytes_written += self.bytes;
+        if let Some((free, _)) = &mut facts.free {
+            *free = free.saturating_sub(self.bytes);
+        }
+    }
 }
 
 pub(super) struct Worker {
@@ -49,37 +89,51 @@ pub(super) struct Worker {
     bytes_in_flight: u64,
 }
 
+/// Serves one host until a later writer has claimed it. `found` spares the first look at the host.
 pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: Option<Found>) {
     let mut pause = FIRST_RETRY;
     let mut storage_refused = false;
     loop {
         let served = serve(&shared, &replica, found.take(), storage_refused).await;
-        storage_refused =
-            matches!(&served, Err(Error::Host(fault)) if fault.cause == Cause::Storage);
+        storage_refused = served.as_ref().is_err_and(is_storage_failure);
         let Err(error) = served else { continue };
-        if replica.facts().error.is_none() {
+
+        let was_healthy = replica.facts().error.is_none();
+        if was_healthy {
             pause = FIRST_RETRY;
         }
-        let fenced = error == Error::Superseded;
-        // A host that says no is likely to go on saying it, and each try sends it data.
-        let longest = if super::is_refusal(&error) {
-            5 * LAST_RETRY
-        } else {
-            LAST_RETRY
-        };
-        replica.facts().wants = None;
-        replica.failed(error);
-        shared.update(|state| {
-            let ours =
-                |replica: &Replica| (replica.facts().error != Some(Error::Superseded)).then_some(0);
-            state.superseded |= fenced && state.at_quorum(ours).is_none();
-        });
-        if fenced {
+        let longest = longest_pause(&error);
+        let is_fenced = error == Error::Superseded;
+        note_failure(&shared, &replica, error);
+        if is_fenced {
             return;
         }
         let _ = tokio::time::timeout(pause, replica.poke.notified()).await;
         pause = longest.min(pause * 2);
     }
+}
+
+/// A host that says no is likely to go on saying it, and each try sends it data.
+fn longest_pause(error: &Error) -> Duration {
+    if is_refusal(error) {
+        5 * LAST_RETRY
+    } else {
+        LAST_RETRY
+    }
+}
+
+/// The queue is no longer kept for a host that has failed. The writer is superseded once a later one has
+/// claimed so many hosts that the rest are no quorum.
+fn note_failure(shared: &Shared, replica: &Replica, error: Error) {
+    let is_fenced = error == Error::Superseded;
+    replica.facts().wants = None;
+    replica.failed(error);
+    shared.update(|state| {
+        let is_ours = |replica: &Replica| replica.facts().error != Some(Error::Superseded);
+        if is_fenced && !state.has_quorum(is_ours) {
+            state.superseded = true;
+        }
+    });
 }
 
 /// Returns `Ok` when the host should be looked at afresh.
@@ -149,16 +203,18 @@ impl Worker {
 
     /// Sends commits as they are queued, from generation `next` on.
     async fn follow(&mut self, mut next: u64) -> Result<(), Error> {
-        let (shared, replica) = (self.shared.clone(), self.replica.clone());
+        let shared = self.shared.clone();
+        let replica = self.replica.clone();
         loop {
             let queued = shared.queued.notified();
             tokio::pin!(queued);
+            // A commit that is queued from here on is not missed.
             queued.as_mut().enable();
             let Some(commits) = self.take_commits(next) else {
                 return self.drain().await;
             };
             if let Some(last) = commits.last() {
-                next = last.version.id.generation + 1;
+                next = last.generation() + 1;
                 self.send_commits(&commits).await?;
                 if self.in_flight.is_empty() && shared.state.lock().latest.id.generation >= next {
                     // A thread that is helping has had its own commit, and must not be kept for the next.
@@ -178,52 +234,47 @@ impl Worker {
         }
     }
 
+    /// Whether another program may be sent before one of those in flight has finished.
     fn has_room(&self) -> bool {
-        // A near host gains only from hashing one program while it writes another.
-        let depth = if self.replica.client.profile().is_near {
-            2
-        } else {
-            8
-        };
+        let is_near = self.replica.client.profile().is_near;
+        let depth = if is_near { NEAR_DEPTH } else { FAR_DEPTH };
         self.in_flight.len() < depth && self.bytes_in_flight < BYTES_IN_FLIGHT
     }
 
-    /// The commits for the next program. `None` if the queue has moved on without this host.
+    /// The commits for the next program, which may be none. `None` if the queue has moved on without this host.
     fn take_commits(&self, next: u64) -> Option<Vec<Arc<Commit>>> {
         let state = self.shared.state.lock();
+        let queued = state.since(next)?;
+        let mut taken = Vec::new();
+        if !state.claimed || !self.has_room() {
+            return Some(taken);
+        }
         let (mut bytes, mut instructions) = (0, 0);
-        let fits = |commit: &&Arc<Commit>| {
-            let fits = bytes < PROGRAM_BYTES && instructions < PROGRAM_INSTRUCTIONS;
-            bytes += (commit.len() / self.shared.redundancy.needed()).next_multiple_of(4096) as u64;
-            instructions += 4 + 5 * commit.frees.len();
-            fits && state.claimed && self.has_room()
-        };
-        Some(state.since(next)?.take_while(fits).cloned().collect())
+        for commit in queued {
+            if bytes >= PROGRAM_BYTES || instructions >= PROGRAM_INSTRUCTIONS {
+                break;
+            }
+            let shard_len = commit.len() / self.shared.redundancy.needed();
+            bytes += shard_len.next_multiple_of(PAGE_SIZE) as u64;
+            instructions += most_instructions(commit);
+            taken.push(commit.clone());
+        }
+        Some(taken)
     }
 
+    /// Sends one program, which takes the host to the last of `commits`.
     async fn send_commits(&mut self, commits: &[Arc<Commit>]) -> Result<(), Error> {
-        let shared = self.shared.clone();
         let mut plan = Plan::default();
         for commit in commits {
-            if let Some((slab, _)) = &commit.append
-                && let Some(held) = self.layout.needs_resuming(slab)
+            if let Some(slab) = commit.slab()
+                && let Some(held) = self.layout.needs_resuming(&slab)
             {
                 self.resume(&mut plan, held).await?;
             }
-            let mut plan_commit = || {
-                if let Some((slab, data)) = commit.shard(&shared.coder, self.replica.shard) {
-                    self.layout.append(&mut plan, slab, data)?;
-                }
-                commit
-                    .frees
-                    .iter()
-                    .for_each(|id| self.layout.free(&mut plan, *id));
-                Ok(())
-            };
             let planned = if commit.len() > HEAVY {
-                blocking(plan_commit)
+                blocking(|| self.plan_commit(&mut plan, commit))
             } else {
-                plan_commit()
+                self.plan_commit(&mut plan, commit)
             };
             if let Err(Gap) = planned {
                 self.replica.facts().needs_levelling = true;
@@ -233,10 +284,21 @@ impl Worker {
             }
         }
         let version = commits.last().map(|commit| commit.version.clone());
-        let holds = version.as_ref().map(|version| version.id.generation);
+        let holds = commits.last().map(|commit| commit.generation());
         self.layout
             .set_superblock(&mut plan, self.superblock(version));
         self.send(plan, holds).await
+    }
+
+    /// Adds this host's shard of a commit to `plan`, and the slabs that it frees.
+    fn plan_commit(&mut self, plan: &mut Plan, commit: &Commit) -> Result<(), Gap> {
+        if let Some((slab, data)) = commit.shard(&self.shared.coder, self.replica.shard) {
+            self.layout.append(plan, slab, data)?;
+        }
+        for &id in &commit.frees {
+            self.layout.free(plan, id);
+        }
+        Ok(())
     }
 
     /// Gets ready to append to a slab of which the host has the part `held`. If the host's bytes cannot be
@@ -267,46 +329,45 @@ impl Worker {
         self.drain().await
     }
 
+    /// Starts the program of `plan`, once there is room for it. `holds` is the generation that the host then has.
     pub(super) async fn send(&mut self, plan: Plan, holds: Option<u64>) -> Result<(), Error> {
         while !self.has_room() {
             self.finish_one().await?;
         }
         let replica = self.replica.clone();
-        let revision = self
-            .layout
-            .seal(&plan, &self.prices, &replica.client.renter.terms)?;
-        let Plan {
-            program,
-            placements,
-            renewed,
-        } = plan;
-        replica.facts().moving += usize::from(placements.values().any(Option::is_none));
-        self.bytes_in_flight += program.data_len();
-        let is_quick = replica.client.profile().commits_in_place
-            && self.in_flight.is_empty()
-            && program.data_len() <= QUICK;
-        let commit = async move {
-            replica
-                .client
-                .commit(&program, revision)
-                .await
-                .map_err(|fault| match fault.cause {
-                    // Most likely another writer has been there. The next look at the host will tell.
-                    Cause::Revision => Fault::new(Cause::Busy, fault.detail),
-                    _ => fault,
-                })?;
-            Ok(Done {
-                placements,
-                renewed,
-                holds,
-                bytes: program.data_len(),
-            })
+        let terms = &replica.client.renter.terms;
+        let revision = self.layout.next_revision(&plan, &self.prices, terms)?;
+        let program = plan.program;
+        let done = Done {
+            placements: plan.placements,
+            renewed: plan.renewed,
+            holds,
+            bytes: program.data_len(),
         };
-        match is_quick {
-            true => self.finish(commit.await?),
-            false => self.in_flight.push_back(Task::spawn(commit)),
+        if done.moves_sectors() {
+            replica.facts().moving += 1;
+        }
+        self.bytes_in_flight += done.bytes;
+
+        let runs_in_place = self.runs_in_place(done.bytes);
+        let commit = async move {
+            match replica.client.commit(&program, revision).await {
+                Ok(()) => Ok(done),
+                Err(fault) => Err(wrong_revision_as_busy(fault)),
+            }
+        };
+        if runs_in_place {
+            self.finish(commit.await?);
+        } else {
+            self.in_flight.push_back(Task::spawn(commit));
         }
         Ok(())
+    }
+
+    /// Whether a program with this much data runs without a task of its own. None may be in flight before it.
+    fn runs_in_place(&self, bytes: u64) -> bool {
+        let profile = self.replica.client.profile();
+        profile.commits_in_place && self.in_flight.is_empty() && bytes <= QUICK
     }
 
     async fn finish_one(&mut self) -> Result<(), Error> {
@@ -324,28 +385,26 @@ impl Worker {
         Ok(())
     }
 
+    /// Notes what a program has done, which may make commits count.
     fn finish(&mut self, done: Done) {
         self.bytes_in_flight -= done.bytes;
-        if done.holds.is_some() || done.placements.values().any(Option::is_some) {
+        if done.shows_recovery() {
             self.replica.recovered();
         }
-        let mut facts = self.replica.facts();
-        facts.moving -= usize::from(done.placements.values().any(Option::is_none));
-        for (id, placed) in done.placements {
-            match placed {
-                Some(placed) => facts.slabs.insert(id, placed),
-                None => facts.slabs.remove(&id),
-            };
-        }
-        facts.damaged.retain(|id| !done.renewed.contains(id));
-        if let Some(holds) = done.holds {
-            (facts.holds, facts.wants) = (Some(holds), Some(holds + 1));
-        }
-        facts.bytes_written += done.bytes;
-        facts.free = facts
-            .free
-            .map(|(free, at)| (free.saturating_sub(done.bytes), at));
-        drop(facts);
+        done.note_in(&mut self.replica.facts());
         self.shared.update(|_| {});
+    }
+}
+
+/// An append takes up to four instructions, and each free up to five.
+fn most_instructions(commit: &Commit) -> usize {
+    4 + 5 * commit.frees.len()
+}
+
+/// A host at another revision has most likely been used by another writer. The next look at it will tell.
+fn wrong_revision_as_busy(fault: Fault) -> Fault {
+    match fault.cause {
+        Cause::Revision => Fault::new(Cause::Busy, fault.detail),
+        _ => fault,
     }
 }

@@ -1,0 +1,219 @@
+//! The writer's state: its hosts, and the queue of commits that they are sent.
+//!
+//! `rows` fills the open slab and cuts it into commits. `counting` decides when those count.
+
+mod counting;
+mod rows;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use tokio::time::Instant;
+
+use super::base::Base;
+use super::commit::Commit;
+use super::evidence::{Doubt, Evidence, LastCommit};
+use super::helped::Helped;
+use super::replica::Replica;
+use super::superblock::{CommitId, Slab, SlabId, Version};
+use crate::{Client, Redundancy};
+
+/// How long a full queue is kept for a host that the quorum has left behind. After that the host
+/// catches up from the others, and no longer slows the writer.
+pub(super) const LAG_ALLOWANCE: Duration = Duration::from_secs(1);
+/// Writers wait while this many commits are queued, however small.
+const MAX_QUEUED_COMMITS: usize = 4096;
+
+pub(super) struct Member {
+    pub(super) replica: Arc<Replica>,
+    pub(super) worker: Option<Helped>,
+}
+
+pub(super) struct State {
+    redundancy: Redundancy,
+    epoch: u64,
+    /// The slab being filled, with the length that has been cut into commits.
+    open: Slab,
+    /// Its bytes after that.
+    gathered: BytesMut,
+    /// Cut rows by their offset, for each slab that is open or not yet wholly durable.
+    recent: BTreeMap<SlabId, Vec<(usize, Bytes)>>,
+    /// Consecutive commits up to `latest`: those that are not durable, after some that a host still wants.
+    pub(super) queue: VecDeque<Arc<Commit>>,
+    pub(super) queued_bytes: usize,
+    /// The version of the last commit that was queued.
+    pub(super) latest: Version,
+    /// The latest version that a quorum holds, or the one that the volume was opened at.
+    pub(super) durable: Version,
+    /// Its slabs, less those that have been freed since.
+    pub(super) slabs: BTreeMap<SlabId, Slab>,
+    /// Their bytes in each shard.
+    pub(super) shard_bytes: u64,
+    /// When the oldest commit that is not durable began to wait, or the one before it got through.
+    pub(super) waiting_since: Option<Instant>,
+    pub(super) members: Vec<Member>,
+    pub(super) spares: Vec<Client>,
+    /// What the hosts held when this writer's fence went up there, or when a reader looked.
+    pub(super) evidence: Evidence,
+    /// A quorum has held the opening version under this writer's fence, so commits may be sent.
+    pub(super) claimed: bool,
+    /// So many hosts have a later writer's fence that this one can have no quorum.
+    pub(super) superseded: bool,
+}
+
+impl State {
+    pub(super) fn new(
+        base: Base,
+        epoch: u64,
+        highest_slab: SlabId,
+        remembered: Option<LastCommit>,
+    ) -> Self {
+        let remembered = remembered.filter(|last| last.volume == base.volume);
+        Self {
+            evidence: Evidence::new(base.version.clone(), base.redundancy, remembered),
+            redundancy: base.redundancy,
+            epoch,
+            open: Slab {
+                id: SlabId(highest_slab.0 + 1),
+                epoch,
+                len: 0,
+            },
+            gathered: BytesMut::new(),
+            recent: BTreeMap::new(),
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            latest: base.version.clone(),
+            durable: base.version,
+            shard_bytes: base.slabs.values().map(|slab| slab.len as u64).sum(),
+            slabs: base.slabs,
+            waiting_since: None,
+            members: Vec::new(),
+            spares: Vec::new(),
+            claimed: false,
+            superseded: false,
+        }
+    }
+
+    pub(super) fn replicas(&self) -> impl Iterator<Item = &Arc<Replica>> {
+        self.members.iter().map(|member| &member.replica)
+    }
+
+    /// The member whose commits can be made on the thread that waits for them. It must be the only one,
+    /// since others would stand idle meanwhile.
+    pub(super) fn in_place_member(&self) -> Option<&Member> {
+        match &self.members[..] {
+            [only] if only.replica.client.profile().commits_in_place => Some(only),
+            _ => None,
+        }
+    }
+
+    /// Why a commit after the opening version may have counted. While there is a reason, nothing is changed.
+    pub(super) fn doubt(&self) -> Option<Doubt> {
+        if self.claimed {
+            None
+        } else {
+            self.evidence.doubt()
+        }
+    }
+
+    pub(super) fn open_slab(&self) -> SlabId {
+        self.open.id
+    }
+
+    /// Bytes that are held in memory for the hosts.
+    pub(super) fn backlog(&self) -> usize {
+        self.queued_bytes + self.gathered.len()
+    }
+
+    /// Whether writers must wait.
+    pub(super) fn is_backlog_full(&self, backlog_limit: usize) -> bool {
+        self.backlog() >= backlog_limit || self.queue.len() >= MAX_QUEUED_COMMITS
+    }
+
+    /// Commits that no quorum holds yet.
+    pub(super) fn pending(&self) -> impl Iterator<Item = &Arc<Commit>> {
+        let count = self.latest.id.generation - self.durable.id.generation;
+        self.queue.range(self.queue.len() - count as usize..)
+    }
+
+    pub(super) fn uncommitted_bytes(&self) -> usize {
+        let pending: usize = self.pending().map(|commit| commit.len()).sum();
+        pending + self.gathered.len()
+    }
+
+    /// The queued commits from `generation` on, or `None` if that one has left the queue.
+    pub(super) fn since(&self, generation: u64) -> Option<impl Iterator<Item = &Arc<Commit>>> {
+        let count = (self.latest.id.generation + 1).checked_sub(generation)?;
+        let first = self.queue.len().checked_sub(count as usize)?;
+        Some(self.queue.range(first..))
+    }
+
+    /// Queues a commit under this writer's next generation, and returns that.
+    pub(super) fn push(
+        &mut self,
+        mut version: Version,
+        append: Option<(Slab, Bytes)>,
+        frees: Vec<SlabId>,
+    ) -> u64 {
+        let previous = &self.latest;
+        version.origin = if previous.id.epoch == self.epoch {
+            previous.origin
+        } else {
+            previous.id
+        };
+        version.id = CommitId {
+            epoch: self.epoch,
+            generation: previous.id.generation + 1,
+        };
+        if let Some((slab, rows)) = &append {
+            self.keep_rows(slab, rows);
+            self.queued_bytes += rows.len();
+        }
+        for &id in &frees {
+            self.set_slab(id, None);
+        }
+        self.latest = version.clone();
+        self.waiting_since.get_or_insert_with(Instant::now);
+        self.queue
+            .push_back(Arc::new(Commit::new(version, append, frees)));
+        self.latest.id.generation
+    }
+
+    /// Notes a slab's durable length, or with `None` that it has been freed.
+    pub(super) fn set_slab(&mut self, id: SlabId, slab: Option<Slab>) {
+        let old = match slab {
+            Some(slab) => self.slabs.insert(id, slab),
+            None => self.slabs.remove(&id),
+        };
+        self.shard_bytes += slab.map_or(0, |slab| slab.len as u64);
+        self.shard_bytes -= old.map_or(0, |old| old.len as u64);
+    }
+
+    /// Drops the commits at the front of the queue that are no longer needed.
+    pub(super) fn trim(&mut self, backlog_limit: usize) {
+        let wanted = self.replicas().filter_map(|replica| replica.facts().wants);
+        let oldest_wanted = wanted.min().unwrap_or(u64::MAX);
+        while self.can_drop_oldest(oldest_wanted, backlog_limit)
+            && let Some(oldest) = self.queue.pop_front()
+        {
+            self.queued_bytes -= oldest.len();
+        }
+    }
+
+    /// A durable commit stays while a host still wants it, unless the queue is full and that host has had
+    /// its allowance.
+    fn can_drop_oldest(&self, oldest_wanted: u64, backlog_limit: usize) -> bool {
+        let Some(oldest) = self.queue.front() else {
+            return false;
+        };
+        let Some(durable_at) = oldest.durable_at.get() else {
+            return false;
+        };
+        if oldest.generation() < oldest_wanted {
+            return true;
+        }
+        self.is_backlog_full(backlog_limit) && durable_at.elapsed() >= LAG_ALLOWANCE
+    }
+}
