@@ -12,7 +12,7 @@ use sectorfs_renter::Progress;
 use crate::chunk::{CHUNK, Chunk};
 use crate::gc::Ranges;
 use crate::inode::Inode;
-use crate::key::{self, Field, Link};
+use crate::key::{self, Field, FolderEntry};
 use crate::log::{self, MAX_BLOCK, Pointer};
 use crate::ops::list_snapshots;
 use crate::store::{State, Step, Stop, Store, Txn};
@@ -273,7 +273,7 @@ impl Checker<'_> {
         &mut self,
         path: &Path,
         folder: Ino,
-        link: Link,
+        link: FolderEntry,
         name: &[u8],
     ) -> Result<(), Error> {
         ensure(

@@ -31,20 +31,16 @@ impl Log {
         }
         // Scattered pieces would look like a string of seeks to the read-ahead.
         let reader = reader.filter(|_| runs.len() <= 2);
-        let read = |run: &&[Piece]| {
-            let (run, start) = (run.to_vec(), run[0].start);
-            async move {
-                Ok::<_, Error>((
-                    start,
-                    self.read_span(&run, start, run[run.len() - 1].end() - start, reader)
-                        .await?,
-                ))
-            }
-        };
-        let reads: Vec<_> = runs.iter().map(read).collect();
+        let mut reads = Vec::with_capacity(runs.len());
+        for run in &runs {
+            let start = run[0].start;
+            let end = run[run.len() - 1].end();
+            reads.push(self.read_span(run, start, end - start, reader));
+        }
+        let spans = try_join_all(reads).await?;
         let mut data = vec![0; len];
-        for (start, span) in try_join_all(reads).await? {
-            data[start..start + span.len()].copy_from_slice(&span);
+        for (run, span) in runs.iter().zip(spans) {
+            data[run[0].start..][..span.len()].copy_from_slice(&span);
         }
         Ok(data)
     }
@@ -77,6 +73,7 @@ impl Log {
         Ok(data)
     }
 
+    /// Like [`Self::read_span`], with one request for the whole run.
     async fn read_together(
         &self,
         run: &[Piece],
@@ -84,26 +81,26 @@ impl Log {
         len: usize,
         reader: Option<u64>,
     ) -> Result<Vec<u8>, Error> {
-        let (start, end) = (run[0].block.at, run[run.len() - 1].block.end());
+        let start = run[0].block.at;
         let open = |range: &Bytes| {
             let mut data = vec![0; len];
             for piece in run {
-                let (block, out) = (&piece.block, &mut data[piece.start - from..][..piece.len]);
-                match piece.len == block.plain_len() {
-                    true => self
-                        .cipher
-                        .open_into(block, stored(range, start, block), out)?,
-                    false => out.copy_from_slice(
-                        &self.cipher.open(block, stored(range, start, block))?[piece.skip..]
-                            [..piece.len],
-                    ),
-                }
+                let out = &mut data[piece.start - from..][..piece.len];
+                self.open_piece(piece, stored(range, start, &piece.block), out)?;
             }
             Some(data)
         };
-        Ok(self
-            .volume
-            .read(start, (end.offset - start.offset) as usize, reader, open)
-            .await?)
+        let last = &run[run.len() - 1].block;
+        self.read_through(start, last, reader, open).await
+    }
+
+    /// A piece that is a whole block is decrypted straight into `out`. `None` if the block fails its check.
+    fn open_piece(&self, piece: &Piece, stored: &[u8], out: &mut [u8]) -> Option<()> {
+        if piece.len == piece.block.plain_len() {
+            return self.cipher.open_into(&piece.block, stored, out);
+        }
+        let plain = self.cipher.open(&piece.block, stored)?;
+        out.copy_from_slice(&plain[piece.skip..][..piece.len]);
+        Some(())
     }
 }

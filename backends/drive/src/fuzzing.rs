@@ -1,4 +1,4 @@
-//! The drive's private parsers, for `fuzz/`. They get plain bytes, as if a writer with the key had sealed them.
+//! The drive's private parsers, for `fuzz/`. They get plain bytes, as if a writer with the key had encrypted them.
 
 use std::time::SystemTime;
 
@@ -6,8 +6,8 @@ use bytes::{BufMut, Bytes};
 
 use crate::chunk::{Chunk, Piece};
 use crate::inode::Inode;
-use crate::key::{self, Field, Key, Link};
-use crate::log::{Cipher, MAX_BLOCK, Pointer, Seal};
+use crate::key::{self, Field, FolderEntry, Key};
+use crate::log::{Cipher, MAX_BLOCK, Mac, Pointer};
 use crate::ops::Kept;
 use crate::store::{Head, read_intent};
 use crate::tree::{Node, put_entry};
@@ -71,8 +71,8 @@ fn entry(key: &[u8], value: &[u8]) -> Result<(), Error> {
         .map(SystemTime::from);
     } else if Field::Name.is_of(key) || Field::Slot.is_of(key) {
         let mut name = shared;
-        let link = Link::decode(&mut name)?;
-        assert_eq!(Link::decode(&mut link.encode(&name)).unwrap(), link);
+        let link = FolderEntry::decode(&mut name)?;
+        assert_eq!(FolderEntry::decode(&mut link.encode(&name)).unwrap(), link);
     } else if Field::Chunk.is_of(key) {
         let mut chunk = Chunk::decode(value)?;
         assert_eq!(chunk.encode().unwrap_or_default(), value);
@@ -93,36 +93,36 @@ fn entry(key: &[u8], value: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
-fn encrypt(cipher: &Cipher, purpose: &[u8], plain: &[u8]) -> (Seal, Vec<u8>) {
-    let mut sealed = vec![0; plain.len()];
-    (cipher.encrypt(purpose, plain, &mut sealed), sealed)
+fn encrypt(cipher: &Cipher, purpose: &[u8], plain: &[u8]) -> (Mac, Vec<u8>) {
+    let mut encrypted = vec![0; plain.len()];
+    (cipher.encrypt(purpose, plain, &mut encrypted), encrypted)
 }
 
 fn head(cipher: &Cipher, plain: &[u8]) -> Result<(), Error> {
     assert!(
-        Head::open(cipher, plain).is_err(),
-        "a head that was not sealed is refused"
+        Head::decrypt(cipher, plain).is_err(),
+        "a head that was not encrypted is refused"
     );
-    let (mut bytes, (seal, sealed)) =
+    let (mut bytes, (mac, encrypted)) =
         (1u32.to_le_bytes().to_vec(), encrypt(cipher, b"head", plain));
-    seal.encode(&mut bytes);
-    let head = Head::open(cipher, &[bytes, sealed].concat())?;
-    assert_eq!(Head::open(cipher, &head.seal(cipher)).unwrap(), head);
+    mac.encode(&mut bytes);
+    let head = Head::decrypt(cipher, &[bytes, encrypted].concat())?;
+    assert_eq!(Head::decrypt(cipher, &head.encrypt(cipher)).unwrap(), head);
     Ok(())
 }
 
-fn pointer(stored: usize, plain: usize, seal: Seal) -> Result<Pointer, Error> {
+fn pointer(stored: usize, plain: usize, mac: Mac) -> Result<Pointer, Error> {
     let mut bytes = vec![1; 12];
     [stored, plain]
         .into_iter()
         .for_each(|len| bytes.put_u32_le(len as u32));
-    seal.encode(&mut bytes);
+    mac.encode(&mut bytes);
     Pointer::decode(&mut &bytes[..])
 }
 
 fn block(cipher: &Cipher, plain: usize, stored: &[u8]) -> Result<(), Error> {
-    let (seal, sealed) = encrypt(cipher, &[], stored);
-    let opened = cipher.open(&pointer(stored.len(), plain, seal)?, &sealed);
+    let (mac, encrypted) = encrypt(cipher, &[], stored);
+    let opened = cipher.open(&pointer(stored.len(), plain, mac)?, &encrypted);
     assert!(opened.is_none_or(|block| block.len() == plain));
     Ok(())
 }
@@ -136,10 +136,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
             nanos: 5,
         },
     );
-    let block = pointer(900, 4096, Seal::default()).unwrap();
+    let block = pointer(900, 4096, Mac::default()).unwrap();
     let (mut child, mut intent) = (Vec::new(), vec![1]);
     block.encode(&mut child);
-    let link = Link {
+    let link = FolderEntry {
         number: 17,
         slot: 3,
         kind: Kind::File,

@@ -16,9 +16,9 @@ pub(crate) type Key = SmallVec<[u8; 24]>;
 pub(crate) enum Field {
     /// The inode's record.
     Inode = 0,
-    /// A name in a folder: its [`Link`].
+    /// A name in a folder: its [`FolderEntry`].
     Name = 1,
-    /// A position in a folder's listing: the [`Link`] and then the name. Slots are never reused, so a
+    /// A position in a folder's listing: the [`FolderEntry`] and then the name. Slots are never reused, so a
     /// listing skips nothing while entries come and go.
     Slot = 2,
     /// A symlink's target.
@@ -94,13 +94,13 @@ pub(crate) fn after(key: &[u8]) -> Key {
 
 /// A folder's entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Link {
+pub(crate) struct FolderEntry {
     pub(crate) number: u64,
     pub(crate) slot: u64,
     pub(crate) kind: Kind,
 }
 
-impl Link {
+impl FolderEntry {
     pub(crate) fn encode(&self, name: &[u8]) -> Bytes {
         let mut out = Vec::with_capacity(17 + name.len());
         out.put_u64_le(self.number);

@@ -1,6 +1,6 @@
 //! The drive: a POSIX tree, compressed and encrypted, in a [`sectorfs_renter::Volume`].
 //!
-//! From the bottom up: `log` seals blocks, `tree` is a copy-on-write B-tree of them, `store` runs
+//! From the bottom up: `log` encrypts blocks, `tree` is a copy-on-write B-tree of them, `store` runs
 //! transactions over that and commits them, and `ops` gives the transactions their POSIX meaning.
 //! Every operation is one transaction and commits are prefixes of their order, so a crash leaves a
 //! state that the drive passed through. The drive checks no permissions: the kernel does.

@@ -131,7 +131,7 @@ impl<'a> Evacuation<'a> {
             changes.push((kept.key(), Some(kept.encode())));
         }
         let mut state = store.state.lock();
-        state.seal_all(store.log());
+        state.store_all_gathers(store.log());
         for (key, value) in state
             .active
             .iter()

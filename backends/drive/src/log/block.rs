@@ -18,24 +18,24 @@ const RAW_BLOCK: usize = 16 << 10;
 /// A large block is compressed only if one of a few samples of this size shrinks.
 const SAMPLE: usize = 1024;
 
-/// What proves a ciphertext.
+/// What proves a ciphertext: its GCM tag, and the nonce that it was made with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Seal {
+pub(crate) struct Mac {
     nonce: [u8; 12],
     tag: [u8; 16],
 }
 
-impl Seal {
+impl Mac {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_slice(&self.nonce);
         out.put_slice(&self.tag);
     }
 
     pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
-        let mut seal = Self::default();
-        bytes.try_copy_to_slice(&mut seal.nonce)?;
-        bytes.try_copy_to_slice(&mut seal.tag)?;
-        Ok(seal)
+        let mut mac = Self::default();
+        bytes.try_copy_to_slice(&mut mac.nonce)?;
+        bytes.try_copy_to_slice(&mut mac.tag)?;
+        Ok(mac)
     }
 }
 
@@ -46,18 +46,18 @@ pub(crate) struct Pointer {
     /// Less than `plain` if the block is compressed.
     stored: u32,
     plain: u32,
-    pub(crate) seal: Seal,
+    pub(crate) mac: Mac,
 }
 
 impl Pointer {
     pub(crate) const ENCODED: usize = 48;
 
-    pub(super) fn new(at: Address, packed: &Packed<'_>, seal: Seal) -> Self {
+    pub(super) fn new(at: Address, packed: &Packed<'_>, mac: Mac) -> Self {
         Self {
             at,
             stored: packed.bytes.len() as u32,
             plain: packed.plain_len as u32,
-            seal,
+            mac,
         }
     }
 
@@ -79,10 +79,10 @@ impl Pointer {
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u64_le(self.at.slab.0);
-        [self.at.offset, self.stored, self.plain]
-            .into_iter()
-            .for_each(|field| out.put_u32_le(field));
-        self.seal.encode(out);
+        out.put_u32_le(self.at.offset);
+        out.put_u32_le(self.stored);
+        out.put_u32_le(self.plain);
+        self.mac.encode(out);
     }
 
     pub(crate) fn decode(bytes: &mut &[u8]) -> Result<Self, Error> {
@@ -90,7 +90,8 @@ impl Pointer {
             slab: SlabId(bytes.try_get_u64_le()?),
             offset: bytes.try_get_u32_le()?,
         };
-        let (stored, plain) = (bytes.try_get_u32_le()?, bytes.try_get_u32_le()?);
+        let stored = bytes.try_get_u32_le()?;
+        let plain = bytes.try_get_u32_le()?;
         if stored > plain || plain as usize > MAX_BLOCK || at.offset.checked_add(stored).is_none() {
             return Err(Error::Inconsistent("a pointer has impossible lengths"));
         }
@@ -98,19 +99,22 @@ impl Pointer {
             at,
             stored,
             plain,
-            seal: Seal::decode(bytes)?,
+            mac: Mac::decode(bytes)?,
         })
     }
 
     pub(crate) fn encode_option(pointer: Option<Self>, out: &mut Vec<u8>) {
         out.put_u8(pointer.is_some().into());
-        pointer.iter().for_each(|pointer| pointer.encode(out));
+        if let Some(pointer) = pointer {
+            pointer.encode(out);
+        }
     }
 
     pub(crate) fn decode_option(bytes: &mut &[u8]) -> Result<Option<Self>, Error> {
-        (bytes.try_get_u8()? != 0)
-            .then(|| Self::decode(bytes))
-            .transpose()
+        match bytes.try_get_u8()? {
+            0 => Ok(None),
+            _ => Self::decode(bytes).map(Some),
+        }
     }
 }
 
@@ -123,38 +127,48 @@ pub(crate) struct Packed<'a> {
 impl<'a> Packed<'a> {
     pub(crate) fn new(plain: &'a [u8]) -> Self {
         assert!(plain.len() <= MAX_BLOCK);
-        let compressed = looks_compressible(plain).then(|| lz4_flex::block::compress(plain));
-        let worthwhile =
-            compressed.filter(|compressed| compressed.len() < plain.len() - plain.len() / 16);
         Self {
-            bytes: worthwhile.map_or(Cow::Borrowed(plain), Cow::Owned),
+            bytes: compress(plain).map_or(Cow::Borrowed(plain), Cow::Owned),
             plain_len: plain.len(),
         }
     }
 
-    /// The blocks to store it as, if it is a file's data.
+    /// The blocks to store it as, if it is a file's data. What is compressed stays whole.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Packed<'_>> {
-        let compressed = self.bytes.len() < self.plain_len;
-        self.bytes
-            .chunks(if compressed { MAX_BLOCK } else { RAW_BLOCK })
-            .map(move |bytes| Packed {
-                bytes: bytes.into(),
-                plain_len: if compressed {
-                    self.plain_len
-                } else {
-                    bytes.len()
-                },
-            })
+        let is_compressed = self.bytes.len() < self.plain_len;
+        let block_len = if is_compressed { MAX_BLOCK } else { RAW_BLOCK };
+        self.bytes.chunks(block_len).map(move |bytes| Packed {
+            bytes: bytes.into(),
+            plain_len: if is_compressed {
+                self.plain_len
+            } else {
+                bytes.len()
+            },
+        })
     }
 }
 
+/// `None` unless it saves more than a sixteenth.
+fn compress(plain: &[u8]) -> Option<Vec<u8>> {
+    if !looks_compressible(plain) {
+        return None;
+    }
+    let compressed = lz4_flex::block::compress(plain);
+    let is_worthwhile = compressed.len() < plain.len() - plain.len() / 16;
+    is_worthwhile.then_some(compressed)
+}
+
+/// A small block is always tried. A large one is sampled at the end of each quarter.
 fn looks_compressible(plain: &[u8]) -> bool {
+    if plain.len() < 16 * SAMPLE {
+        return true;
+    }
     let mut scratch = [0; 2 * SAMPLE];
-    let mut shrinks = |sample: &[u8]| {
+    (1..=4).any(|quarter| {
+        let end = plain.len() * quarter / 4;
+        let sample = &plain[end - SAMPLE..end];
         lz4_flex::block::compress_into(sample, &mut scratch).is_ok_and(|len| len < SAMPLE)
-    };
-    plain.len() < 16 * SAMPLE
-        || (1..=4).any(|quarter| shrinks(&plain[plain.len() * quarter / 4 - SAMPLE..][..SAMPLE]))
+    })
 }
 
 /// The drive's key. Nonces count up from a random start that is new each time the drive is opened, so
@@ -176,54 +190,52 @@ impl Cipher {
     }
 
     /// `out` is as long as `plain`.
-    pub(crate) fn encrypt(&self, purpose: &[u8], plain: &[u8], out: &mut [u8]) -> Seal {
-        let mut seal = Seal::default();
-        let count = self
-            .first_nonce
-            .wrapping_add(self.used.fetch_add(1, Ordering::Relaxed).into());
-        seal.nonce.copy_from_slice(&count.to_le_bytes()[..12]);
-        let nonce = Nonce::assume_unique_for_key(seal.nonce);
-        let sealed = self.key.seal_out_of_place_scatter(
+    pub(crate) fn encrypt(&self, purpose: &[u8], plain: &[u8], out: &mut [u8]) -> Mac {
+        let mut mac = Mac::default();
+        let used = self.used.fetch_add(1, Ordering::Relaxed);
+        let count = self.first_nonce.wrapping_add(used.into());
+        mac.nonce.copy_from_slice(&count.to_le_bytes()[..12]);
+        let nonce = Nonce::assume_unique_for_key(mac.nonce);
+        let encrypted = self.key.seal_out_of_place_scatter(
             nonce,
             Aad::from(purpose),
             plain,
             out,
             &[],
-            &mut seal.tag,
+            &mut mac.tag,
         );
-        sealed.expect("the buffers have the right lengths");
-        seal
+        encrypted.expect("the buffers have the right lengths");
+        mac
     }
 
-    /// `None` if `stored` is not what was sealed.
+    /// `None` if `stored` is not what was encrypted.
     pub(crate) fn decrypt(
         &self,
         purpose: &[u8],
-        seal: &Seal,
+        mac: &Mac,
         stored: &[u8],
         out: &mut [u8],
     ) -> Option<()> {
-        let nonce = Nonce::assume_unique_for_key(seal.nonce);
+        let nonce = Nonce::assume_unique_for_key(mac.nonce);
         self.key
-            .open_separate_gather(nonce, Aad::from(purpose), stored, &seal.tag, out)
+            .open_separate_gather(nonce, Aad::from(purpose), stored, &mac.tag, out)
             .ok()
     }
 
     /// Decrypts and decompresses a block into `out`, which has its plain length.
     pub(crate) fn open_into(&self, pointer: &Pointer, stored: &[u8], out: &mut [u8]) -> Option<()> {
         if pointer.stored == pointer.plain {
-            return self.decrypt(&[], &pointer.seal, stored, out);
+            return self.decrypt(&[], &pointer.mac, stored, out);
         }
         let mut compressed = vec![0; stored.len()];
-        self.decrypt(&[], &pointer.seal, stored, &mut compressed)?;
-        lz4_flex::block::decompress_into(&compressed, out)
-            .ok()
-            .filter(|&len| len == out.len())
-            .map(drop)
+        self.decrypt(&[], &pointer.mac, stored, &mut compressed)?;
+        let len = lz4_flex::block::decompress_into(&compressed, out).ok()?;
+        (len == out.len()).then_some(())
     }
 
     pub(crate) fn open(&self, pointer: &Pointer, stored: &[u8]) -> Option<Vec<u8>> {
         let mut plain = vec![0; pointer.plain_len()];
-        self.open_into(pointer, stored, &mut plain).map(|()| plain)
+        self.open_into(pointer, stored, &mut plain)?;
+        Some(plain)
     }
 }

@@ -1,4 +1,4 @@
-//! The log: sealed blocks in a volume. Nothing that is read from it is returned unchecked.
+//! The log: encrypted blocks in a volume. Nothing that is read from it is returned unchecked.
 
 mod block;
 mod parity;
@@ -6,7 +6,7 @@ mod parity;
 use bytes::Bytes;
 use sectorfs_renter::{Address, Error as VolumeError, Volume};
 
-pub(crate) use self::block::{Cipher, MAX_BLOCK, Packed, Pointer, Seal};
+pub(crate) use self::block::{Cipher, MAX_BLOCK, Mac, Packed, Pointer};
 pub(crate) use self::parity::PARITY;
 use crate::Error;
 
@@ -24,18 +24,28 @@ pub(crate) struct Log {
 pub(crate) fn runs<T>(items: &[T], block: impl Fn(&T) -> &Pointer) -> impl Iterator<Item = &[T]> {
     let mut rest = items;
     std::iter::from_fn(move || {
-        let first = block(rest.first()?).at;
-        let follows = |pair: &[T]| {
-            let (a, b) = (block(&pair[0]), block(&pair[1]));
-            let near = b.at.slab == first.slab
-                && b.at
-                    .offset
-                    .checked_sub(a.end().offset)
-                    .is_some_and(|gap| gap <= MAX_GAP);
-            a == b || near && b.end().offset - first.offset <= MAX_RUN
-        };
-        rest.split_off(..1 + rest.windows(2).take_while(|pair| follows(pair)).count())
+        let start = block(rest.first()?).at;
+        let followers = rest
+            .windows(2)
+            .take_while(|pair| continues_run(start, block(&pair[0]), block(&pair[1])))
+            .count();
+        rest.split_off(..1 + followers)
     })
+}
+
+/// Whether `next` can be fetched with a run that goes from `start` to `last`. It must be the same block
+/// again, or lie shortly after it and leave the run short enough.
+fn continues_run(start: Address, last: &Pointer, next: &Pointer) -> bool {
+    if next == last {
+        return true;
+    }
+    if next.at.slab != start.slab {
+        return false;
+    }
+    let Some(gap) = next.at.offset.checked_sub(last.end().offset) else {
+        return false;
+    };
+    gap <= MAX_GAP && next.end().offset - start.offset <= MAX_RUN
 }
 
 /// A block's stored bytes, in a range that was fetched from `start`.
@@ -45,23 +55,23 @@ pub(crate) fn stored<'a>(range: &'a [u8], start: Address, block: &Pointer) -> &'
 
 impl Log {
     pub(crate) fn write(&self, packed: &Packed<'_>) -> Pointer {
-        let mut seal = Seal::default();
+        let mut mac = Mac::default();
         let at = self.volume.append(packed.bytes.len(), |out| {
-            seal = self.cipher.encrypt(&[], &packed.bytes, out)
+            mac = self.cipher.encrypt(&[], &packed.bytes, out)
         });
-        Pointer::new(at, packed, seal)
+        Pointer::new(at, packed, mac)
     }
 
     /// Writes a tree node or an intent record, with parity after it.
     pub(crate) fn write_metadata(&self, plain: &[u8]) -> Pointer {
         let packed = Packed::new(plain);
-        let mut seal = Seal::default();
+        let mut mac = Mac::default();
         let at = self.volume.append(packed.bytes.len() + PARITY, |out| {
             let (block, parity) = out.split_at_mut(packed.bytes.len());
-            seal = self.cipher.encrypt(&[], &packed.bytes, block);
+            mac = self.cipher.encrypt(&[], &packed.bytes, block);
             parity.copy_from_slice(&parity::of(block));
         });
-        Pointer::new(at, &packed, seal)
+        Pointer::new(at, &packed, mac)
     }
 
     /// Reads a tree node or an intent record. One that is damaged on every host is mended from its parity.
@@ -71,24 +81,26 @@ impl Log {
         block: &Pointer,
         reader: Option<u64>,
     ) -> Result<Vec<u8>, Error> {
+        let open = |stored: &Bytes| self.cipher.open(block, stored);
+        let read = self.volume.read(block.at, block.stored_len(), reader, open);
+        match read.await {
+            Err(damage @ VolumeError::Damaged(_)) => {
+                let mended = Box::pin(self.mend_metadata(block)).await;
+                mended.ok_or(damage.into())
+            }
+            read => Ok(read?),
+        }
+    }
+
+    /// Reads a block again, with the parity after it.
+    async fn mend_metadata(&self, block: &Pointer) -> Option<Vec<u8>> {
+        let len = block.stored_len();
         let open = |stored: &[u8]| self.cipher.open(block, stored);
-        let damage = match self
-            .volume
-            .read(block.at, block.stored_len(), reader, |stored| open(stored))
+        let mend = |stored: &Bytes| open(&stored[..len]).or_else(|| parity::mend(stored, open));
+        self.volume
+            .read(block.at, len + PARITY, None, mend)
             .await
-        {
-            Err(damage @ VolumeError::Damaged(_)) => damage,
-            read => return Ok(read?),
-        };
-        let mend = |stored: &Bytes| {
-            open(&stored[..block.stored_len()]).or_else(|| parity::mend(stored, open))
-        };
-        let mended = Box::pin(
-            self.volume
-                .read(block.at, block.stored_len() + PARITY, None, mend),
-        )
-        .await;
-        mended.map_err(|_| damage.into())
+            .ok()
     }
 
     /// Fails unless every block of a run can be read, together or each by itself.
@@ -113,23 +125,29 @@ impl Log {
         run: &[Pointer],
         reader: Option<u64>,
     ) -> Result<Bytes, Error> {
-        let (start, end) = (run[0].at, run[run.len() - 1].end());
+        let start = run[0].at;
         let check = |range: &Bytes| {
             let mut scratch = vec![0; MAX_BLOCK];
-            let mut opens = |block: &Pointer| {
+            for block in run {
+                let plain = &mut scratch[..block.plain_len()];
                 self.cipher
-                    .open_into(
-                        block,
-                        stored(range, start, block),
-                        &mut scratch[..block.plain_len()],
-                    )
-                    .is_some()
-            };
-            run.iter().all(&mut opens).then(|| range.clone())
+                    .open_into(block, stored(range, start, block), plain)?;
+            }
+            Some(range.clone())
         };
-        Ok(self
-            .volume
-            .read(start, (end.offset - start.offset) as usize, reader, check)
-            .await?)
+        self.read_through(start, &run[run.len() - 1], reader, check)
+            .await
+    }
+
+    /// Fetches from `start` to the end of `last` as one range, and returns what `check` makes of it.
+    pub(crate) async fn read_through<T>(
+        &self,
+        start: Address,
+        last: &Pointer,
+        reader: Option<u64>,
+        check: impl Fn(&Bytes) -> Option<T>,
+    ) -> Result<T, Error> {
+        let len = (last.end().offset - start.offset) as usize;
+        Ok(self.volume.read(start, len, reader, check).await?)
     }
 }

@@ -66,7 +66,7 @@ impl Txn<'_> {
         if size >= std::mem::replace(&mut inode.attr.size, size) {
             return Ok(());
         }
-        self.seal(inode.ino());
+        self.store_gather(inode.ino());
         if !size.is_multiple_of(CHUNK) {
             let chunk = self.chunk(inode.ino(), size / CHUNK)?;
             self.splice(

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::inode::Inode;
-use crate::key::{Field, Link};
+use crate::key::{Field, FolderEntry};
 use crate::store::{Step, Txn};
 use crate::{Attr, Drive, Error, Ino, Kind, MAX_NAME};
 
@@ -36,11 +36,11 @@ pub(super) fn check_name(name: &[u8]) -> Result<(), Error> {
 }
 
 impl Txn<'_> {
-    pub(crate) fn link(&self, folder: Ino, name: &[u8]) -> Step<Option<Link>> {
+    pub(crate) fn link(&self, folder: Ino, name: &[u8]) -> Step<Option<FolderEntry>> {
         check_name(name)?;
         Ok(self
             .get(folder, &Field::Name.named(folder, name))?
-            .map(|mut link| Link::decode(&mut link))
+            .map(|mut link| FolderEntry::decode(&mut link))
             .transpose()?)
     }
 
@@ -50,7 +50,7 @@ impl Txn<'_> {
         folder: Ino,
         position: u64,
         limit: usize,
-    ) -> Step<Vec<(Link, Bytes)>> {
+    ) -> Step<Vec<(FolderEntry, Bytes)>> {
         let slots = self.scan(
             folder,
             Field::Slot.from(folder, position.saturating_add(1)),
@@ -58,7 +58,7 @@ impl Txn<'_> {
         )?;
         slots
             .into_iter()
-            .map(|(_, mut value)| Ok((Link::decode(&mut value)?, value)))
+            .map(|(_, mut value)| Ok((FolderEntry::decode(&mut value)?, value)))
             .collect()
     }
 
@@ -80,7 +80,7 @@ impl Txn<'_> {
         slot: Option<u64>,
     ) -> Step<()> {
         let mut parent = self.folder_mut(folder)?;
-        let link = Link {
+        let link = FolderEntry {
             number: child.ino().0,
             slot: slot.unwrap_or(parent.next_slot),
             kind: child.attr.kind,
@@ -103,7 +103,7 @@ impl Txn<'_> {
     }
 
     /// Takes a name away. The inode's own count is the caller's to change.
-    pub(super) fn drop_link(&mut self, folder: Ino, name: &[u8], link: Link) -> Step<()> {
+    pub(super) fn drop_link(&mut self, folder: Ino, name: &[u8], link: FolderEntry) -> Step<()> {
         let mut parent = self.folder_mut(folder)?;
         parent.attr.size = parent.attr.size.saturating_sub(1);
         parent.attr.links -= u32::from(link.kind == Kind::Folder);
@@ -145,7 +145,7 @@ impl Drive {
             true => txn.links(folder, position, limit),
             false => Err(Error::NotFolder.into()),
         };
-        let entry = |(link, name): (Link, Bytes)| Entry {
+        let entry = |(link, name): (FolderEntry, Bytes)| Entry {
             name,
             ino: folder.beside(link.number),
             kind: link.kind,

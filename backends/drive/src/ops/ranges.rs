@@ -60,7 +60,7 @@ impl Txn<'_> {
             return Ok(0);
         }
         let mut inode = self.file_mut(dest, privilege)?;
-        self.seal(dest);
+        self.store_gather(dest);
         for (index, inside) in spans(to..end) {
             let start = from + (index * CHUNK + inside.start as u64 - to);
             let pieces = self.pieces(source, &(start..start + inside.len() as u64))?;

@@ -22,6 +22,12 @@ pub enum Seek {
     Hole,
 }
 
+/// How far one transaction of a seek came.
+enum Sought {
+    Found(u64),
+    GoOnFrom(u64),
+}
+
 impl Txn<'_> {
     /// The first `limit` stored chunks that hold any of `range`, with their indexes.
     pub(crate) fn chunks(
@@ -30,59 +36,60 @@ impl Txn<'_> {
         range: &Range<u64>,
         limit: usize,
     ) -> Step<Vec<(u64, Chunk)>> {
-        self.seal(ino);
+        self.store_gather(ino);
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        let keys = Field::Chunk.numbered(ino, range.start / CHUNK)
-            ..Field::Chunk.numbered(ino, range.end.div_ceil(CHUNK));
-        let decode = |(key, value): (key::Key, bytes::Bytes)| {
-            Ok((key::number_of(&key)?, Chunk::decode(&value)?))
-        };
-        self.scan(ino, keys, limit)?
-            .into_iter()
-            .map(decode)
-            .collect()
+        let first = Field::Chunk.numbered(ino, range.start / CHUNK);
+        let end = Field::Chunk.numbered(ino, range.end.div_ceil(CHUNK));
+        let entries = self.scan(ino, first..end, limit)?;
+        let mut chunks = Vec::with_capacity(entries.len());
+        for (key, value) in entries {
+            chunks.push((key::number_of(&key)?, Chunk::decode(&value)?));
+        }
+        Ok(chunks)
     }
 
     /// The pieces in `range`, each with its start counted from the start of the range.
     pub(super) fn pieces(&mut self, ino: Ino, range: &Range<u64>) -> Step<Vec<Piece>> {
         let mut pieces = Vec::new();
         for (index, chunk) in self.chunks(ino, range, usize::MAX)? {
-            let start = |piece: &Piece| (index * CHUNK + piece.start as u64 - range.start) as usize;
-            pieces.extend(chunk.within(span(index, range)).map(|piece| Piece {
-                start: start(&piece),
-                ..piece
-            }));
+            for mut piece in chunk.within(span(index, range)) {
+                let in_file = index * CHUNK + piece.start as u64;
+                piece.start = (in_file - range.start) as usize;
+                pieces.push(piece);
+            }
         }
         Ok(pieces)
     }
 
-    /// `Err` holds the offset to go on from.
-    fn seek(&mut self, ino: Ino, offset: u64, wanted: Seek, first: bool) -> Step<Result<u64, u64>> {
+    /// Looks through one batch of chunks. `is_first` says that `offset` is the one that the caller gave.
+    fn seek(&mut self, ino: Ino, offset: u64, wanted: Seek, is_first: bool) -> Step<Sought> {
         let size = self.inode(ino)?.attr.size;
         if offset >= size {
-            return if first || wanted == Seek::Data {
-                Err(Error::PastEnd.into())
-            } else {
-                Ok(Ok(size))
-            };
+            // No seek may start past the end, but one for a hole may get there.
+            if is_first || wanted == Seek::Data {
+                return Err(Error::PastEnd.into());
+            }
+            return Ok(Sought::Found(size));
         }
-        let (range, mut filled_to) = (offset..size, offset);
+        let range = offset..size;
         let chunks = self.chunks(ino, &range, SEEK_BATCH)?;
+        let mut filled_to = offset;
         for (index, chunk) in &chunks {
             for piece in chunk.within(span(*index, &range)) {
-                match (wanted, index * CHUNK + piece.start as u64) {
-                    (Seek::Data, start) => return Ok(Ok(start)),
-                    (Seek::Hole, start) if start > filled_to => return Ok(Ok(filled_to)),
-                    (Seek::Hole, start) => filled_to = start + piece.len as u64,
+                let start = index * CHUNK + piece.start as u64;
+                match wanted {
+                    Seek::Data => return Ok(Sought::Found(start)),
+                    Seek::Hole if start > filled_to => return Ok(Sought::Found(filled_to)),
+                    Seek::Hole => filled_to = start + piece.len as u64,
                 }
             }
         }
         match wanted {
             Seek::Data => Err(Error::PastEnd.into()),
-            Seek::Hole if chunks.len() == SEEK_BATCH => Ok(Err(filled_to)),
-            Seek::Hole => Ok(Ok(filled_to)),
+            Seek::Hole if chunks.len() == SEEK_BATCH => Ok(Sought::GoOnFrom(filled_to)),
+            Seek::Hole => Ok(Sought::Found(filled_to)),
         }
     }
 }
@@ -94,17 +101,15 @@ impl Drive {
             let inode = txn.inode(ino)?;
             check_file(&inode)?;
             let len = inode.attr.size.saturating_sub(offset).min(len as u64);
-            Ok((txn.pieces(ino, &(offset..offset + len))?, len as usize))
+            let pieces = txn.pieces(ino, &(offset..offset + len))?;
+            Ok((pieces, len as usize))
         };
         let mut retries = 0;
         loop {
             let (pieces, len) = self.store.run(locate).await?;
-            match self
-                .store
-                .log()
-                .read_pieces(&pieces, len, Some(ino.0))
-                .await
-            {
+            let log = self.store.log();
+            match log.read_pieces(&pieces, len, Some(ino.0)).await {
+                // A collection may have moved the blocks since they were located.
                 Err(error) => Box::pin(self.store.retry_after(error, &mut retries)).await?,
                 read => return read,
             }
@@ -127,13 +132,12 @@ impl Drive {
     pub async fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> Result<u64, Error> {
         let mut from = offset;
         loop {
-            match self
+            let step = self
                 .store
-                .run(|txn| txn.seek(ino, from, wanted, from == offset))
-                .await?
-            {
-                Ok(found) => return Ok(found),
-                Err(next) => from = next,
+                .run(|txn| txn.seek(ino, from, wanted, from == offset));
+            match step.await? {
+                Sought::Found(found) => return Ok(found),
+                Sought::GoOnFrom(next) => from = next,
             }
         }
     }

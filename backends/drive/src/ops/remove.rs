@@ -2,7 +2,7 @@
 
 use super::Need;
 use crate::inode::Inode;
-use crate::key::Link;
+use crate::key::FolderEntry;
 use crate::store::{Step, Txn};
 use crate::{Drive, Error, Ino, Kind};
 
@@ -23,7 +23,7 @@ impl Txn<'_> {
         &mut self,
         folder: Ino,
         name: &[u8],
-        link: Link,
+        link: FolderEntry,
         as_folder: bool,
     ) -> Step<Option<Ino>> {
         let mut inode = self.inode(Ino(link.number))?;
@@ -49,7 +49,7 @@ impl Txn<'_> {
     }
 
     /// The inode behind `link`, as it is after a move to `folder`.
-    fn moved(&self, link: Link, folder: Ino) -> Step<Inode> {
+    fn moved(&self, link: FolderEntry, folder: Ino) -> Step<Inode> {
         let mut inode = self.inode(Ino(link.number))?;
         let mut above = folder;
         while inode.is_folder() && inode.parent != folder.0 {

@@ -21,7 +21,7 @@ impl Store {
     /// The file's bytes and times do not change. If the chunk changes meanwhile, nothing is done.
     pub(crate) async fn rewrite(&self, ino: Ino, index: u64) -> Result<(), Error> {
         let current = |txn: &mut Txn<'_>| {
-            txn.seal(ino);
+            txn.store_gather(ino);
             txn.chunk(ino, index)
         };
         let mut retries = 0;

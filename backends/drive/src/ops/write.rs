@@ -66,7 +66,7 @@ impl Txn<'_> {
             .get(&ino)
             .is_some_and(|gather| joins(gather, &parts[0]));
         if !joined {
-            self.seal(ino);
+            self.store_gather(ino);
         }
         let rest = &parts[usize::from(joined)..];
         let chunks: Vec<Chunk> = rest
@@ -104,7 +104,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// A gather that reaches the end of its chunk is sealed, so at most a write's last part stays gathered.
+    /// A gather that reaches the end of its chunk is stored, so at most a write's last part stays gathered.
     fn add_to_gather(&mut self, inode: &mut Inode, part: &Part<'_>) {
         let Some(gather) = self.state.gathers.get_mut(&inode.ino()) else {
             return;
@@ -120,7 +120,7 @@ impl Txn<'_> {
         gather.data.extend_from_slice(beyond);
         inode.attr.filled += beyond.len() as u64 - gather.chunk.filled(end..end + beyond.len());
         if part.range.end == MAX_BLOCK {
-            self.seal(inode.ino());
+            self.store_gather(inode.ino());
         }
     }
 }
@@ -167,6 +167,6 @@ impl Drive {
     /// Says that no more writes to this file are expected soon, so that its last bytes go into the log
     /// beside those of the files that were written with it.
     pub fn finish_writing(&self, ino: Ino) {
-        self.store.state.lock().seal(self.store.log(), ino);
+        self.store.state.lock().store_gather(self.store.log(), ino);
     }
 }

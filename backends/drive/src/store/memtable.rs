@@ -10,17 +10,18 @@ use crate::key::Key;
 /// Memory that an entry takes beyond its key and value.
 const OVERHEAD: usize = 112;
 
+/// The latest change to a key.
 #[derive(Clone)]
-struct Slot {
+struct Latest {
     /// `None` deletes the key.
     value: Option<Bytes>,
     /// It is in `unlogged`.
-    listed: bool,
+    is_unlogged: bool,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Memtable {
-    slots: BTreeMap<Key, Slot>,
+    changes: BTreeMap<Key, Latest>,
     /// Keys that have changed since the last intent record.
     unlogged: Vec<Key>,
     bytes: usize,
@@ -28,7 +29,7 @@ pub(crate) struct Memtable {
 
 impl Memtable {
     pub(crate) fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+        self.changes.is_empty()
     }
 
     /// About how much memory it takes.
@@ -38,44 +39,45 @@ impl Memtable {
 
     /// `Some(None)` if the key has been deleted.
     pub(crate) fn get(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.slots.get(key).map(|slot| slot.value.clone())
+        self.changes.get(key).map(|change| change.value.clone())
     }
 
     pub(crate) fn range(&self, keys: Range<Key>) -> impl Iterator<Item = (&[u8], Option<&Bytes>)> {
-        self.slots
+        self.changes
             .range(keys)
-            .map(|(key, slot)| (&key[..], slot.value.as_ref()))
+            .map(|(key, change)| (&key[..], change.value.as_ref()))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&Bytes>)> {
-        self.slots
+        self.changes
             .iter()
-            .map(|(key, slot)| (&key[..], slot.value.as_ref()))
+            .map(|(key, change)| (&key[..], change.value.as_ref()))
     }
 
     pub(crate) fn set(&mut self, key: Key, value: Option<Bytes>) {
         let len = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
-        let slot = self.slots.entry(key.clone()).or_insert_with(|| {
+        let change = self.changes.entry(key.clone()).or_insert_with(|| {
             self.bytes += OVERHEAD + key.len();
-            Slot {
+            Latest {
                 value: None,
-                listed: false,
+                is_unlogged: false,
             }
         });
-        self.bytes = self.bytes + len(&value) - len(&slot.value);
-        slot.value = value;
-        if !std::mem::replace(&mut slot.listed, true) {
+        self.bytes = self.bytes + len(&value) - len(&change.value);
+        change.value = value;
+        if !change.is_unlogged {
+            change.is_unlogged = true;
             self.unlogged.push(key);
         }
     }
 
     /// Adds a change from an intent record, unless a later record has had its say.
     pub(crate) fn replay(&mut self, key: &[u8], value: Option<&[u8]>) {
-        self.slots.entry(key.into()).or_insert_with(|| {
+        self.changes.entry(key.into()).or_insert_with(|| {
             self.bytes += OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
-            Slot {
+            Latest {
                 value: value.map(Bytes::copy_from_slice),
-                listed: false,
+                is_unlogged: false,
             }
         });
     }
@@ -87,9 +89,9 @@ impl Memtable {
     /// Hands over each change since the last call.
     pub(crate) fn take_unlogged(&mut self, mut log: impl FnMut(&[u8], Option<&Bytes>)) {
         for key in std::mem::take(&mut self.unlogged) {
-            if let Some(slot) = self.slots.get_mut(&key) {
-                slot.listed = false;
-                log(&key, slot.value.as_ref());
+            if let Some(change) = self.changes.get_mut(&key) {
+                change.is_unlogged = false;
+                log(&key, change.value.as_ref());
             }
         }
     }

@@ -5,11 +5,11 @@
 //! transactions, after which those records are dead.
 
 mod head;
+mod intents;
 mod memtable;
+mod scan;
 mod state;
 mod txn;
-
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 use sectorfs_renter::{Access, Error as VolumeError};
@@ -17,7 +17,8 @@ use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock}
 
 pub(crate) use self::head::Head;
 #[cfg(fuzzing)]
-pub(crate) use self::head::read_intent;
+pub(crate) use self::intents::read_intent;
+use self::memtable::Memtable;
 pub(crate) use self::state::{Gather, State};
 pub(crate) use self::txn::{Step, Stop, Txn};
 use crate::log::Log;
@@ -43,6 +44,7 @@ pub(crate) struct Store {
     pub(crate) collecting: AsyncMutex<()>,
     /// Shared by those who are removing the contents of deleted files.
     pub(crate) reaping: RwLock<()>,
+    /// These three wake the background tasks.
     pub(crate) reaping_due: Notify,
     pub(crate) dirtied: Notify,
     pub(crate) checkpoint_due: Notify,
@@ -53,30 +55,7 @@ pub(crate) type Rooting<'a> = AsyncGuard<'a, ()>;
 
 impl Store {
     pub(crate) async fn open(log: Log, options: Options) -> Result<Self, Error> {
-        let mut attempts = 0;
-        let (state, crippled) = loop {
-            let sealed = log.volume.head();
-            let head = if sealed.is_empty() {
-                Head::default()
-            } else {
-                Head::open(&log.cipher, &sealed)?
-            };
-            attempts += 1;
-            match head.replay(&log).await {
-                Ok(memtable) => break (State::new(head, memtable), false),
-                Err(error) if !error.is_damage() => return Err(error),
-                Err(_) if attempts < MOVE_RETRIES && log.volume.refresh().await?.is_some() => {}
-                Err(error) => {
-                    tracing::error!(
-                        "the latest commits cannot be read ({error}); the drive is read-only and shows an earlier state"
-                    );
-                    break (
-                        State::new(Head { intents: 0, ..head }, Default::default()),
-                        true,
-                    );
-                }
-            }
-        };
+        let (state, crippled) = load_state(&log).await?;
         Ok(Self {
             forest: Forest::new(log, options.cache),
             first_new_inode: state.head.counters.next_inode,
@@ -108,14 +87,12 @@ impl Store {
     ) -> Step<T> {
         let (mut loaded, mut retries) = (Vec::new(), 0);
         loop {
-            let pointer = match self.try_once(
-                state,
-                Lookup {
-                    forest: &self.forest,
-                    loaded: &loaded,
-                },
-                body,
-            ) {
+            // The nodes loaded so far are kept here, so it ends however small the cache is.
+            let lookup = Lookup {
+                forest: &self.forest,
+                loaded: &loaded,
+            };
+            let pointer = match self.try_once(state, lookup, body) {
                 Err(Stop::Load(pointer)) => pointer,
                 done => return done,
             };
@@ -135,7 +112,8 @@ impl Store {
         let mut state = state.lock();
         let mut txn = Txn::new(&mut state, lookup, (self.options.clock)());
         let result = body(&mut txn)?;
-        if txn.finish() {
+        let has_written = txn.finish();
+        if has_written {
             state.changes += 1;
             self.dirtied.notify_one();
             self.checkpoint_if_due(&state);
@@ -156,28 +134,33 @@ impl Store {
     /// Returns `Ok` if a read that failed with `error` is worth another try, from a fresh lookup.
     pub(crate) async fn retry_after(&self, error: Error, retries: &mut usize) -> Result<(), Error> {
         *retries += 1;
-        let reclaimed = error == Error::Volume(VolumeError::Reclaimed);
-        match self.log().volume.access() {
-            _ if *retries > MOVE_RETRIES || !error.is_damage() => Err(error),
-            Access::Write if reclaimed => Ok(()),
-            Access::Write => Err(error),
-            // The writer may have moved the block, and the hosts are not to blame for that.
-            Access::Read if self.follow().await? || *retries == 1 => Ok(()),
-            Access::Read => Err(error),
+        if *retries > MOVE_RETRIES || !error.is_damage() {
+            return Err(error);
         }
+        let may_have_moved = match self.log().volume.access() {
+            // The writer knows which slabs it has freed.
+            Access::Write => error == Error::Volume(VolumeError::Reclaimed),
+            // A reader has to look. The writer may have moved the block, and the hosts are not to blame for
+            // that. Even under the same head its sector may have moved, so there is always one more try.
+            Access::Read => self.follow().await? || *retries == 1,
+        };
+        if may_have_moved { Ok(()) } else { Err(error) }
     }
 
     /// Moves a reader on to the writer's latest commit, and says whether that was a change.
     pub(crate) async fn follow(&self) -> Result<bool, Error> {
-        let (_rooting, log) = (self.rooting.lock().await, self.log());
+        let _rooting = self.rooting.lock().await;
+        let log = self.log();
         log.volume.refresh().await?;
-        let head = Head::open(&log.cipher, &log.volume.head())?;
+        let head = Head::decrypt(&log.cipher, &log.volume.head())?;
         if self.state.lock().head == head {
             return Ok(false);
         }
-        let active = head.replay(log).await?;
+        let active = intents::replay(log, &head).await?;
         let mut state = self.state.lock();
-        (state.head, state.committed, state.active) = (head, head, active);
+        state.head = head;
+        state.committed = head;
+        state.active = active;
         Ok(true)
     }
 
@@ -214,57 +197,76 @@ impl Store {
         if self.crippled {
             return Err(Error::ReadOnly);
         }
-        let is_full = || self.state.lock().active.bytes() >= 3 * self.options.memtable;
-        if is_full() {
+        if self.is_memtable_full() {
             let rooting = self.rooting.lock().await;
-            if is_full() {
+            // Whoever held that may have made room.
+            if self.is_memtable_full() {
                 Box::pin(self.checkpoint(&rooting)).await?;
             }
         }
         Ok(self.log().volume.admit().await?)
     }
 
+    /// Writers may run ahead of a checkpoint until the memtable has three times the size that starts one.
+    fn is_memtable_full(&self) -> bool {
+        self.state.lock().active.bytes() >= 3 * self.options.memtable
+    }
+
     /// Merges every transaction so far into the tree. It can be dropped at any await: the next call
     /// takes up what it froze.
     pub(crate) async fn checkpoint(&self, _: &Rooting<'_>) -> Result<(), Error> {
         self.merge_frozen().await?;
-        {
-            let state = &mut *self.state.lock();
-            state.log_intents(self.log());
-            if !state.active.is_empty() {
-                state.frozen = Some((
-                    Arc::new(std::mem::take(&mut state.active)),
-                    state.head.intents,
-                ));
-            }
-        }
+        self.state.lock().freeze(self.log());
         self.merge_frozen().await
     }
 
+    /// Merges the frozen memtable, if there is one. The tree then stands for its intent records.
     async fn merge_frozen(&self) -> Result<(), Error> {
-        let (root, frozen) = {
+        let (old_root, frozen) = {
             let state = self.state.lock();
             (state.head.root, state.frozen.clone())
         };
-        let Some((memtable, intents)) = frozen else {
+        let Some(frozen) = frozen else {
             return Ok(());
         };
-        let (root, replaced) =
-            tree::merge(&self.forest, root, &memtable.iter().collect::<Vec<_>>()).await?;
+        let changes: Vec<_> = frozen.memtable.iter().collect();
+        let (root, replaced) = tree::merge(&self.forest, old_root, &changes).await?;
+
         let mut state = self.state.lock();
-        (state.head.root, state.head.intents, state.frozen) =
-            (root, state.head.intents - intents, None);
+        state.frozen = None;
+        state.head.root = root;
+        state.head.intents -= frozen.intents;
         state.head.counters.garbage += replaced;
         self.dirtied.notify_one();
         Ok(())
     }
 }
 
-impl Stop {
-    pub(crate) fn into_error(self) -> Error {
-        match self {
-            Self::Failed(error) => error,
-            _ => Error::Inconsistent("a lookup tried to change a file"),
+/// The state of the latest commit. If its intent records are damaged, it is that of the last checkpoint
+/// instead, and the store is crippled.
+async fn load_state(log: &Log) -> Result<(State, bool), Error> {
+    let mut attempts = 0;
+    loop {
+        let encrypted = log.volume.head();
+        let head = if encrypted.is_empty() {
+            Head::default()
+        } else {
+            Head::decrypt(&log.cipher, &encrypted)?
+        };
+        let damage = match intents::replay(log, &head).await {
+            Ok(memtable) => return Ok((State::new(head, memtable), false)),
+            Err(error) if error.is_damage() => error,
+            Err(error) => return Err(error),
+        };
+        // Records that a writer has just reclaimed look damaged too.
+        attempts += 1;
+        if attempts < MOVE_RETRIES && log.volume.refresh().await?.is_some() {
+            continue;
         }
+        tracing::error!(
+            "the latest commits cannot be read ({damage}); the drive is read-only and shows an earlier state"
+        );
+        let checkpoint = Head { intents: 0, ..head };
+        return Ok((State::new(checkpoint, Memtable::default()), true));
     }
 }

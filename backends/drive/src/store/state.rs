@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use super::head::Head;
+use super::intents;
 use super::memtable::Memtable;
 use crate::Ino;
 use crate::chunk::Chunk;
@@ -18,8 +19,16 @@ pub(crate) struct Gather {
     pub(crate) index: u64,
     pub(crate) start: usize,
     pub(crate) data: Vec<u8>,
-    /// The chunk beneath them. It is kept here so that sealing never has to wait for a node.
+    /// The chunk beneath them. It is kept here so that storing them never has to wait for a node.
     pub(crate) chunk: Chunk,
+}
+
+/// What a checkpoint is merging into the tree. It lies under the active memtable, and over the tree.
+#[derive(Clone)]
+pub(crate) struct Frozen {
+    pub(super) memtable: Arc<Memtable>,
+    /// How many intent records it stands for.
+    pub(super) intents: u64,
 }
 
 #[derive(Default)]
@@ -28,8 +37,7 @@ pub(crate) struct State {
     /// The head of the last commit.
     pub(crate) committed: Head,
     pub(crate) active: Memtable,
-    /// What a checkpoint is merging into the tree, and the intent records that it stands for.
-    pub(crate) frozen: Option<(Arc<Memtable>, u64)>,
+    pub(crate) frozen: Option<Frozen>,
     pub(crate) gathers: BTreeMap<Ino, Gather>,
     /// References that the kernel has to inodes. One with any outlives its last name.
     pub(crate) held: HashMap<Ino, u64>,
@@ -55,13 +63,14 @@ impl State {
 
     /// A copy that later transactions do not change.
     pub(crate) fn detach(&mut self, log: &Log) -> Self {
-        self.seal_all(log);
+        self.store_all_gathers(log);
         Self {
             frozen: self.frozen.clone(),
             ..Self::new(self.head, self.active.clone())
         }
     }
 
+    /// Whether a commit would store anything.
     pub(crate) fn is_dirty(&self) -> bool {
         self.active.has_unlogged() || !self.gathers.is_empty() || self.head != self.committed
     }
@@ -71,32 +80,29 @@ impl State {
         !self.active.is_empty() || self.frozen.is_some() || !self.gathers.is_empty()
     }
 
+    /// Starts gathering a file's writes. If too many files have gathers, those are stored first.
     pub(crate) fn gather(&mut self, log: &Log, ino: Ino, gather: Gather) {
         if self.gathers.len() >= MAX_GATHERS {
-            self.seal_all(log);
+            self.store_all_gathers(log);
         }
         self.gathers.insert(ino, gather);
     }
 
     /// Turns a file's gathered writes into blocks.
-    pub(crate) fn seal(&mut self, log: &Log, ino: Ino) {
-        if let Some(Gather {
-            index,
-            start,
-            data,
-            mut chunk,
-        }) = self.gathers.remove(&ino)
-        {
-            let written = log.write_data(start, &Packed::new(&data));
-            self.head.counters.garbage += chunk.replace(start..start + data.len(), written.0);
-            self.active
-                .set(Field::Chunk.numbered(ino, index), chunk.encode());
-        }
+    pub(crate) fn store_gather(&mut self, log: &Log, ino: Ino) {
+        let Some(mut gather) = self.gathers.remove(&ino) else {
+            return;
+        };
+        let range = gather.start..gather.start + gather.data.len();
+        let written = log.write_data(gather.start, &Packed::new(&gather.data));
+        self.head.counters.garbage += gather.chunk.replace(range, written.0);
+        let key = Field::Chunk.numbered(ino, gather.index);
+        self.active.set(key, gather.chunk.encode());
     }
 
-    pub(crate) fn seal_all(&mut self, log: &Log) {
+    pub(crate) fn store_all_gathers(&mut self, log: &Log) {
         while let Some(&ino) = self.gathers.keys().next() {
-            self.seal(log, ino);
+            self.store_gather(log, ino);
         }
     }
 
@@ -107,11 +113,23 @@ impl State {
             return log.volume.generation();
         }
         self.committed = self.head;
-        log.volume.commit(self.head.seal(&log.cipher))
+        log.volume.commit(self.head.encrypt(&log.cipher))
+    }
+
+    /// Sets the active memtable aside for a checkpoint. Its changes are logged first, since commits go on
+    /// during the merge and must include them.
+    pub(super) fn freeze(&mut self, log: &Log) {
+        self.log_intents(log);
+        if !self.active.is_empty() {
+            self.frozen = Some(Frozen {
+                memtable: Arc::new(std::mem::take(&mut self.active)),
+                intents: self.head.intents,
+            });
+        }
     }
 
     pub(crate) fn log_intents(&mut self, log: &Log) {
-        self.seal_all(log);
-        self.head.log_intents(log, &mut self.active);
+        self.store_all_gathers(log);
+        intents::append(log, &mut self.head, &mut self.active);
     }
 }

@@ -1,11 +1,12 @@
 //! A transaction: reads that never wait, and writes that take effect together or not at all.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::head::Counters;
+use super::scan::Scan;
 use super::state::State;
 use crate::chunk::Chunk;
 use crate::inode::Inode;
@@ -26,6 +27,15 @@ pub(crate) enum Stop {
 }
 
 pub(crate) type Step<T> = Result<T, Stop>;
+
+impl Stop {
+    pub(crate) fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            _ => Error::Inconsistent("a lookup tried to change a file"),
+        }
+    }
+}
 
 impl From<Error> for Stop {
     fn from(error: Error) -> Self {
@@ -66,22 +76,17 @@ impl<'a> Txn<'a> {
 
     /// Makes the writes visible, and says whether there were any.
     pub(super) fn finish(self) -> bool {
-        // Sealing a gather counts its garbage directly, so that figure is not the transaction's to set.
-        let garbage = self
-            .state
-            .head
-            .counters
-            .garbage
-            .saturating_add(self.garbage);
-        self.state.head.counters = Counters {
-            garbage,
+        // Storing a gather counts its garbage directly, so that figure is not the transaction's to set.
+        let counters = &mut self.state.head.counters;
+        *counters = Counters {
+            garbage: counters.garbage.saturating_add(self.garbage),
             ..self.counters
         };
-        let wrote = !self.writes.is_empty();
-        self.writes
-            .into_iter()
-            .for_each(|(key, value)| self.state.active.set(key, value));
-        wrote
+        let has_written = !self.writes.is_empty();
+        for (key, value) in self.writes {
+            self.state.active.set(key, value);
+        }
+        has_written
     }
 
     pub(crate) fn log(&self) -> &'a Log {
@@ -93,78 +98,44 @@ impl<'a> Txn<'a> {
         if ino.in_snapshot() {
             return Ok(self.lookup.get(self.snapshot_root(ino)?, key)?);
         }
-        let written = self
-            .writes
-            .iter()
-            .rev()
-            .find(|(written, _)| **written == *key)
-            .map(|(_, value)| value.clone());
-        let frozen = || self.state.frozen.as_ref()?.0.get(key);
-        match written
-            .or_else(|| self.state.active.get(key))
-            .or_else(frozen)
-        {
+        match self.latest_change(key) {
             Some(value) => Ok(value),
             None => Ok(self.lookup.get(self.state.head.root, key)?),
         }
     }
 
+    /// The latest change to a key that the tree does not have yet. `Some(None)` is a deletion.
+    fn latest_change(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        let own = self.writes.iter().rfind(|(written, _)| **written == *key);
+        if let Some((_, value)) = own {
+            return Some(value.clone());
+        }
+        if let Some(value) = self.state.active.get(key) {
+            return Some(value);
+        }
+        self.state.frozen.as_ref()?.memtable.get(key)
+    }
+
     /// The first `limit` entries among `keys`, without this transaction's writes.
     pub(crate) fn scan(&self, ino: Ino, keys: Range<Key>, limit: usize) -> Step<Vec<(Key, Bytes)>> {
-        let live = !ino.in_snapshot();
-        let root = if live {
-            self.state.head.root
+        let (root, memtables) = if ino.in_snapshot() {
+            (self.snapshot_root(ino)?, [None, None])
         } else {
-            self.snapshot_root(ino)?
+            let frozen = self.state.frozen.as_ref().map(|frozen| &*frozen.memtable);
+            (self.state.head.root, [Some(&self.state.active), frozen])
         };
-        let tables = [
-            Some(&self.state.active),
-            self.state.frozen.as_ref().map(|(frozen, _)| &**frozen),
-        ];
-        let mut layers = tables.map(|table| {
-            table
-                .filter(|_| live)
-                .into_iter()
-                .flat_map(|table| table.range(keys.clone()))
-                .peekable()
+        let changes = memtables.map(|memtable| {
+            let memtable = memtable.into_iter();
+            memtable.flat_map(|memtable| memtable.range(keys.clone()))
         });
-        let mut found = Vec::new();
-        // Takes the memtables' entries up to the tree's next one, and then that unless they hide it.
-        let mut take = |mut from_tree: Option<(&[u8], Bytes)>| {
-            while found.len() < limit {
-                let next = layers
-                    .iter_mut()
-                    .filter_map(|layer| layer.peek().copied())
-                    .min_by_key(|(key, _)| *key);
-                let Some((key, value)) = next
-                    .filter(|(key, _)| from_tree.as_ref().is_none_or(|(until, _)| key <= until))
-                else {
-                    found.extend(from_tree.map(|(key, value)| (Key::from(key), value)));
-                    break;
-                };
-                for layer in &mut layers {
-                    layer.next_if(|(other, _)| *other == key);
-                }
-                found.extend(value.map(|value| (Key::from(key), value.clone())));
-                if from_tree.take_if(|(hidden, _)| *hidden == key).is_some() {
-                    break;
-                }
-            }
-            if found.len() < limit {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
-        };
+        let mut scan = Scan::new(changes, limit);
         if let Some(root) = root {
+            let mut visit = |key: &[u8], value| scan.add_from_tree(key, value);
             let _ = self
                 .lookup
-                .scan(&root, (&keys.start, &keys.end), &mut |key, value| {
-                    take(Some((key, value)))
-                })?;
+                .scan(&root, (&keys.start, &keys.end), &mut visit)?;
         }
-        let _ = take(None);
-        Ok(found)
+        Ok(scan.finish())
     }
 
     /// Sets or deletes a key that this transaction has read.
@@ -185,10 +156,9 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn inode(&self, ino: Ino) -> Step<Inode> {
-        Ok(Inode::decode(
-            ino,
-            &self.get(ino, &Field::Inode.key(ino))?.ok_or(Error::Stale)?,
-        )?)
+        let record = self.get(ino, &Field::Inode.key(ino))?;
+        let record = record.ok_or(Error::Stale)?;
+        Ok(Inode::decode(ino, &record)?)
     }
 
     /// An inode that is about to be changed.
@@ -204,18 +174,15 @@ impl<'a> Txn<'a> {
         self.set(Field::Inode.key(inode.ino()), Some(inode.encode()));
     }
 
-    /// Makes a file's chunks current, by sealing any writes that are being gathered.
-    pub(crate) fn seal(&mut self, ino: Ino) {
-        self.state.seal(&self.lookup.forest.log, ino);
+    /// Makes a file's chunks current, by storing any writes that are being gathered.
+    pub(crate) fn store_gather(&mut self, ino: Ino) {
+        self.state.store_gather(&self.lookup.forest.log, ino);
     }
 
-    /// The file must have been sealed.
+    /// The file must have no gather: see [`Self::store_gather`].
     pub(crate) fn chunk(&self, ino: Ino, index: u64) -> Step<Chunk> {
-        Ok(Chunk::decode(
-            &self
-                .get(ino, &Field::Chunk.numbered(ino, index))?
-                .unwrap_or_default(),
-        )?)
+        let record = self.get(ino, &Field::Chunk.numbered(ino, index))?;
+        Ok(Chunk::decode(&record.unwrap_or_default())?)
     }
 
     pub(crate) fn set_chunk(&mut self, ino: Ino, index: u64, chunk: &Chunk) {
@@ -223,12 +190,9 @@ impl<'a> Txn<'a> {
     }
 
     fn snapshot_root(&self, ino: Ino) -> Step<Option<Pointer>> {
-        let record = self.get(
-            Ino::LISTS,
-            &Field::Snapshot.numbered(Ino::LISTS, ino.snapshot()),
-        )?;
-        Ok(Some(Pointer::decode(
-            &mut &record.ok_or(Error::Stale)?[..],
-        )?))
+        let key = Field::Snapshot.numbered(Ino::LISTS, ino.snapshot());
+        let record = self.get(Ino::LISTS, &key)?.ok_or(Error::Stale)?;
+        let root = Pointer::decode(&mut &record[..])?;
+        Ok(Some(root))
     }
 }

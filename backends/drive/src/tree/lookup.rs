@@ -71,7 +71,7 @@ impl Lookup<'_> {
         let loaded = || {
             self.loaded
                 .iter()
-                .find(|(loaded, _)| loaded.seal == pointer.seal)
+                .find(|(loaded, _)| loaded.mac == pointer.mac)
                 .map(|(_, node)| node.clone())
         };
         self.forest

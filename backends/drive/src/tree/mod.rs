@@ -14,11 +14,11 @@ use bytes::Bytes;
 use sectorfs_renter::Cache;
 
 pub(crate) use self::lookup::{Lookup, Miss};
-pub(crate) use self::merge::merge;
+pub(crate) use self::merge::{Change, merge};
 pub(crate) use self::node::{ENTRY_HEADER, Node, put_entry, take_entry};
 pub(crate) use self::walk::Walk;
 use crate::Error;
-use crate::log::{Log, Pointer, Seal};
+use crate::log::{Log, Mac, Pointer};
 
 /// The read-ahead's name for whoever reads nodes. No inode has this number.
 const READER: u64 = 0;
@@ -28,8 +28,8 @@ const FETCH_AHEAD: usize = 32;
 /// The log, with a cache of the nodes in it.
 pub(crate) struct Forest {
     pub(crate) log: Log,
-    /// By seal, which unlike an address survives a move and never recurs.
-    cache: Cache<Seal, Arc<Node>>,
+    /// By MAC, which unlike an address survives a move and never recurs.
+    cache: Cache<Mac, Arc<Node>>,
 }
 
 impl Forest {
@@ -41,7 +41,7 @@ impl Forest {
     }
 
     pub(crate) fn cached(&self, pointer: &Pointer) -> Option<Arc<Node>> {
-        self.cache.get(&pointer.seal)
+        self.cache.get(&pointer.mac)
     }
 
     /// Reads a node into the cache.
@@ -53,7 +53,7 @@ impl Forest {
 
     /// For a pass over the tree, which should not push out what is in use.
     pub(crate) async fn peek(&self, pointer: &Pointer) -> Result<Arc<Node>, Error> {
-        match self.cache.peek(&pointer.seal) {
+        match self.cache.peek(&pointer.mac) {
             Some(node) => Ok(node),
             None => self.read(pointer, None).await,
         }
@@ -63,17 +63,15 @@ impl Forest {
     pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
         self.log.volume.admit().await?;
         let pointer = self.log.write_metadata(bytes);
-        self.keep(
-            &pointer,
-            Arc::new(Node::parse(Bytes::copy_from_slice(bytes))?),
-        );
+        let node = Node::parse(Bytes::copy_from_slice(bytes))?;
+        self.keep(&pointer, Arc::new(node));
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
     }
 
     /// Drops a node that has been replaced.
     pub(crate) fn evict(&self, pointer: &Pointer) {
-        self.cache.remove(&pointer.seal);
+        self.cache.remove(&pointer.mac);
     }
 
     pub(crate) fn shrink_cache(&self, bytes: u64) {
@@ -81,13 +79,12 @@ impl Forest {
     }
 
     async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
-        Ok(Arc::new(Node::parse(
-            self.log.read_metadata(pointer, reader).await?.into(),
-        )?))
+        let bytes = self.log.read_metadata(pointer, reader).await?;
+        Ok(Arc::new(Node::parse(bytes.into())?))
     }
 
     fn keep(&self, pointer: &Pointer, node: Arc<Node>) {
         let bytes = node.weight() as u64;
-        self.cache.insert(pointer.seal, node, bytes);
+        self.cache.insert(pointer.mac, node, bytes);
     }
 }
