@@ -1,9 +1,11 @@
 //! The host's end: accepts connections and answers their calls, trusting none of them.
 
 mod connection;
+mod feed;
 mod limits;
 mod metrics;
 mod program;
+mod session;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -80,7 +82,7 @@ impl Server {
                 continue;
             };
             tasks.spawn(async move {
-                if let Err(error) = connection::serve(service, tcp, seat.as_ref().err()).await {
+                if let Err(error) = session::serve(service, tcp, seat.as_ref().err()).await {
                     tracing::debug!("the connection from {peer} ended: {error}");
                 }
                 drop((seat, refusing));

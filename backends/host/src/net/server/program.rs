@@ -9,16 +9,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, Fault, Hash, Instruction, Mode, Output, PAGE_SIZE, Request, Revision,
-    SECTOR, Signature, merkle,
+    Caller, Cause, Chunk, Fault, Instruction, Mode, Output, Request, Revision, SECTOR, Signature,
 };
 use sectorfs_wire::outbox::Message;
 use sectorfs_wire::protocol::{Call, Kind, WINDOW};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::connection::Connection;
+use super::feed::{Arrival, Feed, Heard, LARGE};
 use super::limits::Room;
 
 /// What a call, and each message of its data, is taken to cost in memory besides its bytes.
@@ -26,27 +25,6 @@ const CALL_OVERHEAD: usize = 4096;
 const MESSAGE_OVERHEAD: usize = 64;
 /// Covers the hashes and the revision in an output, for all but a proof that opens bytes.
 const OUTPUT_OVERHEAD: usize = 2048;
-/// Work on this many bytes is long enough to share out.
-const LARGE: usize = 256 << 10;
-
-/// A message of data, and its page hashes if they are being worked out.
-type Arrival = (Bytes, Option<JoinHandle<Vec<Hash>>>);
-
-/// The connection's end of a running call. Dropping it interrupts the call.
-pub(super) struct Feed {
-    data: mpsc::UnboundedSender<Arrival>,
-    bytes_left: usize,
-    messages_left: usize,
-    writes: bool,
-    heard: watch::Sender<Heard>,
-    stop: Option<oneshot::Sender<Fault>>,
-}
-
-#[derive(Default)]
-struct Heard {
-    credited: usize,
-    signature: Option<Signature>,
-}
 
 /// Decodes a call and finds room for it. Returns its two ends.
 pub(super) fn admit(
@@ -94,52 +72,6 @@ pub(super) fn admit(
 fn most_messages(request: &Request) -> usize {
     let len = request.data_len as usize;
     len.min(256 + 4 * request.instructions.len() + len / 4096)
-}
-
-impl Feed {
-    /// Counts a message of data that is starting to arrive. One too many stops the program.
-    pub(super) fn expects(&mut self, len: usize) -> bool {
-        if len > self.bytes_left {
-            self.stop(Fault::new(
-                Cause::Malformed,
-                "the program's data is longer than it said",
-            ));
-        } else if self.messages_left == 0 {
-            self.stop(Fault::new(
-                Cause::Limit,
-                "the program's data comes in too many messages",
-            ));
-        } else {
-            (self.bytes_left, self.messages_left) = (self.bytes_left - len, self.messages_left - 1);
-        }
-        self.stop.is_some()
-    }
-
-    /// Hashes whole pages at once, while the program before this one is still syncing. If the bytes turn
-    /// out not to be one Write that starts on a page, the machine has no use for that many hashes.
-    pub(super) fn data(&self, bytes: Bytes) {
-        let pages = (self.writes && bytes.len() >= LARGE && bytes.len().is_multiple_of(PAGE_SIZE))
-            .then(|| bytes.clone());
-        let hashing =
-            pages.map(|pages| tokio::task::spawn_blocking(move || merkle::page_hashes(&pages)));
-        let _ = self.data.send((bytes, hashing));
-    }
-
-    pub(super) fn credit(&self, bytes: usize) {
-        self.heard
-            .send_modify(|heard| heard.credited = heard.credited.saturating_add(bytes));
-    }
-
-    pub(super) fn countersign(&self, signature: Signature) {
-        self.heard
-            .send_modify(|heard| heard.signature = Some(signature));
-    }
-
-    pub(super) fn stop(&mut self, why: Fault) {
-        if let Some(stop) = self.stop.take() {
-            let _ = stop.send(why);
-        }
-    }
 }
 
 struct Renter {
