@@ -17,32 +17,30 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let (number, unit) = text.split_at(
-            text.find(|c: char| !c.is_ascii_digit() && c != '.')
-                .unwrap_or(text.len()),
-        );
-        let unit = unit.trim().to_ascii_lowercase();
-        let power = |letter: &str| {
-            ["k", "m", "g", "t", "p"]
-                .iter()
-                .position(|known| *known == letter)
-                .map(|at| at as i32 + 1)
-        };
-        let scale = match unit.split_at_checked(1) {
-            _ if unit.is_empty() || unit == "b" => Some(1.0),
-            Some((letter, "" | "ib")) => power(letter).map(|power| 1024f64.powi(power)),
-            Some((letter, "b")) => power(letter).map(|power| 1000f64.powi(power)),
-            _ => None,
-        };
-        let bytes = number
-            .parse::<f64>()
-            .ok()
-            .zip(scale)
-            .map(|(number, scale)| number * scale);
-        let bytes = bytes.filter(|&bytes| bytes < i64::MAX as f64);
-        bytes
-            .map(|bytes| Self(bytes as u64))
-            .ok_or_else(|| format!("{text:?} is not a size such as 64MiB or 2TB"))
+        let unit_start = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+        let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
+        if let Ok(number) = number.parse::<f64>()
+            && let Some(scale) = bytes_in(unit)
+            && number * scale < i64::MAX as f64
+        {
+            return Ok(Self((number * scale) as u64));
+        }
+        Err(format!("{text:?} is not a size such as 64MiB or 2TB"))
+    }
+}
+
+/// The bytes in one `unit`, if that is one.
+fn bytes_in(unit: &str) -> Option<f64> {
+    let unit = unit.trim().to_ascii_lowercase();
+    if unit.is_empty() || unit == "b" {
+        return Some(1.0);
+    }
+    let (letter, ending) = unit.split_at_checked(1)?;
+    let power = "kmgtp".find(letter)? as i32 + 1;
+    match ending {
+        "" | "ib" => Some(1024f64.powi(power)),
+        "b" => Some(1000f64.powi(power)),
+        _ => None,
     }
 }
 

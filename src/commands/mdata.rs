@@ -15,21 +15,6 @@ use crate::requests::{ObjectCall, ObjectRequest, Reply, Request};
 use crate::terminal;
 
 pub(super) async fn run(home: &Home, command: Mdata) -> Result<Reply> {
-    let grant = |Grant {
-                     object,
-                     who,
-                     actions,
-                 },
-                 allowed| {
-        (
-            object,
-            ObjectCall::Grant {
-                who,
-                actions,
-                allowed,
-            },
-        )
-    };
     let mut prints_value = None;
     let (Object { id, peer: peers }, call) = match command {
         Mdata::New { tag } => return control::ask(home, Request::NewObject { tag }).await,
@@ -92,6 +77,15 @@ pub(super) async fn run(home: &Home, command: Mdata) -> Result<Reply> {
     }
 }
 
+fn grant(arguments: Grant, allowed: bool) -> (Object, ObjectCall) {
+    let call = ObjectCall::Grant {
+        who: arguments.who,
+        actions: arguments.actions,
+        allowed,
+    };
+    (arguments.object, call)
+}
+
 async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
     let lock = match control::reach(home).await? {
         Reached::Mount(mut mount) => return mount.ask(&Request::Object(request)).await,
@@ -102,13 +96,10 @@ async fn ask(home: &Home, request: ObjectRequest) -> Result<Reply> {
     if own.is_empty() && config.peers.is_empty() && request.peers.is_empty() {
         bail!("there is no host to ask; name one that has the object with --peer HOST:PORT");
     }
-    let (own, peers) = (hosts.peers(&own).await?, hosts.peers(&config.peers).await?);
-    request
-        .answer(
-            &Objects::new(hosts.renter.clone(), move || own.clone(), random()).with_peers(peers),
-            &hosts,
-        )
-        .await
+    let own = hosts.peers(&own).await?;
+    let peers = hosts.peers(&config.peers).await?;
+    let objects = Objects::new(hosts.renter.clone(), move || own.clone(), random());
+    request.answer(&objects.with_peers(peers), &hosts).await
 }
 
 /// One byte too many is enough for the value to be refused.

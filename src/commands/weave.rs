@@ -156,16 +156,9 @@ async fn ask_with(
     path: &Path,
     copy: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
 ) -> Result<Reply> {
-    let (
-        (
-            Pipes {
-                mut incoming,
-                outgoing,
-            },
-            theirs,
-        ),
-        failure,
-    ) = (Pipes::pair(), unreadable(path));
+    let (ours, theirs) = Pipes::pair();
+    let (mut incoming, outgoing) = (ours.incoming, ours.outgoing);
+    let failure = unreadable(path);
     let print = async move {
         // If the output stops early, the reply says why.
         while let Ok(Some(piece)) = incoming.next().await {

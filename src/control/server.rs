@@ -131,17 +131,11 @@ async fn handle(
     handler: &Handler,
     request: Request,
 ) -> Reply {
-    let (progress, can_be_abandoned) = (Progress::default(), request.can_be_abandoned());
-    let (
-        (
-            Pipes {
-                mut incoming,
-                outgoing,
-            },
-            pipes,
-        ),
-        (latest, mut updates),
-    ) = (Pipes::pair(), mpsc::channel(1));
+    let progress = Progress::default();
+    let can_be_abandoned = request.can_be_abandoned();
+    let (ours, pipes) = Pipes::pair();
+    let (mut incoming, outgoing) = (ours.incoming, ours.outgoing);
+    let (latest, mut updates) = mpsc::channel(1);
     let work = async {
         let report = move |stage: &str, done, total| {
             drop(latest.try_send(Event::Progress {

@@ -23,10 +23,8 @@ impl Service {
         let ask = |index: usize| {
             let host = &members[index];
             async move {
-                (
-                    host.name(),
-                    tokio::time::timeout(QUORUM_WAIT, host.info()).await,
-                )
+                let answer = tokio::time::timeout(QUORUM_WAIT, host.info()).await;
+                (host.name(), answer)
             }
         };
         let mut answers: FuturesUnordered<_> = (0..members.len()).map(ask).collect();

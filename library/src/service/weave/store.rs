@@ -39,13 +39,13 @@ impl DriveStore {
 
     async fn find(&self, name: &str) -> Result<Attr, Error> {
         let (path, file) = place(name);
-        self.drive
-            .lookup(private::folder(&self.drive, &path, false).await?, file)
-            .await
+        let folder = private::folder(&self.drive, &path, false).await?;
+        self.drive.lookup(folder, file).await
     }
 
     async fn name(&self, draft: &private::Draft, name: &str) -> Result<(), Error> {
-        let ((path, file), _naming) = (place(name), self.naming.lock().await);
+        let _naming = self.naming.lock().await;
+        let (path, file) = place(name);
         let folder = private::folder(&self.drive, &path, true).await?;
         match self.drive.link(draft.ino, folder, file).await {
             Err(Error::Exists) => draft.replace(folder, file).await,
@@ -55,16 +55,14 @@ impl DriveStore {
 
     /// Also removes what an interrupted replacement left, and the folder if that empties it.
     async fn unlink(&self, name: &str) -> Result<(), Error> {
-        let ((path, file), _naming) = (place(name), self.naming.lock().await);
+        let _naming = self.naming.lock().await;
+        let (path, file) = place(name);
         let folder = private::folder(&self.drive, &path, false).await?;
         for file in [file, INCOMING] {
             optional(self.drive.unlink(folder, file).await)?;
         }
-        match self
-            .drive
-            .remove_folder(self.drive.parent(folder).await?, path[1])
-            .await
-        {
+        let parent = self.drive.parent(folder).await?;
+        match self.drive.remove_folder(parent, path[1]).await {
             Err(Error::NotEmpty) => Ok(()),
             removed => removed,
         }
@@ -85,18 +83,14 @@ impl Store for DriveStore {
     }
 
     async fn size(&self, name: &str) -> io::Result<Option<u64>> {
-        Ok(optional(self.find(name).await)
-            .map_err(io::Error::other)?
-            .map(|file| file.size))
+        let found = optional(self.find(name).await).map_err(io::Error::other)?;
+        Ok(found.map(|file| file.size))
     }
 
     async fn read(&self, name: &str, offset: u64, size: usize) -> io::Result<Bytes> {
-        let read = async {
-            self.drive
-                .read(self.find(name).await?.ino, offset, size)
-                .await
-        };
-        read.await.map(Bytes::from).map_err(io::Error::other)
+        let file = self.find(name).await.map_err(io::Error::other)?;
+        let read = self.drive.read(file.ino, offset, size).await;
+        read.map(Bytes::from).map_err(io::Error::other)
     }
 
     async fn list(&self, prefix: &str) -> io::Result<Vec<String>> {
@@ -127,9 +121,9 @@ impl Draft for NewBlob {
             .drive
             .write(self.draft.ino, self.size, &piece, Privilege::Keep)
             .await;
-        written
-            .map(|()| self.size += piece.len() as u64)
-            .map_err(io::Error::other)
+        written.map_err(io::Error::other)?;
+        self.size += piece.len() as u64;
+        Ok(())
     }
 
     async fn publish(self: Box<Self>, name: &str) -> io::Result<()> {
