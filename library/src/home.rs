@@ -15,6 +15,7 @@ use sectorfs_host::disk::RealDisk;
 pub const MAX_TEXT: u64 = 1 << 20;
 /// How long the last holder of a home is given to let go of `host/` and `state/`.
 const HANDOVER: Duration = Duration::from_secs(10);
+const HANDOVER_POLL: Duration = Duration::from_millis(5);
 
 /// The folder that has a drive's key, its settings and perhaps its embedded host.
 #[derive(Clone)]
@@ -89,6 +90,21 @@ impl Home {
         }
     }
 
+    /// Waits until `host/` and `state/` are free, or [`HANDOVER`] has passed. Their last user's tasks may be
+    /// ending on this very thread, where the wait in [`open_disk`] would hold them up.
+    pub(crate) async fn wait_for_handover(&self) {
+        let is_taken = |folder: &Path| {
+            // Opening would make the folder.
+            folder.is_dir()
+                && RealDisk::open(folder)
+                    .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        };
+        let start = Instant::now();
+        while (is_taken(&self.host()) || is_taken(&self.state())) && start.elapsed() < HANDOVER {
+            tokio::time::sleep(HANDOVER_POLL).await;
+        }
+    }
+
     /// Fails, and says what to do, if the home or its embedded host is on a disk that has turned read-only.
     pub(crate) fn require_writable(&self) -> Result<()> {
         for folder in [self.0.clone(), self.state(), self.host()] {
@@ -113,7 +129,7 @@ pub fn open_disk(path: &Path) -> io::Result<RealDisk> {
             Err(error)
                 if error.kind() == io::ErrorKind::WouldBlock && start.elapsed() < HANDOVER =>
             {
-                std::thread::sleep(Duration::from_millis(5));
+                std::thread::sleep(HANDOVER_POLL);
             }
             opened => return opened,
         }

@@ -71,18 +71,19 @@ impl Hosts {
     /// Clients of peers. One that has never been seen and does not answer now is asked again later,
     /// with whatever key it then shows; all that peers say is checked by proof.
     pub async fn peers(&self, addresses: &[Address]) -> Result<Vec<Client>> {
-        let connect = async |address: &Address| match (address, self.client(address).await) {
-            (Address::Remote { at, .. }, Err(error)) if matches!(self.pinned_key(at), Ok(None)) => {
-                tracing::warn!("{error:#}");
-                Ok(self.renter.remote(
-                    at,
-                    Arc::new(RemoteHost::new(at, None)),
-                    PublicKey::default(),
-                ))
-            }
-            (_, client) => client,
-        };
-        futures::future::try_join_all(addresses.iter().map(connect)).await
+        futures::future::try_join_all(addresses.iter().map(|address| self.peer(address))).await
+    }
+
+    async fn peer(&self, address: &Address) -> Result<Client> {
+        let client = self.client(address).await;
+        if let Err(error) = &client
+            && let Address::Remote { at, .. } = address
+            && matches!(self.pinned_key(at), Ok(None))
+        {
+            tracing::warn!("{error:#}");
+            return Ok(unverified_client(&self.renter, at, None));
+        }
+        client
     }
 
     /// Records the key at an address, or forgets it.
@@ -132,6 +133,20 @@ impl Hosts {
             host.key().public(),
         ))
     }
+}
+
+/// A peer's client for a reader that has no home, and so pins no keys. `None` for the embedded host.
+pub(crate) fn unpinned_peer(renter: &Arc<Renter>, address: &Address) -> Option<Client> {
+    match address {
+        Address::Embedded => None,
+        Address::Remote { key, at } => Some(unverified_client(renter, at, *key)),
+    }
+}
+
+/// A client of a host that has not been contacted. With no `key`, the host may show any.
+fn unverified_client(renter: &Arc<Renter>, at: &str, key: Option<PublicKey>) -> Client {
+    let host = Arc::new(RemoteHost::new(at, key));
+    renter.remote(at, host, key.unwrap_or_default())
 }
 
 fn open_local_host(folder: &Path) -> Result<LocalHost> {

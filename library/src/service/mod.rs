@@ -2,13 +2,14 @@
 //!
 //! Each file here adds one family of operations to [`Service`]. They return data, and print nothing.
 
+pub(crate) mod private;
+
 mod contracts;
 mod init;
 mod maintenance;
 mod membership;
 mod objects;
 mod open;
-mod private;
 mod shares;
 mod snapshots;
 mod status;
@@ -22,10 +23,12 @@ use sectorfs_drive::Drive;
 use sectorfs_linkfile::Shares;
 use sectorfs_renter::{Access, Client, Objects, Task};
 
+pub(crate) use self::init::HasDrive;
 pub use self::init::{Initialized, create_drive, recover_drive};
 pub use self::maintenance::{Checked, Collected, Problem, Repaired};
 pub use self::membership::{AddedHost, RemovedHost};
 pub use self::objects::{Expected, set_entry};
+pub(crate) use self::open::CannotOpen;
 pub use self::open::{NoDrive, Opening};
 pub use self::shares::{NewShare, TRASH, is_trash, left_out};
 pub use self::status::status_without_drive;

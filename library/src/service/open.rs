@@ -32,6 +32,8 @@ pub struct NoDrive;
 pub(crate) struct CannotOpen {
     explanation: String,
     pub(crate) cause: Error,
+    /// Some hosts could not even be asked for their keys.
+    pub(crate) has_unseen_hosts: bool,
 }
 
 /// Passes on something that a person should hear at once, even if the opening then fails.
@@ -265,6 +267,7 @@ impl Opening {
         CannotOpen {
             explanation: message,
             cause: error,
+            has_unseen_hosts: !unseen.is_empty(),
         }
     }
 

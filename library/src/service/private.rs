@@ -10,17 +10,24 @@ pub(super) const INCOMING: &[u8] = b".incoming";
 const PAGE: usize = 1024;
 
 /// A file with no name. Unless it is given one, it goes when this is dropped, or after a crash.
-pub(super) struct Draft {
+pub(crate) struct Draft {
     drive: Arc<Drive>,
-    pub(super) ino: Ino,
+    pub(crate) ino: Ino,
 }
 
 impl Draft {
     pub(super) async fn new(drive: &Arc<Drive>) -> Result<Self, Error> {
-        let ino = drive
-            .create_unnamed(Ino::PRIVATE, NewNode::new(Kind::File, 0o600, (0, 0)))
-            .await?
-            .ino;
+        let node = NewNode::new(Kind::File, 0o600, (0, 0));
+        Self::as_if_in(drive, Ino::PRIVATE, node).await
+    }
+
+    /// One that inherits from `folder` what a new file there would.
+    pub(crate) async fn as_if_in(
+        drive: &Arc<Drive>,
+        folder: Ino,
+        node: NewNode<'_>,
+    ) -> Result<Self, Error> {
+        let ino = drive.create_unnamed(folder, node).await?.ino;
         drive.hold(ino);
         Ok(Self {
             drive: drive.clone(),
@@ -30,11 +37,29 @@ impl Draft {
 
     /// Takes a name that is in use, atomically. Only one caller at a time may do so in a folder.
     pub(super) async fn replace(&self, folder: Ino, name: &[u8]) -> Result<(), Error> {
-        let _ = self.drive.unlink(folder, INCOMING).await;
-        self.drive.link(self.ino, folder, INCOMING).await?;
-        self.drive
-            .rename((folder, INCOMING), (folder, name), Rename::Replace)
-            .await
+        self.replace_from(folder, folder, name).await
+    }
+
+    /// The same, by way of the private folder `waiting`. Only one caller at a time may use that.
+    ///
+    /// Only a rename replaces atomically, and that takes a name to start from. A crash may leave the
+    /// name behind, until the next replacement.
+    pub(crate) async fn replace_from(
+        &self,
+        waiting: Ino,
+        folder: Ino,
+        name: &[u8],
+    ) -> Result<(), Error> {
+        let drive = &self.drive;
+        let _ = drive.unlink(waiting, INCOMING).await;
+        drive.link(self.ino, waiting, INCOMING).await?;
+        let renamed = drive
+            .rename((waiting, INCOMING), (folder, name), Rename::Replace)
+            .await;
+        if renamed.is_err() {
+            let _ = drive.unlink(waiting, INCOMING).await;
+        }
+        renamed
     }
 }
 
@@ -63,7 +88,7 @@ pub(super) async fn folder(drive: &Drive, path: &[&[u8]], create: bool) -> Resul
 }
 
 /// Every entry of a folder, oldest first.
-pub(super) async fn entries(drive: &Drive, folder: Ino) -> Result<Vec<Entry>, Error> {
+pub(crate) async fn entries(drive: &Drive, folder: Ino) -> Result<Vec<Entry>, Error> {
     let mut entries: Vec<Entry> = Vec::new();
     loop {
         let after = entries.last().map_or(0, |last| last.position);
@@ -91,7 +116,7 @@ pub(super) async fn names(drive: &Drive, path: &[&[u8]]) -> Result<Vec<String>, 
 }
 
 /// Turns absence into `None`.
-pub(super) fn optional<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn optional<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::NotFound | Error::Stale) => Ok(None),
         other => other.map(Some),
