@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo};
+use fuser::{Errno, FileAttr, FileHandle, FileType, FopenFlags, INodeNo};
 use sectorfs_drive::{Allocate, Changes, NewNode, Privilege, Rename, Seek, SetMode};
 
 use crate::caller::Caller;
@@ -40,6 +40,16 @@ pub(crate) struct Synthetic {
 impl Synthetic {
     pub(crate) fn folder(&self, node: Node) -> Stat {
         self.stat(node, FileType::Directory, 0o555, 0, FOREVER)
+    }
+
+    /// What cannot be written, and may be gone or different at the next look.
+    pub(crate) fn fleeting_file(&self, node: Node, size: u64) -> Stat {
+        self.stat(node, FileType::RegularFile, 0o444, size, Duration::ZERO)
+    }
+
+    /// For a listing that asks for no attributes, where only the node and the kind are read.
+    pub(crate) fn unknown(&self, node: Node, kind: FileType) -> Stat {
+        self.stat(node, kind, 0, 0, Duration::ZERO)
     }
 
     pub(crate) fn stat(
@@ -106,6 +116,13 @@ pub(crate) fn slice(content: &Bytes, offset: u64, len: usize) -> Bytes {
 pub(crate) struct File {
     pub(crate) node: Node,
     pub(crate) handle: u64,
+}
+
+impl File {
+    pub(crate) fn new(node: Node, handle: FileHandle) -> Self {
+        let handle = handle.0;
+        Self { node, handle }
+    }
 }
 
 /// What a file is opened for.

@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub(crate) const DEVICE: &str = "/dev/fuse";
+pub(crate) const TABLE: &str = "/proc/self/mountinfo";
 
 /// Why a tree could not be mounted or unmounted. Each message says what to do.
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +43,9 @@ pub enum MountError {
     /// Its path leads elsewhere now.
     #[error("cannot unmount {}: a filesystem that was mounted later hides it; unmount that first", .0.display())]
     Hidden(PathBuf),
+    /// The kernel's table of mounts cannot be read.
+    #[error("cannot read {TABLE}")]
+    Table(#[source] io::Error),
     /// The kernel or the helper refused.
     #[error("cannot {0} {path}: {2}", path = .1.display())]
     System(&'static str, PathBuf, String),

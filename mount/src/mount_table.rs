@@ -14,9 +14,7 @@ use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 
 use crate::fusermount::unmount;
-use crate::mount_error::MountError;
-
-const TABLE: &str = "/proc/self/mountinfo";
+use crate::mount_error::{MountError, TABLE};
 
 /// One place where a sectorfs tree is mounted.
 #[derive(Clone, Debug)]
@@ -36,8 +34,7 @@ pub struct MountEntry {
 impl MountEntry {
     /// Every sectorfs mount of this process's namespace, the latest first.
     pub fn all() -> Result<Vec<Self>, MountError> {
-        let table = fs::read(TABLE)
-            .map_err(|error| MountError::System("read", TABLE.into(), error.to_string()))?;
+        let table = fs::read(TABLE).map_err(MountError::Table)?;
         let rows: Vec<Row> = table
             .rsplit(|&byte| byte == b'\n')
             .filter_map(Row::parse)

@@ -1,5 +1,6 @@
 //! What `fusermount3` and fuser would refuse, told before anything has been opened for the mount.
 
+use std::fs::OpenOptions;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -16,11 +17,8 @@ const FUSE_CONF: &str = "/etc/fuse.conf";
 /// Says early what would keep [`mount`](crate::mount) from working on this machine.
 pub fn check_ready() -> Result<(), MountError> {
     let is_root = geteuid().is_root();
-    match std::fs::OpenOptions::new()
-        .read(true)
-        .write(true)
-        .open(DEVICE)
-    {
+    let device = OpenOptions::new().read(true).write(true).open(DEVICE);
+    match device {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(MountError::NoDevice),
         _ if !is_root && find_helper().is_none() => Err(MountError::NoHelper),
         Err(error) => Err(MountError::Device(error)),

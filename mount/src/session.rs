@@ -61,11 +61,8 @@ impl Mounted {
         let mut outcome = Ok(());
         for place in places {
             // Unmounting one may have taken others along.
-            let Some(place) = self
-                .places()?
-                .into_iter()
-                .find(|now| now.point == place.point)
-            else {
+            let left = self.places()?;
+            let Some(place) = left.into_iter().find(|now| now.point == place.point) else {
                 continue;
             };
             let unmounted = tokio::task::spawn_blocking(move || place.unmount(lazily)).await;

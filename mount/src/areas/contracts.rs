@@ -82,20 +82,14 @@ impl Contracts {
 
     fn contract(&self, node: Node) -> Result<Arc<RawContract>> {
         let place = (node.local() >> 2).checked_sub(1).ok_or(Errno::EISDIR)?;
-        Ok(self
-            .known
-            .lock()
-            .get(place as usize)
-            .ok_or(Errno::ESTALE)?
-            .clone())
+        let known = self.known.lock();
+        let contract = known.get(place as usize).ok_or(Errno::ESTALE)?;
+        Ok(contract.clone())
     }
 
     fn folder_of(&self, id: ContractId) -> Option<Node> {
-        let place = self
-            .known
-            .lock()
-            .iter()
-            .position(|known| known.id() == id)?;
+        let known = self.known.lock();
+        let place = known.iter().position(|known| known.id() == id)?;
         Some(Node::new(CONTRACTS, (place as u64 + 1) << 2))
     }
 
@@ -122,10 +116,8 @@ impl Area for Contracts {
         let contract = self.contract(node)?;
         let signed = contract.revision().await?;
         let (mode, size) = match part(node) {
-            DATA => (
-                if contract.is_writable() { 0o644 } else { 0o444 },
-                signed.revision.size,
-            ),
+            DATA if contract.is_writable() => (0o644, signed.revision.size),
+            DATA => (0o444, signed.revision.size),
             _ => (0o444, json(&signed).len() as u64),
         };
         Ok(self
@@ -155,13 +147,11 @@ impl Area for Contracts {
     async fn list(&self, folder: Node, position: u64, _: usize, _: bool) -> Result<Vec<Listed>> {
         let mut entries = Vec::new();
         if folder.local() == 0 {
-            let folder = |id: ContractId| {
-                Some((
-                    id.to_string().into(),
-                    self.synthetic.folder(self.folder_of(id)?),
-                ))
-            };
-            entries.extend(self.discover().await.into_iter().filter_map(folder));
+            for id in self.discover().await {
+                if let Some(node) = self.folder_of(id) {
+                    entries.push((id.to_string().into(), self.synthetic.folder(node)));
+                }
+            }
         } else {
             for (name, part) in FILES {
                 entries.push((name.into(), self.stat(Node(folder.0 | part)).await?));

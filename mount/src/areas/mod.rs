@@ -4,7 +4,6 @@ mod by_id;
 mod contracts;
 mod drive;
 mod layout;
-mod mappings;
 mod mdata;
 mod sectors;
 mod sia;
@@ -18,6 +17,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::Notifier;
+use nix::unistd::{getegid, geteuid};
 
 pub(crate) use self::layout::TOP_FOLDER;
 pub use self::layout::{drive_inode, holds_contracts};
@@ -32,20 +32,11 @@ pub(crate) fn all(
     durability: Durability,
 ) -> Vec<Arc<dyn Area>> {
     let synthetic = Synthetic {
-        owner: (
-            nix::unistd::geteuid().as_raw(),
-            nix::unistd::getegid().as_raw(),
-        ),
+        owner: (geteuid().as_raw(), getegid().as_raw()),
         time: SystemTime::now(),
     };
-    let drive = Arc::new(drive::DriveArea {
-        drive: sources.drive.clone(),
-        mappings: mappings::Mappings::new(notifier.clone()),
-        notifier,
-        synthetic,
-        used: Default::default(),
-        durability,
-    });
+    let drive = drive::DriveArea::new(sources.drive.clone(), notifier, synthetic, durability);
+    let drive = Arc::new(drive);
     let sia = Arc::new(sia::Sia::new(sources, synthetic));
     let weave = Arc::new(weave::WeaveArea::new(sources.weave.clone(), synthetic));
     vec![

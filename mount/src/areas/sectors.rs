@@ -1,10 +1,8 @@
 //! `sectors/ROOT`: any sector that a host or a peer has, proved against its name.
 
-use std::time::Duration;
-
 use async_trait::async_trait;
 use bytes::Bytes;
-use fuser::{Errno, FileType};
+use fuser::Errno;
 use sectorfs_mdm::{SECTOR, SectorRoot};
 use sectorfs_renter::{Client, find_sector, read_sector_from_any};
 
@@ -38,9 +36,7 @@ impl Area for Sectors {
         Ok(match node.local() {
             0 => self.synthetic.folder(node),
             // Its bytes never change, but it may be gone at any time.
-            _ => self
-                .synthetic
-                .stat(node, FileType::RegularFile, 0o444, SECTOR, Duration::ZERO),
+            _ => self.synthetic.fleeting_file(node, SECTOR),
         })
     }
 

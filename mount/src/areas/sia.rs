@@ -79,21 +79,16 @@ impl Sia {
         } else {
             Duration::ZERO
         };
-        let entry = match (item, key) {
-            (Item::Entry(_, entry), _) => entry,
-            (Item::Text(text), Key::Alias(_)) => {
+        let entry = match item {
+            Item::Entry(_, entry) => entry,
+            Item::Text(text) => {
+                let (kind, mode) = match key {
+                    Key::Alias(_) => (FileType::Symlink, 0o777),
+                    _ => (FileType::RegularFile, 0o444),
+                };
                 return self
                     .synthetic
-                    .stat(node, FileType::Symlink, 0o777, text.len() as u64, ttl);
-            }
-            (Item::Text(text), _) => {
-                return self.synthetic.stat(
-                    node,
-                    FileType::RegularFile,
-                    0o444,
-                    text.len() as u64,
-                    ttl,
-                );
+                    .stat(node, kind, mode, text.len() as u64, ttl);
             }
         };
         let attributes = entry.attributes();
@@ -238,17 +233,15 @@ impl Area for Sia {
         limit: usize,
         with_stats: bool,
     ) -> Result<Vec<Listed>> {
-        let unknown = |kind| self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO);
+        let unknown = |kind| self.synthetic.unknown(UNKNOWN, kind);
         if folder == SIA_FOLDER {
             let listed = |(name, link): (String, Link)| {
-                (
-                    name.into(),
-                    if with_stats {
-                        self.alias(link)
-                    } else {
-                        unknown(FileType::Symlink)
-                    },
-                )
+                let stat = if with_stats {
+                    self.alias(link)
+                } else {
+                    unknown(FileType::Symlink)
+                };
+                (name.into(), stat)
             };
             let aliases = self.shares.by_file_name().await?;
             return Ok(page(aliases.into_iter().map(listed), position));
@@ -316,10 +309,9 @@ impl Area for Sia {
     }
 
     async fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
-        Ok(self
-            .mime_type(node)
-            .iter()
-            .map(|_| MIME_TYPE.into())
-            .collect())
+        match self.mime_type(node) {
+            Some(_) => Ok(vec![MIME_TYPE.into()]),
+            None => Ok(Vec::new()),
+        }
     }
 }

@@ -30,9 +30,16 @@ pub(super) fn stat(synthetic: Synthetic, node: Node) -> Stat {
 
 impl Trash {
     async fn store(&self) -> Result<Node> {
-        Ok(Node(
-            self.drive.drive.lookup(Ino::PRIVATE, STORE).await?.ino.0,
-        ))
+        let store = self.drive.drive.lookup(Ino::PRIVATE, STORE).await?;
+        Ok(Node(store.ino.0))
+    }
+
+    async fn make_store_if_missing(&self) -> Result<()> {
+        let folder = NewNode::new(Kind::Folder, 0o700, (0, 0));
+        match self.drive.drive.create(Ino::PRIVATE, STORE, folder).await {
+            Ok(_) | Err(Error::Exists) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 
@@ -67,19 +74,8 @@ impl Area for Trash {
         if new.kind != Kind::Folder {
             return Err(Errno::EACCES.into());
         }
-        match self
-            .drive
-            .drive
-            .create(
-                Ino::PRIVATE,
-                STORE,
-                NewNode::new(Kind::Folder, 0o700, (0, 0)),
-            )
-            .await
-        {
-            Ok(_) | Err(Error::Exists) => self.drive.create(self.store().await?, name, new).await,
-            Err(error) => Err(error.into()),
-        }
+        self.make_store_if_missing().await?;
+        self.drive.create(self.store().await?, name, new).await
     }
 
     async fn remove(&self, (_, name): Place<'_>, is_folder: bool) -> Result<()> {

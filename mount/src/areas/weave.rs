@@ -4,11 +4,10 @@
 //! a halted read is the caller's own request, which a signal can end.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use fuser::{Errno, FileType, FopenFlags};
+use fuser::{Errno, FopenFlags};
 use sectorfs_weave::{Folder, Verified, Weave};
 
 use super::by_id::{Aspect, Ids};
@@ -49,11 +48,6 @@ impl WeaveArea {
         }
     }
 
-    fn stat_of(&self, node: Node, size: u64) -> Stat {
-        self.synthetic
-            .stat(node, FileType::RegularFile, 0o444, size, Duration::ZERO)
-    }
-
     async fn resolve(&self, key: Key) -> Result<(Node, sectorfs_weave::File)> {
         let file = self.weave.open(key.0, &key.1).await?;
         let seen = Seen {
@@ -69,39 +63,33 @@ impl WeaveArea {
     /// the name wait where no signal reaches them. So under a process the question is left to the `stat`
     /// that the kernel sends before any use of the file.
     async fn entry(&self, folder: Folder, name: &str) -> Option<Result<Stat>> {
-        let key = folder.can_hold(name).then(|| (folder, name.to_owned()))?;
-        if self.weave.can_halt() {
-            let size = self.nodes.value(&key).map_or(0, |seen| seen.size);
-            let node = self.nodes.intern(
-                key,
-                Seen {
-                    size,
-                    verified: None,
-                },
-            );
-            return Some(Ok(self.stat_of(node, size)));
+        if !folder.can_hold(name) {
+            return None;
         }
-        Some(
-            self.resolve(key)
-                .await
-                .map(|(node, file)| self.stat_of(node, file.size())),
-        )
+        let key = (folder, name.to_owned());
+        if self.weave.can_halt() {
+            return Some(Ok(self.unopened(key)));
+        }
+        let opened = self.resolve(key).await;
+        Some(opened.map(|(node, file)| self.synthetic.fleeting_file(node, file.size())))
     }
 
+    /// A name that is taken on trust for now, with the size that it last had.
+    fn unopened(&self, key: Key) -> Stat {
+        let size = self.nodes.value(&key).map_or(0, |seen| seen.size);
+        let verified = None;
+        let node = self.nodes.intern(key, Seen { size, verified });
+        self.synthetic.fleeting_file(node, size)
+    }
+
+    /// A file's size and how it is verified. It is opened for that, unless it has been since its lookup.
     async fn facts(&self, node: Node) -> Result<(u64, Verified)> {
-        match self.nodes.get(node)? {
-            (
-                _,
-                Seen {
-                    size,
-                    verified: Some(verified),
-                },
-            ) => Ok((size, verified)),
-            (key, _) => self
-                .resolve(key)
-                .await
-                .map(|(_, file)| (file.size(), file.verified())),
+        let (key, seen) = self.nodes.get(node)?;
+        if let Some(verified) = seen.verified {
+            return Ok((seen.size, verified));
         }
+        let (_, file) = self.resolve(key).await?;
+        Ok((file.size(), file.verified()))
     }
 }
 
@@ -112,15 +100,11 @@ fn is_folder(node: Node) -> bool {
 #[async_trait]
 impl Ids for WeaveArea {
     async fn find(&self, aspect: Aspect, name: &str) -> Option<Result<Stat>> {
-        self.entry(
-            if aspect == Aspect::Data {
-                Folder::Data
-            } else {
-                Folder::Headers
-            },
-            name,
-        )
-        .await
+        let folder = match aspect {
+            Aspect::Data => Folder::Data,
+            Aspect::Headers => Folder::Headers,
+        };
+        self.entry(folder, name).await
     }
 }
 
@@ -131,7 +115,7 @@ impl Area for WeaveArea {
             return Ok(self.synthetic.folder(node));
         }
         let (size, _) = self.facts(node).await?;
-        Ok(self.stat_of(node, size))
+        Ok(self.synthetic.fleeting_file(node, size))
     }
 
     async fn lookup(&self, (folder, name): Place<'_>) -> Result<Stat> {

@@ -114,17 +114,13 @@ impl Filesystem for Adapter {
         let handle = handle.map(|handle| handle.0);
         // This is how the kernel passes on the `O_TRUNC` of an `open`.
         let may_follow_open = size == Some(0) && handle.is_none();
-        self.serve_change(
-            call,
-            Effect::Inode(handle),
-            reply,
-            |area, node| async move {
-                if may_follow_open && area.empty_opened(node, call.caller).await? {
-                    return area.stat(node).await;
-                }
-                area.set_attr(node, changes).await
-            },
-        );
+        let effect = Effect::Inode(handle);
+        self.serve_change(call, effect, reply, |area, node| async move {
+            if may_follow_open && area.empty_opened(node, call.caller).await? {
+                return area.stat(node).await;
+            }
+            area.set_attr(node, changes).await
+        });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -147,12 +143,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let mut new = new_node(
-            Kind::of_mode(mode).unwrap_or(Kind::File),
-            mode,
-            umask,
-            owner,
-        );
+        let kind = Kind::of_mode(mode).unwrap_or(Kind::File);
+        let mut new = new_node(kind, mode, umask, owner);
         new.device = device;
         let call = self.change("mknod", request, parent);
         self.make(call, name, new, reply);
@@ -169,12 +161,8 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let call = self.change("mkdir", request, parent);
-        self.make(
-            call,
-            name,
-            new_node(Kind::Folder, mode, umask, owner),
-            reply,
-        );
+        let new = new_node(Kind::Folder, mode, umask, owner);
+        self.make(call, name, new, reply);
     }
 
     fn symlink(
@@ -227,13 +215,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let call = self.change("create", request, parent);
-        self.make_and_open(
-            call,
-            None,
-            new_node(Kind::File, mode, umask, owner),
-            flags,
-            reply,
-        );
+        let new = new_node(Kind::File, mode, umask, owner);
+        self.make_and_open(call, None, new, flags, reply);
     }
 
     fn link(
@@ -303,10 +286,7 @@ impl Filesystem for Adapter {
         self.dispatcher.on_reader_thread(Weight::Light, || {
             let node = self.tree().node(ino);
             reply.ok();
-            self.tree().area(node).close(File {
-                node,
-                handle: handle.0,
-            });
+            self.tree().area(node).close(File::new(node, handle));
         });
     }
 
@@ -321,19 +301,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let call = self
-            .ask("read", request, ino)
-            .weighing(Weight::of_transfer(len as usize));
+        let weight = Weight::of_transfer(len as usize);
+        let call = self.ask("read", request, ino).weighing(weight);
         self.serve(call, reply, |area, node| async move {
-            area.read(
-                File {
-                    node,
-                    handle: handle.0,
-                },
-                offset,
-                len as usize,
-            )
-            .await
+            area.read(File::new(node, handle), offset, len as usize)
+                .await
         });
     }
 
@@ -350,26 +322,23 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let call = self.ask("write", request, ino);
-        let file = File {
-            node: call.node,
-            handle: handle.0,
-        };
+        let file = File::new(call.node, handle);
         let len = data.len() as u64;
         let privilege = privilege(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        self.dispatcher
-            .on_reader_thread(Weight::of_transfer(data.len()), || {
-                let area = self.tree().area(file.node);
-                if let Some(outcome) = area.try_write(file, offset, data, privilege) {
-                    return call.finish(self.tree(), reply, outcome.map(|()| len));
-                }
-                // It has to wait, and fuser needs its buffer back.
-                let data = Bytes::copy_from_slice(data);
-                let area = area.clone();
-                self.dispatcher.run(call, reply, async move {
-                    area.write(file, offset, data, privilege).await?;
-                    Ok(len)
-                });
+        let weight = Weight::of_transfer(data.len());
+        self.dispatcher.on_reader_thread(weight, || {
+            let area = self.tree().area(file.node);
+            if let Some(outcome) = area.try_write(file, offset, data, privilege) {
+                return call.finish(self.tree(), reply, outcome.map(|()| len));
+            }
+            // It has to wait, and fuser needs its buffer back.
+            let data = Bytes::copy_from_slice(data);
+            let area = area.clone();
+            self.dispatcher.run(call, reply, async move {
+                area.write(file, offset, data, privilege).await?;
+                Ok(len)
             });
+        });
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -404,15 +373,11 @@ impl Filesystem for Adapter {
         let call = self.change("fallocate", request, ino);
         let extend = flags::may_extend(mode);
         let privilege = privilege_of(call.caller);
-        self.serve_change(
-            call,
-            Effect::Inode(Some(handle.0)),
-            reply,
-            |area, node| async move {
-                area.allocate(node, (offset, len), how, extend, privilege)
-                    .await
-            },
-        );
+        let effect = Effect::Inode(Some(handle.0));
+        self.serve_change(call, effect, reply, |area, node| async move {
+            area.allocate(node, (offset, len), how, extend, privilege)
+                .await
+        });
     }
 
     fn lseek(
@@ -449,7 +414,8 @@ impl Filesystem for Adapter {
         let call = self.change("copy", request, dest);
         let source = self.in_same_area(call, source);
         let privilege = privilege_of(call.caller);
-        self.serve_change(call, Effect::Inode(Some(handle.0)), reply, |area, dest| async move {
+        let effect = Effect::Inode(Some(handle.0));
+        self.serve_change(call, effect, reply, |area, dest| async move {
             area.copy((source?, from), (dest, to), len, privilege).await
         });
     }
@@ -583,14 +549,7 @@ impl Filesystem for Adapter {
     ) {
         let call = self.change("close", request, ino);
         self.serve(call, reply, |area, node| async move {
-            area.flush(
-                File {
-                    node,
-                    handle: handle.0,
-                },
-                call.caller,
-            )
-            .await
+            area.flush(File::new(node, handle), call.caller).await
         });
     }
 }

@@ -189,18 +189,10 @@ impl Answer<XattrBytes> for ReplyXattr {
 
 impl Answer<Vec<Listed>> for ReplyDirectory {
     fn answer(mut self, entries: Vec<Listed>, _: &Tree) {
-        for Listed {
-            name,
-            stat,
-            position,
-        } in &entries
-        {
-            let is_full = self.add(
-                stat.attr.ino,
-                *position,
-                stat.attr.kind,
-                OsStr::from_bytes(name),
-            );
+        for entry in &entries {
+            let attr = &entry.stat.attr;
+            let name = OsStr::from_bytes(&entry.name);
+            let is_full = self.add(attr.ino, entry.position, attr.kind, name);
             if is_full {
                 break;
             }
@@ -211,17 +203,12 @@ impl Answer<Vec<Listed>> for ReplyDirectory {
 
 impl Answer<Vec<Listed>> for ReplyDirectoryPlus {
     fn answer(mut self, entries: Vec<Listed>, tree: &Tree) {
-        for Listed {
-            name,
-            stat,
-            position,
-        } in &entries
-        {
-            let stat = tree.expire_listing(*stat);
-            let name = OsStr::from_bytes(name);
+        for entry in &entries {
+            let stat = tree.expire_listing(entry.stat);
+            let name = OsStr::from_bytes(&entry.name);
             let is_full = self.add(
                 stat.attr.ino,
-                *position,
+                entry.position,
                 name,
                 &stat.ttl,
                 &stat.attr,

@@ -155,7 +155,7 @@ impl Mdata {
     }
 
     fn unknown(&self, kind: FileType) -> Stat {
-        self.synthetic.stat(UNKNOWN, kind, 0, 0, Duration::ZERO)
+        self.synthetic.unknown(UNKNOWN, kind)
     }
 
     /// Lists an object without reading it. With no lifetime, the kernel asks again before it uses the attributes.

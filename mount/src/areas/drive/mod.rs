@@ -1,5 +1,8 @@
 //! `drive/`, and the inside of each snapshot. A node here is the drive's own inode number.
 
+mod caching;
+mod mappings;
+
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -10,22 +13,18 @@ use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Notifier};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use sectorfs_drive::{
-    Allocate, Attr, Changes, Drive, Error, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode,
+    Allocate, Attr, Changes, Drive, Ino, Kind, NewNode, Privilege, Rename, Seek, SetMode,
 };
 
+use self::caching::is_one_hole;
+use self::mappings::Mappings;
 use super::layout::SNAPSHOTS;
-use super::mappings::Mappings;
-use crate::area::{Area, FOREVER, File, Intent, Listed, Place, Stat, Synthetic};
+use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic};
 use crate::caller::Caller;
 use crate::durability::Durability;
 use crate::error::Result;
 use crate::node::Node;
 
-/// How long the kernel may keep what another mount can change.
-const FOLLOWING: Duration = Duration::from_secs(1);
-/// Files up to this size are put in the page cache when they are first opened.
-const PREFILL: usize = 64 << 10;
-const SET_ID: u32 = 0o6000;
 // A handle is a set of these bits, which say how the file was opened.
 const WRITER: u64 = 1;
 const MAY_MAP: u64 = 2;
@@ -33,20 +32,16 @@ const SYNCHRONOUS: u64 = 4;
 
 pub(super) struct DriveArea {
     pub(super) drive: Arc<Drive>,
-    pub(super) notifier: Arc<OnceLock<Notifier>>,
-    pub(super) synthetic: Synthetic,
+    notifier: Arc<OnceLock<Notifier>>,
+    synthetic: Synthetic,
     /// Files whose pages the kernel may have, or be reading or writing, since it learned of them.
-    pub(super) used: Mutex<HashSet<Node>>,
-    pub(super) mappings: Mappings,
-    pub(super) durability: Durability,
+    used: Mutex<HashSet<Node>>,
+    mappings: Mappings,
+    durability: Durability,
 }
 
 fn ino(node: Node) -> Ino {
     Ino(node.0)
-}
-
-fn is_one_hole(attr: &Attr) -> bool {
-    attr.kind == Kind::File && attr.filled == 0 && attr.size > 0
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -62,62 +57,19 @@ fn file_type(kind: Kind) -> FileType {
 }
 
 impl DriveArea {
-    /// Whether only this mount can change it, so that the kernel may keep what it has seen.
-    fn is_stable(&self, node: Node) -> bool {
-        self.drive.is_sole_writer() || ino(node).in_snapshot()
-    }
-
-    fn ttl(&self, node: Node) -> Duration {
-        // A change whose commit fails is reported as failed, so the kernel does not know that it was made.
-        let kernel_sees_every_change =
-            self.is_stable(node) && self.durability == Durability::Deferred;
-        if kernel_sees_every_change {
-            FOREVER
-        } else {
-            FOLLOWING
-        }
-    }
-
-    /// Whether a file seems to be one hole, but may have been written through a mapping. `tar -S` takes
-    /// a file with no blocks to be all zeros, without looking.
-    fn may_hide_mapped_writes(&self, attr: &Attr) -> bool {
-        is_one_hole(attr) && self.mappings.may_be_mapped(Node(attr.ino.0))
-    }
-
-    /// Where the drive has data at or after `offset`, if it has any.
-    async fn next_data(&self, node: Node, offset: u64) -> Result<Option<u64>> {
-        match self
-            .drive
-            .seek(ino(node), offset, Seek::Data)
-            .await
-            .map_err(crate::error::Error::from)
-        {
-            Err(error) if error.is(Errno::ENXIO) => Ok(None),
-            found => found.map(Some),
-        }
-    }
-
-    /// Has the kernel write back what it has of the hole at `offset`, if there is a hole.
-    async fn write_back_hole(&self, node: Node, offset: u64) -> Result<()> {
-        let size = self.drive.attr(ino(node)).await?.size;
-        let end = self.next_data(node, offset).await?.unwrap_or(size);
-        self.mappings.write_back(node, offset..end).await;
-        Ok(())
-    }
-
-    /// Seeks in a file that may have been written through a mapping. No hole is believed before a write-back.
-    async fn seek_in_mapped(&self, node: Node, mut offset: u64, wanted: Seek) -> Result<u64> {
-        if wanted == Seek::Data {
-            self.write_back_hole(node, offset).await?;
-            return Ok(self.drive.seek(ino(node), offset, Seek::Data).await?);
-        }
-        // Each round moves on, so this ends at the end of the file at the latest.
-        loop {
-            offset = self.drive.seek(ino(node), offset, Seek::Hole).await?;
-            self.write_back_hole(node, offset).await?;
-            if self.next_data(node, offset).await? != Some(offset) {
-                return Ok(offset);
-            }
+    pub(super) fn new(
+        drive: Arc<Drive>,
+        notifier: Arc<OnceLock<Notifier>>,
+        synthetic: Synthetic,
+        durability: Durability,
+    ) -> Self {
+        Self {
+            drive,
+            mappings: Mappings::new(notifier.clone()),
+            notifier,
+            synthetic,
+            used: Mutex::default(),
+            durability,
         }
     }
 
@@ -147,46 +99,6 @@ impl DriveArea {
             flags: 0,
         };
         Stat { attr, ttl }
-    }
-
-    /// Notes that a file is about to be used. If that is its first use and a read, a small file's bytes
-    /// are handed over now, which spares a read and the `getattr` that follows every read.
-    ///
-    /// Storing takes page locks and may extend the file. That is safe only while nothing else can be using
-    /// it, which `used` ensures by being held throughout.
-    fn first_use(&self, node: Node, reading: bool) {
-        let mut used = self.used.lock();
-        if used.insert(node)
-            && reading
-            && self.is_stable(node)
-            && let Some(notifier) = self.notifier.get()
-            && let Some(data) = self.drive.read_if_near(ino(node), PREFILL)
-        {
-            let _ = notifier.store(INodeNo(node.0), 0, &data);
-        }
-    }
-
-    /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
-    async fn clearing_set_id<T>(
-        &self,
-        node: Node,
-        privilege: Privilege,
-        change: impl Future<Output = std::result::Result<T, Error>>,
-    ) -> Result<T> {
-        let clears_bits = privilege == Privilege::Drop
-            && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
-        let result = change.await?;
-        if clears_bits {
-            self.expire_attributes(node);
-        }
-        Ok(result)
-    }
-
-    /// Invalidating only attributes takes no page lock, so it cannot deadlock.
-    fn expire_attributes(&self, node: Node) {
-        if let Some(notifier) = self.notifier.get() {
-            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
-        }
     }
 }
 
@@ -239,17 +151,14 @@ impl Area for DriveArea {
         with_stats: bool,
     ) -> Result<Vec<Listed>> {
         let listed = |entry: sectorfs_drive::Entry| {
-            let unknown = || {
-                self.synthetic.stat(
-                    Node(entry.ino.0),
-                    file_type(entry.kind),
-                    0,
-                    0,
-                    Duration::ZERO,
-                )
+            let stat = match entry.attr {
+                Some(attr) => self.stat_of(attr),
+                None => self
+                    .synthetic
+                    .unknown(Node(entry.ino.0), file_type(entry.kind)),
             };
             Listed {
-                stat: entry.attr.map_or_else(unknown, |attr| self.stat_of(attr)),
+                stat,
                 name: entry.name,
                 position: entry.position,
             }
@@ -386,10 +295,11 @@ impl Area for DriveArea {
     }
 
     async fn create(&self, folder: Node, name: Option<&[u8]>, new: NewNode<'_>) -> Result<Stat> {
-        Ok(self.stat_of(match name {
+        let attr = match name {
             Some(name) => self.drive.create(ino(folder), name, new).await?,
             None => self.drive.create_unnamed(ino(folder), new).await?,
-        }))
+        };
+        Ok(self.stat_of(attr))
     }
 
     async fn link(&self, node: Node, (folder, name): Place<'_>) -> Result<Stat> {
@@ -410,10 +320,8 @@ impl Area for DriveArea {
     }
 
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
-        Ok(self
-            .drive
-            .rename((ino(from.0), from.1), (ino(to.0), to.1), how)
-            .await?)
+        let in_drive = |(folder, name)| (ino(folder), name);
+        Ok(self.drive.rename(in_drive(from), in_drive(to), how).await?)
     }
 
     async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
