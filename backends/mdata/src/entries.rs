@@ -32,46 +32,50 @@ pub type Batch = BTreeMap<Bytes, EntryAction>;
 
 /// All that the rules need to know of a key that has been used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot {
+pub struct EntryState {
     /// A deleted entry keeps it, so that an old request cannot be played again.
     pub version: u64,
     /// The value's length, unless it is deleted.
     pub len: Option<usize>,
 }
 
+/// The name that [`EntryState`] had in release 0.1.0.
+#[doc(hidden)]
+pub type Slot = EntryState;
+
 impl EntryAction {
-    /// The Ins that would follow `slot`.
-    pub fn insert(slot: Option<Slot>, content: Bytes) -> Self {
+    /// The Ins that would follow `state`.
+    pub fn insert(state: Option<EntryState>, content: Bytes) -> Self {
         Self::Ins {
             value: Value {
                 content,
-                version: successor(slot),
+                version: successor(state),
             },
         }
     }
 
-    /// The Update that would follow `slot`.
-    pub fn update(slot: Option<Slot>, content: Bytes) -> Self {
+    /// The Update that would follow `state`.
+    pub fn update(state: Option<EntryState>, content: Bytes) -> Self {
         Self::Update {
             value: Value {
                 content,
-                version: successor(slot),
+                version: successor(state),
             },
         }
     }
 
     /// An Update if the entry is live, and else an Ins.
-    pub fn put(slot: Option<Slot>, content: Bytes) -> Self {
-        match slot.and_then(|slot| slot.len) {
-            Some(_) => Self::update(slot, content),
-            None => Self::insert(slot, content),
+    pub fn put(state: Option<EntryState>, content: Bytes) -> Self {
+        match state.and_then(|state| state.len) {
+            Some(_) => Self::update(state, content),
+            None => Self::insert(state, content),
         }
     }
 
-    /// The Del that would follow `slot`.
-    pub fn delete(slot: Option<Slot>) -> Self {
+    /// The Del that would follow `state`.
+    pub fn delete(state: Option<EntryState>) -> Self {
         Self::Del {
-            version: successor(slot),
+            version: successor(state),
         }
     }
 
@@ -83,8 +87,8 @@ impl EntryAction {
         }
     }
 
-    /// The slot that it leaves.
-    pub fn slot(&self) -> Slot {
+    /// The state that it leaves.
+    pub fn entry_state(&self) -> EntryState {
         let (Self::Ins {
             value: Value { version, .. },
         }
@@ -92,10 +96,16 @@ impl EntryAction {
             value: Value { version, .. },
         }
         | Self::Del { version }) = *self;
-        Slot {
+        EntryState {
             version,
             len: self.value().map(|value| value.content.len()),
         }
+    }
+
+    /// The name that [`Self::entry_state`] had in release 0.1.0.
+    #[doc(hidden)]
+    pub fn slot(&self) -> EntryState {
+        self.entry_state()
     }
 
     /// The permission that it takes.
@@ -107,12 +117,12 @@ impl EntryAction {
         }
     }
 
-    fn check(&self, slot: Option<Slot>) -> Result<(), EntryError> {
-        let current = slot.map_or(0, |slot| slot.version);
-        match (self, slot.and_then(|slot| slot.len)) {
+    fn check(&self, state: Option<EntryState>) -> Result<(), EntryError> {
+        let current = state.map_or(0, |state| state.version);
+        match (self, state.and_then(|state| state.len)) {
             (Self::Ins { .. }, Some(_)) => Err(EntryError::EntryExists { current }),
             (Self::Update { .. } | Self::Del { .. }, None) => Err(EntryError::NoSuchEntry),
-            _ if self.slot().version != successor(slot) => {
+            _ if self.entry_state().version != successor(state) => {
                 Err(EntryError::InvalidSuccessor { current })
             }
             _ => Ok(()),
@@ -120,42 +130,42 @@ impl EntryAction {
     }
 }
 
-impl Slot {
+impl EntryState {
     /// What it counts for against [`MAX_SIZE`].
     pub(crate) fn weight(&self, key: &[u8]) -> usize {
         ENTRY_OVERHEAD + key.len() + self.len.unwrap_or(0)
     }
 }
 
-fn successor(slot: Option<Slot>) -> u64 {
-    slot.map_or(0, |slot| slot.version.saturating_add(1))
+fn successor(state: Option<EntryState>) -> u64 {
+    state.map_or(0, |state| state.version.saturating_add(1))
 }
 
 /// Whether `batch` may be applied to the `held` keys. What is past a limit already may still shrink.
 pub fn check_batch<'a>(
-    held: impl IntoIterator<Item = (&'a [u8], Slot)>,
+    held: impl IntoIterator<Item = (&'a [u8], EntryState)>,
     batch: &'a Batch,
 ) -> Result<(), Error> {
-    let usage = |slots: &BTreeMap<&[u8], Slot>| {
-        let size = slots.iter().map(|(key, slot)| slot.weight(key));
+    let usage = |states: &BTreeMap<&[u8], EntryState>| {
+        let size = states.iter().map(|(key, state)| state.weight(key));
         (
-            slots.values().filter(|slot| slot.len.is_some()).count(),
+            states.values().filter(|state| state.len.is_some()).count(),
             size.sum::<usize>(),
         )
     };
     if batch.keys().any(|key| key.len() > MAX_KEY) {
         return Err(Error::KeyTooLong);
     }
-    let mut slots: BTreeMap<&[u8], Slot> = held.into_iter().collect();
-    let (before, mut errors) = (usage(&slots), Vec::new());
+    let mut states: BTreeMap<&[u8], EntryState> = held.into_iter().collect();
+    let (before, mut errors) = (usage(&states), Vec::new());
     for (key, action) in batch {
-        let checked = action.check(slots.insert(key, action.slot()));
+        let checked = action.check(states.insert(key, action.entry_state()));
         errors.extend(checked.err().map(|error| KeyError {
             key: key.clone(),
             error,
         }));
     }
-    match usage(&slots) {
+    match usage(&states) {
         _ if !errors.is_empty() => Err(Error::InvalidEntryActions { errors }),
         (count, _) if count > MAX_ENTRIES.max(before.0) => Err(Error::TooManyEntries),
         (_, size) if size > MAX_SIZE.max(before.1) => Err(Error::DataTooLarge),

@@ -12,7 +12,7 @@ mod object;
 mod permissions;
 mod shell;
 
-pub use entries::{Batch, Entry, EntryAction, Slot, Value, check_batch};
+pub use entries::{Batch, Entry, EntryAction, EntryState, Slot, Value, check_batch};
 pub use error::{EntryError, Error, KeyError};
 pub use names::{ObjectId, ParseError, Property, file_name, key_of_file, key_of_xattr};
 pub use object::{Manifest, MutableData, Mutation};

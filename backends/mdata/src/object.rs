@@ -11,7 +11,7 @@ use sectorfs_mdm::{Hash, PublicKey, SecretKey, Signature, encode_struct};
 
 use crate::shell::SignedChange;
 use crate::{
-    Batch, Change, Entry, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Slot, Value, check_batch,
+    Batch, Change, Entry, EntryState, Error, MAX_KEY, MAX_SIZE, ObjectId, Shell, Value, check_batch,
 };
 
 /// Most bytes in any state. Only a merge of copies that have diverged passes [`MAX_SIZE`].
@@ -260,8 +260,16 @@ impl MutableData {
     }
 
     /// The state of a key, if it was ever used.
-    pub fn slot(&self, key: &[u8]) -> Option<Slot> {
-        self.entries.get(key).map(|entry| entry.action.slot())
+    pub fn entry_state(&self, key: &[u8]) -> Option<EntryState> {
+        self.entries
+            .get(key)
+            .map(|entry| entry.action.entry_state())
+    }
+
+    /// The name that [`Self::entry_state`] had in release 0.1.0.
+    #[doc(hidden)]
+    pub fn slot(&self, key: &[u8]) -> Option<EntryState> {
+        self.entry_state(key)
     }
 
     /// Whether `author` could apply `batch` now.
@@ -275,7 +283,7 @@ impl MutableData {
         check_batch(
             self.entries
                 .iter()
-                .map(|(key, entry)| (&key[..], entry.action.slot())),
+                .map(|(key, entry)| (&key[..], entry.action.entry_state())),
             batch,
         )
     }
@@ -359,7 +367,7 @@ impl MutableData {
 
     /// Whoever endorses a state can put anything in it, so this bound does not rest on [`Self::apply`].
     fn check_size(&self) -> Result<(), Error> {
-        let weight = |(key, entry): (&Bytes, &Entry)| entry.action.slot().weight(key);
+        let weight = |(key, entry): (&Bytes, &Entry)| entry.action.entry_state().weight(key);
         match self.entries.iter().map(weight).sum::<usize>() {
             _ if self.entries.keys().any(|key| key.len() > MAX_KEY) => Err(Error::KeyTooLong),
             size if size > MAX_MERGED_SIZE => Err(Error::DataTooLarge),
@@ -375,8 +383,8 @@ impl MutableData {
         other.entries.values().filter(move |entry| {
             same_term
                 && self
-                    .slot(&entry.key)
-                    .is_none_or(|slot| slot.version < entry.action.slot().version)
+                    .entry_state(&entry.key)
+                    .is_none_or(|state| state.version < entry.action.entry_state().version)
                 && self
                     .shell()
                     .ever_allowed([(entry.author, entry.action.needs())].into())

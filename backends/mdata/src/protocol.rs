@@ -103,7 +103,7 @@ impl Reservation {
         ) {
             return Err(Error::InvalidSignature);
         }
-        let insert = EntryAction::insert(object.slot(&self.key), Bytes::new());
+        let insert = EntryAction::insert(object.entry_state(&self.key), Bytes::new());
         object
             .check(self.requester, &[(self.key.clone(), insert)].into())
             .map(|()| self.requester)

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
-use sectorfs_mdata::{EntryAction, MutableData, ObjectId, Slot};
+use sectorfs_mdata::{EntryAction, EntryState, MutableData, ObjectId};
 use sectorfs_renter::{Client, ObjectError, Objects};
 use serde::{Deserialize, Serialize};
 
@@ -29,13 +29,13 @@ pub async fn set_entry(
     let written = parking_lot::Mutex::new(0);
     let plan = |object: &MutableData| {
         let action = match expected {
-            None => EntryAction::put(object.slot(&key), value.clone()),
-            Some(Expected::Absent) => EntryAction::insert(object.slot(&key), value.clone()),
+            None => EntryAction::put(object.entry_state(&key), value.clone()),
+            Some(Expected::Absent) => EntryAction::insert(object.entry_state(&key), value.clone()),
             Some(Expected::Version(version)) => {
-                EntryAction::update(Some(Slot { version, len: None }), value.clone())
+                EntryAction::update(Some(EntryState { version, len: None }), value.clone())
             }
         };
-        *written.lock() = action.slot().version;
+        *written.lock() = action.entry_state().version;
         Ok([(key.clone(), action)].into())
     };
     objects.edit(id, plan).await?;

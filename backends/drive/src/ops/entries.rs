@@ -6,7 +6,7 @@
 
 use bytes::{Buf, Bytes};
 use sectorfs_mdata::{
-    EntryAction, EntryError, Permissions, Property, Slot, check_batch, key_of_xattr,
+    EntryAction, EntryError, EntryState, Permissions, Property, check_batch, key_of_xattr,
 };
 use sectorfs_mdm::PublicKey;
 
@@ -45,7 +45,7 @@ impl Txn<'_> {
         &mut self,
         inode: &Inode,
         key: &[u8],
-        plan: impl FnOnce(Option<Slot>) -> EntryAction,
+        plan: impl FnOnce(Option<EntryState>) -> EntryAction,
     ) -> Step<()> {
         let sizes = self.xattr_sizes(inode)?;
         let live = || {
@@ -53,25 +53,25 @@ impl Txn<'_> {
                 .iter()
                 .filter_map(|(name, len)| Some((key_of_xattr(name)?, *len)))
         };
-        let slot = self.slot(
+        let state = self.entry_state(
             inode,
             key,
             live().find(|(other, _)| *other == key).map(|(_, len)| len),
         )?;
-        let action = plan(slot);
-        let version = action.slot().version;
+        let action = plan(state);
+        let version = action.entry_state().version;
         // The other keys' versions play no part.
         let others = live().map(|(other, len)| {
             (
                 other,
-                Slot {
+                EntryState {
                     version: 0,
                     len: Some(len),
                 },
             )
         });
         let batch = [(Bytes::copy_from_slice(key), action)].into();
-        check_batch(others.chain(slot.map(|slot| (key, slot))), &batch).map_err(refusal)?;
+        check_batch(others.chain(state.map(|state| (key, state))), &batch).map_err(refusal)?;
         if version > 0 {
             self.set(
                 version_key(inode.ino(), key),
@@ -82,7 +82,12 @@ impl Txn<'_> {
     }
 
     /// The state of a key whose value has `len` bytes, or is absent.
-    fn slot(&self, inode: &Inode, key: &[u8], len: Option<usize>) -> Step<Option<Slot>> {
+    fn entry_state(
+        &self,
+        inode: &Inode,
+        key: &[u8],
+        len: Option<usize>,
+    ) -> Step<Option<EntryState>> {
         let record = if inode.has_xattrs {
             self.get(inode.ino(), &version_key(inode.ino(), key))?
         } else {
@@ -94,7 +99,7 @@ impl Txn<'_> {
             .map_err(Error::from)?;
         Ok(version
             .or(len.map(|_| 0))
-            .map(|version| Slot { version, len }))
+            .map(|version| EntryState { version, len }))
     }
 
     pub(super) fn property(
@@ -109,8 +114,8 @@ impl Txn<'_> {
             Property::Owner => owner.map(|owner| owner.to_string()),
             Property::EntryVersion(key) => match self.xattr(inode, &[b"user.", key].concat())? {
                 Some(value) => self
-                    .slot(inode, key, Some(value.len()))?
-                    .map(|slot| slot.version.to_string()),
+                    .entry_state(inode, key, Some(value.len()))?
+                    .map(|state| state.version.to_string()),
                 None => None,
             },
             Property::Unknown => None,

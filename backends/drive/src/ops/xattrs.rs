@@ -1,7 +1,7 @@
 //! Extended attributes, in every namespace. A value is stored in parts, since it may be larger than a node.
 
 use bytes::Bytes;
-use sectorfs_mdata::{EntryAction, MAX_ENTRIES, MAX_SIZE, Property, Slot, key_of_xattr};
+use sectorfs_mdata::{EntryAction, EntryState, MAX_ENTRIES, MAX_SIZE, Property, key_of_xattr};
 
 use super::{Need, acl};
 use crate::inode::Inode;
@@ -25,12 +25,12 @@ pub enum SetMode {
 }
 
 impl SetMode {
-    /// What that asks of an entry in the state `slot`.
-    pub fn action(self, slot: Option<Slot>, content: Bytes) -> EntryAction {
+    /// What that asks of an entry in this `state`.
+    pub fn action(self, state: Option<EntryState>, content: Bytes) -> EntryAction {
         match self {
-            Self::Any => EntryAction::put(slot, content),
-            Self::Create => EntryAction::insert(slot, content),
-            Self::Replace => EntryAction::update(slot, content),
+            Self::Any => EntryAction::put(state, content),
+            Self::Create => EntryAction::insert(state, content),
+            Self::Replace => EntryAction::update(state, content),
         }
     }
 }
@@ -208,8 +208,8 @@ impl Drive {
         let set = |txn: &mut Txn<'_>| {
             let mut inode = txn.inode_mut(ino)?;
             match key_of_xattr(name) {
-                Some(key) => txn.mutate_entry(&inode, key, |slot| {
-                    mode.action(slot, Bytes::copy_from_slice(value))
+                Some(key) => txn.mutate_entry(&inode, key, |state| {
+                    mode.action(state, Bytes::copy_from_slice(value))
                 })?,
                 None => txn.check_room(&inode, name, value.len(), mode)?,
             }

@@ -40,7 +40,7 @@ fn put(
     name: &str,
     content: impl Into<Bytes>,
 ) -> Result<MutableData, Error> {
-    let action = EntryAction::put(object.slot(name.as_bytes()), content.into());
+    let action = EntryAction::put(object.entry_state(name.as_bytes()), content.into());
     mutate(object, by, [(name.to_owned().into(), action)].into())
 }
 

@@ -178,7 +178,7 @@ impl Objects {
         self.edit(id, |object| {
             Ok([(
                 key.clone(),
-                EntryAction::put(object.slot(&key), content.clone()),
+                EntryAction::put(object.entry_state(&key), content.clone()),
             )]
             .into())
         })

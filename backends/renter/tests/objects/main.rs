@@ -110,7 +110,7 @@ async fn a_crash_keeps_every_answered_batch_and_no_part_of_one() {
                 .map(|key| {
                     (
                         key.into(),
-                        EntryAction::put(object.slot(key.as_bytes()), "v".into()),
+                        EntryAction::put(object.entry_state(key.as_bytes()), "v".into()),
                     )
                 })
                 .into())

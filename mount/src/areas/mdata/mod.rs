@@ -113,9 +113,9 @@ impl Mdata {
 
     /// A file is writable if this key may update it, or if it has not been stored yet.
     fn file_appearance(&self, object: &MutableData, key: &[u8]) -> Appearance {
-        let slot = object.slot(key);
-        let version = slot.map_or(0, |slot| slot.version);
-        let stored_len = slot.and_then(|slot| slot.len);
+        let state = object.entry_state(key);
+        let version = state.map_or(0, |state| state.version);
+        let stored_len = state.and_then(|state| state.len);
         let unsent_len = self.files.unsent_len(object.shell().id(), key);
         let is_writable = self.may(object, Action::Update) || stored_len.is_none();
         Appearance {
@@ -382,7 +382,11 @@ impl Area for Mdata {
         let key = xattrs::key(name)?;
         let content = Bytes::copy_from_slice(value);
         let plan = |object: &MutableData| {
-            Ok([(key.clone(), mode.action(object.slot(&key), content.clone()))].into())
+            Ok([(
+                key.clone(),
+                mode.action(object.entry_state(&key), content.clone()),
+            )]
+            .into())
         };
         self.objects.edit(id, plan).await?;
         Ok(())
@@ -392,7 +396,7 @@ impl Area for Mdata {
         let id = self.folder(node)?;
         let key = xattrs::key(name)?;
         let plan = |object: &MutableData| {
-            Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into())
+            Ok([(key.clone(), EntryAction::delete(object.entry_state(&key)))].into())
         };
         self.objects.edit(id, plan).await?;
         Ok(())

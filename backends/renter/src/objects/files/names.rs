@@ -15,7 +15,7 @@ impl EntryFiles {
             if was_new && object.value(&key).is_err() {
                 return Ok(Batch::new());
             }
-            Ok([(key.clone(), EntryAction::delete(object.slot(&key)))].into())
+            Ok([(key.clone(), EntryAction::delete(object.entry_state(&key)))].into())
         };
         self.objects
             .edit(id, plan)
@@ -36,11 +36,11 @@ impl EntryFiles {
         self.sync(id, from).await?;
         let plan = |object: &MutableData| {
             let content = object.value(from)?.content.clone();
-            let leave = EntryAction::delete(object.slot(from));
+            let leave = EntryAction::delete(object.entry_state(from));
             let arrive = if may_replace {
-                EntryAction::put(object.slot(to), content)
+                EntryAction::put(object.entry_state(to), content)
             } else {
-                EntryAction::insert(object.slot(to), content)
+                EntryAction::insert(object.entry_state(to), content)
             };
             Ok([(from.clone(), leave), (to.clone(), arrive)].into())
         };
@@ -58,10 +58,14 @@ impl EntryFiles {
     pub async fn exchange(&self, id: ObjectId, first: &Bytes, second: &Bytes) -> Result<()> {
         self.sync(id, first).await?;
         let plan = |object: &MutableData| {
-            let to_second =
-                EntryAction::update(object.slot(second), object.value(first)?.content.clone());
-            let to_first =
-                EntryAction::update(object.slot(first), object.value(second)?.content.clone());
+            let to_second = EntryAction::update(
+                object.entry_state(second),
+                object.value(first)?.content.clone(),
+            );
+            let to_first = EntryAction::update(
+                object.entry_state(first),
+                object.value(second)?.content.clone(),
+            );
             Ok([(first.clone(), to_first), (second.clone(), to_second)].into())
         };
         self.objects
@@ -98,7 +102,7 @@ impl EntryFiles {
         self.table.update_all(renamed.shell().id(), from, |file| {
             if file.content == moved.content {
                 file.key = to.clone();
-                file.base = renamed.slot(to);
+                file.base = renamed.entry_state(to);
             }
         });
     }

@@ -19,7 +19,7 @@ impl EntryFiles {
                 String::from_utf8_lossy(&key).into_owned(),
             ));
         }
-        let insert = EntryAction::insert(object.slot(&key), Bytes::new());
+        let insert = EntryAction::insert(object.entry_state(&key), Bytes::new());
         object.check(user, &[(key.clone(), insert)].into())?;
         self.table.add(OpenFile::new(&object, key, Stage::Created));
         Ok(object)

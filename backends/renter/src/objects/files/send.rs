@@ -62,7 +62,7 @@ impl EntryFiles {
             .await
             .map_err(absent_as_conflict)?;
         self.table.update(handle, |open| {
-            open.base = Some(file.action().slot());
+            open.base = Some(file.action().entry_state());
             open.content = file.content;
             open.stage = Stage::Clean;
         });

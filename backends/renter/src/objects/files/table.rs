@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sectorfs_mdata::{Batch, EntryAction, MutableData, ObjectId, Slot};
+use sectorfs_mdata::{Batch, EntryAction, EntryState, MutableData, ObjectId};
 use tokio::sync::OwnedMutexGuard;
 
 use super::error::{EntryFileError, Result};
@@ -45,7 +45,7 @@ pub(super) struct OpenFile {
     pub(super) id: ObjectId,
     pub(super) key: Bytes,
     /// The state of the key that `content` is to follow.
-    pub(super) base: Option<Slot>,
+    pub(super) base: Option<EntryState>,
     pub(super) content: Bytes,
     pub(super) stage: Stage,
     /// `None` for a reader.
@@ -69,7 +69,7 @@ impl OpenFile {
         };
         Self {
             id: object.shell().id(),
-            base: object.slot(&key),
+            base: object.entry_state(&key),
             key,
             content,
             stage,

@@ -58,7 +58,7 @@ impl EntryFiles {
         }
         let plan = |object: &MutableData| {
             let content = resized(&object.value(&key)?.content, size);
-            let update = EntryAction::update(object.slot(&key), content);
+            let update = EntryAction::update(object.entry_state(&key), content);
             Ok([(key.clone(), update)].into())
         };
         self.objects
@@ -119,7 +119,7 @@ impl EntryFiles {
 /// What would bring back the value in `object` after `file` has been sent. It names its version, so it never
 /// replaces what another writer has stored since.
 fn undo_of(file: &OpenFile, object: &MutableData) -> EntryAction {
-    let sent = Some(file.action().slot());
+    let sent = Some(file.action().entry_state());
     match object.value(&file.key) {
         Ok(old) => EntryAction::update(sent, old.content.clone()),
         Err(_) => EntryAction::delete(sent),
