@@ -1,7 +1,6 @@
 //! Opening and closing a drive, and what concerns it as a whole.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use sectorfs_renter::{Access, Progress, Task, Volume};
@@ -9,35 +8,7 @@ use sectorfs_renter::{Access, Progress, Task, Volume};
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
 use crate::store::Store;
-use crate::{Error, Ino, Kind, Timestamp, background};
-
-/// How a drive is run.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// Bytes of memory for the tree's nodes.
-    pub cache: usize,
-    /// Bytes of changes at which the tree is rewritten. Writers wait at three times this.
-    pub memtable: usize,
-    /// The user and group that own a new drive's top folder.
-    pub owner: (u32, u32),
-    /// Gives files their times.
-    pub clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
-    entropy: u128,
-}
-
-impl Options {
-    /// The defaults. `entropy` must be random and new each time: the nonces start from it.
-    pub fn new(entropy: u128) -> Self {
-        Self {
-            cache: 64 << 20,
-            memtable: 8 << 20,
-            owner: (0, 0),
-            clock: Arc::new(|| SystemTime::now().into()),
-            entropy,
-        }
-    }
-}
+use crate::{Error, Ino, Kind, Options, background};
 
 /// What a drive holds and could hold.
 #[derive(Clone, Copy, Debug)]
@@ -67,16 +38,9 @@ impl Drive {
         if is_new && volume.access() == Access::Read {
             return Err(sectorfs_renter::Error::NoVolume.into());
         }
-        let store = Arc::new(
-            Store::open(
-                Log {
-                    volume,
-                    cipher: Cipher::new(key, options.entropy),
-                },
-                options,
-            )
-            .await?,
-        );
+        let cipher = Cipher::new(key, options.entropy);
+        let store = Store::open(Log { volume, cipher }, options).await?;
+        let store = Arc::new(store);
         if is_new {
             format(&store).await?;
         }

@@ -19,14 +19,16 @@ mod inode;
 mod key;
 mod log;
 mod ops;
+mod options;
 mod store;
 mod tree;
 
 pub use check::{Problem, Report};
-pub use drive::{Drive, Options, Usage};
+pub use drive::{Drive, Usage};
 pub use error::Error;
 pub use inode::{Attr, Ino, Kind, Timestamp};
 pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMode, Snapshot};
+pub use options::Options;
 
 /// Most bytes in a name.
 pub const MAX_NAME: usize = 255;

@@ -9,8 +9,8 @@ use sectorfs_disk::Disk;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{ContractId, Currency, SignedRevision};
 
+use crate::commit_id::LastCommit;
 use crate::state_folder::{Content, StateFolder};
-use crate::volume::LastCommit;
 use crate::{Error, REVISIONS_FILE};
 
 const REVISIONS_VERSION: u64 = 1;

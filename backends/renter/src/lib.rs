@@ -7,6 +7,7 @@ mod any_host;
 mod cache;
 mod client;
 mod coding;
+mod commit_id;
 mod error;
 mod ledger;
 mod objects;

@@ -6,7 +6,8 @@ use std::str::FromStr;
 use serde::{Serialize, Serializer};
 
 use crate::Error;
-use crate::format::{decode, encode, sha256};
+use crate::base64url::{decode, encode};
+use crate::hash::sha256;
 
 /// The id of an item or transaction, or a wallet address: 32 bytes, written in base64url.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

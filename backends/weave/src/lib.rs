@@ -7,6 +7,7 @@
 pub mod simulation;
 
 mod availability;
+mod base64url;
 mod cache;
 mod config;
 mod error;
@@ -15,6 +16,7 @@ mod file;
 mod format;
 mod gateway;
 mod halt;
+mod hash;
 mod header;
 mod id;
 mod own;

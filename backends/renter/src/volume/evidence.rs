@@ -6,26 +6,11 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use sectorfs_mdm::{PublicKey, encode_struct};
+use sectorfs_mdm::PublicKey;
 
-use super::superblock::{CommitId, Version};
+use super::superblock::Version;
 use crate::Redundancy;
-
-/// What a home remembers of its drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct LastCommit {
-    pub(super) volume: u64,
-    /// The latest of this home's commits that counted, or the one that a person accepted.
-    pub(super) id: CommitId,
-    /// A person said to go on from this commit, whatever the silent hosts hold.
-    pub(super) is_accepted: bool,
-}
-
-encode_struct!(LastCommit {
-    volume,
-    id,
-    is_accepted
-});
+use crate::commit_id::{CommitId, LastCommit};
 
 /// Why the opening commit may not be the latest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Shared;
-use super::evidence::LastCommit;
 use super::state::State;
 use crate::Error;
+use crate::commit_id::LastCommit;
 
 /// How long commits wait for a quorum before they are written down, and how often the ledger is.
 const PERIOD: Duration = Duration::from_secs(2);

@@ -49,7 +49,6 @@ use sectorfs_mdm::SECTOR_SIZE;
 use tokio::sync::Notify;
 
 use self::ahead::ReadAhead;
-pub(crate) use self::evidence::LastCommit;
 use self::failures::{is_contention, is_refusal};
 pub use self::options::{Access, Options};
 use self::spool::Spooled;

@@ -10,14 +10,15 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::base::Base;
-use super::evidence::{Doubt, LastCommit};
+use super::evidence::Doubt;
 use super::helped::Helped;
 use super::replica::{Found, Replica};
 use super::spool::{Spool, Spooled};
 use super::state::{Member, State};
-use super::superblock::{CommitId, Version};
+use super::superblock::Version;
 use super::survey::Survey;
 use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
+use crate::commit_id::{CommitId, LastCommit};
 use crate::{Client, Coder, Error, Redundancy, Task};
 
 /// Tries at taking over from a writer that keeps committing.

@@ -10,7 +10,8 @@ use sectorfs_mdm::encoding::{DecodeError, Encoding};
 use super::Shared;
 use super::evidence::Doubt;
 use super::state::State;
-use super::superblock::{CommitId, Slab, SlabId, Version};
+use super::superblock::{Slab, SlabId, Version};
+use crate::commit_id::CommitId;
 use crate::state_folder::{Content, StateFolder};
 use crate::{Error, SET_ASIDE_FILE, UNSENT_FILE};
 

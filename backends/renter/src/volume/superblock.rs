@@ -4,6 +4,7 @@ use bytes::Bytes;
 use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::{PublicKey, encode_struct};
 
+use crate::commit_id::CommitId;
 use crate::{Error, Redundancy};
 
 const MAGIC: [u8; 16] = *b"sectorfs volume\0";
@@ -63,13 +64,6 @@ impl Slab {
     }
 }
 
-/// Names a commit. Generations count on across epochs, and a later epoch outranks any generation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct CommitId {
-    pub(super) epoch: u64,
-    pub(super) generation: u64,
-}
-
 /// The volume as of one commit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Version {
@@ -121,7 +115,6 @@ pub(super) struct Superblock {
 }
 
 encode_struct!(Slab { id, epoch, len });
-encode_struct!(CommitId { epoch, generation });
 encode_struct!(Version {
     id,
     origin,

@@ -3,9 +3,9 @@
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::Value;
 
-use super::hash::DeepHash;
 use super::signature::{ED25519, SignatureType, TYPES};
 use super::{Tag, binary, decode, tags};
+use crate::hash::DeepHash;
 use crate::{Error, Id};
 
 /// Most bytes before an item's body. The standard's largest tags take 513 KiB.

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::hash::DeepHash;
 use super::signature::{recover, rsa_pss};
 use super::{MAX_SIZE, RootHasher, Tag, binary, number, sha256};
 use crate::Id;
+use crate::hash::DeepHash;
 
 #[derive(Clone)]
 pub(crate) struct Transaction {

@@ -14,10 +14,11 @@ use tokio::time::Instant;
 
 use super::base::Base;
 use super::commit::Commit;
-use super::evidence::{Doubt, Evidence, LastCommit};
+use super::evidence::{Doubt, Evidence};
 use super::helped::Helped;
 use super::replica::Replica;
-use super::superblock::{CommitId, Slab, SlabId, Version};
+use super::superblock::{Slab, SlabId, Version};
+use crate::commit_id::{CommitId, LastCommit};
 use crate::{Client, Redundancy};
 
 /// How long a full queue is kept for a host that the quorum has left behind. After that the host

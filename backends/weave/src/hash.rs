@@ -15,16 +15,16 @@ fn digest<const N: usize>(algorithm: &'static Algorithm, parts: &[&[u8]]) -> [u8
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct DeepHash(pub(super) [u8; 48]);
+pub(crate) struct DeepHash(pub(crate) [u8; 48]);
 
 impl DeepHash {
-    pub(super) fn blob(bytes: impl AsRef<[u8]>) -> DeepHash {
+    pub(crate) fn blob(bytes: impl AsRef<[u8]>) -> DeepHash {
         let mut hasher = BodyHasher::new();
         hasher.update(bytes.as_ref());
         hasher.finish()
     }
 
-    pub(super) fn list(items: &[DeepHash]) -> DeepHash {
+    pub(crate) fn list(items: &[DeepHash]) -> DeepHash {
         let start = digest(&SHA384, &[format!("list{}", items.len()).as_bytes()]);
         DeepHash(
             items
