@@ -147,10 +147,6 @@ fn a_home_on_a_disk_that_has_turned_read_only_can_be_read() {
     killed.process.signal(nix::sys::signal::Signal::SIGKILL);
     killed.process.wait();
     drop(killed);
-    // Brings `state/` up to date, and leaves the host as the kill did.
-    sh(&home.scratch(""), "cp -a home/host killed");
-    home.ok(&["status"]);
-    sh(&home.scratch(""), "rm -r home/host; cp -a killed home/host");
     sh(&home.scratch(""), "mount -o remount,ro home");
 
     assert!(home.fails(&["mount", "mnt"]).contains("mount --read-only"));

@@ -164,22 +164,42 @@ impl Volume {
     }
 
     /// How many different shards the chosen hosts hold of every slab, be they damaged or not.
+    ///
+    /// A host counts only if both the durable commit and the latest one name it. The drive may next be opened
+    /// at either, and is then read from that commit's hosts alone.
     fn shards_held_whole(&self, is_chosen: impl Fn(PublicKey) -> bool) -> usize {
         let state = self.shared.state.lock();
-        let is_whole = |replica: &Replica| {
+        let mut shards = BTreeSet::new();
+        for replica in state.replicas() {
+            let host = replica.client.key();
+            let is_named =
+                state.durable.names(replica.shard, host) && state.latest.names(replica.shard, host);
             let facts = replica.facts();
-            state
+            let is_whole = state
                 .slabs
                 .values()
-                .all(|slab| facts.shard_of(slab).is_some())
-        };
-        let whole = state
-            .replicas()
-            .filter(|replica| is_chosen(replica.client.key()) && is_whole(replica));
-        whole
-            .map(|replica| replica.shard)
-            .collect::<BTreeSet<_>>()
-            .len()
+                .all(|slab| facts.shard_of(slab).is_some());
+            if is_chosen(host) && is_named && is_whole {
+                shards.insert(replica.shard);
+            }
+        }
+        shards.len()
+    }
+
+    /// Makes a spare of each member that no commit names any more, other than `leaving`. Such a member is left
+    /// over when its removal failed after its successor had been enrolled.
+    fn retire_replaced_hosts(&self, leaving: Option<PublicKey>) {
+        self.shared.update(|state| {
+            for member in std::mem::take(&mut state.members) {
+                let (shard, host) = (member.replica.shard, member.replica.client.key());
+                let is_named = state.durable.names(shard, host) || state.latest.names(shard, host);
+                if is_named || Some(host) == leaving {
+                    state.members.push(member);
+                } else {
+                    state.spares.push(member.replica.client.clone());
+                }
+            }
+        });
     }
 
     /// Gives spares the shards that have no host, and that of `leaving`.
@@ -191,6 +211,7 @@ impl Volume {
         if self.shared.access == Access::Read {
             return Err(Error::ReadOnly);
         }
+        self.retire_replaced_hosts(leaving);
         let recruits = self.enlist_recruits(leaving).await?;
         if recruits.is_empty() {
             return Ok(());
