@@ -12,7 +12,7 @@ mod state;
 mod txn;
 
 use parking_lot::Mutex;
-use sectorfs_renter::{Access, Error as VolumeError};
+use sectorfs_renter::{Access, Condition, Error as VolumeError};
 use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock};
 
 pub(crate) use self::head::Head;
@@ -263,10 +263,29 @@ async fn load_state(log: &Log) -> Result<(State, bool), Error> {
         if attempts < MOVE_RETRIES && log.volume.refresh().await?.is_some() {
             continue;
         }
+        refuse_while_a_host_is_silent(log, &damage).await?;
         tracing::error!(
             "the latest commits cannot be read ({damage}); the drive is read-only and shows an earlier state"
         );
         let checkpoint = Head { intents: 0, ..head };
         return Ok((State::new(checkpoint, Memtable::default()), true));
     }
+}
+
+/// A silent host may have the intact copy of a damaged commit. A writer that went on without it would show an
+/// earlier state even after that host had returned.
+async fn refuse_while_a_host_is_silent(log: &Log, damage: &Error) -> Result<(), Error> {
+    if log.volume.access() == Access::Read {
+        return Ok(());
+    }
+    let status = log.volume.status().await;
+    let mut members = status.members();
+    let Some(silent) = members.find(|host| host.condition == Condition::Unreachable) else {
+        return Ok(());
+    };
+    Err(Error::Volume(VolumeError::Unavailable(format!(
+        "the latest commits cannot be read without {} ({damage}); bring it back, or mount with --read-only \
+         to see an earlier state",
+        silent.name
+    ))))
 }

@@ -50,15 +50,27 @@ struct Scenario {
     frontier: CommitId,
 }
 
+/// Seeds that have found a fault, and that the usual run does not reach.
+const TELLING_SEEDS: [u64; 2] = [643, 1042];
+
 #[test]
 fn what_was_synced_survives_any_faults_that_leave_k_copies() {
-    for_seeds(150, async |seed| {
-        let mut scenario = Scenario::new(seed).await;
-        for _ in 0..STEPS {
-            scenario.step().await;
-        }
-        scenario.finish().await;
-    });
+    for_seeds(150, play);
+}
+
+#[test]
+fn faults_that_a_long_search_has_found_stay_fixed() {
+    for seed in TELLING_SEEDS {
+        crate::for_seed(seed, play(seed));
+    }
+}
+
+async fn play(seed: u64) {
+    let mut scenario = Scenario::new(seed).await;
+    for _ in 0..STEPS {
+        scenario.step().await;
+    }
+    scenario.finish().await;
 }
 
 /// Shown only if the test fails.
