@@ -5,11 +5,13 @@ use std::str::FromStr;
 
 use sectorfs_mdm::PublicKey;
 use sectorfs_renter::Client;
+use sectorfs_store::Address as StoreAddress;
 use serde::{Deserialize, Serialize};
 
 use crate::text::identity;
 
-/// A host, as users name it: `HOST:PORT`, `KEY@HOST:PORT` or `embedded`. Make one with [`str::parse`].
+/// A host, as users name it: `HOST:PORT`, `embedded`, or a store such as `s3://BUCKET/PREFIX`, `/PATH` or
+/// `rclone:REMOTE:PATH`. `KEY@` may come in front. Make one with [`str::parse`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 #[non_exhaustive]
@@ -23,6 +25,14 @@ pub enum Address {
         /// `HOST:PORT`.
         at: String,
     },
+    /// A host in a bucket, a folder or an rclone remote. It runs in this process.
+    #[non_exhaustive]
+    Store {
+        /// The key that it must have. Without one, the store is read to learn it.
+        key: Option<PublicKey>,
+        /// The store's address, in its one printed form.
+        at: String,
+    },
 }
 
 impl Address {
@@ -30,7 +40,7 @@ impl Address {
     pub fn name(&self) -> &str {
         match self {
             Self::Embedded => "embedded",
-            Self::Remote { at, .. } => at,
+            Self::Remote { at, .. } | Self::Store { at, .. } => at,
         }
     }
 
@@ -42,7 +52,33 @@ impl Address {
                 key: Some(client.key()),
                 at: at.clone(),
             },
+            Self::Store { at, .. } => Self::Store {
+                key: Some(client.key()),
+                at: at.clone(),
+            },
         }
+    }
+
+    /// Whether both name one place. A bucket's settings are only ways to reach it, so `self` may leave them out.
+    pub(crate) fn is_short_for(&self, other: &Self) -> bool {
+        let store = other.name().parse::<StoreAddress>();
+        self.name() == other.name()
+            || store.is_ok_and(|store| store.without_settings() == self.name())
+    }
+
+    /// `None` if `text` is not meant as a store. Its path may have an `@` of its own.
+    fn parse_store(text: &str) -> Option<Result<Self, String>> {
+        let keyed = text
+            .split_once('@')
+            .and_then(|(key, at)| Some((identity(key).ok()?, at)));
+        let (key, at) = keyed.map_or((None, text), |(key, at)| (Some(key), at));
+        StoreAddress::is_meant_by(at).then(|| match at.parse::<StoreAddress>() {
+            Ok(store) => Ok(Self::Store {
+                key,
+                at: store.to_string(),
+            }),
+            Err(error) => Err(error.to_string()),
+        })
     }
 }
 
@@ -53,6 +89,9 @@ impl FromStr for Address {
         let text = text.trim();
         if text == "embedded" {
             return Ok(Self::Embedded);
+        }
+        if let Some(store) = Self::parse_store(text) {
+            return store;
         }
         let (key, at) = match text.split_once('@') {
             Some((key, at)) => (
@@ -74,7 +113,9 @@ impl FromStr for Address {
                     at: at.to_ascii_lowercase(),
                 })
             }
-            _ => Err(format!("{text:?} is not HOST:PORT or KEY@HOST:PORT")),
+            _ => Err(format!(
+                "{text:?} is not HOST:PORT or KEY@HOST:PORT, nor a store like s3://BUCKET/PREFIX, /PATH or rclone:REMOTE:PATH"
+            )),
         }
     }
 }
@@ -82,7 +123,9 @@ impl FromStr for Address {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Remote { key: Some(key), at } => write!(f, "{key}@{at}"),
+            Self::Remote { key: Some(key), at } | Self::Store { key: Some(key), at } => {
+                write!(f, "{key}@{at}")
+            }
             _ => f.write_str(self.name()),
         }
     }

@@ -1,4 +1,4 @@
-//! From addresses to clients: pinning keys, and opening the embedded host.
+//! From addresses to clients: pinning keys, and opening the embedded host and those in stores.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use sectorfs_renter::{Client, Renter};
 use crate::address::Address;
 use crate::home::{self, Home};
 use crate::random::random;
+use crate::stores::{Stores, cannot_use};
 use crate::text::identity;
 use crate::traffic::Traffic;
 
@@ -25,14 +26,21 @@ pub struct Hosts {
     home: Home,
     pub renter: Arc<Renter>,
     pub(crate) traffic: Traffic,
+    pub(crate) stores: Stores,
     embedded: Mutex<Option<Arc<LocalHost>>>,
     /// Held while `known_hosts` is rewritten.
     pinning: Mutex<()>,
 }
 
 impl Hosts {
-    pub fn new(home: Home, renter: Arc<Renter>) -> Self {
+    /// For a reader that has no phrase.
+    pub fn for_guest(home: Home, renter: Arc<Renter>) -> Self {
+        Self::new(home, renter, Stores::for_guest())
+    }
+
+    pub(crate) fn new(home: Home, renter: Arc<Renter>, stores: Stores) -> Self {
         Self {
+            stores,
             home,
             renter,
             traffic: Traffic::default(),
@@ -46,13 +54,36 @@ impl Hosts {
         self.embedded.lock().clone()
     }
 
-    /// Contacts the host only if its key is neither given nor pinned, and then pins it.
+    /// Contacts the host only if its key is not known. A store that holds no host is not given one.
     pub(crate) async fn client(&self, address: &Address) -> Result<Client> {
-        let Address::Remote { key, at } = address else {
-            return self.open_embedded();
+        match address {
+            Address::Embedded => self.open_embedded(),
+            Address::Remote { key, at } => self.remote_client(at, *key).await,
+            Address::Store { key, at } => self.store_client(at, *key).await,
+        }
+    }
+
+    /// Like [`Self::client`], for a host that is to join a drive. A store is tried, and given a host if it has none.
+    pub(crate) async fn client_to_join(&self, address: &Address) -> Result<Client> {
+        if let Address::Store { key: None, at } = address {
+            self.stores.create(at).await?;
+        }
+        self.client(address).await
+    }
+
+    async fn store_client(&self, at: &str, key: Option<PublicKey>) -> Result<Client> {
+        let host = self.stores.host(at, key)?;
+        let key = match key {
+            Some(key) => key,
+            None => host.key().await.map_err(|fault| cannot_use(at, fault))?,
         };
+        Ok(self.renter.client(at, self.traffic.count(at, host), key))
+    }
+
+    /// Pins the key of a host that has not been seen before.
+    async fn remote_client(&self, at: &str, key: Option<PublicKey>) -> Result<Client> {
         let known = match key {
-            Some(key) => Some(*key),
+            Some(key) => Some(key),
             None => self.pinned_key(at)?,
         };
         let host = Arc::new(RemoteHost::new(at, known));
@@ -75,15 +106,22 @@ impl Hosts {
     }
 
     async fn peer(&self, address: &Address) -> Result<Client> {
-        let client = self.client(address).await;
-        if let Err(error) = &client
-            && let Address::Remote { at, .. } = address
-            && matches!(self.pinned_key(at), Ok(None))
-        {
-            tracing::warn!("{error:#}");
-            return Ok(unverified_client(&self.renter, at, None));
-        }
-        client
+        let error = match self.client(address).await {
+            Ok(client) => return Ok(client),
+            Err(error) => error,
+        };
+        let unverified = match address {
+            Address::Remote { at, .. } if matches!(self.pinned_key(at), Ok(None)) => {
+                unverified_client(&self.renter, at, None)
+            }
+            Address::Store { at, .. } => {
+                self.renter
+                    .client(at, self.stores.host(at, None)?, PublicKey::default())
+            }
+            _ => return Err(error),
+        };
+        tracing::warn!("{error:#}");
+        Ok(unverified)
     }
 
     /// Records the key at an address, or forgets it.
@@ -136,11 +174,15 @@ impl Hosts {
 }
 
 /// A peer's client for a reader that has no home, and so pins no keys. `None` for the embedded host.
-pub(crate) fn unpinned_peer(renter: &Arc<Renter>, address: &Address) -> Option<Client> {
-    match address {
+pub(crate) fn unpinned_peer(renter: &Arc<Renter>, address: &Address) -> Result<Option<Client>> {
+    Ok(match address {
         Address::Embedded => None,
         Address::Remote { key, at } => Some(unverified_client(renter, at, *key)),
-    }
+        Address::Store { key, at } => {
+            let host = Stores::for_guest().host(at, *key)?;
+            Some(renter.client(at, host, key.unwrap_or_default()))
+        }
+    })
 }
 
 /// A client of a host that has not been contacted. With no `key`, the host may show any.

@@ -98,6 +98,7 @@ mod keys;
 mod random;
 mod service;
 mod status;
+mod stores;
 mod text;
 mod traffic;
 mod units;

@@ -64,8 +64,26 @@ pub struct Host {
     pub funds: Currency,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    /// Only for a host in a store.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<Store>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub throughput: Option<Throughput>,
+}
+
+/// What a store is billed for.
+#[derive(Serialize, Deserialize)]
+pub struct Store {
+    /// Its objects' sizes together.
+    pub stored: u64,
+    /// Of all four kinds together, since the mount or the command began.
+    pub requests: u64,
+    pub puts: u64,
+    pub gets: u64,
+    pub lists: u64,
+    pub deletes: u64,
+    /// Deleted objects stay billed. That shows only once this process has written.
+    pub keeps_versions: bool,
 }
 
 /// In bytes a second.

@@ -19,9 +19,11 @@ pub(crate) enum Host {
     )]
     Serve(Serve),
     /// Add a host. It takes the place of a removed one, or stands by as a spare
-    #[command(after_help = "Example:\n  sectorfs host add nas:9984")]
+    #[command(
+        after_help = "Examples:\n  sectorfs host add /media/usb/drive\n  sectorfs host add nas:9984"
+    )]
     Add {
-        /// HOST:PORT, KEY@HOST:PORT or `embedded`
+        /// s3://BUCKET/PREFIX, /PATH, rclone:REMOTE:PATH, HOST:PORT, KEY@HOST:PORT or `embedded`
         address: Address,
     },
     /// Stop using a host. A spare is filled in its place first

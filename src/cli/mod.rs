@@ -196,7 +196,7 @@ pub(crate) struct Mount {
 
 #[derive(Args)]
 pub(crate) struct Init {
-    /// HOST:PORT, whose key is pinned on first use, or KEY@HOST:PORT. With none, the embedded host
+    /// s3://BUCKET/PREFIX, /PATH, rclone:REMOTE:PATH, or a server at HOST:PORT or KEY@HOST:PORT. With none, the embedded host
     #[arg(long, value_name = "ADDR", num_args = 1..)]
     pub(crate) host: Vec<Address>,
     /// Any K of the N hosts can serve the drive [default: three in five, rounded down]

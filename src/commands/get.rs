@@ -103,7 +103,7 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
             "there is no host to ask; name one that has the link with --peer HOST:PORT, or under `peers` in config.toml"
         );
     }
-    let hosts = Hosts::new(home.clone(), guest_renter(config.terms())?);
+    let hosts = Hosts::for_guest(home.clone(), guest_renter(config.terms())?);
     let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await?);
     // The embedded host has a lock of its own, which may last as long as the process. So must this one.
     std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));

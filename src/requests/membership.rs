@@ -15,15 +15,18 @@ pub(super) async fn add(
     let AddedHost {
         is_spare,
         redundancy,
+        advice,
     } = service.add_host(address, progress).await?;
     let name = address.name();
-    Ok(Reply::notes(if is_spare {
+    let mut notes = if is_spare {
         format!(
             "{name} is a spare: the drive stays {redundancy}, and fills it when a host is removed."
         )
     } else {
         format!("{name} now holds its share of the drive.")
-    }))
+    };
+    notes.extend(advice.map(|advice| format!("\n{advice}")));
+    Ok(Reply::notes(notes))
 }
 
 pub(super) async fn remove(
@@ -50,6 +53,9 @@ pub(super) async fn remove(
     }
     if status.members().count() < status.redundancy.quorum() {
         notes += " Until then, nothing can be written.";
+    }
+    if matches!(address, Address::Store { .. }) {
+        notes += " Its objects stay in the store until you delete them.";
     }
     if *address == Address::Embedded && was_evacuated {
         notes += &format!(

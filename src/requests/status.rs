@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use sectorfs_library::internal::status::{Halted, Host, SetAside, Status, Throughput};
+use sectorfs_library::internal::status::{Halted, Host, SetAside, Status, Store, Throughput};
 use sectorfs_library::internal::{
     Home, NoDrive, Service, Size, count, one_line, siacoins, status_without_drive,
 };
@@ -151,8 +151,28 @@ fn host_rows(hosts: &[Host]) -> Vec<Row> {
         let remarks = remarks(host).join("  ");
         let line = format!("{address:address_width$}  {state:state_width$}  {remarks}");
         rows.push(("Host", line.trim_end().into()));
+        rows.extend(host.store.as_ref().map(store_row));
     }
     rows
+}
+
+fn store_row(store: &Store) -> Row {
+    let Store {
+        puts,
+        gets,
+        lists,
+        deletes,
+        ..
+    } = store;
+    let mut line = format!(
+        "{} stored; {} ({puts} put, {gets} get, {lists} list, {deletes} delete)",
+        Size(store.stored),
+        count(store.requests, "request")
+    );
+    if store.keeps_versions {
+        line += "; it keeps versions, so deleted objects stay billed until a lifecycle rule removes them";
+    }
+    ("  Store", line)
 }
 
 fn remarks(host: &Host) -> Vec<String> {

@@ -1,12 +1,14 @@
-//! A host: keeps contracts on a [`disk::Disk`] and runs MDM programs on them.
+//! A host: keeps contracts, and runs MDM programs on them. A [`LocalHost`] keeps them on a [`disk::Disk`], and a
+//! [`StoreHost`] in a bucket, a folder or an rclone remote.
 //!
-//! A commit that has been answered is on disk. Small work stays small: a program costs the bytes that
+//! A commit that has been answered is durable. Small work stays small: a program costs the bytes that
 //! it touches plus a logarithm, whatever the size of the sector or the contract.
 
 pub mod net;
 
 mod bucket;
 mod failure;
+mod in_store;
 mod local;
 mod locks;
 mod mend;
@@ -14,6 +16,7 @@ mod store;
 mod vault;
 
 pub use bucket::{Bucket, BucketError};
+pub use in_store::{StoreHost, StoreUsage};
 pub use local::{LocalHost, Options};
 pub use sectorfs_disk::{self as disk, blocking};
 pub use store::{

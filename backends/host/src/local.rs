@@ -17,7 +17,7 @@ use crate::disk::Disk;
 use crate::failure::fault;
 use crate::locks::{Lock, Locks};
 use crate::store::{self, OpenError, SealPlan, SetAside, Store, Tier};
-use crate::vault::Vault;
+use crate::vault::{FolderShelf, Vault};
 use crate::{Bucket, blocking};
 
 /// How long a program waits for a contract's lock.
@@ -66,13 +66,15 @@ struct Inner {
     key: SecretKey,
     locks: Locks,
     vault: Vault,
+    shelf: FolderShelf,
     options: Options,
 }
 
 impl Inner {
     fn new(store: Store, options: Options) -> Self {
         let (key, locks) = (SecretKey::from_seed(store.key_seed()), Locks::default());
-        let vault = Vault::new(store.disk().clone(), store.aside().clone(), key.clone());
+        let vault = Vault::new(key.clone());
+        let shelf = FolderShelf::new(store.disk().clone(), store.aside().clone());
         Self {
             store: Arc::new(store),
             tier: None,
@@ -80,6 +82,7 @@ impl Inner {
             key,
             locks,
             vault,
+            shelf,
             options,
         }
     }
@@ -178,8 +181,16 @@ impl LocalHost {
         &self.0.store
     }
 
-    pub(crate) fn vault(&self) -> &Vault {
-        &self.0.vault
+    /// Only a key that `may_create` can add an object.
+    pub(crate) async fn answer_vault(
+        &self,
+        request: Bytes,
+        may_create: impl Fn(PublicKey) -> bool,
+    ) -> Result<Bytes, Fault> {
+        self.0
+            .vault
+            .answer(&self.0.shelf, request, may_create)
+            .await
     }
 
     /// Whether the contract's renter signed `mode`.
@@ -231,7 +242,7 @@ impl Host for LocalHost {
     }
 
     async fn mdata(&self, request: Bytes) -> Result<Bytes, Fault> {
-        self.0.vault.answer(request, |_| true).await
+        self.answer_vault(request, |_| true).await
     }
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {

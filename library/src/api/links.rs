@@ -90,7 +90,7 @@ pub async fn open_link(link: &Link, peers: &[Address]) -> Result<View> {
         let mut clients = Vec::new();
         for address in peers {
             let no_home = Refusal::Invalid("only a home can reach its embedded host");
-            clients.push(unpinned_peer(&renter, address).ok_or(no_home)?);
+            clients.push(unpinned_peer(&renter, address)?.ok_or(no_home)?);
         }
         let links = Links::new(Vec::new).with_peers(clients);
         Ok(View::of_link(links.open(link, None).await?))

@@ -117,6 +117,7 @@ impl Service {
             collected.context("cannot give space back")?
         };
         self.drive.volume().flush().await?;
+        self.hosts.stores.reclaim().await?;
         Ok(Collected {
             freed,
             stored: self.drive.usage().stored,

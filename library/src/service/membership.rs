@@ -16,6 +16,8 @@ pub struct AddedHost {
     /// It holds nothing until another host is removed.
     pub is_spare: bool,
     pub redundancy: Redundancy,
+    /// What the owner of its store should know.
+    pub advice: Option<String>,
 }
 
 /// What is left after a host was removed.
@@ -37,6 +39,7 @@ impl Service {
 
     /// Whether `host remove` has anything to move. Dropping a spare changes only this home's config.
     pub async fn removing_host_writes(&self, address: &Address) -> Result<bool> {
+        let address = self.as_configured(address)?;
         let name = address.name();
         self.hosts_without(name)?;
         let status = self.drive.volume().status().await;
@@ -64,7 +67,7 @@ impl Service {
                 "{name} is one of the drive's hosts already; if it has a new key, remove it first"
             );
         }
-        let client = self.hosts.client(address).await?;
+        let client = self.hosts.client_to_join(address).await?;
         let is_twin = |known: &&Client| known.key() == client.key() && known.name() != name;
         if let Some(twin) = volume.clients().iter().find(is_twin) {
             bail!(
@@ -77,6 +80,16 @@ impl Service {
             .await
             .with_context(|| format!("cannot use {name}"))?;
         Ok(client)
+    }
+
+    /// The config's address for a host that is named without its settings, if only one fits.
+    fn as_configured(&self, address: &Address) -> Result<Address> {
+        let mut fitting = Config::load(&self.home)?.drive_hosts();
+        fitting.retain(|known| address.is_short_for(known));
+        Ok(match &fitting[..] {
+            [only] => only.clone(),
+            _ => address.clone(),
+        })
     }
 
     /// The config's hosts, less one that must be among them.
@@ -129,6 +142,7 @@ impl Service {
         Ok(AddedHost {
             is_spare,
             redundancy: status.redundancy,
+            advice: self.hosts.stores.advice(name),
         })
     }
 
@@ -158,6 +172,7 @@ impl Service {
     pub async fn remove_host(&self, address: &Address, progress: &Progress) -> Result<RemovedHost> {
         let _alone = self.membership.lock().await;
         let volume = self.drive.volume();
+        let address = self.as_configured(address)?;
         let name = address.name();
         let hosts = self.hosts_without(name)?;
         let leaving = volume
@@ -171,6 +186,7 @@ impl Service {
         }
         Config::save_hosts(&self.home, &hosts)?;
         self.hosts.pin(name, None)?;
+        self.hosts.stores.close(name).await;
         let status = volume.status().await;
         Ok(RemovedHost {
             was_evacuated: leaving.is_some(),

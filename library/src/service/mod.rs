@@ -70,6 +70,7 @@ impl Service {
     /// Commits everything. The error says what could not be.
     pub async fn close(&self) -> Result<()> {
         let closed = self.drive.close().await;
+        self.hosts.stores.leave_all().await;
         if let Some(host) = self.hosts.embedded()
             && let Err(fault) = host.flush()
         {

@@ -17,6 +17,7 @@ use crate::home::{Home, Lock, open_disk};
 use crate::hosts::Hosts;
 use crate::keys::{self, Phrase, RESTORE};
 use crate::random::random;
+use crate::stores::Stores;
 
 /// How often a host whose key is not known yet is tried again.
 const FIRST_CONTACT_RETRY: Duration = Duration::from_secs(2);
@@ -110,11 +111,12 @@ impl Opening {
         let state = open_disk(&home.state())
             .with_context(|| format!("cannot open {}", home.state().display()))?;
         let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
+        let stores = Stores::new(phrase.secret("store"));
         Ok(Self {
             home: home.clone(),
             config,
             phrase,
-            hosts: Arc::new(Hosts::new(home.clone(), renter)),
+            hosts: Arc::new(Hosts::new(home.clone(), renter, stores)),
             tell,
         })
     }
@@ -210,7 +212,12 @@ impl Opening {
         addresses: &[Address],
         redundancy: Redundancy,
     ) -> Result<Service> {
-        let answers = self.clients(addresses).await;
+        let answers = join_all(
+            addresses
+                .iter()
+                .map(|address| self.hosts.client_to_join(address)),
+        )
+        .await;
         let clients = distinct(answers.into_iter().collect::<Result<_>>()?)?;
         let key = self.phrase.renter_key().public();
         let volume =
@@ -223,7 +230,15 @@ impl Opening {
                     client.name()
                 )
             };
-            volume.engage(client).await.with_context(refused)?;
+            let engaged = volume.engage(client).await;
+            if self.hosts.stores.usage(client.name()).is_some() {
+                engaged.with_context(|| format!("cannot use {}", client.name()))?;
+            } else {
+                engaged.with_context(refused)?;
+            }
+            if let Some(advice) = self.hosts.stores.advice(client.name()) {
+                (self.tell)(&advice);
+            }
         }
         self.finish(volume, Vec::new()).await
     }

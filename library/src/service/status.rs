@@ -1,13 +1,14 @@
 //! Gathers what `status` reports.
 
 use anyhow::Result;
+use sectorfs_host::StoreUsage;
 use sectorfs_renter::{Condition, Error, HostStatus, SET_ASIDE_FILE};
 use sectorfs_weave::Halt;
 
 use super::{NoDrive, Service};
 use crate::config::Config;
 use crate::home::Home;
-use crate::status::{Halted, Host, SetAside, Status};
+use crate::status::{Halted, Host, SetAside, Status, Store};
 
 impl From<HostStatus> for Host {
     fn from(host: HostStatus) -> Self {
@@ -33,6 +34,20 @@ impl From<HostStatus> for Host {
             spent: host.spent,
             funds: host.funds,
             ..Self::default()
+        }
+    }
+}
+
+impl From<StoreUsage> for Store {
+    fn from(usage: StoreUsage) -> Self {
+        Self {
+            stored: usage.stored + usage.set_aside,
+            requests: usage.requests.total(),
+            puts: usage.requests.puts,
+            gets: usage.requests.gets,
+            lists: usage.requests.lists,
+            deletes: usage.requests.deletes,
+            keeps_versions: usage.keeps_versions,
         }
     }
 }
@@ -133,6 +148,15 @@ impl Service {
         }
         for host in &mut status.hosts {
             (host.bytes_read, host.bytes_written) = self.hosts.traffic.of(&host.address);
+            let usage = self.hosts.stores.usage(&host.address);
+            host.store = usage.map(Store::from);
+            if let Some(usage) = usage.filter(|usage| usage.set_aside > 0) {
+                status.set_aside.push(SetAside {
+                    path: host.address.clone(),
+                    bytes: usage.set_aside,
+                    what: "commits that were damaged or not found when a writer began".into(),
+                });
+            }
         }
         status
     }

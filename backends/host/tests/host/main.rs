@@ -4,6 +4,7 @@ mod bucket;
 mod crashes;
 mod damage;
 mod harm;
+mod in_store;
 mod limits;
 mod model;
 mod network;

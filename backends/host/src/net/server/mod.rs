@@ -131,8 +131,7 @@ impl Service {
             Call::Info => self.host.info().await?.to_bytes(),
             Call::Mdata { request } => self
                 .host
-                .vault()
-                .answer(request, |key| self.allowed.contains(&key))
+                .answer_vault(request, |key| self.allowed.contains(&key))
                 .await?
                 .to_bytes(),
             Call::Form { offer } => self.form(offer).await?.to_bytes(),

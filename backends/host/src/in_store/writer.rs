@@ -1,0 +1,308 @@
+//! The state of the store's writer: the changes that wait for a commit, and the uploads that go ahead of them.
+//!
+//! A program gives up its contract's lock once its change is queued, and is answered once that is committed. So
+//! the next program runs meanwhile, and several share one commit.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, Shared};
+use sectorfs_mdata::ObjectId;
+use sectorfs_mdm::machine::{Changes, Contract, Edited, Patch};
+use sectorfs_mdm::merkle::{SectorTree, zero_sector};
+use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SECTOR_SIZE, SectorRoot};
+use tokio::sync::{Notify, Semaphore, oneshot, watch};
+use tokio::task::JoinSet;
+
+use super::names::{ObjectName, Role, Term};
+use super::sector::Extent;
+use super::spans::Spans;
+use super::takeover::Lease;
+use super::tidy::Leftovers;
+use crate::locks::Locks;
+
+/// Most changes that may wait for a commit.
+const MAX_QUEUED: usize = 256;
+/// A write of this size is worth an object of its own.
+const LARGE: usize = 1 << 20;
+/// A commit takes changes until it has this many bytes of its own to hold.
+const COMMIT_BYTES: usize = 8 << 20;
+/// Uploads that are under way at once.
+const UPLOADS: usize = 6;
+
+pub(super) struct Writer {
+    pub(super) term: Term,
+    /// The term that it had before this one, if it has outlasted one.
+    pub(super) former_term: Option<Term>,
+    pub(super) commits_in_term: u64,
+    pub(super) uploads_in_term: u64,
+    pub(super) has_conditions: bool,
+    pub(super) lease: Option<Lease>,
+    pub(super) leftovers: Leftovers,
+    /// Objects that it has tried to empty.
+    pub(super) evacuated: BTreeSet<ObjectName>,
+    pub(super) locks: Arc<Locks>,
+    /// The positions that each contract's latest program wrote to. A start is likely to read those.
+    pub(super) last_written: BTreeMap<ContractId, Vec<u64>>,
+    pub(super) queued: Arc<Notify>,
+    pub(super) tidying_due: Arc<Notify>,
+    pub(super) upload_turns: Arc<Semaphore>,
+    /// The oldest first. A change stays here until the index has it.
+    queue: VecDeque<(Change, oneshot::Sender<Result<(), Fault>>)>,
+    /// The latest large write. It goes in its commit's own object, which spares a request, unless another follows.
+    held_back: Option<Arc<Write>>,
+    /// They end with the writer.
+    tasks: JoinSet<()>,
+    /// Closes when the writer ends.
+    alive: watch::Sender<()>,
+}
+
+#[derive(Clone)]
+pub(super) enum Change {
+    Program(Arc<Program>),
+    Vault(Arc<VaultFile>),
+    /// Moves what is needed of these objects into the commit, so that they can go.
+    Evacuate(BTreeSet<ObjectName>),
+    /// Ends the term.
+    Leave,
+}
+
+/// What a program has done to its contract.
+pub(super) struct Program {
+    pub(super) contract: Contract,
+    /// The positions whose roots may have changed.
+    pub(super) positions: Vec<u64>,
+    pub(super) edits: Vec<Edit>,
+}
+
+/// A sector that a program has made from another.
+pub(super) struct Edit {
+    pub(super) base: SectorRoot,
+    pub(super) tree: Arc<SectorTree>,
+    /// They do not overlap.
+    pub(super) writes: Vec<Arc<Write>>,
+}
+
+pub(super) struct Write {
+    pub(super) patch: Patch,
+    /// The sector's tree after its program.
+    pub(super) tree: Arc<SectorTree>,
+    /// Set if it has an object of its own.
+    pub(super) upload: OnceLock<Upload>,
+}
+
+pub(super) struct Upload {
+    pub(super) extent: Extent,
+    pub(super) outcome: Shared<BoxFuture<'static, Result<(), Fault>>>,
+}
+
+pub(super) struct VaultFile {
+    pub(super) id: ObjectId,
+    pub(super) owner: PublicKey,
+    pub(super) digest: Hash,
+    pub(super) bytes: Bytes,
+}
+
+/// Tells whether a queued change was committed. If it fails, the change may be in the store all the same.
+pub(super) struct Ticket(oneshot::Receiver<Result<(), Fault>>);
+
+impl Ticket {
+    pub(super) async fn wait(self) -> Result<(), Fault> {
+        self.0
+            .await
+            .unwrap_or_else(|_| Err(super::failure::term_ended()))
+    }
+}
+
+impl Write {
+    pub(super) fn range(&self) -> Range<usize> {
+        self.patch.offset..self.patch.end()
+    }
+}
+
+impl Program {
+    pub(super) fn new(changes: Changes) -> Self {
+        Self {
+            contract: changes.contract,
+            positions: changes.positions,
+            edits: changes.sectors.into_iter().map(Edit::new).collect(),
+        }
+    }
+
+    pub(super) fn id(&self) -> ContractId {
+        self.contract.signed.revision.id
+    }
+
+    /// One that was written whole comes first, since it depends on nothing that may be damaged.
+    pub(super) fn edit_for(&self, root: SectorRoot) -> Option<&Edit> {
+        let edits = self.edits.iter().filter(|edit| edit.tree.root() == root);
+        edits.min_by_key(|edit| edit.base != zero_sector().root())
+    }
+}
+
+impl Edit {
+    fn new(edited: Edited) -> Self {
+        let is_on_zeros = edited.base == zero_sector().root();
+        let mut spans = Spans::default();
+        for (index, mut patch) in edited.patches.into_iter().enumerate() {
+            // A sector that is written whole is often padded with zeros, which need not be stored.
+            if is_on_zeros && index == 0 && patch.data.len() == SECTOR_SIZE {
+                let last = patch.data.iter().rposition(|&byte| byte != 0);
+                patch.data.truncate(last.map_or(0, |last| last + 1));
+            }
+            spans.write(patch.offset, patch.data);
+        }
+        let write = |patch| {
+            Arc::new(Write {
+                patch,
+                tree: edited.tree.clone(),
+                upload: OnceLock::new(),
+            })
+        };
+        Self {
+            base: edited.base,
+            writes: spans.joined().into_iter().map(write).collect(),
+            tree: edited.tree,
+        }
+    }
+}
+
+impl Change {
+    pub(super) fn writes(&self) -> impl Iterator<Item = &Arc<Write>> {
+        let edits = match self {
+            Self::Program(program) => &program.edits[..],
+            _ => &[],
+        };
+        edits.iter().flat_map(|edit| &edit.writes)
+    }
+
+    /// The bytes that its commit's own object must hold.
+    fn len_in_commit(&self) -> usize {
+        if let Self::Vault(file) = self {
+            return file.bytes.len();
+        }
+        let not_uploaded = self.writes().filter(|write| write.upload.get().is_none());
+        not_uploaded.map(|write| write.patch.data.len()).sum()
+    }
+
+    fn needs_own_commit(&self) -> bool {
+        !matches!(self, Self::Program(_) | Self::Vault(_))
+    }
+}
+
+impl Writer {
+    pub(super) fn new(term: Term, has_conditions: bool, leftovers: Leftovers) -> Self {
+        Self {
+            term,
+            former_term: None,
+            commits_in_term: 0,
+            uploads_in_term: 0,
+            has_conditions,
+            lease: None,
+            leftovers,
+            evacuated: BTreeSet::new(),
+            locks: Arc::default(),
+            last_written: BTreeMap::new(),
+            queued: Arc::default(),
+            tidying_due: Arc::default(),
+            upload_turns: Arc::new(Semaphore::new(UPLOADS)),
+            queue: VecDeque::new(),
+            held_back: None,
+            tasks: JoinSet::new(),
+            alive: watch::Sender::new(()),
+        }
+    }
+
+    /// All its terms have this.
+    pub(super) fn id(&self) -> u64 {
+        self.term.writer
+    }
+
+    pub(super) fn has_committed(&self) -> bool {
+        self.commits_in_term > 0 || self.former_term.is_some()
+    }
+
+    pub(super) fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        while self.tasks.try_join_next().is_some() {}
+        self.tasks.spawn(task);
+    }
+
+    /// Completes when the writer ends.
+    pub(super) fn ended(&self) -> impl Future<Output = ()> + use<> {
+        let mut alive = self.alive.subscribe();
+        async move { while alive.changed().await.is_ok() {} }
+    }
+
+    /// Queues a change. Also returns the large writes that should now be uploaded.
+    pub(super) fn push(&mut self, change: Change) -> Result<(Ticket, Vec<Arc<Write>>), Fault> {
+        if self.queue.len() >= MAX_QUEUED {
+            let detail = format!("{MAX_QUEUED} changes are waiting for the store");
+            return Err(Fault::new(Cause::Busy, detail));
+        }
+        let large = change
+            .writes()
+            .filter(|write| write.patch.data.len() >= LARGE);
+        let to_upload = large
+            .filter_map(|write| self.held_back.replace(write.clone()))
+            .collect();
+        let (answer, ticket) = oneshot::channel();
+        self.queue.push_back((change, answer));
+        self.queued.notify_one();
+        Ok((Ticket(ticket), to_upload))
+    }
+
+    pub(super) fn name_upload(&mut self) -> ObjectName {
+        self.uploads_in_term += 1;
+        self.term.object(Role::Data, self.uploads_in_term - 1)
+    }
+
+    /// The oldest first.
+    pub(super) fn changes(&self) -> impl DoubleEndedIterator<Item = &Change> {
+        self.queue.iter().map(|(change, _)| change)
+    }
+
+    /// The oldest first.
+    pub(super) fn programs(&self) -> impl DoubleEndedIterator<Item = &Program> {
+        self.changes().filter_map(|change| match change {
+            Change::Program(program) => Some(&**program),
+            _ => None,
+        })
+    }
+
+    /// The changes for the next commit. They stay queued until [`Self::answer`].
+    pub(super) fn next_batch(&mut self) -> Vec<Change> {
+        let mut batch: Vec<Change> = Vec::new();
+        let mut len = 0;
+        for change in self.changes() {
+            let must_wait = |first: &Change| first.needs_own_commit() || change.needs_own_commit();
+            if len >= COMMIT_BYTES || batch.first().is_some_and(must_wait) {
+                break;
+            }
+            len += change.len_in_commit();
+            batch.push(change.clone());
+        }
+        let is_in_batch = |held: &mut Arc<Write>| {
+            batch
+                .iter()
+                .flat_map(Change::writes)
+                .any(|write| Arc::ptr_eq(write, held))
+        };
+        self.held_back.take_if(is_in_batch);
+        batch
+    }
+
+    /// Says that the oldest `count` changes are committed.
+    pub(super) fn answer(&mut self, count: usize) {
+        for (_, answer) in self.queue.drain(..count) {
+            let _ = answer.send(Ok(()));
+        }
+    }
+
+    pub(super) fn fail(self, fault: &Fault) {
+        for (_, answer) in self.queue {
+            let _ = answer.send(Err(fault.clone()));
+        }
+    }
+}

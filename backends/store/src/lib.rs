@@ -1,0 +1,22 @@
+//! A *store* keeps immutable objects: put, ranged get, list and delete. It may be an S3 bucket, a folder, or
+//! whatever the installed rclone reaches.
+//!
+//! An [`Address`] names one, and [`Store`] adds what every kind needs: deadlines, retries and counts. Nothing
+//! that a store returns is checked here.
+
+mod address;
+mod backend;
+mod error;
+mod folder;
+mod pace;
+mod rclone;
+mod s3;
+#[cfg(feature = "simulation")]
+pub mod simulation;
+mod store;
+mod trial;
+
+pub use address::{Address, AddressError};
+pub use backend::Listed;
+pub use error::{Error, Kind};
+pub use store::{Requests, Store};

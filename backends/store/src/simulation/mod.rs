@@ -1,0 +1,5 @@
+//! Stores that misbehave on demand, for tests.
+
+mod memory;
+
+pub use memory::{Conditions, Faults, SimulatedStore};
