@@ -16,5 +16,5 @@ pub use crate::units::{Size, count, siacoins};
 
 /// The data behind `sectorfs status`.
 pub mod status {
-    pub use crate::status::{Halted, Host, SetAside, Status, Throughput};
+    pub use crate::status::{Halted, Host, SetAside, Status, Store, Throughput};
 }

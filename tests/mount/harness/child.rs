@@ -168,13 +168,10 @@ fn a_child_inherits_no_blocked_or_ignored_signal() {
         .run();
     SigSet::from(Signal::SIGINT).thread_unblock().unwrap();
     let masks = String::from_utf8(output.stdout).unwrap();
-    // The low 32 bits are the standard signals.
-    assert_eq!(
-        masks
-            .lines()
-            .filter(|mask| mask.ends_with("00000000"))
-            .count(),
-        2,
-        "{masks}"
-    );
+    assert_eq!(masks.lines().count(), 2, "{masks}");
+    for line in masks.lines() {
+        let mask = u64::from_str_radix(line.split_whitespace().last().unwrap(), 16).unwrap();
+        // The low 31 bits are the standard signals. The C library keeps the next ones for itself.
+        assert_eq!(mask & 0x7fff_ffff, 0, "{line}");
+    }
 }

@@ -14,7 +14,7 @@ const MIB: u64 = 1 << 20;
 async fn append_a_little(renter: &mut Renter, step: u64) {
     let writes = [
         write(SECTOR + step * 4160, noise(step, 4160)),
-        write(0, noise(step, 200)),
+        write(0, noise(renter.revision.number, 200)),
     ];
     let (receipt, _) = execute(&*renter.host, renter.locked(), &Program::of(writes, false))
         .await
@@ -63,7 +63,7 @@ async fn a_start_takes_few_requests_however_old_the_store_is() {
         let mut renter = process.renter().await;
         // As a drive does, it reads the table in sector 0 and then writes there.
         renter.read(0, 4096).await.unwrap();
-        renter.run([write(0, noise(run, 200))]).await.unwrap();
+        renter.run([write(200, noise(run, 200))]).await.unwrap();
         let requests = process.host.usage().requests;
         assert!(requests.total() <= 16, "run {run}: {requests:?}");
         for step in 1..if run == 10 { 1000 } else { 20 } {
