@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Foreign, Home, MIB, eventually, noise, sh};
+use crate::harness::{Foreign, Home, MIB, Weed, eventually, noise, sh};
 
 fn content(number: u64) -> Vec<u8> {
     noise(
@@ -31,7 +31,18 @@ fn save(folder: &Path, number: u64) -> io::Result<()> {
 
 #[test]
 fn a_kill_under_load_loses_nothing_that_was_synced() {
-    let (home, synced, mut next) = (Home::new(), AtomicU64::new(0), 0);
+    kill_under_load(&Home::new());
+}
+
+#[test]
+fn a_kill_under_load_loses_nothing_that_was_synced_to_a_bucket() {
+    let (weed, home) = (Weed::start(), Home::with_credentials());
+    home.init_on(&[&weed.address("drive")], "1-of-1");
+    kill_under_load(&home);
+}
+
+fn kill_under_load(home: &Home) {
+    let (synced, mut next) = (AtomicU64::new(0), 0);
     let mut mount = home.mount();
     for round in 0..6 {
         let (folder, goal) = (mount.drive(""), next + 10 + 7 * round);

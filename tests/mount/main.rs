@@ -1,6 +1,7 @@
 //! The real binary on real mounts. These need root, and fail without it: `scripts/test` sees to that.
 
 mod basics;
+mod buckets;
 mod contracts;
 mod daily;
 mod desktop;
@@ -20,6 +21,7 @@ mod releases;
 mod remote;
 mod rescue;
 mod sealing;
+mod stores;
 mod takeover;
 mod unmounting;
 mod weave;

@@ -2,11 +2,27 @@
 
 use std::fs;
 
-use crate::harness::{Home, sh};
+use crate::harness::{Home, Weed, sh};
 
 #[test]
 fn pjdfstest_finds_no_failure() {
-    let home = Home::new();
+    run_pjdfstest(&Home::new());
+}
+
+#[test]
+fn fsx_finds_no_wrong_byte() {
+    run_fsx(&Home::new());
+}
+
+#[test]
+fn pjdfstest_and_fsx_pass_on_a_bucket() {
+    let (weed, home) = (Weed::start(), Home::with_credentials());
+    home.init_on(&[&weed.address("drive")], "1-of-1");
+    run_pjdfstest(&home);
+    run_fsx(&home);
+}
+
+fn run_pjdfstest(home: &Home) {
     let mount = home.mount_with(&["-o", "allow_other,suid,dev"]);
     let config = r#"
         features = { posix_fallocate = {}, rename_ctime = {}, utime_now = {}, utimensat = {} }
@@ -35,9 +51,7 @@ fn pjdfstest_finds_no_failure() {
     home.ok(&["check"]);
 }
 
-#[test]
-fn fsx_finds_no_wrong_byte() {
-    let home = Home::new();
+fn run_fsx(home: &Home) {
     let mount = home.mount();
     let config = "flen = 1048576\n[opsize]\nmax = 150000\n[weights]\nposix_fallocate = 1\npunch_hole = 3\nsendfile = 1\n\
                   posix_fadvise = 10\ncopy_file_range = 5\nclose_open = 1\ninvalidate = 3\n";

@@ -20,8 +20,10 @@ impl Store {
     pub async fn try_out(&self) -> Result<(), Error> {
         let file = format!("{:016x}", fastrand::u64(..));
         let name = format!("{TRIAL_FOLDER}/{file}");
+        // Some services would make a mistyped bucket at the first put. Listing shows that it is missing.
+        self.make_folder("").await?;
+        self.list(TRIAL_FOLDER).await?;
         let put = async {
-            self.make_folder("").await?;
             self.make_folder(TRIAL_FOLDER).await?;
             self.put(&name, &[Bytes::from_static(TRIAL_BYTES)]).await
         };

@@ -4,8 +4,10 @@ mod child;
 #[path = "../../support/deadline.rs"]
 mod deadline;
 mod host;
+mod meddler;
 mod process;
 mod sandbox;
+mod stores;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -18,7 +20,9 @@ use std::time::{Duration, Instant};
 pub(crate) use child::{Child, Run, command};
 use deadline::Deadline;
 pub(crate) use host::{Host, host_flags};
+pub(crate) use meddler::{Fate, Meddler};
 pub(crate) use process::{Foreign, Mount, Process};
+pub(crate) use stores::{KEY_ID, RcloneServer, SECRET_KEY, Weed, bucket_address};
 use tempfile::TempDir;
 
 pub(crate) const SECTORFS: &str = env!("CARGO_BIN_EXE_sectorfs");
@@ -60,6 +64,7 @@ impl Home {
             .args(arguments)
             .env("SECTORFS_HOME", self.path())
             .current_dir(self.scratch.path());
+        self.keep_to_own_credentials(&mut command);
         command
     }
 

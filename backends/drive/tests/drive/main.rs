@@ -15,6 +15,7 @@ mod profiles;
 mod rot;
 mod sectors;
 mod space;
+mod stores;
 mod view;
 mod workload;
 mod world;

@@ -47,8 +47,9 @@ impl Volume {
         let _alone = self.changing.lock().await;
         self.check_settled()?;
         self.reconsider_damage();
-        self.scrub(progress).await;
+        // Recruits are proved too. One that was a member before comes with its old shards, which may have rotted.
         self.recruit(None, progress).await?;
+        self.scrub(progress).await;
         let mut replicas = self.replicas();
         replicas.retain(|replica| !replica.facts().is_down());
         self.await_level(&replicas, progress).await?;
