@@ -6,7 +6,7 @@
 
 use std::io::Write;
 
-use anyhow::{Error, Result, bail};
+use anyhow::{Result, bail};
 use sectorfs_library::{Address, Kind, Link, open_link};
 
 #[tokio::main]
@@ -17,7 +17,7 @@ async fn main() -> Result<()> {
     };
     let mut peers: Vec<Address> = Vec::new();
     for host in hosts {
-        peers.push(host.parse().map_err(Error::msg)?);
+        peers.push(host.parse()?);
     }
 
     let shared = open_link(&Link::pasted(link)?, &peers).await?;

@@ -35,6 +35,11 @@ pub enum Address {
     },
 }
 
+/// Text that is not a host's address.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct AddressError(String);
+
 impl Address {
     /// The address without its key. Messages call the host by this name.
     pub fn name(&self) -> &str {
@@ -83,9 +88,15 @@ impl Address {
 }
 
 impl FromStr for Address {
-    type Err = String;
+    type Err = AddressError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        Self::parse(text).map_err(AddressError)
+    }
+}
+
+impl Address {
+    fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim();
         if text == "embedded" {
             return Ok(Self::Embedded);
@@ -132,9 +143,9 @@ impl fmt::Display for Address {
 }
 
 impl TryFrom<String> for Address {
-    type Error = String;
+    type Error = AddressError;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, AddressError> {
         text.parse()
     }
 }

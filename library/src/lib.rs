@@ -103,7 +103,7 @@ mod text;
 mod traffic;
 mod units;
 
-pub use address::Address;
+pub use address::{Address, AddressError};
 pub use api::{
     Entry, Error, Failure, Kind, MAX_PATH, MAX_READ, MAX_SYMLINKS, Metadata, Reader, Result,
     Sectorfs, Snapshot, View, Writer, open_link, public_key,

@@ -118,7 +118,8 @@ impl Drive {
     pub async fn close(&self) -> Result<(), Error> {
         self.background.lock().clear();
         self.store.state.lock().closed = true;
-        if self.store.is_writer() && self.volume().writable().is_ok() {
+        let can_commit = self.volume().writable().is_ok() && !self.volume().is_short_of_hosts();
+        if self.store.is_writer() && can_commit {
             self.store.reap_released().await;
             // Only a courtesy to the next open, which otherwise replays the intent records.
             let rooting = self.store.rooting.lock().await;

@@ -304,3 +304,39 @@ async fn a_state_file_of_a_later_release_is_refused_and_left_as_it_is() {
     );
     assert_eq!(state.read_whole("unsent").unwrap(), Some(later));
 }
+
+#[tokio::test(start_paused = true)]
+async fn accepting_an_older_state_does_not_choose_between_two_histories() {
+    let (mut world, drive) = World::with_drive(1, "1-of-3", 0).await;
+    close(drive).await;
+    let backups = [1, 2].map(|host| (host, world.sites[host].disk.backup()));
+    let drive = world.open(Access::Write).await.unwrap();
+    put(&drive, "ours", b"synced").await.unwrap();
+    close(drive).await;
+
+    for (host, backup) in backups {
+        world.boot_from(host, backup);
+    }
+    world.only_off(&[0]);
+    let drive = world.elsewhere().open(Access::Write).await.unwrap();
+    put(&drive, "theirs", b"synced too").await.unwrap();
+    close(drive).await;
+
+    world.only_off(&[]);
+    world.accept_older_state = true;
+    let refusal = world.open(Access::Write).await.err().unwrap().to_string();
+    assert!(refusal.contains("two histories"), "{refusal}");
+    let reader = world.open(Access::Read).await.unwrap();
+    assert_eq!(get(&reader, "ours").await.unwrap(), b"synced");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removal_that_leaves_no_quorum_leaves_nothing_unsent() {
+    let (mut world, drive) = World::with_drive(1, "1-of-2", 0).await;
+    put(&drive, "file", b"in an intent record").await.unwrap();
+    drive.sync().await.unwrap();
+    world.crash(drive);
+    let drive = world.open(Access::Write).await.unwrap();
+    remove(&world, &drive, 0).await.unwrap();
+    close(drive).await;
+}

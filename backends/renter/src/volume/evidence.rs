@@ -25,12 +25,14 @@ impl fmt::Display for Doubt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let situation = match self {
             Self::KnownOlder => "the hosts that answer lack changes that this home has stored",
-            Self::TooFewWitnesses => "the hosts that do not answer may hold later changes",
+            Self::TooFewWitnesses => {
+                "hosts that do not answer, or that have been restored from a backup, may have taken later changes"
+            }
         };
         write!(
             f,
-            "{situation}. Bring the other hosts back. If they are gone for good, \
-             `sectorfs repair --accept-older-state` gives those changes up"
+            "{situation}. Bring back any that are down. If there are none, or they are gone for good, \
+             `sectorfs repair --accept-older-state` goes on without such changes"
         )
     }
 }

@@ -26,6 +26,12 @@ impl Volume {
             .collect()
     }
 
+    /// Whether so many hosts have been removed that the rest are no quorum.
+    pub fn is_short_of_hosts(&self) -> bool {
+        let state = self.shared.state.lock();
+        state.at_quorum(|_| Some(0)).is_none()
+    }
+
     pub(super) fn replicas(&self) -> Vec<Arc<Replica>> {
         self.shared.state.lock().replicas().cloned().collect()
     }

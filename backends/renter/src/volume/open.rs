@@ -123,6 +123,9 @@ impl Volume {
             }
             (base, _) => base?,
         };
+        if accept_older && let Some(last) = remembered {
+            survey.refuse_second_history(clients, &base, last)?;
+        }
         let (volume, redundancy) = (base.volume, base.redundancy);
         let mut state = State::new(base, epoch, survey.highest_slab(), remembered);
         if new.is_some() {

@@ -13,6 +13,7 @@ use super::evidence::Evidence;
 use super::replica::Found;
 use super::spool::Spool;
 use super::superblock::{Slab, SlabId, Superblock, Version};
+use crate::commit_id::LastCommit;
 use crate::{Client, Error};
 
 /// How long the last hosts are waited for, once the others have settled the question.
@@ -71,6 +72,40 @@ impl Survey {
                 let host = found.layout.as_ref()?.revision().host_key;
                 Some((host, block.version.clone()?))
             })
+    }
+
+    /// Fails if `base` was built on an older state than this home's `last` commit, which K hosts still hold. Each
+    /// history then has changes that the other lacks, and accepting an older state does not say which may go.
+    pub(super) fn refuse_second_history(
+        &self,
+        clients: &[Client],
+        base: &Base,
+        last: LastCommit,
+    ) -> Result<(), Error> {
+        if last.volume != base.volume || base.version.may_descend_from(last.id) {
+            return Ok(());
+        }
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        for (host, held) in self.versions(base.volume) {
+            let names = clients
+                .iter()
+                .filter(|client| client.key() == host)
+                .map(Client::name);
+            if held.includes(last.id) {
+                ours.extend(names);
+            } else if held.includes(base.version.id) {
+                theirs.extend(names);
+            }
+        }
+        if ours.len() < base.redundancy.needed() || base.version.id < last.id {
+            return Ok(());
+        }
+        let (ours, theirs) = (ours.join(", "), theirs.join(", "));
+        Err(Error::Refused(format!(
+            "the drive has two histories, and nothing was changed. This home's is on {ours}. The one on {theirs} was \
+             written elsewhere, from an older state. `sectorfs mount --read-only` shows this home's, so copy \
+             what you need from it. Then switch off {ours} and repeat this command, which keeps the other"
+        )))
     }
 
     pub(super) fn has_rolled_back_host(&self) -> bool {
