@@ -13,6 +13,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Caller, Cause, Fault, Host, Offer, PublicKey, SignedRevision};
@@ -70,6 +71,16 @@ impl Server {
 
     /// Serves renters until the future is dropped, which closes their connections.
     pub async fn serve(self, listener: TcpListener) {
+        self.accept_renters(listener).await;
+    }
+
+    /// The code of an `async fn` is compiled into its caller, at the caller's level of optimisation. This is not
+    /// one, so that every byte which a host serves passes through code that was compiled here.
+    fn accept_renters(self, listener: TcpListener) -> BoxFuture<'static, ()> {
+        Box::pin(self.accept_renters_for_ever(listener))
+    }
+
+    async fn accept_renters_for_ever(self, listener: TcpListener) {
         let (mut tasks, refusals) = (JoinSet::new(), Arc::new(Semaphore::new(REFUSALS)));
         loop {
             let (tcp, peer) = accept(&listener, &mut tasks).await;
