@@ -7,11 +7,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use futures::future::join_all;
 use parking_lot::Mutex;
-use sectorfs_host::{StoreHost, StoreUsage};
+use sectorfs_host::{StoreHost, StoreUsage, served_hosts};
 use sectorfs_mdm::{Fault, PublicKey};
 use sectorfs_store::Store;
 use zeroize::Zeroizing;
 
+use crate::address::Address;
 use crate::random::random;
 
 /// How long a store gets to tidy up when the home is closed. The next writer finishes what is left.
@@ -99,6 +100,35 @@ impl Stores {
             address.without_settings(),
             address.lifecycle_rule()?
         ))
+    }
+}
+
+/// The host that `host serve` keeps below `address`, if that is a store with no host of its own. Otherwise, and
+/// if the store does not answer, `address` itself.
+pub(crate) async fn find_served(address: &Address) -> Result<Address> {
+    let Address::Store { key, at } = address else {
+        return Ok(address.clone());
+    };
+    let Ok(store) = connect(at) else {
+        return Ok(address.clone());
+    };
+    let mut keys = served_hosts(&store).await.unwrap_or_default();
+    keys.retain(|found| key.is_none_or(|key| key == *found));
+    let own_host = StoreHost::open(store, *key, random(), random(), Default::default());
+    if keys.is_empty() || own_host.key().await.is_ok() {
+        return Ok(address.clone());
+    }
+    let above: sectorfs_store::Address = at.parse()?;
+    let folder_of = |key: &PublicKey| above.join(&key.to_string()).to_string();
+    match &keys[..] {
+        [only] => Ok(Address::Store {
+            key: Some(*only),
+            at: folder_of(only),
+        }),
+        several => Err(anyhow!(
+            "{at} holds several hosts; name the drive's with --host:\n{}",
+            several.iter().map(folder_of).collect::<Vec<_>>().join("\n")
+        )),
     }
 }
 

@@ -73,8 +73,8 @@ pub(crate) struct Serve {
     /// Let this key form contracts and make objects
     #[arg(long, value_name = "KEY", value_parser = identity::<PublicKey>, num_args = 1..)]
     pub(crate) allow: Vec<PublicKey>,
-    /// Keep sectors in an S3-compatible store, with settings from the AWS_* variables
-    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    /// Keep the host in s3://BUCKET/PREFIX, /PATH or rclone:REMOTE:PATH. STORE/HOST_KEY serves one that is there
+    #[arg(long, value_name = "STORE")]
     pub(crate) store: Option<String>,
     /// Keep N sealed sectors, each with room for 12 MiB of links. Needs the `sealing` feature
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=SealPlan::MAX_SECTORS))]

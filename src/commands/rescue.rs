@@ -67,8 +67,10 @@ impl Stopped {
     }
 
     fn bucket(&self) -> Result<Option<Bucket>> {
-        let address = sectorfs_host::bucket_address(&*self.disk)?;
-        Ok(address.as_deref().map(Bucket::from_env).transpose()?)
+        let address = sectorfs_host::bucket_address(&*self.disk)
+            .with_context(|| format!("cannot work on {}", self.path.display()))?;
+        let store = address.as_deref().map(super::serve::connect).transpose()?;
+        Ok(store.map(|(address, store)| Bucket::in_store(&address, store)))
     }
 
     /// The home keeps the latest revision that each host has signed.

@@ -21,6 +21,7 @@ mod releases;
 mod remote;
 mod rescue;
 mod sealing;
+mod served_store;
 mod stores;
 mod takeover;
 mod unmounting;

@@ -12,6 +12,7 @@ mod in_store;
 mod local;
 mod locks;
 mod mend;
+mod served;
 mod store;
 mod vault;
 
@@ -19,6 +20,7 @@ pub use bucket::{Bucket, BucketError};
 pub use in_store::{StoreHost, StoreUsage};
 pub use local::{LocalHost, Options};
 pub use sectorfs_disk::{self as disk, blocking};
+pub use served::{Served, served_hosts};
 pub use store::{
     OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address,
     holds_host, rescue,

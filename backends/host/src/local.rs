@@ -177,6 +177,11 @@ impl LocalHost {
         blocking(|| self.0.store.seal_now(plan))
     }
 
+    /// Returns once its work in the background has stopped, so that nothing more is written to the disk.
+    pub(crate) async fn close(mut self) {
+        self.0.background.shutdown().await;
+    }
+
     pub(crate) fn store(&self) -> &Store {
         &self.0.store
     }

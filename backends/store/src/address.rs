@@ -59,6 +59,53 @@ impl Address {
         }
     }
 
+    /// The address of a folder in this store, with the same settings. `name` has only letters and digits.
+    pub fn join(&self, name: &str) -> Self {
+        let below = |path: &str| match path.is_empty() || path.ends_with([':', '/']) {
+            true => format!("{path}{name}"),
+            false => format!("{path}/{name}"),
+        };
+        Self(match &self.0 {
+            Place::Bucket(bucket) => Place::Bucket(Bucket {
+                prefix: format!("{}/{name}", bucket.prefix)
+                    .trim_start_matches('/')
+                    .into(),
+                ..bucket.clone()
+            }),
+            Place::Folder(path) => Place::Folder(path.join(name)),
+            Place::Rclone(remote) => Place::Rclone(below(remote)),
+        })
+    }
+
+    /// The reverse of [`Self::join`]. `None` if no store lies above this one.
+    pub fn split_last(&self) -> Option<(Self, &str)> {
+        let (above, name) = match &self.0 {
+            Place::Bucket(bucket) => {
+                let (prefix, name) = bucket
+                    .prefix
+                    .rsplit_once('/')
+                    .unwrap_or(("", &bucket.prefix));
+                let prefix = prefix.into();
+                (
+                    Place::Bucket(Bucket {
+                        prefix,
+                        ..bucket.clone()
+                    }),
+                    name,
+                )
+            }
+            Place::Folder(path) => {
+                let above = parse_path(path.parent()?.to_str()?).ok()?;
+                (Place::Folder(above), path.file_name()?.to_str()?)
+            }
+            Place::Rclone(remote) => {
+                let (above, name) = remote.split_at(remote.rfind('/').or(remote.find(':'))? + 1);
+                (Place::Rclone(parse_remote(above).ok()?), name)
+            }
+        };
+        (!name.is_empty()).then_some((Self(above), name))
+    }
+
     /// For a bucket: S3's JSON for a rule that removes the old versions of this store's objects, and of no others.
     pub fn lifecycle_rule(&self) -> Option<String> {
         let Place::Bucket(bucket) = &self.0 else {
@@ -295,6 +342,26 @@ mod tests {
         }
         for host in ["s3:9982", "rclone:1", "nas.local:9982", "embedded"] {
             assert!(!Address::is_meant_by(host), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_folder_is_joined_to_an_address_and_split_from_it() {
+        for (above, below) in [
+            ("s3://photos", "s3://photos/k"),
+            ("s3://photos/a?region=eu", "s3://photos/a/k?region=eu"),
+            ("/media", "/media/k"),
+            ("rclone:box:", "rclone:box:k"),
+            ("rclone:box:/", "rclone:box:/k"),
+            ("rclone:box:a", "rclone:box:a/k"),
+        ] {
+            let above: Address = above.parse().unwrap();
+            let joined = above.join("k");
+            assert_eq!(joined.to_string(), below);
+            assert_eq!(joined.split_last(), Some((above, "k")));
+        }
+        for top in ["s3://photos", "/media", "rclone:box:"] {
+            assert_eq!(top.parse::<Address>().unwrap().split_last(), None);
         }
     }
 

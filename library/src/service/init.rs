@@ -1,7 +1,7 @@
 //! Makes a drive on hosts, or finds one there. The config changes only once that has worked.
 
 use anyhow::{Context, Result, bail};
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use sectorfs_renter::{Access, Redundancy};
 
 use super::{Opening, Service};
@@ -9,6 +9,7 @@ use crate::address::Address;
 use crate::config::{Config, has_embedded_host};
 use crate::home::{Home, Lock};
 use crate::keys::Phrase;
+use crate::stores::find_served;
 
 /// The home has a drive already, so it is not given another.
 #[derive(Debug, thiserror::Error)]
@@ -55,7 +56,8 @@ pub async fn recover_drive(
     named: &[Address],
 ) -> Result<Initialized> {
     let config = Config::load(home)?;
-    let mut addresses = named_or_configured(named, &config);
+    let named = try_join_all(named.iter().map(find_served)).await?;
+    let mut addresses = named_or_configured(&named, &config);
     if Phrase::load(home)?.is_some_and(|own| own != phrase) {
         bail!(
             "the home has another key, {}; move it away if you are sure, or give another --home",

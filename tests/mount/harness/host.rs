@@ -21,21 +21,19 @@ impl Host {
         Self::start_with(&["--allow", &renter.ok(&["key", "public"])])
     }
 
-    /// Each has an address of its own in 127.0.0.0/8, so no other test takes its port while it is down.
     pub(crate) fn start_with(arguments: &[&str]) -> Self {
+        Self::start_in(Home::new(), arguments)
+    }
+
+    /// Each has an address of its own in 127.0.0.0/8, so no other test takes its port while it is down.
+    pub(crate) fn start_in(scratch: Home, arguments: &[&str]) -> Self {
         let listen = format!(
             "127.{}.{}.{}:0",
             fastrand::u8(1..),
             fastrand::u8(..),
             fastrand::u8(1..255)
         );
-        let (scratch, arguments) = (
-            Home::new(),
-            arguments
-                .iter()
-                .map(ToString::to_string)
-                .collect::<Vec<_>>(),
-        );
+        let arguments: Vec<String> = arguments.iter().map(ToString::to_string).collect();
         let (process, pinned) = serve(&scratch, &listen, &arguments);
         Self {
             scratch,
@@ -62,7 +60,6 @@ impl Host {
     }
 
     /// The same, with more arguments from now on.
-    #[cfg(feature = "sealing")]
     pub(crate) fn restart_adding(&mut self, arguments: &[&str]) {
         self.arguments
             .extend(arguments.iter().map(ToString::to_string));

@@ -32,6 +32,14 @@ impl Marker {
         }
     }
 
+    pub(super) fn for_served(seed: [u8; 32]) -> Self {
+        Self {
+            key: SecretKey::from_seed(&seed).public(),
+            id: [0; 32],
+            seed: Some(seed),
+        }
+    }
+
     /// The seed of the host's key. `None` if `secret` is not its owner's.
     pub(super) fn seed(&self, secret: &[u8; 32]) -> Option<[u8; 32]> {
         let seed = self.seed.unwrap_or_else(|| derive_seed(secret, &self.id));

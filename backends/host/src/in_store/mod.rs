@@ -12,6 +12,7 @@ mod failure;
 mod fetch;
 mod head;
 mod header;
+mod import;
 mod index;
 mod load;
 mod look;
@@ -21,6 +22,7 @@ mod plan;
 mod recent;
 mod rewrite;
 mod sector;
+mod served;
 mod shared;
 mod shelf;
 mod spans;
@@ -43,6 +45,7 @@ use sectorfs_mdm::{
 use sectorfs_store::{Requests, Store};
 
 use self::failure::{fault, term_ended};
+pub(crate) use self::import::SlotLengths;
 use self::marker::Marker;
 use self::shared::Shared;
 use self::shelf::IndexShelf;

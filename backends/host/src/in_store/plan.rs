@@ -52,6 +52,7 @@ impl Plan {
                 Change::Program(program) => plan.add_program(index, program, &mut made)?,
                 Change::Vault(file) => drop(plan.vault.insert(file.id, file.clone())),
                 Change::Evacuate(objects) => plan.evacuate(index, objects),
+                Change::Import(records) => plan.records.extend(Records::clone(records)),
                 Change::Leave => plan.leave(index, last_written),
             }
         }

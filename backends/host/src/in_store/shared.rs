@@ -126,6 +126,11 @@ impl Shared {
         }
     }
 
+    /// It sends no request.
+    pub(super) fn known_identity(&self) -> Option<&Identity> {
+        self.identity.get()
+    }
+
     /// Fails unless the store shows this host's marker now. So after it, a "not found" is about the object.
     pub(super) async fn check_marker(&self) -> Result<&Identity, Fault> {
         let marker = Marker::read(&self.store).await?.ok_or_else(no_host)?;

@@ -16,6 +16,7 @@ use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SECTOR_SIZE, Secto
 use tokio::sync::{Notify, Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 
+use super::header::Records;
 use super::names::{ObjectName, Role, Term};
 use super::sector::Extent;
 use super::spans::Spans;
@@ -65,6 +66,8 @@ pub(super) enum Change {
     Vault(Arc<VaultFile>),
     /// Moves what is needed of these objects into the commit, so that they can go.
     Evacuate(BTreeSet<ObjectName>),
+    /// Adds contracts whose sectors are in the store already.
+    Import(Arc<Records>),
     /// Ends the term.
     Leave,
 }

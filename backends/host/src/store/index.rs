@@ -15,9 +15,11 @@ use crate::disk::Disk;
 use crate::mend;
 
 pub(super) const NAME: &str = "index";
-const MAGIC: &Magic = b"sectorfs host\0\0\0";
+pub(super) const MAGIC: &Magic = b"sectorfs host\0\0\0";
 /// Covers the whole folder.
 const VERSION: u64 = 2;
+/// What stands in the index's place once the host lies in a store. Its body starts with the store's address.
+pub(super) const MOVED_VERSION: u64 = 3;
 /// The longest index that is searched for a flipped bit when no copy is sound. That takes about 2 s.
 const MAX_SEARCHED: usize = 16 << 10;
 
@@ -56,6 +58,10 @@ impl Index {
             None => Ok(None),
             Some((1, body)) => Ok(Self::from_version_1(body).ok()),
             Some((VERSION, body)) => Ok(Self::from_bytes(body.to_vec()).ok()),
+            Some((MOVED_VERSION, body)) => match Reader::new(body.to_vec()).get() {
+                Ok(address) => Err(OpenError::Moved(address)),
+                Err(_) => Ok(None),
+            },
             Some((later, _)) => Err(OpenError::Version(later)),
         }
     }

@@ -16,6 +16,7 @@ mod history;
 mod index;
 mod journal;
 mod ledger;
+mod moved;
 mod open;
 mod patches;
 mod recover;
@@ -40,13 +41,15 @@ pub(crate) use self::aside::Aside;
 pub use self::aside::SetAside;
 use self::catalog::{Catalog, Image};
 use self::checkpoint::Writer;
+pub(crate) use self::moved::{Contracts, Moved};
 pub use self::open::holds_host;
 pub use self::rescue::{Rescue, RescueError, RescuedContract, bucket_address, rescue};
 use self::reserve::Reserve;
 pub use self::sealed::SealPlan;
 pub(crate) use self::sealed::answer as answer_snap;
-use self::slots::{DATA_START, IMAGE_SIZE, Slots, tree_of_bytes, tree_of_hashes};
-pub(crate) use self::tier::Tier;
+pub(crate) use self::slots::{DATA_START, IMAGE_SIZE};
+use self::slots::{Slots, tree_of_bytes, tree_of_hashes};
+pub(crate) use self::tier::{MARK, Tier};
 use crate::disk::Disk;
 use crate::failure::fault;
 
@@ -77,6 +80,21 @@ pub enum OpenError {
     /// The bucket is another one of the same name, or is new to this host and did not take a trial object.
     #[error("{0}; check the bucket's name and the AWS_* variables")]
     Bucket(String),
+    /// The whole host lies in the named store, and the folder was opened as if it held the host.
+    #[error(
+        "its host lies wholly in {0}, and the folder keeps only the key and that address; serve it with \
+         `--store {0}`. Such a host needs no `host rescue` or `host discard`, and takes no `--sealed`"
+    )]
+    Moved(String),
+    /// The folder is a copy from before its host moved into the named store.
+    #[error(
+        "it is a copy from before its host moved into its store; serve that host with an empty `--dir` and \
+         `--store {0}`"
+    )]
+    Outdated(String),
+    /// A store cannot be used, for the reason given.
+    #[error("{0}")]
+    Store(String),
 }
 
 pub(crate) struct Store {

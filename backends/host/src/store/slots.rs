@@ -27,8 +27,8 @@ pub(super) const FOLDER: &str = "sectors";
 /// A file on its way back from the bucket.
 const INCOMING: &str = "sectors/incoming";
 /// Where the sector's bytes start in an image.
-pub(super) const DATA_START: usize = SectorTree::PAGES * 32;
-pub(super) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
+pub(crate) const DATA_START: usize = SectorTree::PAGES * 32;
+pub(crate) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
 /// Well under the usual limit of 1,024 open files.
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 

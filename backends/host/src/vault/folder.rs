@@ -33,7 +33,7 @@ pub(crate) struct FolderShelf {
     pub(super) index: Mutex<Option<Index>>,
 }
 
-fn file_name(id: ObjectId) -> String {
+pub(crate) fn file_name(id: ObjectId) -> String {
     format!("{FOLDER}/{id}")
 }
 

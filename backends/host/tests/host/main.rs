@@ -15,6 +15,7 @@ mod revisions;
 #[cfg(feature = "sealing")]
 mod sealed;
 mod seaweed;
+mod served;
 mod storage;
 mod support;
 mod vault;

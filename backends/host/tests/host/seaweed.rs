@@ -104,7 +104,7 @@ async fn seaweedfs_keeps_every_sector_though_it_is_killed_mid_write() {
         started => started.expect("`weed` must be on PATH"),
     };
     let open = async |disk: &SimulatedDisk, entropy| {
-        let endpoint = format!("http://127.0.0.1:{}", ports[0]);
+        let endpoint = format!("http://127.0.0.1:{}/", ports[0]);
         let variables = KEY.into_iter().chain([("AWS_ENDPOINT_URL", &*endpoint)]);
         let bucket = Bucket::from_variables(
             "s3://sectors/a b",

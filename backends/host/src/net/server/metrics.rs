@@ -54,10 +54,8 @@ impl Metrics {
 }
 
 pub(super) fn render(service: &Service) -> String {
-    let (metrics, store) = (&service.metrics, service.host.store());
-    let (contracts, contracted) = store.usage();
+    let (metrics, held) = (&service.metrics, service.host.holdings());
     let connections: usize = service.peers.lock().values().sum();
-    let set_aside = service.host.set_aside();
     let series = [
         ("connections", "Open connections.", connections as u64),
         (
@@ -65,31 +63,31 @@ pub(super) fn render(service: &Service) -> String {
             "Memory set aside for requests and outputs.",
             service.memory.used() as u64,
         ),
-        ("contracts", "Contracts held.", contracts),
+        ("contracts", "Contracts held.", held.contracts),
         (
             "contracted_bytes",
             "The contracts' sizes together.",
-            contracted,
+            held.contracted_bytes,
         ),
         (
             "free_bytes",
             "Bytes that could still be stored.",
-            store.free().unwrap_or(0),
+            held.free_bytes,
         ),
         (
             "pending_uploads",
             "Sector files that the bucket does not have yet.",
-            store.pending_uploads() as u64,
+            held.pending_uploads,
         ),
         (
             "set_aside_files",
             "Files and objects that the host cannot account for.",
-            set_aside.count,
+            held.set_aside.count,
         ),
         (
             "set_aside_bytes",
             "Their lengths together.",
-            set_aside.bytes,
+            held.set_aside.bytes,
         ),
         (
             "refused_connections_total",
@@ -149,6 +147,7 @@ async fn exchange(service: &Service, mut tcp: TcpStream) -> io::Result<()> {
         .await?
         .is_some_and(|header| !header.is_empty())
     {}
+    service.host.measure_room().await;
     let (status, body) = match request.split([' ', '?']).take(2).eq(["GET", "/metrics"]) {
         true => ("200 OK", render(service)),
         false => (

@@ -2,6 +2,7 @@
 
 mod connection;
 mod feed;
+mod hosted;
 mod limits;
 mod metrics;
 mod program;
@@ -16,29 +17,30 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
-use sectorfs_mdm::{Caller, Cause, Fault, Host, Offer, PublicKey, SignedRevision};
+use sectorfs_mdm::{Caller, Cause, Fault, Offer, PublicKey, SignedRevision};
 use sectorfs_wire::protocol::Call;
 use sectorfs_wire::tls::{self, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
+use self::hosted::Hosted;
 pub use self::limits::Limits;
 use self::limits::Memory;
 use self::metrics::Metrics;
-use crate::LocalHost;
+use crate::{LocalHost, StoreHost};
 
 /// Connections past the limit that are told why at one time. Further ones are just closed.
 const REFUSALS: usize = 64;
 
-/// Serves a [`LocalHost`]. Clones are the same server.
+/// Serves a [`LocalHost`] or a [`StoreHost`]. Clones are the same server.
 ///
 /// It needs a multi-threaded runtime to keep answering while the disk syncs.
 #[derive(Clone)]
 pub struct Server(Arc<Service>);
 
 struct Service {
-    host: Arc<LocalHost>,
+    host: Hosted,
     allowed: HashSet<PublicKey>,
     limits: Limits,
     acceptor: TlsAcceptor,
@@ -57,8 +59,30 @@ impl Server {
         allowed: impl IntoIterator<Item = PublicKey>,
         limits: Limits,
     ) -> io::Result<Self> {
+        let key_seed = *host.store().key_seed();
+        Self::of(Hosted::OnDisk(host), &key_seed, allowed, limits)
+    }
+
+    /// Like [`Self::new`], for a host in a store, such as [`crate::Served::open`] gives.
+    pub fn in_store(
+        host: Arc<StoreHost>,
+        allowed: impl IntoIterator<Item = PublicKey>,
+        limits: Limits,
+    ) -> io::Result<Self> {
+        let unknown = || io::Error::other("the host's secret key is not known");
+        let key_seed = host.key_seed().ok_or_else(unknown)?;
+        let room = 0.into();
+        Self::of(Hosted::InStore { host, room }, &key_seed, allowed, limits)
+    }
+
+    fn of(
+        host: Hosted,
+        key_seed: &[u8; 32],
+        allowed: impl IntoIterator<Item = PublicKey>,
+        limits: Limits,
+    ) -> io::Result<Self> {
         Ok(Self(Arc::new(Service {
-            acceptor: tls::acceptor(host.store().key_seed()).map_err(io::Error::other)?,
+            acceptor: tls::acceptor(key_seed).map_err(io::Error::other)?,
             host,
             allowed: allowed.into_iter().collect(),
             memory: Memory::new(limits.memory),
@@ -81,6 +105,7 @@ impl Server {
     }
 
     async fn accept_renters_for_ever(self, listener: TcpListener) {
+        self.0.host.measure_room().await;
         let (mut tasks, refusals) = (JoinSet::new(), Arc::new(Semaphore::new(REFUSALS)));
         loop {
             let (tcp, peer) = accept(&listener, &mut tasks).await;
@@ -138,19 +163,25 @@ async fn accept(listener: &TcpListener, tasks: &mut JoinSet<()>) -> (TcpStream, 
 impl Service {
     /// The encoded answer to a call.
     async fn answer(&self, call: Call, caller: &mut dyn Caller) -> Result<Vec<u8>, Fault> {
+        let answer = self.ask_host(call, caller).await;
+        answer.map_err(|fault| self.host.for_renter(fault))
+    }
+
+    async fn ask_host(&self, call: Call, caller: &mut dyn Caller) -> Result<Vec<u8>, Fault> {
+        let host = self.host.as_host();
         Ok(match call {
-            Call::Info => self.host.info().await?.to_bytes(),
+            Call::Info => host.info().await?.to_bytes(),
             Call::Mdata { request } => self
                 .host
                 .answer_vault(request, |key| self.allowed.contains(&key))
                 .await?
                 .to_bytes(),
             Call::Form { offer } => self.form(offer).await?.to_bytes(),
-            Call::Revision { contract } => self.host.revision(contract).await?.to_bytes(),
-            Call::Contracts { renter } => self.host.contracts(renter).await?.to_bytes(),
-            Call::Snap { request } => self.host.snap(request).await?.to_bytes(),
+            Call::Revision { contract } => host.revision(contract).await?.to_bytes(),
+            Call::Contracts { renter } => host.contracts(renter).await?.to_bytes(),
+            Call::Snap { request } => host.snap(request).await?.to_bytes(),
             Call::Execute { request } => {
-                let receipt = self.host.execute(request, caller).await?;
+                let receipt = host.execute(request, caller).await?;
                 self.metrics.commits.add(receipt.committed.iter().len());
                 receipt.to_bytes()
             }
@@ -166,14 +197,14 @@ impl Service {
             return Err(Fault::new(Cause::Unauthorized, detail));
         }
         let _forming = self.forming.lock().await;
-        let held = self.host.contracts(renter).await?;
+        let held = self.host.as_host().contracts(renter).await?;
         if held.len() >= most && !held.contains(&offer.revision.id) {
             return Err(Fault::new(
                 Cause::Limit,
                 format!("this host forms at most {most} contracts with one key"),
             ));
         }
-        self.host.form(offer).await
+        self.host.as_host().form(offer).await
     }
 }
 

@@ -14,7 +14,7 @@ pub(in crate::store) fn recorded_bucket(disk: &(dyn Disk + 'static)) -> io::Resu
         .map(|text| String::from_utf8_lossy(&text).trim().into()))
 }
 
-pub(super) fn record(disk: &(dyn Disk + 'static), address: &str) -> io::Result<()> {
+pub(in crate::store) fn record(disk: &(dyn Disk + 'static), address: &str) -> io::Result<()> {
     if recorded_bucket(disk)?.as_deref() == Some(address) {
         return Ok(());
     }

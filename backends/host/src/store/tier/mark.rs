@@ -9,12 +9,15 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::StreamExt;
-use sectorfs_mdm::{Cause, Fault};
+use sectorfs_mdm::{Cause, Fault, SecretKey};
 
 use super::{Tier, address, blocking};
+use crate::store::OpenError;
 use crate::store::slots::Slot;
 
-const NAME: &str = "mark";
+pub(crate) const NAME: &str = "mark";
+/// The object that a [`crate::StoreHost`] starts from.
+const MARKER: &str = "host";
 const TEXT: &str =
     "A sectorfs host keeps its sectors here. It uses this folder only while this object exists.\n";
 
@@ -22,6 +25,8 @@ const TEXT: &str =
 pub(super) enum Ownership {
     Own,
     Foreign,
+    /// The whole host has moved into it, from a later state of this folder. Its objects are no longer this index's.
+    Moved,
 }
 
 impl Tier {
@@ -29,11 +34,21 @@ impl Tier {
         match self.check_mark().await? {
             Ownership::Own => Ok(()),
             Ownership::Foreign => Err(Fault::new(Cause::Unreachable, self.describe_foreign())),
+            Ownership::Moved => {
+                let outdated = OpenError::Outdated(self.moved_host());
+                Err(Fault::new(
+                    Cause::Unreachable,
+                    format!("the host's folder cannot be used: {outdated}"),
+                ))
+            }
         }
     }
 
     /// Marks the bucket if it has no mark and its objects show it to be the right one.
     pub(super) async fn check_mark(&self) -> Result<Ownership, Fault> {
+        if !self.is_mark_recorded.load(Relaxed) && self.bucket.has(MARKER).await? {
+            return Ok(Ownership::Moved);
+        }
         if !self.has_mark().await? {
             if !self.deserves_mark().await? {
                 return Ok(Ownership::Foreign);
@@ -48,6 +63,12 @@ impl Tier {
 
     pub(super) async fn has_mark(&self) -> Result<bool, Fault> {
         self.bucket.has(NAME).await
+    }
+
+    /// The address that serves the host once it has moved.
+    pub(super) fn moved_host(&self) -> String {
+        let key = SecretKey::from_seed(self.store.key_seed()).public();
+        format!("{}/{key}", self.bucket.url())
     }
 
     pub(super) fn describe_foreign(&self) -> String {

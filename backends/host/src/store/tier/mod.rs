@@ -21,7 +21,8 @@ use sectorfs_mdm::{Cause, Fault, SECTOR, SectorRoot};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
-pub(super) use self::address::{check_address, recorded_bucket};
+pub(super) use self::address::{check_address, record as record_bucket, recorded_bucket};
+pub(crate) use self::mark::NAME as MARK;
 use self::mark::Ownership;
 use super::catalog::Image;
 use super::ledger::Ledger;
@@ -101,6 +102,7 @@ impl Tier {
         };
         match ownership {
             Some(Ownership::Foreign) => return Err(OpenError::Bucket(tier.describe_foreign())),
+            Some(Ownership::Moved) => return Err(OpenError::Outdated(tier.moved_host())),
             // Without this record the host could be opened with no bucket, and its sectors would look lost.
             Some(Ownership::Own)
                 if recorded_bucket(&*tier.store.disk)?.is_none() && !was_marked =>
@@ -113,6 +115,7 @@ impl Tier {
     }
 
     async fn try_new_bucket(&self) -> Result<Ownership, Fault> {
+        self.bucket.make_folder().await?;
         self.bucket.put("trial", "trial".into()).await?;
         self.bucket.get_range("trial", 1..3).await?;
         self.bucket.delete("trial").await?;

@@ -22,7 +22,9 @@ use crate::store::slots::Slot;
 const PARALLEL: usize = 8;
 /// Most uploads, and most deletions, before the work is looked at afresh.
 const ROUND: usize = 64;
-const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// The pause after a round that has failed. It doubles until one succeeds.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Saves uploading again what an earlier run uploaded, unless the listing is slow.
 const SWEEP_HEAD_START: Duration = Duration::from_secs(3);
 const SWEEP_RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -55,6 +57,7 @@ impl Tier {
 
     async fn work(&self) {
         let mut failing = false;
+        let mut pause = FIRST_PAUSE;
         loop {
             let outcome = self.round(false).await;
             // A round with nothing to do says nothing of the bucket.
@@ -67,8 +70,11 @@ impl Tier {
                 _ => {}
             }
             match outcome {
-                Ok(true) => {}
-                Err(_) => sleep(RETRY_AFTER).await,
+                Ok(true) => pause = FIRST_PAUSE,
+                Err(_) => {
+                    sleep(pause).await;
+                    pause = LONGEST_PAUSE.min(pause * 2);
+                }
                 Ok(false) if self.store.pending_uploads() > 0 || self.has_patches() => {
                     let _ = timeout(self.linger / 4, self.pressed.notified()).await;
                 }
@@ -188,9 +194,12 @@ impl Tier {
         done
     }
 
-    /// An earlier run may have uploaded the slot already. That object stays, since the file may have rotted.
+    /// An earlier run may have uploaded the slot already. That object stays, since the file may have rotted,
+    /// unless it may be only a part.
     async fn put_once(&self, slot: Slot, file: Bytes) -> Result<(), Fault> {
-        if !self.store.slots.is_of_this_run(slot) && self.bucket.has(&slot.label()).await? {
+        let may_be_whole =
+            !self.store.slots.is_of_this_run(slot) && !self.bucket.shows_partial_objects();
+        if may_be_whole && self.bucket.has(&slot.label()).await? {
             return Ok(());
         }
         self.bucket.put(&slot.label(), file).await
@@ -219,11 +228,9 @@ impl Tier {
             };
             let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
             if catalog.users_of(slot) > 0 {
-                if entries
-                    .files
-                    .get(&slot)
-                    .is_some_and(|entry| entry.stage == Stage::Frozen)
-                {
+                let entry = entries.files.get(&slot);
+                let is_frozen = entry.is_some_and(|entry| entry.stage == Stage::Frozen);
+                if is_frozen && !self.bucket.shows_partial_objects() {
                     entries.advance(slot, Stage::Uploaded);
                 }
             } else if catalog.history.contains(slot) {

@@ -1,8 +1,5 @@
-//! A folder in an S3-compatible store. It uses only plain PUT, GET with a bounded range, HEAD, DELETE and
-//! LIST, and every call has a deadline.
-//!
-//! A "404" fails with [`Cause::NotFound`], and all else with [`Cause::Unreachable`]. A missing bucket and a
-//! proxy say "404" too, so that alone does not show that an object is lost.
+//! A bucket that is reached straight through `object_store`. It uses only plain PUT, GET with a bounded range,
+//! HEAD, DELETE and LIST, and every call has a deadline.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -15,13 +12,13 @@ use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
 use sectorfs_mdm::{Cause, Fault, PublicKey};
+use sectorfs_store::Listed;
 
 /// For a range, which a renter is waiting for, and for a whole sector on a slow link.
 const READ_TIME: Duration = Duration::from_secs(20);
 const TRANSFER_TIME: Duration = Duration::from_secs(180);
 
-/// Where a host keeps its sectors.
-pub struct Bucket {
+pub(super) struct Direct {
     objects: Arc<dyn ObjectStore>,
     prefix: Path,
     url: String,
@@ -32,25 +29,9 @@ pub struct Bucket {
 #[error("{0}")]
 pub struct BucketError(String);
 
-/// An object in a listing.
-pub(crate) struct Listed {
-    pub(crate) name: String,
-    pub(crate) len: u64,
-}
-
-impl Bucket {
-    /// The bucket at `s3://BUCKET/PREFIX`, with settings from the `AWS_*` variables. Nothing is sent yet.
-    pub fn from_env(url: &str) -> Result<Self, BucketError> {
-        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            name.into_string().ok().zip(value.into_string().ok())
-        };
-        Self::from_variables(url, std::env::vars_os().filter_map(text))
-    }
-
-    /// Like [`Self::from_env`], with these variables in place of the environment.
-    ///
+impl Direct {
     /// A key is required: without one `object_store` would ask the cloud's metadata address.
-    pub fn from_variables(
+    pub(super) fn from_variables(
         url: &str,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Self, BucketError> {
@@ -99,7 +80,7 @@ impl Bucket {
             is_endpoint,
         )? {
             builder = builder
-                .with_endpoint(endpoint)
+                .with_endpoint(endpoint.trim_end_matches('/'))
                 .with_allow_http(endpoint.starts_with("http://"));
         }
         let virtual_hosted = settings.get(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"], |value| {
@@ -117,9 +98,8 @@ impl Bucket {
         })
     }
 
-    /// Any store, known to its host as `url`.
     #[cfg(feature = "simulation")]
-    pub fn simulated(url: &str, objects: Arc<dyn ObjectStore>) -> Self {
+    pub(super) fn simulated(url: &str, objects: Arc<dyn ObjectStore>) -> Self {
         Self {
             objects,
             prefix: Path::default(),
@@ -127,20 +107,18 @@ impl Bucket {
         }
     }
 
-    /// Its address, without a slash at the end.
-    pub fn url(&self) -> &str {
+    pub(super) fn url(&self) -> &str {
         &self.url
     }
 
-    /// Each host has a folder of its own, so that several can be given one prefix.
-    pub(crate) fn folder(self, host: PublicKey) -> Self {
+    pub(super) fn folder(self, host: PublicKey) -> Self {
         Self {
             prefix: self.prefix.join(host.to_string()),
             ..self
         }
     }
 
-    pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<(), Fault> {
+    pub(super) async fn put(&self, name: &str, bytes: Bytes) -> Result<(), Fault> {
         let stored = self
             .within(
                 TRANSFER_TIME,
@@ -153,7 +131,7 @@ impl Bucket {
             .map_err(|fault| Fault::new(Cause::Unreachable, fault.detail))
     }
 
-    pub(crate) async fn has(&self, name: &str) -> Result<bool, Fault> {
+    pub(super) async fn has(&self, name: &str) -> Result<bool, Fault> {
         match self
             .within(READ_TIME, self.objects.head(&self.path(name)))
             .await
@@ -164,15 +142,15 @@ impl Bucket {
         }
     }
 
-    pub(crate) async fn get(&self, name: &str) -> Result<Bytes, Fault> {
+    pub(super) async fn get(&self, name: &str) -> Result<Bytes, Fault> {
         self.within(TRANSFER_TIME, async {
             self.objects.get(&self.path(name)).await?.bytes().await
         })
         .await
     }
 
-    /// Exactly the range. Past the object's end it is zeros, as in the sparse file that the object came from.
-    pub(crate) async fn get_range(&self, name: &str, range: Range<usize>) -> Result<Bytes, Fault> {
+    /// The bytes are fewer if the object ends first.
+    pub(super) async fn get_range(&self, name: &str, range: Range<usize>) -> Result<Bytes, Fault> {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
@@ -192,12 +170,10 @@ impl Bucket {
                 read => read,
             }
         };
-        let mut bytes = Vec::from(self.within(READ_TIME, read).await?);
-        bytes.resize(range.len(), 0);
-        Ok(bytes.into())
+        self.within(READ_TIME, read).await
     }
 
-    pub(crate) async fn delete(&self, name: &str) -> Result<(), Fault> {
+    pub(super) async fn delete(&self, name: &str) -> Result<(), Fault> {
         let delete = async {
             match self.objects.delete(&self.path(name)).await {
                 Err(object_store::Error::NotFound { .. }) => Ok(()),
@@ -208,7 +184,7 @@ impl Bucket {
     }
 
     /// The objects in the folder.
-    pub(crate) fn list(&self) -> impl Stream<Item = Result<Listed, Fault>> {
+    pub(super) fn list(&self) -> impl Stream<Item = Result<Listed, Fault>> {
         self.objects.list(Some(&self.prefix)).map(|found| {
             let object = found.map_err(|error| self.failed(error))?;
             let name = object
@@ -224,7 +200,7 @@ impl Bucket {
     }
 
     /// An object's whole name within the bucket.
-    pub(crate) fn key_of(&self, name: &str) -> String {
+    pub(super) fn key_of(&self, name: &str) -> String {
         self.path(name).into()
     }
 
@@ -316,7 +292,7 @@ mod tests {
             wait_put_per_call,
             ..ThrottleConfig::default()
         };
-        let bucket = Bucket::simulated(
+        let bucket = Direct::simulated(
             "s3://slow",
             Arc::new(ThrottledStore::new(InMemory::new(), slow)),
         );
