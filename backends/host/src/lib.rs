@@ -12,13 +12,15 @@ mod in_store;
 mod local;
 mod locks;
 mod mend;
+mod options;
 mod served;
 mod store;
 mod vault;
 
 pub use bucket::{Bucket, BucketError};
 pub use in_store::{StoreHost, StoreUsage};
-pub use local::{LocalHost, Options};
+pub use local::LocalHost;
+pub use options::Options;
 pub use sectorfs_disk::{self as disk, blocking};
 pub use served::{Served, served_hosts};
 pub use store::{

@@ -18,41 +18,12 @@ use crate::failure::fault;
 use crate::locks::{Lock, Locks};
 use crate::store::{self, OpenError, SealPlan, SetAside, Store, Tier};
 use crate::vault::{FolderShelf, Vault};
-use crate::{Bucket, blocking};
+use crate::{Bucket, Options, blocking};
 
 /// How long a program waits for a contract's lock.
 const LOCK_WAIT: Duration = Duration::from_secs(30);
 /// Most bytes that a commit writes and still counts as small.
 const SMALL_COMMIT: usize = 128 << 10;
-
-/// How a host runs.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// What programs cost.
-    pub prices: PriceTable,
-    /// The most that its contracts may hold together, in bytes.
-    pub capacity: u64,
-    /// Whether a small commit syncs on the task's own thread. That saves two hand-overs between threads,
-    /// but holds up one of the runtime's workers, so it suits only a host with one renter.
-    pub inline_commits: bool,
-    /// With a [`Bucket`], the most bytes of sectors to keep on disk. Each sector counts as 4 MiB.
-    pub cache_size: u64,
-    /// With a [`Bucket`], how long a sector is left unchanged before it is uploaded, if there is room.
-    pub(crate) linger: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            prices: PriceTable::default(),
-            capacity: u64::MAX,
-            inline_commits: false,
-            cache_size: 1 << 30,
-            linger: Duration::from_secs(30),
-        }
-    }
-}
 
 /// A host on a disk. It forms a contract with anyone who asks.
 pub struct LocalHost(Inner);

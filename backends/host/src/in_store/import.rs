@@ -17,7 +17,7 @@ use super::names::{ObjectName, Role, Term};
 use super::sector::{Extent, Place, Sector};
 use super::writer::{Change, Ticket, VaultFile};
 use crate::disk::Disk;
-use crate::store::{Contracts, DATA_START, IMAGE_SIZE};
+use crate::store::{Contracts, DATA_START, IMAGE_SIZE, VAULT_FOLDER};
 use crate::{blocking, vault};
 
 /// MutableData objects that are in memory at once.
@@ -101,7 +101,7 @@ impl StoreHost {
 
     /// Adds the MutableData objects on `disk`. One that is damaged stays behind.
     pub(crate) async fn import_vault(&self, disk: &(dyn Disk + 'static)) -> Result<(), Fault> {
-        let names = blocking(|| disk.list(vault::FOLDER));
+        let names = blocking(|| disk.list(VAULT_FOLDER));
         let names = names.map_err(|error| crate::failure::fault(&error))?;
         let ids: Vec<ObjectId> = names.iter().filter_map(|name| name.parse().ok()).collect();
         for ids in ids.chunks(FILES_AT_ONCE) {

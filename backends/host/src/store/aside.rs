@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sectorfs_mdm::Hash;
 
-use super::slots::Slot;
+use super::slot::Slot;
 use crate::disk::Disk;
 
 pub(super) const FOLDER: &str = "set-aside";

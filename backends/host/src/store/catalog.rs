@@ -10,8 +10,8 @@ use sectorfs_mdm::merkle::{RootTree, zero_sector};
 use sectorfs_mdm::{ContractId, SECTOR, SectorRoot, SignedRevision, encode_enum, encode_struct};
 
 use super::history::History;
-use super::patches::Patches;
-use super::slots::Slot;
+use super::image::Image;
+use super::slot::Slot;
 
 /// One commit.
 pub(super) struct Record {
@@ -38,23 +38,6 @@ encode_struct!(Record {
     sectors
 });
 encode_enum!(Origin { 0 => Slot { slot }, 1 => Patched { base, patches } });
-
-/// A sector's image: the file in its slot, or zeros, under patches that so far are only in the journal.
-#[derive(Clone, Default)]
-pub(super) struct Image {
-    pub(super) slot: Option<Slot>,
-    pub(super) patches: Patches,
-}
-
-impl Image {
-    /// One that is all in its slot.
-    pub(super) fn of(slot: Option<Slot>) -> Self {
-        Self {
-            slot,
-            patches: Patches::default(),
-        }
-    }
-}
 
 #[derive(Default)]
 struct Sector {

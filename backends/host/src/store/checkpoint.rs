@@ -5,12 +5,13 @@ use std::io;
 
 use sectorfs_mdm::{Fault, Hash, SectorRoot};
 
-use super::catalog::{Catalog, Image};
+use super::catalog::Catalog;
 use super::frame::Salt;
+use super::image::Image;
 use super::index::Index;
 use super::journal::{self, Journal};
 use super::recover::Recovery;
-use super::slots::{self, Slot};
+use super::slot::{self, Slot};
 use super::{Store, copies, fault};
 use crate::disk::is_full;
 
@@ -189,7 +190,7 @@ impl Store {
             }
         }
         if !writer.unexplained_drafts.is_empty() {
-            self.disk.sync_folder(slots::FOLDER)?;
+            self.disk.sync_folder(slot::FOLDER)?;
             writer.unexplained_drafts.clear();
         }
         Ok(())

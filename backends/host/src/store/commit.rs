@@ -12,7 +12,8 @@ use sectorfs_mdm::{Cause, Fault, Revision, SignedRevision};
 
 use super::catalog::{Origin, Record};
 use super::checkpoint::Writer;
-use super::slots::{Slot, image_patches};
+use super::image::image_patches;
+use super::slot::Slot;
 use super::{Store, fault, frame, journal};
 use crate::disk::is_full;
 

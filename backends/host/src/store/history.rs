@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::slots::Slot;
+use super::slot::Slot;
 
 /// Most ranges in an index. A run of the host takes about one. Forgetting a range deletes nothing.
 const MAX_RANGES: usize = 1024;

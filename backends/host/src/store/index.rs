@@ -9,7 +9,7 @@ use sectorfs_mdm::{Hash, SectorRoot, SignedRevision, encode_struct};
 
 use super::envelope::{self, Magic};
 use super::frame::Salt;
-use super::slots::Slot;
+use super::slot::Slot;
 use super::{OpenError, copies, read_named};
 use crate::disk::Disk;
 use crate::mend;

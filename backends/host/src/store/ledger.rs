@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use sectorfs_mdm::SectorRoot;
 use tokio::time::Instant;
 
-use super::slots::Slot;
+use super::slot::Slot;
 
 pub(super) struct Ledger(Mutex<Entries>);
 

@@ -13,6 +13,7 @@ mod copies;
 mod envelope;
 mod frame;
 mod history;
+mod image;
 mod index;
 mod journal;
 mod ledger;
@@ -23,6 +24,7 @@ mod recover;
 mod rescue;
 mod reserve;
 mod sealed;
+mod slot;
 mod slots;
 mod tier;
 
@@ -39,20 +41,23 @@ use sectorfs_mdm::{Cause, ContractId, Fault, PublicKey, SectorRoot};
 
 pub(crate) use self::aside::Aside;
 pub use self::aside::SetAside;
-use self::catalog::{Catalog, Image};
+use self::catalog::Catalog;
 use self::checkpoint::Writer;
+pub(crate) use self::image::{DATA_START, IMAGE_SIZE};
+use self::image::{Image, tree_of_bytes, tree_of_hashes};
 pub(crate) use self::moved::{Contracts, Moved};
 pub use self::open::holds_host;
 pub use self::rescue::{Rescue, RescueError, RescuedContract, bucket_address, rescue};
 use self::reserve::Reserve;
 pub use self::sealed::SealPlan;
 pub(crate) use self::sealed::answer as answer_snap;
-pub(crate) use self::slots::{DATA_START, IMAGE_SIZE};
-use self::slots::{Slots, tree_of_bytes, tree_of_hashes};
+use self::slots::Slots;
 pub(crate) use self::tier::{MARK, Tier};
 use crate::disk::Disk;
 use crate::failure::fault;
 
+/// Holds the MutableData objects, which the vault reads and writes.
+pub(crate) const VAULT_FOLDER: &str = "mdata";
 /// What a bucket is said to have room for, since none tells.
 const BUCKET_SIZE: u64 = 1 << 50;
 /// 64 KiB each.

@@ -10,7 +10,7 @@ use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{SectorRoot, SignedRevision, encode_struct};
 
 use super::index::{self, MAGIC, MOVED_VERSION};
-use super::slots::Slot;
+use super::slot::Slot;
 use super::{OpenError, Store, copies, envelope, read_named, sealed, tier};
 use crate::disk::Disk;
 

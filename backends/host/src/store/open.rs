@@ -16,10 +16,10 @@ use super::journal::{self, Journal};
 use super::ledger::Ledger;
 use super::recover::{Recovery, recover};
 use super::reserve::Reserve;
-use super::slots::{self, Found, Slots};
-use super::{CACHED_TREES, OpenError, Store, copies, sealed, tier};
+use super::slot::{self};
+use super::slots::{Found, Slots};
+use super::{CACHED_TREES, OpenError, Store, VAULT_FOLDER, copies, sealed, tier};
 use crate::disk::{Disk, cannot_write, refuses_writes};
-use crate::vault;
 
 impl Store {
     /// `entropy` must be secret and new each time. It gives a new host its key, and salts the journal.
@@ -140,7 +140,7 @@ fn recover_or_format(
 
 /// Whether the folder has any trace of a host, even a damaged one. If not, opening it makes a new host.
 pub fn holds_host(disk: &(dyn Disk + 'static)) -> io::Result<bool> {
-    for folder in [slots::FOLDER, sealed::FOLDER, vault::FOLDER] {
+    for folder in [slot::FOLDER, sealed::FOLDER, VAULT_FOLDER] {
         if !disk.list(folder)?.is_empty() {
             return Ok(true);
         }

@@ -1,5 +1,4 @@
-//! The sector files. Each slot is one sparse file: the sector's page hashes, then its bytes. A page of
-//! zeros has zeros for a hash, so neither takes any disk.
+//! The sector files. Each slot is one sparse file with the sector's image, so a page of zeros takes no disk.
 //!
 //! A new file is a *draft*, `SLOT.new`, until the commit or the checkpoint that names it is durable.
 
@@ -12,83 +11,23 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::machine::Patch;
-use sectorfs_mdm::merkle::{SectorTree, zero_sector};
-use sectorfs_mdm::{Hash, PAGE_SIZE, SECTOR_SIZE};
+use sectorfs_mdm::{Hash, PAGE_SIZE};
 
 use super::OpenError;
-use super::catalog::Image;
+use super::image::{IMAGE_SIZE, Image};
 use super::ledger::Ledger;
 use super::sealed::Shelf;
+use super::slot::{DRAFT, FOLDER, Slot};
 use crate::disk::{Disk, File};
 
-pub(super) const FOLDER: &str = "sectors";
 /// A file on its way back from the bucket.
 const INCOMING: &str = "sectors/incoming";
-/// Where the sector's bytes start in an image.
-pub(crate) const DATA_START: usize = SectorTree::PAGES * 32;
-pub(crate) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
 /// Well under the usual limit of 1,024 open files.
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-/// Marks the slots that are in a replica.
-const SEALED: u64 = 1 << 63;
 /// No host counts this far, so a file with such a name is a stray one that new slots need not stay above.
 const OUT_OF_REACH: u64 = 1 << 62;
-const DRAFT: &str = ".new";
-
-/// Names a sector file, or a piece of a replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Slot(u64);
-
-impl Slot {
-    pub(super) fn in_replica(number: u64, piece: usize) -> Self {
-        Self(SEALED | number << 2 | piece as u64)
-    }
-
-    pub(super) fn from_number(number: u64) -> Self {
-        Self(number)
-    }
-
-    pub(super) fn number(self) -> u64 {
-        self.0
-    }
-
-    pub(super) fn is_sealed(self) -> bool {
-        self.0 & SEALED != 0
-    }
-
-    /// The name of its file, and of its object in a bucket.
-    pub(super) fn label(self) -> String {
-        format!("{:016x}", self.0)
-    }
-
-    pub(super) fn from_label(label: &str) -> Option<Self> {
-        u64::from_str_radix(label, 16)
-            .ok()
-            .map(Self)
-            .filter(|slot| slot.label() == label && !slot.is_sealed())
-    }
-
-    pub(super) fn name(self) -> String {
-        format!("{FOLDER}/{}", self.label())
-    }
-
-    pub(super) fn draft_name(self) -> String {
-        self.name() + DRAFT
-    }
-}
-
-impl Encoding for Slot {
-    fn encode(&self, out: &mut Vec<u8>) {
-        self.0.encode(out);
-    }
-
-    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
-        reader.get().map(Self)
-    }
-}
 
 /// The slots that a start finds on the disk.
 pub(super) struct Found {
@@ -157,18 +96,18 @@ impl Slots {
 
     /// Keeps new slots above `slot`.
     pub(super) fn skip_past(&self, slot: Slot) {
-        if slot.0 < OUT_OF_REACH {
-            self.next.fetch_max(slot.0 + 1, Ordering::Relaxed);
+        if slot.number() < OUT_OF_REACH {
+            self.next.fetch_max(slot.number() + 1, Ordering::Relaxed);
         }
     }
 
     /// A slot that has never been used.
     pub(super) fn take_number(&self) -> Slot {
-        Slot(self.next.fetch_add(1, Ordering::Relaxed))
+        Slot::from_number(self.next.fetch_add(1, Ordering::Relaxed))
     }
 
     pub(super) fn is_of_this_run(&self, slot: Slot) -> bool {
-        slot.0 >= self.first_of_run
+        slot.number() >= self.first_of_run
     }
 
     /// Whether the file may be changed in place. If so, that counts as a write to it.
@@ -193,11 +132,10 @@ impl Slots {
     /// A range of an image.
     pub(super) fn read(&self, image: &Image, range: Range<usize>) -> io::Result<Vec<u8>> {
         let mut data = match image.slot {
-            Some(slot) if slot.is_sealed() => self.shelf.read(
-                (slot.0 & !SEALED) >> 2,
-                (slot.0 & 3) as usize,
-                range.clone(),
-            )?,
+            Some(slot) if slot.is_sealed() => {
+                let (number, piece) = slot.place_in_replica();
+                self.shelf.read(number, piece, range.clone())?
+            }
             Some(slot) if !range.is_empty() => {
                 self.file(slot)?.read(range.start as u64, range.len())?
             }
@@ -319,53 +257,6 @@ fn under_either_name<T>(slot: Slot, call: impl Fn(&str) -> io::Result<T>) -> io:
         Err(error) if error.kind() == io::ErrorKind::NotFound => call(&slot.draft_name()),
         done => done,
     }
-}
-
-/// The tree over the hashes at the start of an image.
-pub(super) fn tree_of_hashes(stored: &[u8]) -> SectorTree {
-    let mut pages = [zero_sector().page(0); SectorTree::PAGES];
-    for (page, stored) in pages.iter_mut().zip(stored.as_chunks().0) {
-        if *stored != [0; 32] {
-            *page = Hash(*stored);
-        }
-    }
-    SectorTree::from_pages(&pages)
-}
-
-pub(super) fn tree_of_bytes(sector: &[u8]) -> SectorTree {
-    let mut tree = zero_sector().clone();
-    tree.write(0, sector, None, |_| &[]);
-    tree
-}
-
-/// Turns writes to a sector into writes to its image: the bytes, and the hashes of the pages they touch.
-pub(super) fn image_patches(patches: &[Patch], tree: &SectorTree) -> Vec<Patch> {
-    let stored = |page| {
-        if tree.page(page) == zero_sector().page(page) {
-            [0; 32]
-        } else {
-            tree.page(page).0
-        }
-    };
-    let both = |patch: &Patch| {
-        let pages = patch.offset / PAGE_SIZE..patch.end().div_ceil(PAGE_SIZE);
-        let hashes = Patch {
-            offset: pages.start * 32,
-            data: pages.flat_map(stored).collect(),
-        };
-        [
-            hashes,
-            Patch {
-                offset: DATA_START + patch.offset,
-                data: patch.data.clone(),
-            },
-        ]
-    };
-    patches
-        .iter()
-        .filter(|patch| !patch.data.is_empty())
-        .flat_map(both)
-        .collect()
 }
 
 /// Writes `data`, leaving a hole where it fills a page with zeros.

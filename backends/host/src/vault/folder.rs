@@ -15,9 +15,8 @@ use crate::blocking;
 use crate::disk::{Disk, cannot_write};
 use crate::failure::fault;
 use crate::mend::Recovered;
-use crate::store::Aside;
+use crate::store::{Aside, VAULT_FOLDER as FOLDER};
 
-pub(crate) const FOLDER: &str = "mdata";
 const CACHED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// Each object's owner and digest.

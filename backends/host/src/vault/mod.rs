@@ -16,7 +16,7 @@ use sectorfs_mdm::{Cause, Fault, Hash, PublicKey, SecretKey};
 use tokio::time::Instant;
 
 pub(crate) use self::file::{Record, decode_file, encode_file};
-pub(crate) use self::folder::{FOLDER, FolderShelf, file_name};
+pub(crate) use self::folder::{FolderShelf, file_name};
 use crate::blocking;
 
 const MAX_OBJECTS: usize = 65_536;

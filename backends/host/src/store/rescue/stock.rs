@@ -13,10 +13,12 @@ use sectorfs_mdm::{Cause, Fault, SectorRoot};
 use super::evidence::{Detail, Evidence};
 use crate::Bucket;
 use crate::disk::Disk;
-use crate::store::catalog::{Catalog, Image, Origin};
-use crate::store::slots::{
-    DATA_START, IMAGE_SIZE, Slot, Slots, image_patches, tree_of_bytes, tree_of_hashes,
+use crate::store::catalog::{Catalog, Origin};
+use crate::store::image::{
+    DATA_START, IMAGE_SIZE, Image, image_patches, tree_of_bytes, tree_of_hashes,
 };
+use crate::store::slot::Slot;
+use crate::store::slots::Slots;
 use crate::store::{OpenError, fault};
 
 /// Requests to the bucket at one time.

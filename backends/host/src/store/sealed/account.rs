@@ -10,7 +10,7 @@ use super::record::{Dealt, Record};
 use super::{Entry, FOLDER, KEY, RECORD, REPLICA, name, parse_name};
 use crate::store::Store;
 use crate::store::aside::Item;
-use crate::store::slots::Slot;
+use crate::store::slot::Slot;
 
 /// Ends the name of a replica that had to make way for another.
 const ASIDE: &str = ".aside";

@@ -16,7 +16,8 @@ use sectorfs_snap::{AuditProof, PIECES, Params, Piece, Replica, SealProof, Stage
 
 use super::record::{Dealt, Record};
 use super::{Entry, KEY, REPLICA, damaged, refusal};
-use crate::store::slots::{Slot, image_patches, tree_of_bytes};
+use crate::store::image::{image_patches, tree_of_bytes};
+use crate::store::slot::Slot;
 use crate::store::{Store, fault};
 
 /// Answers an encoded [`Request`]. `storage` is `store`, with its bucket if it has one.

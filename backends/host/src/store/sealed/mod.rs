@@ -25,7 +25,8 @@ pub(crate) use self::deal::answer;
 use self::record::Record;
 pub use self::tend::SealPlan;
 use super::OpenError;
-use super::slots::{DATA_START, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
+use super::image::{DATA_START, IMAGE_SIZE, tree_of_bytes, tree_of_hashes};
+use super::slot::Slot;
 use crate::disk::{Disk, cannot_write};
 
 pub(super) const FOLDER: &str = "sealed";

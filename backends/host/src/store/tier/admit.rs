@@ -10,8 +10,9 @@ use tokio::time::{Instant, timeout};
 use super::{Tier, blocking};
 use crate::store::catalog::Catalog;
 use crate::store::fault;
+use crate::store::image::{DATA_START, IMAGE_SIZE, tree_of_bytes, tree_of_hashes};
 use crate::store::ledger::{Entries, Entry, Stage};
-use crate::store::slots::{DATA_START, IMAGE_SIZE, Slot, tree_of_bytes, tree_of_hashes};
+use crate::store::slot::Slot;
 
 /// How long a commit waits for room while no upload ends.
 const ROOM_WAIT: Duration = Duration::from_secs(25);

@@ -13,7 +13,7 @@ use sectorfs_mdm::{Cause, Fault, SecretKey};
 
 use super::{Tier, address, blocking};
 use crate::store::OpenError;
-use crate::store::slots::Slot;
+use crate::store::slot::Slot;
 
 pub(crate) const NAME: &str = "mark";
 /// The object that a [`crate::StoreHost`] starts from.

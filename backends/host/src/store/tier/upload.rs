@@ -13,10 +13,10 @@ use tokio::time::{sleep, timeout};
 
 use super::{Tier, blocking};
 use crate::store::aside::Item;
-use crate::store::catalog::Image;
 use crate::store::fault;
+use crate::store::image::Image;
 use crate::store::ledger::Stage;
-use crate::store::slots::Slot;
+use crate::store::slot::Slot;
 
 /// Requests at one time. Each upload holds its sector in memory.
 const PARALLEL: usize = 8;
