@@ -155,6 +155,8 @@ fn status_shows_the_bill_and_gc_brings_it_down() {
     std::thread::sleep(Duration::from_secs(12));
     let of_mount = meddler.requests() - before;
     assert!(of_mount < 20, "{of_mount}");
+    // A file manager asks for the free space now and then.
+    sh(&mount.point, "stat --file-system drive");
     std::thread::sleep(Duration::from_secs(12));
     assert_eq!(meddler.requests() - before, of_mount);
 

@@ -16,6 +16,8 @@ use super::superblock::SlabId;
 const SPACE_TTL: Duration = Duration::from_millis(250);
 /// How long [`Volume::measure_free`] waits for the hosts.
 const MEASURE_TIME: Duration = Duration::from_secs(2);
+/// A host with this much room will not run out while a drive is open.
+const PLENTY: u64 = 1 << 49;
 
 impl Volume {
     /// The durable slabs with their lengths.
@@ -61,6 +63,8 @@ impl Volume {
 /// Asks a host for its room, if its last word is old. A near host answers at once, and a far one in the background.
 fn measure_if_stale(replica: Arc<Replica>) {
     match &mut replica.facts().free {
+        // A bucket has no size, and charges for each question.
+        Some((free, _)) if *free >= PLENTY => return,
         // The time is set now, so that only one caller asks.
         Some((_, measured)) if measured.elapsed() > SPACE_TTL => *measured = Instant::now(),
         _ => return,

@@ -150,6 +150,17 @@ pub(super) fn restore(
         return set_aside(folder, "the drive has changed since");
     };
     state.evidence.rule_out_epochs_before(spool.settled_before);
+    // As few as K hosts may have taken these, so the file's rows are what the others are best filled from.
+    for commit in spool.commits.iter().take(taken) {
+        if let Some((slab, rows)) = &commit.append
+            && state
+                .slabs
+                .get(&slab.id)
+                .is_some_and(|held| held.covers(slab))
+        {
+            state.keep_rows(slab, rows);
+        }
+    }
     for commit in spool.commits.iter().skip(taken).cloned() {
         state.push(commit.version, commit.append, commit.frees);
     }

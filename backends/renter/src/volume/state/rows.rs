@@ -79,7 +79,7 @@ impl State {
     }
 
     /// Keeps the rows that end `slab`, so that they can be read before they are durable.
-    pub(super) fn keep_rows(&mut self, slab: &Slab, rows: &Bytes) {
+    pub(in crate::volume) fn keep_rows(&mut self, slab: &Slab, rows: &Bytes) {
         let offset = slab.len * self.redundancy.needed() - rows.len();
         let kept = self.recent.entry(slab.id).or_default();
         kept.push((offset, rows.clone()));
