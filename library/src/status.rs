@@ -14,6 +14,9 @@ pub struct Status {
     pub error: Option<String>,
     pub key: Option<String>,
     pub redundancy: Option<String>,
+    /// A change of `redundancy` that has been begun and not finished.
+    #[serde(default)]
+    pub recoding: Option<Recoding>,
     pub can_lose: Option<isize>,
     pub writes_blocked: Option<String>,
     /// Why the drive may show an older state than its latest.
@@ -35,6 +38,13 @@ pub struct Status {
     /// With all hosts together. Only `--watch` knows it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub throughput: Option<Throughput>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Recoding {
+    pub to: String,
+    /// What has yet to be given the new coding.
+    pub left: u64,
 }
 
 #[derive(Serialize, Deserialize)]

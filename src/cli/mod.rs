@@ -68,6 +68,13 @@ pub(crate) enum Command {
     /// Run a host, or change the drive's hosts
     #[command(subcommand, after_help = "Example:\n  sectorfs host add nas:9984")]
     Host(Host),
+    /// Change how many hosts hold the drive, and how many it takes to read it
+    #[command(after_help = "Example:\n  sectorfs host add nas:9984 && sectorfs redundancy 1-of-2")]
+    Redundancy {
+        /// Any K of the N hosts can give the drive back. Spares count as hosts
+        #[arg(value_name = "K-of-N")]
+        target: Redundancy,
+    },
     /// Verify every stored byte and the tree, and name each damaged path
     #[command(after_help = "Example:\n  sectorfs check || sectorfs repair")]
     Check(Report),

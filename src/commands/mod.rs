@@ -75,6 +75,10 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
             report,
         } => watch::run(&home()?, report.json).await,
         Command::Status { report, .. } => ask(Request::Status { json: report.json }).await,
+        Command::Redundancy { target } => {
+            let target = target.to_string();
+            ask(Request::Redundancy { target }).await
+        }
         Command::Check(report) => ask(Request::Check { json: report.json }).await,
         Command::Repair {
             accept_older_state,

@@ -11,7 +11,7 @@ use sectorfs_renter::{Error, Progress};
 use super::contracts::Program;
 use super::reply::Reply;
 use super::request::Request;
-use super::{links, maintenance, membership, snapshots, status, weave};
+use super::{links, maintenance, membership, redundancy, snapshots, status, weave};
 use crate::pipe::Pipes;
 
 /// An open home, and where it is mounted.
@@ -55,6 +55,9 @@ impl Handler {
             Request::AddHost { address } => membership::add(service, &address, progress).await,
             Request::RemoveHost { address } => {
                 membership::remove(service, &address, progress).await
+            }
+            Request::Redundancy { target } => {
+                redundancy::change(service, target.parse()?, progress).await
             }
             Request::CreateSnapshot { name } => {
                 service.create_snapshot(&name).await?;

@@ -20,7 +20,7 @@ pub(super) async fn add(
     let name = address.name();
     let mut notes = if is_spare {
         format!(
-            "{name} is a spare: the drive stays {redundancy}, and fills it when a host is removed."
+            "{name} is a spare: the drive stays {redundancy}, and fills it when a host is removed. `sectorfs redundancy K-of-N` puts it to use now."
         )
     } else {
         format!("{name} now holds its share of the drive.")

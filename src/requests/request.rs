@@ -34,6 +34,10 @@ pub(crate) enum Request {
     RemoveHost {
         address: Address,
     },
+    /// `target` is K-of-N.
+    Redundancy {
+        target: String,
+    },
     CreateSnapshot {
         name: Vec<u8>,
     },
@@ -102,7 +106,8 @@ impl Request {
             | Self::Repair { .. }
             | Self::Gc { .. }
             | Self::AddHost { .. }
-            | Self::RemoveHost { .. } => true,
+            | Self::RemoveHost { .. }
+            | Self::Redundancy { .. } => true,
             Self::Object(request) => !matches!(request.call, ObjectCall::Get { .. }),
             Self::Weave(request) => !request.only_reads(),
             _ => false,

@@ -116,6 +116,11 @@ fn drive_rows(status: &Status) -> Vec<Row> {
 /// What a healthy drive has none of.
 fn warning_rows(status: &Status) -> Vec<Row> {
     let mut rows = Vec::new();
+    if let Some(recoding) = &status.recoding {
+        let (to, left) = (&recoding.to, Size(recoding.left));
+        let how = format!("if it has stopped, `sectorfs redundancy {to}` goes on");
+        rows.push(("Recoding", format!("to {to}, {left} left; {how}")));
+    }
     if let Some(reason) = &status.writes_blocked {
         rows.push(("Writes", format!("refused: {reason}")));
     }

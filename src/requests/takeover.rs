@@ -45,6 +45,7 @@ async fn needs_writer(reader: &Service, request: &Request, progress: &Progress) 
         // These restore a quorum, so they do not need one.
         Request::AddHost { address } => return reader.adding_host_writes(address).await,
         Request::RemoveHost { address } => return reader.removing_host_writes(address).await,
+        Request::Redundancy { target } => return reader.recoding_writes(target.parse()?).await,
         Request::Repair { .. } => return reader.repair_writes(progress).await,
 
         Request::Gc { .. } => reader.gc_writes().await?,

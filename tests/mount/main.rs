@@ -17,6 +17,7 @@ mod older;
 mod page_cache;
 mod posix;
 mod programs;
+mod redundancy;
 mod releases;
 mod remote;
 mod rescue;

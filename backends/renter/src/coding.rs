@@ -21,7 +21,7 @@ pub struct Redundancy {
 impl Redundancy {
     /// A slab is `needed` sectors and a few are held in memory, which is what limits it.
     const MAX_NEEDED: usize = 10;
-    const MAX_TOTAL: usize = 32;
+    pub(crate) const MAX_TOTAL: usize = 32;
 
     /// `needed`-of-`total`, within the limits of 10 and 32.
     pub fn new(needed: usize, total: usize) -> Result<Self, Error> {

@@ -34,7 +34,9 @@ pub use sector_set::{Sector, SectorSet};
 pub use task::Task;
 pub use terms::Terms;
 pub use trace::Trace;
-pub use volume::{Access, Address, Condition, HostStatus, Options, SlabId, Status, Volume};
+pub use volume::{
+    Access, Address, Condition, HostStatus, Options, Recoding, RecodingPlan, SlabId, Status, Volume,
+};
 
 /// The file in a renter's folder that has the latest revision that each host signed.
 pub const REVISIONS_FILE: &str = "revisions";

@@ -60,6 +60,20 @@ impl Service {
             .collect())
     }
 
+    /// Puts the objects on the hosts of the drive's newest coding, and takes the ordering role off any other.
+    /// Each host has a whole copy, whatever the coding.
+    pub(super) async fn move_objects_to_new_coding(&self) {
+        let volume = self.drive.volume();
+        let (hosts, _) = volume.placement();
+        let mut others = volume.clients();
+        others.retain(|other| hosts.iter().all(|host| host.key() != other.key()));
+        let objects = Objects::new(self.hosts.renter.clone(), move || hosts.clone(), random());
+        let left = objects.with_peers(others).repair().await;
+        for (id, error) in left.stranded.iter().chain(&left.stale) {
+            tracing::warn!("mdata/{id}: {error}; run `sectorfs repair`");
+        }
+    }
+
     /// Takes the objects and the ordering role off a host, and has the other hosts prove their copies.
     pub(super) async fn evacuate_objects(&self, leaving: &Client) -> Result<()> {
         let mut staying = self.drive.volume().clients();

@@ -8,7 +8,7 @@ use sectorfs_weave::Halt;
 use super::{NoDrive, Service};
 use crate::config::Config;
 use crate::home::Home;
-use crate::status::{Halted, Host, SetAside, Status, Store};
+use crate::status::{Halted, Host, Recoding, SetAside, Status, Store};
 
 impl From<HostStatus> for Host {
     fn from(host: HostStatus) -> Self {
@@ -116,6 +116,10 @@ impl Service {
         let mut status = Status {
             key: Some(self.hosts.renter.public_key().to_string()),
             redundancy: Some(volume.redundancy.to_string()),
+            recoding: volume.recoding.map(|recoding| Recoding {
+                to: recoding.to.to_string(),
+                left: recoding.left,
+            }),
             can_lose: Some(volume.can_lose),
             writes_blocked: volume
                 .blocked

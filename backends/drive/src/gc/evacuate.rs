@@ -4,10 +4,11 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use futures::FutureExt;
 use futures::future::{BoxFuture, join_all, try_join_all};
+use futures::{FutureExt, StreamExt, stream};
 use sectorfs_renter::{Address, Progress, SlabId};
 
+use super::MIB;
 use super::mark::chunks;
 use crate::Error;
 use crate::chunk::Chunk;
@@ -19,6 +20,17 @@ use crate::tree::{Node, Walk, put_entry};
 
 /// Blocks, and nodes, that are fetched together.
 const BATCH: usize = 64;
+/// About how many bytes of whole slabs are fetched at once, but never fewer than two slabs.
+const SLAB_BYTES_AT_ONCE: u64 = 32 * MIB;
+
+/// The order in which blocks are copied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    /// That of the tree, which puts each file and folder back together.
+    Tree,
+    /// That of the log, which reads each slab in one request to each of K hosts. It suits slabs that are full.
+    Log,
+}
 
 pub(super) struct Evacuation<'a> {
     store: &'a Store,
@@ -37,6 +49,7 @@ impl<'a> Evacuation<'a> {
     pub(super) async fn run(
         store: &'a Store,
         slabs: BTreeSet<SlabId>,
+        order: Order,
         roots: &[Pointer],
         progress: &Progress,
     ) -> Result<Vec<SlabId>, Error> {
@@ -47,13 +60,17 @@ impl<'a> Evacuation<'a> {
             moved: HashMap::new(),
             repointed: HashMap::new(),
         };
-        job.copy_blocks(roots, progress).await?;
+        job.copy_blocks(order, roots, progress).await?;
         job.repoint_all().await?;
         Ok(job.slabs.difference(&job.stuck).copied().collect())
     }
 
-    /// Copies in the order of the tree, which puts each file and folder back together.
-    async fn copy_blocks(&mut self, roots: &[Pointer], progress: &Progress) -> Result<(), Error> {
+    async fn copy_blocks(
+        &mut self,
+        order: Order,
+        roots: &[Pointer],
+        progress: &Progress,
+    ) -> Result<(), Error> {
         let (mut seen, mut batch) = (HashSet::<Address>::new(), Vec::new());
         for root in roots.iter().rev() {
             let mut walk = Walk::new(&self.store.forest, Some(*root));
@@ -71,13 +88,45 @@ impl<'a> Evacuation<'a> {
                             .or_insert_with(|| batch.push_mut(block).at);
                     }
                 }
-                while batch.len() >= BATCH {
+                while order == Order::Tree && batch.len() >= BATCH {
                     self.copy(&batch.drain(..BATCH).collect::<Vec<_>>(), progress)
                         .await?;
                 }
             }
         }
-        self.copy(&batch, progress).await
+        match order {
+            Order::Tree => self.copy(&batch, progress).await,
+            Order::Log => self.copy_by_slab(batch, progress).await,
+        }
+    }
+
+    async fn copy_by_slab(
+        &mut self,
+        mut blocks: Vec<Pointer>,
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        blocks.sort_unstable_by_key(|block| block.at);
+        let log = self.store.log();
+        let longest = blocks.iter().map(|block| block.end().offset).max();
+        let at_once = (SLAB_BYTES_AT_ONCE / u64::from(longest.unwrap_or(1))).clamp(2, 8);
+        let read = |run| log.read_run(run, None).map(move |read| (run, read));
+        let reads: Vec<_> = blocks
+            .chunk_by(|a, b| a.at.slab == b.at.slab)
+            .map(read)
+            .collect();
+        let mut slabs = stream::iter(reads).buffered(at_once as usize);
+        while let Some((run, read)) = slabs.next().await {
+            match read {
+                Err(error) if error.is_damage() => {
+                    for some in run.chunks(BATCH) {
+                        self.copy(some, progress).await?;
+                    }
+                }
+                read => self.append(run, &read?, progress).await?,
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
     }
 
     async fn copy(&mut self, blocks: &[Pointer], progress: &Progress) -> Result<(), Error> {
@@ -100,19 +149,28 @@ impl<'a> Evacuation<'a> {
                     }
                     read => read?,
                 };
-                log.volume.admit().await?;
-                for block in run {
-                    let stored = log::stored(&bytes, run[0].at, block);
-                    self.moved.insert(
-                        block.at,
-                        log.volume
-                            .append(stored.len(), |out| out.copy_from_slice(stored)),
-                    );
-                    progress.advance(stored.len() as u64);
-                }
+                self.append(run, &bytes, progress).await?;
             }
         }
         tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    /// Appends the blocks of a run, out of `bytes`, which start with the first.
+    async fn append(
+        &mut self,
+        run: &[Pointer],
+        bytes: &[u8],
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        let volume = &self.store.log().volume;
+        volume.admit().await?;
+        for block in run {
+            let stored = log::stored(bytes, run[0].at, block);
+            let copy = volume.append(stored.len(), |out| out.copy_from_slice(stored));
+            self.moved.insert(block.at, copy);
+            progress.advance(stored.len() as u64);
+        }
         Ok(())
     }
 

@@ -9,6 +9,7 @@
 mod evacuate;
 mod mark;
 mod ranges;
+mod recode;
 mod worth;
 
 use std::collections::BTreeSet;
@@ -17,7 +18,7 @@ use futures::future::join_all;
 use sectorfs_mdm::SECTOR;
 use sectorfs_renter::{Error as VolumeError, Progress, SlabId};
 
-use self::evacuate::Evacuation;
+use self::evacuate::{Evacuation, Order};
 use self::mark::Marks;
 pub(crate) use self::ranges::Ranges;
 use crate::Error;
@@ -165,6 +166,7 @@ impl Store {
             let emptied = Evacuation::run(
                 self,
                 victims.iter().map(|slab| slab.id).collect(),
+                Order::Tree,
                 &roots,
                 progress,
             )

@@ -100,6 +100,19 @@ impl Holding {
     }
 }
 
+/// The format version of the host's superblock, if it has one.
+pub(crate) fn superblock_format(host: &LocalHost) -> Option<u64> {
+    let key = host.key().public();
+    let read = Instruction::Read {
+        contract: Offer::contract(renter_key().public(), key, Hash::of(&[b"drive"])),
+        offset: 0,
+        length: 64,
+    };
+    Reader::new(run(host, read).ok()?.data.slice(16..))
+        .get()
+        .ok()
+}
+
 impl Shard {
     fn of(host: &LocalHost, root: SectorRoot, stated_len: usize) -> Self {
         let (len, has_guesses) = (stated_len & !1, stated_len & 1 == 1);

@@ -12,6 +12,8 @@ mod link;
 mod model;
 mod older;
 mod profiles;
+mod recoding;
+mod recoding_faults;
 mod rot;
 mod sectors;
 mod space;

@@ -236,9 +236,14 @@ impl World {
 
     /// The renter's machine loses power.
     pub(crate) fn crash(&mut self, drive: Drive) {
+        self.cut_power();
+        drop(drive);
+    }
+
+    /// From now on, nothing that the open drive does reaches a host or the renter's folder.
+    pub(crate) fn cut_power(&mut self) {
         *std::mem::take(&mut self.dead).lock() = true;
         self.state = self.state.crash();
-        drop(drive);
     }
 
     /// A host loses power, and starts again from what its disk kept.

@@ -118,15 +118,12 @@ pub fn read_manifest(bytes: &[u8]) {
         return;
     };
     assert!(bytes.starts_with(&manifest.encode()) && manifest.metadata.len() == METADATA_SIZE);
-    assert_eq!(
-        manifest.holdings().len(),
-        manifest.hosts.iter().flatten().count()
-    );
+    assert!(manifest.holdings().len() <= manifest.hosts.iter().flatten().count());
     for stripe in (0..manifest.layout.chunks())
         .map(Stripe::Chunk)
         .chain([Stripe::Leading])
     {
-        assert_eq!(manifest.roots(stripe).len(), manifest.hosts.len());
+        assert_eq!(manifest.roots(stripe).len(), manifest.layout.fanout.total());
         assert!(
             manifest
                 .layout

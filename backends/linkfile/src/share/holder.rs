@@ -71,8 +71,17 @@ impl Holder {
         false
     }
 
+    /// [`Self::restore`], for a sector that may be in several of the host's places.
+    pub(super) async fn restore_in_turn(&self, sector: &Sector, spans: &[Range<u64>]) -> bool {
+        let _alone = match self.has_signed(&sector.root()) {
+            true => Some(self.replacing.lock().await),
+            false => None,
+        };
+        self.restore(sector, spans).await
+    }
+
     /// A host keeps one copy for each root, so a damaged one has to go first.
-    pub(super) async fn restore(&self, sector: &Sector, spans: &[Range<u64>]) -> bool {
+    async fn restore(&self, sector: &Sector, spans: &[Range<u64>]) -> bool {
         let (root, was_damaged) = (sector.root(), self.signed.contains(&sector.root()));
         let replace = async {
             if was_damaged {

@@ -15,6 +15,7 @@ mod names;
 mod publish;
 mod repair;
 mod seal;
+mod spread;
 mod sweep;
 mod unshare;
 

@@ -1,14 +1,14 @@
 //! Checking that each host has its part of each share, and rebuilding what it lacks.
 //!
-//! A rebuilt sector is sent only if it has the root that the manifest names. A column moves to another
-//! host only once that host has proved or been sent all of it.
+//! A rebuilt sector is sent only if it has the root that the manifest names. A place, which holds one column,
+//! moves to another host only once that host has proved or been sent all of it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
 
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
-use sectorfs_mdm::SectorRoot;
+use sectorfs_mdm::{PublicKey, SectorRoot};
 use sectorfs_renter::{Client, Progress, Sector};
 
 use super::holder::Holder;
@@ -55,7 +55,7 @@ struct Sources<'a> {
 struct Round<'a> {
     shares: &'a Shares,
     manifest: &'a Manifest,
-    columns: Vec<Option<&'a Holder>>,
+    places: Vec<Option<&'a Holder>>,
     depth: Depth,
     /// Set for a repair.
     source: Option<Stripes>,
@@ -63,7 +63,7 @@ struct Round<'a> {
     top: Vec<SectorRoot>,
 }
 
-/// How one sector of each column fared.
+/// How one sector of each place fared.
 struct Row {
     intact: Vec<bool>,
     needed: usize,
@@ -92,12 +92,13 @@ impl Round<'_> {
         row
     }
 
-    /// Whether a column is being given to another host than the manifest names.
-    fn is_moving(&self, column: usize) -> bool {
-        let named = self.manifest.hosts[column];
-        self.columns[column].is_some_and(|holder| Some(holder.set.client().key()) != named)
+    /// Whether a place is being given to another host than the manifest names.
+    fn is_moving(&self, place: usize) -> bool {
+        let named = self.manifest.hosts[place];
+        self.places[place].is_some_and(|holder| Some(holder.set.client().key()) != named)
     }
 
+    /// `roots`, and the sectors from `rebuild`, are by column.
     /// `rebuild` is told whether damaged sectors will be replaced while too few others are intact.
     async fn row<F: Future<Output = Result<Vec<Sector>, Error>>>(
         &self,
@@ -106,23 +107,26 @@ impl Round<'_> {
         needed: usize,
         rebuild: impl FnOnce(bool) -> F,
     ) -> Row {
-        let (columns, roots, spans) = (0..roots.len(), &roots, &spans);
-        let examine = |column: usize| async move {
-            let Some(holder) = self.columns[column].filter(|_| is_stored(&roots[column])) else {
-                return !is_stored(&roots[column]);
+        let places = 0..self.places.len();
+        let root_in = |place: usize| roots[self.manifest.column(place)];
+        let roots: Vec<SectorRoot> = places.clone().map(root_in).collect();
+        let (roots, spans) = (&roots, &spans);
+        let examine = |place: usize| async move {
+            let Some(holder) = self.places[place].filter(|_| is_stored(&roots[place])) else {
+                return !is_stored(&roots[place]);
             };
             // What a new host has left from earlier may have rotted since.
-            let depth = if self.is_moving(column) {
+            let depth = if self.is_moving(place) {
                 Depth::Proved
             } else {
                 self.depth
             };
-            holder.has(roots[column], spans, depth).await
+            holder.has(roots[place], spans, depth).await
         };
-        let intact = join_all(columns.clone().map(examine)).await;
+        let intact = join_all(places.clone().map(examine)).await;
         let patient =
-            |column: usize| self.columns[column].filter(|holder| !intact[column] && holder.is_up());
-        if self.source.is_none() || columns.clone().all(|column| patient(column).is_none()) {
+            |place: usize| self.places[place].filter(|holder| !intact[place] && holder.is_up());
+        if self.source.is_none() || places.clone().all(|place| patient(place).is_none()) {
             return Row {
                 intact,
                 needed,
@@ -130,8 +134,8 @@ impl Round<'_> {
             };
         }
         let is_replaced =
-            |column: usize| patient(column).is_some_and(|holder| holder.has_signed(&roots[column]));
-        let is_at_risk = columns.clone().any(is_replaced)
+            |place: usize| patient(place).is_some_and(|holder| holder.has_signed(&roots[place]));
+        let is_at_risk = places.clone().any(is_replaced)
             && self.intact_pieces(&intact, roots, spans).await < needed;
         let sectors = match rebuild(is_at_risk).await {
             Ok(sectors) => sectors,
@@ -143,18 +147,22 @@ impl Round<'_> {
                 };
             }
         };
-        let restore = |column: usize| {
-            let (holder, sector, was_intact) = (patient(column), &sectors[column], intact[column]);
+        let restore = |place: usize| {
+            let (holder, sector, was_intact) = (
+                patient(place),
+                &sectors[self.manifest.column(place)],
+                intact[place],
+            );
             async move {
                 if let Some(holder) = holder {
-                    holder.restore(sector, spans).await
+                    holder.restore_in_turn(sector, spans).await
                 } else {
                     was_intact
                 }
             }
         };
         Row {
-            intact: join_all(columns.map(restore)).await,
+            intact: join_all(places.map(restore)).await,
             needed,
             failure: None,
         }
@@ -167,15 +175,22 @@ impl Round<'_> {
         roots: &[SectorRoot],
         spans: &[Range<u64>],
     ) -> usize {
-        let mut count = 0;
+        let mut held = Vec::new();
         for (&is_intact, &root) in intact.iter().zip(roots) {
             let is_held = match self.leaving {
                 Some(leaving) if !is_intact => leaving.has(root, spans, Depth::Proved).await,
                 _ => is_intact,
             };
-            count += usize::from(is_held);
+            held.push(is_held);
         }
-        count
+        self.count_columns(|place| held[place])
+    }
+
+    /// How many different columns lie in the places that pass `test`.
+    fn count_columns(&self, test: impl Fn(usize) -> bool) -> usize {
+        let places = (0..self.places.len()).filter(|&place| test(place));
+        let columns: BTreeSet<usize> = places.map(|place| self.manifest.column(place)).collect();
+        columns.len()
     }
 
     async fn rebuild(&self, stripe: Stripe, is_at_risk: bool) -> Result<Vec<Sector>, Error> {
@@ -227,11 +242,12 @@ impl Round<'_> {
     }
 
     async fn run(&self, index: Vec<(Sector, u64)>, progress: &Progress) -> Tally {
-        let (mut tally, columns) = (Tally::default(), self.columns.len());
+        let (mut tally, columns) = (Tally::default(), self.manifest.layout.fanout.total());
+        let widest = columns.max(self.places.len());
         let stripes = (0..self.manifest.layout.chunks())
             .map(Stripe::Chunk)
             .chain([Stripe::Leading]);
-        let at_once = (SECTORS_AT_ONCE / (columns + self.manifest.layout.fanout.needed())).max(1);
+        let at_once = (SECTORS_AT_ONCE / (widest + self.manifest.layout.fanout.needed())).max(1);
         let mut rows = stream::iter(stripes)
             .map(|stripe| self.stripe(stripe, progress))
             .buffer_unordered(at_once)
@@ -252,15 +268,12 @@ impl Round<'_> {
         tally
     }
 
-    /// A column that has only partly reached a new host does not count: a sweep would take that part away.
+    /// A place that has only partly reached a new host does not count: a sweep would take that part away.
     fn is_unreadable(&self, tally: &Tally) -> bool {
         let is_half_moved =
-            |column: usize| tally.lacking.contains_key(&column) && self.is_moving(column);
-        let usable = |intact: &[bool]| {
-            (0..intact.len())
-                .filter(|&at| intact[at] && !is_half_moved(at))
-                .count()
-        };
+            |place: usize| tally.lacking.contains_key(&place) && self.is_moving(place);
+        let usable =
+            |intact: &[bool]| self.count_columns(|place| intact[place] && !is_half_moved(place));
         tally
             .patterns
             .iter()
@@ -274,9 +287,9 @@ impl Round<'_> {
             is_unreadable,
             is_mendable,
         };
-        let lack = |(&column, count): (&usize, &u64)| {
-            let Some(holder) = self.columns[column] else {
-                return format!("piece {} has no host", column + 1);
+        let lack = |(&place, count): (&usize, &u64)| {
+            let Some(holder) = self.places[place] else {
+                return format!("piece {} has no host", self.manifest.column(place) + 1);
             };
             let (name, failure) = (holder.set.client().name(), holder.failure.lock().clone());
             let detail = failure.map_or(
@@ -291,18 +304,18 @@ impl Round<'_> {
         let lost = self
             .is_unreadable(tally)
             .then(|| finding(format!("too few hosts have it intact{cause}"), true, false));
-        let answers = |column: usize| self.columns[column].is_some_and(Holder::is_up);
+        let answers = |place: usize| self.places[place].is_some_and(Holder::is_up);
         let lacks = tally
             .lacking
             .iter()
-            .map(|(column, count)| finding(lack((column, count)), false, answers(*column)));
+            .map(|(place, count)| finding(lack((place, count)), false, answers(*place)));
         lost.into_iter().chain(lacks).collect()
     }
 }
 
 #[derive(Default)]
 struct Tally {
-    /// Sectors that are not intact, by column.
+    /// Sectors that are not intact, by place.
     lacking: BTreeMap<usize, u64>,
     /// Each way in which a row has been intact, with the columns that it needs.
     patterns: BTreeSet<(Vec<bool>, usize)>,
@@ -312,32 +325,31 @@ struct Tally {
 impl Tally {
     fn add(&mut self, row: Row) {
         let lacking: Vec<usize> = (0..row.intact.len())
-            .filter(|&column| !row.intact[column])
+            .filter(|&place| !row.intact[place])
             .collect();
         self.patterns.insert((row.intact, row.needed));
         lacking
             .into_iter()
-            .for_each(|column| *self.lacking.entry(column).or_default() += 1);
+            .for_each(|place| *self.lacking.entry(place).or_default() += 1);
         self.failure = self.failure.take().or(row.failure);
     }
 }
 
-/// Each column keeps its host, or else gets one that has no column of this share.
+/// Each place keeps its host, or else gets one that has no part of this share. The places of one host move together.
 fn assign<'a>(manifest: &Manifest, holders: &'a [Holder]) -> Vec<Option<&'a Holder>> {
-    let key = |holder: &Holder| Some(holder.set.client().key());
+    let key = |holder: &Holder| holder.set.client().key();
     let mut free = holders
         .iter()
-        .filter(|holder| !manifest.hosts.contains(&key(holder)));
-    manifest
-        .hosts
+        .filter(|holder| !manifest.hosts.contains(&Some(key(holder))));
+    let mut successors: BTreeMap<PublicKey, Option<&Holder>> = holders
         .iter()
-        .map(|host| {
-            holders
-                .iter()
-                .find(|holder| key(holder) == *host)
-                .or_else(|| free.next())
-        })
-        .collect()
+        .map(|holder| (key(holder), Some(holder)))
+        .collect();
+    let holder_for = |host: &Option<PublicKey>| match host {
+        Some(host) => *successors.entry(*host).or_insert_with(|| free.next()),
+        None => free.next(),
+    };
+    manifest.hosts.iter().map(holder_for).collect()
 }
 
 impl Shares {
@@ -401,6 +413,32 @@ impl Shares {
             progress,
         )
         .await
+    }
+
+    /// Gives `hosts` their places in a manifest that has not been saved, and saves it once they have all of them.
+    /// Otherwise the findings say what is lacking.
+    pub(super) async fn place(
+        &self,
+        manifest: Manifest,
+        hosts: &[Client],
+        progress: &Progress,
+    ) -> Result<Vec<Finding>, Error> {
+        let holders = join_all(hosts.iter().map(|host| Holder::new(self.set(host)))).await;
+        let (index, top) = Index::V1.build(&manifest.pieces);
+        let round = Round {
+            shares: self,
+            manifest: &manifest,
+            places: assign(&manifest, &holders),
+            depth: Depth::Proved,
+            source: Some(Stripes::new(self.links.fetcher(), manifest.layout)),
+            leaving: None,
+            top,
+        };
+        let findings = round.findings(&round.run(index, progress).await);
+        if findings.is_empty() {
+            self.save(&manifest).await?;
+        }
+        Ok(findings)
     }
 
     /// Moves every share off `leaving` to `hosts`, and then empties it if it answers. Refuses unless
@@ -501,7 +539,7 @@ impl Shares {
         let round = Round {
             shares: self,
             manifest: &manifest,
-            columns: assign(&manifest, holders),
+            places: assign(&manifest, holders),
             depth,
             source,
             leaving: sources.and_then(|sources| sources.leaving.as_ref()),
@@ -509,15 +547,16 @@ impl Shares {
         };
         let tally = round.run(index, progress).await;
         let (findings, mut hosts) = (round.findings(&tally), manifest.hosts.clone());
-        for (column, holder) in round
-            .columns
-            .iter()
-            .enumerate()
-            .filter(|(column, _)| !tally.lacking.contains_key(column))
-        {
-            hosts[column] = holder
-                .map(|holder| holder.set.client().key())
-                .or(hosts[column]);
+        let has_all_its_places = |holder: &Holder| {
+            let is_its = |place: &usize| {
+                round.places[*place].is_some_and(|other| std::ptr::eq(other, holder))
+            };
+            !tally.lacking.keys().any(is_its)
+        };
+        for (place, holder) in round.places.iter().enumerate() {
+            if let Some(holder) = holder.filter(|holder| has_all_its_places(holder)) {
+                hosts[place] = Some(holder.set.client().key());
+            }
         }
         if sources.is_some() && hosts != manifest.hosts {
             self.save(&Manifest { hosts, ..manifest }).await?;

@@ -8,5 +8,6 @@ mod format;
 mod last_copies;
 mod limits;
 mod reading;
+mod spreading;
 mod support;
 mod upkeep;

@@ -255,7 +255,7 @@ fn window_from(shared: &Shared, from: Place) -> Option<(Place, Range<usize>)> {
     let state = shared.state.lock();
     for (&id, slab) in state.slabs.range(from.slab..) {
         let place = from.max(Place::of(id, 0));
-        let slab_len = slab.len * shared.redundancy.needed();
+        let slab_len = state.len_of(slab);
         if place.start() < slab_len {
             let end = slab_len.min(place.start() + WINDOW);
             return Some((place, place.start()..end));

@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::superblock::{Slab, SlabId, Version};
-use crate::Redundancy;
 
 /// The newest commit that can be read.
 pub(super) struct Base {
     pub(super) volume: u64,
-    pub(super) redundancy: Redundancy,
     pub(super) version: Version,
     pub(super) slabs: BTreeMap<SlabId, Slab>,
 }

@@ -11,13 +11,7 @@ impl Worker {
     /// Returns once the host is this writer's, and it is certain that no commit that counted will be undone.
     pub(super) async fn claim(&mut self) -> Result<(), Error> {
         self.check_may_write()?;
-        if self.layout.has_rotten_table() {
-            let mut plan = Plan::default();
-            self.layout.rewrite_rotten_tables(&mut plan);
-            self.send(plan, None).await?;
-            self.drain().await?;
-            self.replica.facts().has_rotten_table = false;
-        }
+        self.mend_tables().await?;
         let Some(old) = self.layout.superblock.clone() else {
             self.send_version(None, None).await?;
             return self.await_settlement().await;
@@ -46,6 +40,18 @@ impl Worker {
         self.await_settlement().await?;
         if !is_this_volume || old.shard != self.replica.shard {
             self.empty(old).await?;
+        }
+        Ok(())
+    }
+
+    /// Stores the tables that were mended when they were read.
+    pub(super) async fn mend_tables(&mut self) -> Result<(), Error> {
+        if self.layout.has_rotten_table() {
+            let mut plan = Plan::default();
+            self.layout.rewrite_rotten_tables(&mut plan);
+            self.send(plan, None).await?;
+            self.drain().await?;
+            self.replica.facts().has_rotten_table = false;
         }
         Ok(())
     }
@@ -79,8 +85,8 @@ impl Worker {
         verdict.await
     }
 
-    /// Frees the slabs of another shard. They must all be gone before the host says that it holds this one.
-    async fn empty(&mut self, old: Superblock) -> Result<(), Error> {
+    /// Frees all of the host's slabs. They must be gone before it says that it holds another shard.
+    pub(super) async fn empty(&mut self, old: Superblock) -> Result<(), Error> {
         self.write_superblock(Superblock {
             version: None,
             fence: self.shared.epoch,

@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::coders::Coders;
 use super::superblock::{Slab, SlabId, Version};
-use crate::Coder;
 
 /// What each host is sent, in order.
 pub(super) struct Commit {
@@ -44,10 +44,24 @@ impl Commit {
         self.append.as_ref().map(|(slab, _)| *slab)
     }
 
+    /// The bytes that it appends on one host.
+    pub(super) fn shard_len(&self) -> usize {
+        let codings = self.version.codings;
+        self.slab()
+            .map_or(0, |slab| self.len() / codings.of(slab.id).needed)
+    }
+
+    /// Whether it appends to a slab of which the host of `shard` keeps a part.
+    pub(super) fn appends_to(&self, shard: usize) -> bool {
+        self.slab()
+            .is_some_and(|slab| self.version.codings.keeps(shard, slab.id))
+    }
+
     /// One host's part of what it appends. The first worker that asks does the coding for all.
-    pub(super) fn shard(&self, coder: &Coder, shard: usize) -> Option<(Slab, &Bytes)> {
-        let (slab, rows) = self.append.as_ref()?;
-        let shards = self.shards.get_or_init(|| coder.encode(rows));
-        Some((*slab, &shards[shard]))
+    pub(super) fn shard(&self, coders: &Coders, shard: usize) -> Option<(Slab, &Bytes)> {
+        let (slab, rows) = self.append.as_ref().filter(|_| self.appends_to(shard))?;
+        let needed = self.version.codings.of(slab.id).needed;
+        let encode = || coders.get(needed, self.version.roster.len()).encode(rows);
+        Some((*slab, &self.shards.get_or_init(encode)[shard]))
     }
 }

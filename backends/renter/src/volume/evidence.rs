@@ -8,8 +8,8 @@ use std::fmt;
 
 use sectorfs_mdm::PublicKey;
 
+use super::codings::Coding;
 use super::superblock::Version;
-use crate::Redundancy;
 use crate::commit_id::{CommitId, LastCommit};
 
 /// Why the opening commit may not be the latest.
@@ -40,7 +40,6 @@ impl fmt::Display for Doubt {
 pub(super) struct Evidence {
     /// The commit that the volume was opened at.
     opening: Version,
-    redundancy: Redundancy,
     /// What each witness held when it was first heard. A host is a witness only if it holds a commit of
     /// this volume and has not rolled back. A blank host knows nothing of what its predecessor took.
     witnesses: BTreeMap<PublicKey, Version>,
@@ -52,18 +51,13 @@ pub(super) struct Evidence {
 
 impl Evidence {
     /// `remembered` must be of the same volume.
-    pub(super) fn new(
-        opening: Version,
-        redundancy: Redundancy,
-        remembered: Option<LastCommit>,
-    ) -> Self {
+    pub(super) fn new(opening: Version, remembered: Option<LastCommit>) -> Self {
         Self {
             is_accepted: remembered.is_some_and(|last| last.is_accepted && last.id == opening.id),
             remembered: remembered.map(|last| last.id),
             witnesses: BTreeMap::new(),
             settled_before: 0,
             opening,
-            redundancy,
         }
     }
 
@@ -103,53 +97,79 @@ impl Evidence {
             .is_some_and(|id| self.opening.may_descend_from(id))
     }
 
-    /// The hosts of the opening commit that have not testified.
+    /// The hosts that the opening commit counts on, and that have not testified.
     pub(super) fn silent_hosts(&self) -> impl Iterator<Item = PublicKey> {
-        self.opening
-            .roster
-            .iter()
-            .copied()
+        let codings = self.opening.codings;
+        codings
+            .shards()
+            .filter(move |&shard| codings.counts(shard))
+            .map(|shard| self.opening.roster[shard])
             .filter(|host| !self.witnesses.contains_key(host))
     }
 
     /// Whether K witnesses hold one later commit, so that opening again would find it.
     pub(super) fn has_readable_later_commit(&self) -> bool {
-        self.later_commits()
-            .any(|(id, roster)| self.holders(id, roster) >= self.redundancy.needed())
+        self.later_commits().iter().any(|later| {
+            let is_readable = |&coding: &Coding| self.holders(later, coding) >= coding.needed;
+            later.codings.iter().all(is_readable)
+        })
     }
 
     /// A commit counts once a quorum of its own roster holds it, and any silent host may be a holder.
     fn later_commit_may_have_counted(&self) -> bool {
-        let quorum = self.redundancy.quorum();
-        if self.silent_hosts().count() >= quorum {
+        // A commit that no witness knows of may have needed only one of the opening commit's two codings.
+        let is_unheard =
+            |coding: Coding| self.silent(&self.opening.roster, coding) >= coding.quorum();
+        if self.opening.codings.counted().any(is_unheard) {
             return true;
         }
-        self.later_commits().any(|(id, roster)| {
-            let silent = roster
-                .iter()
-                .filter(|host| !self.witnesses.contains_key(host))
-                .count();
-            self.holders(id, roster) + silent >= quorum
+        self.later_commits().iter().any(|later| {
+            later.codings.iter().all(|&coding| {
+                self.holders(later, coding) + self.silent(later.roster, coding) >= coding.quorum()
+            })
         })
     }
 
-    /// The later commits that witnesses know of. Each comes with the witness's roster and with the opening
-    /// one, since the commits on the way to it were made under either.
-    fn later_commits(&self) -> impl Iterator<Item = (CommitId, &[PublicKey])> {
+    /// The later commits that witnesses know of. Each comes with the witness's hosts and with the opening
+    /// commit's, since the commits on the way to it were made under either.
+    fn later_commits(&self) -> Vec<LaterCommit<'_>> {
         let is_later = |id: &CommitId| *id > self.opening.id && id.epoch >= self.settled_before;
         let mut commits = Vec::new();
         for held in self.witnesses.values() {
             for id in [held.id, held.origin].into_iter().filter(is_later) {
-                commits.push((id, &held.roster[..]));
-                commits.push((id, &self.opening.roster[..]));
+                // The commits just before the witness's may have needed no coding but those in use.
+                commits.push(LaterCommit {
+                    id,
+                    roster: &held.roster,
+                    codings: held.codings.in_use().collect(),
+                });
+                commits.push(LaterCommit {
+                    id,
+                    roster: &self.opening.roster,
+                    codings: self.opening.codings.counted().collect(),
+                });
             }
         }
-        commits.into_iter()
+        commits
     }
 
-    /// How many hosts of `roster` have testified that they hold commit `id`.
-    fn holders(&self, id: CommitId, roster: &[PublicKey]) -> usize {
-        let testimonies = roster.iter().filter_map(|host| self.witnesses.get(host));
-        testimonies.filter(|held| held.includes(id)).count()
+    /// How many hosts of `coding` have testified that they hold the commit.
+    fn holders(&self, later: &LaterCommit, coding: Coding) -> usize {
+        coding.count(|shard| {
+            let testimony = self.witnesses.get(&later.roster[shard]);
+            testimony.is_some_and(|held| held.includes(later.id))
+        })
     }
+
+    /// How many hosts of `coding` have not testified.
+    fn silent(&self, roster: &[PublicKey], coding: Coding) -> usize {
+        coding.count(|shard| !self.witnesses.contains_key(&roster[shard]))
+    }
+}
+
+/// A commit after the opening one, with hosts that it may have been made under.
+struct LaterCommit<'a> {
+    id: CommitId,
+    roster: &'a [PublicKey],
+    codings: Vec<Coding>,
 }

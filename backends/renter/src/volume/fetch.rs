@@ -80,10 +80,10 @@ impl Shared {
     pub(super) async fn fetch(
         &self,
         id: SlabId,
+        needed: usize,
         rows: Range<usize>,
         proof: Proof,
     ) -> Result<Vec<Shard>, Error> {
-        let needed = self.redundancy.needed();
         let mut sources = self.sources(id, rows.end)?;
         if proof == Proof::With {
             // A proof shows that the host has what it was sent, which may have been a guess.
@@ -224,7 +224,7 @@ impl Shared {
         if faults.iter().any(|(_, fault)| lacks_shard(fault)) {
             return Error::Damaged(reasons);
         }
-        let needed = self.redundancy.needed();
+        let needed = self.needed_for(id);
         Error::Unavailable(format!("it takes {needed} to read {reasons}"))
     }
 }

@@ -115,13 +115,7 @@ impl Volume {
                 .members()
                 .any(|member| member.key == host && member.answers())
         };
-        let needed = self.shared.redundancy.needed();
-        let others = self.shards_held_whole(|host| host != key && answers(host));
-        if others < needed {
-            return Err(Error::Refused(format!(
-                "reading takes {needed} of the hosts, and only {others} others hold the whole drive; add a host first"
-            )));
-        }
+        self.check_readable_from(|host| host != key && answers(host))?;
         self.prove_dispensable(key, progress).await?;
         self.shared.update(|state| {
             state
@@ -169,32 +163,42 @@ impl Volume {
         Ok(is_last)
     }
 
-    /// How many different shards the chosen hosts hold of every slab, be they damaged or not.
+    /// Fails unless the chosen hosts hold K different shards of every slab, be they damaged or not.
     ///
-    /// A host counts only if both the durable commit and the latest one name it. The drive may next be opened
-    /// at either, and is then read from that commit's hosts alone.
-    fn shards_held_whole(&self, is_chosen: impl Fn(PublicKey) -> bool) -> usize {
+    /// A host counts only if neither the durable commit nor the latest one gives its shard to another. The drive
+    /// may next be opened at either, and is then read from that commit's hosts alone.
+    fn check_readable_from(&self, is_chosen: impl Fn(PublicKey) -> bool) -> Result<(), Error> {
         let state = self.shared.state.lock();
+        let versions = [&state.durable, &state.latest];
         let mut shards = BTreeSet::new();
         for replica in state.replicas() {
-            let host = replica.client.key();
-            let is_named =
-                state.durable.names(replica.shard, host) && state.latest.names(replica.shard, host);
+            let (shard, host) = (replica.shard, replica.client.key());
+            let is_replaced = versions
+                .iter()
+                .any(|version| version.codings.has(shard) && !version.names(shard, host));
             let facts = replica.facts();
             let is_whole = state
-                .slabs
-                .values()
+                .slabs_kept_by(shard)
                 .all(|slab| facts.shard_of(slab).is_some());
-            if is_chosen(host) && is_named && is_whole {
-                shards.insert(replica.shard);
+            if is_chosen(host) && !is_replaced && is_whole {
+                shards.insert(shard);
             }
         }
-        shards.len()
+        for coding in versions.iter().flat_map(|version| version.codings.in_use()) {
+            let needed = coding.needed;
+            let others = coding.count(|shard| shards.contains(&shard));
+            if others < needed {
+                return Err(Error::Refused(format!(
+                    "reading takes {needed} of the hosts, and only {others} others hold the whole drive; add a host first"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Makes a spare of each member that no commit names any more, other than `leaving`. Such a member is left
     /// over when its removal failed after its successor had been enrolled.
-    fn retire_replaced_hosts(&self, leaving: Option<PublicKey>) {
+    pub(super) fn retire_replaced_hosts(&self, leaving: Option<PublicKey>) {
         self.shared.update(|state| {
             for member in std::mem::take(&mut state.members) {
                 let (shard, host) = (member.replica.shard, member.replica.client.key());
@@ -265,7 +269,10 @@ impl Volume {
                     .replicas()
                     .any(|replica| replica.shard == shard && Some(replica.client.key()) != leaving)
             };
-            let vacant: Vec<usize> = (0..state.latest.roster.len())
+            let vacant: Vec<usize> = state
+                .latest
+                .codings
+                .shards()
                 .filter(|&shard| !is_staffed(shard))
                 .collect();
             (vacant, state.spares.clone())
@@ -317,13 +324,23 @@ impl Volume {
         replicas: &[Arc<Replica>],
         progress: &Progress,
     ) -> Result<(), Error> {
+        self.await_level_as("rebuilding", replicas, progress).await
+    }
+
+    /// [`Self::await_level`], which progress and errors call `work`.
+    pub(super) async fn await_level_as(
+        &self,
+        work: &'static str,
+        replicas: &[Arc<Replica>],
+        progress: &Progress,
+    ) -> Result<(), Error> {
         let goal = Some(self.shared.state.lock().durable.id.generation);
         let is_level = |replica: &Arc<Replica>| {
             let facts = replica.facts();
             facts.holds >= goal && facts.is_sound()
         };
         let mut left = self.missing_from(replicas);
-        progress.start("rebuilding", left);
+        progress.start(work, left);
         let start = Instant::now();
         let mut last_headway = start;
         for replica in replicas
@@ -355,9 +372,7 @@ impl Volume {
                 last_headway = Instant::now();
             } else if last_headway.elapsed() > self.shared.options.patience {
                 let troubles = self.shared.state.lock().troubles();
-                return Err(Error::Refused(format!(
-                    "rebuilding has stalled: {troubles}"
-                )));
+                return Err(Error::Refused(format!("{work} has stalled: {troubles}")));
             }
             left = now_left;
         }
@@ -368,7 +383,7 @@ impl Volume {
         let state = self.shared.state.lock();
         replicas
             .iter()
-            .map(|replica| state.missing_from(&replica.facts()))
+            .map(|replica| state.missing_from(replica.shard, &replica.facts()))
             .sum()
     }
 }

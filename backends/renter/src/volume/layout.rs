@@ -237,7 +237,12 @@ impl Layout {
         if self.tables.is_empty() {
             self.add_table(plan);
         }
-        self.write_table(plan, 0, 0, superblock.stored(!self.guessed.is_empty()));
+        let has_guesses = !self.guessed.is_empty();
+        let mut bytes = Vec::from(superblock.stored(has_guesses));
+        // Mending a table counts on zeros after the superblock, so a longer one must leave nothing behind.
+        let old_len = self.superblock.as_ref().map(|old| old.stored(false).len());
+        bytes.resize(bytes.len().max(old_len.unwrap_or(0)), 0);
+        self.write_table(plan, 0, 0, bytes.into());
         self.superblock = Some(superblock);
     }
 

@@ -2,7 +2,7 @@
 //!
 //! The host is given that commit only once it has every slab of it, and frees its other slabs only after that.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use futures::stream::{self, StreamExt};
 use sectorfs_disk::blocking;
@@ -10,6 +10,7 @@ use sectorfs_mdm::{Cause, Fault};
 
 use super::layout::Plan;
 use super::rebuild::Rebuilt;
+use super::state::State;
 use super::superblock::{Slab, SlabId, Version};
 use super::worker::{PROGRAM_INSTRUCTIONS, Worker};
 use crate::{Error, Task};
@@ -20,6 +21,7 @@ const REBUILDS: usize = 3;
 /// The commit that a host is being brought to.
 pub(super) struct Goal {
     pub(super) version: Version,
+    /// Those of its slabs that this host keeps a part of.
     pub(super) slabs: BTreeMap<SlabId, Slab>,
 }
 
@@ -29,9 +31,9 @@ impl Worker {
         if let Some(holds) = self.rejoin_queue() {
             return Ok(holds);
         }
-        let mut goal = self.aim_at_durable();
+        let mut goal = self.aim_at_durable().await;
         while !self.fill(&goal).await? {
-            goal = self.aim_at_durable();
+            goal = self.aim_at_durable().await;
         }
         let holds = goal.version.id.generation;
         if self.version() == Some(&goal.version) {
@@ -65,15 +67,23 @@ impl Worker {
     }
 
     /// From now on the host counts for no later commit than the goal, since it may be taken back to that.
-    pub(super) fn aim_at_durable(&self) -> Goal {
-        let state = self.shared.state.lock();
-        let mut facts = self.replica.facts();
-        facts.holds = facts.holds.min(Some(state.durable.id.generation));
-        facts.wants = Some(state.durable.id.generation + 1);
-        Goal {
-            version: state.durable.clone(),
-            slabs: state.slabs.clone(),
-        }
+    /// A host that a recoding brings in waits here until a commit with its shard has counted.
+    pub(super) async fn aim_at_durable(&self) -> Goal {
+        let shard = self.replica.shard;
+        let aim = |state: &mut State| {
+            if !state.durable.codings.has(shard) {
+                return None;
+            }
+            let mut facts = self.replica.facts();
+            facts.holds = facts.holds.min(Some(state.durable.id.generation));
+            facts.wants = Some(state.durable.id.generation + 1);
+            let slabs = state.slabs_kept_by(shard).map(|slab| (slab.id, *slab));
+            Some(Goal {
+                version: state.durable.clone(),
+                slabs: slabs.collect(),
+            })
+        };
+        self.shared.until(aim).await
     }
 
     /// Gives the host every slab of the goal. Returns false if one was freed meanwhile, which puts the goal
@@ -201,13 +211,12 @@ impl Worker {
     /// Whether the goal has counted, and K other hosts that answer hold it.
     fn others_hold(&self, goal: &Goal) -> bool {
         let state = self.shared.state.lock();
-        let holders = state.replicas().filter(|replica| {
+        let margin = state.margin(|replica| {
             let facts = replica.facts();
             let is_other = replica.client.key() != self.replica.client.key();
             is_other && !facts.is_down() && facts.holds >= Some(goal.version.id.generation)
         });
-        let shards: BTreeSet<usize> = holders.map(|replica| replica.shard).collect();
-        state.claimed && shards.len() >= self.shared.redundancy.needed()
+        state.claimed && margin >= 0
     }
 
     pub(super) async fn free(&mut self, ids: Vec<SlabId>) -> Result<(), Error> {

@@ -7,10 +7,13 @@
 //!
 //! A commit is queued in `state`. Each host's `worker` plans a program for it with `layout`, and sends that.
 //! `quorum` is where callers wait for it to count. A read is served from `state`'s memory, by `ahead`, or by `read`.
+//! `recode` changes K and N, by commits that carry the `codings`.
 
 mod ahead;
 mod base;
 mod claim;
+mod coders;
+mod codings;
 mod commit;
 mod evidence;
 mod failures;
@@ -19,6 +22,7 @@ mod helped;
 mod hosts;
 mod housekeeping;
 mod layout;
+mod leftovers;
 mod level;
 mod open;
 mod options;
@@ -26,6 +30,8 @@ mod ownership;
 mod quorum;
 mod read;
 mod rebuild;
+mod recode;
+mod recode_plan;
 mod relabel;
 mod replica;
 mod salvage;
@@ -45,17 +51,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sectorfs_mdm::SECTOR_SIZE;
 use tokio::sync::Notify;
 
 use self::ahead::ReadAhead;
+use self::coders::Coders;
 use self::failures::{is_contention, is_refusal};
 pub use self::options::{Access, Options};
+pub use self::recode_plan::RecodingPlan;
 use self::spool::Spooled;
 use self::state::State;
-pub use self::status::{Condition, HostStatus, Status};
+pub use self::status::{Condition, HostStatus, Recoding, Status};
 pub use self::superblock::{Address, SlabId};
-use crate::{Coder, Error, Redundancy, Renter, Task};
+use crate::{Error, Redundancy, Renter, Task};
 
 /// Slabs that one commit frees, which keeps its program within the MDM's limits.
 const FREES_PER_COMMIT: usize = 128;
@@ -75,8 +82,7 @@ struct Shared {
     volume: u64,
     epoch: u64,
     access: Access,
-    redundancy: Redundancy,
-    coder: Coder,
+    coders: Coders,
     options: Options,
     state: Mutex<State>,
     /// Notified when hosts make headway or fail.
@@ -89,11 +95,9 @@ struct Shared {
 }
 
 impl Shared {
-    /// There is always room for two slabs, so that one can fill while another is sent.
-    fn backlog_limit(&self) -> usize {
-        self.options
-            .backlog
-            .max(2 * self.redundancy.needed() * SECTOR_SIZE)
+    /// The K of a slab, which never changes.
+    fn needed_for(&self, slab: SlabId) -> usize {
+        self.state.lock().needed_for(slab)
     }
 
     /// Changes the state, takes in what the hosts hold, and wakes whoever waits on that.
@@ -101,7 +105,7 @@ impl Shared {
         let mut state = self.state.lock();
         let result = change(&mut state);
         let was_claimed = state.claimed;
-        state.advance(self.backlog_limit());
+        state.advance(self.options.backlog);
         let newly_claimed = state.claimed && !was_claimed;
         drop(state);
         if newly_claimed {
@@ -154,9 +158,10 @@ impl Volume {
         self.shared.state.lock().in_place_member().is_some()
     }
 
-    /// K-of-N.
+    /// K-of-N. During a recoding, it is that of the data which is written now.
     pub fn redundancy(&self) -> Redundancy {
-        self.shared.redundancy
+        let codings = self.shared.state.lock().latest.codings;
+        codings.newest_in_use().redundancy()
     }
 
     /// Adds `len` bytes, at most a sector's worth, which `fill` writes. They can be read at once, and

@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::base::Base;
+use super::codings::Codings;
 use super::evidence::Doubt;
 use super::helped::Helped;
 use super::replica::{Found, Replica};
@@ -19,7 +20,7 @@ use super::superblock::Version;
 use super::survey::Survey;
 use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
 use crate::commit_id::{CommitId, LastCommit};
-use crate::{Client, Coder, Error, Redundancy, Task};
+use crate::{Client, Error, Redundancy, Task};
 
 /// Tries at taking over from a writer that keeps committing.
 const CLAIM_ATTEMPTS: usize = 4;
@@ -101,17 +102,18 @@ impl Volume {
                     .iter()
                     .map(Client::key)
                     .collect();
+                let codings = Codings::original(redundancy.needed(), redundancy.total());
                 let version = Version {
                     id: CommitId {
                         epoch,
                         generation: 0,
                     },
                     roster,
+                    codings: codings.expect("a redundancy is a valid K-of-N"),
                     ..Version::default()
                 };
                 Base {
                     volume: options.entropy,
-                    redundancy,
                     version,
                     slabs: BTreeMap::new(),
                 }
@@ -126,8 +128,9 @@ impl Volume {
         if accept_older && let Some(last) = remembered {
             survey.refuse_second_history(clients, &base, last)?;
         }
-        let (volume, redundancy) = (base.volume, base.redundancy);
-        let mut state = State::new(base, epoch, survey.highest_slab(), remembered);
+        let volume = base.volume;
+        let highest_slab = survey.highest_slab(&base);
+        let mut state = State::new(base, epoch, highest_slab, remembered);
         if new.is_some() {
             // Every host has said that it holds no drive, so there is nothing to undo.
             state.evidence.accept();
@@ -147,8 +150,7 @@ impl Volume {
             volume,
             epoch,
             access,
-            redundancy,
-            coder: Coder::new(redundancy),
+            coders: Default::default(),
             options: options.clone(),
             state: Mutex::new(state),
             changed: Notify::new(),
@@ -268,10 +270,11 @@ impl Volume {
         }
         let head = (base.version.head != state.durable.head).then(|| base.version.head.clone());
         let members = std::mem::take(&mut state.members);
+        let highest_slab = survey.highest_slab(&base);
         *state = State::new(
             base,
             self.shared.epoch,
-            survey.highest_slab(),
+            highest_slab,
             self.shared.renter.ledger.last_commit(),
         );
         state.members = members;

@@ -58,7 +58,7 @@ impl Volume {
 
     /// Whether a writer may go on, or `None` if it must wait. It does not wait for hosts that are full.
     fn admission(&self, state: &mut State) -> Option<Result<(), Error>> {
-        let limit = self.shared.backlog_limit();
+        let limit = self.shared.options.backlog;
         if state.is_backlog_full(limit) {
             state.trim(limit);
         }
@@ -197,11 +197,16 @@ fn outcome(state: &State, generation: u64, start: Instant) -> Option<Result<(), 
 }
 
 /// Whether each host holds `generation` or has failed. A writer that no quorum has accepted sends nothing.
+/// A host that a recoding is still filling is not waited for, since that may take hours and nothing depends on it.
 fn is_sent_to_all(state: &State, generation: u64) -> bool {
     if !state.claimed {
         return true;
     }
-    state.replicas().all(|replica| {
+    let codings = state.latest.codings;
+    let mut counted = state
+        .replicas()
+        .filter(|replica| codings.counts(replica.shard));
+    counted.all(|replica| {
         let facts = replica.facts();
         facts.holds >= Some(generation) || facts.error.is_some()
     })

@@ -31,9 +31,10 @@ impl Shared {
                 check(&[&sent[..], &tail].concat().into())
             }
         };
-        let rows = self.rows_of(&range);
+        let needed = self.needed_for(id);
+        let rows = rows_of(needed, &range);
 
-        let rejected = match self.fetch(id, rows.clone(), Proof::Without).await {
+        let rejected = match self.fetch(id, needed, rows.clone(), Proof::Without).await {
             Ok(shards) => match check(&self.join(&shards, &range)) {
                 Some(checked) => return Ok(checked),
                 None => shards,
@@ -44,7 +45,7 @@ impl Shared {
 
         let damaged =
             || Error::Damaged(format!("bytes {range:?} of slab {} fail their check", id.0));
-        let failure = match self.fetch(id, rows.clone(), Proof::With).await {
+        let failure = match self.fetch(id, needed, rows.clone(), Proof::With).await {
             Ok(proved) => {
                 self.blame(&rejected, &proved);
                 return check(&self.join(&proved, &range)).ok_or_else(damaged);
@@ -55,10 +56,10 @@ impl Shared {
             Err(error) => return Err(error),
         };
 
-        let salvage = self.salvage(id, rows).await?;
+        let salvage = self.salvage(id, needed, rows).await?;
         let checked = salvage
             .candidates()
-            .find_map(|rows| check(&self.cut_out(&rows, &range)));
+            .find_map(|rows| check(&cut_out(needed, &rows, &range)));
         checked.ok_or(failure)
     }
 
@@ -93,9 +94,11 @@ impl Shared {
     pub(super) async fn read_proved(
         &self,
         id: SlabId,
+        needed: usize,
         range: Range<usize>,
     ) -> Result<Bytes, Error> {
-        let shards = self.fetch(id, self.rows_of(&range), Proof::With).await?;
+        let rows = rows_of(needed, &range);
+        let shards = self.fetch(id, needed, rows, Proof::With).await?;
         Ok(self.join(&shards, &range))
     }
 
@@ -105,7 +108,9 @@ impl Shared {
         id: SlabId,
         range: Range<usize>,
     ) -> Result<Bytes, Error> {
-        let shards = self.fetch(id, self.rows_of(&range), Proof::Without).await?;
+        let needed = self.needed_for(id);
+        let rows = rows_of(needed, &range);
+        let shards = self.fetch(id, needed, rows, Proof::Without).await?;
         Ok(self.join(&shards, &range))
     }
 
@@ -122,27 +127,15 @@ impl Shared {
         }
     }
 
-    /// The range of each shard that holds `range` of a slab.
-    fn rows_of(&self, range: &Range<usize>) -> Range<usize> {
-        let row = self.redundancy.row();
-        range.start / row * SEGMENT_SIZE..range.end.div_ceil(row) * SEGMENT_SIZE
-    }
-
-    /// The bytes of `range`, out of the whole rows that hold it.
-    fn cut_out(&self, rows: &Bytes, range: &Range<usize>) -> Bytes {
-        let start = range.start % self.redundancy.row();
-        rows.slice(start..start + range.len())
-    }
-
-    /// The bytes of `range`, out of the shards of its rows.
+    /// The bytes of `range`, out of K shards of its rows.
     fn join(&self, shards: &[Shard], range: &Range<usize>) -> Bytes {
-        self.cut_out(&self.decode(shards), range)
+        cut_out(shards.len(), &self.decode(shards), range)
     }
 
     fn decode(&self, shards: &[Shard]) -> Bytes {
         let numbered = |shard: &Shard| (shard.replica.shard, shard.data.clone());
         let shards: Vec<_> = shards.iter().map(numbered).collect();
-        self.coder.decode(&shards)
+        self.coders.decode(&shards)
     }
 
     /// Finds the hosts that sent wrong bytes when no proof was asked for. One is not blamed if the sector
@@ -151,14 +144,14 @@ impl Shared {
         if rejected.is_empty() {
             return;
         }
-        let right = self.coder.encode(&self.decode(proved));
+        let rows = self.decode(proved);
         for Shard {
             replica,
             placed,
             data,
         } in rejected
         {
-            if *data == right[replica.shard] {
+            if *data == self.coders.shard(proved.len(), &rows, replica.shard) {
                 continue;
             }
             let mut facts = replica.facts();
@@ -168,4 +161,16 @@ impl Shared {
             }
         }
     }
+}
+
+/// The range of each shard that holds `range` of a slab whose K is `needed`.
+fn rows_of(needed: usize, range: &Range<usize>) -> Range<usize> {
+    let row = needed * SEGMENT_SIZE;
+    range.start / row * SEGMENT_SIZE..range.end.div_ceil(row) * SEGMENT_SIZE
+}
+
+/// The bytes of `range`, out of the whole rows that hold it.
+fn cut_out(needed: usize, rows: &Bytes, range: &Range<usize>) -> Bytes {
+    let start = range.start % (needed * SEGMENT_SIZE);
+    rows.slice(start..start + range.len())
 }

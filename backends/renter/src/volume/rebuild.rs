@@ -32,8 +32,9 @@ impl Rebuilt {
 impl Shared {
     /// Fails only if too few hosts answer. What they have lost is guessed, so that it costs no other bytes.
     pub(super) async fn rebuild_shard(&self, slab: Slab, shard: usize) -> Result<Rebuilt, Error> {
-        let encode = |rows: &Bytes| blocking(|| self.coder.encode(rows).swap_remove(shard));
-        let whole = 0..slab.len * self.redundancy.needed();
+        let needed = self.needed_for(slab.id);
+        let encode = |rows: &Bytes| blocking(|| self.coders.shard(needed, rows, shard));
+        let whole = 0..slab.len * needed;
         let in_memory = self.state.lock().recent(slab.id, whole.clone());
         if let Some(rows) = in_memory {
             return Ok(Rebuilt {
@@ -43,26 +44,25 @@ impl Shared {
             });
         }
         let (sent, unsent) = self.split_off_unsent(slab.id, whole);
-        let (rows, has_guesses, first_gap) = match self.read_proved(slab.id, sent.clone()).await {
-            Ok(rows) => (rows, false, None),
-            Err(error) if matches!(error, Error::Damaged(_)) || self.has_guesses(slab.id) => {
-                let salvage = self
-                    .salvage(slab.id, 0..sent.end / self.redundancy.needed())
-                    .await?;
-                if !salvage.is_answered() {
-                    return Err(Error::Unavailable(format!(
-                        "too few hosts answer to rebuild slab {}",
-                        slab.id.0
-                    )));
+        let (rows, has_guesses, first_gap) =
+            match self.read_proved(slab.id, needed, sent.clone()).await {
+                Ok(rows) => (rows, false, None),
+                Err(error) if matches!(error, Error::Damaged(_)) || self.has_guesses(slab.id) => {
+                    let salvage = self.salvage(slab.id, needed, 0..sent.end / needed).await?;
+                    if !salvage.is_answered() {
+                        return Err(Error::Unavailable(format!(
+                            "too few hosts answer to rebuild slab {}",
+                            slab.id.0
+                        )));
+                    }
+                    (
+                        blocking(|| salvage.best_rows()),
+                        !salvage.is_proved(),
+                        salvage.first_gap(),
+                    )
                 }
-                (
-                    blocking(|| salvage.best_rows()),
-                    !salvage.is_proved(),
-                    salvage.first_gap(),
-                )
-            }
-            Err(error) => return Err(error),
-        };
+                Err(error) => return Err(error),
+            };
         let rows = if unsent.is_empty() {
             rows
         } else {

@@ -71,7 +71,7 @@ impl Worker {
     pub(super) async fn relabel(&mut self) -> Result<(), Error> {
         self.check_may_write()?;
         self.await_settlement().await?;
-        let goal = self.aim_at_durable();
+        let goal = self.aim_at_durable().await;
 
         let mut labels = Labels {
             unknown: HashMap::new(),
@@ -105,7 +105,8 @@ impl Worker {
 
     /// The root that this host's shard of `slab` should have. Fails unless the other hosts prove all of it.
     async fn root_from_other_hosts(&self, slab: Slab) -> Result<SectorRoot, Error> {
-        let mut salvage = self.shared.salvage(slab.id, 0..slab.len).await?;
+        let needed = self.shared.needed_for(slab.id);
+        let mut salvage = self.shared.salvage(slab.id, needed, 0..slab.len).await?;
         salvage.forget(self.replica.client.key());
         if !salvage.is_proved() {
             return Err(Error::Damaged(format!(
@@ -114,11 +115,8 @@ impl Worker {
             )));
         }
         Ok(blocking(|| {
-            let shard = self
-                .shared
-                .coder
-                .encode(&salvage.best_rows())
-                .swap_remove(self.replica.shard);
+            let rows = salvage.best_rows();
+            let shard = self.shared.coders.shard(needed, &rows, self.replica.shard);
             let mut tree = zero_sector().clone();
             tree.write(0, &shard, None, |_| &[]);
             tree.root()

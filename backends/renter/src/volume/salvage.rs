@@ -13,10 +13,11 @@ use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{Cause, Fault, Instruction, PAGE_SIZE, Program, PublicKey, SEGMENT_SIZE};
 
 use super::Shared;
+use super::coders::Coders;
 use super::failures::is_damage;
 use super::fetch::Source;
 use super::superblock::{Slab, SlabId};
-use crate::{Coder, Error};
+use crate::Error;
 
 /// Most ways of choosing K hosts that one read tries.
 const MAX_CHOICES: usize = 256;
@@ -47,9 +48,8 @@ struct HostCopy {
 
 /// All that the hosts have of some rows of a slab.
 pub(super) struct Salvage<'a> {
-    coder: &'a Coder,
+    coders: &'a Coders,
     needed: usize,
-    total: usize,
     /// Ranges of a shard. None crosses the end of a page, or the end of a host's shard.
     pieces: Vec<Range<usize>>,
     copies: Vec<HostCopy>,
@@ -60,6 +60,7 @@ impl Shared {
     pub(super) async fn salvage(
         &self,
         id: SlabId,
+        needed: usize,
         rows: Range<usize>,
     ) -> Result<Salvage<'_>, Error> {
         let sources = self.sources(id, rows.start + SEGMENT_SIZE)?;
@@ -71,11 +72,9 @@ impl Shared {
                 .map(|source| self.read_copy(source, &pieces)),
         )
         .await;
-        let (needed, total) = (self.redundancy.needed(), self.redundancy.total());
         Ok(Salvage {
-            coder: &self.coder,
+            coders: &self.coders,
             needed,
-            total,
             pieces,
             copies,
         })
@@ -258,13 +257,13 @@ impl Salvage<'_> {
         let copies = order.iter().map(|&copy| &self.copies[copy]);
         let sent = copies.map(|copy| (copy.shard, copy.pieces[piece].1.clone()));
         let zeros =
-            (0..self.total).map(|shard| (shard, Bytes::from(vec![0; self.pieces[piece].len()])));
+            (0..self.needed).map(|shard| (shard, Bytes::from(vec![0; self.pieces[piece].len()])));
         let mut seen = BTreeSet::new();
         let shards: Vec<_> = sent
             .chain(zeros)
             .filter(|(shard, _)| seen.insert(*shard))
             .take(self.needed)
             .collect();
-        self.coder.decode(&shards)
+        self.coders.decode(&shards)
     }
 }

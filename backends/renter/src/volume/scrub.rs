@@ -23,9 +23,10 @@ impl Volume {
         let replicas = self.replicas();
         progress.start(
             "proving sectors",
-            slabs
+            replicas
                 .iter()
-                .map(|slab| (slab.len * replicas.len()) as u64)
+                .flat_map(|replica| self.kept_by(replica, &slabs))
+                .map(|slab| slab.len as u64)
                 .sum(),
         );
         let scrub_one = async |replica: &Arc<Replica>| {
@@ -99,7 +100,10 @@ impl Volume {
         if self.doubt().is_none() {
             self.await_level(&others, progress).await?;
         }
-        for (slab, _) in proved {
+        let leaving = self.replicas();
+        let leaving = leaving.iter().find(|replica| replica.client.key() == key);
+        let unproved: Vec<Slab> = proved.into_iter().map(|(slab, _)| slab).collect();
+        for slab in leaving.map_or_else(Vec::new, |replica| self.kept_by(replica, &unproved)) {
             match self.shared.has_unique_bytes(key, slab).await {
                 Ok(false) | Err(Error::Reclaimed) => {}
                 Ok(true) => {
@@ -116,7 +120,7 @@ impl Volume {
     }
 
     /// What could not be mended earlier is tried again, since a host that has it may be back.
-    fn reconsider_damage(&self) {
+    pub(super) fn reconsider_damage(&self) {
         for replica in self.replicas() {
             replica.facts().beyond_repair.clear();
         }
@@ -136,6 +140,13 @@ impl Volume {
             .range(..boundary)
             .map(|(_, slab)| *slab)
             .collect()
+    }
+
+    /// Those of `slabs` that a host should have a shard of.
+    fn kept_by(&self, replica: &Replica, slabs: &[Slab]) -> Vec<Slab> {
+        let codings = self.shared.state.lock().durable.codings;
+        let is_kept = |slab: &&Slab| codings.keeps(replica.shard, slab.id);
+        slabs.iter().filter(is_kept).copied().collect()
     }
 
     /// How many of its tables and shards one host fails to prove.
@@ -163,7 +174,7 @@ impl Volume {
                 Ok::<_, Error>(usize::from(is_wanted && !is_intact))
             })
         };
-        let proofs = stream::iter(slabs.iter().copied())
+        let proofs = stream::iter(self.kept_by(replica, slabs))
             .map(prove)
             .buffer_unordered(PROOFS_AT_ONCE);
         let wrong_shards = proofs
@@ -206,12 +217,13 @@ impl Shared {
 
     /// Whether K of these hosts prove their whole shard of `slab`.
     async fn has_enough_intact(&self, replicas: &[Arc<Replica>], slab: Slab) -> bool {
+        let needed = self.needed_for(slab.id);
         let mut shards = BTreeSet::new();
         for replica in replicas {
             if self.is_intact_on(replica, slab).await == Ok(true) {
                 shards.insert(replica.shard);
             }
-            if shards.len() == self.redundancy.needed() {
+            if shards.len() == needed {
                 return true;
             }
         }
@@ -220,7 +232,8 @@ impl Shared {
 
     /// Whether the slab would read any differently without this host.
     async fn has_unique_bytes(&self, host: PublicKey, slab: Slab) -> Result<bool, Error> {
-        let mut salvage = self.salvage(slab.id, 0..slab.len).await?;
+        let needed = self.needed_for(slab.id);
+        let mut salvage = self.salvage(slab.id, needed, 0..slab.len).await?;
         let with_it = salvage.rows_favouring(host);
         salvage.forget(host);
         if !salvage.is_answered() {

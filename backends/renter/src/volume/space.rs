@@ -22,19 +22,17 @@ const PLENTY: u64 = 1 << 49;
 impl Volume {
     /// The durable slabs with their lengths.
     pub fn slabs(&self) -> BTreeMap<SlabId, u64> {
-        let needed = self.shared.redundancy.needed();
         let state = self.shared.state.lock();
         let slabs = state.slabs.values();
         slabs
-            .map(|slab| (slab.id, (slab.len * needed) as u64))
+            .map(|slab| (slab.id, state.len_of(slab) as u64))
             .collect()
     }
 
     /// Bytes in the log, live and dead, before coding.
     pub fn stored(&self) -> u64 {
         let state = self.shared.state.lock();
-        let durable = state.shard_bytes * self.shared.redundancy.needed() as u64;
-        durable + state.uncommitted_bytes() as u64
+        state.durable_bytes + state.uncommitted_bytes() as u64
     }
 
     /// Bytes that would still fit on a quorum of hosts. It never waits, so a far host's figure may be old.
@@ -44,8 +42,9 @@ impl Volume {
         }
         let state = self.shared.state.lock();
         let free_on = |replica: &Replica| replica.facts().free.map(|(free, _)| free);
-        let on_each_host = state.at_quorum(free_on).unwrap_or(0);
-        let before_coding = on_each_host.saturating_mul(self.shared.redundancy.needed() as u64);
+        let coding = state.latest.codings.newest_in_use();
+        let on_each_host = state.at_quorum_of([coding], free_on).unwrap_or(0);
+        let before_coding = on_each_host.saturating_mul(coding.needed as u64);
         before_coding.saturating_sub(state.backlog() as u64)
     }
 
@@ -57,6 +56,17 @@ impl Volume {
         // A host that is late or fails keeps its old figure.
         let _ = timeout(MEASURE_TIME, answers).await;
         self.free()
+    }
+
+    /// Bytes that would still fit on every host that new slabs go to, asking the hosts first.
+    pub async fn measure_free_on_all(&self) -> u64 {
+        self.measure_free().await;
+        let state = self.shared.state.lock();
+        let coding = state.latest.codings.newest_in_use();
+        let hosts = coding.shards().filter_map(|shard| state.host_of(shard));
+        let figures = hosts.filter_map(|host| host.facts().free);
+        let least = figures.map(|(free, _)| free).min().unwrap_or(0);
+        least.saturating_mul(coding.needed as u64)
     }
 }
 

@@ -8,6 +8,7 @@ use sectorfs_mdm::encode_struct;
 use sectorfs_mdm::encoding::{DecodeError, Encoding};
 
 use super::Shared;
+use super::codings::Codings;
 use super::evidence::Doubt;
 use super::state::State;
 use super::superblock::{Slab, SlabId, Version};
@@ -87,9 +88,20 @@ impl Spool {
             .any(|last| last.epoch == id.epoch && last.generation >= id.generation)
     }
 
+    /// If the volume has been recoded, each commit's codings follow the other fields.
+    fn save(self, folder: &StateFolder) -> Result<(), Error> {
+        let stored = |commit: &Unsent| commit.version.codings.stored();
+        let codings: Vec<Option<Codings>> = self.commits.iter().map(stored).collect();
+        if codings.iter().all(Option::is_none) {
+            folder.write(UNSENT_FILE, VERSION, &self)
+        } else {
+            folder.write(UNSENT_FILE, VERSION, &(self, codings))
+        }
+    }
+
     fn decode(version: u64, body: Bytes) -> Result<Self, DecodeError> {
         if version == VERSION {
-            return Self::from_bytes(body);
+            return Self::from_bytes(body.clone()).or_else(|_| Self::decode_with_codings(body));
         }
         let (volume, (after, commits)) = Encoding::from_bytes(body)?;
         Ok(Self {
@@ -99,6 +111,14 @@ impl Spool {
             resends: Vec::new(),
             settled_before: 0,
         })
+    }
+
+    fn decode_with_codings(body: Bytes) -> Result<Self, DecodeError> {
+        let (mut spool, codings): (Self, Vec<Option<Codings>>) = Encoding::from_bytes(body)?;
+        for (commit, codings) in spool.commits.iter_mut().zip(codings) {
+            commit.version.codings = codings.unwrap_or_default();
+        }
+        Ok(spool)
     }
 
     /// The last id that each writer gave to these commits.
@@ -161,21 +181,29 @@ pub(super) fn restore(
             state.keep_rows(slab, rows);
         }
     }
-    for commit in spool.commits.iter().skip(taken).cloned() {
+    for mut commit in spool.commits.iter().skip(taken).cloned() {
+        // The file leaves out codings that have never changed.
+        if !commit.version.codings.is_recoded {
+            commit.version.codings = state.latest.codings;
+        }
         state.push(commit.version, commit.append, commit.frees);
     }
-    if taken < spool.commits.len() {
-        // The commits have new ids now, and the file must know them before any host does.
+    let has_resent = taken < spool.commits.len();
+    if has_resent {
         if spool.resends.len() == MAX_RESENDS {
             spool.resends.remove(0);
         }
         spool.resends.push(state.latest.id);
-        folder.write(UNSENT_FILE, VERSION, &spool)?;
+    }
+    let resends = spool.last_ids().collect();
+    if has_resent {
+        // The commits have new ids now, and the file must know them before any host does.
+        spool.save(folder)?;
     }
     Ok(Spooled {
         has_file: true,
         span: None,
-        resends: spool.last_ids().collect(),
+        resends,
     })
 }
 
@@ -232,7 +260,7 @@ impl Shared {
                 resends,
                 settled_before: self.epoch,
             };
-            folder.write(UNSENT_FILE, VERSION, &spool)?;
+            spool.save(folder)?;
             spooled.span = Some(span);
         }
         Ok(())

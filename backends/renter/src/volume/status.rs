@@ -1,6 +1,5 @@
 //! A volume's health, for people.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use sectorfs_mdm::{Cause, ContractId, Currency, Fault, PublicKey};
@@ -8,6 +7,7 @@ use tokio::time::timeout;
 
 use super::replica::{Facts, Replica};
 use super::state::State;
+use super::superblock::Slab;
 use super::{Access, Volume};
 use crate::{Client, Error, Redundancy};
 
@@ -18,8 +18,10 @@ const PROBE_WAIT: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// K-of-N.
+    /// K-of-N. During a recoding it is the old one.
     pub redundancy: Redundancy,
+    /// The change of K-of-N that has been begun and not finished, if there is one.
+    pub recoding: Option<Recoding>,
     /// Each host, spares last.
     pub hosts: Vec<HostStatus>,
     /// Hosts that answer and hold everything, less the K that reading takes. Negative if too few do.
@@ -30,6 +32,16 @@ pub struct Status {
     pub older_state: Option<String>,
     /// Bytes that no quorum holds yet.
     pub uncommitted: u64,
+}
+
+/// A change of K-of-N that is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recoding {
+    /// The new K-of-N.
+    pub to: Redundancy,
+    /// Bytes of the log, live and dead, that do not have it yet.
+    pub left: u64,
 }
 
 impl Status {
@@ -102,8 +114,8 @@ impl HostStatus {
 
 impl State {
     /// Bytes of the durable slabs that a host lacks.
-    pub(super) fn missing_from(&self, facts: &Facts) -> u64 {
-        let lacking = |slab: &super::superblock::Slab| {
+    pub(super) fn missing_from(&self, shard: usize, facts: &Facts) -> u64 {
+        let lacking = |slab: &Slab| {
             let held = facts
                 .slabs
                 .get(&slab.id)
@@ -111,7 +123,23 @@ impl State {
             slab.len
                 .saturating_sub(held.map_or(0, |held| held.slab.len)) as u64
         };
-        self.slabs.values().map(lacking).sum()
+        self.slabs_kept_by(shard).map(lacking).sum()
+    }
+
+    fn recoding(&self) -> Option<Recoding> {
+        let next = self.latest.codings.next?;
+        let is_left = |slab: &&Slab| {
+            let lacks = |shard: usize| {
+                let host = self.host_of(shard);
+                host.is_none_or(|host| !host.facts().slabs.contains_key(&slab.id))
+            };
+            self.needed_for(slab.id) != next.coding.needed || next.coding.shards().any(lacks)
+        };
+        let left = self.slabs.values().filter(is_left);
+        Some(Recoding {
+            to: next.coding.redundancy(),
+            left: left.map(|slab| self.len_of(slab) as u64).sum(),
+        })
     }
 }
 
@@ -128,11 +156,13 @@ impl Volume {
             .zip(probes)
             .map(|(replica, probe)| describe(&state, replica, probe))
             .collect();
-        let complete = replicas
-            .iter()
-            .zip(&hosts)
-            .filter(|(_, host)| host.is_complete());
-        let shards: BTreeSet<usize> = complete.map(|(replica, _)| replica.shard).collect();
+        let can_lose = state.margin(|replica| {
+            let is_it = |host: &&HostStatus| host.key == replica.client.key();
+            hosts
+                .iter()
+                .find(is_it)
+                .is_some_and(HostStatus::is_complete)
+        });
         hosts.extend(
             state
                 .spares
@@ -140,9 +170,10 @@ impl Volume {
                 .map(|spare| blank(spare, Condition::Spare)),
         );
         Status {
-            redundancy: self.shared.redundancy,
+            redundancy: state.latest.codings.current.redundancy(),
+            recoding: state.recoding(),
             hosts,
-            can_lose: shards.len() as isize - self.shared.redundancy.needed() as isize,
+            can_lose,
             blocked,
             older_state: state.doubt().map(|doubt| doubt.to_string()),
             uncommitted: state.uncommitted_bytes() as u64,
@@ -191,7 +222,7 @@ fn blank(client: &Client, condition: Condition) -> HostStatus {
 
 fn describe(state: &State, replica: &Replica, probe: Result<(), Fault>) -> HostStatus {
     let facts = replica.facts();
-    let missing = state.missing_from(&facts);
+    let missing = state.missing_from(replica.shard, &facts);
     let (condition, detail) = match (&probe, &facts.error, &facts.caught) {
         (Err(fault), ..) => (Condition::Unreachable, Some(fault.detail.clone())),
         (_, Some(Error::Host(fault)), _) if fault.cause == Cause::Dishonest => {

@@ -4,14 +4,18 @@ use bytes::Bytes;
 use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::{PublicKey, encode_struct};
 
+use super::codings::Codings;
+use crate::Error;
 use crate::commit_id::CommitId;
-use crate::{Error, Redundancy};
 
 const MAGIC: [u8; 16] = *b"sectorfs volume\0";
 const VERSION: u64 = 1;
 /// The version of a contract while any of its shards is marked as holding guesses. A release that does not
 /// know the mark must not take them for the truth.
 const VERSION_WITH_GUESSES: u64 = 2;
+/// The version from the start of the first recoding on. The codings follow the fields of version 1, and any
+/// shard may be marked as holding guesses.
+const VERSION_WITH_CODINGS: u64 = 3;
 /// Bytes set aside for the superblock, at the start of the contract.
 pub(super) const SIZE: usize = 2048;
 /// Most bytes in a head.
@@ -70,15 +74,30 @@ pub(super) struct Version {
     pub(super) id: CommitId,
     /// The commit that this one's epoch started from.
     pub(super) origin: CommitId,
-    /// The host of each shard.
+    /// The host of each shard. A shard that no coding has, has a key of zeros.
     pub(super) roster: Vec<PublicKey>,
     /// The user's own record, which the volume does not read.
     pub(super) head: Bytes,
+    /// They are not part of its encoding: each format that holds a version adds them at its end.
+    pub(super) codings: Codings,
 }
 
 impl Version {
     pub(super) fn names(&self, shard: usize, host: PublicKey) -> bool {
         self.roster.get(shard) == Some(&host)
+    }
+
+    /// Takes these codings, and forgets the hosts of the shards that they lack.
+    pub(super) fn set_codings(&mut self, codings: Codings) {
+        self.codings = Codings {
+            is_recoded: true,
+            ..codings
+        };
+        let count = codings.shards().last().map_or(0, |last| last + 1);
+        self.roster.resize(count, PublicKey::default());
+        for shard in (0..count).filter(|&shard| !codings.has(shard)) {
+            self.roster[shard] = PublicKey::default();
+        }
     }
 
     /// Whether a host at this version has the slabs of `other`, apart from those since reclaimed.
@@ -112,40 +131,42 @@ pub(super) struct Superblock {
     pub(super) shard: usize,
     /// `None` while the host is first being filled.
     pub(super) version: Option<Version>,
+    /// The volume has been recoded. A host with no commit says so too, which keeps release 0.1.0 from using it.
+    pub(super) is_recoded: bool,
 }
 
 encode_struct!(Slab { id, epoch, len });
-encode_struct!(Version {
-    id,
-    origin,
-    roster,
-    head
-});
-encode_struct!(Superblock {
-    volume,
-    fence,
-    needed,
-    shard,
-    version
-});
+
+impl Encoding for Version {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.id.encode(out);
+        self.origin.encode(out);
+        self.roster.encode(out);
+        self.head.encode(out);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        Ok(Self {
+            id: reader.get()?,
+            origin: reader.get()?,
+            roster: reader.get()?,
+            head: reader.get()?,
+            codings: Codings::default(),
+        })
+    }
+}
 
 /// How many of these bytes a superblock takes up. All of them, if they are not one.
 pub(super) fn stored_len(bytes: &[u8]) -> usize {
     match Superblock::parse(Bytes::copy_from_slice(bytes)) {
-        Ok(superblock) => (MAGIC, VERSION).to_bytes().len() + superblock.to_bytes().len(),
+        Ok(superblock) => superblock.encode(false).len(),
         Err(_) => bytes.len(),
     }
 }
 
 impl Superblock {
     pub(super) fn stored(&self, has_guesses: bool) -> Bytes {
-        let version = if has_guesses {
-            VERSION_WITH_GUESSES
-        } else {
-            VERSION
-        };
-        let mut bytes = (MAGIC, version).to_bytes();
-        self.encode(&mut bytes);
+        let bytes = self.encode(has_guesses);
         assert!(
             bytes.len() <= SIZE,
             "the limits on roster and head keep a superblock within its space"
@@ -153,14 +174,60 @@ impl Superblock {
         bytes.into()
     }
 
+    fn encode(&self, has_guesses: bool) -> Vec<u8> {
+        let format = if self.is_recoded {
+            VERSION_WITH_CODINGS
+        } else if has_guesses {
+            VERSION_WITH_GUESSES
+        } else {
+            VERSION
+        };
+        let mut out = (MAGIC, format).to_bytes();
+        (self.volume, self.fence).encode(&mut out);
+        (self.needed, self.shard).encode(&mut out);
+        self.version.encode(&mut out);
+        if self.is_recoded
+            && let Some(version) = &self.version
+        {
+            version.codings.encode(&mut out);
+        }
+        out
+    }
+
     pub(super) fn parse(bytes: Bytes) -> Result<Self, Error> {
         let damaged = |_| Error::Damaged("the contract does not start with a superblock".into());
         let mut reader = Reader::new(bytes);
-        match reader.get().map_err(damaged)? {
-            (MAGIC, VERSION | VERSION_WITH_GUESSES) => reader.get().map_err(damaged),
-            (MAGIC, version) => Err(Error::Version("the drive's superblock", version)),
-            _ => Err(damaged(DecodeError(""))),
+        let is_recoded = match reader.get().map_err(damaged)? {
+            (MAGIC, VERSION | VERSION_WITH_GUESSES) => false,
+            (MAGIC, VERSION_WITH_CODINGS) => true,
+            (MAGIC, version) => return Err(Error::Version("the drive's superblock", version)),
+            _ => return Err(damaged(DecodeError(""))),
+        };
+        Self::decode(&mut reader, is_recoded).map_err(damaged)
+    }
+
+    fn decode(reader: &mut Reader, is_recoded: bool) -> Result<Self, DecodeError> {
+        let (volume, fence) = reader.get()?;
+        let (needed, shard) = reader.get()?;
+        let mut version: Option<Version> = reader.get()?;
+        if let Some(version) = &mut version {
+            let hosts = version.roster.len();
+            let codings = match is_recoded {
+                true => Some(reader.get()?),
+                false => Codings::original(needed, hosts),
+            };
+            version.codings = codings
+                .filter(|codings| codings.shards().all(|shard| shard < hosts))
+                .ok_or(DecodeError("the codings do not fit the roster"))?;
         }
+        Ok(Self {
+            volume,
+            fence,
+            needed,
+            shard,
+            version,
+            is_recoded,
+        })
     }
 
     /// Whether it holds a commit. A volume whose making was cut short has none.
@@ -168,9 +235,5 @@ impl Superblock {
         self.version
             .as_ref()
             .is_some_and(|version| version.id.generation > 0)
-    }
-
-    pub(super) fn redundancy(&self) -> Option<Redundancy> {
-        Redundancy::new(self.needed, self.version.as_ref()?.roster.len()).ok()
     }
 }

@@ -9,6 +9,7 @@ use sectorfs_mdm::PublicKey;
 use tokio::time::{Instant, timeout_at};
 
 use super::base::Base;
+use super::codings::Coding;
 use super::evidence::Evidence;
 use super::replica::Found;
 use super::spool::Spool;
@@ -41,7 +42,7 @@ impl Survey {
         while let Ok(Some((index, found))) = timeout_at(deadline, answers.next()).await {
             survey.0[index] = Some(found);
             if let Some(base) = survey.newest(None).filter(|_| !answers.is_empty()) {
-                let mut evidence = Evidence::new(base.version, base.redundancy, None);
+                let mut evidence = Evidence::new(base.version, None);
                 for (host, held) in survey.versions(base.volume) {
                     evidence.hear(host, held);
                 }
@@ -86,6 +87,8 @@ impl Survey {
             return Ok(());
         }
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        // The two histories may have different codings.
+        let mut needed = usize::MAX;
         for (host, held) in self.versions(base.volume) {
             let names = clients
                 .iter()
@@ -93,11 +96,12 @@ impl Survey {
                 .map(Client::name);
             if held.includes(last.id) {
                 ours.extend(names);
+                needed = needed.min(held.codings.current.needed);
             } else if held.includes(base.version.id) {
                 theirs.extend(names);
             }
         }
-        if ours.len() < base.redundancy.needed() || base.version.id < last.id {
+        if ours.len() < needed || base.version.id < last.id {
             return Ok(());
         }
         let (ours, theirs) = (ours.join(", "), theirs.join(", "));
@@ -123,9 +127,11 @@ impl Survey {
             .unwrap_or(0)
     }
 
-    pub(super) fn highest_slab(&self) -> SlabId {
+    /// The highest id that a host uses, among those that a writer at `base` could come to use.
+    pub(super) fn highest_slab(&self, base: &Base) -> SlabId {
+        let end = base.version.codings.end_of_slabs();
         let last = |found: &Found| {
-            let ids = found.layout.as_ref()?.slabs.range(..SlabId::FIRST_UNKNOWN);
+            let ids = found.layout.as_ref()?.slabs.range(..end);
             ids.map(|(id, _)| *id).next_back()
         };
         self.heard()
@@ -184,14 +190,15 @@ impl Survey {
                     .heard()
                     .map(|(block, _)| block)
                     .max_by_key(|block| block.version.as_ref().map(|version| version.id));
-                let need =
-                    latest.map(|block| format!("it takes {} that hold the drive", block.needed));
+                let need = latest.map(hosts_needed);
                 let roster = latest
                     .iter()
                     .flat_map(|block| &block.version)
-                    .flat_map(|version| &version.roster);
+                    .flat_map(|version| {
+                        version.codings.shards().map(|shard| version.roster[shard])
+                    });
                 let unnamed =
-                    roster.filter(|key| clients.iter().all(|client| client.key() != **key));
+                    roster.filter(|key| clients.iter().all(|client| client.key() != *key));
                 let unnamed = unnamed
                     .map(|key| format!("its host with the key {key} is not among those named"));
                 Err(Error::Unavailable(
@@ -215,7 +222,7 @@ impl Survey {
             .collect();
         candidates.sort_by_key(|block| block.version.as_ref().map(|version| version.id));
         candidates.into_iter().rev().find_map(|candidate| {
-            let (version, redundancy) = (candidate.version.clone()?, candidate.redundancy()?);
+            let version = candidate.version.clone()?;
             if spool.is_some_and(|spool| spool.replaces(candidate.volume, &version)) {
                 return None;
             }
@@ -233,16 +240,41 @@ impl Survey {
                 .heard()
                 .filter(|(block, found)| holds(block, found))
                 .collect();
-            let shards: BTreeSet<usize> = holders.iter().map(|(block, _)| block.shard).collect();
-            let slabs = || common_slabs(holders.iter().map(|(_, found)| *found));
-            (shards.len() >= redundancy.needed()).then(|| Base {
+            let has_holder = |shard| holders.iter().any(|(block, _)| block.shard == shard);
+            let is_readable = |coding: Coding| coding.count(has_holder) >= coding.needed;
+            version.codings.in_use().all(is_readable).then(|| Base {
                 volume: candidate.volume,
-                redundancy,
-                slabs: slabs(),
+                slabs: slabs_of(&version, &holders),
                 version,
             })
         })
     }
+}
+
+/// For a message: how many hosts it takes to read the commit of this superblock.
+fn hosts_needed(block: &Superblock) -> String {
+    let codings = block.version.as_ref().map(|version| version.codings);
+    match codings.and_then(|codings| Some((codings.current, codings.moving()?.coding))) {
+        Some((old, new)) => format!(
+            "it is being recoded, and takes enough hosts for both {} and {}",
+            old.redundancy(),
+            new.redundancy()
+        ),
+        None => format!("it takes {} that hold the drive", block.needed),
+    }
+}
+
+/// The slabs of a commit. Those of each coding are known from that coding's hosts alone.
+fn slabs_of(version: &Version, holders: &[(&Superblock, &Found)]) -> BTreeMap<SlabId, Slab> {
+    let codings = version.codings;
+    let mut slabs = BTreeMap::new();
+    for coding in codings.in_use() {
+        let of_coding = holders.iter().filter(|(block, _)| coding.has(block.shard));
+        let mut common = common_slabs(of_coding.map(|(_, found)| *found));
+        common.retain(|&id, _| id < codings.end_of_slabs() && codings.of(id) == coding);
+        slabs.append(&mut common);
+    }
+    slabs
 }
 
 /// Every holder of a commit has all the slabs that it needs, and some may have more. What is left out here

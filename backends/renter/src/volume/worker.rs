@@ -16,6 +16,7 @@ use super::commit::Commit;
 use super::failures::{is_refusal, is_storage_failure};
 use super::layout::{self, Gap, Layout, Placed, Plan};
 use super::replica::{Facts, Found, Replica};
+use super::state::State;
 use super::superblock::{Slab, SlabId, Superblock, Version};
 use crate::{Error, Task};
 
@@ -166,15 +167,8 @@ async fn serve(
             Layout::load(&replica.client, formed.revision.clone()).await?
         }
     };
-    let mut worker = Worker {
-        shared: shared.clone(),
-        replica: replica.clone(),
-        layout,
-        storage_refused,
-        prices: found.prices,
-        in_flight: FuturesOrdered::new(),
-        bytes_in_flight: 0,
-    };
+    let mut worker = Worker::new(shared, replica, layout, found.prices);
+    worker.storage_refused = storage_refused;
     if has_lost_table {
         return worker.relabel().await;
     }
@@ -185,6 +179,23 @@ async fn serve(
 }
 
 impl Worker {
+    pub(super) fn new(
+        shared: &Arc<Shared>,
+        replica: &Arc<Replica>,
+        layout: Layout,
+        prices: PriceTable,
+    ) -> Self {
+        Self {
+            shared: shared.clone(),
+            replica: replica.clone(),
+            layout,
+            storage_refused: false,
+            prices,
+            in_flight: FuturesOrdered::new(),
+            bytes_in_flight: 0,
+        }
+    }
+
     /// The commit that the host holds.
     pub(super) fn version(&self) -> Option<&Version> {
         self.layout.superblock.as_ref()?.version.as_ref()
@@ -192,12 +203,17 @@ impl Worker {
 
     /// The host's superblock when it holds `version` under this writer's fence.
     pub(super) fn superblock(&self, version: Option<Version>) -> Superblock {
+        let codings = match &version {
+            Some(version) => version.codings,
+            None => self.shared.state.lock().durable.codings,
+        };
         Superblock {
             volume: self.shared.volume,
             fence: self.shared.epoch,
-            needed: self.shared.redundancy.needed(),
+            needed: codings.current.needed,
             shard: self.replica.shard,
             version,
+            is_recoded: codings.is_recoded,
         }
     }
 
@@ -210,9 +226,14 @@ impl Worker {
             tokio::pin!(queued);
             // A commit that is queued from here on is not missed.
             queued.as_mut().enable();
-            let Some(commits) = self.take_commits(next) else {
+            let Some(mut commits) = self.take_commits(next) else {
                 return self.drain().await;
             };
+            let has_shard = |commit: &Arc<Commit>| commit.version.codings.has(replica.shard);
+            if commits.first().is_some_and(|first| !has_shard(first)) {
+                return self.stand_down(next).await;
+            }
+            commits.truncate(commits.iter().take_while(|c| has_shard(c)).count());
             if let Some(last) = commits.last() {
                 next = last.generation() + 1;
                 self.send_commits(&commits).await?;
@@ -232,6 +253,18 @@ impl Worker {
                 () = replica.poke.notified(), if self.in_flight.is_empty() => return Ok(()),
             }
         }
+    }
+
+    /// A host is never given a commit that lacks its shard, such as `generation`. It keeps the commit before,
+    /// which may be needed for as long as that one has not counted.
+    async fn stand_down(&mut self, generation: u64) -> Result<(), Error> {
+        self.drain().await?;
+        self.replica.facts().needs_levelling = true;
+        let has_counted = |state: &mut State| state.durable.id.generation >= generation;
+        self.shared
+            .until(|state| has_counted(state).then_some(()))
+            .await;
+        Ok(())
     }
 
     /// Whether another program may be sent before one of those in flight has finished.
@@ -254,8 +287,7 @@ impl Worker {
             if bytes >= PROGRAM_BYTES || instructions >= PROGRAM_INSTRUCTIONS {
                 break;
             }
-            let shard_len = commit.len() / self.shared.redundancy.needed();
-            bytes += shard_len.next_multiple_of(PAGE_SIZE) as u64;
+            bytes += commit.shard_len().next_multiple_of(PAGE_SIZE) as u64;
             instructions += most_instructions(commit);
             taken.push(commit.clone());
         }
@@ -267,6 +299,7 @@ impl Worker {
         let mut plan = Plan::default();
         for commit in commits {
             if let Some(slab) = commit.slab()
+                && commit.appends_to(self.replica.shard)
                 && let Some(held) = self.layout.needs_resuming(&slab)
             {
                 self.resume(&mut plan, held).await?;
@@ -292,7 +325,7 @@ impl Worker {
 
     /// Adds this host's shard of a commit to `plan`, and the slabs that it frees.
     fn plan_commit(&mut self, plan: &mut Plan, commit: &Commit) -> Result<(), Gap> {
-        if let Some((slab, data)) = commit.shard(&self.shared.coder, self.replica.shard) {
+        if let Some((slab, data)) = commit.shard(&self.shared.coders, self.replica.shard) {
             self.layout.append(plan, slab, data)?;
         }
         for &id in &commit.frees {

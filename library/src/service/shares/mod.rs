@@ -126,8 +126,7 @@ impl Service {
         key: Option<&KeyName>,
         progress: &Progress,
     ) -> Result<NewShare> {
-        let hosts = self.share_hosts().await;
-        let redundancy = self.drive.volume().redundancy();
+        let (hosts, redundancy) = self.drive.volume().placement();
         let published = self
             .shares
             .share(metadata, content, key, (&hosts, redundancy), progress)

@@ -1,16 +1,17 @@
 //! When a commit counts, and why it does not. A quorum is always of distinct shards: two hosts with the same
-//! shard, as while one replaces the other, are one voice.
+//! shard, as while one replaces the other, are one voice. During a recoding it takes a quorum of each coding.
 
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
 use super::State;
-use crate::Error;
+use crate::volume::codings::Coding;
 use crate::volume::commit::Commit;
 use crate::volume::failures::{is_full, is_refusal};
 use crate::volume::replica::Replica;
 use crate::volume::superblock::Version;
+use crate::{Error, Redundancy};
 
 impl State {
     /// The highest value that a quorum reaches.
@@ -18,13 +19,26 @@ impl State {
         &self,
         value: impl Fn(&Replica) -> Option<u64>,
     ) -> Option<u64> {
-        let mut by_shard = vec![None; self.redundancy.total()];
+        self.at_quorum_of(self.latest.codings.counted(), value)
+    }
+
+    /// The highest value that a quorum of each of `codings` reaches.
+    pub(in crate::volume) fn at_quorum_of(
+        &self,
+        codings: impl IntoIterator<Item = Coding>,
+        value: impl Fn(&Replica) -> Option<u64>,
+    ) -> Option<u64> {
+        let mut by_shard = [None; Redundancy::MAX_TOTAL];
         for replica in self.replicas() {
             let best = &mut by_shard[replica.shard];
             *best = value(replica).max(*best);
         }
-        by_shard.sort_unstable();
-        by_shard[self.redundancy.total() - self.redundancy.quorum()]
+        let reached_in = |coding: Coding| {
+            let mut values: Vec<_> = coding.shards().map(|shard| by_shard[shard]).collect();
+            values.sort_unstable();
+            values[values.len() - coding.quorum()]
+        };
+        codings.into_iter().map(reached_in).min().flatten()
     }
 
     /// Whether the hosts that pass `test` make a quorum.
@@ -44,12 +58,27 @@ impl State {
             }
         }
         if let Some(last) = counted.last() {
+            let has_new_codings = self.durable.codings != last.version.codings;
             self.durable = last.version.clone();
+            if has_new_codings {
+                self.count_durable_bytes();
+                self.release_unused_hosts();
+            }
             let has_pending = self.durable.id != self.latest.id;
             self.waiting_since = has_pending.then(Instant::now);
             self.forget_durable_rows();
         }
         self.trim(backlog_limit);
+    }
+
+    /// A member whose shard no coding has any more becomes a spare.
+    fn release_unused_hosts(&mut self) {
+        let (durable, latest) = (self.durable.codings, self.latest.codings);
+        let unused = self.members.extract_if(.., |member| {
+            !durable.has(member.replica.shard) && !latest.has(member.replica.shard)
+        });
+        self.spares
+            .extend(unused.map(|member| member.replica.client.clone()));
     }
 
     /// The pending commits that count now. A commit counts once a quorum of the hosts that it names holds
@@ -59,9 +88,11 @@ impl State {
         let under_new_roster = self.held_by_quorum_of(&self.latest);
         let counts = |commit: &Arc<Commit>| {
             let generation = Some(commit.generation());
-            let roster = &commit.version.roster;
-            (*roster == self.latest.roster && generation <= under_new_roster)
-                || (*roster == self.durable.roster && generation <= under_old_roster)
+            let own = &commit.version;
+            let has_hosts_of =
+                |other: &Version| own.roster == other.roster && own.codings == other.codings;
+            (has_hosts_of(&self.latest) && generation <= under_new_roster)
+                || (has_hosts_of(&self.durable) && generation <= under_old_roster)
         };
         let furthest = under_old_roster.max(under_new_roster);
         let within_reach = self
@@ -75,7 +106,7 @@ impl State {
 
     /// The latest generation that a quorum of the hosts which `version` names holds.
     fn held_by_quorum_of(&self, version: &Version) -> Option<u64> {
-        self.at_quorum(|replica| {
+        self.at_quorum_of(version.codings.counted(), |replica| {
             if version.names(replica.shard, replica.client.key()) {
                 replica.facts().holds
             } else {
@@ -109,9 +140,15 @@ impl State {
 
     /// For a message: what a quorum is, and each failing host with its reason.
     pub(in crate::volume) fn troubles(&self) -> String {
-        let quorum = self.redundancy.quorum();
-        let total = self.redundancy.total();
-        let mut troubles = vec![format!("it takes {quorum} of {total} hosts")];
+        let quorum_of = |coding: Coding| {
+            let total = coding.redundancy().total();
+            format!("{} of {total} hosts", coding.quorum())
+        };
+        let quorums: Vec<String> = self.latest.codings.counted().map(quorum_of).collect();
+        let mut troubles = vec![format!(
+            "it takes {}",
+            quorums.join(", and for the new coding ")
+        )];
         for replica in self.replicas() {
             if let Some(error) = &replica.facts().error {
                 troubles.push(format!("{}: {error}", replica.client.name()));

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use sectorfs_mdm::SECTOR_SIZE;
 use tokio::time::Instant;
 
 use super::base::Base;
@@ -18,8 +19,8 @@ use super::evidence::{Doubt, Evidence};
 use super::helped::Helped;
 use super::replica::Replica;
 use super::superblock::{Slab, SlabId, Version};
+use crate::Client;
 use crate::commit_id::{CommitId, LastCommit};
-use crate::{Client, Redundancy};
 
 /// How long a full queue is kept for a host that the quorum has left behind. After that the host
 /// catches up from the others, and no longer slows the writer.
@@ -33,7 +34,6 @@ pub(super) struct Member {
 }
 
 pub(super) struct State {
-    redundancy: Redundancy,
     epoch: u64,
     /// The slab being filled, with the length that has been cut into commits.
     open: Slab,
@@ -50,8 +50,8 @@ pub(super) struct State {
     pub(super) durable: Version,
     /// Its slabs, less those that have been freed since.
     pub(super) slabs: BTreeMap<SlabId, Slab>,
-    /// Their bytes in each shard.
-    pub(super) shard_bytes: u64,
+    /// Their bytes, before coding.
+    pub(super) durable_bytes: u64,
     /// When the oldest commit that is not durable began to wait, or the one before it got through.
     pub(super) waiting_since: Option<Instant>,
     pub(super) members: Vec<Member>,
@@ -72,9 +72,8 @@ impl State {
         remembered: Option<LastCommit>,
     ) -> Self {
         let remembered = remembered.filter(|last| last.volume == base.volume);
-        Self {
-            evidence: Evidence::new(base.version.clone(), base.redundancy, remembered),
-            redundancy: base.redundancy,
+        let mut state = Self {
+            evidence: Evidence::new(base.version.clone(), remembered),
             epoch,
             open: Slab {
                 id: SlabId(highest_slab.0 + 1),
@@ -87,14 +86,57 @@ impl State {
             queued_bytes: 0,
             latest: base.version.clone(),
             durable: base.version,
-            shard_bytes: base.slabs.values().map(|slab| slab.len as u64).sum(),
+            durable_bytes: 0,
             slabs: base.slabs,
             waiting_since: None,
             members: Vec::new(),
             spares: Vec::new(),
             claimed: false,
             superseded: false,
-        }
+        };
+        state.count_durable_bytes();
+        state.enter_newest_coding();
+        state
+    }
+
+    /// The K of a slab. The durable version knows it, since a coding counts before any slab has it.
+    pub(super) fn needed_for(&self, slab: SlabId) -> usize {
+        self.durable.codings.of(slab).needed
+    }
+
+    /// A slab's length before coding.
+    pub(super) fn len_of(&self, slab: &Slab) -> usize {
+        slab.len * self.needed_for(slab.id)
+    }
+
+    fn count_durable_bytes(&mut self) {
+        let lengths = self.slabs.values().map(|slab| self.len_of(slab) as u64);
+        self.durable_bytes = lengths.sum();
+    }
+
+    /// The durable slabs of which the host of `shard` keeps a part.
+    pub(super) fn slabs_kept_by(&self, shard: usize) -> impl Iterator<Item = &Slab> {
+        let codings = self.durable.codings;
+        let slabs = self.slabs.values();
+        slabs.filter(move |slab| codings.keeps(shard, slab.id))
+    }
+
+    /// The member that the latest version names for `shard`.
+    pub(super) fn host_of(&self, shard: usize) -> Option<&Arc<Replica>> {
+        self.replicas().find(|replica| {
+            replica.shard == shard && self.latest.names(shard, replica.client.key())
+        })
+    }
+
+    /// How many more hosts that pass `test` there are than reading takes, in the coding that has the fewest.
+    pub(super) fn margin(&self, test: impl Fn(&Replica) -> bool) -> isize {
+        let passes = |shard: usize| {
+            self.replicas()
+                .any(|replica| replica.shard == shard && test(replica))
+        };
+        let codings = self.durable.codings.in_use();
+        let margins = codings.map(|coding| coding.count(passes) as isize - coding.needed as isize);
+        margins.min().unwrap_or(0)
     }
 
     pub(super) fn replicas(&self) -> impl Iterator<Item = &Arc<Replica>> {
@@ -128,9 +170,10 @@ impl State {
         self.queued_bytes + self.gathered.len()
     }
 
-    /// Whether writers must wait.
+    /// Whether writers must wait. There is always room for two slabs, so that one can fill while another is sent.
     pub(super) fn is_backlog_full(&self, backlog_limit: usize) -> bool {
-        self.backlog() >= backlog_limit || self.queue.len() >= MAX_QUEUED_COMMITS
+        let two_slabs = 2 * self.needed_for(self.open.id) * SECTOR_SIZE;
+        self.backlog() >= backlog_limit.max(two_slabs) || self.queue.len() >= MAX_QUEUED_COMMITS
     }
 
     /// Commits that no quorum holds yet.
@@ -176,6 +219,7 @@ impl State {
             self.set_slab(id, None);
         }
         self.latest = version.clone();
+        self.enter_newest_coding();
         self.waiting_since.get_or_insert_with(Instant::now);
         self.queue
             .push_back(Arc::new(Commit::new(version, append, frees)));
@@ -188,8 +232,8 @@ impl State {
             Some(slab) => self.slabs.insert(id, slab),
             None => self.slabs.remove(&id),
         };
-        self.shard_bytes += slab.map_or(0, |slab| slab.len as u64);
-        self.shard_bytes -= old.map_or(0, |old| old.len as u64);
+        self.durable_bytes += slab.map_or(0, |slab| self.len_of(&slab) as u64);
+        self.durable_bytes -= old.map_or(0, |old| self.len_of(&old) as u64);
     }
 
     /// Drops the commits at the front of the queue that are no longer needed.

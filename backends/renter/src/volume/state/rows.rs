@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
-use sectorfs_mdm::SECTOR_SIZE;
+use sectorfs_mdm::{SECTOR_SIZE, SEGMENT_SIZE};
 
 use super::State;
 use crate::volume::superblock::{Address, Slab, SlabId, Version};
@@ -16,7 +16,7 @@ impl State {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> (Address, bool) {
-        let capacity = self.redundancy.needed() * SECTOR_SIZE;
+        let capacity = self.needed_for(self.open.id) * SECTOR_SIZE;
         let is_full = self.end() + len > capacity;
         if is_full {
             self.close_slab();
@@ -38,7 +38,7 @@ impl State {
 
     /// Where the gathered bytes start in the open slab.
     fn gathered_start(&self) -> usize {
-        self.open.len * self.redundancy.needed()
+        self.len_of(&self.open)
     }
 
     fn end(&self) -> usize {
@@ -61,16 +61,32 @@ impl State {
         }
     }
 
+    /// Once the latest version moves data to the next coding, new slabs take that coding's ids. Nothing is
+    /// gathered when this is called.
+    pub(super) fn enter_newest_coding(&mut self) {
+        if let Some(next) = self.latest.codings.moving()
+            && self.open.id < next.first_slab
+        {
+            self.open = Slab {
+                id: next.first_slab,
+                epoch: self.epoch,
+                len: 0,
+            };
+            self.gathered = BytesMut::new();
+        }
+    }
+
     /// Queues a commit of what has been gathered, padded to a whole row so that no parity is rewritten.
     pub(in crate::volume) fn cut(
         &mut self,
         change: impl FnOnce(&mut Version),
         frees: Vec<SlabId>,
     ) -> u64 {
-        let padded_len = self.gathered.len().next_multiple_of(self.redundancy.row());
+        let needed = self.needed_for(self.open.id);
+        let padded_len = self.gathered.len().next_multiple_of(needed * SEGMENT_SIZE);
         self.gathered.resize(padded_len, 0);
         let rows = self.gathered.split().freeze();
-        self.open.len += rows.len() / self.redundancy.needed();
+        self.open.len += rows.len() / needed;
         let append = (!rows.is_empty()).then_some((self.open, rows));
 
         let mut version = self.latest.clone();
@@ -80,7 +96,7 @@ impl State {
 
     /// Keeps the rows that end `slab`, so that they can be read before they are durable.
     pub(in crate::volume) fn keep_rows(&mut self, slab: &Slab, rows: &Bytes) {
-        let offset = slab.len * self.redundancy.needed() - rows.len();
+        let offset = self.len_of(slab) - rows.len();
         let kept = self.recent.entry(slab.id).or_default();
         kept.push((offset, rows.clone()));
         // An earlier writer left this slab unsent. Only one writer fills a slab, so ours start after it.
