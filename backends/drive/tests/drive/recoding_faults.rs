@@ -12,11 +12,11 @@ use sectorfs_renter::{Access, Progress, Redundancy};
 use tokio::time::sleep;
 
 use crate::census::Holding;
-use crate::for_seeds;
 use crate::recoding::recode;
 use crate::view::View;
 use crate::workload::Workload;
 use crate::world::{World, assert_sound, wait};
+use crate::{for_seed, for_seeds};
 
 const CODINGS: [&str; 10] = [
     "1-of-1", "1-of-2", "2-of-3", "1-of-3", "3-of-5", "2-of-4", "2-of-2", "1-of-1", "2-of-5",
@@ -48,13 +48,21 @@ enum Company {
 
 #[test]
 fn a_recoding_loses_nothing_whenever_it_is_cut_short() {
-    for_seeds(20, async |seed| {
-        let (mut scenario, mut drive) = Scenario::new(seed).await;
-        for _ in 0..EPISODES {
-            drive = scenario.episode(drive).await;
-        }
-        scenario.finish(drive).await;
-    });
+    for_seeds(20, run);
+}
+
+/// In this seed, a host has only just come back when a spare is to be emptied.
+#[test]
+fn a_fault_that_a_long_search_has_found_stays_fixed() {
+    for_seed(338, run(338));
+}
+
+async fn run(seed: u64) {
+    let (mut scenario, mut drive) = Scenario::new(seed).await;
+    for _ in 0..EPISODES {
+        drive = scenario.episode(drive).await;
+    }
+    scenario.finish(drive).await;
 }
 
 /// Shown only if the test fails.

@@ -77,6 +77,8 @@ impl Volume {
         coding: Coding,
         progress: &Progress,
     ) -> Result<(), Error> {
+        // A scrub does not ask a host that has only just come back.
+        self.await_every_host(progress).await?;
         self.reconsider_damage();
         let scrubbed = self.scrub(progress).await;
         self.await_every_host(progress).await?;
