@@ -157,9 +157,24 @@ pub(crate) fn is_survivable(hosts: &[&Held], needed: usize, oldest: CommitId) ->
             if !has_enough_copies(&holders, needed) {
                 return false;
             }
+        } else if !can_be_completed(commit, hosts, needed) {
+            return false;
         }
     }
     is_held
+}
+
+/// A commit that fewer than K hosts hold may yet reach more, and then count. So damage to bytes that K hosts do not
+/// have intact would leave too few copies of it.
+fn can_be_completed(commit: &Held, hosts: &[&Held], needed: usize) -> bool {
+    commit.shards.iter().all(|(slab, shard)| {
+        shard.bad_pages.iter().all(|page| {
+            let end = shard.len.min((page + 1) * PAGE_SIZE);
+            let copies = hosts.iter().filter_map(|held| held.shards.get(slab));
+            let intact = copies.filter(|copy| copy.len >= end && !copy.bad_pages.contains(page));
+            intact.count() >= needed
+        })
+    })
 }
 
 fn has_enough_copies(holders: &[&Held], needed: usize) -> bool {

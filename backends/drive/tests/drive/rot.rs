@@ -292,3 +292,41 @@ fn files_are_written_deleted_and_collected_while_a_host_catches_up() {
         assert_sound(&drive).await;
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_kept_write_outlives_rot_on_the_only_hosts_that_took_it() {
+    let (mut world, drive) = World::with_drive(1, "2-of-3", 0).await;
+    let drive = world.reopen(drive).await;
+    world.only_off(&[2]);
+    put(&drive, "kept", &noise(1, 80_000)).await.unwrap();
+    assert!(drive.close().await.is_err());
+    drop(drive);
+    rot_file(&world, 0, 5);
+
+    world.only_off(&[]);
+    let drive = world.open(Access::Write).await.unwrap();
+    let drive = world.reopen(drive).await;
+    assert!(get(&drive, "kept").await.unwrap() == noise(1, 80_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_stays_while_its_part_and_a_silent_ones_are_the_only_intact_pair() {
+    let (mut world, drive) = with_files("2-of-4", 0).await;
+    remove(&world, &drive, 3).await.unwrap();
+    rot_file(&world, 0, 7);
+    world.only_off(&[2]);
+    world.boot_from(3, sectorfs_host::disk::SimulatedDisk::new(9));
+    drive.volume().enlist(world.clients().swap_remove(3));
+    drive
+        .volume()
+        .fill_vacancies(&Progress::default())
+        .await
+        .unwrap();
+
+    let refusal = remove(&world, &drive, 1).await.unwrap_err().to_string();
+    assert!(refusal.contains("host2"), "{refusal}");
+    world.only_off(&[]);
+    wait(10).await;
+    assert_eq!(drive.repair(&Progress::default()).await, Ok(0));
+    assert_eq!(lost_files(&drive).await, [0; 0]);
+}

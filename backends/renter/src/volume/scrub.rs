@@ -242,6 +242,27 @@ impl Shared {
                 slab.id.0
             )));
         }
-        Ok(!salvage.is_proved() && salvage.best_rows() != with_it)
+        if salvage.is_proved() {
+            return Ok(false);
+        }
+        // Its part may be what makes the slab whole again, together with that of a host which is silent now.
+        if let Some(silent) = self.silent_host_beside(host) {
+            return Err(Error::Refused(format!(
+                "some data is damaged, and may need both this host and {silent} to be mended. Bring that one \
+                 back and run `sectorfs repair`, or remove it first"
+            )));
+        }
+        Ok(salvage.best_rows() != with_it)
+    }
+
+    /// The name of a member that does not answer, if `host` itself does.
+    fn silent_host_beside(&self, host: PublicKey) -> Option<String> {
+        let state = self.state.lock();
+        let silent: Vec<_> = state
+            .replicas()
+            .filter(|replica| replica.facts().is_down())
+            .collect();
+        let answers = silent.iter().all(|replica| replica.client.key() != host);
+        Some(silent.first().filter(|_| answers)?.client.name().into())
     }
 }
