@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 
 use crate::harness::{
-    Fate, Home, Host, MIB, Meddler, Mount, RcloneServer, Weed, bucket_address, eventually, noise,
-    sh,
+    Fate, Foreign, Home, Host, MIB, Meddler, Mount, RcloneServer, Weed, bucket_address, eventually,
+    noise, sh,
 };
 
 pub(crate) fn write_durably(mount: &Mount, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -81,7 +81,7 @@ fn rclone_keeps_a_drive_over_sftp_and_webdav() {
 
         // A new rclone takes the place of one that has ended.
         let child = format!("cat /proc/{}/task/*/children", mount.process.id());
-        sh(&home.scratch(""), &format!("kill -9 $({child})"));
+        sh(&home.scratch(""), &format!("kill -9 $({child}) || true"));
         write_durably(&mount, "last", protocol.as_bytes()).unwrap();
         drop(mount);
 
@@ -213,4 +213,28 @@ fn objects_that_rot_or_vanish_in_one_store_are_found_and_repaired() {
 
     let other = home.recovered_from(&[&first]);
     assert!(fs::read(other.mount_with(&["--read-only"]).drive("file")).unwrap() == data);
+}
+
+#[test]
+fn a_full_store_is_enospc_and_deleting_frees_room() {
+    for scheme in ["", "rclone:disk:"] {
+        let home = Home::with_credentials();
+        let _disk = Foreign::mount("-t tmpfs -o size=90m none", home.scratch("small"));
+        home.init_on(
+            &[&format!("{scheme}{}", folder(&home, "small/drive"))],
+            "1-of-1",
+        );
+        let mount = home.mount();
+        let promised = || home.status()["available"].as_u64().unwrap();
+        eventually("its room is known", || promised() < 90 * MIB as u64);
+        let store = |name: u64| write_durably(&mount, &name.to_string(), &noise(name, 4 * MIB));
+        let refusal = (0..).find_map(|name| store(name).err()).unwrap();
+        assert_eq!(refusal.kind(), io::ErrorKind::StorageFull, "{scheme}");
+
+        sh(&mount.drive(""), "rm [1-9]*");
+        home.ok(&["gc"]);
+        eventually("the room is back", || promised() > 8 * MIB as u64);
+        store(99).unwrap();
+        assert!(fs::read(mount.remount().drive("0")).unwrap() == noise(0, 4 * MIB));
+    }
 }

@@ -10,6 +10,9 @@ use crate::{Error, Kind};
 /// Most objects in one listing.
 pub(crate) const MAX_LISTED: usize = 1 << 25;
 
+/// Room that is never offered, because freeing space takes a commit too.
+pub(crate) const RESERVE: u64 = 32 << 20;
+
 /// An object in a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {

@@ -12,11 +12,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use nix::errno::Errno;
 
-use crate::backend::{Backend, MAX_LISTED, too_many_listed};
+use crate::backend::{Backend, MAX_LISTED, RESERVE, too_many_listed};
 use crate::{Error, Kind, Listed};
 
-/// Left unused, because freeing space takes a commit too.
-const RESERVE: u64 = 32 << 20;
 /// How far below a folder a listing looks.
 const MAX_DEPTH: usize = 4;
 

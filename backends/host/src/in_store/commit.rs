@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::FutureExt;
-use sectorfs_mdm::{Fault, PAGE_SIZE};
+use sectorfs_mdm::{Cause, Fault, PAGE_SIZE};
 use sectorfs_store::Kind;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -24,6 +24,13 @@ use crate::blocking;
 
 /// A writer takes a new term after this many objects, so that listing a term takes one request.
 const OBJECTS_PER_TERM: u64 = 700;
+
+/// Whether the store still has the commit that the next one builds on.
+#[derive(PartialEq, Eq)]
+enum Standing {
+    Sound,
+    RolledBack,
+}
 
 impl Shared {
     /// Queues a change, and starts the uploads that should go ahead of its commit.
@@ -179,20 +186,62 @@ impl Shared {
         if !has_conditions {
             let put = self.store.put(&path, &commit.parts).await;
             put.map_err(|error| self.write_failed(error))?;
-            return self.look_for_rival(id).await;
+            return self.confirm(id, commit).await;
         }
         let renew = async {
             match lease.is_some_and(Lease::is_due_for_renewal) {
-                true => self.look_for_rival(id).await,
-                false => Ok(()),
+                true => self.look_for_rival_or_rollback(id).await,
+                false => Ok(Standing::Sound),
             }
         };
-        tokio::try_join!(self.create(id, &path, &commit.parts), renew)?;
+        let ((), standing) = tokio::try_join!(self.create(id, &path, &commit.parts), renew)?;
+        if standing == Standing::RolledBack {
+            return self.withdraw(id, commit).await;
+        }
         let is_leased = lease.is_some() && self.writer(id)?.lease.is_some_and(Lease::is_valid);
         match is_leased {
             true => Ok(()),
-            false => self.look_for_rival(id).await,
+            false => self.confirm(id, commit).await,
         }
+    }
+
+    async fn confirm(&self, id: WriterId, commit: &Assembled) -> Result<(), Fault> {
+        match self.look_for_rival_or_rollback(id).await? {
+            Standing::Sound => Ok(()),
+            Standing::RolledBack => self.withdraw(id, commit).await,
+        }
+    }
+
+    /// An older copy of the store, put in its place, may have this writer's claim. But it lacks the latest commit.
+    async fn look_for_rival_or_rollback(&self, id: WriterId) -> Result<Standing, Fault> {
+        let own_head = self
+            .state
+            .lock()
+            .index
+            .head_name()
+            .filter(|head| head.term.writer == id);
+        let find_head = async {
+            let Some(head) = own_head else {
+                return Ok(Standing::Sound);
+            };
+            match self.store.get(&head.path(), 0..1).await {
+                Err(error) if error.kind() == Kind::NotFound => Ok(Standing::RolledBack),
+                Err(error) if error.kind() != Kind::Damaged => Err(fault(error)),
+                _ => Ok(Standing::Sound),
+            }
+        };
+        let ((), standing) = tokio::try_join!(self.look_for_rival(id), find_head)?;
+        Ok(standing)
+    }
+
+    /// Takes back a commit that builds on objects which the store no longer has. It was never answered as made.
+    async fn withdraw(&self, id: WriterId, commit: &Assembled) -> Result<(), Fault> {
+        // A rival may be what has deleted them, and may need this commit.
+        self.look_for_rival(id).await?;
+        let path = commit.update.header.name().path();
+        self.store.delete(&path).await.map_err(fault)?;
+        let detail = "its latest commit is gone; has an older copy been put in its place?";
+        Err(Fault::new(Cause::Unreachable, detail))
     }
 
     async fn create(&self, id: WriterId, path: &str, parts: &[Bytes]) -> Result<(), Fault> {

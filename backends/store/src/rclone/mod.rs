@@ -4,6 +4,7 @@
 //! output. So there is no port that another user could reach, and no password on a command line.
 
 mod child;
+mod room;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use hyper::{Method, Request, StatusCode, header};
 use serde::Deserialize;
 
 use self::child::Child;
+use self::room::Room;
 use crate::backend::{Backend, MAX_LISTED, too_many_listed};
 use crate::{Error, Kind, Listed};
 
@@ -29,6 +31,7 @@ pub(crate) struct Rclone {
     remote: String,
     /// Started at the first request, and again if it has ended.
     child: tokio::sync::Mutex<Option<Arc<Child>>>,
+    room: Room,
 }
 
 #[derive(Deserialize)]
@@ -43,6 +46,7 @@ impl Rclone {
         Self {
             remote: remote.into(),
             child: Default::default(),
+            room: Room::new(remote),
         }
     }
 
@@ -60,6 +64,7 @@ impl Rclone {
         let request = request.body(Full::new(body)).map_err(|error| {
             Error::new(Kind::Refused, "rclone cannot be asked for this name").caused_by(error)
         })?;
+        let is_put = request.method() == Method::POST;
         let child = self.running_child().await?;
         let response = child.send(request).await?;
         match response.status() {
@@ -73,8 +78,25 @@ impl Rclone {
                 Ok(body.map_err(broken)?.to_bytes())
             }
             // rclone has already tried again as often as its own settings say.
+            _ if is_put => Err(as_full_if_it_says_so(child.failure(Kind::Refused).await)),
             _ => Err(child.failure(Kind::Unreachable).await),
         }
+    }
+}
+
+/// rclone gives one status for every failed put, so only its log tells that the remote has no room.
+fn as_full_if_it_says_so(error: Error) -> Error {
+    let signs = [
+        "no space left",
+        "disk space",
+        "insufficient_space",
+        "insufficient storage",
+        "storagequotaexceeded",
+    ];
+    let words = error.to_string();
+    match signs.iter().any(|sign| words.to_lowercase().contains(sign)) {
+        true => Error::new(Kind::Full, words),
+        false => error,
     }
 }
 
@@ -89,6 +111,7 @@ impl Backend for Rclone {
     async fn put(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
         let body = Bytes::from(parts.concat());
         let put = request(Method::POST, name).header(header::CONTENT_LENGTH, body.len());
+        self.room.note_put(body.len() as u64);
         self.send(put, body, MAX_REMARK).await.map(drop)
     }
 
@@ -124,7 +147,13 @@ impl Backend for Rclone {
 
     async fn delete(&self, name: &str) -> Result<(), Error> {
         let delete = request(Method::DELETE, name);
-        self.send(delete, Bytes::new(), MAX_REMARK).await.map(drop)
+        self.send(delete, Bytes::new(), MAX_REMARK).await?;
+        self.room.note_delete();
+        Ok(())
+    }
+
+    async fn free(&self) -> Option<u64> {
+        self.room.free().await
     }
 
     fn shows_partial_objects(&self) -> bool {

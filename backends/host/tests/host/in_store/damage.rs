@@ -146,3 +146,30 @@ async fn a_proof_asks_the_store_and_an_outage_is_not_damage() {
         .unwrap();
     assert_eq!(renter.read(0, 5).await.unwrap(), "bytes");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_running_writer_does_not_build_on_an_older_copy_of_its_store() {
+    for conditions in ALL_CONDITIONS {
+        let mut site = Site::new(0, conditions).await;
+        let process = site.start();
+        let mut renter = process.renter().await;
+        renter.run([resize(1), write(0, "old")]).await.unwrap();
+        let copy = site.store.objects();
+        renter.run([write(3, noise(0, 100_000))]).await.unwrap();
+        for name in site.store.objects().keys() {
+            site.store.tamper(name, copy.get(name).cloned());
+        }
+        sleep(Duration::from_secs(4)).await;
+
+        assert_eq!(
+            cause(renter.run([write(SECTOR - 3, "new")]).await),
+            Cause::Unreachable
+        );
+        assert!(site.store.objects() == copy);
+        assert_eq!(renter.latest().await.number, renter.revision.number - 1);
+        assert_eq!(
+            site.start().renter().await.read(0, 4).await.unwrap(),
+            "old\0"
+        );
+    }
+}
