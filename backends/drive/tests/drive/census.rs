@@ -157,14 +157,15 @@ pub(crate) fn is_survivable(hosts: &[&Held], needed: usize, oldest: CommitId) ->
             if !has_enough_copies(&holders, needed) {
                 return false;
             }
-        } else if !can_be_completed(commit, hosts, needed) {
+        }
+        if !can_be_completed(commit, hosts, needed) {
             return false;
         }
     }
     is_held
 }
 
-/// A commit that fewer than K hosts hold may yet reach more, and then count. So damage to bytes that K hosts do not
+/// Bytes that fewer than K hosts hold may yet reach more, and then count. So damage to a page that K hosts do not
 /// have intact would leave too few copies of it.
 fn can_be_completed(commit: &Held, hosts: &[&Held], needed: usize) -> bool {
     commit.shards.iter().all(|(slab, shard)| {
