@@ -242,7 +242,18 @@ impl Scenario {
                 Holding::Commit(held) => drop(census.insert(host, held)),
             }
         }
-        let all: Vec<&Held> = census.values().collect();
+        // What a host took before it died may still count towards a quorum.
+        let of_dead: Vec<Holding> = self
+            .dead
+            .iter()
+            .map(|&host| Holding::of(&self.world.weather(host).host))
+            .collect();
+        let mut all: Vec<&Held> = census.values().collect();
+        for holding in &of_dead {
+            if let Holding::Commit(held) = holding {
+                all.push(held);
+            }
+        }
         let latest = census::latest_that_may_count(&all, self.coding.quorum());
         self.frontier = self.frontier.max(latest.unwrap_or_default());
         Some(census)
