@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use anyhow::{Result, bail};
+use futures::future::BoxFuture;
 use sectorfs_library::internal::Service;
 use sectorfs_mount::MountEntry;
 use sectorfs_renter::{Error, Progress};
@@ -32,12 +33,18 @@ impl Handler {
         }
     }
 
-    pub(crate) async fn handle(
-        &self,
+    /// An `async fn` is compiled again for each of its callers, and this one leads to most of the program. So it
+    /// is boxed, and compiled once.
+    pub(crate) fn handle<'a>(
+        &'a self,
         request: Request,
         pipes: Pipes,
-        progress: &Progress,
-    ) -> Result<Reply> {
+        progress: &'a Progress,
+    ) -> BoxFuture<'a, Result<Reply>> {
+        Box::pin(self.dispatch(request, pipes, progress))
+    }
+
+    async fn dispatch(&self, request: Request, pipes: Pipes, progress: &Progress) -> Result<Reply> {
         if request.changes_data() {
             self.refuse_if_read_only()?;
         }
