@@ -151,6 +151,7 @@ fn status_shows_the_bill_and_gc_brings_it_down() {
     mount.unmount();
     let before = meddler.requests();
     let mount = home.mount();
+    assert!(mount.drive("0").exists());
     // Longer than any timer of an idle mount.
     std::thread::sleep(Duration::from_secs(12));
     let of_mount = meddler.requests() - before;

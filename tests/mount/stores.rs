@@ -50,7 +50,7 @@ fn the_whole_product_works_across_providers_and_any_two_recover_it() {
         assert_eq!(read("drive/last"), b"synced, and then killed");
         assert!(read("snapshots/before/big") == data);
         assert!(read(&link.replace("sia://", "sia/")) == data);
-        assert_eq!(read(&format!("weave/data/{item}")), b"an item");
+        assert_eq!(read(&format!("data/{item}")), b"an item");
         assert_eq!(read(&format!("mdata/{object}/key")), b"value");
     }
 

@@ -51,6 +51,7 @@ impl Service {
             };
             let done = self.carry_out(plan.as_ref(), progress).await;
             not_emptied = done.with_context(unfinished)?;
+            self.hosts.stores.reclaim().await?;
         }
         Ok(Recoded {
             was_done: plan.is_none(),
