@@ -23,6 +23,8 @@ const LISTING_TIME: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(20);
 /// The same for a store that takes no connection. Other hosts may have the answer meanwhile.
 const PATIENCE_WHEN_UNREACHABLE: Duration = Duration::from_secs(2);
+/// One time-out of a large transfer outlasts that patience, so a request gets at least this many attempts.
+const LEAST_ATTEMPTS: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Objects in one page of an S3 listing, each of which is billed as a request.
@@ -213,7 +215,7 @@ impl Store {
         count: &AtomicU64,
         attempt: impl Fn() -> F,
     ) -> Result<T, Error> {
-        let mut first_failure = None;
+        let (mut attempts, mut first_failure) = (0, None);
         let mut pause = FIRST_PAUSE;
         loop {
             let outcome = attempt().await;
@@ -226,7 +228,10 @@ impl Store {
                 Some(Kind::Unreachable) => PATIENCE_WHEN_UNREACHABLE,
                 _ => return outcome,
             };
-            if first_failure.get_or_insert_with(Instant::now).elapsed() + pause > patience {
+            attempts += 1;
+            let failing_for = first_failure.get_or_insert_with(Instant::now).elapsed();
+            let is_owed_more = kind == Some(Kind::Passing) && attempts < LEAST_ATTEMPTS;
+            if failing_for + pause > patience && !is_owed_more {
                 return outcome;
             }
             sleep(pause).await;

@@ -74,7 +74,9 @@ async fn programs_in_flight_share_commits_and_survive_time_outs() {
                 .map(|(revision, program)| run((revision, program))),
         )
         .await;
-        assert!(outcomes.iter().all(Result::is_ok));
+        for outcome in outcomes {
+            outcome.unwrap();
+        }
         process.crash();
 
         site.store.faults().hang_one_in = 0;
