@@ -51,7 +51,7 @@ struct Scenario {
 }
 
 /// Seeds that have found a fault, and that the usual run does not reach.
-const TELLING_SEEDS: [u64; 4] = [643, 1042, 1476, 3377];
+const TELLING_SEEDS: [u64; 5] = [643, 1042, 1476, 3377, 9613];
 
 #[test]
 fn what_was_synced_survives_any_faults_that_leave_k_copies() {

@@ -97,6 +97,7 @@ impl Volume {
             return Ok(());
         }
 
+        self.refuse_if_just_back(key).await?;
         if self.doubt().is_none() {
             self.await_level(&others, progress).await?;
         }
@@ -115,6 +116,24 @@ impl Volume {
                 }
                 Err(error) => return Err(error),
             }
+        }
+        Ok(())
+    }
+
+    /// A host that answers again, and whose table has not been read yet, would seem to hold nothing of use.
+    async fn refuse_if_just_back(&self, key: PublicKey) -> Result<(), Error> {
+        let mut replicas = self.replicas();
+        replicas.retain(|replica| replica.client.key() == key && replica.facts().is_down());
+        let status = self.status().await;
+        let answers = status
+            .members()
+            .any(|host| host.key == key && host.answers());
+        if answers && !replicas.is_empty() {
+            return Err(Error::Refused(
+                "it has just come back, and may hold what is damaged on the other hosts. Run `sectorfs repair` \
+                 first"
+                    .into(),
+            ));
         }
         Ok(())
     }
