@@ -9,8 +9,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_mdm::{
-    Caller, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Instruction, Offer, Output,
-    PublicKey, Receipt, Request, Revision, Signature, SignedRevision,
+    Caller, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Instruction, Moved, Offer,
+    Output, PublicKey, Receipt, Request, Revision, Signature, SignedRevision,
 };
 
 /// By the host's name.
@@ -50,6 +50,10 @@ struct CountedHost {
 impl Host for CountedHost {
     fn profile(&self) -> HostProfile {
         self.host.profile()
+    }
+
+    fn moved(&self) -> Option<Moved> {
+        self.host.moved()
     }
 
     async fn info(&self) -> Result<HostInfo, Fault> {

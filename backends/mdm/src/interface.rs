@@ -20,6 +20,14 @@ pub trait Host: Send + Sync {
         HostProfile::FAR
     }
 
+    /// How much data has crossed the network for it so far. A renter looks at this while it waits, and so tells
+    /// a slow host from a dead one. With `None`, only a finished request counts as progress.
+    ///
+    /// It must not wait. A wrapper passes on the answer of the host that it wraps.
+    fn moved(&self) -> Option<Moved> {
+        None
+    }
+
     /// Its key, prices and room.
     async fn info(&self) -> Result<HostInfo, Fault>;
 
@@ -99,6 +107,16 @@ impl HostProfile {
             commits_in_place,
         }
     }
+}
+
+/// Running totals of the data that has crossed the network for one host. They grow while a transfer is under
+/// way, and never shrink. Pings, and whatever else an idle or stuck host would exchange, are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Moved {
+    /// Bytes to be stored that the far side has taken. Those in this machine's buffers do not count yet.
+    pub sent: u64,
+    /// Bytes of data that have arrived.
+    pub received: u64,
 }
 
 /// What a host says of itself.

@@ -23,7 +23,9 @@ pub use cost::{Currency, PriceTable, SIACOIN};
 pub use fault::{Cause, Class, Fault};
 pub use ids::{ContractId, Hash, ParseIdError, PublicKey, SectorRoot};
 pub use instruction::Instruction;
-pub use interface::{Caller, Host, HostInfo, HostProfile, Mode, Offer, Output, Receipt, Request};
+pub use interface::{
+    Caller, Host, HostInfo, HostProfile, Mode, Moved, Offer, Output, Receipt, Request,
+};
 pub use keys::{SecretKey, Signature};
 pub use program::{Chunk, InstructionInfo, Operand, Program, Specifier};
 pub use revision::{Revision, SignedRevision};
