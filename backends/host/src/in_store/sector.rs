@@ -6,9 +6,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use sectorfs_mdm::merkle::{SectorTree, zero_sector};
-use sectorfs_mdm::{Hash, PAGE_SIZE, SECTOR_SIZE, SectorRoot, encode_struct};
+use sectorfs_mdm::{PAGE_SIZE, SECTOR_SIZE, SectorRoot, encode_struct};
 
 use super::names::ObjectName;
+use crate::store::tree_of_hashes;
 
 /// Bytes in a page's hash.
 const HASH: u64 = 32;
@@ -162,16 +163,11 @@ pub(super) fn stored_hashes(tree: &SectorTree, range: &Range<usize>) -> Bytes {
 pub(super) fn tree_from_hashes<'a>(
     extents: impl Iterator<Item = (&'a Extent, Bytes)>,
 ) -> SectorTree {
-    let of_zeros = zero_sector().page(0);
-    let mut pages = [of_zeros; SectorTree::PAGES];
+    let mut pages = [[0; 32]; SectorTree::PAGES];
     for (extent, hashes) in extents {
         for (page, stored) in pages_of(&extent.range()).zip(hashes.as_chunks().0) {
-            pages[page] = if *stored == [0; 32] {
-                of_zeros
-            } else {
-                Hash(*stored)
-            };
+            pages[page] = *stored;
         }
     }
-    SectorTree::from_pages(&pages)
+    tree_of_hashes(pages.as_flattened())
 }

@@ -29,7 +29,7 @@ impl Image {
 }
 
 /// The tree over the hashes at the start of an image.
-pub(super) fn tree_of_hashes(stored: &[u8]) -> SectorTree {
+pub(crate) fn tree_of_hashes(stored: &[u8]) -> SectorTree {
     let mut pages = [zero_sector().page(0); SectorTree::PAGES];
     for (page, stored) in pages.iter_mut().zip(stored.as_chunks().0) {
         if *stored != [0; 32] {
