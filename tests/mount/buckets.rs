@@ -1,6 +1,7 @@
 //! What is particular to buckets: keys, refusals, passing faults and the bill.
 
 use std::fs;
+use std::net::TcpListener;
 use std::time::Duration;
 
 use crate::harness::{
@@ -69,6 +70,22 @@ fn init_names_what_is_wrong_and_changes_nothing() {
     let before = meddler.requests();
     assert_refused(&through_meddler, "needs a key");
     assert_eq!(meddler.requests(), before);
+
+    let with_password = format!("s3://photos/drive?endpoint=http://me:{SECRET_KEY}@127.0.0.1:1");
+    let refused = home.command(&["init", "--host", &with_password]).run();
+    let said = String::from_utf8_lossy(&refused.stderr);
+    assert!(
+        said.contains("no user or password") && !said.contains(SECRET_KEY),
+        "{said}"
+    );
+
+    // It takes connections, and never answers.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    home.set_key(KEY_ID, SECRET_KEY);
+    assert_refused(
+        &bucket_address(silent.local_addr().unwrap().port(), "drive"),
+        "did not answer in 4 s",
+    );
 
     assert_refused("rclone:absent:drive", "absent");
     let without_rclone = home
@@ -172,4 +189,8 @@ fn status_shows_the_bill_and_gc_brings_it_down() {
     );
     assert_eq!(store["requests"], meddler.requests() - before);
     assert!(home.ok(&["status"]).contains("keeps versions"));
+
+    // A command that has just opened the host is answered from memory, and still shows the store's latency.
+    mount.unmount();
+    assert!(home.status()["hosts"][0]["latency_ms"].as_f64().unwrap() > 0.2);
 }

@@ -1,10 +1,14 @@
 //! What each kind of store provides. One call is one attempt: [`crate::Store`] does the retrying.
+//!
+//! A backend tells the current [`Meter`](crate::meter::Meter) when bytes move. An attempt that does not is cut short.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 
+use crate::reach::SILENCE;
 use crate::{Error, Kind};
 
 /// Most objects in one listing.
@@ -57,6 +61,11 @@ pub(crate) trait Backend: Send + Sync {
         None
     }
 
+    /// How long a store that has never answered may take to, before it counts as out of reach.
+    fn first_answer_time(&self) -> Duration {
+        SILENCE
+    }
+
     /// Whether a put that is cut short can leave the first part of an object behind.
     fn shows_partial_objects(&self) -> bool {
         false
@@ -66,6 +75,10 @@ pub(crate) trait Backend: Send + Sync {
     fn keeps_versions(&self) -> bool {
         false
     }
+}
+
+pub(crate) fn len_of(parts: &[Bytes]) -> u64 {
+    parts.iter().map(|part| part.len() as u64).sum()
 }
 
 pub(crate) fn too_many_listed() -> Error {

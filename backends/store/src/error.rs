@@ -14,7 +14,7 @@ pub enum Kind {
     Unsupported,
     /// Throttling, a time-out or a broken reply. The store may have acted all the same.
     Passing,
-    /// No connection could be made.
+    /// No connection could be made, or the store shows no sign of life.
     Unreachable,
     /// The store is not there, as when its disk is unplugged.
     Missing,
@@ -58,6 +58,11 @@ impl Error {
             message: format!("{action}: {}", self.message),
             ..self
         }
+    }
+
+    /// Whether another attempt may do better.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self.kind, Kind::Passing | Kind::Unreachable)
     }
 
     /// What a caller can do about it.

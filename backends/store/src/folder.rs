@@ -11,20 +11,28 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use nix::errno::Errno;
+use tokio::sync::Semaphore;
 
-use crate::backend::{Backend, MAX_LISTED, RESERVE, too_many_listed};
+use crate::backend::{Backend, MAX_LISTED, RESERVE, len_of, too_many_listed};
+use crate::meter::Meter;
 use crate::{Error, Kind, Listed};
 
 /// How far below a folder a listing looks.
 const MAX_DEPTH: usize = 4;
+/// Most threads that work on one folder. A disk that has stalled keeps each that touches it.
+const MAX_THREADS: usize = 64;
 
 pub(crate) struct Folder {
     root: Arc<Path>,
+    threads: Arc<Semaphore>,
 }
 
 impl Folder {
     pub(crate) fn new(root: &Path) -> Self {
-        Self { root: root.into() }
+        Self {
+            root: root.into(),
+            threads: Arc::new(Semaphore::new(MAX_THREADS)),
+        }
     }
 
     /// Does `work` to the path of `name` on another thread, so that a stalled disk holds up nothing else.
@@ -35,7 +43,11 @@ impl Folder {
     ) -> Result<T, Error> {
         let root = self.root.clone();
         let path: PathBuf = root.join(name).components().collect();
-        let task = move || work(&path).map_err(|error| explain(&root, &path, error));
+        let thread = self.threads.clone().acquire_owned().await;
+        let task = move || {
+            let _thread = thread;
+            work(&path).map_err(|error| explain(&root, &path, error))
+        };
         tokio::task::spawn_blocking(task).await.map_err(|error| {
             Error::new(Kind::Unreachable, "the process is ending").caused_by(error)
         })?
@@ -45,6 +57,7 @@ impl Folder {
 #[async_trait]
 impl Backend for Folder {
     async fn put(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
+        Meter::current().note_unseen(len_of(parts));
         let parts = parts.to_vec();
         match self.at(name, move |path| write_whole(path, &parts)).await {
             Err(error) if error.kind() == Kind::NotFound => Err(missing(&self.root)),
@@ -53,15 +66,17 @@ impl Backend for Folder {
     }
 
     async fn get(&self, name: &str, range: Range<u64>) -> Result<Bytes, Error> {
-        self.at(name, move |path| {
-            let len = range.end - range.start;
+        let len = range.end - range.start;
+        let meter = Meter::current();
+        meter.note_unseen(len);
+        let read = self.at(name, move |path| {
             let mut file = File::open(path)?;
             let mut bytes = Vec::with_capacity(len.min(file.metadata()?.len()) as usize);
             file.seek(SeekFrom::Start(range.start))?;
             file.take(len).read_to_end(&mut bytes)?;
-            Ok(bytes.into())
-        })
-        .await
+            Ok(Bytes::from(bytes))
+        });
+        read.await.inspect(|bytes| meter.note_answer(bytes.len()))
     }
 
     async fn list(&self, folder: &str) -> Result<Vec<Listed>, Error> {

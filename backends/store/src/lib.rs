@@ -6,17 +6,23 @@
 
 mod address;
 mod backend;
+mod counts;
 mod error;
 mod folder;
+mod meter;
 mod pace;
 mod rclone;
+mod reach;
+mod route;
 mod s3;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod store;
 mod trial;
+mod turns;
 
 pub use address::{Address, AddressError};
 pub use backend::Listed;
+pub use counts::Requests;
 pub use error::{Error, Kind};
-pub use store::{Requests, Store};
+pub use store::Store;

@@ -2,31 +2,23 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use sectorfs_line::Line;
+use tokio::time::timeout;
 
 use crate::address::Place;
-use crate::backend::Backend;
+use crate::backend::{Backend, len_of};
+use crate::counts::Verb;
 use crate::folder::Folder;
-use crate::pace::{ANSWER_TIME, Pace, within};
+use crate::pace::ANSWER_TIME;
 use crate::rclone::Rclone;
+use crate::route::{Request, Route};
 use crate::s3::{S3, Variables};
-use crate::{Address, Error, Kind, Listed};
+use crate::{Address, Error, Kind, Listed, Requests};
 
-/// How long one attempt at a listing may take, which may have many pages.
-const LISTING_TIME: Duration = Duration::from_secs(60);
-/// How long throttling, time-outs and broken replies are put up with, from the first of them.
-const PATIENCE: Duration = Duration::from_secs(20);
-/// The same for a store that takes no connection. Other hosts may have the answer meanwhile.
-const PATIENCE_WHEN_UNREACHABLE: Duration = Duration::from_secs(2);
-/// One time-out of a large transfer outlasts that patience, so a request gets at least this many attempts.
-const LEAST_ATTEMPTS: u32 = 3;
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Objects in one page of an S3 listing, each of which is billed as a request.
 const PAGE: usize = 1000;
 
@@ -37,34 +29,7 @@ pub struct Store {
     name: Arc<str>,
     /// Empty, or a folder's name and a slash.
     prefix: Arc<str>,
-    counts: Arc<Counts>,
-    upward: Arc<Pace>,
-    downward: Arc<Pace>,
-}
-
-/// The requests that have been made of a store, retries included.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub struct Requests {
-    pub puts: u64,
-    pub gets: u64,
-    pub lists: u64,
-    pub deletes: u64,
-}
-
-impl Requests {
-    /// Of all kinds together.
-    pub fn total(&self) -> u64 {
-        self.puts + self.gets + self.lists + self.deletes
-    }
-}
-
-#[derive(Default)]
-struct Counts {
-    puts: AtomicU64,
-    gets: AtomicU64,
-    lists: AtomicU64,
-    deletes: AtomicU64,
+    route: Arc<Route>,
 }
 
 impl Store {
@@ -91,12 +56,18 @@ impl Store {
 
     pub(crate) fn on(backend: Arc<dyn Backend>, name: &str) -> Self {
         Self {
+            route: Arc::new(Route::new(backend.clone(), Line::default())),
             backend,
             name: name.into(),
             prefix: "".into(),
-            counts: Arc::default(),
-            upward: Arc::default(),
-            downward: Arc::default(),
+        }
+    }
+
+    /// The same store on `line`, whose upload limit it then shares. A folder has no limit. The counts start anew.
+    pub fn on_line(self, line: Line) -> Self {
+        Self {
+            route: Arc::new(Route::new(self.backend.clone(), line)),
+            ..self
         }
     }
 
@@ -115,33 +86,55 @@ impl Store {
 
     /// The requests so far.
     pub fn requests(&self) -> Requests {
-        Requests {
-            puts: self.counts.puts.load(Relaxed),
-            gets: self.counts.gets.load(Relaxed),
-            lists: self.counts.lists.load(Relaxed),
-            deletes: self.counts.deletes.load(Relaxed),
-        }
+        self.route.counts.so_far()
+    }
+
+    /// The bytes that have gone to the store so far. It grows while a slow put is under way.
+    pub fn bytes_sent(&self) -> u64 {
+        self.route.reach.signs.sent.load(Relaxed)
+    }
+
+    /// The bytes that have come from it.
+    pub fn bytes_received(&self) -> u64 {
+        self.route.reach.signs.received.load(Relaxed)
+    }
+
+    /// How long the latest small request took.
+    pub fn latency(&self) -> Option<Duration> {
+        self.route.reach.signs.latency()
+    }
+
+    /// How long a put of `len` bytes would take, going by the last large one.
+    pub fn time_to_put(&self, len: u64) -> Option<Duration> {
+        self.route.upward.time_for(len)
     }
 
     /// Stores the parts, one after the other, as one object. After an error it may still have been stored.
     pub async fn put(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
         let name = self.path(name);
-        let put = || {
-            self.upward
-                .time(len_of(parts), self.backend.put(&name, parts))
+        let request = self.request(Verb::Put, len_of(parts));
+        let put = || self.backend.put(&name, parts);
+        self.route.send(request, put).await
+    }
+
+    /// Like [`Self::put`], for bulk. Only as many uploads run at once as the line has room for.
+    pub async fn upload(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
+        let name = self.path(name);
+        let request = Request {
+            is_upload: true,
+            ..self.request(Verb::Put, len_of(parts))
         };
-        self.persist(&self.counts.puts, put).await
+        let put = || self.backend.put(&name, parts);
+        self.route.send(request, put).await
     }
 
     /// Like [`Self::put`], but fails with [`Kind::Exists`] if the name is taken, perhaps by an earlier attempt of
     /// this very call. Some stores overwrite instead: [`Self::obeys_conditions`] finds out.
     pub async fn create(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
         let name = self.path(name);
-        let create = || {
-            self.upward
-                .time(len_of(parts), self.backend.create(&name, parts))
-        };
-        self.persist(&self.counts.puts, create).await
+        let request = self.request(Verb::Put, len_of(parts));
+        let create = || self.backend.create(&name, parts);
+        self.route.send(request, create).await
     }
 
     /// The bytes of `range`. They are fewer if the object ends first.
@@ -150,29 +143,26 @@ impl Store {
             return Ok(Bytes::new());
         }
         let name = self.path(name);
-        let len = range.end - range.start;
-        let get = || {
-            self.downward
-                .time(len, self.backend.get(&name, range.clone()))
-        };
-        self.persist(&self.counts.gets, get).await
+        let request = self.request(Verb::Get, range.end - range.start);
+        let get = || self.backend.get(&name, range.clone());
+        self.route.send(request, get).await
     }
 
     /// The objects in `folder` and in the folders below it, in any order. The latest changes may not show yet.
     pub async fn list(&self, folder: &str) -> Result<Vec<Listed>, Error> {
         let folder = self.path(folder);
-        let list = || within(LISTING_TIME, self.backend.list(&folder));
-        let listed = self.persist(&self.counts.lists, list).await?;
+        let list = || self.backend.list(&folder);
+        let listed = self.route.send(self.request(Verb::List, 0), list).await?;
         let further_pages = listed.len().saturating_sub(1) / PAGE;
-        self.counts.lists.fetch_add(further_pages as u64, Relaxed);
+        self.route.counts.add(Verb::List, further_pages as u64);
         Ok(listed)
     }
 
     /// Deletes an object, if it is there.
     pub async fn delete(&self, name: &str) -> Result<(), Error> {
         let name = self.path(name);
-        let delete = || within(ANSWER_TIME, self.backend.delete(&name));
-        match self.persist(&self.counts.deletes, delete).await {
+        let delete = || self.backend.delete(&name);
+        match self.route.send(self.request(Verb::Delete, 0), delete).await {
             Err(error) if error.kind() == Kind::NotFound => Ok(()),
             deleted => deleted,
         }
@@ -182,7 +172,10 @@ impl Store {
     pub async fn make_folder(&self, folder: &str) -> Result<(), Error> {
         let folder = self.path(folder);
         let make = self.backend.make_folder(folder.trim_end_matches('/'));
-        within(ANSWER_TIME, make).await
+        timeout(ANSWER_TIME, make).await.unwrap_or_else(|_| {
+            let message = format!("the store did not answer in {} s", ANSWER_TIME.as_secs());
+            Err(Error::new(Kind::Passing, message))
+        })
     }
 
     /// Removes `folder` if it is empty and the store has such things.
@@ -209,37 +202,12 @@ impl Store {
         format!("{}{name}", self.prefix)
     }
 
-    /// Makes attempts, with pauses that double, for as long as the fault may pass.
-    async fn persist<T, F: Future<Output = Result<T, Error>>>(
-        &self,
-        count: &AtomicU64,
-        attempt: impl Fn() -> F,
-    ) -> Result<T, Error> {
-        let (mut attempts, mut first_failure) = (0, None);
-        let mut pause = FIRST_PAUSE;
-        loop {
-            let outcome = attempt().await;
-            let kind = outcome.as_ref().err().map(Error::kind);
-            if kind != Some(Kind::Unsupported) {
-                count.fetch_add(1, Relaxed);
-            }
-            let patience = match kind {
-                Some(Kind::Passing) => PATIENCE,
-                Some(Kind::Unreachable) => PATIENCE_WHEN_UNREACHABLE,
-                _ => return outcome,
-            };
-            attempts += 1;
-            let failing_for = first_failure.get_or_insert_with(Instant::now).elapsed();
-            let is_owed_more = kind == Some(Kind::Passing) && attempts < LEAST_ATTEMPTS;
-            if failing_for + pause > patience && !is_owed_more {
-                return outcome;
-            }
-            sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
+    fn request(&self, verb: Verb, len: u64) -> Request<'_> {
+        Request {
+            verb,
+            len,
+            is_upload: false,
+            prefix: &self.prefix,
         }
     }
-}
-
-fn len_of(parts: &[Bytes]) -> u64 {
-    parts.iter().map(|part| part.len() as u64).sum()
 }

@@ -10,7 +10,7 @@ use crate::{Error, Kind, Store};
 const TRIAL_FOLDER: &str = "trial";
 const TRIAL_BYTES: &[u8] = b"sectorfs is trying this store, and will delete this object.\n";
 /// Stays in the store, so that one request shows whether a conditional put is obeyed.
-const PROBE: &str = "probe";
+pub(crate) const PROBE: &str = "probe";
 const PROBE_BYTES: &[u8] = b"sectorfs tests conditional puts on this object.\n";
 /// How long a listing may lag behind a put.
 const LISTING_LAG: Duration = Duration::from_secs(30);

@@ -1,13 +1,12 @@
 //! Turning queued changes into commits, one at a time.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
-use sectorfs_mdm::{Cause, Fault, PAGE_SIZE};
+use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, SECTOR};
 use sectorfs_store::Kind;
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::assemble::{Assembled, assemble};
@@ -24,6 +23,8 @@ use crate::blocking;
 
 /// A writer takes a new term after this many objects, so that listing a term takes one request.
 const OBJECTS_PER_TERM: u64 = 700;
+/// A line on which a sector takes longer than this to go up is thin.
+const THIN_LINE: Duration = Duration::from_secs(15);
 
 /// Whether the store still has the commit that the next one builds on.
 #[derive(PartialEq, Eq)]
@@ -39,9 +40,11 @@ impl Shared {
         writer: &mut Writer,
         change: Change,
     ) -> Result<Ticket, Fault> {
-        let (ticket, to_upload) = writer.push(change)?;
+        let sector_time = self.store.time_to_put(SECTOR);
+        let is_line_thin = sector_time.is_some_and(|time| time > THIN_LINE);
+        let (ticket, to_upload) = writer.push(change, is_line_thin)?;
         for write in to_upload {
-            self.start_upload(writer, &write);
+            self.start_upload(writer, write);
         }
         Ok(ticket)
     }
@@ -56,32 +59,33 @@ impl Shared {
         ticket.wait().await
     }
 
-    fn start_upload(self: &Arc<Self>, writer: &mut Writer, write: &Write) {
+    fn start_upload(self: &Arc<Self>, writer: &mut Writer, write: Arc<Write>) {
         let name = writer.name_upload();
         let parts = [
             stored_hashes(&write.tree, &write.range()),
             write.patch.data.clone(),
         ];
         let len = (parts[0].len() + parts[1].len()) as u64;
-        let (report, outcome) = oneshot::channel();
-        let outcome = outcome.map(|outcome| outcome.unwrap_or_else(|_| Err(term_ended())));
         let _ = write.upload.set(Upload {
             extent: Extent::at(name, len, 0, write.range()),
-            outcome: outcome.boxed().shared(),
+            outcome: OnceLock::new(),
         });
-        let (shared, turns) = (self.clone(), writer.upload_turns.clone());
+        let (shared, queued) = (self.clone(), writer.queued.clone());
         writer.spawn(async move {
-            let _turn = turns.acquire().await;
-            let put = shared.store.put(&name.path(), &parts).await;
+            let put = shared.store.upload(&name.path(), &parts).await;
             shared.remember_written(name, &parts);
-            let _ = report.send(put.map_err(|error| shared.write_failed(error)));
+            let outcome = put.map_err(|error| shared.write_failed(error));
+            if let Some(upload) = write.upload.get() {
+                upload.outcome.get_or_init(|| outcome);
+            }
+            queued.notify_one();
         });
     }
 
     /// The writer's task. Any failure ends the writer, since the store may or may not have the commit.
     pub(super) async fn commit_in_turn(self: Arc<Self>, id: WriterId) {
         loop {
-            let Ok((batch, queued)) = self
+            let Ok(((places, batch), queued)) = self
                 .writer(id)
                 .map(|mut writer| (writer.next_batch(), writer.queued.clone()))
             else {
@@ -89,7 +93,7 @@ impl Shared {
             };
             if batch.is_empty() {
                 queued.notified().await;
-            } else if let Err(fault) = self.commit_batch(id, &batch).await {
+            } else if let Err(fault) = self.commit_batch(id, &places, &batch).await {
                 let mut state = self.state.lock();
                 if state.writer(id).is_ok() {
                     state.end_writer(&fault);
@@ -98,21 +102,22 @@ impl Shared {
         }
     }
 
-    async fn commit_batch(&self, id: WriterId, batch: &[Change]) -> Result<(), Fault> {
+    async fn commit_batch(
+        &self,
+        id: WriterId,
+        places: &[usize],
+        batch: &[Change],
+    ) -> Result<(), Fault> {
+        let uploads: Vec<&Upload> = batch.iter().flat_map(Change::uploads).collect();
+        for upload in &uploads {
+            upload.outcome.get().ok_or_else(term_ended)?.clone()?;
+        }
         self.renew_term_if_due(id).await?;
-        let uploads: Vec<&Upload> = batch
-            .iter()
-            .flat_map(Change::writes)
-            .filter_map(|write| write.upload.get())
-            .collect();
         let mut plan = {
             let state = &mut *self.state.lock();
             let last_written = state.writer(id)?.last_written.clone();
             Plan::new(&state.index, batch, &last_written)?
         };
-        for upload in &uploads {
-            upload.outcome.clone().await?;
-        }
         plan.carry_forward(&self.fetcher).await;
 
         let host = self.identity().await?.public;
@@ -137,17 +142,17 @@ impl Shared {
         let uploaded = uploaded
             .map(|place| (place.object, place.object_len))
             .collect();
-        self.take_in(id, commit, plan, uploaded, batch.len())
+        self.take_in(id, commit, plan, uploaded, places)
     }
 
-    /// Moves the index to a commit that has been made, and answers the `count` changes in it.
+    /// Moves the index to a commit that has been made, and answers its changes, which are at these `places` in the queue.
     fn take_in(
         &self,
         id: WriterId,
         commit: Assembled,
         plan: Plan,
         mut uploaded: BTreeMap<ObjectName, u64>,
-        count: usize,
+        places: &[usize],
     ) -> Result<(), Fault> {
         let state = &mut *self.state.lock();
         state.writer(id)?;
@@ -164,7 +169,7 @@ impl Shared {
         writer.commits_in_term += 1;
         writer.last_written.extend(plan.last_written);
         writer.leftovers.add_dropped(dropped);
-        writer.answer(count);
+        writer.answer(places);
         writer.tidying_due.notify_one();
         if is_last {
             state.end_writer(&term_ended());

@@ -1,10 +1,11 @@
 //! A host whose whole state lies in a [`Store`]. Its machine runs in this process.
 //!
 //! Each commit is one new object, whose header leads to everything (`header`). One process writes at a time
-//! (`takeover`). It queues changes (`writer`), turns them into commits (`plan`, `assemble`, `commit`), and deletes
+//! (`takeover`). It queues changes (`writer`), turns them into commits (`batch`, `plan`, `assemble`, `commit`), and deletes
 //! what they drop (`tidy`, `compact`). Any process reads, from the latest commit that it has found (`look`, `head`).
 
 mod assemble;
+mod batch;
 mod commit;
 mod compact;
 mod envelope;
@@ -33,14 +34,15 @@ mod usage;
 mod writer;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Contract};
 use sectorfs_mdm::merkle::RootTree;
 use sectorfs_mdm::{
-    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Offer, PublicKey, Receipt, Request,
-    SignedRevision, Specifier,
+    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Moved, Offer, PublicKey, Receipt,
+    Request, SignedRevision, Specifier,
 };
 use sectorfs_store::{Requests, Store};
 
@@ -75,6 +77,8 @@ pub struct StoreUsage {
     pub set_aside: u64,
     /// A put has shown that deleted objects stay as old versions, which are still billed.
     pub keeps_versions: bool,
+    /// How long its latest small request took.
+    pub latency: Option<Duration>,
 }
 
 impl StoreHost {
@@ -134,6 +138,7 @@ impl StoreHost {
         StoreUsage {
             requests: self.0.store.requests(),
             stored: state.index.usage.stored() + undeleted,
+            latency: self.0.store.latency(),
             keeps_versions: self.0.store.keeps_versions(),
             set_aside: set_aside
                 .iter()
@@ -246,6 +251,13 @@ async fn again_after_rival<T, F: Future<Output = Result<T, Fault>>>(
 
 #[async_trait]
 impl Host for StoreHost {
+    fn moved(&self) -> Option<Moved> {
+        Some(Moved {
+            sent: self.0.store.bytes_sent(),
+            received: self.0.store.bytes_received(),
+        })
+    }
+
     async fn info(&self) -> Result<HostInfo, Fault> {
         self.0.look().await?;
         let room = self.0.store.free().await.unwrap_or(UNTOLD_SIZE);

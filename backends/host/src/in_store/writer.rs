@@ -8,14 +8,14 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use futures::future::{BoxFuture, Shared};
 use sectorfs_mdata::ObjectId;
 use sectorfs_mdm::machine::{Changes, Contract, Edited, Patch};
 use sectorfs_mdm::merkle::{SectorTree, zero_sector};
 use sectorfs_mdm::{Cause, ContractId, Fault, Hash, PublicKey, SECTOR_SIZE, SectorRoot};
-use tokio::sync::{Notify, Semaphore, oneshot, watch};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::JoinSet;
 
+use super::batch::{self, LARGE};
 use super::header::Records;
 use super::names::{ObjectName, Role, Term};
 use super::sector::Extent;
@@ -26,12 +26,8 @@ use crate::locks::Locks;
 
 /// Most changes that may wait for a commit.
 const MAX_QUEUED: usize = 256;
-/// A write of this size is worth an object of its own.
-const LARGE: usize = 1 << 20;
-/// A commit takes changes until it has this many bytes of its own to hold.
-const COMMIT_BYTES: usize = 8 << 20;
-/// Uploads that are under way at once.
-const UPLOADS: usize = 6;
+/// After this many uploads in a row, a large write stays for its commit. So changes are answered as they go up.
+const UPLOADS_IN_A_ROW: usize = 3;
 
 pub(super) struct Writer {
     pub(super) term: Term,
@@ -47,13 +43,15 @@ pub(super) struct Writer {
     pub(super) locks: Arc<Locks>,
     /// The positions that each contract's latest program wrote to. A start is likely to read those.
     pub(super) last_written: BTreeMap<ContractId, Vec<u64>>,
+    /// Wakes the task that commits, when a change is queued or an upload ends.
     pub(super) queued: Arc<Notify>,
     pub(super) tidying_due: Arc<Notify>,
-    pub(super) upload_turns: Arc<Semaphore>,
     /// The oldest first. A change stays here until the index has it.
     queue: VecDeque<(Change, oneshot::Sender<Result<(), Fault>>)>,
     /// The latest large write. It goes in its commit's own object, which spares a request, unless another follows.
     held_back: Option<Arc<Write>>,
+    /// The uploads since the last large write that stayed for its commit.
+    uploads_in_a_row: usize,
     /// They end with the writer.
     tasks: JoinSet<()>,
     /// Closes when the writer ends.
@@ -98,7 +96,8 @@ pub(super) struct Write {
 
 pub(super) struct Upload {
     pub(super) extent: Extent,
-    pub(super) outcome: Shared<BoxFuture<'static, Result<(), Fault>>>,
+    /// Set when it ends.
+    pub(super) outcome: OnceLock<Result<(), Fault>>,
 }
 
 pub(super) struct VaultFile {
@@ -122,6 +121,12 @@ impl Ticket {
 impl Write {
     pub(super) fn range(&self) -> Range<usize> {
         self.patch.offset..self.patch.end()
+    }
+}
+
+impl Upload {
+    pub(super) fn has_ended(&self) -> bool {
+        self.outcome.get().is_some()
     }
 }
 
@@ -180,19 +185,6 @@ impl Change {
         };
         edits.iter().flat_map(|edit| &edit.writes)
     }
-
-    /// The bytes that its commit's own object must hold.
-    fn len_in_commit(&self) -> usize {
-        if let Self::Vault(file) = self {
-            return file.bytes.len();
-        }
-        let not_uploaded = self.writes().filter(|write| write.upload.get().is_none());
-        not_uploaded.map(|write| write.patch.data.len()).sum()
-    }
-
-    fn needs_own_commit(&self) -> bool {
-        !matches!(self, Self::Program(_) | Self::Vault(_))
-    }
 }
 
 impl Writer {
@@ -210,9 +202,9 @@ impl Writer {
             last_written: BTreeMap::new(),
             queued: Arc::default(),
             tidying_due: Arc::default(),
-            upload_turns: Arc::new(Semaphore::new(UPLOADS)),
             queue: VecDeque::new(),
             held_back: None,
+            uploads_in_a_row: 0,
             tasks: JoinSet::new(),
             alive: watch::Sender::new(()),
         }
@@ -239,7 +231,13 @@ impl Writer {
     }
 
     /// Queues a change. Also returns the large writes that should now be uploaded.
-    pub(super) fn push(&mut self, change: Change) -> Result<(Ticket, Vec<Arc<Write>>), Fault> {
+    ///
+    /// On a thin line all of them are, since a commit that held one would keep other commits waiting.
+    pub(super) fn push(
+        &mut self,
+        change: Change,
+        is_line_thin: bool,
+    ) -> Result<(Ticket, Vec<Arc<Write>>), Fault> {
         if self.queue.len() >= MAX_QUEUED {
             let detail = format!("{MAX_QUEUED} changes are waiting for the store");
             return Err(Fault::new(Cause::Busy, detail));
@@ -247,13 +245,26 @@ impl Writer {
         let large = change
             .writes()
             .filter(|write| write.patch.data.len() >= LARGE);
-        let to_upload = large
-            .filter_map(|write| self.held_back.replace(write.clone()))
-            .collect();
+        let mut to_upload = Vec::new();
+        for write in large {
+            to_upload.extend(self.hold_back(write.clone()));
+        }
+        to_upload.extend(self.held_back.take_if(|_| is_line_thin));
         let (answer, ticket) = oneshot::channel();
         self.queue.push_back((change, answer));
         self.queued.notify_one();
         Ok((Ticket(ticket), to_upload))
+    }
+
+    /// Holds `write` back in place of the one before. Returns that one, if it is to be uploaded.
+    fn hold_back(&mut self, write: Arc<Write>) -> Option<Arc<Write>> {
+        let before = self.held_back.replace(write);
+        let to_upload = before.filter(|_| self.uploads_in_a_row < UPLOADS_IN_A_ROW);
+        self.uploads_in_a_row = match to_upload {
+            Some(_) => self.uploads_in_a_row + 1,
+            None => 0,
+        };
+        to_upload
     }
 
     pub(super) fn name_upload(&mut self) -> ObjectName {
@@ -274,18 +285,11 @@ impl Writer {
         })
     }
 
-    /// The changes for the next commit. They stay queued until [`Self::answer`].
-    pub(super) fn next_batch(&mut self) -> Vec<Change> {
-        let mut batch: Vec<Change> = Vec::new();
-        let mut len = 0;
-        for change in self.changes() {
-            let must_wait = |first: &Change| first.needs_own_commit() || change.needs_own_commit();
-            if len >= COMMIT_BYTES || batch.first().is_some_and(must_wait) {
-                break;
-            }
-            len += change.len_in_commit();
-            batch.push(change.clone());
-        }
+    /// The changes for the next commit, each with its place in the queue. They stay there until [`Self::answer`].
+    pub(super) fn next_batch(&mut self) -> (Vec<usize>, Vec<Change>) {
+        let places = batch::choose(self.changes(), self.term);
+        let at = |&place: &usize| self.queue[place].0.clone();
+        let batch: Vec<Change> = places.iter().map(at).collect();
         let is_in_batch = |held: &mut Arc<Write>| {
             batch
                 .iter()
@@ -293,13 +297,15 @@ impl Writer {
                 .any(|write| Arc::ptr_eq(write, held))
         };
         self.held_back.take_if(is_in_batch);
-        batch
+        (places, batch)
     }
 
-    /// Says that the oldest `count` changes are committed.
-    pub(super) fn answer(&mut self, count: usize) {
-        for (_, answer) in self.queue.drain(..count) {
-            let _ = answer.send(Ok(()));
+    /// Says that the changes at these places in the queue are committed. The places are in order.
+    pub(super) fn answer(&mut self, places: &[usize]) {
+        for (removed, place) in places.iter().enumerate() {
+            if let Some((_, answer)) = self.queue.remove(place - removed) {
+                let _ = answer.send(Ok(()));
+            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! One rclone process, and the HTTP/2 connection to it. It ends with that connection, so also when we are killed.
 
+use std::convert::Infallible;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
 use hyper::client::conn::http2::{self, SendRequest};
 use hyper::{Request, Response};
@@ -23,9 +24,11 @@ const MAX_LINE: u64 = 1000;
 /// How long rclone gets to log why it has failed.
 const LOG_DELAY: Duration = Duration::from_millis(100);
 
+pub(super) type Body = UnsyncBoxBody<Bytes, Infallible>;
+
 pub(super) struct Child {
     process: Mutex<std::process::Child>,
-    requests: SendRequest<Full<Bytes>>,
+    requests: SendRequest<Body>,
     /// The last line of its log.
     complaint: Arc<Mutex<String>>,
 }
@@ -58,10 +61,7 @@ impl Child {
         !self.requests.is_closed()
     }
 
-    pub(super) async fn send(
-        &self,
-        request: Request<Full<Bytes>>,
-    ) -> Result<Response<Incoming>, Error> {
+    pub(super) async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, Error> {
         if let Ok(response) = self.requests.clone().send_request(request).await {
             return Ok(response);
         }

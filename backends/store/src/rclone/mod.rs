@@ -8,17 +8,21 @@ mod room;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
+use futures::TryStreamExt;
+use http_body_util::{BodyExt, Empty, Limited, StreamBody};
+use hyper::body::Frame;
 use hyper::http::request::Builder;
 use hyper::{Method, Request, StatusCode, header};
 use serde::Deserialize;
 
-use self::child::Child;
+use self::child::{Body, Child};
 use self::room::Room;
-use crate::backend::{Backend, MAX_LISTED, too_many_listed};
+use crate::backend::{Backend, MAX_LISTED, len_of, too_many_listed};
+use crate::meter::Meter;
 use crate::{Error, Kind, Listed};
 
 /// Asks for a listing with sizes.
@@ -26,6 +30,8 @@ const LISTING_FORMAT: &str = "application/vnd.x.restic.rest.v2";
 /// Most bytes in a listing, and in an answer that should have no content.
 const MAX_LISTING: usize = 1 << 30;
 const MAX_REMARK: usize = 64 << 10;
+/// rclone has to start, and to log in to the remote.
+const FIRST_ANSWER_TIME: Duration = Duration::from_secs(15);
 
 pub(crate) struct Rclone {
     remote: String,
@@ -60,8 +66,9 @@ impl Rclone {
     }
 
     /// Returns the body of a successful answer, which may have `limit` bytes.
-    async fn send(&self, request: Builder, body: Bytes, limit: usize) -> Result<Bytes, Error> {
-        let request = request.body(Full::new(body)).map_err(|error| {
+    async fn send(&self, request: Builder, parts: &[Bytes], limit: usize) -> Result<Bytes, Error> {
+        let meter = Meter::current();
+        let request = request.body(body_of(parts, &meter)).map_err(|error| {
             Error::new(Kind::Refused, "rclone cannot be asked for this name").caused_by(error)
         })?;
         let is_put = request.method() == Method::POST;
@@ -72,7 +79,12 @@ impl Rclone {
             // The range starts past the object's end.
             StatusCode::RANGE_NOT_SATISFIABLE => Ok(Bytes::new()),
             status if status.is_success() => {
-                let body = Limited::new(response.into_body(), limit).collect().await;
+                meter.note_answer(0);
+                let body = response.into_body().map_frame(|frame| {
+                    meter.note_answer(frame.data_ref().map_or(0, Bytes::len));
+                    frame
+                });
+                let body = Limited::new(body, limit).collect().await;
                 let broken =
                     |error| Error::new(Kind::Passing, "rclone's answer broke off").caused_by(error);
                 Ok(body.map_err(broken)?.to_bytes())
@@ -100,6 +112,13 @@ fn as_full_if_it_says_so(error: Error) -> Error {
     }
 }
 
+fn body_of(parts: &[Bytes], meter: &Meter) -> Body {
+    if len_of(parts) == 0 {
+        return Empty::new().boxed_unsync();
+    }
+    StreamBody::new(meter.body(parts.to_vec()).map_ok(Frame::data)).boxed_unsync()
+}
+
 fn request(method: Method, path: &str) -> Builder {
     Request::builder()
         .method(method)
@@ -109,23 +128,23 @@ fn request(method: Method, path: &str) -> Builder {
 #[async_trait]
 impl Backend for Rclone {
     async fn put(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
-        let body = Bytes::from(parts.concat());
-        let put = request(Method::POST, name).header(header::CONTENT_LENGTH, body.len());
-        self.room.note_put(body.len() as u64);
-        self.send(put, body, MAX_REMARK).await.map(drop)
+        let len = len_of(parts);
+        let put = request(Method::POST, name).header(header::CONTENT_LENGTH, len);
+        self.room.note_put(len);
+        self.send(put, parts, MAX_REMARK).await.map(drop)
     }
 
     async fn get(&self, name: &str, range: Range<u64>) -> Result<Bytes, Error> {
         let wanted = format!("bytes={}-{}", range.start, range.end - 1);
         let get = request(Method::GET, name).header(header::RANGE, wanted);
-        self.send(get, Bytes::new(), (range.end - range.start) as usize)
+        self.send(get, &[], (range.end - range.start) as usize)
             .await
     }
 
     async fn list(&self, folder: &str) -> Result<Vec<Listed>, Error> {
         let list =
             request(Method::GET, &format!("{folder}/")).header(header::ACCEPT, LISTING_FORMAT);
-        let body = match self.send(list, Bytes::new(), MAX_LISTING).await {
+        let body = match self.send(list, &[], MAX_LISTING).await {
             // A missing folder lists as empty. Older releases of rclone answer 404 when listing fails.
             Err(error) if error.kind() == Kind::NotFound => {
                 return Err(self.running_child().await?.failure(Kind::Unreachable).await);
@@ -147,13 +166,17 @@ impl Backend for Rclone {
 
     async fn delete(&self, name: &str) -> Result<(), Error> {
         let delete = request(Method::DELETE, name);
-        self.send(delete, Bytes::new(), MAX_REMARK).await?;
+        self.send(delete, &[], MAX_REMARK).await?;
         self.room.note_delete();
         Ok(())
     }
 
     async fn free(&self) -> Option<u64> {
         self.room.free().await
+    }
+
+    fn first_answer_time(&self) -> Duration {
+        FIRST_ANSWER_TIME
     }
 
     fn shows_partial_objects(&self) -> bool {

@@ -3,14 +3,9 @@
 //! `object_store` keeps little of them but their text, which may quote a key or a token. So they are taken
 //! before it sees them, and only their status and code are kept.
 
-use async_trait::async_trait;
 use futures::StreamExt;
 use hyper::StatusCode;
-use object_store::ClientOptions;
-use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
-    ReqwestConnector,
-};
+use object_store::client::{HttpError, HttpErrorKind, HttpResponse};
 
 use crate::address::is_name;
 use crate::{Error, Kind};
@@ -40,34 +35,8 @@ pub(super) struct Context<'a> {
     pub(super) key_source: &'a str,
 }
 
-/// Makes HTTP clients that fail with an [`Answer`].
-#[derive(Debug)]
-pub(super) struct Connector;
-
-impl HttpConnector for Connector {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let client = ReqwestConnector::default().connect(options)?;
-        Ok(HttpClient::new(Interpreter(client)))
-    }
-}
-
-#[derive(Debug)]
-struct Interpreter(HttpClient);
-
-#[async_trait]
-impl HttpService for Interpreter {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let response = self.0.execute(request).await?;
-        if response.status().is_success() {
-            return Ok(response);
-        }
-        let answer = Answer::read(response).await;
-        Err(HttpError::new(HttpErrorKind::Unknown, answer))
-    }
-}
-
 impl Answer {
-    async fn read(response: HttpResponse) -> Self {
+    pub(super) async fn read(response: HttpResponse) -> Self {
         let (head, body) = response.into_parts();
         let mut chunks = body.bytes_stream();
         let mut body = Vec::new();

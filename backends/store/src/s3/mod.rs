@@ -3,6 +3,7 @@
 mod answers;
 mod credentials;
 mod profiles;
+mod transport;
 mod variables;
 
 use std::ops::Range;
@@ -15,16 +16,18 @@ use bytes::Bytes;
 use futures::StreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
-use object_store::{ClientOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 
-use self::answers::{Answer, Connector};
+use self::answers::Answer;
 use self::credentials::Credentials;
+use self::transport::Transport;
 pub(crate) use self::variables::Variables;
 use crate::address::Bucket;
 use crate::backend::{Backend, MAX_LISTED, too_many_listed};
 use crate::{Error, Kind, Listed};
 
-const CONNECT_TIME: Duration = Duration::from_secs(5);
+/// Enough for a name to be looked up, and for the handshakes, across the world.
+pub(crate) const FIRST_ANSWER_TIME: Duration = Duration::from_secs(4);
 const DEFAULT_REGION: &str = "us-east-1";
 
 pub(crate) struct S3 {
@@ -53,19 +56,16 @@ impl S3 {
         let is_plain_http = endpoint
             .as_ref()
             .is_some_and(|url| url.starts_with("http://"));
+        let unusable = || Error::new(Kind::Refused, "the bucket's settings cannot be used");
+        let transport =
+            Transport::new(is_plain_http).map_err(|error| unusable().caused_by(error))?;
         // Deadlines and retries are `Store`'s job.
-        let options = ClientOptions::new()
-            .with_timeout_disabled()
-            .with_connect_timeout(CONNECT_TIME)
-            .with_allow_http(is_plain_http)
-            .with_no_system_certificates(is_plain_http);
         let no_retries = RetryConfig {
             max_retries: 0,
             ..RetryConfig::default()
         };
         let mut builder = AmazonS3Builder::new()
-            .with_client_options(options)
-            .with_http_connector(Connector)
+            .with_http_connector(transport)
             .with_retry(no_retries)
             // Without credentials of ours, `object_store` would ask the cloud's metadata address.
             .with_credentials(credentials.clone())
@@ -76,7 +76,6 @@ impl S3 {
         if let Some(endpoint) = endpoint {
             builder = builder.with_endpoint(endpoint);
         }
-        let unusable = || Error::new(Kind::Refused, "the bucket's settings cannot be used");
         Ok(Self {
             client: builder
                 .build()
@@ -175,6 +174,10 @@ impl Backend for S3 {
     async fn delete(&self, name: &str) -> Result<(), Error> {
         let deleted = self.client.delete(&self.path(name)).await;
         deleted.map_err(|error| self.explain(error, "delete from"))
+    }
+
+    fn first_answer_time(&self) -> Duration {
+        FIRST_ANSWER_TIME
     }
 
     fn keeps_versions(&self) -> bool {

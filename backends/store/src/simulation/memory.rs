@@ -10,11 +10,15 @@ use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
+use super::link::Link;
 use crate::backend::Backend;
+use crate::meter::Meter;
 use crate::{Error, Kind, Listed, Store};
 
 /// Objects in one page of a listing. The store may change between pages.
 const PAGE: usize = 16;
+/// An answer comes in pieces of this size.
+const PIECE: usize = 16 << 10;
 
 /// What a store does when it is asked to put an object only if the name is free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +36,12 @@ pub enum Conditions {
 pub struct Faults {
     /// No connection can be made.
     pub is_down: bool,
+    /// Nothing gets through, and nothing says so. A request that meets this is never answered.
+    pub is_silent: bool,
+    /// What bytes cross on their way to the store, and from it.
+    pub up: Link,
+    #[allow(missing_docs)]
+    pub down: Link,
     /// Puts and deletes are refused.
     pub is_read_only: bool,
     /// Every request is turned away until then.
@@ -159,8 +169,32 @@ impl Connection {
         if !delay.is_zero() {
             sleep(delay).await;
         }
+        self.check_line().await
+    }
+
+    async fn check_line(&self) -> Result<(), Error> {
+        if self.store.faults().is_silent {
+            std::future::pending::<()>().await;
+        }
         if *self.is_cut.lock() || self.store.faults().is_down {
             return Err(Error::new(Kind::Unreachable, "the simulated store is down"));
+        }
+        Ok(())
+    }
+
+    /// Sends a request's body.
+    async fn send(&self, parts: &[Bytes]) {
+        let link = self.store.faults().up.clone();
+        link.send(Meter::current().body(parts.to_vec())).await;
+    }
+
+    /// Takes in an answer's body.
+    async fn receive(&self, bytes: &Bytes) -> Result<(), Error> {
+        let link = self.store.faults().down.clone();
+        for piece in bytes.chunks(PIECE) {
+            link.carry(piece.len()).await;
+            self.check_line().await?;
+            Meter::current().note_answer(piece.len());
         }
         Ok(())
     }
@@ -176,6 +210,7 @@ impl Connection {
             .throttled_until
             .is_some_and(|until| Instant::now() < until)
         {
+            Meter::current().note_answer(0);
             return Err(Error::new(Kind::Passing, "slow down"));
         }
         let outcome = act(&mut self.store.0.lock());
@@ -183,6 +218,7 @@ impl Connection {
             std::future::pending::<()>().await;
         }
         self.travel().await?;
+        Meter::current().note_answer(0);
         if self.store.0.lock().happens(faults.lose_one_in) {
             return Err(Error::new(Kind::Passing, "the reply broke off"));
         }
@@ -202,6 +238,7 @@ impl Backend for Connection {
                 contents.set(name, Some(bytes.slice(..written)));
             }
         }
+        self.send(parts).await;
         self.request(|contents| {
             contents.check_writable()?;
             contents.set(name, Some(bytes));
@@ -214,6 +251,7 @@ impl Backend for Connection {
         if self.conditions == Conditions::Lacking {
             return Err(Error::new(Kind::Unsupported, "it has no conditional puts"));
         }
+        self.send(parts).await;
         self.request(|contents| {
             contents.check_writable()?;
             if self.conditions == Conditions::Obeyed && contents.objects.contains_key(name) {
@@ -226,14 +264,17 @@ impl Backend for Connection {
     }
 
     async fn get(&self, name: &str, range: Range<u64>) -> Result<Bytes, Error> {
-        self.request(|contents| {
-            let bytes = contents.objects.get(name);
-            let bytes =
-                bytes.ok_or_else(|| Error::new(Kind::NotFound, "there is no such object"))?;
-            let within = |offset: u64| bytes.len().min(offset as usize);
-            Ok(bytes.slice(within(range.start)..within(range.end)))
-        })
-        .await
+        let bytes = self
+            .request(|contents| {
+                let bytes = contents.objects.get(name);
+                let bytes =
+                    bytes.ok_or_else(|| Error::new(Kind::NotFound, "there is no such object"))?;
+                let within = |offset: u64| bytes.len().min(offset as usize);
+                Ok(bytes.slice(within(range.start)..within(range.end)))
+            })
+            .await?;
+        self.receive(&bytes).await?;
+        Ok(bytes)
     }
 
     async fn list(&self, folder: &str) -> Result<Vec<Listed>, Error> {
@@ -270,6 +311,10 @@ impl Backend for Connection {
             Ok(())
         })
         .await
+    }
+
+    fn first_answer_time(&self) -> Duration {
+        crate::s3::FIRST_ANSWER_TIME
     }
 
     fn shows_partial_objects(&self) -> bool {

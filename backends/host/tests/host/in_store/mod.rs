@@ -3,6 +3,7 @@
 mod costs;
 mod damage;
 mod faults;
+mod lines;
 mod rivals;
 
 use std::sync::Arc;
