@@ -13,8 +13,6 @@ mod xdg;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 /// glibc gives each thread a heap of its own, and each keeps what it frees. Buffers here are large and pass
 /// between threads, so one heap halves the peak, and can be trimmed when a mount is idle.
 #[allow(unsafe_code)]
@@ -28,7 +26,7 @@ fn share_one_heap() {
 
 fn main() -> ExitCode {
     share_one_heap();
-    let cli = cli::Cli::parse();
+    let cli = cli::parse();
     if let cli::Command::Host(cli::Host::Serve(arguments)) = &cli.command
         && let Some((name, value)) = commands::sealing_environment(arguments)
     {

@@ -6,13 +6,15 @@ mod links;
 mod mdata;
 mod weave;
 
+use std::error::Error;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
-use sectorfs_library::Address;
 use sectorfs_library::internal::identity;
+use sectorfs_library::{Address, AddressError};
 use sectorfs_mdm::ContractId;
 use sectorfs_renter::Redundancy;
 
@@ -21,6 +23,20 @@ pub(crate) use self::host::{Folder, Host, Serve};
 pub(crate) use self::links::{Get, Key, Share};
 pub(crate) use self::mdata::{Grant, Mdata, Object};
 pub(crate) use self::weave::{Item, Run, WeaveOptions};
+
+/// Reads the command line, or ends the process with a message.
+pub(crate) fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|mut error| {
+        // An address may have been refused for holding a password, so it is not repeated.
+        if error
+            .source()
+            .is_some_and(|cause| cause.is::<AddressError>())
+        {
+            error.insert(ContextKind::InvalidValue, ContextValue::String("…".into()));
+        }
+        error.exit()
+    })
+}
 
 /// Mounts storage contracts as a drive, on hosts that need not be trusted.
 #[derive(Parser)]

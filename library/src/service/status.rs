@@ -28,14 +28,16 @@ impl From<HostStatus> for Host {
             state: state.into(),
             detail: host.detail,
             missing: host.missing,
-            latency_ms: host
-                .latency
-                .map(|latency| latency.as_micros() as f64 / 1000.0),
+            latency_ms: host.latency.map(milliseconds),
             spent: host.spent,
             funds: host.funds,
             ..Self::default()
         }
     }
+}
+
+fn milliseconds(time: std::time::Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
 }
 
 impl From<StoreUsage> for Store {
@@ -154,6 +156,10 @@ impl Service {
             (host.bytes_read, host.bytes_written) = self.hosts.traffic.of(&host.address);
             let usage = self.hosts.stores.usage(&host.address);
             host.store = usage.map(Store::from);
+            // A host in a store may have answered from memory, which says nothing of how far the store is.
+            if let Some(latency) = usage.and_then(|usage| usage.latency) {
+                host.latency_ms = host.latency_ms.and(Some(milliseconds(latency)));
+            }
             if let Some(usage) = usage.filter(|usage| usage.set_aside > 0) {
                 status.set_aside.push(SetAside {
                     path: host.address.clone(),
