@@ -38,6 +38,16 @@ pub(crate) struct Bucket {
 pub struct AddressError(&'static str);
 
 impl Address {
+    /// Whether `text` can be the name of a bucket or of a region.
+    pub fn is_name(text: &str) -> bool {
+        is_name(text)
+    }
+
+    /// Whether `text` can be a bucket's endpoint.
+    pub fn is_endpoint(text: &str) -> bool {
+        parse_endpoint(text).is_ok()
+    }
+
     /// Whether `text` is meant as a store's address, be it a valid one or not.
     pub fn is_meant_by(text: &str) -> bool {
         // These are hosts that happen to be called so.

@@ -12,7 +12,7 @@ use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
 use sectorfs_mdm::{Cause, Fault, PublicKey};
-use sectorfs_store::Listed;
+use sectorfs_store::{Address, Listed};
 
 /// For a range, which a renter is waiting for, and for a whole sector on a slow link.
 const READ_TIME: Duration = Duration::from_secs(20);
@@ -67,7 +67,7 @@ impl Direct {
             .with_bucket_name(name)
             .with_region(
                 settings
-                    .get(&["AWS_REGION", "AWS_DEFAULT_REGION"], is_name)?
+                    .get(&["AWS_REGION", "AWS_DEFAULT_REGION"], Address::is_name)?
                     .unwrap_or("us-east-1"),
             )
             .with_access_key_id(id)
@@ -77,7 +77,7 @@ impl Direct {
         }
         if let Some(endpoint) = settings.get(
             &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
-            is_endpoint,
+            Address::is_endpoint,
         )? {
             builder = builder
                 .with_endpoint(endpoint.trim_end_matches('/'))
@@ -255,25 +255,9 @@ fn split_url(url: &str) -> Option<(&str, Path)> {
     let rest = url.strip_prefix("s3://")?;
     let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
     Some((
-        Some(name).filter(|name| is_name(name))?,
+        Some(name).filter(|name| Address::is_name(name))?,
         Path::parse(prefix).ok()?,
     ))
-}
-
-fn is_name(text: &str) -> bool {
-    !text.is_empty()
-        && text
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-}
-
-fn is_endpoint(text: &str) -> bool {
-    let rest = text
-        .strip_prefix("http://")
-        .or(text.strip_prefix("https://"));
-    rest.is_some_and(|rest| {
-        !rest.starts_with('/') && is_name(&rest.replace([':', '/', '[', ']'], ""))
-    }) && url::Url::parse(text).is_ok()
 }
 
 #[cfg(test)]
