@@ -55,10 +55,11 @@ impl Pace {
                 let message = format!("the store did not answer in {seconds} s");
                 return Error::new(Kind::Passing, message);
             }
-            // While unseen bytes may be on their way and the store is alive, a token byte shows others the progress.
+            // While unseen bytes may be on their way and the store is alive, they count as going up at
+            // the slowest rate. The renter would otherwise give up on them.
             let earlier_life = std::mem::replace(&mut life, meter.signs().last_life());
             if still_for < unseen_time && life != earlier_life {
-                meter.count_as_sent(1);
+                meter.count_as_sent(SLOWEST_RATE as u64);
             }
         }
     }

@@ -38,6 +38,8 @@ const PROBE_WAIT: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(500);
 /// A probe that takes twice the quickest answer's time, and this much more, has stood in a queue.
 const QUEUEING: Duration = Duration::from_millis(100);
+/// A queue this long may make the other hosts on the line look silent, so they are told of it.
+const LONG_QUEUEING: Duration = Duration::from_secs(1);
 
 pub(crate) struct Reach {
     backend: Arc<dyn Backend>,
@@ -213,6 +215,9 @@ impl Reach {
             {
                 signs.note_life();
                 signs.note_latency(began.elapsed());
+                if began.elapsed() >= signs.quickest() + LONG_QUEUEING {
+                    signs.line.note_crowding();
+                }
             }
             signs.note_end_of_probe(began);
         });

@@ -132,7 +132,7 @@ async fn stores_that_share_a_thin_uplink_send_each_sector_once_and_show_progress
                 loop {
                     let before = process.host.moved().unwrap().sent;
                     sleep(seconds(20)).await;
-                    assert!(process.host.moved().unwrap().sent > before, "{buffer}");
+                    assert!(process.host.moved().unwrap().sent >= before + 4 * KIB, "{buffer}");
                 }
             };
             tokio::select! {
