@@ -18,7 +18,7 @@ const SLOWEST_RATE: f64 = 4096.0;
 /// A transfer may be this many times slower than the last, since several may come to share the line.
 const SLACK: u32 = 16;
 /// A smaller transfer says more about the distance than about the line.
-const TELLING_SIZE: u64 = 256 << 10;
+const TELLING_SIZE: u64 = 64 << 10;
 
 /// How often the meter is read.
 const TICK: Duration = Duration::from_secs(1);
@@ -28,9 +28,11 @@ const TICK: Duration = Duration::from_secs(1);
 pub(crate) struct Pace(Mutex<Option<f64>>);
 
 impl Pace {
-    pub(crate) fn note_transfer(&self, len: u64, took: Duration) {
+    pub(crate) fn note_transfer(&self, len: u64, took: Duration, round_trip: Duration) {
         if len >= TELLING_SIZE {
-            *self.0.lock() = Some(len as f64 / took.as_secs_f64());
+            // The round trip varies, so it is never taken to be nearly all of the time.
+            let on_the_line = took.saturating_sub(round_trip).max(took / 4);
+            *self.0.lock() = Some(len as f64 / on_the_line.as_secs_f64());
         }
     }
 

@@ -156,7 +156,7 @@ impl Route {
                 if request.verb == Verb::Put {
                     meter.count_as_sent(request.len);
                 }
-                pace.note_transfer(request.len, took);
+                pace.note_transfer(request.len, took, signs.quickest());
                 if request.len <= TINY {
                     signs.note_latency(took);
                 }

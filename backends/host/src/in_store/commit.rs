@@ -23,7 +23,9 @@ use crate::blocking;
 
 /// A writer takes a new term after this many objects, so that listing a term takes one request.
 const OBJECTS_PER_TERM: u64 = 700;
-/// A line on which a sector takes longer than this to go up is thin.
+/// Where a sector takes longer than this to go up, the line is too slow to send much twice.
+const SLOW_LINE: Duration = Duration::from_secs(4);
+/// Where it takes longer than this, the line is too thin for a commit to hold a large write.
 const THIN_LINE: Duration = Duration::from_secs(15);
 
 /// Whether the store still has the commit that the next one builds on.
@@ -40,13 +42,17 @@ impl Shared {
         writer: &mut Writer,
         change: Change,
     ) -> Result<Ticket, Fault> {
-        let sector_time = self.store.time_to_put(SECTOR);
-        let is_line_thin = sector_time.is_some_and(|time| time > THIN_LINE);
+        let is_line_thin = self.sector_takes_over(THIN_LINE);
         let (ticket, to_upload) = writer.push(change, is_line_thin)?;
         for write in to_upload {
             self.start_upload(writer, write);
         }
         Ok(ticket)
+    }
+
+    fn sector_takes_over(&self, limit: Duration) -> bool {
+        let time = self.store.time_to_put(SECTOR);
+        time.is_some_and(|time| time > limit)
     }
 
     /// Returns once `change` is committed.
@@ -118,7 +124,8 @@ impl Shared {
             let last_written = state.writer(id)?.last_written.clone();
             Plan::new(&state.index, batch, &last_written)?
         };
-        plan.carry_forward(&self.fetcher).await;
+        let is_line_slow = self.sector_takes_over(SLOW_LINE);
+        plan.carry_forward(&self.fetcher, is_line_slow).await;
 
         let host = self.identity().await?.public;
         let commit = {

@@ -136,12 +136,12 @@ impl Plan {
     }
 
     /// Fetches the stored bytes that the commit should hold again. Any that cannot be had stay where they are.
-    pub(super) async fn carry_forward(&mut self, fetcher: &Fetcher) {
+    pub(super) async fn carry_forward(&mut self, fetcher: &Fetcher, is_line_slow: bool) {
         let mut rewrites: Vec<&mut Rewrite> = self.sectors.values_mut().collect();
         for rewrites in rewrites.chunks_mut(FETCHED_AT_ONCE) {
             let carried = rewrites
                 .iter_mut()
-                .map(|rewrite| rewrite.carry_forward(fetcher, &self.evacuated));
+                .map(|rewrite| rewrite.carry_forward(fetcher, &self.evacuated, is_line_slow));
             join_all(carried).await;
         }
         for (id, entry) in std::mem::take(&mut self.vault_to_move) {

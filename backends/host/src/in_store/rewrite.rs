@@ -2,6 +2,9 @@
 //!
 //! Each `fsync` adds a small extent in an object of its own. Those are *carried forward* into later commits in
 //! groups of like size. So a sector never lies in many objects, and no byte is sent more than a few times.
+//!
+//! On a slow line even a long copy comes in small commits. The largest groups then stay where they are, or most of
+//! the copy would go up twice.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -27,7 +30,7 @@ const CLASSES: [Range<u64>; 3] = [TINY..16 << 10, 16 << 10..64 << 10, 64 << 10..
 /// This many objects of one class are carried forward together.
 const GROUP: usize = 4;
 /// A sector with more extents is written again whole.
-const MAX_EXTENTS: usize = 64;
+const MAX_EXTENTS: usize = 80;
 
 /// Why a sector is in a commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,11 +87,12 @@ impl Rewrite {
         &mut self,
         fetcher: &Fetcher,
         evacuated: &BTreeSet<ObjectName>,
+        is_line_slow: bool,
     ) {
         let is_scattered = self.reason == Reason::Written
             && self.sector.extents.len() + self.fresh.count() > MAX_EXTENTS
             && self.sector.extents.len() + self.fresh.joined().len() > MAX_EXTENTS;
-        let objects = self.objects_to_leave(evacuated);
+        let objects = self.objects_to_leave(evacuated, is_line_slow);
         let is_carried = |extent: &&Extent| is_scattered || objects.contains(&extent.bytes.object);
         let ranges: Vec<Range<usize>> = self
             .sector
@@ -117,7 +121,11 @@ impl Rewrite {
         }
     }
 
-    fn objects_to_leave(&self, evacuated: &BTreeSet<ObjectName>) -> BTreeSet<ObjectName> {
+    fn objects_to_leave(
+        &self,
+        evacuated: &BTreeSet<ObjectName>,
+        is_line_slow: bool,
+    ) -> BTreeSet<ObjectName> {
         let mut shares = BTreeMap::<ObjectName, u64>::new();
         for extent in &self.sector.extents {
             *shares.entry(extent.bytes.object).or_default() += extent.bytes.len;
@@ -130,14 +138,20 @@ impl Rewrite {
             Reason::Moved => BTreeSet::new(),
             Reason::Evacuated => evacuated.clone(),
             Reason::Written => {
-                let full_groups = CLASSES
+                let classes = if is_line_slow {
+                    &CLASSES[..2]
+                } else {
+                    &CLASSES
+                };
+                let full_groups = classes
+                    .iter()
+                    .cloned()
                     .map(holding)
-                    .into_iter()
                     .filter(|group| group.len() >= GROUP);
                 full_groups.flatten().chain(holding(0..TINY)).collect()
             }
             Reason::Leaving => match holding(0..CLASSES[2].end) {
-                small if small.len() > 2 => small,
+                small if small.len() > 2 && !is_line_slow => small,
                 _ => holding(0..CLASSES[0].end),
             },
         }

@@ -132,7 +132,10 @@ async fn stores_that_share_a_thin_uplink_send_each_sector_once_and_show_progress
                 loop {
                     let before = process.host.moved().unwrap().sent;
                     sleep(seconds(20)).await;
-                    assert!(process.host.moved().unwrap().sent >= before + 4 * KIB, "{buffer}");
+                    assert!(
+                        process.host.moved().unwrap().sent >= before + 4 * KIB,
+                        "{buffer}"
+                    );
                 }
             };
             tokio::select! {
@@ -146,6 +149,25 @@ async fn stores_that_share_a_thin_uplink_send_each_sector_once_and_show_progress
         );
         assert!(up.carried() < 6 * SECTOR + MIB, "{}", up.carried());
     }
+}
+
+/// A volume cuts its commits to a few seconds of the line.
+#[tokio::test(start_paused = true)]
+async fn a_copy_in_small_commits_goes_up_a_thin_line_once() {
+    let mut site = Site::new(0, Conditions::Obeyed).await;
+    let process = site.start();
+    let mut renter = process.renter().await;
+    renter.run([resize(1)]).await.unwrap();
+    let up = Link::new(THIN, 0);
+    site.store.faults().up = up.clone();
+    let data = noise(0, SECTOR);
+    for (piece, number) in data.chunks(128 << 10).zip(0..) {
+        let append = write(number * 128 * KIB, data.slice_ref(piece));
+        renter.run([append]).await.unwrap();
+    }
+    process.host.leave().await.unwrap();
+    assert!(up.carried() < SECTOR * 11 / 10, "{}", up.carried());
+    read_at_once(&site.start().renter().await, SECTOR, MIB).await;
 }
 
 #[tokio::test(start_paused = true)]
