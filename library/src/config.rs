@@ -13,6 +13,8 @@ use crate::home::{self, Home};
 use crate::random::random;
 use crate::units::{Number, Size};
 
+const DEFAULT_DISK_CACHE: u64 = 10 << 30;
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
@@ -22,6 +24,7 @@ pub struct Config {
     cache: Option<Spanned<Size>>,
     backlog: Option<Spanned<Size>>,
     read_ahead: Option<Spanned<Size>>,
+    disk_cache: Option<Spanned<Size>>,
     gateways: Vec<Spanned<String>>,
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,
@@ -82,6 +85,7 @@ impl Config {
     fn parse(text: &str) -> Result<Self> {
         let config: Self = toml::from_str(text).map_err(|error| explain_syntax(text, &error))?;
         config.check_sizes(text)?;
+        config.check_disk_cache(text)?;
         config.check_gateways(text)?;
         config.check_numbers(text)?;
         Ok(config)
@@ -100,6 +104,19 @@ impl Config {
             ensure!(
                 allowed.contains(&size.get_ref().0),
                 "line {}: `{name}` must be between {least_mib} MiB and 64 GiB, written like \"64 MiB\"",
+                line_at(text, size.span().start)
+            );
+        }
+        Ok(())
+    }
+
+    /// A bare number is bytes, so a small one was most likely meant as gigabytes.
+    fn check_disk_cache(&self, text: &str) -> Result<()> {
+        if let Some(size) = &self.disk_cache {
+            let bytes = size.get_ref().0;
+            ensure!(
+                bytes == 0 || bytes >= 1 << 20,
+                "line {}: `disk_cache` must be 0 or at least 1 MiB, written like \"10 GiB\"",
                 line_at(text, size.span().start)
             );
         }
@@ -202,6 +219,11 @@ impl Config {
             terms.price_ceiling = times as u32;
         }
         terms
+    }
+
+    /// The most bytes in the home's `cache/`, pins aside.
+    pub(crate) fn disk_cache(&self) -> u64 {
+        value(&self.disk_cache).map_or(DEFAULT_DISK_CACHE, |size| size.0)
     }
 
     pub(crate) fn volume_options(&self) -> sectorfs_renter::Options {

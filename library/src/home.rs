@@ -52,6 +52,10 @@ impl Home {
         self.0.join("state")
     }
 
+    pub fn cache(&self) -> PathBuf {
+        self.0.join("cache")
+    }
+
     /// The latest revision that each host signed.
     pub fn revisions(&self) -> PathBuf {
         self.state().join(sectorfs_renter::REVISIONS_FILE)

@@ -7,14 +7,16 @@ pub use crate::hosts::Hosts;
 pub use crate::keys::{Phrase, new_key_notice, phrase_caveat};
 pub use crate::random::random;
 pub use crate::service::{
-    AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Problem, Recoded,
-    RemovedHost, Repaired, Service, TRASH, WeaveSettings, create_drive, is_trash, left_out,
-    recover_drive, set_entry, status_without_drive,
+    AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Pin, PinPath, Problem,
+    Recoded, RemovedHost, Repaired, Service, TRASH, WeaveSettings, create_drive, is_trash,
+    left_out, recover_drive, set_entry, status_without_drive,
 };
 pub use crate::text::{escape, identity, one_line, steers};
 pub use crate::units::{Size, count, siacoins};
 
 /// The data behind `sectorfs status`.
 pub mod status {
-    pub use crate::status::{Halted, Host, Recoding, SetAside, Status, Store, Throughput};
+    pub use crate::status::{
+        Cache, Halted, Host, Pins, Recoding, SetAside, Status, Store, Throughput,
+    };
 }

@@ -32,6 +32,13 @@ pub struct Status {
     /// What the home holds and cannot account for. Nothing deletes it but a person.
     #[serde(default)]
     pub set_aside: Vec<SetAside>,
+    /// It was mounted with too few hosts in reach, and they have not returned yet.
+    #[serde(default)]
+    pub offline: bool,
+    #[serde(default)]
+    pub cache: Option<Cache>,
+    #[serde(default)]
+    pub pins: Option<Pins>,
     pub spent: Currency,
     pub halted: Vec<Halted>,
     pub hosts: Vec<Host>,
@@ -45,6 +52,30 @@ pub struct Recoding {
     pub to: String,
     /// What has yet to be given the new coding.
     pub left: u64,
+}
+
+/// The home's `cache/`.
+#[derive(Serialize, Deserialize)]
+pub struct Cache {
+    /// What it holds, pins aside.
+    pub size: u64,
+    pub limit: u64,
+    /// What was read from it, and what had to be fetched, since the mount or the command began.
+    pub hit_bytes: u64,
+    pub missed_bytes: u64,
+    /// The first of those as a share of both, from 0 to 1. `None` until something has been read.
+    pub hit_rate: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Pins {
+    pub count: u64,
+    /// What they take in `cache/`.
+    pub size: u64,
+    /// What is known not to be on this machine yet.
+    pub missing: u64,
+    /// Why it cannot be fetched, if it cannot.
+    pub problem: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

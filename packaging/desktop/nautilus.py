@@ -1,6 +1,16 @@
-"""Puts "Share as sialink" in Nautilus's menu. It is loaded if python3-nautilus is installed."""
+"""Puts sectorfs's entries in Nautilus's menu. It is loaded if python3-nautilus is installed."""
 
 from gi.repository import Gio, GObject, Nautilus
+
+# Each label, by the `sectorfs desktop` command that it runs.
+LABELS = {"share": "Share as sialink", "pin": "Keep on this machine"}
+
+
+def menu_item(verb: str, urls: list[str]) -> Nautilus.MenuItem:
+    command = ["sectorfs", "desktop", verb, "--", *urls]
+    item = Nautilus.MenuItem(name=f"sectorfs::{verb}", label=LABELS[verb])
+    item.connect("activate", lambda _: Gio.Subprocess.new(command, Gio.SubprocessFlags.NONE))
+    return item
 
 
 class ShareAsSialink(GObject.GObject, Nautilus.MenuProvider):
@@ -9,7 +19,4 @@ class ShareAsSialink(GObject.GObject, Nautilus.MenuProvider):
         urls = [file.get_uri() for file in arguments[-1]]
         if not urls or not all(url.startswith("file://") for url in urls):
             return []
-        command = ["sectorfs", "desktop", "share", "--", *urls]
-        item = Nautilus.MenuItem(name="sectorfs::share", label="Share as sialink")
-        item.connect("activate", lambda _: Gio.Subprocess.new(command, Gio.SubprocessFlags.NONE))
-        return [item]
+        return [menu_item(verb, urls) for verb in LABELS]

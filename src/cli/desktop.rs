@@ -29,4 +29,11 @@ pub(crate) enum Desktop {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
+    /// Keep each file or folder of a mounted drive on this machine, and say when it is here
+    #[command(after_help = "Example:\n  sectorfs desktop pin ~/sectorfs/drive/photos")]
+    Pin {
+        /// Paths or file:// URLs
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
 }

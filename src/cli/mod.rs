@@ -112,6 +112,27 @@ pub(crate) enum Command {
         after_help = "Example:\n  sectorfs snapshot create before-upgrade"
     )]
     Snapshot(Snapshot),
+    /// Keep files and folders on this machine, to read them offline. Returns once they are here
+    #[command(
+        after_help = "Examples:\n  sectorfs pin ~/sectorfs/drive/photos\n  sectorfs pin --list"
+    )]
+    Pin {
+        /// In the mounted drive, or written like drive/photos
+        #[arg(value_name = "PATH", required_unless_present = "list", conflicts_with_all = ["list", "json"])]
+        paths: Vec<PathBuf>,
+        /// Print what is pinned
+        #[arg(long)]
+        list: bool,
+        #[command(flatten)]
+        report: Report,
+    },
+    /// Stop keeping files and folders on this machine. They stay in the drive
+    #[command(after_help = "Example:\n  sectorfs unpin ~/sectorfs/drive/photos")]
+    Unpin {
+        /// In the mounted drive, or as `pin --list` prints it. Pins inside a folder end too
+        #[arg(value_name = "PATH", required = true)]
+        paths: Vec<PathBuf>,
+    },
     /// Publish a file or a folder, and print its sia:// link
     #[command(
         after_help = "Examples:\n  sectorfs share photos\n  tar c src | sectorfs share - --name src.tar --key team"
@@ -165,7 +186,7 @@ pub(crate) enum Command {
         after_help = "Example:\n  echo 'Program ( Truncate(2^22) Write(0, \"hello\") )' | sectorfs exec --contract ID -"
     )]
     Exec(Exec),
-    /// Open sia:// links by a click, and share from a file manager's menu
+    /// Open sia:// links by a click, and share or pin from a file manager's menu
     #[command(subcommand, after_help = "Example:\n  sectorfs desktop install")]
     Desktop(Desktop),
     /// Print the completions for a shell

@@ -1,7 +1,6 @@
-//! `desktop`. A click has no terminal, so `open` and `share` also tell their outcome on the screen.
+//! `desktop`. A click has no terminal, so `open`, `share` and `pin` also tell their outcome on the screen.
 
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,10 +9,9 @@ use sectorfs_host::blocking;
 use sectorfs_library::Address;
 use sectorfs_library::internal::{Config, Home, new_key_notice, one_line};
 use sectorfs_linkfile::{Link, Target};
-use sectorfs_mount::MountEntry;
 use url::Url;
 
-use super::{get, share};
+use super::{get, mount_table, pins, share};
 use crate::cli::Desktop;
 use crate::desktop::{Opened, entries, screen, viewer};
 use crate::requests::Reply;
@@ -30,6 +28,10 @@ pub(super) async fn run(given_home: Option<PathBuf>, command: Desktop) -> Result
         Desktop::Uninstall => return entries::uninstall().map(list),
         Desktop::Open { link, peer } => ("Cannot open the link", open(&home, &link, peer).await),
         Desktop::Share { paths } => ("Cannot share", share_all(&home, &paths).await),
+        Desktop::Pin { paths } => (
+            "Cannot keep it on this machine",
+            pin_all(&home, &paths).await,
+        ),
     };
     done.inspect_err(|error| screen::tell(failure, &format!("{error:#}")))
 }
@@ -97,7 +99,7 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
     let work = async {
         for path in paths {
             let path = local_path(path)?;
-            let home = home_of(&path)?.unwrap_or_else(|| usual_home.clone());
+            let home = mount_table::home_of(&path)?.unwrap_or_else(|| usual_home.clone());
             if !home.key().exists() {
                 welcome = new_key_notice(&home);
             }
@@ -125,6 +127,23 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
     done.map(|()| Reply::default())
 }
 
+async fn pin_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
+    let paths: Vec<PathBuf> = paths
+        .iter()
+        .map(|path| local_path(path))
+        .collect::<Result<_>>()?;
+    let work = pins::pin(usual_home, &paths);
+    let reply = succeeded(announcing("Fetching to this machine…", work).await?)?;
+    let names = paths
+        .iter()
+        .map(|path| shown(path.file_name().unwrap_or_default().as_ref()));
+    screen::tell(
+        "Kept on this machine",
+        &names.collect::<Vec<_>>().join("\n"),
+    );
+    Ok(reply)
+}
+
 /// An absolute path, so that a file called `-` is not taken for standard input.
 fn local_path(given: &Path) -> Result<PathBuf> {
     match given.to_str().filter(|text| text.starts_with("file://")) {
@@ -133,18 +152,4 @@ fn local_path(given: &Path) -> Result<PathBuf> {
             .map_err(|()| anyhow!("{url} is not on this machine")),
         None => Ok(std::path::absolute(given)?),
     }
-}
-
-/// The home of this user's mount that holds `path`, if one does.
-fn home_of(path: &Path) -> Result<Option<Home>> {
-    let (path, user) = (
-        path.canonicalize().unwrap_or_else(|_| path.into()),
-        nix::unistd::geteuid().as_raw(),
-    );
-    let is_own = |home: &Path| home.metadata().is_ok_and(|stat| stat.uid() == user);
-    let mut mounts = MountEntry::all()?.into_iter();
-    let found = mounts.find(|mount| path.starts_with(&mount.point) && is_own(&mount.source));
-    found
-        .map(|mount| xdg::locate_home(Some(mount.source)))
-        .transpose()
 }

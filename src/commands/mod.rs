@@ -10,6 +10,7 @@ mod manuals;
 mod mdata;
 mod mount;
 mod mount_table;
+mod pins;
 mod rescue;
 mod serve;
 mod share;
@@ -106,6 +107,11 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
             })
             .await
         }
+        Command::Pin {
+            list: true, report, ..
+        } => ask(Request::ListPins { json: report.json }).await,
+        Command::Pin { paths, .. } => pins::pin(&home()?, &paths).await,
+        Command::Unpin { paths } => pins::unpin(&home()?, &paths).await,
         Command::Mdata(command) => mdata::run(&home()?, command).await,
         Command::Item(command) => weave::item(&home()?, command).await,
         Command::Run(arguments) => weave::run(&home()?, arguments).await,

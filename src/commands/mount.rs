@@ -61,7 +61,8 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // A reader of other people's data needs a drive of its own too, if only an empty one.
     let access = if writes { Access::Write } else { Access::Read };
     let create = writes || has_gateways || !peers.is_empty();
-    let opening = Opening::own(&home, &lock, create, trace, terminal::note)?;
+    let mut opening = Opening::own(&home, &lock, create, trace, terminal::note)?;
+    opening.may_open_offline = true;
     let peers = opening.hosts.peers(&peers).await?;
     // Opening for writing takes the drive over from other machines, so whatever can fail comes first.
     if writes && !opening.config.is_embedded_only() && !options.subdir.as_os_str().is_empty() {
@@ -77,7 +78,12 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let mut service = control::waiting(OPENING, opening.open_own(access, create)).await?;
     let sources = sources_of(&mut service, &peers, weave)?;
     let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));
-    if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
+    if service.drive.volume().is_offline() {
+        tracing::warn!(
+            "too few hosts are in reach, so the drive is offline. What is pinned or cached can be read, and the \
+             rest comes back when the hosts do"
+        );
+    } else if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
         tracing::warn!("{reason}");
     }
 
@@ -229,7 +235,7 @@ fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
         .with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;
     let real_home = home.path().canonicalize()?;
     if real_home.starts_with(&folder)
-        || ["host", "state"]
+        || ["host", "state", "cache"]
             .iter()
             .any(|own| folder.starts_with(real_home.join(own)))
     {

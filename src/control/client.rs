@@ -65,7 +65,8 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
     };
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let opened = async {
-        let opening = Opening::own(home, &lock, request.stores(), None, terminal::note)?;
+        let mut opening = Opening::own(home, &lock, request.stores(), None, terminal::note)?;
+        opening.may_open_offline = request.works_offline();
         open_for(&opening, &request, &progress).await
     };
     let start = Instant::now();

@@ -11,7 +11,15 @@ use super::ask_gio;
 use crate::xdg;
 
 const HANDLER: &str = "sectorfs.desktop";
-const SCRIPT: &str = "Share as sialink";
+/// A script's name is its label in the menu.
+const SHARE_SCRIPT: (&str, &str) = (
+    "Share as sialink",
+    include_str!("../../packaging/desktop/share.sh"),
+);
+const PIN_SCRIPT: (&str, &str) = (
+    "Keep on this machine",
+    include_str!("../../packaging/desktop/pin.sh"),
+);
 /// How each file starts the program.
 const COMMAND: &str = "sectorfs desktop ";
 
@@ -23,7 +31,7 @@ struct Entry {
     quote: fn(&str) -> String,
 }
 
-fn entries() -> Result<[Entry; 6]> {
+fn entries() -> Result<[Entry; 10]> {
     let (data, config) = (xdg::data()?, xdg::config()?);
     let key_file = |path: &str, text, mode| Entry {
         path: data.join(path),
@@ -31,9 +39,9 @@ fn entries() -> Result<[Entry; 6]> {
         mode,
         quote: quote_for_exec,
     };
-    let script = |folder: PathBuf| Entry {
-        path: folder.join(SCRIPT),
-        text: include_str!("../../packaging/desktop/share.sh"),
+    let script = |folder: PathBuf, (name, text): (&str, &'static str)| Entry {
+        path: folder.join(name),
+        text,
         mode: 0o755,
         quote: |word| format!("'{}'", word.replace('\'', r"'\''")),
     };
@@ -59,8 +67,20 @@ fn entries() -> Result<[Entry; 6]> {
             include_str!("../../packaging/desktop/nemo.nemo_action"),
             0o644,
         ),
-        script(data.join("nautilus/scripts")),
-        script(config.join("caja/scripts")),
+        script(data.join("nautilus/scripts"), SHARE_SCRIPT),
+        script(config.join("caja/scripts"), SHARE_SCRIPT),
+        key_file(
+            "Thunar/sendto/sectorfs-pin.desktop",
+            include_str!("../../packaging/desktop/thunar-pin.desktop"),
+            0o644,
+        ),
+        key_file(
+            "nemo/actions/sectorfs-pin.nemo_action",
+            include_str!("../../packaging/desktop/nemo-pin.nemo_action"),
+            0o644,
+        ),
+        script(data.join("nautilus/scripts"), PIN_SCRIPT),
+        script(config.join("caja/scripts"), PIN_SCRIPT),
     ])
 }
 

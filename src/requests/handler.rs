@@ -12,7 +12,7 @@ use sectorfs_renter::{Error, Progress};
 use super::contracts::Program;
 use super::reply::Reply;
 use super::request::Request;
-use super::{links, maintenance, membership, redundancy, snapshots, status, weave};
+use super::{links, maintenance, membership, pins, redundancy, snapshots, status, weave};
 use crate::pipe::Pipes;
 
 /// An open home, and where it is mounted.
@@ -75,6 +75,9 @@ impl Handler {
                 service.delete_snapshot(&name).await?;
                 Ok(Reply::default())
             }
+            Request::Pin { paths } => pins::pin(service, &paths, progress).await,
+            Request::Unpin { paths } => pins::unpin(service, &paths).await,
+            Request::ListPins { json } => pins::list(service, json).await,
             Request::NewObject { tag } => {
                 Ok(Reply::results(service.new_object(tag).await?.to_string()))
             }
@@ -114,6 +117,11 @@ impl Handler {
     }
 
     fn refuse_if_read_only(&self) -> Result<()> {
+        if self.service.drive.volume().is_offline() {
+            bail!(
+                "the drive is offline; try again once `sectorfs status` shows that its hosts are back"
+            );
+        }
         if let Some(point) = &self.mount_point
             && self.service.drive.volume().writable() == Err(Error::ReadOnly)
         {

@@ -10,6 +10,7 @@ mod links;
 mod maintenance;
 mod membership;
 mod objects;
+mod pins;
 mod redundancy;
 mod reply;
 mod request;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use sectorfs_library::Address;
+use sectorfs_library::internal::PinPath;
 use sectorfs_renter::Access;
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +48,15 @@ pub(crate) enum Request {
     DeleteSnapshot {
         name: Vec<u8>,
     },
+    Pin {
+        paths: Vec<PinPath>,
+    },
+    Unpin {
+        paths: Vec<PinPath>,
+    },
+    ListPins {
+        json: bool,
+    },
     NewObject {
         tag: u64,
     },
@@ -73,6 +83,9 @@ impl Request {
             Self::Status { .. }
             | Self::Check { .. }
             | Self::ListSnapshots { .. }
+            | Self::Pin { .. }
+            | Self::Unpin { .. }
+            | Self::ListPins { .. }
             | Self::NewObject { .. }
             | Self::Object(_)
             | Self::NewContract
@@ -81,6 +94,14 @@ impl Request {
             Self::Weave(request) if request.only_reads() => Access::Read,
             _ => Access::Write,
         }
+    }
+
+    /// Whether an unmounted home can answer it with no host in reach.
+    pub(crate) fn works_offline(&self) -> bool {
+        matches!(
+            self,
+            Self::Pin { .. } | Self::Unpin { .. } | Self::ListPins { .. }
+        )
     }
 
     /// Whether a new home is given a drive for it.

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use sectorfs_library::internal::status::{Halted, Host, SetAside, Status, Store, Throughput};
+use sectorfs_library::internal::status::{
+    Cache, Halted, Host, Pins, SetAside, Status, Store, Throughput,
+};
 use sectorfs_library::internal::{
     Home, NoDrive, Service, Size, count, one_line, siacoins, status_without_drive,
 };
@@ -66,7 +68,9 @@ fn verdict(status: &Status) -> String {
     };
     let vacant = total.saturating_sub(members().count());
     let hosts = |number: usize| count(number as u64, "host");
-    if status.can_lose.is_some_and(|spare| spare < 0) {
+    if status.offline {
+        "OFFLINE: only what is pinned or cached can be read, until the hosts return".into()
+    } else if status.can_lose.is_some_and(|spare| spare < 0) {
         "UNREADABLE: too few hosts are left".into()
     } else if status.writes_blocked.is_some() {
         "READ-ONLY: writes are refused".into()
@@ -107,10 +111,33 @@ fn drive_rows(status: &Status) -> Vec<Row> {
         ("Uncommitted", Size(status.uncommitted).to_string()),
         ("Spent", format!("{:.6} SC", siacoins(status.spent))),
     ];
+    rows.extend(status.cache.as_ref().and_then(cache_row));
+    rows.extend(status.pins.as_ref().and_then(pins_row));
     if let Some(throughput) = status.throughput {
         rows.push(("Throughput", rates(throughput)));
     }
     rows
+}
+
+/// `None` for a cache that is not in use, as with the embedded host.
+fn cache_row(cache: &Cache) -> Option<Row> {
+    let size = format!("{} of {}", Size(cache.size), Size(cache.limit));
+    match cache.hit_rate {
+        Some(rate) => Some(("Cache", format!("{size}; hit rate {:.0}%", rate * 100.0))),
+        None if cache.size > 0 => Some(("Cache", format!("{size}; nothing read yet"))),
+        None => None,
+    }
+}
+
+fn pins_row(pins: &Pins) -> Option<Row> {
+    let mut line = format!("{}, {}", count(pins.count, "path"), Size(pins.size));
+    if pins.missing > 0 {
+        line += &format!("; {} not here yet", Size(pins.missing));
+    }
+    if let Some(problem) = &pins.problem {
+        line += &format!("; incomplete: {problem}");
+    }
+    (pins.count > 0).then_some(("Pinned", line))
 }
 
 /// What a healthy drive has none of.

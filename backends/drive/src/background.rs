@@ -8,6 +8,7 @@ use sectorfs_renter::{Access, Progress, Task};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use crate::offline;
 use crate::store::Store;
 
 /// How long a change waits for others before it is committed, and how often a reader looks for news.
@@ -18,10 +19,13 @@ const REAP_DELAY: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(30);
 
 pub(crate) fn start(store: &Arc<Store>) -> Vec<Task<()>> {
+    if store.log().volume.is_offline() {
+        return vec![Task::spawn(start_when_online(store.clone()))];
+    }
     if store.log().volume.access() == Access::Read {
         return vec![Task::spawn(follow(store.clone()))];
     }
-    if store.crippled {
+    if store.is_crippled() {
         return Vec::new();
     }
     let collection_due = Arc::new(Notify::new());
@@ -31,6 +35,14 @@ pub(crate) fn start(store: &Arc<Store>) -> Vec<Task<()>> {
         Task::spawn(checkpoint(store.clone())),
         Task::spawn(collect(store.clone(), collection_due)),
     ]
+}
+
+async fn start_when_online(store: Arc<Store>) {
+    offline::wait_for_hosts(&store).await;
+    if !store.log().volume.is_offline() {
+        let _tasks = start(&store);
+        std::future::pending().await
+    }
 }
 
 async fn follow(store: Arc<Store>) {
@@ -47,6 +59,7 @@ async fn commit(store: Arc<Store>, collection_due: Arc<Notify>) {
         let before = store.state.lock().changes;
         sleep(TICK).await;
         store.commit();
+        store.head_moved.send_replace(());
         let (idle, stale) = {
             let state = store.state.lock();
             (state.changes == before, state.needs_checkpoint())

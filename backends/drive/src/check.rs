@@ -88,7 +88,7 @@ impl Drive {
                 ),
             }
         }
-        if self.store.crippled {
+        if self.store.is_crippled() {
             report.add(
                 Some(Path::new("drive")),
                 "the commits after the last checkpoint are damaged".into(),
@@ -175,7 +175,7 @@ impl Checker<'_> {
         }
         let (root, mut seen) = (self.state.lock().head.root, HashSet::new());
         for root in snapshots.iter().map(|kept| kept.tree).chain(root) {
-            let mut walk = Walk::new(&self.store.forest, Some(root));
+            let mut walk = Walk::on_hosts(&self.store.forest, Some(root));
             while let Some(leaf) = walk.next_leaf(|node| seen.insert(node.at)).await {
                 self.note(None, leaf)?;
             }

@@ -5,8 +5,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sectorfs_renter::{Access, Progress, Task, Volume};
 
+use crate::ahead::ReadAhead;
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
+use crate::offline::{self, HeadKeeper};
+use crate::pins::Pins;
 use crate::store::Store;
 use crate::{Error, Ino, Kind, Options, background};
 
@@ -27,6 +30,9 @@ pub struct Usage {
 /// An open drive. Dropping it is like a crash; [`Drive::close`] is the orderly way.
 pub struct Drive {
     pub(crate) store: Arc<Store>,
+    pub(crate) ahead: ReadAhead,
+    pub(crate) pins: Arc<Pins>,
+    head_keeper: Arc<HeadKeeper>,
     background: Mutex<Vec<Task<()>>>,
 }
 
@@ -38,14 +44,26 @@ impl Drive {
         if is_new && volume.access() == Access::Read {
             return Err(sectorfs_renter::Error::NoVolume.into());
         }
-        let cipher = Cipher::new(key, options.entropy);
-        let store = Store::open(Log { volume, cipher }, options).await?;
+        let cipher = Arc::new(Cipher::new(key, options.entropy));
+        let store = Store::open(Log::new(volume, cipher), options).await?;
         let store = Arc::new(store);
+        let pins = Arc::new(Pins::load(store.clone())?);
+        let head_keeper = Arc::new(HeadKeeper::new(store.clone(), pins.clone()));
         if is_new {
             format(&store).await?;
         }
+        offline::require_top_folder(&store).await?;
+
+        let mut tasks = background::start(&store);
+        if store.log().volume.disk_cache().is_some() {
+            tasks.push(Task::spawn(pins.clone().keep_complete()));
+            tasks.push(Task::spawn(head_keeper.clone().keep_current()));
+        }
         Ok(Self {
-            background: Mutex::new(background::start(&store)),
+            background: Mutex::new(tasks),
+            ahead: ReadAhead::default(),
+            pins,
+            head_keeper,
             store,
         })
     }
@@ -130,7 +148,13 @@ impl Drive {
         if self.store.is_writer() {
             self.store.commit();
         }
-        Ok(self.volume().close().await?)
+        let closed = self.volume().close().await;
+        self.pins.close().await;
+        self.head_keeper.keep_now();
+        if let Some(cache) = self.volume().disk_cache() {
+            cache.finish();
+        }
+        Ok(closed?)
     }
 }
 

@@ -4,10 +4,14 @@
 //! transactions over that and commits them, and `ops` gives the transactions their POSIX meaning.
 //! Every operation is one transaction and commits are prefixes of their order, so a crash leaves a
 //! state that the drive passed through. The drive checks no permissions: the kernel does.
+//!
+//! With far hosts, `ahead` fetches what a reader will want next, `pins` keeps chosen files on this machine, and
+//! `offline` lets the drive be read from there while the hosts are away.
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
 
+mod ahead;
 mod background;
 mod check;
 mod chunk;
@@ -18,8 +22,10 @@ mod gc;
 mod inode;
 mod key;
 mod log;
+mod offline;
 mod ops;
 mod options;
+mod pins;
 mod store;
 mod tree;
 
@@ -29,6 +35,7 @@ pub use error::Error;
 pub use inode::{Attr, Ino, Kind, Timestamp};
 pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMode, Snapshot};
 pub use options::Options;
+pub use pins::{PinStatus, PinnedPath};
 
 /// Most bytes in a name.
 pub const MAX_NAME: usize = 255;

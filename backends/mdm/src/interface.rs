@@ -91,6 +91,8 @@ pub struct HostProfile {
     /// A small commit runs from start to end on the thread that asks for it. Handing it to another thread
     /// would then cost about as much as making it.
     pub commits_in_place: bool,
+    /// Its data lies on a disk of this machine, so a copy in a cache would be no quicker to read.
+    pub is_on_own_disk: bool,
 }
 
 impl HostProfile {
@@ -98,6 +100,7 @@ impl HostProfile {
     pub const FAR: Self = Self {
         is_near: false,
         commits_in_place: false,
+        is_on_own_disk: false,
     };
 
     /// A host in this process, on a disk of this machine.
@@ -105,6 +108,7 @@ impl HostProfile {
         Self {
             is_near: true,
             commits_in_place,
+            is_on_own_disk: true,
         }
     }
 }

@@ -10,6 +10,7 @@ mod maintenance;
 mod membership;
 mod objects;
 mod open;
+mod pins;
 mod redundancy;
 mod shares;
 mod snapshots;
@@ -20,6 +21,7 @@ mod weave;
 use std::sync::Arc;
 
 use anyhow::Result;
+use sectorfs_cache::EncryptedCache;
 use sectorfs_drive::Drive;
 use sectorfs_linkfile::Shares;
 use sectorfs_renter::{Access, Client, Objects, Task};
@@ -31,6 +33,7 @@ pub use self::membership::{AddedHost, RemovedHost};
 pub use self::objects::{Expected, set_entry};
 pub(crate) use self::open::CannotOpen;
 pub use self::open::{NoDrive, Opening};
+pub use self::pins::{Pin, PinPath};
 pub use self::redundancy::Recoded;
 pub use self::shares::{NewShare, TRASH, is_trash, left_out};
 pub use self::status::status_without_drive;
@@ -43,6 +46,7 @@ pub struct Service {
     home: Home,
     pub hosts: Arc<Hosts>,
     pub drive: Arc<Drive>,
+    cache: EncryptedCache,
     pub objects: Objects,
     pub shares: Arc<Shares>,
     weaves: weave::Weaves,

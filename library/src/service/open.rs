@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use futures::future::join_all;
+use sectorfs_cache::{DiskCache, EncryptedCache};
 use sectorfs_drive::Drive;
 use sectorfs_renter::{
     Access, Client, Error, Objects, Options, Redundancy, Renter, Task, Trace, Volume,
@@ -46,6 +47,9 @@ pub struct Opening {
     pub config: Config,
     phrase: Phrase,
     pub hosts: Arc<Hosts>,
+    cache: DiskCache,
+    /// With too few hosts in reach, the drive is opened from the cache. It goes online when they return.
+    pub may_open_offline: bool,
     tell: Tell,
 }
 
@@ -77,7 +81,7 @@ impl Opening {
 
     /// Opens the drive for writing, even if its hosts have gone back to an older state.
     pub async fn open_accepting_older_state(&self) -> Result<Service> {
-        let mut options = self.config.volume_options();
+        let mut options = self.volume_options();
         options.accept_older_state = true;
         self.open_with(&self.config.drive_hosts(), Access::Write, false, options)
             .await
@@ -114,11 +118,20 @@ impl Opening {
         let stores = Stores::new(phrase.secret("store"));
         Ok(Self {
             home: home.clone(),
+            cache: DiskCache::new(&home.cache(), config.disk_cache()),
+            may_open_offline: false,
             config,
             phrase,
             hosts: Arc::new(Hosts::new(home.clone(), renter, stores)),
             tell,
         })
+    }
+
+    fn volume_options(&self) -> Options {
+        let mut options = self.config.volume_options();
+        options.disk_cache = Some(self.cache.clone());
+        options.may_open_offline = self.may_open_offline;
+        options
     }
 
     /// Opens the drive on `addresses`. With `create`, one is made if they are just the embedded host.
@@ -128,7 +141,7 @@ impl Opening {
         access: Access,
         create: bool,
     ) -> Result<Service> {
-        self.open_with(addresses, access, create, self.config.volume_options())
+        self.open_with(addresses, access, create, self.volume_options())
             .await
     }
 
@@ -220,8 +233,7 @@ impl Opening {
         .await;
         let clients = distinct(answers.into_iter().collect::<Result<_>>()?)?;
         let key = self.phrase.renter_key().public();
-        let volume =
-            Volume::create(clients.clone(), redundancy, self.config.volume_options()).await;
+        let volume = Volume::create(clients.clone(), redundancy, self.volume_options()).await;
         let volume = volume.context("cannot make the drive")?;
         for client in &clients {
             let refused = || {
@@ -295,7 +307,9 @@ impl Opening {
             |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
         let first_contacts = unseen.into_iter().map(contact).collect();
         let own = drive.clone();
+        let cache = EncryptedCache::new(self.cache.clone(), &self.phrase.secret("cache"));
         Ok(Service {
+            cache,
             objects: Objects::new(
                 self.hosts.renter.clone(),
                 move || own.volume().clients(),

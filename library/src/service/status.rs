@@ -8,7 +8,7 @@ use sectorfs_weave::Halt;
 use super::{NoDrive, Service};
 use crate::config::Config;
 use crate::home::Home;
-use crate::status::{Halted, Host, Recoding, SetAside, Status, Store};
+use crate::status::{Cache, Halted, Host, Pins, Recoding, SetAside, Status, Store};
 
 impl From<HostStatus> for Host {
     fn from(host: HostStatus) -> Self {
@@ -139,6 +139,7 @@ impl Service {
             hosts: volume.hosts.into_iter().map(Host::from).collect(),
             ..Status::of(&self.home)
         };
+        self.add_cache_to(&mut status);
         let unknown = self.hosts.embedded().map(|host| host.set_aside());
         if let Some(unknown) = unknown.filter(|unknown| unknown.count > 0) {
             status.set_aside.push(SetAside {
@@ -169,6 +170,26 @@ impl Service {
             }
         }
         status
+    }
+
+    fn add_cache_to(&self, status: &mut Status) {
+        let usage = self.cache.disk().usage();
+        let read = usage.hit_bytes + usage.missed_bytes;
+        status.offline = self.drive.volume().is_offline();
+        status.cache = Some(Cache {
+            size: usage.cached,
+            limit: usage.limit,
+            hit_bytes: usage.hit_bytes,
+            missed_bytes: usage.missed_bytes,
+            hit_rate: (read > 0).then(|| usage.hit_bytes as f64 / read as f64),
+        });
+        let pins = self.drive.pin_status();
+        status.pins = Some(Pins {
+            count: pins.count as u64,
+            size: usage.pinned,
+            missing: pins.missing,
+            problem: pins.problem,
+        });
     }
 }
 

@@ -109,7 +109,7 @@ impl<'a> Evacuation<'a> {
         let log = self.store.log();
         let longest = blocks.iter().map(|block| block.end().offset).max();
         let at_once = (SLAB_BYTES_AT_ONCE / u64::from(longest.unwrap_or(1))).clamp(2, 8);
-        let read = |run| log.read_run(run, None).map(move |read| (run, read));
+        let read = |run| log.read_run_to_move(run).map(move |read| (run, read));
         let reads: Vec<_> = blocks
             .chunk_by(|a, b| a.at.slab == b.at.slab)
             .map(read)
@@ -133,7 +133,7 @@ impl<'a> Evacuation<'a> {
         let log = self.store.log();
         let mut runs: Vec<&[Pointer]> = log::runs(blocks, |block| block).collect();
         while !runs.is_empty() {
-            let reads: Vec<_> = runs.iter().map(|run| log.read_run(run, None)).collect();
+            let reads: Vec<_> = runs.iter().map(|run| log.read_run_to_move(run)).collect();
             for (run, read) in std::mem::take(&mut runs)
                 .into_iter()
                 .zip(join_all(reads).await)

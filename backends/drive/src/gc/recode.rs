@@ -15,7 +15,7 @@ use crate::{Drive, Error};
 impl Drive {
     /// Chooses the hosts for a new K-of-N, and changes nothing. `None` if the drive has it already.
     pub async fn plan_recoding(&self, target: Redundancy) -> Result<Option<RecodingPlan>, Error> {
-        if self.store.crippled {
+        if self.store.is_crippled() {
             return Err(Error::ReadOnly);
         }
         let usage = self.usage();

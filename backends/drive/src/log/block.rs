@@ -26,6 +26,13 @@ pub(crate) struct Mac {
 }
 
 impl Mac {
+    /// A number that no other block of the drive has. Blocks that were written in a row have numbers in a row.
+    pub(crate) fn serial(&self) -> u128 {
+        let mut bytes = [0; 16];
+        bytes[..self.nonce.len()].copy_from_slice(&self.nonce);
+        u128::from_le_bytes(bytes)
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_slice(&self.nonce);
         out.put_slice(&self.tag);
@@ -224,6 +231,9 @@ impl Cipher {
 
     /// Decrypts and decompresses a block into `out`, which has its plain length.
     pub(crate) fn open_into(&self, pointer: &Pointer, stored: &[u8], out: &mut [u8]) -> Option<()> {
+        if stored.len() != pointer.stored_len() {
+            return None;
+        }
         if pointer.stored == pointer.plain {
             return self.decrypt(&[], &pointer.mac, stored, out);
         }
@@ -231,6 +241,17 @@ impl Cipher {
         self.decrypt(&[], &pointer.mac, stored, &mut compressed)?;
         let len = lz4_flex::block::decompress_into(&compressed, out).ok()?;
         (len == out.len()).then_some(())
+    }
+
+    /// Whether `stored` is the block. `scratch` is any buffer, which is kept for the next call.
+    pub(crate) fn is_intact(
+        &self,
+        pointer: &Pointer,
+        stored: &[u8],
+        scratch: &mut Vec<u8>,
+    ) -> bool {
+        scratch.resize(pointer.stored_len(), 0);
+        stored.len() == scratch.len() && self.decrypt(&[], &pointer.mac, stored, scratch).is_some()
     }
 
     pub(crate) fn open(&self, pointer: &Pointer, stored: &[u8]) -> Option<Vec<u8>> {

@@ -1,23 +1,36 @@
 //! The log: encrypted blocks in a volume. Nothing that is read from it is returned unchecked.
 
 mod block;
+mod cached;
+mod line;
 mod parity;
+mod replaceable;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
+use sectorfs_cache::Class;
 use sectorfs_renter::{Address, Error as VolumeError, Volume};
 
 pub(crate) use self::block::{Cipher, MAX_BLOCK, Mac, Packed, Pointer};
+pub(crate) use self::cached::key_of;
+use self::line::Line;
 pub(crate) use self::parity::PARITY;
+use self::replaceable::Replaceable;
 use crate::Error;
 
 /// Most bytes that are fetched as one range.
 const MAX_RUN: u32 = 2 << 20;
 /// Blocks this close together are fetched as one range, with what lies between them.
-const MAX_GAP: u32 = 4096;
+pub(crate) const MAX_GAP: u32 = 4096;
 
 pub(crate) struct Log {
-    pub(crate) volume: Volume,
-    pub(crate) cipher: Cipher,
+    pub(crate) volume: Replaceable<Volume>,
+    pub(crate) cipher: Arc<Cipher>,
+    pub(crate) line: Line,
+    /// Something is pinned, so whatever is written may have to stay on this machine.
+    pub(crate) has_pins: AtomicBool,
 }
 
 /// Cuts `items` into runs whose blocks lie one after another in the log.
@@ -54,48 +67,84 @@ pub(crate) fn stored<'a>(range: &'a [u8], start: Address, block: &Pointer) -> &'
 }
 
 impl Log {
-    pub(crate) fn write(&self, packed: &Packed<'_>) -> Pointer {
-        let mut mac = Mac::default();
-        let at = self.volume.append(packed.bytes.len(), |out| {
-            mac = self.cipher.encrypt(&[], &packed.bytes, out)
-        });
-        Pointer::new(at, packed, mac)
+    pub(crate) fn new(volume: Volume, cipher: Arc<Cipher>) -> Self {
+        Self {
+            volume: Replaceable::new(volume),
+            cipher,
+            line: Line::default(),
+            has_pins: AtomicBool::new(false),
+        }
+    }
+
+    /// Writes a block of a file, which lies at `offset` there.
+    pub(crate) fn write(&self, packed: &Packed<'_>, offset: u64) -> Pointer {
+        let class = self.disk_cache().map(|cache| cache.class_in_pass(offset));
+        self.append(packed, class, 0, |_, _| {})
     }
 
     /// Writes a tree node or an intent record, with parity after it.
     pub(crate) fn write_metadata(&self, plain: &[u8]) -> Pointer {
-        let packed = Packed::new(plain);
-        let mut mac = Mac::default();
-        let at = self.volume.append(packed.bytes.len() + PARITY, |out| {
-            let (block, parity) = out.split_at_mut(packed.bytes.len());
-            mac = self.cipher.encrypt(&[], &packed.bytes, block);
+        let class = self.disk_cache().map(|_| Class::Metadata);
+        self.append(&Packed::new(plain), class, PARITY, |block, parity| {
             parity.copy_from_slice(&parity::of(block));
-        });
-        Pointer::new(at, &packed, mac)
+        })
     }
 
-    /// Reads a tree node or an intent record. One that is damaged on every host is mended from its parity.
-    /// The first release wrote none, and then the bytes after the block mend nothing.
-    pub(crate) async fn read_metadata(
+    /// Encrypts a block into the log, and into the disk cache if it has a `class`. `fill_trailer` is given
+    /// the block and the `trailer_len` bytes after it.
+    fn append(
         &self,
-        block: &Pointer,
-        reader: Option<u64>,
-    ) -> Result<Vec<u8>, Error> {
-        let open = |stored: &Bytes| self.cipher.open(block, stored);
-        let read = self.volume.read(block.at, block.stored_len(), reader, open);
-        match read.await {
-            Err(damage @ VolumeError::Damaged(_)) => {
-                let mended = Box::pin(self.mend_metadata(block)).await;
-                mended.ok_or(damage.into())
-            }
-            read => Ok(read?),
+        packed: &Packed<'_>,
+        class: Option<Class>,
+        trailer_len: usize,
+        fill_trailer: impl FnOnce(&[u8], &mut [u8]),
+    ) -> Pointer {
+        let len = packed.bytes.len();
+        let mut mac = Mac::default();
+        let mut copy = None;
+        let at = self.volume.append(len + trailer_len, |out| {
+            let (block, trailer) = out.split_at_mut(len);
+            mac = self.cipher.encrypt(&[], &packed.bytes, block);
+            fill_trailer(block, trailer);
+            copy = class.map(|class| (class, Bytes::copy_from_slice(block)));
+        });
+        let pointer = Pointer::new(at, packed, mac);
+        if let Some((class, stored)) = copy {
+            self.cache_written(&pointer, class, stored);
+        }
+        pointer
+    }
+
+    /// Reads a tree node or an intent record from the disk cache, or else from the hosts.
+    pub(crate) async fn read_metadata(&self, block: &Pointer) -> Result<Vec<u8>, Error> {
+        match self.read_cached(block) {
+            Some(plain) => Ok(plain),
+            None => self.fetch_metadata(block).await,
         }
     }
 
-    /// Reads a block again, with the parity after it.
-    async fn mend_metadata(&self, block: &Pointer) -> Option<Vec<u8>> {
+    /// Reads a tree node or an intent record from the hosts. One that is damaged on every host is mended from
+    /// its parity. The first release wrote none, and then the bytes after the block mend nothing.
+    pub(crate) async fn fetch_metadata(&self, block: &Pointer) -> Result<Vec<u8>, Error> {
+        let open = |stored: &Bytes| Some((self.cipher.open(block, stored)?, stored.clone()));
+        let (plain, stored) = match self.read_through(block.at, block, None, open).await {
+            Err(damage @ Error::Volume(VolumeError::Damaged(_))) => {
+                Box::pin(self.mend_metadata(block)).await.ok_or(damage)?
+            }
+            read => read?,
+        };
+        self.cache_fetched(&[*block], &stored, Class::Metadata)
+            .await;
+        Ok(plain)
+    }
+
+    /// Reads a block again, with the parity after it. Returns its plain bytes and its stored ones.
+    pub(crate) async fn mend_metadata(&self, block: &Pointer) -> Option<(Vec<u8>, Bytes)> {
         let len = block.stored_len();
-        let open = |stored: &[u8]| self.cipher.open(block, stored);
+        let open = |stored: &[u8]| {
+            let plain = self.cipher.open(block, stored)?;
+            Some((plain, Bytes::copy_from_slice(stored)))
+        };
         let mend = |stored: &Bytes| open(&stored[..len]).or_else(|| parity::mend(stored, open));
         self.volume
             .read(block.at, len + PARITY, None, mend)
@@ -119,7 +168,7 @@ impl Log {
         Ok(())
     }
 
-    /// The stored bytes from the first block of a run to the last, each block checked.
+    /// The stored bytes from the first block of a run to the last, from the hosts, each block checked.
     pub(crate) async fn read_run(
         &self,
         run: &[Pointer],
@@ -148,6 +197,9 @@ impl Log {
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
         let len = (last.end().offset - start.offset) as usize;
-        Ok(self.volume.read(start, len, reader, check).await?)
+        let timing = self.line.start();
+        let checked = self.volume.read(start, len, reader, check).await?;
+        self.line.finish(timing, len);
+        Ok(checked)
     }
 }

@@ -3,8 +3,10 @@
 use std::ops::Range;
 
 use futures::FutureExt;
+use sectorfs_cache::Class;
 
 use super::attrs::check_file;
+use crate::ahead::FileRead;
 use crate::chunk::{CHUNK, Chunk, Piece, span};
 use crate::key::{self, Field};
 use crate::store::{Step, Txn};
@@ -101,14 +103,25 @@ impl Drive {
             let inode = txn.inode(ino)?;
             check_file(&inode)?;
             let len = inode.attr.size.saturating_sub(offset).min(len as u64);
-            let pieces = txn.pieces(ino, &(offset..offset + len))?;
-            Ok((pieces, len as usize))
+            let range = offset..offset + len;
+            let pieces = txn.pieces(ino, &range)?;
+            let read = FileRead {
+                ino,
+                reaches_end: range.end >= inode.attr.size,
+                range,
+            };
+            Ok((read, pieces))
         };
         let mut retries = 0;
         loop {
-            let (pieces, len) = self.store.run(locate).await?;
+            let (read, pieces) = self.store.run(locate).await?;
             let log = self.store.log();
-            match log.read_pieces(&pieces, len, Some(ino.0)).await {
+            let data = if log.volume.is_remote() {
+                Box::pin(self.ahead.read(&self.store, &read, &pieces)).await
+            } else {
+                log.fetch_pieces(&pieces, read.len(), Class::Data).await
+            };
+            match data {
                 // A collection may have moved the blocks since they were located.
                 Err(error) => Box::pin(self.store.retry_after(error, &mut retries)).await?,
                 read => return read,

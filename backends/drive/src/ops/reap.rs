@@ -131,8 +131,8 @@ impl Store {
 
     /// Reaps the orphans that earlier writers left.
     pub(crate) async fn reap_orphans(&self) -> Result<(), Error> {
-        let mut keys =
-            Field::Orphan.key(Ino::LISTS)..Field::Orphan.numbered(Ino::LISTS, self.first_new_inode);
+        let mut keys = Field::Orphan.key(Ino::LISTS)
+            ..Field::Orphan.numbered(Ino::LISTS, self.first_new_inode());
         while let Some((key, _)) = self
             .run(|txn| txn.scan(Ino::LISTS, keys.clone(), 1))
             .await?

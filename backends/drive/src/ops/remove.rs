@@ -122,6 +122,10 @@ impl Drive {
         let replaced = self
             .change(Need::Nothing, |txn| txn.rename(from, to, how))
             .await?;
+        self.pins.note_rename(from, to);
+        if how == Rename::Exchange {
+            self.pins.note_rename(to, from);
+        }
         self.store.reap_if_any(replaced).await;
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Rewriting a chunk in few pieces, when it has too many pieces or keeps too many dead bytes alive.
 
+use sectorfs_cache::Class;
+
 use crate::chunk::{MAX_PIECES, Piece};
 use crate::key::Field;
 use crate::log::{MAX_BLOCK, Packed};
@@ -27,7 +29,11 @@ impl Store {
         let mut retries = 0;
         let (chunk, data) = loop {
             let chunk = self.run(current).await?;
-            match self.log().read_pieces(&chunk.0, MAX_BLOCK, None).await {
+            match self
+                .log()
+                .read_pieces(&chunk.0, MAX_BLOCK, Class::Data)
+                .await
+            {
                 Ok(data) => break (chunk, data),
                 Err(error) => self.retry_after(error, &mut retries).await?,
             }
@@ -47,7 +53,7 @@ impl Store {
                 return Ok(());
             }
             let (mut inode, mut pieces, mut from) = (txn.inode(ino)?, Vec::new(), 0);
-            let written = txn.log().write_data(0, &packed);
+            let written = txn.log().write_data(index, 0, &packed);
             for &(start, end) in &islands {
                 let in_place = |piece: Piece| Piece {
                     start: piece.start - from + start,

@@ -84,7 +84,7 @@ impl Txn<'_> {
                     part.index,
                     chunk,
                     0..MAX_BLOCK,
-                    &log.write_data(0, packed).0,
+                    &log.write_data(part.index, 0, packed).0,
                 ),
                 None => {
                     self.state.gather(
@@ -159,6 +159,7 @@ impl Drive {
                 Ok(())
             };
             self.change(Need::Room(data.len() as u64), write).await?;
+            self.store.log().admit_to_cache().await;
             offset = end;
         }
         Ok(())

@@ -3,6 +3,7 @@
 //! A record is a pointer to the record before it, and then changes. The head points to the latest.
 
 use bytes::{Buf, BufMut, Bytes};
+use sectorfs_cache::Class;
 use sectorfs_renter::Address;
 
 use super::head::Head;
@@ -81,9 +82,25 @@ struct Window {
 impl Window {
     /// A record. If it is not here, the window moves so that it ends with it.
     async fn read(&mut self, log: &Log, pointer: &Pointer) -> Result<Vec<u8>, Error> {
-        if let Some(record) = self.open(log, pointer) {
-            return Ok(record);
+        if log.volume.is_offline() {
+            return log.read_metadata(pointer).await;
         }
+        // The disk cache is passed over, since a copy there must not hide that the hosts' is damaged.
+        let record = match self.open(log, pointer) {
+            Some(record) => Some(record),
+            None => self.move_to(log, pointer).await,
+        };
+        let Some(record) = record else {
+            // The damage may lie beside the record, or be small enough for its parity.
+            return log.fetch_metadata(pointer).await;
+        };
+        let stored = Bytes::copy_from_slice(stored(&self.bytes, self.start, pointer));
+        log.cache_fetched(&[*pointer], &stored, Class::Metadata)
+            .await;
+        Ok(record)
+    }
+
+    async fn move_to(&mut self, log: &Log, pointer: &Pointer) -> Option<Vec<u8>> {
         let mut start = pointer.at;
         start.offset = start.offset.saturating_sub(REPLAY_WINDOW);
         let check = |bytes: &Bytes| {
@@ -92,14 +109,9 @@ impl Window {
             let record = window.open(log, pointer)?;
             Some((window, record))
         };
-        match log.read_through(start, pointer, None, check).await {
-            Ok((window, record)) => {
-                *self = window;
-                Ok(record)
-            }
-            // The damage may lie beside the record, or be small enough for its parity.
-            Err(_) => log.read_metadata(pointer, None).await,
-        }
+        let (window, record) = log.read_through(start, pointer, None, check).await.ok()?;
+        *self = window;
+        Some(record)
     }
 
     /// A record, if it is here and intact.

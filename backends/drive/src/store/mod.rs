@@ -11,18 +11,20 @@ mod scan;
 mod state;
 mod txn;
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
 use parking_lot::Mutex;
-use sectorfs_renter::{Access, Condition, Error as VolumeError};
-use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock};
+use sectorfs_renter::{Access, Condition, Error as VolumeError, Volume};
+use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock, watch};
 
 pub(crate) use self::head::Head;
-#[cfg(fuzzing)]
 pub(crate) use self::intents::read_intent;
 use self::memtable::Memtable;
 pub(crate) use self::state::{Gather, State};
 pub(crate) use self::txn::{Step, Stop, Txn};
 use crate::log::Log;
-use crate::tree::{self, Forest, Lookup};
+use crate::tree::{self, Forest, Lookup, OnVisit};
 use crate::{Error, Options};
 
 /// A checkpoint starts after this many intent records, which bounds the replay at the next open.
@@ -35,9 +37,9 @@ pub(crate) struct Store {
     pub(crate) state: Mutex<State>,
     pub(crate) options: Options,
     /// The commits since the last checkpoint cannot be read, so nothing may be built on it.
-    pub(crate) crippled: bool,
+    crippled: AtomicBool,
     /// Inodes below this were made before the drive was opened.
-    pub(crate) first_new_inode: u64,
+    first_new_inode: AtomicU64,
     /// Held by whoever replaces the tree's root or changes the list of snapshots.
     pub(crate) rooting: AsyncMutex<()>,
     /// Held by whoever frees space, or needs none to be freed.
@@ -48,6 +50,8 @@ pub(crate) struct Store {
     pub(crate) reaping_due: Notify,
     pub(crate) dirtied: Notify,
     pub(crate) checkpoint_due: Notify,
+    /// Is sent to within a second or so after the head has changed.
+    pub(crate) head_moved: watch::Sender<()>,
 }
 
 /// Shows that [`Store::rooting`] is held.
@@ -58,17 +62,45 @@ impl Store {
         let (state, crippled) = load_state(&log).await?;
         Ok(Self {
             forest: Forest::new(log, options.cache),
-            first_new_inode: state.head.counters.next_inode,
+            first_new_inode: state.head.counters.next_inode.into(),
             state: Mutex::new(state),
             options,
-            crippled,
+            crippled: crippled.into(),
             rooting: AsyncMutex::new(()),
             collecting: AsyncMutex::new(()),
             reaping: RwLock::new(()),
             reaping_due: Notify::new(),
             dirtied: Notify::new(),
             checkpoint_due: Notify::new(),
+            head_moved: watch::Sender::default(),
         })
+    }
+
+    /// Goes on in `online`, in place of a volume that was opened offline.
+    pub(crate) async fn go_online(&self, online: Volume) -> Result<(), Error> {
+        let log = Log::new(online, self.log().cipher.clone());
+        let (new, crippled) = load_state(&log).await?;
+        // No change can be admitted before the volume is replaced, so that comes last.
+        let mut state = self.state.lock();
+        if state.closed {
+            return Ok(());
+        }
+        state.head = new.head;
+        state.committed = new.committed;
+        state.active = new.active;
+        self.crippled.store(crippled, Relaxed);
+        let next_inode = new.head.counters.next_inode;
+        self.first_new_inode.store(next_inode, Relaxed);
+        self.log().volume.replace(log.volume.into_first());
+        Ok(())
+    }
+
+    pub(crate) fn is_crippled(&self) -> bool {
+        self.crippled.load(Relaxed)
+    }
+
+    pub(crate) fn first_new_inode(&self) -> u64 {
+        self.first_new_inode.load(Relaxed)
     }
 
     pub(crate) fn log(&self) -> &Log {
@@ -76,7 +108,7 @@ impl Store {
     }
 
     pub(crate) fn is_writer(&self) -> bool {
-        self.log().volume.access() == Access::Write && !self.crippled
+        self.log().volume.access() == Access::Write && !self.is_crippled()
     }
 
     /// Runs a transaction on `state`, loading the nodes that it turns out to need.
@@ -85,19 +117,30 @@ impl Store {
         state: &Mutex<State>,
         body: &mut impl FnMut(&mut Txn<'_>) -> Step<T>,
     ) -> Step<T> {
+        self.attempt_observed(state, None, body).await
+    }
+
+    /// Like [`Self::attempt`], telling `on_visit` of each node that the transaction uses.
+    pub(crate) async fn attempt_observed<T>(
+        &self,
+        state: &Mutex<State>,
+        on_visit: Option<&OnVisit<'_>>,
+        body: &mut impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Step<T> {
         let (mut loaded, mut retries) = (Vec::new(), 0);
         loop {
             // The nodes loaded so far are kept here, so it ends however small the cache is.
             let lookup = Lookup {
                 forest: &self.forest,
                 loaded: &loaded,
+                on_visit,
             };
-            let pointer = match self.try_once(state, lookup, body) {
-                Err(Stop::Load(pointer)) => pointer,
+            let missed = match self.try_once(state, lookup, body) {
+                Err(Stop::Load(missed)) => missed,
                 done => return done,
             };
-            match self.forest.load(&pointer).await {
-                Ok(node) => loaded.push((pointer, node)),
+            match self.forest.load(&missed).await {
+                Ok(node) => loaded.push((missed.pointer, node)),
                 Err(error) => self.retry_after(error, &mut retries).await?,
             }
         }
@@ -161,6 +204,7 @@ impl Store {
         state.head = head;
         state.committed = head;
         state.active = active;
+        self.head_moved.send_replace(());
         Ok(true)
     }
 
@@ -194,7 +238,7 @@ impl Store {
 
     /// Waits until the volume and the memtable have room for another transaction.
     pub(crate) async fn admit(&self) -> Result<(), Error> {
-        if self.crippled {
+        if self.is_crippled() {
             return Err(Error::ReadOnly);
         }
         if self.is_memtable_full() {

@@ -94,7 +94,7 @@ impl State {
             return;
         };
         let range = gather.start..gather.start + gather.data.len();
-        let written = log.write_data(gather.start, &Packed::new(&gather.data));
+        let written = log.write_data(gather.index, gather.start, &Packed::new(&gather.data));
         self.head.counters.garbage += gather.chunk.replace(range, written.0);
         let key = Field::Chunk.numbered(ino, gather.index);
         self.active.set(key, gather.chunk.encode());

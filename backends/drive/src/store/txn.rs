@@ -12,14 +12,14 @@ use crate::chunk::Chunk;
 use crate::inode::Inode;
 use crate::key::{Field, Key};
 use crate::log::{Log, Pointer};
-use crate::tree::{Lookup, Miss};
+use crate::tree::{Lookup, Miss, Missed};
 use crate::{Error, Ino, Timestamp};
 
 /// Why a transaction stopped. Except after a failure, it is run again once the obstacle is gone.
 pub(crate) enum Stop {
     Failed(Error),
     /// This node has to be loaded.
-    Load(Pointer),
+    Load(Missed),
     /// This file still has chunks past its end.
     Trim(Ino),
     /// This chunk of this file has too many pieces.
@@ -46,7 +46,7 @@ impl From<Error> for Stop {
 impl From<Miss> for Stop {
     fn from(miss: Miss) -> Self {
         match miss {
-            Miss::Node(pointer) => Self::Load(pointer),
+            Miss::Node(missed) => Self::Load(missed),
             Miss::Failed(error) => Self::Failed(error),
         }
     }

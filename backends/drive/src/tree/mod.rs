@@ -6,22 +6,23 @@
 mod lookup;
 mod merge;
 mod node;
+mod siblings;
 mod walk;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use sectorfs_renter::Cache;
 
-pub(crate) use self::lookup::{Lookup, Miss};
+pub(crate) use self::lookup::{Lookup, Miss, Missed, OnVisit};
 pub(crate) use self::merge::{Change, merge};
 pub(crate) use self::node::{ENTRY_HEADER, Node, put_entry, take_entry};
+use self::siblings::Streaks;
 pub(crate) use self::walk::Walk;
 use crate::Error;
 use crate::log::{Log, Mac, Pointer};
 
-/// The read-ahead's name for whoever reads nodes. No inode has this number.
-const READER: u64 = 0;
 /// Nodes that are fetched at once when the next ones are known.
 const FETCH_AHEAD: usize = 32;
 
@@ -30,6 +31,7 @@ pub(crate) struct Forest {
     pub(crate) log: Log,
     /// By MAC, which unlike an address survives a move and never recurs.
     cache: Cache<Mac, Arc<Node>>,
+    streaks: Mutex<Streaks>,
 }
 
 impl Forest {
@@ -37,6 +39,7 @@ impl Forest {
         Self {
             log,
             cache: Cache::new(cache_bytes as u64),
+            streaks: Mutex::default(),
         }
     }
 
@@ -45,8 +48,16 @@ impl Forest {
     }
 
     /// Reads a node into the cache.
-    pub(crate) async fn load(&self, pointer: &Pointer) -> Result<Arc<Node>, Error> {
-        let node = self.read(pointer, Some(READER)).await?;
+    pub(crate) async fn load(&self, missed: &Missed) -> Result<Arc<Node>, Error> {
+        let pointer = &missed.pointer;
+        let plain = match self.log.read_cached(pointer) {
+            Some(plain) => plain,
+            None if self.log.volume.is_remote() => {
+                Box::pin(self.fetch_with_siblings(missed)).await?
+            }
+            None => self.log.fetch_metadata(pointer).await?,
+        };
+        let node = parse(plain)?;
         self.keep(pointer, node.clone());
         Ok(node)
     }
@@ -55,8 +66,13 @@ impl Forest {
     pub(crate) async fn peek(&self, pointer: &Pointer) -> Result<Arc<Node>, Error> {
         match self.cache.peek(&pointer.mac) {
             Some(node) => Ok(node),
-            None => self.read(pointer, None).await,
+            None => parse(self.log.read_metadata(pointer).await?),
         }
+    }
+
+    /// Reads a node from the hosts, whatever copies this machine has.
+    async fn fetch(&self, pointer: &Pointer) -> Result<Arc<Node>, Error> {
+        parse(self.log.fetch_metadata(pointer).await?)
     }
 
     /// Writes an encoded node, once the volume has room for it.
@@ -65,6 +81,7 @@ impl Forest {
         let pointer = self.log.write_metadata(bytes);
         let node = Node::parse(Bytes::copy_from_slice(bytes))?;
         self.keep(&pointer, Arc::new(node));
+        self.log.admit_to_cache().await;
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
     }
@@ -78,13 +95,12 @@ impl Forest {
         self.cache.shrink_to(bytes);
     }
 
-    async fn read(&self, pointer: &Pointer, reader: Option<u64>) -> Result<Arc<Node>, Error> {
-        let bytes = self.log.read_metadata(pointer, reader).await?;
-        Ok(Arc::new(Node::parse(bytes.into())?))
-    }
-
     fn keep(&self, pointer: &Pointer, node: Arc<Node>) {
         let bytes = node.weight() as u64;
         self.cache.insert(pointer.mac, node, bytes);
     }
+}
+
+fn parse(plain: Vec<u8>) -> Result<Arc<Node>, Error> {
+    Ok(Arc::new(Node::parse(plain.into())?))
 }

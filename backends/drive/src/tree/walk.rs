@@ -14,6 +14,8 @@ pub(crate) struct Walk<'a> {
     forest: &'a Forest,
     /// The nodes still to come, the next one last.
     stack: Vec<(Pointer, Option<Fetched>)>,
+    /// Every node is read from the hosts.
+    avoids_caches: bool,
 }
 
 impl<'a> Walk<'a> {
@@ -21,6 +23,15 @@ impl<'a> Walk<'a> {
         Self {
             forest,
             stack: root.into_iter().map(|root| (root, None)).collect(),
+            avoids_caches: false,
+        }
+    }
+
+    /// A walk that shows what the hosts have, whatever copies this machine has.
+    pub(crate) fn on_hosts(forest: &'a Forest, root: Option<Pointer>) -> Self {
+        Self {
+            avoids_caches: true,
+            ..Self::new(forest, root)
         }
     }
 
@@ -37,9 +48,16 @@ impl<'a> Walk<'a> {
                     .rev()
                     .take(FETCH_AHEAD)
                     .filter(|(_, fetched)| fetched.is_none());
-                let forest = self.forest;
+                let (forest, avoids_caches) = (self.forest, self.avoids_caches);
+                let read = move |pointer: Pointer| async move {
+                    if avoids_caches {
+                        forest.fetch(&pointer).await
+                    } else {
+                        forest.peek(&pointer).await
+                    }
+                };
                 let fetches: Vec<_> = due
-                    .map(|slot| async move { slot.1 = Some(forest.peek(&slot.0).await) })
+                    .map(|slot| async move { slot.1 = Some(read(slot.0).await) })
                     .collect();
                 join_all(fetches).await;
                 tokio::task::yield_now().await;

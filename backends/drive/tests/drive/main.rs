@@ -2,6 +2,8 @@
 //!
 //! `SECTORFS_SEEDS=FIRST..END` chooses the seeds of the seeded tests.
 
+mod ahead;
+mod cached;
 mod census;
 mod crashes;
 mod damage;

@@ -1,9 +1,11 @@
 //! Hosts on simulated disks, and the machines that open a drive on them.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
+use sectorfs_cache::DiskCache;
 use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Options, Privilege, Timestamp};
 use sectorfs_host::LocalHost;
 use sectorfs_host::disk::SimulatedDisk;
@@ -34,6 +36,8 @@ pub(crate) struct World {
     pub(crate) named: Option<Vec<usize>>,
     /// The person's word, for the next opening.
     pub(crate) accept_older_state: bool,
+    /// The folder and the limit of the disk cache. With one, the drive may open offline.
+    pub(crate) disk_cache: Option<(PathBuf, u64)>,
     renter: Option<Arc<Renter>>,
     dead: Arc<Mutex<bool>>,
     opens: u64,
@@ -92,6 +96,7 @@ impl World {
             cramped: true,
             named: None,
             accept_older_state: false,
+            disk_cache: None,
             renter: None,
             dead: Arc::default(),
             opens: 0,
@@ -192,6 +197,10 @@ impl World {
         let mut options =
             sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..));
         options.accept_older_state = std::mem::take(&mut self.accept_older_state);
+        if let Some((folder, limit)) = &self.disk_cache {
+            options.disk_cache = Some(DiskCache::new(folder, *limit));
+            options.may_open_offline = true;
+        }
         options
     }
 

@@ -1,5 +1,5 @@
-//! Read-ahead for far hosts. It follows the log rather than a file, so a tree of small
-//! files that is read in the order of its writing gains as much as one large file.
+//! Read-ahead along the log, for far hosts. It suits a reader of everything, such as a check. A drive's
+//! files have a read-ahead of their own, which follows their pieces.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;

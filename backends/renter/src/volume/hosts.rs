@@ -29,7 +29,7 @@ impl Volume {
     /// Whether so many hosts have been removed that the rest are no quorum.
     pub fn is_short_of_hosts(&self) -> bool {
         let state = self.shared.state.lock();
-        state.at_quorum(|_| Some(0)).is_none()
+        !state.has_quorum(|_| true)
     }
 
     pub(super) fn replicas(&self) -> Vec<Arc<Replica>> {

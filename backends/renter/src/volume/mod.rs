@@ -24,6 +24,8 @@ mod housekeeping;
 mod layout;
 mod leftovers;
 mod level;
+mod notes;
+mod offline;
 mod open;
 mod options;
 mod ownership;
@@ -56,6 +58,7 @@ use tokio::sync::Notify;
 use self::ahead::ReadAhead;
 use self::coders::Coders;
 use self::failures::{is_contention, is_refusal};
+use self::offline::Offline;
 pub use self::options::{Access, Options};
 pub use self::recode_plan::RecodingPlan;
 use self::spool::Spooled;
@@ -92,6 +95,8 @@ struct Shared {
     /// A moving average of how long a read takes.
     usual_read: Mutex<Duration>,
     spooled: Mutex<Spooled>,
+    /// Set if it was opened without its hosts.
+    offline: Option<Offline>,
 }
 
 impl Shared {
@@ -153,6 +158,17 @@ impl Volume {
             .any(|replica| !replica.client.profile().is_near)
     }
 
+    /// Whether hosts on this machine's own disks are enough to read it, so that a cache would gain nothing.
+    pub fn is_on_own_disks(&self) -> bool {
+        let state = self.shared.state.lock();
+        state.margin(|replica| replica.client.profile().is_on_own_disk) >= 0
+    }
+
+    /// The most bytes that its user may fetch ahead of their use.
+    pub fn read_ahead(&self) -> usize {
+        self.shared.options.read_ahead
+    }
+
     /// Whether [`Self::sync`] may make the commit on its caller's thread, and so keep that thread for a disk's sync.
     pub fn commits_in_place(&self) -> bool {
         self.shared.state.lock().in_place_member().is_some()
@@ -205,7 +221,8 @@ impl Volume {
     }
 
     /// Reads `len` bytes and returns what `check` makes of them. If it rejects them, they are read
-    /// again with proofs. `reader` tells sequential readers apart, for read-ahead.
+    /// again with proofs. With a `reader`, which tells several apart, reads that follow one another
+    /// in the log are fetched ahead.
     pub async fn read<T>(
         &self,
         at: Address,
@@ -213,6 +230,10 @@ impl Volume {
         reader: Option<u64>,
         check: impl Fn(&Bytes) -> Option<T>,
     ) -> Result<T, Error> {
+        if self.is_offline() {
+            let reason = self.shared.offline_reason(&self.shared.state.lock());
+            return Err(Error::Unavailable(reason));
+        }
         let range = at.offset as usize..at.offset as usize + len;
         let mut at_hand = self.shared.state.lock().recent(at.slab, range.clone());
         if at_hand.is_none()

@@ -20,7 +20,7 @@ use super::superblock::Version;
 use super::survey::Survey;
 use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
 use crate::commit_id::{CommitId, LastCommit};
-use crate::{Client, Error, Redundancy, Task};
+use crate::{Client, Error, Redundancy, Renter, Task};
 
 /// Tries at taking over from a writer that keeps committing.
 const CLAIM_ATTEMPTS: usize = 4;
@@ -123,6 +123,9 @@ impl Volume {
                     "these hosts already hold a drive for this key".into(),
                 ));
             }
+            (Err(error @ Error::Unavailable(_)), None) => {
+                return Self::open_offline(&renter, clients, access, options, survey).ok_or(error);
+            }
             (base, _) => base?,
         };
         if accept_older && let Some(last) = remembered {
@@ -145,28 +148,9 @@ impl Volume {
             )?,
             None => Spooled::default(),
         };
-        let shared = Arc::new(Shared {
-            renter,
-            volume,
-            epoch,
-            access,
-            coders: Default::default(),
-            options: options.clone(),
-            state: Mutex::new(state),
-            changed: Notify::new(),
-            queued: Notify::new(),
-            usual_read: Mutex::default(),
-            spooled: Mutex::new(spooled),
-        });
+        let shared = Shared::new(renter, volume, epoch, access, options, state, spooled);
         let has_rolled_back_host = survey.has_rolled_back_host();
-        shared.enlist(clients, survey);
-        let housekeeper = Task::spawn(housekeeping::keep_house(shared.clone()));
-        let volume = Self {
-            shared,
-            ahead: Default::default(),
-            _housekeeper: housekeeper,
-            changing: Default::default(),
-        };
+        let volume = Self::around(shared, clients, survey);
         if access == Access::Write {
             volume.await_claim().await?;
         }
@@ -175,6 +159,18 @@ impl Volume {
             volume.await_claim().await?;
         }
         Ok(volume)
+    }
+
+    /// Starts the tasks of a volume whose state is ready.
+    pub(super) fn around(shared: Shared, clients: &[Client], survey: Survey) -> Self {
+        let shared = Arc::new(shared);
+        shared.enlist(clients, survey);
+        Self {
+            _housekeeper: Task::spawn(housekeeping::keep_house(shared.clone())),
+            shared,
+            ahead: Default::default(),
+            changing: Default::default(),
+        }
     }
 
     /// Lets a writer go on from the commit that it was opened at, although hosts that are out of reach may
@@ -258,7 +254,7 @@ impl Volume {
     pub async fn refresh(&self) -> Result<Option<Bytes>, Error> {
         let _alone = self.changing.lock().await;
         let clients = self.clients();
-        if self.shared.access == Access::Write || !self.has_news().await {
+        if self.shared.access == Access::Write || self.is_offline() || !self.has_news().await {
             return Ok(None);
         }
         let mut survey = Survey::take(&clients, false).await;
@@ -305,6 +301,31 @@ impl Volume {
 }
 
 impl Shared {
+    pub(super) fn new(
+        renter: Arc<Renter>,
+        volume: u64,
+        epoch: u64,
+        access: Access,
+        options: &Options,
+        state: State,
+        spooled: Spooled,
+    ) -> Self {
+        Self {
+            renter,
+            volume,
+            epoch,
+            access,
+            coders: Default::default(),
+            options: options.clone(),
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            queued: Notify::new(),
+            usual_read: Mutex::default(),
+            spooled: Mutex::new(spooled),
+            offline: None,
+        }
+    }
+
     fn enlist(self: &Arc<Self>, clients: &[Client], survey: Survey) {
         self.enlist_in(&mut self.state.lock(), clients, survey);
     }

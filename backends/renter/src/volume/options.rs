@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use sectorfs_cache::DiskCache;
+
 /// What a volume is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -24,6 +26,10 @@ pub struct Options {
     /// A person has said that a writer may go on from whatever the hosts that answer hold, even if later
     /// commits are lost by that. See [`Volume::accept_older_state`].
     pub accept_older_state: bool,
+    /// Where its user keeps copies of what far hosts hold, and where the last head is kept.
+    pub disk_cache: Option<DiskCache>,
+    /// With too few hosts in reach, it opens at that head. See [`Volume::is_offline`].
+    pub may_open_offline: bool,
     /// It makes up the top 48 bits of an epoch, so it is cut to 47.
     pub(super) now_millis: u64,
     pub(super) entropy: u64,
@@ -32,14 +38,27 @@ pub struct Options {
 impl Options {
     /// The defaults, with the time since 1970 and a random number that is new each time.
     pub fn new(now: Duration, entropy: u64) -> Self {
-        let now_millis = now.as_millis() as u64 & (u64::MAX >> 17);
         Self {
             backlog: 64 << 20,
             read_ahead: 64 << 20,
             patience: Duration::from_secs(30),
             accept_older_state: false,
-            now_millis,
+            disk_cache: None,
+            may_open_offline: false,
+            now_millis: millis_of(now),
             entropy,
         }
     }
+
+    /// The same options, for opening again later.
+    pub(super) fn at_time(&self, now: Duration) -> Self {
+        Self {
+            now_millis: self.now_millis.max(millis_of(now)),
+            ..self.clone()
+        }
+    }
+}
+
+fn millis_of(time: Duration) -> u64 {
+    time.as_millis() as u64 & (u64::MAX >> 17)
 }

@@ -15,7 +15,10 @@ impl Volume {
     }
 
     fn check_writable(&self, state: &State) -> Result<(), Error> {
-        if self.shared.access == Access::Read {
+        let offline = self.shared.offline.as_ref();
+        if offline.is_some_and(|offline| offline.wanted == Access::Write) {
+            Err(Error::Unclaimed(self.shared.offline_reason(state)))
+        } else if self.shared.access == Access::Read {
             Err(Error::ReadOnly)
         } else if state.superseded {
             Err(Error::Superseded)

@@ -63,6 +63,13 @@ pub(super) struct Spooled {
     resends: Vec<CommitId>,
 }
 
+impl Spooled {
+    /// The last of the commits that this writer has written to the file.
+    pub(super) fn last_id(&self) -> Option<CommitId> {
+        self.span.map(|(_, last)| last)
+    }
+}
+
 impl Spool {
     /// `None` if there is no file. One that is damaged is set aside.
     pub(super) fn load(folder: &StateFolder) -> Result<Option<Self>, Error> {

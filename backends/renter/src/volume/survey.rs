@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use sectorfs_mdm::PublicKey;
+use sectorfs_mdm::{Cause, PublicKey};
 use tokio::time::{Instant, timeout_at};
 
 use super::base::Base;
@@ -110,6 +110,14 @@ impl Survey {
              written elsewhere, from an older state. `sectorfs mount --read-only` shows this home's, so copy \
              what you need from it. Then switch off {ours} and repeat this command, which keeps the other"
         )))
+    }
+
+    /// Whether some hosts did not answer, and nothing is wrong with those that did.
+    pub(super) fn is_out_of_reach(&self) -> bool {
+        let is_silence = |error: &Error| matches!(error, Error::Host(fault) if fault.cause == Cause::Unreachable);
+        let errors = self.0.iter().flatten();
+        let errors: Vec<&Error> = errors.filter_map(|found| found.as_ref().err()).collect();
+        !errors.is_empty() && errors.into_iter().all(is_silence)
     }
 
     pub(super) fn has_rolled_back_host(&self) -> bool {

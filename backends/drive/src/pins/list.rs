@@ -1,0 +1,95 @@
+//! Which names are pinned, and the file in the renter's folder that remembers them.
+//!
+//! A pin is on a name in a folder, so it holds for whatever an editor saves under that name. It also remembers the
+//! inode that the name last led to, by which it follows a move that another machine made.
+
+use std::collections::BTreeMap;
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::log::{Log, Mac};
+use crate::{Error, Ino};
+
+const FILE: &str = "pins";
+/// Keeps anything else that the drive's key has encrypted from passing for the list.
+const PURPOSE: &[u8] = b"pins";
+const MAX_PINS: usize = 65_536;
+
+/// A name in a folder. The top folder is the empty name in itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub(super) folder: Ino,
+    pub(super) name: Bytes,
+}
+
+impl Place {
+    pub(super) fn new(folder: Ino, name: &[u8]) -> Self {
+        let name = Bytes::copy_from_slice(name);
+        Self { folder, name }
+    }
+
+    pub(super) fn top() -> Self {
+        Self::new(Ino::ROOT, b"")
+    }
+}
+
+/// Each pinned name, with the inode that it last led to.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct List(pub(super) BTreeMap<Place, Ino>);
+
+impl List {
+    pub(super) fn load(log: &Log) -> Result<Self, Error> {
+        let Some(note) = log.volume.note(FILE)? else {
+            return Ok(Self::default());
+        };
+        let mut encrypted = &note[..];
+        let mac = Mac::decode(&mut encrypted)?;
+        let mut plain = vec![0; encrypted.len()];
+        let decrypted = log.cipher.decrypt(PURPOSE, &mac, encrypted, &mut plain);
+        decrypted.ok_or(Error::WrongKey)?;
+        Self::decode(&plain)
+    }
+
+    pub(super) fn save(&self, log: &Log) -> Result<(), Error> {
+        let plain = self.encode();
+        let mut encrypted = vec![0; plain.len()];
+        let mac = log.cipher.encrypt(PURPOSE, &plain, &mut encrypted);
+        let mut note = Vec::new();
+        mac.encode(&mut note);
+        note.extend(encrypted);
+        Ok(log.volume.set_note(FILE, note.into())?)
+    }
+
+    pub(super) fn add(&mut self, place: Place, ino: Ino) -> Result<(), Error> {
+        if self.0.len() == MAX_PINS && !self.0.contains_key(&place) {
+            return Err(Error::Limit(
+                "at most 65,536 paths can be pinned; pin a folder that holds them",
+            ));
+        }
+        self.0.insert(place, ino);
+        Ok(())
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut plain = Vec::new();
+        for (place, ino) in &self.0 {
+            plain.put_u64_le(ino.0);
+            plain.put_u64_le(place.folder.0);
+            plain.put_u8(place.name.len() as u8);
+            plain.put_slice(&place.name);
+        }
+        plain
+    }
+
+    fn decode(mut plain: &[u8]) -> Result<Self, Error> {
+        let mut list = Self::default();
+        while !plain.is_empty() {
+            let ino = Ino(plain.try_get_u64_le()?);
+            let folder = Ino(plain.try_get_u64_le()?);
+            let mut name = vec![0; plain.try_get_u8()?.into()];
+            plain.try_copy_to_slice(&mut name)?;
+            list.add(Place::new(folder, &name), ino)?;
+        }
+        Ok(list)
+    }
+}
