@@ -182,7 +182,7 @@ fn a_clicked_link_is_never_run() {
 }
 
 #[test]
-fn each_menu_entry_shares_and_uninstall_removes_them_all() {
+fn each_menu_entry_works_and_uninstall_removes_them_all() {
     let said = Home::new().as_user(&format!(
         r#"{PROGRAMS}
         home=$HOME/'o'\''dd "$home" 100%'
@@ -195,16 +195,19 @@ fn each_menu_entry_shares_and_uninstall_removes_them_all() {
         gio launch .local/share/Thunar/sendto/sectorfs.desktop 'a b' c >/dev/null 2>&1
         eventually grep -qs 'key phrase' told; shared "$home"
         sectorfs --home "$home" desktop share - >/dev/null; shared "$home"
-        NAUTILUS_SCRIPT_SELECTED_URIS=$(printf 'file://%s\n' ~/c ~/a%20b) .local/share/nautilus/scripts/* >/dev/null
+        NAUTILUS_SCRIPT_SELECTED_URIS=$(printf 'file://%s\n' ~/c ~/a%20b) .local/share/nautilus/scripts/Share* >/dev/null
         shared "$home"
-        CAJA_SCRIPT_SELECTED_URIS=file://$HOME/mnt/drive/d .config/caja/scripts/* >/dev/null; shared mounted
+        CAJA_SCRIPT_SELECTED_URIS=file://$HOME/mnt/drive/d .config/caja/scripts/Share* >/dev/null; shared mounted
+        xargs -d '\n' grep -l 'desktop pin' <installed | wc -l
+        NAUTILUS_SCRIPT_SELECTED_URIS=file://$HOME/mnt/drive/d .local/share/nautilus/scripts/Keep* 2>/dev/null
+        grep -o 'Kept on this machine' told; sectorfs --home mounted pin --list
         sectorfs desktop share '<b>missing' 2>/dev/null || grep -o 'Cannot share\|^&lt;b&gt;missing:' told
         sectorfs desktop uninstall | cmp - installed
-        sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink'
+        sectorfs desktop uninstall; find .local .config -iname '*sectorfs*' -o -name '*sialink' -o -name 'Keep*'
         "#
     ));
     assert_eq!(
         said,
-        "5\na b\nc\n-\nc\na b\nd\nCannot share\n&lt;b&gt;missing:"
+        "5\na b\nc\n-\nc\na b\nd\n5\nKept on this machine\ndrive/d\nCannot share\n&lt;b&gt;missing:"
     );
 }

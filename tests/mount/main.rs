@@ -2,6 +2,7 @@
 
 mod basics;
 mod buckets;
+mod cache;
 mod contracts;
 mod daily;
 mod desktop;

@@ -234,6 +234,31 @@ fn an_unfinished_item_is_reclaimed_whichever_side_dies() {
 }
 
 #[test]
+fn verified_data_is_kept_in_the_disk_cache_and_unverified_data_is_not() {
+    let (home, (_runtime, gateway)) = (Home::new(), gateway());
+    let (small, large) = (Content::noise(1_060_000), Content::noise(9 * MIB as u64));
+    let by_chunks = gateway.add_transaction(&[], &small);
+    let by_signature = gateway.add_item(&stranger(), &[], &small);
+    let unverified = gateway.add_item(&stranger(), &[], &large);
+    home.configure(&format!("gateways = [{:?}]", gateway.url()));
+    home.keep_cache();
+    for is_second_time in [false, true] {
+        let mount = home.mount();
+        for (id, content) in [
+            (by_chunks, &small),
+            (by_signature, &small),
+            (unverified, &large),
+        ] {
+            let before = gateway.bytes_sent();
+            assert!(fs::read(data(&mount, id)).unwrap() == content.bytes(0..content.size()));
+            let is_fetched = gateway.bytes_sent() - before > 50_000;
+            assert_eq!(is_fetched, !is_second_time || id == unverified);
+        }
+        mount.unmount();
+    }
+}
+
+#[test]
 fn a_gateway_is_asked_only_for_what_is_read() {
     let (home, (_runtime, gateway), huge) = (Home::new(), gateway(), Content::noise(10 << 30));
     let item = gateway.add_item(&stranger(), &[], &huge);

@@ -66,6 +66,11 @@ pub(crate) trait Backend: Send + Sync {
         SILENCE
     }
 
+    /// Whether it has been seen to lie on a disk of this machine.
+    fn is_on_own_disk(&self) -> bool {
+        false
+    }
+
     /// Whether a put that is cut short can leave the first part of an object behind.
     fn shows_partial_objects(&self) -> bool {
         false

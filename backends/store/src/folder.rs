@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 
 use crate::backend::{Backend, MAX_LISTED, RESERVE, len_of, too_many_listed};
 use crate::meter::Meter;
-use crate::{Error, Kind, Listed};
+use crate::{Error, Kind, Listed, own_disk};
 
 /// How far below a folder a listing looks.
 const MAX_DEPTH: usize = 4;
@@ -25,6 +25,8 @@ const MAX_THREADS: usize = 64;
 pub(crate) struct Folder {
     root: Arc<Path>,
     threads: Arc<Semaphore>,
+    /// Found out by the first work that succeeds, since even asking may stall.
+    is_on_own_disk: Arc<OnceLock<bool>>,
 }
 
 impl Folder {
@@ -32,6 +34,7 @@ impl Folder {
         Self {
             root: root.into(),
             threads: Arc::new(Semaphore::new(MAX_THREADS)),
+            is_on_own_disk: Arc::default(),
         }
     }
 
@@ -44,9 +47,16 @@ impl Folder {
         let root = self.root.clone();
         let path: PathBuf = root.join(name).components().collect();
         let thread = self.threads.clone().acquire_owned().await;
+        let is_on_own_disk = self.is_on_own_disk.clone();
         let task = move || {
             let _thread = thread;
-            work(&path).map_err(|error| explain(&root, &path, error))
+            let done = work(&path).map_err(|error| explain(&root, &path, error))?;
+            if is_on_own_disk.get().is_none()
+                && let Ok(answer) = own_disk::holds(&root)
+            {
+                is_on_own_disk.get_or_init(|| answer);
+            }
+            Ok(done)
         };
         tokio::task::spawn_blocking(task).await.map_err(|error| {
             Error::new(Kind::Unreachable, "the process is ending").caused_by(error)
@@ -56,6 +66,10 @@ impl Folder {
 
 #[async_trait]
 impl Backend for Folder {
+    fn is_on_own_disk(&self) -> bool {
+        self.is_on_own_disk.get() == Some(&true)
+    }
+
     async fn put(&self, name: &str, parts: &[Bytes]) -> Result<(), Error> {
         Meter::current().note_unseen(len_of(parts));
         let parts = parts.to_vec();

@@ -10,6 +10,7 @@ mod counts;
 mod error;
 mod folder;
 mod meter;
+mod own_disk;
 mod pace;
 mod rclone;
 mod reach;

@@ -188,6 +188,11 @@ impl Store {
         timeout(ANSWER_TIME, self.backend.free()).await.ok()?
     }
 
+    /// Whether it has been seen to lie on a disk of this machine, and not across a network.
+    pub fn is_on_own_disk(&self) -> bool {
+        self.backend.is_on_own_disk()
+    }
+
     /// Whether a put that is cut short can leave the first part of an object behind.
     pub fn shows_partial_objects(&self) -> bool {
         self.backend.shows_partial_objects()

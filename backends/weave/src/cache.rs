@@ -1,12 +1,13 @@
-//! The runs of bodies' bytes that have been fetched, within a bound in memory.
+//! The runs of bodies' bytes that have been fetched, within a bound in memory, and behind that on the disk.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use sectorfs_cache::EncryptedCache;
 use sectorfs_renter::Cache;
 
-use crate::Id;
+use crate::{Id, disk_cache};
 
 /// Names a body in the cache. Unchecked bytes never answer for checked ones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,17 +38,36 @@ impl Extent {
 pub(crate) struct Extents {
     by_position: Mutex<BTreeMap<(BodyKey, u64), Extent>>,
     order: Cache<(BodyKey, u64), ()>,
+    disk: Option<EncryptedCache>,
 }
 
 impl Extents {
-    pub(crate) fn new(budget: u64) -> Extents {
+    pub(crate) fn new(budget: u64, disk: Option<EncryptedCache>) -> Extents {
         Extents {
             by_position: Mutex::default(),
             order: Cache::new(budget),
+            disk,
         }
     }
 
     pub(crate) fn find(&self, body: BodyKey, position: u64) -> Option<Extent> {
+        if let Some(extent) = self.find_in_memory(body, position) {
+            return Some(extent);
+        }
+        let extent = disk_cache::find(self.disk.as_ref()?, body, position)?;
+        self.insert_in_memory(body, &extent);
+        Some(extent)
+    }
+
+    pub(crate) fn insert(&self, body: BodyKey, extent: &Extent) {
+        if self.insert_in_memory(body, extent)
+            && let Some(disk) = &self.disk
+        {
+            disk_cache::keep(disk, body, extent);
+        }
+    }
+
+    fn find_in_memory(&self, body: BodyKey, position: u64) -> Option<Extent> {
         let extents = self.by_position.lock();
         let (key, extent) = extents.range((body, 0)..=(body, position)).next_back()?;
         extent.holds(position).then(|| {
@@ -56,7 +76,8 @@ impl Extents {
         })
     }
 
-    pub(crate) fn insert(&self, body: BodyKey, extent: &Extent) {
+    /// Returns whether the extent has any bytes that were not there.
+    fn insert_in_memory(&self, body: BodyKey, extent: &Extent) -> bool {
         let mut extents = self.by_position.lock();
         let key = (body, extent.start);
         if extents
@@ -64,7 +85,7 @@ impl Extents {
             .next_back()
             .is_some_and(|(_, before)| before.end() >= extent.end())
         {
-            return;
+            return false;
         }
         for (inside, _) in extents.extract_if(key..(body, extent.end()), |_, other| {
             other.end() <= extent.end()
@@ -75,6 +96,7 @@ impl Extents {
         for evicted in self.order.insert(key, (), extent.bytes.len() as u64) {
             extents.remove(&evicted);
         }
+        true
     }
 }
 
@@ -84,7 +106,7 @@ mod tests {
 
     #[test]
     fn extents_stay_within_their_budget_and_in_place() {
-        let (cache, mut random) = (Extents::new(20_000), fastrand::Rng::with_seed(1));
+        let (cache, mut random) = (Extents::new(20_000, None), fastrand::Rng::with_seed(1));
         let body = BodyKey {
             id: Id([0; 32]),
             size: 60_000,

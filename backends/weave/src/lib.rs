@@ -10,6 +10,7 @@ mod availability;
 mod base64url;
 mod cache;
 mod config;
+mod disk_cache;
 mod error;
 mod evidence;
 mod file;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use sectorfs_cache::EncryptedCache;
+
 use crate::availability::Rules;
 use crate::error::Miss;
 use crate::file::Source;
@@ -20,9 +22,18 @@ pub struct Weave(pub(crate) Arc<Shared>);
 impl Weave {
     /// Touches neither the store nor the network.
     pub fn new(config: Config, store: Arc<dyn Store>) -> Result<Weave, Error> {
+        Self::with_disk_cache(config, store, None)
+    }
+
+    /// Like [`Self::new`]. Gateways' data is kept in `disk_cache` once it has been verified.
+    pub fn with_disk_cache(
+        config: Config,
+        store: Arc<dyn Store>,
+        disk_cache: Option<EncryptedCache>,
+    ) -> Result<Weave, Error> {
         Ok(Weave(Arc::new(Shared {
             shelf: Shelf(store),
-            remote: Arc::new(Remote::new(&config)?),
+            remote: Arc::new(Remote::new(&config, disk_cache)?),
             rules: config
                 .process
                 .map(|process| Rules::new(process, config.block_height)),

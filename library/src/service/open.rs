@@ -309,7 +309,6 @@ impl Opening {
         let own = drive.clone();
         let cache = EncryptedCache::new(self.cache.clone(), &self.phrase.secret("cache"));
         Ok(Service {
-            cache,
             objects: Objects::new(
                 self.hosts.renter.clone(),
                 move || own.volume().clients(),
@@ -317,7 +316,8 @@ impl Opening {
             ),
             home: self.home.clone(),
             hosts: self.hosts.clone(),
-            shares: super::shares::open(&drive),
+            shares: super::shares::open(&drive, &cache),
+            cache,
             weaves: super::weave::Weaves::new(&drive, self.phrase.wallet())?,
             drive,
             peers: Vec::new(),

@@ -110,6 +110,18 @@ impl Home {
         self.mount_with(&[])
     }
 
+    /// Every mount starts with an empty cache, so that what a test reads after one comes from the hosts.
+    /// A test of the cache calls this first.
+    pub(crate) fn keep_cache(&self) {
+        fs::write(self.scratch("keep-cache"), "").unwrap();
+    }
+
+    pub(super) fn empty_cache_unless_kept(&self) {
+        if !self.scratch("keep-cache").exists() {
+            let _ = fs::remove_dir_all(self.path().join("cache"));
+        }
+    }
+
     pub(crate) fn mount_with(&self, arguments: &[&str]) -> Mount<'_> {
         Mount::start(self, arguments)
     }

@@ -83,6 +83,7 @@ pub(crate) struct Mount<'a> {
 
 impl<'a> Mount<'a> {
     pub(super) fn start(home: &'a Home, arguments: &[&str]) -> Self {
+        home.empty_cache_unless_kept();
         let command = home.command(&[&["mount", "mnt"], arguments].concat());
         let mut mount = Self {
             home,

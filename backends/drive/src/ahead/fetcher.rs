@@ -66,9 +66,9 @@ impl Fetcher {
         let moved = streams.lock().get(id)?.moved.clone();
         let mut planning: Option<BoxFuture<'static, Result<Plan, Error>>> = None;
         loop {
-            let next_plan = self.step(&mut streams.lock(), id)?;
+            let depth = self.step(&mut streams.lock(), id)?;
             if planning.is_none()
-                && let Some((range, room)) = next_plan
+                && let Some((range, room)) = self.next_plan(streams.lock().get(id)?, depth)
             {
                 let store = self.store.clone();
                 planning = Some(async move { plan(&store, range, room).await }.boxed());
@@ -89,9 +89,9 @@ impl Fetcher {
         }
     }
 
-    /// Frees what the reader has passed, and starts the fetches that there is room for. Returns what to plan
-    /// next, if anything. `None` if the stream has ended.
-    fn step(&mut self, streams: &mut Streams, id: u64) -> Option<Option<(Range<Position>, usize)>> {
+    /// Frees what the reader has passed, and starts the fetches that there is room for. Returns how many
+    /// bytes to plan ahead, or `None` if the stream has ended.
+    fn step(&mut self, streams: &mut Streams, id: u64) -> Option<usize> {
         let log = self.store.log();
         // Memory and the line are shared evenly among the streams.
         let memory = log.volume.read_ahead();
@@ -106,7 +106,6 @@ impl Fetcher {
             self.planned_ahead -= weight;
         }
         let depth = self.depth(stream, window).min(share - 2 * behind);
-        let next_plan = self.next_plan(stream, depth);
 
         let longest = (window.min(share) / 4).clamp(MAX_BLOCK, MAX_FETCH);
         let mut held = streams.held();
@@ -123,7 +122,7 @@ impl Fetcher {
             held += fetch.len;
             streams.get(id)?.hold(fetch);
         }
-        Some(next_plan)
+        Some(depth)
     }
 
     /// How many bytes to plan ahead of the reader.
@@ -136,7 +135,16 @@ impl Fetcher {
     }
 
     /// The positions to plan for and the room that there is, once that is a quarter of the depth.
-    fn next_plan(&self, stream: &Stream, depth: usize) -> Option<(Range<Position>, usize)> {
+    fn next_plan(&mut self, stream: &mut Stream, depth: usize) -> Option<(Range<Position>, usize)> {
+        let start = match stream.replan_from.take() {
+            Some(start) => {
+                self.weights.clear();
+                self.planned_ahead = 0;
+                self.wanted = Wanted::default();
+                start
+            }
+            None => stream.planned_to.max(stream.reached),
+        };
         let file = stream.reached.ino.0;
         let end = if stream.spans_files {
             // It moves in steps, so that each file that is read does not lead to a plan for one more.
@@ -144,7 +152,7 @@ impl Fetcher {
         } else {
             file + 1
         };
-        let range = stream.planned_to.max(stream.reached)..Position::start_of(Ino(end));
+        let range = start..Position::start_of(Ino(end));
         let room = depth.saturating_sub(self.planned_ahead);
         let is_same_tree = range.end.ino.snapshot() == range.start.ino.snapshot();
         (!range.is_empty() && is_same_tree && room > depth / 4).then_some((range, room))

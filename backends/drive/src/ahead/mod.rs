@@ -77,7 +77,7 @@ impl ReadAhead {
         let mut data = vec![0; read.len()];
         let missing = log.fill_from_cache(&others, &mut data);
         if is_sequential && !missing.is_empty() {
-            self.start_fetcher(store, stream);
+            self.note_miss(store, stream);
         }
 
         let from_hosts = log.fetch_spans(&missing, class);
@@ -104,15 +104,18 @@ impl ReadAhead {
         (fetched, others)
     }
 
-    fn start_fetcher(&self, store: &Arc<Store>, id: u64) {
+    /// A sequential read has had to ask the hosts itself, so its stream needs a fetcher.
+    fn note_miss(&self, store: &Arc<Store>, id: u64) {
         let volume = &store.log().volume;
         if volume.read_ahead() == 0 || volume.is_offline() {
             return;
         }
         let mut streams = self.streams.lock();
-        if let Some(stream) = streams.get(id)
-            && stream.fetcher.is_none()
-        {
+        let Some(stream) = streams.get(id) else {
+            return;
+        };
+        stream.note_miss();
+        if stream.fetcher.is_none() {
             let run = fetcher::run(store.clone(), self.streams.clone(), id);
             stream.fetcher = Some(Task::spawn(run));
         }

@@ -48,6 +48,10 @@ pub(super) struct Stream {
     first_file: Ino,
     /// It has gone from one file on to another.
     pub(super) spans_files: bool,
+    /// It has also gone back to an earlier file, as a reader does that sorts a folder's names.
+    has_gone_back: bool,
+    /// Where its fetcher should plan from again, since the reader has come to files that were left out.
+    pub(super) replan_from: Option<Position>,
     reads: usize,
     pub(super) bytes: usize,
     pub(super) used: Instant,
@@ -140,6 +144,8 @@ impl Stream {
             has_finished_file: false,
             first_file: read.ino,
             spans_files: false,
+            has_gone_back: false,
+            replan_from: None,
             reads: 0,
             bytes: 0,
             used: Instant::now(),
@@ -176,6 +182,7 @@ impl Stream {
             offset: read.range.end,
         };
         let is_next_file = read.ino != self.reached.ino;
+        self.has_gone_back |= read.ino < self.reached.ino;
         // A read that came late, or that repeats the last, is no headway.
         if is_next_file || end > self.reached {
             self.reads += 1;
@@ -187,6 +194,16 @@ impl Stream {
         self.first_file = self.first_file.min(read.ino);
         self.used = Instant::now();
         self.moved.notify_one();
+    }
+
+    /// A reader that goes back and forth among files will want those on both sides of the one that it has missed.
+    pub(super) fn note_miss(&mut self) {
+        if self.has_gone_back {
+            let file = self.reached.ino;
+            let earlier = file.beside(file.number().saturating_sub(NEAR_FILES));
+            self.replan_from = Some(Position::start_of(earlier));
+            self.moved.notify_one();
+        }
     }
 
     fn is_sequential(&self) -> bool {

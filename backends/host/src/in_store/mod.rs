@@ -41,8 +41,8 @@ use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Contract};
 use sectorfs_mdm::merkle::RootTree;
 use sectorfs_mdm::{
-    Caller, Cause, ContractId, Fault, Host, HostInfo, Mode, Moved, Offer, PublicKey, Receipt,
-    Request, SignedRevision, Specifier,
+    Caller, Cause, ContractId, Fault, Host, HostInfo, HostProfile, Mode, Moved, Offer, PublicKey,
+    Receipt, Request, SignedRevision, Specifier,
 };
 use sectorfs_store::{Requests, Store};
 
@@ -251,6 +251,12 @@ async fn again_after_rival<T, F: Future<Output = Result<T, Fault>>>(
 
 #[async_trait]
 impl Host for StoreHost {
+    fn profile(&self) -> HostProfile {
+        let mut profile = HostProfile::FAR;
+        profile.is_on_own_disk = self.0.store.is_on_own_disk();
+        profile
+    }
+
     fn moved(&self) -> Option<Moved> {
         Some(Moved {
             sent: self.0.store.bytes_sent(),

@@ -356,6 +356,20 @@ impl Fetcher {
         tokio::spawn(ask).map(|joined| joined.unwrap_or_else(|_| Err(Fault::interrupted())))
     }
 
+    /// Whether a host on this machine's own disks has been seen to hold the leading sector.
+    pub(super) fn has_holder_on_own_disk(&self) -> bool {
+        let hosts = (self.hosts)();
+        let holders = self.holders.lock();
+        let holds = |host: &Client| {
+            holders
+                .get(host.name())
+                .is_some_and(|it| it.contains(&None))
+        };
+        hosts
+            .iter()
+            .any(|host| host.profile().is_on_own_disk && holds(host))
+    }
+
     fn learn(&self, host: &Client, column: Option<usize>, holds: bool) {
         let mut holders = self.holders.lock();
         let columns = holders.entry(host.name().into()).or_default();

@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes};
 use sectorfs_mdm::SectorRoot;
 
 use super::fetch::{Fetcher, Piece};
+use super::pages::Pages;
 use super::{Block, Common, Stripes};
 use crate::format::{
     Cipher, HEADER_END, Index, Layout, MAX_LISTINGS, MAX_TARGET, METADATA_SIZE, ROOT_SIZE, Sialink,
@@ -29,6 +30,7 @@ pub struct Linkfile {
     is_folder: bool,
     cipher: Option<Cipher>,
     stripes: Stripes,
+    pages: Option<Pages>,
     pub(super) common: Arc<Common>,
 }
 
@@ -41,6 +43,33 @@ pub(super) fn joined(mut parts: Vec<Bytes>) -> Bytes {
     }
 }
 
+/// The start of a link's leading sector, and its pages in the disk cache if that is of use. The hosts are always
+/// asked first, so that a link which has been taken off them is gone here too.
+async fn read_start(
+    link: &Link,
+    root: SectorRoot,
+    fetcher: &Fetcher,
+    common: &Common,
+) -> Result<(Bytes, Option<Pages>), Error> {
+    let answer = fetcher.first(root, HEADER_END).await;
+    let cache = common
+        .disk_cache
+        .clone()
+        .filter(|_| !fetcher.has_holder_on_own_disk());
+    let Some(pages) = cache.map(|cache| Pages::new(cache, link)) else {
+        return Ok((answer?, None));
+    };
+    let start = match answer {
+        Ok(start) => {
+            pages.keep_header(&start);
+            start
+        }
+        Err(error @ Error::Unavailable(_)) => pages.header().ok_or(error)?,
+        Err(error) => return Err(error),
+    };
+    Ok((start, Some(pages)))
+}
+
 impl Linkfile {
     pub(super) async fn open(
         link: &Link,
@@ -48,7 +77,8 @@ impl Linkfile {
         fetcher: Fetcher,
         common: Arc<Common>,
     ) -> Result<Self, Error> {
-        let mut start = Vec::from(fetcher.first(sialink.root, HEADER_END).await?);
+        let (start, pages) = read_start(link, sialink.root, &fetcher, &common).await?;
+        let mut start = Vec::from(start);
         let (metadata, header) = start.split_at_mut(METADATA_SIZE);
         let stripes = Stripes::new(fetcher, Layout::decode(header, &sialink)?);
         cipher.iter().for_each(|cipher| cipher.metadata(metadata));
@@ -61,6 +91,7 @@ impl Linkfile {
             is_folder,
             cipher,
             stripes,
+            pages,
             common,
         })
     }
@@ -169,7 +200,15 @@ impl Linkfile {
         Ok(joined(parts))
     }
 
-    async fn stored(&self, mut range: Range<u64>) -> Result<Bytes, Error> {
+    async fn stored(&self, range: Range<u64>) -> Result<Bytes, Error> {
+        let size = self.stripes.layout.size;
+        match &self.pages {
+            Some(pages) => pages.read(range, size, |range| self.fetch(range)).await,
+            None => self.fetch(range).await,
+        }
+    }
+
+    async fn fetch(&self, mut range: Range<u64>) -> Result<Bytes, Error> {
         let (layout, mut parts) = (&self.stripes.layout, Vec::new());
         while !range.is_empty() {
             let stripe = layout.stripe_at(range.start);

@@ -3,6 +3,7 @@
 mod cursor;
 mod fetch;
 mod linkfile;
+mod pages;
 mod stripe;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use sectorfs_cache::EncryptedCache;
 use sectorfs_mdm::SectorRoot;
 use sectorfs_renter::{Cache, Client};
 use tokio::sync::Semaphore;
@@ -36,6 +38,7 @@ type Hosts = Arc<dyn Fn() -> Vec<Client> + Send + Sync>;
 /// What all links of a process share.
 struct Common {
     health: Arc<Health>,
+    disk_cache: Option<EncryptedCache>,
     blocks: Cache<Block, Bytes>,
     /// By link, and by where the folder ends.
     listings: Cache<(Link, u64), Arc<Listing>>,
@@ -64,7 +67,17 @@ pub struct Links {
 impl Links {
     /// `hosts` is called whenever they are needed.
     pub fn new(hosts: impl Fn() -> Vec<Client> + Send + Sync + 'static) -> Self {
+        Self::with_disk_cache(hosts, None)
+    }
+
+    /// Like [`Self::new`]. What is read from far hosts is kept in `disk_cache`, and reads from there while they are
+    /// out of reach.
+    pub fn with_disk_cache(
+        hosts: impl Fn() -> Vec<Client> + Send + Sync + 'static,
+        disk_cache: Option<EncryptedCache>,
+    ) -> Self {
         let common = Common {
+            disk_cache,
             health: Arc::default(),
             blocks: Cache::new(BLOCK_CACHE),
             listings: Cache::new(LISTING_CACHE),

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde_json::Value;
 
 pub(crate) use reader::Reader;
+use sectorfs_cache::EncryptedCache;
 use sectorfs_renter::Cache;
 
 use self::fetch::{Body, Plan};
@@ -35,13 +36,16 @@ pub(crate) struct Remote {
 }
 
 impl Remote {
-    pub(crate) fn new(config: &Config) -> Result<Remote, Error> {
+    pub(crate) fn new(
+        config: &Config,
+        disk_cache: Option<EncryptedCache>,
+    ) -> Result<Remote, Error> {
         let cache_size = config.cache_size.max(2 * WHOLE_LIMIT);
         Ok(Remote {
             gateways: Gateways::new(&config.gateways, config.gateway_timeout)?,
             require_verified: config.require_verified,
             read_ahead: config.read_ahead.min(cache_size / 4),
-            extents: Extents::new(cache_size),
+            extents: Extents::new(cache_size, disk_cache),
             headers: Cache::new(METADATA_CACHE),
             blocks: Cache::new(METADATA_CACHE),
         })

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
+use sectorfs_cache::EncryptedCache;
 use sectorfs_drive::{Drive, Ino};
 use sectorfs_linkfile::{
     Depth, Error, Finding, KeyName, Link, Links, Metadata, Shares, Shelf, Swept,
@@ -36,10 +37,10 @@ pub struct NewShare {
 }
 
 /// The shares that are kept in `drive`, on its hosts.
-pub(super) fn open(drive: &Arc<Drive>) -> Arc<Shares> {
+pub(super) fn open(drive: &Arc<Drive>, cache: &EncryptedCache) -> Arc<Shares> {
     let catalog = Arc::new(DriveCatalog(drive.clone()));
     let drive = drive.clone();
-    let links = Links::new(move || drive.volume().clients());
+    let links = Links::with_disk_cache(move || drive.volume().clients(), Some(cache.clone()));
     Arc::new(Shares::new(links, catalog))
 }
 

@@ -78,7 +78,12 @@ impl Service {
         config.block_height = settings.block_height;
         config.halt_timeout = settings.halt_timeout;
         config.require_verified = settings.require_verified;
-        Ok(Weave::new(config, self.weaves.store.clone())?)
+        let store = self.weaves.store.clone();
+        Ok(Weave::with_disk_cache(
+            config,
+            store,
+            Some(self.cache.clone()),
+        )?)
     }
 
     /// The items that the home keeps.
