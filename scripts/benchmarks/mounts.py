@@ -89,6 +89,7 @@ class Sectorfs(Mount):
     def __init__(self, scratch: Path) -> None:
         super().__init__(scratch)
         self.files = self.point / "drive"
+        self.cache = self.store / "cache"
         self.env["SECTORFS_HOME"] = str(self.store)
 
     def command(self) -> list[object]:
