@@ -121,7 +121,10 @@ impl Client {
 
     /// What the host is like to use.
     pub fn profile(&self) -> HostProfile {
-        self.profile
+        let mut profile = self.profile;
+        // A host in a folder finds this out only when it is first used.
+        profile.is_on_own_disk |= self.host.profile().is_on_own_disk;
+        profile
     }
 
     /// The renter's key.
