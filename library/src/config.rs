@@ -1,8 +1,10 @@
 //! `config.toml`. Every key is optional, and one that is not known is an error.
 
+use std::num::NonZeroU64;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use sectorfs_line::Line;
 use sectorfs_mdm::{Currency, SIACOIN};
 use sectorfs_renter::Terms;
 use serde::Deserialize;
@@ -11,7 +13,10 @@ use toml::Spanned;
 use crate::address::Address;
 use crate::home::{self, Home};
 use crate::random::random;
-use crate::units::{Number, Size};
+use crate::units::{Number, Rate, Size};
+
+/// In bytes a second. Below this, a line that many hosts share would look dead to some of them.
+const LEAST_UPLOAD_LIMIT: u64 = 16_000;
 
 const DEFAULT_DISK_CACHE: u64 = 10 << 30;
 
@@ -28,6 +33,7 @@ pub struct Config {
     gateways: Vec<Spanned<String>>,
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,
+    upload_limit: Option<Spanned<Rate>>,
     /// In seconds.
     write_timeout: Option<Spanned<Number>>,
     /// In siacoins.
@@ -88,6 +94,7 @@ impl Config {
         config.check_disk_cache(text)?;
         config.check_gateways(text)?;
         config.check_numbers(text)?;
+        config.check_upload_limit(text)?;
         Ok(config)
     }
 
@@ -118,6 +125,18 @@ impl Config {
                 bytes == 0 || bytes >= 1 << 20,
                 "line {}: `disk_cache` must be 0 or at least 1 MiB, written like \"10 GiB\"",
                 line_at(text, size.span().start)
+            );
+        }
+        Ok(())
+    }
+
+    fn check_upload_limit(&self, text: &str) -> Result<()> {
+        if let Some(limit) = &self.upload_limit
+            && (1..LEAST_UPLOAD_LIMIT).contains(&limit.get_ref().0)
+        {
+            bail!(
+                "line {}: `upload_limit` must be at least 16 kB/s, written like \"2 MiB/s\" or \"10 Mbit/s\"",
+                line_at(text, limit.span().start)
             );
         }
         Ok(())
@@ -224,6 +243,11 @@ impl Config {
     /// The most bytes in the home's `cache/`, pins aside.
     pub(crate) fn disk_cache(&self) -> u64 {
         value(&self.disk_cache).map_or(DEFAULT_DISK_CACHE, |size| size.0)
+    }
+
+    /// A new line with the upload limit. All of a process's hosts must share one.
+    pub fn line(&self) -> Line {
+        Line::new(value(&self.upload_limit).and_then(|rate| NonZeroU64::new(rate.0)))
     }
 
     pub(crate) fn volume_options(&self) -> sectorfs_renter::Options {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
 use sectorfs_host::net::RemoteHost;
+use sectorfs_line::Line;
 use sectorfs_mdm::{Host, PublicKey};
 use sectorfs_renter::{Client, Renter};
 
@@ -26,6 +27,8 @@ pub struct Hosts {
     home: Home,
     pub renter: Arc<Renter>,
     pub(crate) traffic: Traffic,
+    /// What all far hosts share.
+    pub(crate) line: Line,
     pub(crate) stores: Stores,
     embedded: Mutex<Option<Arc<LocalHost>>>,
     /// Held while `known_hosts` is rewritten.
@@ -35,11 +38,12 @@ pub struct Hosts {
 impl Hosts {
     /// For a reader that has no phrase.
     pub fn for_guest(home: Home, renter: Arc<Renter>) -> Self {
-        Self::new(home, renter, Stores::for_guest())
+        Self::new(home, renter, Stores::for_guest(), Line::default())
     }
 
-    pub(crate) fn new(home: Home, renter: Arc<Renter>, stores: Stores) -> Self {
+    pub(crate) fn new(home: Home, renter: Arc<Renter>, stores: Stores, line: Line) -> Self {
         Self {
+            line,
             stores,
             home,
             renter,
@@ -86,7 +90,7 @@ impl Hosts {
             Some(key) => Some(key),
             None => self.pinned_key(at)?,
         };
-        let host = Arc::new(RemoteHost::new(at, known));
+        let host = Arc::new(RemoteHost::on_line(at, known, self.line.clone()));
         if known.is_none() {
             greet(&host)
                 .await

@@ -12,7 +12,7 @@ pub use crate::service::{
     left_out, recover_drive, set_entry, status_without_drive,
 };
 pub use crate::text::{escape, identity, one_line, steers};
-pub use crate::units::{Size, count, siacoins};
+pub use crate::units::{Size, about, count, siacoins};
 
 /// The data behind `sectorfs status`.
 pub mod status {

@@ -27,6 +27,15 @@ pub struct Status {
     pub garbage: u64,
     pub available: u64,
     pub uncommitted: u64,
+    /// What is left to send, to all hosts together.
+    #[serde(default)]
+    pub to_send: u64,
+    /// About how long that will take, if there is any telling.
+    #[serde(default)]
+    pub seconds_to_send: Option<u64>,
+    /// In bytes a second.
+    #[serde(default)]
+    pub upload_limit: Option<u64>,
     /// The home keeps writes that no quorum has taken.
     pub unsent: bool,
     /// What the home holds and cannot account for. Nothing deletes it but a person.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use sectorfs_library::internal::{Config, Home, Lock, Opening, Service, WeaveSettings};
+use sectorfs_library::internal::{Config, Home, Lock, Opening, Service, WeaveSettings, about};
 use sectorfs_mount::{MountEntry, Mounted, Options, Sources};
 use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
@@ -23,6 +23,8 @@ use crate::terminal;
 const LAST_REQUESTS: Duration = Duration::from_secs(2);
 /// How long it is given to write back mapped pages.
 const LAST_PAGES: Duration = Duration::from_secs(10);
+/// How often `unmount` is told what is left to send.
+const REPORT_EVERY: Duration = Duration::from_millis(500);
 /// A mount that is not in the table, and still answers after this, is in another namespace.
 const LEAVING: Duration = Duration::from_secs(30);
 
@@ -108,13 +110,14 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         ),
     }
     daemon::tell_systemd_ready();
-    let asker = serve(server, &mounted, service, stop).await;
+    let mut asker = serve(server, &mounted, service, stop).await;
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
     let slow = Task::spawn(async {
         tokio::time::sleep(Duration::from_secs(2)).await;
         tracing::info!("unmounted; waiting for the hosts to store the last changes");
     });
-    let closed = service.close().await.context("not everything is committed");
+    let closed = close(service, asker.as_mut()).await;
+    let closed = closed.context("not everything is committed");
     drop(slow);
     if let Some(asker) = asker {
         let reply = closed.as_ref().map_or_else(
@@ -127,6 +130,28 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     // The embedded host has a lock of its own, which lasts as long as the process. So must this one.
     std::mem::forget(lock);
     closed.map(|()| Reply::default())
+}
+
+/// Commits everything. Meanwhile, whoever asked for the unmount is told what is left to send.
+async fn close(service: &Service, asker: Option<&mut UnmountRequest>) -> Result<()> {
+    let Some(asker) = asker else {
+        return service.close().await;
+    };
+    let mut closing = std::pin::pin!(service.close());
+    let mut most = 0;
+    loop {
+        if let Ok(closed) = timeout(REPORT_EVERY, &mut closing).await {
+            return closed;
+        }
+        let upload = service.drive.volume().upload();
+        most = upload.left.max(most);
+        let (stage, total) = match (upload.left, upload.time) {
+            (0, _) => ("committing".into(), 0),
+            (_, None) => ("sending".into(), most),
+            (_, Some(time)) => (format!("sending, {} left", about(time)), most),
+        };
+        asker.report(stage, most - upload.left, total).await;
+    }
 }
 
 /// Gives the service the mount's peers and WeaveDrive, and returns what the mount shows.

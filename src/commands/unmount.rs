@@ -9,7 +9,7 @@ use sectorfs_library::internal::Home;
 use sectorfs_mount::{MountEntry, MountError};
 
 use super::mount_table;
-use crate::control::{self, Connection};
+use crate::control::Connection;
 use crate::requests::{Reply, Request};
 
 pub(super) async fn run(dir: &Path) -> Result<Reply> {
@@ -42,7 +42,7 @@ pub(super) async fn run(dir: &Path) -> Result<Reply> {
     };
     let home = Home::at(&entry.source)?;
     let mut connection = Connection::open(&home).await.with_context(unreachable)?;
-    let reply = control::waiting("committing", connection.ask(&Request::Unmount)).await?;
+    let reply = connection.ask(&Request::Unmount).await?;
     connection.closed().await;
     // The process may have been in another mount namespace, where it could not see this mount.
     if !reply.failed {

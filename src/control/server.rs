@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use futures::FutureExt;
 use sectorfs_library::internal::{Home, Lock};
 use sectorfs_renter::{Progress, Task};
 use tokio::io::BufReader;
@@ -33,6 +34,13 @@ pub(crate) struct Server {
 pub(crate) struct UnmountRequest(UnixStream);
 
 impl UnmountRequest {
+    /// Tells the command how far the unmount has come. It never waits for a command that has stopped reading.
+    pub(crate) async fn report(&mut self, stage: String, done: u64, total: u64) {
+        if self.0.writable().now_or_never().is_some() {
+            let _ = send(&mut self.0, &Event::Progress { stage, done, total }).await;
+        }
+    }
+
     /// Returns the connection. Its closing tells the command that the mount has gone.
     pub(crate) async fn answer(mut self, reply: Reply) -> UnixStream {
         let _ = send(&mut self.0, &Event::Reply(reply)).await;

@@ -1,13 +1,14 @@
 //! The report of `status`, as JSON and for people.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use sectorfs_library::internal::status::{
     Cache, Halted, Host, Pins, SetAside, Status, Store, Throughput,
 };
 use sectorfs_library::internal::{
-    Home, NoDrive, Service, Size, count, one_line, siacoins, status_without_drive,
+    Home, NoDrive, Service, Size, about, count, one_line, siacoins, status_without_drive,
 };
 use sectorfs_renter::Redundancy;
 
@@ -111,12 +112,26 @@ fn drive_rows(status: &Status) -> Vec<Row> {
         ("Uncommitted", Size(status.uncommitted).to_string()),
         ("Spent", format!("{:.6} SC", siacoins(status.spent))),
     ];
+    if status.to_send > 0 {
+        rows.push(("To send", left_to_send(status)));
+    }
+    if let Some(limit) = status.upload_limit {
+        rows.push(("Upload limit", format!("{}/s", Size(limit))));
+    }
     rows.extend(status.cache.as_ref().and_then(cache_row));
     rows.extend(status.pins.as_ref().and_then(pins_row));
     if let Some(throughput) = status.throughput {
         rows.push(("Throughput", rates(throughput)));
     }
     rows
+}
+
+fn left_to_send(status: &Status) -> String {
+    let size = Size(status.to_send);
+    match status.seconds_to_send {
+        Some(seconds) => format!("{size}, {}", about(Duration::from_secs(seconds))),
+        None => size.to_string(),
+    }
 }
 
 /// `None` for a cache that is not in use, as with the embedded host.

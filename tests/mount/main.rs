@@ -24,6 +24,7 @@ mod remote;
 mod rescue;
 mod sealing;
 mod served_store;
+mod slow;
 mod stores;
 mod takeover;
 mod unmounting;

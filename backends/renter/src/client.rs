@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use sectorfs_disk::Disk;
 use sectorfs_mdata::protocol as vault;
@@ -13,16 +14,14 @@ use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::proof::{self, State};
 use sectorfs_mdm::{
     Caller, Cause, Chunk, ContractId, Currency, Fault, Hash, Host, HostInfo, HostProfile,
-    Instruction, Mode, Offer, Output, Program, PublicKey, Receipt, Request, Revision, SecretKey,
-    SectorRoot, Signature, SignedRevision,
+    Instruction, Mode, Moved, Offer, Output, Program, PublicKey, Receipt, Request, Revision,
+    SEGMENT, SecretKey, SectorRoot, Signature, SignedRevision,
 };
 use sectorfs_snap::protocol::{self, Answer, Ask};
 
+use crate::contact::Contact;
 use crate::ledger::Ledger;
 use crate::{Error, Terms, Trace};
-
-/// The longest that a far host may take over one request, however alive its connection is.
-const DEADLINE: Duration = Duration::from_secs(120);
 
 /// A key, what it will pay, and what its hosts have signed.
 pub struct Renter {
@@ -71,6 +70,7 @@ impl Renter {
         Client {
             renter: self.clone(),
             profile: host.profile(),
+            contact: Contact::new(host.clone()),
             host,
             key,
             name: name.into(),
@@ -99,6 +99,7 @@ impl Renter {
 pub struct Client {
     pub(crate) renter: Arc<Renter>,
     host: Arc<dyn Host>,
+    pub(crate) contact: Arc<Contact>,
     key: PublicKey,
     name: Arc<str>,
     profile: HostProfile,
@@ -125,6 +126,16 @@ impl Client {
         // A host in a folder finds this out only when it is first used.
         profile.is_on_own_disk |= self.host.profile().is_on_own_disk;
         profile
+    }
+
+    /// Whether the host has answered or moved data within `period`. That is kept only for a far host.
+    pub fn was_heard_within(&self, period: Duration) -> bool {
+        self.contact.was_heard_within(period)
+    }
+
+    /// The bytes of data that have come from it so far.
+    pub(crate) fn received(&self) -> u64 {
+        self.contact.moved().received
     }
 
     /// The renter's key.
@@ -289,11 +300,29 @@ impl Client {
 
     /// Runs a read-only program. There is one output an instruction, none of them checked.
     pub(crate) async fn read(&self, program: &Program) -> Result<(Vec<Output>, Receipt), Fault> {
+        let trial = || self.clone().try_start_of(program);
+        self.contact.check_not_silent(trial).await?;
         let mut collector = Collector::new(program);
         let receipt = self
             .execute(Mode::ReadOnly, program, Currency::MAX, &mut collector)
             .await?;
         Ok((collector.finish()?, receipt))
+    }
+
+    /// Reads a few bytes of what `program` would, only to see whether the host can be reached.
+    fn try_start_of(self, program: &Program) -> BoxFuture<'static, ()> {
+        let mut first = program.instructions().next().cloned();
+        if let Some(Instruction::Read { length, .. } | Instruction::ReadSector { length, .. }) =
+            &mut first
+        {
+            *length = SEGMENT.min(*length);
+        }
+        let trial = Program::of(first, false);
+        Box::pin(async move {
+            let mut collector = Collector::new(&trial);
+            let run = self.execute(Mode::ReadOnly, &trial, Currency::MAX, &mut collector);
+            let _ = run.await;
+        })
     }
 
     pub(crate) async fn read_one(
@@ -316,11 +345,13 @@ impl Client {
         caller: &mut dyn Caller,
     ) -> Result<Receipt, Fault> {
         let contract = mode.contract();
+        let size = Moved {
+            sent: contract.map_or(0, |_| program.data_len()),
+            received: program.instructions().map(Instruction::output_len).sum(),
+        };
+        let request = Request::new(mode, program, budget);
         let result = self
-            .in_time(
-                self.host
-                    .execute(Request::new(mode, program, budget), caller),
-            )
+            .moving_in_time(size, self.host.execute(request, caller))
             .await;
         if let Some(trace) = &self.renter.trace {
             trace.record(contract, program, result.as_ref());
@@ -340,18 +371,19 @@ impl Client {
         &self,
         request: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
+        self.moving_in_time(Moved::default(), request).await
+    }
+
+    /// Runs a request that moves about `size`. Only a far host's has a deadline.
+    async fn moving_in_time<T>(
+        &self,
+        size: Moved,
+        request: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
         if self.profile.is_near {
             return request.await;
         }
-        let late = |_| {
-            Fault::new(
-                Cause::Unreachable,
-                format!("no answer in {} s", DEADLINE.as_secs()),
-            )
-        };
-        tokio::time::timeout(DEADLINE, request)
-            .await
-            .map_err(late)?
+        self.contact.in_time(size, request).await
     }
 }
 

@@ -8,10 +8,12 @@ mod cache;
 mod client;
 mod coding;
 mod commit_id;
+mod contact;
 mod error;
 mod ledger;
 mod objects;
 mod progress;
+mod races;
 mod raw;
 mod sealing;
 mod sector_set;
@@ -25,9 +27,11 @@ pub use any_host::{HostFault, find_sector, read_sector_from_any};
 pub use cache::Cache;
 pub use client::{Client, Renter};
 pub use coding::{Coder, Redundancy};
+pub use contact::RestartWait;
 pub use error::Error;
 pub use objects::{EntryFileError, EntryFiles, EntryWriter, ObjectError, Objects, Unrepaired};
 pub use progress::Progress;
+pub use races::{Race, Races};
 pub use raw::{Executed, RawContract};
 pub use sealing::{Commitment, Commitments};
 pub use sector_set::{Sector, SectorSet};
@@ -35,7 +39,8 @@ pub use task::Task;
 pub use terms::Terms;
 pub use trace::Trace;
 pub use volume::{
-    Access, Address, Condition, HostStatus, Options, Recoding, RecodingPlan, SlabId, Status, Volume,
+    Access, Address, Condition, HostStatus, Options, Recoding, RecodingPlan, SlabId, Status,
+    Upload, Volume,
 };
 
 /// The file in a renter's folder that has the latest revision that each host signed.

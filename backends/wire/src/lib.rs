@@ -13,6 +13,7 @@ pub mod protocol;
 pub mod tls;
 
 mod client;
+mod impatient;
 #[cfg(feature = "simulation")]
 mod proxy;
 

@@ -2,13 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, IoSlice};
-use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use sectorfs_mdm::encoding::Encoding;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
 use crate::protocol::{Header, Kind, MAX_FRAME};
 
@@ -16,8 +16,34 @@ use crate::protocol::{Header, Kind, MAX_FRAME};
 pub const SMALL: usize = 80 << 10;
 /// Parts shorter than this are copied together, which is cheaper than listing them.
 const COPIED: usize = 1024;
-/// A peer that takes longer than this over one batch is not reading.
-const SEND_TIME: Duration = Duration::from_secs(60);
+
+/// Decides when bulk may leave. Small messages never wait for it.
+pub(crate) trait Pacer {
+    fn turn(&self) -> Turn;
+    /// A write has `bytes`, of which `bulk` are bulk. Returns a small message to end it with, if any.
+    fn note_write(&self, bytes: usize, bulk: usize) -> Option<Message>;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Turn {
+    /// In frames of at most this many bytes.
+    Now(usize),
+    At(Instant),
+    /// After [`Outbox::wake`].
+    Later,
+}
+
+struct Unpaced;
+
+impl Pacer for Unpaced {
+    fn turn(&self) -> Turn {
+        Turn::Now(MAX_FRAME)
+    }
+
+    fn note_write(&self, _: usize, _: usize) -> Option<Message> {
+        None
+    }
+}
 
 pub struct Message {
     kind: Kind,
@@ -128,18 +154,43 @@ impl Outbox {
         greeting: Vec<u8>,
         sent: impl Fn(usize),
     ) -> io::Result<()> {
+        self.send_paced(stream, greeting, sent, &Unpaced).await
+    }
+
+    /// Has [`Self::send_paced`] ask its pacer again.
+    pub(crate) fn wake(&self) {
+        self.changed.notify_one();
+    }
+
+    /// Like [`Self::send`], but bulk waits for its turn.
+    pub(crate) async fn send_paced(
+        &self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        greeting: Vec<u8>,
+        sent: impl Fn(usize),
+        pacer: &impl Pacer,
+    ) -> io::Result<()> {
         let mut batch = Batch {
             len: greeting.len(),
             tail: greeting,
             parts: Vec::new(),
         };
         loop {
-            let closed = self.lanes.lock().fill(&mut batch);
-            match batch.len {
-                0 if closed => return Ok(()),
-                0 => self.changed.notified().await,
-                len => {
-                    tokio::time::timeout(SEND_TIME, batch.write(stream)).await??;
+            let turn = pacer.turn();
+            let (bulk, closed) = {
+                let mut lanes = self.lanes.lock();
+                (lanes.fill(&mut batch, turn), lanes.closed)
+            };
+            match (batch.len, turn) {
+                (0, _) if closed => return Ok(()),
+                (0, Turn::At(time)) => drop(timeout_at(time, self.changed.notified()).await),
+                (0, _) => self.changed.notified().await,
+                _ => {
+                    if let Some(mut last) = pacer.note_write(batch.len, bulk) {
+                        batch.add_frame(&mut last, MAX_FRAME);
+                    }
+                    let len = batch.len;
+                    batch.write(stream).await?;
                     sent(len);
                 }
             }
@@ -148,19 +199,22 @@ impl Outbox {
 }
 
 impl Lanes {
-    /// Each lane gets up to a frame's worth, so neither starves. Returns whether the outbox is closed.
-    fn fill(&mut self, batch: &mut Batch) -> bool {
+    /// Each lane gets up to a frame's worth, so neither starves. Returns the bytes that came from `bulk`.
+    fn fill(&mut self, batch: &mut Batch, turn: Turn) -> usize {
         while batch.len < MAX_FRAME
             && let Some(mut message) = self.small.pop_front()
         {
-            batch.add_frame(&mut message);
+            batch.add_frame(&mut message, MAX_FRAME);
         }
-        let limit = batch.len + MAX_FRAME;
-        while batch.len < limit
+        let Turn::Now(piece) = turn else {
+            return 0;
+        };
+        let start = batch.len;
+        while batch.len < start + piece
             && !self.closed
             && let Some(message) = self.bulk.front_mut()
         {
-            batch.add_frame(message);
+            batch.add_frame(message, piece);
             if let Some(done) = self
                 .bulk
                 .pop_front_if(|message| message.sent == message.total)
@@ -169,7 +223,7 @@ impl Lanes {
                 self.in_bulk.extend((left > 0).then_some((done.id, left)));
             }
         }
-        self.closed
+        batch.len - start
     }
 }
 
@@ -181,7 +235,7 @@ struct Batch {
 }
 
 impl Batch {
-    fn add_frame(&mut self, message: &mut Message) {
+    fn add_frame(&mut self, message: &mut Message, longest: usize) {
         let Message {
             kind,
             id,
@@ -189,7 +243,7 @@ impl Batch {
             sent: offset,
             ..
         } = *message;
-        let mut len = (total - offset).min(MAX_FRAME);
+        let mut len = (total - offset).min(longest);
         Header {
             kind,
             id,

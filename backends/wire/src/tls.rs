@@ -15,6 +15,7 @@ use tokio::net::TcpStream;
 pub use tokio_rustls::TlsAcceptor;
 use tokio_rustls::{TlsConnector, client, server};
 
+use crate::impatient::Impatient;
 use crate::protocol::{MAX_FRAME, violation};
 
 /// The DER that precedes an Ed25519 public key and a seed (RFC 8410).
@@ -23,7 +24,7 @@ const SEED_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x0
 /// Lets a batch of frames leave in one system call.
 const SEND_BUFFER: Option<usize> = Some(2 * MAX_FRAME);
 
-type Socket = BufReader<TcpStream>;
+type Socket = BufReader<Impatient<TcpStream>>;
 
 fn provider() -> Arc<CryptoProvider> {
     use aws_lc_rs::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
@@ -40,7 +41,7 @@ fn tune(tcp: TcpStream) -> io::Result<Socket> {
     // option only that is lost.
     let _ = socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(MAX_FRAME as u32);
     // rustls by itself reads 4 KiB a system call.
-    Ok(BufReader::with_capacity(128 << 10, tcp))
+    Ok(BufReader::with_capacity(128 << 10, Impatient::new(tcp)))
 }
 
 /// The host's side of TLS, which proves the key that `seed` makes.

@@ -115,6 +115,7 @@ impl Opening {
         let state = open_disk(&home.state())
             .with_context(|| format!("cannot open {}", home.state().display()))?;
         let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
+        let line = config.line();
         let stores = Stores::new(phrase.secret("store"));
         Ok(Self {
             home: home.clone(),
@@ -122,7 +123,7 @@ impl Opening {
             may_open_offline: false,
             config,
             phrase,
-            hosts: Arc::new(Hosts::new(home.clone(), renter, stores)),
+            hosts: Arc::new(Hosts::new(home.clone(), renter, stores, line)),
             tell,
         })
     }

@@ -134,6 +134,12 @@ impl Service {
             garbage: usage.garbage,
             available: usage.available,
             uncommitted: volume.uncommitted,
+            to_send: volume.upload.left,
+            seconds_to_send: volume
+                .upload
+                .time
+                .map(|time| time.as_secs_f64().ceil() as u64),
+            upload_limit: self.hosts.line.upload_limit().map(u64::from),
             spent: self.hosts.renter.spent(),
             halted: self.weaves.halted().into_iter().map(Halted::from).collect(),
             hosts: volume.hosts.into_iter().map(Host::from).collect(),

@@ -28,7 +28,7 @@ pub use snapshots::Snapshot;
 pub(crate) use snapshots::list as list_snapshots;
 pub use xattrs::SetMode;
 
-use crate::store::{Step, Stop, Store, Txn};
+use crate::store::{Load, Step, Stop, Store, Txn};
 use crate::{Drive, Error};
 
 /// Whether an operation may go on when the hosts are nearly full.
@@ -41,14 +41,24 @@ enum Need {
 }
 
 impl Drive {
-    /// Runs a transaction that changes the drive.
-    async fn change<T>(
+    /// Runs a transaction that changes the drive, and writes no file's data.
+    fn change<T>(
         &self,
+        need: Need,
+        body: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        self.change_with(Load::Small(0), need, body)
+    }
+
+    /// Runs any transaction that changes the drive.
+    async fn change_with<T>(
+        &self,
+        load: Load,
         need: Need,
         mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
     ) -> Result<T, Error> {
         let store: &Store = &self.store;
-        store.admit().await?;
+        store.admit_with(load).await?;
         if let Need::Room(bytes) = need
             && !store.has_room(bytes)
         {

@@ -6,11 +6,13 @@ use super::Need;
 use crate::chunk::{CHUNK, Chunk, MAX_PIECES, Piece, spans};
 use crate::inode::Inode;
 use crate::log::{MAX_BLOCK, Packed};
-use crate::store::{Gather, Step, Stop, Txn};
+use crate::store::{Gather, Load, Step, Stop, Txn};
 use crate::{Drive, Error, Ino, MAX_FILE_SIZE, Privilege};
 
 /// Most bytes in one transaction. The kernel sends no more at once.
 const MAX_WRITE: usize = 1 << 20;
+/// A write that ends within this many bytes of a file's start is small, whatever its length.
+const SMALL_FILE: u64 = 256 << 10;
 
 /// The part of a write that falls in one chunk.
 struct Part<'a> {
@@ -19,6 +21,15 @@ struct Part<'a> {
     data: &'a [u8],
     /// Set for a whole chunk, which is compressed before the lock is taken.
     packed: Option<Packed<'a>>,
+}
+
+/// Saving a document, or adding a record to a long file, is small. The rest of a long copy is bulk.
+fn load_of(len: usize, end: u64) -> Load {
+    if len < MAX_BLOCK || end <= SMALL_FILE {
+        Load::Small(len)
+    } else {
+        Load::Bulk
+    }
 }
 
 impl Txn<'_> {
@@ -158,7 +169,9 @@ impl Drive {
                 txn.set_inode(&inode);
                 Ok(())
             };
-            self.change(Need::Room(data.len() as u64), write).await?;
+            let need = Need::Room(data.len() as u64);
+            self.change_with(load_of(data.len(), end), need, write)
+                .await?;
             self.store.log().admit_to_cache().await;
             offset = end;
         }

@@ -54,6 +54,14 @@ pub(crate) struct Store {
     pub(crate) head_moved: watch::Sender<()>,
 }
 
+/// What a transaction adds to the queue for the hosts. Small ones do not wait for bulk.
+#[derive(Clone, Copy)]
+pub(crate) enum Load {
+    /// With this many bytes of data.
+    Small(usize),
+    Bulk,
+}
+
 /// Shows that [`Store::rooting`] is held.
 pub(crate) type Rooting<'a> = AsyncGuard<'a, ()>;
 
@@ -236,8 +244,13 @@ impl Store {
             || state.head.intents >= INTENTS_PER_CHECKPOINT
     }
 
-    /// Waits until the volume and the memtable have room for another transaction.
+    /// Waits until the volume and the memtable have room for a transaction that stores no data to speak of.
     pub(crate) async fn admit(&self) -> Result<(), Error> {
+        self.admit_with(Load::Small(0)).await
+    }
+
+    /// The same for any transaction.
+    pub(crate) async fn admit_with(&self, load: Load) -> Result<(), Error> {
         if self.is_crippled() {
             return Err(Error::ReadOnly);
         }
@@ -248,7 +261,11 @@ impl Store {
                 Box::pin(self.checkpoint(&rooting)).await?;
             }
         }
-        Ok(self.log().volume.admit().await?)
+        let volume = &self.log().volume;
+        match load {
+            Load::Small(bytes) => Ok(volume.admit_small(bytes).await?),
+            Load::Bulk => Ok(volume.admit().await?),
+        }
     }
 
     /// Writers may run ahead of a checkpoint until the memtable has three times the size that starts one.

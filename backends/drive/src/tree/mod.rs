@@ -77,7 +77,7 @@ impl Forest {
 
     /// Writes an encoded node, once the volume has room for it.
     pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
-        self.log.volume.admit().await?;
+        self.log.volume.admit_small(0).await?;
         let pointer = self.log.write_metadata(bytes);
         let node = Node::parse(Bytes::copy_from_slice(bytes))?;
         self.keep(&pointer, Arc::new(node));

@@ -14,6 +14,7 @@ use sectorfs_renter::{Access, Error as VolumeError, Progress, Redundancy};
 
 use crate::census::{self, CommitId, Held, Holding};
 use crate::for_seeds;
+use crate::link::line;
 use crate::sectors::SectorFile;
 use crate::world::{World, assert_sound, boot, get, noise, put, wait};
 
@@ -63,6 +64,21 @@ fn faults_that_a_long_search_has_found_stay_fixed() {
     for seed in TELLING_SEEDS {
         crate::for_seed(seed, play(seed));
     }
+}
+
+#[test]
+fn so_it_does_on_lines_that_are_thin_shared_and_lopsided() {
+    for_seeds(24, async |seed| {
+        let mut scenario = Scenario::new(seed).await;
+        for step in 0..STEPS {
+            if step % 10 == 0 {
+                scenario.change_lines();
+            }
+            scenario.step().await;
+        }
+        scenario.world.share_lines(0, 0);
+        scenario.finish().await;
+    });
 }
 
 async fn play(seed: u64) {
@@ -219,6 +235,19 @@ impl Scenario {
             _ => self.world.weather(host).delay = Duration::from_millis(u64::from(odds * odds)),
         }
         tell!("host {host} has trouble");
+    }
+
+    /// All hosts come to share a line, except for one that may have a thin line of its own.
+    fn change_lines(&mut self) {
+        let rng = &mut self.world.rng;
+        let mut rate = || [32_000, 32_000, 600_000, 0][rng.usize(..4)];
+        let (up, down) = (rate(), rate());
+        self.world.share_lines(up, down);
+        let host = self.world.rng.usize(..self.world.sites.len());
+        let mut weather = self.world.weather(host);
+        weather.uplink = line(32_000);
+        weather.downlink = line(32_000);
+        tell!("the line takes {up} up and {down} down, and host {host} has its own");
     }
 
     fn calm(&mut self) {

@@ -1,15 +1,27 @@
 //! The way to a host, with the faults of a network and of a host that cheats.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use sectorfs_host::LocalHost;
+use sectorfs_line::Line;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Offer, Output, PublicKey,
-    Receipt, Request, Revision, Signature, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, HostProfile, Mode, Moved, Offer,
+    Output, PublicKey, Receipt, Request, Revision, Signature, SignedRevision,
 };
+
+/// Data crosses a line, and shows as progress, in pieces of this size.
+const PIECE: u64 = 16 << 10;
+/// As on the wire, an answer up to this size does not wait for others.
+const SMALL: u64 = 80 << 10;
+
+/// One direction of a line that carries `rate` bytes a second, or with 0 any number. Hosts share it by its clones.
+pub(crate) fn line(rate: u64) -> Line {
+    Line::new(NonZeroU64::new(rate))
+}
 
 /// How a host and the way to it behave. Every renter's link to it shares this.
 pub(crate) struct Weather {
@@ -21,6 +33,13 @@ pub(crate) struct Weather {
     pub(crate) frozen: bool,
     /// Each way takes between half of this and all of it.
     pub(crate) delay: Duration,
+    /// The lines to the host and from it.
+    pub(crate) uplink: Line,
+    pub(crate) downlink: Line,
+    /// The data of each commit is taken, and then the request fails.
+    pub(crate) drops_commits: bool,
+    /// This many programs are never answered.
+    pub(crate) ignores_programs: u32,
     /// One reply in this many is lost after the host has acted; 0 for none.
     pub(crate) lose_one_in: u32,
     /// Each output has a wrong byte in every segment.
@@ -36,6 +55,15 @@ pub(crate) struct SimulatedLink {
     pub(crate) weather: Arc<Mutex<Weather>>,
     /// The renter has crashed, so nothing more of it gets through.
     pub(crate) dead: Arc<Mutex<bool>>,
+    pub(crate) connection: Connection,
+}
+
+#[derive(Default)]
+pub(crate) struct Connection {
+    moved: Mutex<Moved>,
+    /// In each direction, large messages go one after another.
+    sending: tokio::sync::Mutex<()>,
+    receiving: tokio::sync::Mutex<()>,
 }
 
 fn unreachable() -> Fault {
@@ -67,6 +95,55 @@ impl SimulatedLink {
         }
     }
 
+    /// Takes `bytes` across `line` once it is their `turn`, and tells `arrived` of each piece.
+    async fn carry(
+        &self,
+        mut bytes: u64,
+        line: Line,
+        turn: Option<&tokio::sync::Mutex<()>>,
+        arrived: impl Fn(u64),
+    ) -> Result<(), Fault> {
+        let _turn = match turn {
+            Some(turn) if line.upload_limit().is_some() => Some(turn.lock().await),
+            _ => None,
+        };
+        while bytes > 0 {
+            let is_broken = {
+                let weather = self.weather.lock();
+                weather.cut || weather.frozen || *self.dead.lock()
+            };
+            if is_broken {
+                return self.travel().await.and(Err(unreachable()));
+            }
+            let piece = bytes.min(PIECE);
+            line.pace(piece as usize).await;
+            arrived(piece);
+            bytes -= piece;
+        }
+        Ok(())
+    }
+
+    async fn upload(&self, bytes: u64) -> Result<(), Fault> {
+        let line = self.weather.lock().uplink.clone();
+        let arrived = |piece| self.connection.moved.lock().sent += piece;
+        self.carry(bytes, line, Some(&self.connection.sending), arrived)
+            .await?;
+        if self.weather.lock().drops_commits {
+            return Err(unreachable());
+        }
+        Ok(())
+    }
+
+    async fn download(&self, bytes: u64) -> Result<(), Fault> {
+        let line = self.weather.lock().downlink.clone();
+        let turn = (bytes > SMALL).then_some(&self.connection.receiving);
+        let arrived = |piece| {
+            self.connection.moved.lock().received += piece;
+            self.weather.lock().bytes_read += piece;
+        };
+        self.carry(bytes, line, turn, arrived).await
+    }
+
     async fn back<T>(&self, reply: Result<T, Fault>) -> Result<T, Fault> {
         self.travel().await?;
         let weather = &mut *self.weather.lock();
@@ -82,6 +159,10 @@ impl SimulatedLink {
 impl Host for SimulatedLink {
     fn profile(&self) -> HostProfile {
         self.profile
+    }
+
+    fn moved(&self) -> Option<Moved> {
+        Some(*self.connection.moved.lock())
     }
 
     async fn info(&self) -> Result<HostInfo, Fault> {
@@ -104,16 +185,17 @@ impl Host for SimulatedLink {
 
     async fn execute(&self, request: Request, caller: &mut dyn Caller) -> Result<Receipt, Fault> {
         self.weather.lock().programs += 1;
+        if self.weather.lock().ignores_programs > 0 {
+            self.weather.lock().ignores_programs -= 1;
+            return std::future::pending().await;
+        }
+        if request.mode != Mode::ReadOnly {
+            self.upload(request.data_len).await?;
+        }
         let host = self.travel().await?;
         self.back(
-            host.execute(
-                request,
-                &mut Middle {
-                    caller,
-                    weather: &self.weather,
-                },
-            )
-            .await,
+            host.execute(request, &mut Middle { caller, link: self })
+                .await,
         )
         .await
     }
@@ -121,7 +203,7 @@ impl Host for SimulatedLink {
 
 struct Middle<'a> {
     caller: &'a mut dyn Caller,
-    weather: &'a Mutex<Weather>,
+    link: &'a SimulatedLink,
 }
 
 #[async_trait]
@@ -129,15 +211,15 @@ impl Caller for Middle<'_> {
     async fn data(&mut self) -> Result<Chunk, Fault> {
         let chunk = self.caller.data().await?;
         if chunk.pages.is_some() {
-            self.weather.lock().bytes_hashed += chunk.bytes.len();
+            self.link.weather.lock().bytes_hashed += chunk.bytes.len();
         }
         // As on the wire, the host works the hashes out for itself.
         Ok(chunk.bytes.into())
     }
 
     async fn output(&mut self, mut output: Output) -> Result<(), Fault> {
-        self.weather.lock().bytes_read += output.data.len() as u64;
-        if self.weather.lock().lying {
+        self.link.download(output.data.len() as u64).await?;
+        if self.link.weather.lock().lying {
             output.data = output
                 .data
                 .iter()

@@ -18,6 +18,7 @@ mod recoding;
 mod recoding_faults;
 mod rot;
 mod sectors;
+mod slow;
 mod space;
 mod stores;
 mod view;

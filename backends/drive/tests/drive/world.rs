@@ -12,7 +12,7 @@ use sectorfs_host::disk::SimulatedDisk;
 use sectorfs_mdm::{HostProfile, PublicKey, SecretKey};
 use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
 
-use crate::link::{SimulatedLink, Weather};
+use crate::link::{SimulatedLink, Weather, line};
 
 pub(crate) const MIB: usize = 1 << 20;
 pub(crate) const KEY: [u8; 32] = [7; 32];
@@ -71,6 +71,10 @@ impl World {
                 cut,
                 frozen,
                 delay,
+                uplink: line(0),
+                downlink: line(0),
+                drops_commits: false,
+                ignores_programs: 0,
                 lose_one_in: 0,
                 lying,
                 programs: 0,
@@ -150,7 +154,17 @@ impl World {
         self.sites[host].weather.lock()
     }
 
-    /// Ends every fault.
+    /// Puts all hosts behind one line, of these bytes a second each way. 0 is no limit.
+    pub(crate) fn share_lines(&self, up: u64, down: u64) {
+        let (uplink, downlink) = (line(up), line(down));
+        for site in &self.sites {
+            let mut weather = site.weather.lock();
+            weather.uplink = uplink.clone();
+            weather.downlink = downlink.clone();
+        }
+    }
+
+    /// Ends every fault. The lines stay as fast as they are.
     pub(crate) fn calm(&self) {
         for site in &self.sites {
             let weather = &mut *site.weather.lock();
@@ -174,6 +188,7 @@ impl World {
                 profile: self.profile,
                 weather: site.weather.clone(),
                 dead: self.dead.clone(),
+                connection: Default::default(),
             });
             let key = site.weather.lock().host.key().public();
             match self.sites.len() {

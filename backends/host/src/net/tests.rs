@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault, Host, Mode, Request};
-use sectorfs_wire::outbox::Outbox;
 use sectorfs_wire::protocol::{
     self, Call, Header, Kind, MAX_ANSWER, MAX_CALL, MAX_CALLS, MAX_DATA, MAX_FRAME,
 };
@@ -326,13 +325,4 @@ async fn answers_do_not_pile_up_for_a_renter_that_reads_nothing() {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
     RemoteHost::new(address, None).info().await.unwrap();
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_write_that_nobody_takes_ends() {
-    let (mut near, _far) = tokio::io::duplex(8);
-    let ended = Outbox::default()
-        .send(&mut near, protocol::greeting(Duration::ZERO), |_| ())
-        .await;
-    assert_eq!(ended.unwrap_err().kind(), std::io::ErrorKind::TimedOut);
 }

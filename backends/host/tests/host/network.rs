@@ -363,7 +363,11 @@ impl Disk for SlowDisk {
 #[tokio::test(flavor = "multi_thread")]
 async fn neither_a_slow_link_nor_a_slow_sync_counts_as_frozen() {
     let slow_link = async {
-        let served = Served::new(|limits| limits.stall_time = Duration::from_secs(4)).await;
+        let served = Served::new(|limits| {
+            limits.stall_time = Duration::from_secs(4);
+            limits.lock_time = Duration::from_secs(4);
+        })
+        .await;
         let mut renter = served.renter(0, 1).await;
         served.proxy.set_rate(Some(50_000));
         renter.run([write(0, noise(1, 350_000))]).await.unwrap();
@@ -377,6 +381,31 @@ async fn neither_a_slow_link_nor_a_slow_sync_counts_as_frozen() {
         assert!(!disk.1.load(Relaxed));
     };
     tokio::join!(slow_link, slow_sync);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_counts_as_it_arrives_and_little_of_it_lies_ahead_of_a_read() {
+    let served = Served::new(|_| ()).await;
+    let host = Arc::new(RemoteHost::new(served.proxy.address().to_string(), None));
+    let reader = Renter {
+        host: host.clone(),
+        ..served.renter(0, 1).await
+    };
+    let writer = Renter::form(host.clone(), 1).await;
+    // The proxy takes all that it is given, as a router with a huge buffer would.
+    served.proxy.set_rate(Some(200_000));
+    let (program, start) = (Program::of(append(0, 0), false), served.proxy.sent());
+    let watch = async {
+        until(|| host.moved().unwrap().sent > 100_000).await;
+        let before = served.proxy.sent();
+        assert_eq!(reader.read(0, 8).await.unwrap(), noise(0, 8));
+        assert!(served.proxy.sent() - before < SECTOR / 4);
+        assert!(host.moved().unwrap().sent <= served.proxy.sent() - start);
+    };
+    tokio::select! {
+        _ = execute(&*writer.host, writer.locked(), &program) => panic!("the read waited for the upload"),
+        () = watch => {}
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

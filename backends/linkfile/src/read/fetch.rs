@@ -13,7 +13,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use sectorfs_mdm::{Cause, Fault, SectorRoot, merkle};
-use sectorfs_renter::Client;
+use sectorfs_renter::{Client, Race, Races, RestartWait};
 use tokio::time::Instant;
 
 use super::Hosts;
@@ -49,11 +49,14 @@ impl Standing {
 
 /// How each host has been doing, by name.
 #[derive(Default)]
-pub(crate) struct Health(Mutex<HashMap<String, Standing>>);
+pub(crate) struct Health {
+    standings: Mutex<HashMap<String, Standing>>,
+    races: Races,
+}
 
 impl Health {
     fn with<T>(&self, host: &Client, change: impl FnOnce(&mut Standing) -> T) -> T {
-        change(self.0.lock().entry(host.name().into()).or_default())
+        change(self.standings.lock().entry(host.name().into()).or_default())
     }
 
     fn note<T>(&self, host: &Client, answer: &Result<T, Fault>) {
@@ -110,9 +113,16 @@ struct Gathering<'a> {
     awaited: Vec<Attempt>,
     got: BTreeMap<usize, Bytes>,
     failures: BTreeMap<usize, Fault>,
+    /// The bytes of each piece, and when they were first asked for.
+    len: u64,
+    start: Instant,
+    /// Begun when a host is first no longer counted on.
+    race: Option<Race<'a>>,
+    /// The hosts that have sent a piece.
+    answered: HashSet<&'a str>,
 }
 
-impl Gathering<'_> {
+impl<'a> Gathering<'a> {
     fn is_short(&self) -> bool {
         self.got.len() + self.awaited.len() < self.needed
     }
@@ -148,18 +158,43 @@ impl Gathering<'_> {
         Some(best)
     }
 
-    fn stop_counting_on_the_silent(&mut self, health: &Health) {
-        self.awaited.retain(|&(_, host)| {
-            health.with(&self.hosts[host], |standing| {
-                let is_answering = standing.heard.is_some_and(|heard| heard.elapsed() < HEDGE);
-                standing.shunned = if is_answering {
-                    standing.shunned
-                } else {
-                    Some(Instant::now())
-                };
-                is_answering
-            })
-        });
+    /// Has other hosts asked in place of those that have lately answered nothing, if a race may begin. After
+    /// that, it does so only for hosts that send no byte at all.
+    fn stop_counting_on_the_silent(&mut self, health: &'a Health) {
+        let (hosts, is_racing) = (self.hosts, self.race.is_some());
+        let is_late = |&(_, host): &Attempt| {
+            let answered_at = health.with(&hosts[host], |standing| standing.heard);
+            let is_answering = answered_at.is_some_and(|at| at.elapsed() < HEDGE);
+            !(is_answering || (is_racing && hosts[host].was_heard_within(HEDGE)))
+        };
+        let late: Vec<Attempt> = self.awaited.iter().copied().filter(is_late).collect();
+        if !is_racing && !late.is_empty() {
+            let late_hosts = late.iter().map(|&(_, host)| &hosts[host]);
+            self.race = health
+                .races
+                .begin(late_hosts, self.len, self.start.elapsed());
+        }
+        if self.race.is_some() {
+            self.awaited.retain(|attempt| !late.contains(attempt));
+        }
+    }
+
+    fn shun_the_outrun(&mut self, health: &Health) {
+        let Some(race) = self.race.take() else { return };
+        for host in race.finish(|host| self.answered.contains(host.name())) {
+            health.with(&host, |standing| standing.shunned = Some(Instant::now()));
+        }
+    }
+
+    /// Forgets the failures of hosts that may be restarting, so that they are asked again. Returns whether there
+    /// are any.
+    fn readmit_returning_hosts(&mut self, restart: &mut RestartWait) -> bool {
+        let hosts = self.hosts;
+        let is_returning =
+            |host: &usize, fault: &mut Fault| restart.expects_back(&hosts[*host], fault);
+        let returning: BTreeMap<_, _> = self.failures.extract_if(.., is_returning).collect();
+        self.tried.retain(|(_, host)| !returning.contains_key(host));
+        !returning.is_empty()
     }
 
     fn fail(&mut self, host: usize, fault: Fault) {
@@ -197,9 +232,34 @@ impl Fetcher {
         }
     }
 
-    /// Asks every host for the start of the leading sector, and returns the first good answer. The others
-    /// go on, to learn who else has it.
+    /// The start of the leading sector, from whichever host has it. It waits for one that may be restarting.
     pub(super) async fn first(&self, root: SectorRoot, len: u64) -> Result<Bytes, Error> {
+        let mut restart = RestartWait::default();
+        loop {
+            let faults = match self.ask_all(root, len).await {
+                Ok(data) => return Ok(data),
+                Err(faults) if faults.is_empty() => return Err(Error::NotFound),
+                Err(faults) => faults,
+            };
+            if !faults
+                .iter()
+                .any(|(host, fault)| restart.expects_back(host, fault))
+            {
+                let reasons: String = faults
+                    .iter()
+                    .map(|(host, fault)| blame(host, fault))
+                    .collect();
+                return Err(Error::Unavailable(format!(
+                    "no host that can be read has the link{reasons}"
+                )));
+            }
+            restart.pause().await;
+        }
+    }
+
+    /// Asks every host, and returns the first good answer. The others go on, to learn who else has the sector.
+    /// The error has the hosts that could not say.
+    async fn ask_all(&self, root: SectorRoot, len: u64) -> Result<Bytes, Vec<(Client, Fault)>> {
         let ask = |host: Client| {
             let this = self.clone();
             tokio::spawn(async move {
@@ -214,21 +274,16 @@ impl Fetcher {
                 .into_iter()
                 .map(ask)
                 .collect::<FuturesUnordered<_>>(),
-            String::new(),
+            Vec::new(),
         );
         while let Some(Ok((answer, host))) = answers.next().await {
             match answer {
                 Ok(data) => return Ok(data),
                 Err(fault) if fault.cause == Cause::NotFound => {}
-                Err(fault) => failures += &blame(&host, &fault),
+                Err(fault) => failures.push((host, fault)),
             }
         }
-        match failures.is_empty() {
-            true => Err(Error::NotFound),
-            false => Err(Error::Unavailable(format!(
-                "no host that can be read has the link{failures}"
-            ))),
-        }
+        Err(failures)
     }
 
     /// `range` of any `needed` of the pieces, each with its position.
@@ -240,6 +295,7 @@ impl Fetcher {
     ) -> Result<Vec<(usize, Bytes)>, Error> {
         let (hosts, len) = ((self.hosts)(), range.end - range.start);
         let mut state = self.begin(pieces, needed, &hosts, len);
+        let mut restart = RestartWait::default();
         let (mut reads, mut surveys, mut surveyed) =
             (FuturesUnordered::new(), FuturesUnordered::new(), false);
         let mut hedge = tokio::time::interval_at(Instant::now() + HEDGE, HEDGE);
@@ -261,7 +317,12 @@ impl Fetcher {
                 surveys.extend(hosts.iter().enumerate().map(survey));
             }
             if reads.is_empty() && surveys.is_empty() {
-                return Err(state.shortfall());
+                if !state.readmit_returning_hosts(&mut restart) {
+                    return Err(state.shortfall());
+                }
+                restart.pause().await;
+                surveyed = false;
+                continue;
             }
             tokio::select! {
                 biased;
@@ -275,11 +336,12 @@ impl Fetcher {
                 _ = hedge.tick() => state.stop_counting_on_the_silent(&self.health),
             }
         }
+        state.shun_the_outrun(&self.health);
         Ok(state.got.into_iter().collect())
     }
 
     fn begin<'a>(
-        &self,
+        &'a self,
         pieces: &'a [Piece],
         needed: usize,
         hosts: &'a [Client],
@@ -310,6 +372,10 @@ impl Fetcher {
             awaited,
             got,
             failures,
+            len,
+            start: Instant::now(),
+            race: None,
+            answered: HashSet::new(),
         }
     }
 
@@ -325,6 +391,7 @@ impl Fetcher {
             Ok(data) => {
                 state.awaited.retain(|other| other.0 != piece);
                 state.got.insert(piece, data);
+                state.answered.insert(state.hosts[host].name());
             }
             Err(fault) if fault.cause == Cause::NotFound => {
                 self.learn(&state.hosts[host], state.pieces[piece].column, false);

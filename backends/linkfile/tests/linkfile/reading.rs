@@ -109,3 +109,51 @@ async fn hosts_that_lie_or_freeze_are_read_around() {
         Err(Error::Unavailable(_))
     ));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_of_two_seconds_fails_no_read() {
+    let _deadline = Deadline::start();
+    let (world, data) = (World::new("2-of-3", 3), noise(4, 6 * MIB));
+    let link = world.share("f", Kind::File, &data).await;
+    let switch_off = |is_down| {
+        for remote in &world.remotes {
+            remote.wire.lock().is_down = is_down;
+        }
+    };
+    let restart = async || {
+        switch_off(true);
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        switch_off(false);
+    };
+    let ((), file) = tokio::join!(biased; restart(), world.open(&link));
+    let reader = cursor(&file.unwrap());
+    let ((), read) = tokio::join!(biased; restart(), reader.read(0, 6 * MIB));
+    assert_eq!(read.unwrap(), data);
+}
+
+#[tokio::test(start_paused = true)]
+async fn hosts_that_are_all_late_are_seldom_raced() {
+    let _deadline = Deadline::start();
+    let (world, data) = (World::new("1-of-4", 4), noise(5, 3 * MIB));
+    let link = world.share("f", Kind::File, &data).await;
+    let file = world.open(&link).await.unwrap();
+    let each_wire = || world.remotes.iter().map(|remote| remote.wire.lock());
+    for mut wire in each_wire() {
+        wire.round_trip = Duration::from_secs(3);
+    }
+    let calls_before: u64 = each_wire().map(|wire| wire.calls).sum();
+    for offset in (0..3 * MIB).step_by(MIB) {
+        let read = async |part: usize| {
+            let start = offset + part * MIB / 8;
+            let bytes = cursor(&file).read(start as u64, MIB / 8).await.unwrap();
+            assert!(bytes == data[start..start + MIB / 8]);
+        };
+        futures::future::join_all((0..8).map(read)).await;
+    }
+    let calls = each_wire().map(|wire| wire.calls).sum::<u64>() - calls_before;
+    // Each read takes eight pieces of the leading sector.
+    assert!(
+        (192..240).contains(&calls),
+        "{calls} requests for 192 pieces"
+    );
+}

@@ -33,6 +33,7 @@ pub(crate) struct Wire {
     pub(crate) lies: bool,
     /// Goes down after this many more programs that write.
     pub(crate) writes_left: Option<u32>,
+    pub(crate) calls: u64,
     pub(crate) sent: u64,
     pub(crate) received: u64,
 }
@@ -45,6 +46,7 @@ pub(crate) struct Remote {
 
 impl Remote {
     async fn reach(&self) -> Result<&LocalHost, Fault> {
+        self.wire.lock().calls += 1;
         let round_trip = self.wire.lock().round_trip;
         tokio::time::sleep(round_trip).await;
         if self.wire.lock().is_down {

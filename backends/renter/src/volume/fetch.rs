@@ -1,27 +1,22 @@
-//! Fetching the same rows from any K hosts: whom to ask, when to ask one more, and what an answer says of a host.
+//! Fetching the same rows from any K hosts: whom to ask, and what an answer says of a host.
 
 use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
 use sectorfs_mdm::{Cause, Fault, Instruction, SECTOR};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::failures::is_damage;
+use super::hedging::{Awaited, Hedging};
 use super::layout::Placed;
 use super::replica::{Facts, Replica};
 use super::superblock::{Slab, SlabId};
 use super::{Access, Shared};
-use crate::Error;
 use crate::client::dishonest;
-
-/// The least that a read takes before a further host is asked, which is called hedging.
-const HEDGE_AFTER: Duration = Duration::from_millis(100);
-/// How long a host that lost to a hedged request is asked last.
-const SLOW_FOR: Duration = Duration::from_secs(15);
+use crate::{Error, RestartWait};
 
 /// A host that has a slab, and where.
 pub(super) type Source = (Arc<Replica>, Placed);
@@ -76,7 +71,8 @@ impl Shared {
         Ok(ranked.into_iter().map(|(_, source)| source).collect())
     }
 
-    /// The range `rows` of K different shards. Asks K hosts, and another for each that fails or is late.
+    /// The range `rows` of K different shards. Asks K hosts, and another for each that fails or is late. If too
+    /// few are left, it waits for those that may be restarting.
     pub(super) async fn fetch(
         &self,
         id: SlabId,
@@ -84,79 +80,80 @@ impl Shared {
         rows: Range<usize>,
         proof: Proof,
     ) -> Result<Vec<Shard>, Error> {
-        let mut sources = self.sources(id, rows.end)?;
-        if proof == Proof::With {
+        let mut shards = Vec::new();
+        let mut restart = RestartWait::default();
+        loop {
+            let mut sources = self.sources(id, rows.end)?;
             // A proof shows that the host has what it was sent, which may have been a guess.
-            sources.retain(|(_, placed)| !placed.has_guesses);
-        }
-        let ask = |source: Source| {
-            let rows = rows.clone();
-            async move {
-                let read = self.ask(&source, rows, proof).await;
-                (source, read)
+            sources.retain(|(_, placed)| proof == Proof::Without || !placed.has_guesses);
+            sources.retain(|(replica, _)| !has_shard(&shards, replica));
+            let gathered = self.gather(&mut shards, needed, sources, &rows, proof);
+            let Err(faults) = gathered.await else {
+                return Ok(shards);
+            };
+            let returning = faults
+                .iter()
+                .filter(|(replica, fault)| restart.expects_back(&replica.client, fault));
+            if shards.len() + returning.count() < needed {
+                return Err(self.failure(id, &faults));
             }
+            restart.pause().await;
+        }
+    }
+
+    /// Adds to `shards` until there are `needed`, asking each source at most once. The error has their faults.
+    async fn gather(
+        &self,
+        shards: &mut Vec<Shard>,
+        needed: usize,
+        mut sources: Vec<Source>,
+        rows: &Range<usize>,
+        proof: Proof,
+    ) -> Result<(), Vec<(Arc<Replica>, Fault)>> {
+        let ask = |source: Source| async move {
+            let read = self.ask(&source, rows.clone(), proof).await;
+            (source, read)
         };
-        let start = Instant::now();
+        let mut hedging = Hedging::new(self, rows.len() as u64);
         let mut asked = FuturesUnordered::new();
-        let mut hedges = 0;
-        // Each host that has yet to answer, with the number of hedges when it was asked.
-        let mut unanswered = Vec::new();
-        let mut shards: Vec<Shard> = Vec::new();
+        let mut awaited = Vec::new();
         let mut faults = Vec::new();
 
         while shards.len() < needed {
-            while shards.len() + asked.len() < needed + hedges
+            while shards.len() + asked.len() < needed + hedging.hedges
                 && let Some((replica, placed)) = sources.pop()
             {
-                unanswered.push((replica.clone(), hedges));
+                awaited.push(Awaited {
+                    received: replica.client.received(),
+                    replica: replica.clone(),
+                });
                 asked.push(ask((replica, placed)));
             }
             let answer = if sources.is_empty() {
                 asked.next().await
-            } else if let Ok(answer) = timeout(self.hedge_delay(), asked.next()).await {
+            } else if let Ok(answer) = timeout(hedging.delay(), asked.next()).await {
                 answer
             } else {
-                hedges += 1;
+                hedging.note_lateness(&awaited);
                 continue;
             };
             let Some(((replica, placed), read)) = answer else {
-                return Err(self.failure(id, &faults));
+                return Err(faults);
             };
-            unanswered.retain(|(other, _)| !Arc::ptr_eq(other, &replica));
-            // Two hosts have the same shard while one replaces the other.
-            let is_new = shards
-                .iter()
-                .all(|other| other.replica.shard != replica.shard);
+            awaited.retain(|other| !Arc::ptr_eq(&other.replica, &replica));
             match read {
-                Ok(data) if is_new => shards.push(Shard {
+                // Two hosts have the same shard while one replaces the other.
+                Ok(_) if has_shard(shards, &replica) => {}
+                Ok(data) => shards.push(Shard {
                     replica,
                     placed,
                     data,
                 }),
-                Ok(_) => {}
                 Err(fault) => faults.push((replica, fault)),
             }
         }
-
-        for (replica, hedges_before) in unanswered {
-            let was_overtaken = hedges_before < hedges;
-            if was_overtaken {
-                replica.facts().slow_until = Some(Instant::now() + SLOW_FOR);
-            }
-        }
-        self.note_read_time(start.elapsed());
-        Ok(shards)
-    }
-
-    /// A read is late once it has taken four times as long as is usual.
-    fn hedge_delay(&self) -> Duration {
-        HEDGE_AFTER.max(*self.usual_read.lock() * 4)
-    }
-
-    /// Each read moves the usual time an eighth of the way to its own.
-    fn note_read_time(&self, taken: Duration) {
-        let mut usual = self.usual_read.lock();
-        *usual = (*usual * 7 + taken) / 8;
+        hedging.finish(&awaited);
+        Ok(())
     }
 
     /// Reads from one host, and notes what its answer says of it.
@@ -227,6 +224,11 @@ impl Shared {
         let needed = self.needed_for(id);
         Error::Unavailable(format!("it takes {needed} to read {reasons}"))
     }
+}
+
+/// Whether `shards` has the one that `replica` keeps.
+fn has_shard(shards: &[Shard], replica: &Replica) -> bool {
+    shards.iter().any(|had| had.replica.shard == replica.shard)
 }
 
 /// Reads whatever lies where the shard was last known to be. Only its length is checked.

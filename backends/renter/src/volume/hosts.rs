@@ -339,6 +339,8 @@ impl Volume {
             let facts = replica.facts();
             facts.holds >= goal && facts.is_sound()
         };
+        let patience = self.shared.options.patience;
+        let is_moving = |replica: &Arc<Replica>| replica.facts().gauge.has_headway_within(patience);
         let mut left = self.missing_from(replicas);
         progress.start(work, left);
         let start = Instant::now();
@@ -370,7 +372,7 @@ impl Volume {
             if now_left < left {
                 progress.advance(left - now_left);
                 last_headway = Instant::now();
-            } else if last_headway.elapsed() > self.shared.options.patience {
+            } else if last_headway.elapsed() > patience && !replicas.iter().any(is_moving) {
                 let troubles = self.shared.state.lock().troubles();
                 return Err(Error::Refused(format!("{work} has stalled: {troubles}")));
             }

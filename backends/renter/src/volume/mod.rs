@@ -6,9 +6,11 @@
 //! `docs/formats.md` has the protocol.
 //!
 //! A commit is queued in `state`. Each host's `worker` plans a program for it with `layout`, and sends that.
-//! `quorum` is where callers wait for it to count. A read is served from `state`'s memory, by `ahead`, or by `read`.
+//! Writers wait in `admission` for room, and in `quorum` for a commit to count. `headway` and `gauge` watch the line.
+//! A read is served from `state`'s memory, by `ahead`, or by `read`.
 //! `recode` changes K and N, by commits that carry the `codings`.
 
+mod admission;
 mod ahead;
 mod base;
 mod claim;
@@ -18,6 +20,9 @@ mod commit;
 mod evidence;
 mod failures;
 mod fetch;
+mod gauge;
+mod headway;
+mod hedging;
 mod helped;
 mod hosts;
 mod housekeeping;
@@ -46,6 +51,7 @@ mod status;
 mod superblock;
 mod survey;
 mod table;
+mod upload;
 mod worker;
 
 use std::sync::Arc;
@@ -65,7 +71,8 @@ use self::spool::Spooled;
 use self::state::State;
 pub use self::status::{Condition, HostStatus, Recoding, Status};
 pub use self::superblock::{Address, SlabId};
-use crate::{Error, Redundancy, Renter, Task};
+pub use self::upload::Upload;
+use crate::{Error, Races, Redundancy, Renter, Task};
 
 /// Slabs that one commit frees, which keeps its program within the MDM's limits.
 const FREES_PER_COMMIT: usize = 128;
@@ -94,6 +101,8 @@ struct Shared {
     queued: Notify,
     /// A moving average of how long a read takes.
     usual_read: Mutex<Duration>,
+    races: Races,
+    turns: admission::Turns,
     spooled: Mutex<Spooled>,
     /// Set if it was opened without its hosts.
     offline: Option<Offline>,

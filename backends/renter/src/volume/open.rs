@@ -321,6 +321,8 @@ impl Shared {
             changed: Notify::new(),
             queued: Notify::new(),
             usual_read: Mutex::default(),
+            races: Default::default(),
+            turns: Default::default(),
             spooled: Mutex::new(spooled),
             offline: None,
         }

@@ -21,7 +21,7 @@ pub struct Options {
     pub backlog: usize,
     /// The most that is read ahead from far hosts, in bytes.
     pub read_ahead: usize,
-    /// How long a writer waits for a quorum that makes no headway.
+    /// How long a writer waits for a quorum that neither commits nor takes any data.
     pub patience: Duration,
     /// A person has said that a writer may go on from whatever the hosts that answer hold, even if later
     /// commits are lost by that. See [`Volume::accept_older_state`].

@@ -1,11 +1,18 @@
 //! Waiting for a quorum: whether a change may be made, when it counts, and the end of a writer.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::helped::Helper;
+use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
 use super::{Access, Volume};
 use crate::Error;
+
+/// How long a flush waits for a host that the quorum does not need, and that makes no headway.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Volume {
     /// Fails if a change made now could not be expected to be stored. Full hosts are left to the
@@ -14,7 +21,7 @@ impl Volume {
         self.check_writable(&self.shared.state.lock())
     }
 
-    fn check_writable(&self, state: &State) -> Result<(), Error> {
+    pub(super) fn check_writable(&self, state: &State) -> Result<(), Error> {
         let offline = self.shared.offline.as_ref();
         if offline.is_some_and(|offline| offline.wanted == Access::Write) {
             Err(Error::Unclaimed(self.shared.offline_reason(state)))
@@ -31,49 +38,17 @@ impl Volume {
         }
     }
 
-    /// Whether a commit has waited for longer than the writer's patience, with none getting through.
+    /// Whether a commit has waited for longer than the writer's patience, with none getting through, and no headway.
     fn is_overdue(&self, state: &State) -> bool {
-        state
-            .waiting_since
-            .is_some_and(|since| since.elapsed() >= self.shared.options.patience)
+        let patience = self.shared.options.patience;
+        let has_waited = |since: Instant| since.elapsed() >= patience;
+        state.waiting_since.is_some_and(has_waited) && !state.has_headway_within(patience)
     }
 
     /// Whether the hosts are refusing commits for lack of room.
     pub fn is_full(&self) -> bool {
         let state = self.shared.state.lock();
         state.waiting_since.is_some() && state.is_refused_as_full()
-    }
-
-    /// Waits until the volume is writable and has room in its backlog.
-    pub async fn admit(&self) -> Result<(), Error> {
-        let at_once = self.admission(&mut self.shared.state.lock());
-        if let Some(verdict) = at_once {
-            return verdict;
-        }
-        // Time alone can end the wait, when a lagging host's allowance or the writer's patience runs out.
-        loop {
-            let verdict = self.shared.until(|state| self.admission(state));
-            if let Ok(verdict) = timeout(LAG_ALLOWANCE / 4, verdict).await {
-                return verdict;
-            }
-        }
-    }
-
-    /// Whether a writer may go on, or `None` if it must wait. It does not wait for hosts that are full.
-    fn admission(&self, state: &mut State) -> Option<Result<(), Error>> {
-        let limit = self.shared.options.backlog;
-        if state.is_backlog_full(limit) {
-            state.trim(limit);
-        }
-        if let Err(error) = self.check_writable(state) {
-            Some(Err(error))
-        } else if !state.is_backlog_full(limit) {
-            Some(Ok(()))
-        } else if state.is_refused_as_full() {
-            Some(Err(Error::Full))
-        } else {
-            None
-        }
     }
 
     /// Waits until a quorum holds `generation`. After an error the commit stays queued, and is sent
@@ -87,7 +62,7 @@ impl Volume {
             if let Ok(outcome) = timeout_at(deadline, outcome).await {
                 return outcome;
             }
-            // If any commit got through meanwhile, the hosts are only slow, and the deadline moves on.
+            // If there has been any headway meanwhile, the hosts are only slow, and the deadline moves on.
             let state = self.shared.state.lock();
             if self.is_overdue(&state) {
                 let refusal = state.refusal(None);
@@ -96,12 +71,13 @@ impl Volume {
         }
     }
 
-    /// When a wait that began at `start` gives up. Hosts that were given up on long ago still get a moment,
+    /// When a wait that began at `start` next thinks of giving up. Hosts that were given up on long ago still get a moment,
     /// in case they are back.
     fn deadline(&self, start: Instant) -> Instant {
         let waiting_since = self.shared.state.lock().waiting_since.unwrap_or(start);
         let out_of_patience = waiting_since + self.shared.options.patience;
-        out_of_patience.max(start + 2 * LAG_ALLOWANCE)
+        let soonest = Instant::now() + LAG_ALLOWANCE / 4;
+        out_of_patience.max(start + 2 * LAG_ALLOWANCE).max(soonest)
     }
 
     /// Calls `commit`, and waits for the generation that it queues. If the only host commits in place and
@@ -144,11 +120,19 @@ impl Volume {
             let sent = self
                 .shared
                 .until(|state| is_sent_to_all(state, generation).then_some(()));
-            let is_sent = timeout(5 * LAG_ALLOWANCE, sent).await.is_ok();
-            if is_sent || self.bytes_written() == written_before {
+            let is_sent = timeout(FLUSH_PATIENCE, sent).await.is_ok();
+            let has_headway =
+                self.bytes_written() != written_before || self.is_awaited_host_moving(generation);
+            if is_sent || !has_headway {
                 return Ok(());
             }
         }
+    }
+
+    fn is_awaited_host_moving(&self, generation: u64) -> bool {
+        let state = self.shared.state.lock();
+        let mut awaited = awaited_hosts(&state, generation);
+        awaited.any(|replica| replica.facts().gauge.has_headway_within(FLUSH_PATIENCE))
     }
 
     fn bytes_written(&self) -> u64 {
@@ -200,17 +184,15 @@ fn outcome(state: &State, generation: u64, start: Instant) -> Option<Result<(), 
 }
 
 /// Whether each host holds `generation` or has failed. A writer that no quorum has accepted sends nothing.
-/// A host that a recoding is still filling is not waited for, since that may take hours and nothing depends on it.
 fn is_sent_to_all(state: &State, generation: u64) -> bool {
-    if !state.claimed {
-        return true;
-    }
+    !state.claimed || awaited_hosts(state, generation).next().is_none()
+}
+
+/// A host that a recoding is still filling is not waited for, since that may take hours and nothing depends on it.
+fn awaited_hosts(state: &State, generation: u64) -> impl Iterator<Item = &Arc<Replica>> {
     let codings = state.latest.codings;
-    let mut counted = state
-        .replicas()
-        .filter(|replica| codings.counts(replica.shard));
-    counted.all(|replica| {
+    state.replicas().filter(move |replica| {
         let facts = replica.facts();
-        facts.holds >= Some(generation) || facts.error.is_some()
+        codings.counts(replica.shard) && facts.holds < Some(generation) && facts.error.is_none()
     })
 }

@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::failures::is_refusal;
+use super::gauge::Gauge;
 use super::layout::{self, Layout, Placed};
 use super::superblock::{Slab, SlabId, Superblock};
 use crate::{Client, Error};
@@ -52,6 +53,7 @@ pub(super) struct Facts {
     pub(super) caught: Option<String>,
     /// It lost a race against a hedged request, and is asked last until then.
     pub(super) slow_until: Option<Instant>,
+    pub(super) gauge: Gauge,
     pub(super) latency: Option<Duration>,
     pub(super) free: Option<(u64, Instant)>,
     pub(super) bytes_read: u64,

@@ -3,16 +3,22 @@
 use std::time::Duration;
 
 use sectorfs_mdm::{Cause, ContractId, Currency, Fault, PublicKey};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::replica::{Facts, Replica};
 use super::state::State;
 use super::superblock::Slab;
-use super::{Access, Volume};
+use super::{Access, Upload, Volume};
 use crate::{Client, Error, Redundancy};
 
 /// How long a host is given to answer before it is reported as unreachable.
 const PROBE_WAIT: Duration = Duration::from_secs(2);
+/// The same while the line is busy, since the question then waits behind data.
+const PROBE_WAIT_WHEN_BUSY: Duration = Duration::from_secs(10);
+/// The line counts as busy while open requests move this many bytes.
+const BUSY: u64 = 64 << 10;
+/// How often a probe that is late looks for other signs of life.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 /// A volume at one moment.
 #[derive(Clone, Debug)]
@@ -32,6 +38,8 @@ pub struct Status {
     pub older_state: Option<String>,
     /// Bytes that no quorum holds yet.
     pub uncommitted: u64,
+    /// What is left to send.
+    pub upload: Upload,
 }
 
 /// A change of K-of-N that is under way.
@@ -144,7 +152,7 @@ impl State {
 }
 
 impl Volume {
-    /// Asks each host whether it is there, which takes two seconds at most.
+    /// Asks each host whether it is there, which takes two seconds at most, or ten on a busy line.
     pub async fn status(&self) -> Status {
         let replicas = self.replicas();
         let probes =
@@ -177,24 +185,45 @@ impl Volume {
             blocked,
             older_state: state.doubt().map(|doubt| doubt.to_string()),
             uncommitted: state.uncommitted_bytes() as u64,
+            upload: state.upload(),
         }
     }
 
     async fn probe(&self, replica: &Replica) -> Result<(), Fault> {
-        let late = |_| {
-            Fault::new(
-                Cause::Unreachable,
-                format!("no answer in {} s", PROBE_WAIT.as_secs()),
-            )
-        };
-        let probe = timeout(PROBE_WAIT, replica.measure())
-            .await
-            .map_err(late)
-            .flatten();
+        let probe = self.look_for_life(replica).await;
         if self.shared.access == Access::Write && probe.is_ok() == replica.facts().error.is_some() {
             replica.poke.notify_one();
         }
         probe
+    }
+
+    /// A host whose data is moving is there, even if its answer is stuck behind that data.
+    async fn look_for_life(&self, replica: &Replica) -> Result<(), Fault> {
+        let (start, before) = (Instant::now(), replica.client.contact.moved());
+        let mut answer = std::pin::pin!(replica.measure());
+        let mut wait = PROBE_WAIT;
+        loop {
+            if let Ok(answer) = timeout(wait, &mut answer).await {
+                return answer;
+            }
+            if replica.client.contact.moved() != before {
+                replica.facts().latency = None;
+                return Ok(());
+            }
+            if !self.is_line_busy() || start.elapsed() >= PROBE_WAIT_WHEN_BUSY {
+                let detail = format!("no answer in {} s", start.elapsed().as_secs());
+                return Err(Fault::new(Cause::Unreachable, detail));
+            }
+            wait = LOOK_EVERY;
+        }
+    }
+
+    fn is_line_busy(&self) -> bool {
+        let state = self.shared.state.lock();
+        let open = state
+            .replicas()
+            .map(|replica| replica.client.contact.open_bytes());
+        open.sum::<u64>() >= BUSY
     }
 }
 

@@ -7,17 +7,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::stream::{FuturesOrdered, StreamExt};
 use sectorfs_disk::blocking;
 use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, PriceTable};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
 
-use super::Shared;
 use super::commit::Commit;
 use super::failures::{is_refusal, is_storage_failure};
 use super::layout::{self, Gap, Layout, Placed, Plan};
 use super::replica::{Facts, Found, Replica};
 use super::state::State;
 use super::superblock::{Slab, SlabId, Superblock, Version};
+use super::{Shared, headway};
 use crate::{Error, Task};
 
 /// The pause after a failure doubles from the first of these to the second.
@@ -36,6 +39,10 @@ const BYTES_IN_FLIGHT: u64 = 40 << 20;
 const HEAVY: usize = 256 << 10;
 /// On a host that commits in place, a program with no more data than this is not worth a task of its own.
 const QUICK: u64 = 128 << 10;
+/// On a slow line a program takes fewer commits, so that a failure wastes less. It takes at least this much.
+const LEAST_PROGRAM_BYTES: u64 = 64 << 10;
+/// The least time after which a host ends a program for being slow.
+const HOSTS_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What holds once a program has committed.
 struct Done {
@@ -88,6 +95,8 @@ pub(super) struct Worker {
     prices: PriceTable,
     in_flight: FuturesOrdered<Task<Result<Done, Fault>>>,
     bytes_in_flight: u64,
+    /// Closes once the last program has been handed to the host.
+    last_handed_over: Option<oneshot::Receiver<()>>,
 }
 
 /// Serves one host until a later writer has claimed it. `found` spares the first look at the host.
@@ -95,7 +104,12 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
     let mut pause = FIRST_RETRY;
     let mut storage_refused = false;
     loop {
-        let served = serve(&shared, &replica, found.take(), storage_refused).await;
+        let served = tokio::select! {
+            biased;
+            served = serve(&shared, &replica, found.take(), storage_refused) => served,
+            never = headway::watch(&shared, &replica) => match never {},
+        };
+        replica.facts().gauge.give_up_programs();
         storage_refused = served.as_ref().is_err_and(is_storage_failure);
         let Err(error) = served else { continue };
 
@@ -128,6 +142,7 @@ fn longest_pause(error: &Error) -> Duration {
 fn note_failure(shared: &Shared, replica: &Replica, error: Error) {
     let is_fenced = error == Error::Superseded;
     replica.facts().wants = None;
+    replica.facts().gauge.note_failure();
     replica.failed(error);
     shared.update(|state| {
         let is_ours = |replica: &Replica| replica.facts().error != Some(Error::Superseded);
@@ -193,6 +208,7 @@ impl Worker {
             prices,
             in_flight: FuturesOrdered::new(),
             bytes_in_flight: 0,
+            last_handed_over: None,
         }
     }
 
@@ -283,8 +299,10 @@ impl Worker {
             return Some(taken);
         }
         let (mut bytes, mut instructions) = (0, 0);
+        let most_bytes =
+            (self.replica.queue_limit(1) / 3).clamp(LEAST_PROGRAM_BYTES, PROGRAM_BYTES);
         for commit in queued {
-            if bytes >= PROGRAM_BYTES || instructions >= PROGRAM_INSTRUCTIONS {
+            if bytes >= most_bytes || instructions >= PROGRAM_INSTRUCTIONS {
                 break;
             }
             bytes += commit.shard_len().next_multiple_of(PAGE_SIZE) as u64;
@@ -381,20 +399,50 @@ impl Worker {
             replica.facts().moving += 1;
         }
         self.bytes_in_flight += done.bytes;
+        let is_near = replica.client.profile().is_near;
+        if !is_near {
+            let sent = replica.client.contact.moved().sent;
+            replica.facts().gauge.start(done.bytes, sent);
+        }
 
         let runs_in_place = self.runs_in_place(done.bytes);
         let commit = async move {
+            let start = Instant::now();
             match replica.client.commit(&program, revision).await {
                 Ok(()) => Ok(done),
-                Err(fault) => Err(wrong_revision_as_busy(fault)),
+                Err(fault) => Err(passing_as_busy(fault, start.elapsed())),
             }
         };
         if runs_in_place {
             self.finish(commit.await?);
-        } else {
+        } else if is_near {
             self.in_flight.push_back(Task::spawn(commit));
+        } else {
+            self.spawn_in_turn(commit);
         }
         Ok(())
+    }
+
+    /// Tasks start in any order. A program that went out ahead of the one before it would wait at the host for
+    /// that one's data, and on a slow line for longer than the host allows.
+    fn spawn_in_turn(
+        &mut self,
+        commit: impl Future<Output = Result<Done, Fault>> + Send + 'static,
+    ) {
+        let (handed_over, next_turn) = oneshot::channel();
+        let turn = self.last_handed_over.replace(next_turn);
+        self.in_flight.push_back(Task::spawn(async move {
+            if let Some(turn) = turn {
+                let _ = turn.await;
+            }
+            let mut commit = std::pin::pin!(commit);
+            let at_once = commit.as_mut().now_or_never();
+            drop(handed_over);
+            match at_once {
+                Some(outcome) => outcome,
+                None => commit.await,
+            }
+        }));
     }
 
     /// Whether a program with this much data runs without a task of its own. None may be in flight before it.
@@ -421,7 +469,13 @@ impl Worker {
     /// Notes what a program has done, which may make commits count.
     fn finish(&mut self, done: Done) {
         self.bytes_in_flight -= done.bytes;
+        let client = &self.replica.client;
+        if !client.profile().is_near {
+            let sent = client.contact.moved().sent;
+            self.replica.facts().gauge.finish(sent);
+        }
         if done.shows_recovery() {
+            self.replica.facts().gauge.note_success();
             self.replica.recovered();
         }
         done.note_in(&mut self.replica.facts());
@@ -434,9 +488,11 @@ fn most_instructions(commit: &Commit) -> usize {
     4 + 5 * commit.frees.len()
 }
 
-/// A host at another revision has most likely been used by another writer. The next look at it will tell.
-fn wrong_revision_as_busy(fault: Fault) -> Fault {
+/// Some refusals say nothing of the next try. A host at another revision has most likely been used by another
+/// writer, and the next look at it will tell. A limit that a program met only after `took` is one on its time.
+fn passing_as_busy(fault: Fault, took: Duration) -> Fault {
     match fault.cause {
+        Cause::Limit if took >= HOSTS_PATIENCE => Fault::new(Cause::Busy, fault.detail),
         Cause::Revision => Fault::new(Cause::Busy, fault.detail),
         _ => fault,
     }

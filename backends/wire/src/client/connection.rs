@@ -3,38 +3,50 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use sectorfs_line::Line;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault, PublicKey};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
 
+use super::downlink::Downlink;
+use super::uplink::{FIRST_MARK, Uplink};
 use crate::inbox::{self, Recipient};
-use crate::outbox::{Message, Outbox};
+use crate::outbox::{Message, Outbox, Pacer, Turn};
 use crate::protocol::{self, HEARTBEAT, Header, Kind, MAX_ANSWER, MAX_CALLS, WINDOW, violation};
 use crate::tls;
 
 /// Heartbeats of silence after which a host counts as frozen. They are counted rather than timed, so
 /// that a pause of this process is not blamed on the host.
 const PATIENCE: u32 = 5;
+/// The same on a crowded line, where a connection that loses a few packets is silent for many seconds.
+const PATIENCE_IN_A_CROWD: u32 = 20;
+/// How long a line counts as crowded after bytes last got through it late.
+const CROWD_LINGERS: Duration = Duration::from_secs(10);
 /// Most characters of a host's message that are passed on.
 const MAX_DETAIL: usize = 500;
 
-/// Where a host is, and the key that it must show.
+/// Where a host is, the key that it must show, and what all connections to it have moved.
 pub(super) struct Peer {
     pub(super) address: String,
     /// Set by the first connection, unless it was given.
     pub(super) key: OnceLock<PublicKey>,
+    pub(super) line: Line,
+    pub(super) sent: AtomicU64,
+    pub(super) received: AtomicU64,
 }
 
 pub(super) struct Connection {
     peer: Arc<Peer>,
     outbox: Outbox,
     state: Mutex<State>,
+    uplink: Mutex<Uplink>,
+    downlink: Mutex<Downlink>,
     places: Arc<Semaphore>,
     /// Whether anything has arrived since the last heartbeat.
     heard: AtomicBool,
@@ -69,6 +81,8 @@ impl Connection {
             ended: None,
         };
         let connection = Arc::new(Self {
+            uplink: Mutex::new(Uplink::new(peer.line.clone())),
+            downlink: Mutex::default(),
             peer,
             outbox: Outbox::default(),
             state: Mutex::new(state),
@@ -165,14 +179,15 @@ impl Connection {
             self.state.lock().idle_time = idle_time;
             inbox::receive(&mut reader, self).await
         };
+        let greeting = protocol::greeting(Duration::ZERO);
         tokio::select! {
             ended = receive => ended,
-            ended = self.outbox.send(&mut writer, protocol::greeting(Duration::ZERO), |_| ()) => ended,
+            ended = self.outbox.send_paced(&mut writer, greeting, |_| (), self) => ended,
         }
     }
 
-    /// Returns when the host has stayed silent though calls were open.
-    async fn watch(&self) {
+    /// Returns when the host has stayed silent though calls were open, and says for how long.
+    async fn watch(&self) -> Duration {
         let mut silent = 0;
         loop {
             while self.state.lock().calls.is_empty() {
@@ -180,19 +195,46 @@ impl Connection {
                 self.opened.notified().await;
             }
             tokio::time::sleep(HEARTBEAT).await;
-            silent = if self.heard.swap(false, Relaxed) {
-                0
+            if self.heard.swap(false, Relaxed) {
+                silent = 0;
+                self.uplink.lock().note_if_crowded();
             } else {
-                silent + 1
-            };
-            if silent == PATIENCE {
-                return;
+                silent += 1;
+            }
+            if silent >= self.patience() {
+                return silent * HEARTBEAT;
             }
             // Also sent during a long download, which the host would otherwise take for idleness.
             if !self.state.lock().calls.is_empty() {
-                self.outbox.push([Message::new(Kind::Ping, 0, [])]);
+                let heartbeat = self.uplink.lock().heartbeat();
+                self.outbox.push([heartbeat]);
             }
         }
+    }
+
+    fn patience(&self) -> u32 {
+        if self.peer.line.was_crowded_within(CROWD_LINGERS) {
+            PATIENCE_IN_A_CROWD
+        } else {
+            PATIENCE
+        }
+    }
+
+    /// Counts bulk that has reached the host, which makes room for more.
+    fn note_arrival(&self, bytes: u64) {
+        self.peer.sent.fetch_add(bytes, Relaxed);
+        self.outbox.wake();
+    }
+}
+
+impl Pacer for Connection {
+    fn turn(&self) -> Turn {
+        self.uplink.lock().turn()
+    }
+
+    fn note_write(&self, bytes: usize, bulk: usize) -> Option<Message> {
+        let downloading = self.downlink.lock().time();
+        self.uplink.lock().note_write(bytes, bulk, downloading)
     }
 }
 
@@ -207,7 +249,7 @@ impl Driver {
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => error.to_string(),
                 _ => return,
             },
-            () = connection.watch() => format!("it has not answered for {:?}", PATIENCE * HEARTBEAT),
+            silence = connection.watch() => format!("it has not answered for {silence:?}"),
         };
         connection.end(connection.unreachable(why));
     }
@@ -223,14 +265,26 @@ impl Recipient for Connection {
     fn admit(&self, header: &Header) -> io::Result<bool> {
         match header.kind {
             _ if header.total > MAX_ANSWER => Err(violation("it sent a message that is too long")),
-            Kind::Output | Kind::Propose | Kind::Done | Kind::Failed | Kind::Close => Ok(true),
-            Kind::Pong => Ok(false),
+            Kind::Output | Kind::Propose | Kind::Done | Kind::Failed | Kind::Close => {
+                self.downlink.lock().begin(header);
+                Ok(true)
+            }
+            Kind::Pong => {
+                let proved = self.uplink.lock().note_pong();
+                self.note_arrival(proved);
+                Ok(false)
+            }
             _ => Err(violation("it sent a message that only a renter may send")),
         }
     }
 
-    fn heard(&self, _: Kind, _: usize) {
+    fn heard(&self, kind: Kind, bytes: usize) {
         self.heard.store(true, Relaxed);
+        let is_data =
+            kind == Kind::Output || (kind == Kind::Done && self.downlink.lock().is_busy());
+        if is_data {
+            self.peer.received.fetch_add(bytes as u64, Relaxed);
+        }
     }
 
     fn deliver(&self, kind: Kind, id: u64, body: Bytes) -> io::Result<()> {
@@ -238,6 +292,13 @@ impl Recipient for Connection {
             self.end(fault_in(body));
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
+        if id >= FIRST_MARK {
+            let downloading = self.downlink.lock().time();
+            let arrived = self.uplink.lock().acknowledge(id, downloading);
+            self.note_arrival(arrived);
+            return Ok(());
+        }
+        self.downlink.lock().end(id);
         let mut state = self.state.lock();
         // A late interrupt is acknowledged after its call has ended.
         let Some(open) = state.calls.get_mut(&id) else {

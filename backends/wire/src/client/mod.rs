@@ -1,17 +1,21 @@
 //! The renter's end: a [`Host`] that is somewhere else.
 
 mod connection;
+mod downlink;
+mod uplink;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
 use parking_lot::Mutex;
+use sectorfs_line::Line;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{
-    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Mode, Offer, PublicKey, Receipt,
-    Request, SignedRevision,
+    Caller, Cause, Chunk, ContractId, Fault, Host, HostInfo, Mode, Moved, Offer, PublicKey,
+    Receipt, Request, SignedRevision,
 };
 
 use self::connection::{Connection, Peer, Stream, decode, dishonest};
@@ -21,7 +25,8 @@ use crate::protocol::{Call, Kind, MAX_DATA, WINDOW};
 /// A host at an address. It connects when first used, and again whenever the connection has gone.
 ///
 /// A call fails with [`Cause::Unreachable`] if the connection fails, if the host shows another key or
-/// version, or if it says nothing for five seconds. No call is repeated. An idle one sets no timers.
+/// version, or if it says nothing for five seconds, or twenty on a crowded line. No call is repeated. An idle
+/// one sets no timers.
 pub struct RemoteHost {
     peer: Arc<Peer>,
     connection: Mutex<Option<Arc<Connection>>>,
@@ -30,9 +35,17 @@ pub struct RemoteHost {
 impl RemoteHost {
     /// The host at `HOST:PORT`. Without `key`, the first one that it shows is pinned.
     pub fn new(address: impl Into<String>, key: Option<PublicKey>) -> Self {
+        Self::on_line(address, key, Line::default())
+    }
+
+    /// Like [`Self::new`], for a host that shares `line` with others.
+    pub fn on_line(address: impl Into<String>, key: Option<PublicKey>, line: Line) -> Self {
         let peer = Peer {
             address: address.into(),
             key: key.map_or_else(OnceLock::new, OnceLock::from),
+            line,
+            sent: 0.into(),
+            received: 0.into(),
         };
         Self {
             peer: Arc::new(peer),
@@ -83,6 +96,13 @@ impl Drop for RemoteHost {
 
 #[async_trait]
 impl Host for RemoteHost {
+    fn moved(&self) -> Option<Moved> {
+        Some(Moved {
+            sent: self.peer.sent.load(Relaxed),
+            received: self.peer.received.load(Relaxed),
+        })
+    }
+
     async fn info(&self) -> Result<HostInfo, Fault> {
         let info: HostInfo = self.call(Call::Info).await?;
         if Some(info.key) != self.key() {

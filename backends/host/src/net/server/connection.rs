@@ -20,6 +20,8 @@ pub(super) struct Connection {
     pub(super) memory: Share,
     /// Bytes of programs' data so far, which tells a slow renter from a stalled one.
     pub(super) data_heard: Counter,
+    /// Bytes written to the renter so far.
+    pub(super) sent: Counter,
     pub(super) calls: Mutex<HashMap<u64, Feed>>,
     /// When a heartbeat last answered arriving bytes, which is at most a heartbeat before the last of them.
     pub(super) last_beat: Mutex<Instant>,
@@ -31,6 +33,7 @@ impl Connection {
             outbox: Outbox::default(),
             memory: service.memory.share(),
             data_heard: Counter::default(),
+            sent: Counter::default(),
             calls: Mutex::default(),
             last_beat: Mutex::new(Instant::now()),
             service,

@@ -29,7 +29,7 @@ pub struct Limits {
     pub read_budget: u64,
     /// How long a connection may send nothing.
     pub idle_time: Duration,
-    /// How long a program may run, and so hold a lock.
+    /// How long a program may run, and so hold a lock, unless its connection is busy moving data.
     pub lock_time: Duration,
     /// How long a program that holds a lock waits for a renter that sends it nothing.
     pub stall_time: Duration,

@@ -14,7 +14,7 @@ use sectorfs_mdm::{
 use sectorfs_wire::outbox::Message;
 use sectorfs_wire::protocol::{Call, Kind, WINDOW};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::connection::Connection;
 use super::feed::{Arrival, Feed, Heard, LARGE};
@@ -25,6 +25,10 @@ const CALL_OVERHEAD: usize = 4096;
 const MESSAGE_OVERHEAD: usize = 64;
 /// Covers the hashes and the revision in an output, for all but a proof that opens bytes.
 const OUTPUT_OVERHEAD: usize = 2048;
+/// A connection that moves this many bytes a second is slow, and not stalled. Heartbeats come to far less.
+const SLOWEST_RATE: f64 = 512.0;
+/// How many times a program on such a connection is given its time, so that none holds memory for ever.
+const MAX_PERIODS: u32 = 36;
 
 /// Decodes a call and finds room for it. Returns its two ends.
 pub(super) fn admit(
@@ -90,16 +94,32 @@ struct Renter {
 impl Renter {
     async fn run(mut self, call: Call, room: Room, stopped: oneshot::Receiver<Fault>) {
         let (connection, id) = (self.connection.clone(), self.id);
-        let limit = connection.service.limits.lock_time;
         let outcome = tokio::select! {
             biased;
             why = stopped => Err(why.unwrap_or_else(|_| Fault::interrupted())),
-            outcome = timeout(limit, connection.service.answer(call, &mut self)) => outcome.unwrap_or_else(|_| {
-                Err(Fault::new(Cause::Limit, format!("a program may run for {limit:?} at most")))
-            }),
+            outcome = connection.service.answer(call, &mut self) => outcome,
+            fault = out_of_time(&connection) => Err(fault),
         };
         drop((self, room));
         connection.finish(id, outcome);
+    }
+}
+
+/// Returns when a program has had its time. It gets that time again if its connection was moving data meanwhile,
+/// which may be its own or that of the programs ahead of it.
+async fn out_of_time(connection: &Connection) -> Fault {
+    let limit = connection.service.limits.lock_time;
+    let moved = || connection.data_heard.get() + connection.sent.get();
+    let mut periods = 0;
+    loop {
+        let before = moved();
+        sleep(limit).await;
+        periods += 1;
+        let rate = (moved() - before) as f64 / limit.as_secs_f64();
+        if rate < SLOWEST_RATE || periods == MAX_PERIODS {
+            let detail = format!("a program may run for {:?} at most", periods * limit);
+            return Fault::new(Cause::Limit, detail);
+        }
     }
 }
 

@@ -45,7 +45,8 @@ pub(super) async fn serve(
         let greeting = protocol::greeting(service.limits.idle_time);
         outbox
             .send(&mut writer, greeting, |bytes| {
-                service.metrics.sent.add(bytes)
+                service.metrics.sent.add(bytes);
+                session.0.sent.add(bytes);
             })
             .await?;
         writer.shutdown().await

@@ -2,6 +2,7 @@
 //! shard, as while one replaces the other, are one voice. During a recoding it takes a quorum of each coding.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -47,6 +48,15 @@ impl State {
             .is_some()
     }
 
+    /// Whether the oldest pending commit has come nearer to counting within `period`. Data must have moved for
+    /// every host that it still needs.
+    pub(in crate::volume) fn has_headway_within(&self, period: Duration) -> bool {
+        let holds_it = |replica: &Replica| replica.facts().holds > Some(self.durable.id.generation);
+        let is_moving = |replica: &Replica| replica.facts().gauge.has_headway_within(period);
+        self.replicas().any(|replica| is_moving(replica))
+            && self.has_quorum(|replica| holds_it(replica) || is_moving(replica))
+    }
+
     /// Takes in what the replicas now hold.
     pub(in crate::volume) fn advance(&mut self, backlog_limit: usize) {
         self.claimed |= self.has_quorum(|replica| replica.facts().holds.is_some());
@@ -67,6 +77,7 @@ impl State {
             let has_pending = self.durable.id != self.latest.id;
             self.waiting_since = has_pending.then(Instant::now);
             self.forget_durable_rows();
+            self.forget_durable_small_writes();
         }
         self.trim(backlog_limit);
     }

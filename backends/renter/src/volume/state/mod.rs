@@ -1,8 +1,10 @@
 //! The writer's state: its hosts, and the queue of commits that they are sent.
 //!
-//! `rows` fills the open slab and cuts it into commits. `counting` decides when those count.
+//! `rows` fills the open slab and cuts it into commits. `counting` decides when those count. `pace` keeps
+//! the queue short on a slow line.
 
 mod counting;
+mod pace;
 mod rows;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -13,6 +15,7 @@ use bytes::{Bytes, BytesMut};
 use sectorfs_mdm::SECTOR_SIZE;
 use tokio::time::Instant;
 
+use self::pace::SmallWrites;
 use super::base::Base;
 use super::commit::Commit;
 use super::evidence::{Doubt, Evidence};
@@ -44,6 +47,7 @@ pub(super) struct State {
     /// Consecutive commits up to `latest`: those that are not durable, after some that a host still wants.
     pub(super) queue: VecDeque<Arc<Commit>>,
     pub(super) queued_bytes: usize,
+    small_writes: SmallWrites,
     /// The version of the last commit that was queued.
     pub(super) latest: Version,
     /// The latest version that a quorum holds, or the one that the volume was opened at.
@@ -84,6 +88,7 @@ impl State {
             recent: BTreeMap::new(),
             queue: VecDeque::new(),
             queued_bytes: 0,
+            small_writes: SmallWrites::default(),
             latest: base.version.clone(),
             durable: base.version,
             durable_bytes: 0,
@@ -170,10 +175,17 @@ impl State {
         self.queued_bytes + self.gathered.len()
     }
 
-    /// Whether writers must wait. There is always room for two slabs, so that one can fill while another is sent.
-    pub(super) fn is_backlog_full(&self, backlog_limit: usize) -> bool {
+    /// Bytes that are in no commit yet.
+    pub(super) fn gathered_len(&self) -> usize {
+        self.gathered.len()
+    }
+
+    /// Whether a writer that may go `headroom` past the limit must wait. There is always room for two slabs, so
+    /// that one can fill while another is sent.
+    pub(super) fn is_backlog_full(&self, backlog_limit: usize, headroom: usize) -> bool {
         let two_slabs = 2 * self.needed_for(self.open.id) * SECTOR_SIZE;
-        self.backlog() >= backlog_limit.max(two_slabs) || self.queue.len() >= MAX_QUEUED_COMMITS
+        self.backlog() >= backlog_limit.max(two_slabs) + headroom
+            || self.queue.len() >= MAX_QUEUED_COMMITS
     }
 
     /// Commits that no quorum holds yet.
@@ -259,6 +271,6 @@ impl State {
         if oldest.generation() < oldest_wanted {
             return true;
         }
-        self.is_backlog_full(backlog_limit) && durable_at.elapsed() >= LAG_ALLOWANCE
+        self.is_backlog_full(backlog_limit, 0) && durable_at.elapsed() >= LAG_ALLOWANCE
     }
 }
