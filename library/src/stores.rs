@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use sectorfs_host::{StoreHost, StoreUsage, served_hosts};
+use sectorfs_line::Line;
 use sectorfs_mdm::{Fault, PublicKey};
 use sectorfs_store::Store;
 use zeroize::Zeroizing;
@@ -21,21 +22,24 @@ const LEAVING_TIME: Duration = Duration::from_secs(20);
 pub(crate) struct Stores {
     /// What the hosts' keys follow from.
     secret: Zeroizing<[u8; 32]>,
+    /// What their uploads share with those of other hosts.
+    line: Line,
     /// By address.
     open: Mutex<BTreeMap<String, Arc<StoreHost>>>,
 }
 
 impl Stores {
-    pub(crate) fn new(secret: Zeroizing<[u8; 32]>) -> Self {
+    pub(crate) fn new(secret: Zeroizing<[u8; 32]>, line: Line) -> Self {
         Self {
             secret,
+            line,
             open: Mutex::default(),
         }
     }
 
     /// For a reader with no phrase. It can read any store, and write to none of a drive's.
     pub(crate) fn for_guest() -> Self {
-        Self::new(Zeroizing::new(random()))
+        Self::new(Zeroizing::new(random()), Line::default())
     }
 
     /// Tries the store at `at`, and gives it a host if it has none.
@@ -51,7 +55,7 @@ impl Stores {
             return Ok(host.clone());
         }
         let host = StoreHost::open(
-            connect(at)?,
+            connect(at)?.on_line(self.line.clone()),
             key,
             *self.secret,
             random(),

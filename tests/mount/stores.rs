@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::time::{Duration, Instant};
 
 use crate::harness::{
     Fate, Foreign, Home, Host, MIB, Meddler, Mount, RcloneServer, Weed, bucket_address, eventually,
@@ -92,6 +93,20 @@ fn rclone_keeps_a_drive_over_sftp_and_webdav() {
         other.ok(&["check"]);
         mount.unmount();
     }
+}
+
+#[test]
+fn a_bucket_and_a_remote_share_the_upload_limit_and_trip_no_deadline() {
+    let (weed, home) = (Weed::start(), Home::with_credentials());
+    let cloud = format!("rclone:disk:{}", folder(&home, "cloud"));
+    home.init_on(&[&weed.address("drive"), &cloud], "1-of-2");
+    home.configure("write_timeout = 2\nupload_limit = \"512 KiB/s\"");
+    let (mount, data) = (home.mount(), noise(1, MIB));
+    let start = Instant::now();
+    write_durably(&mount, "file", &data).unwrap();
+    // Two copies take four seconds. A busy machine can only add to that.
+    assert!(start.elapsed() > Duration::from_millis(3500));
+    assert!(fs::read(mount.remount().drive("file")).unwrap() == data);
 }
 
 #[test]

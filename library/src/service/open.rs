@@ -116,7 +116,7 @@ impl Opening {
             .with_context(|| format!("cannot open {}", home.state().display()))?;
         let renter = Renter::new(phrase.renter_key(), config.terms(), Arc::new(state), trace)?;
         let line = config.line();
-        let stores = Stores::new(phrase.secret("store"));
+        let stores = Stores::new(phrase.secret("store"), line.clone());
         Ok(Self {
             home: home.clone(),
             cache: DiskCache::new(&home.cache(), config.disk_cache()),
