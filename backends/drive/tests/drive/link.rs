@@ -45,6 +45,7 @@ pub(crate) struct Weather {
     /// Each output has a wrong byte in every segment.
     pub(crate) lying: bool,
     pub(crate) programs: u64,
+    pub(crate) largest_upload: u64,
     pub(crate) bytes_read: u64,
     /// Bytes of data that came with their hashes.
     pub(crate) bytes_hashed: usize,
@@ -124,7 +125,11 @@ impl SimulatedLink {
     }
 
     async fn upload(&self, bytes: u64) -> Result<(), Fault> {
-        let line = self.weather.lock().uplink.clone();
+        let line = {
+            let mut weather = self.weather.lock();
+            weather.largest_upload = weather.largest_upload.max(bytes);
+            weather.uplink.clone()
+        };
         let arrived = |piece| self.connection.moved.lock().sent += piece;
         self.carry(bytes, line, Some(&self.connection.sending), arrived)
             .await?;

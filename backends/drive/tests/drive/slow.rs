@@ -128,6 +128,7 @@ async fn after_an_outage_a_thin_line_takes_the_backlog_and_status_says_how_long(
     drive.sync().await.unwrap_err();
     put(&drive, "refused", b"").await.unwrap_err();
     assert_eq!(drive.volume().upload().time, None);
+    let queued = drive.volume().upload().left;
 
     world.calm();
     wait(20).await;
@@ -142,6 +143,9 @@ async fn after_an_outage_a_thin_line_takes_the_backlog_and_status_says_how_long(
     assert!((0.7..1.4).contains(&error), "{estimate:?}, not {took} s");
     wait(10).await;
     assert_eq!(drive.volume().upload().left, 0);
+    assert!(queued > 21 * MIB as u64);
+    // No program is so large that a host of the first release would end it for its time.
+    assert!(world.weather(0).largest_upload < 2 * MIB as u64);
 }
 
 #[tokio::test(start_paused = true)]
@@ -212,6 +216,15 @@ async fn a_thin_downlink_is_not_swamped_by_races_and_its_hosts_are_not_blamed() 
         let ratio = (downloaded(&world) - before) as f64 / len as f64;
         assert!(ratio < 1.15, "{redundancy} at {rate}: {ratio} of the file");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn reading_ahead_on_a_thin_downlink_fetches_little_twice() {
+    let len = 6 * MIB;
+    let (world, drive) = far_drive("3-of-5", len).await;
+    world.share_lines(0, THIN);
+    let took = seconds(get(&drive, "old")).await;
+    assert!(took < 1.2 * len as f64 / THIN as f64, "{took} s");
 }
 
 #[tokio::test(start_paused = true)]

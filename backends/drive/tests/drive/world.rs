@@ -78,6 +78,7 @@ impl World {
                 lose_one_in: 0,
                 lying,
                 programs: 0,
+                largest_upload: 0,
                 bytes_read: 0,
                 bytes_hashed: 0,
             };

@@ -16,6 +16,9 @@ const FIRST_LIMIT: usize = 1 << 20;
 const LEAST_LIMIT: usize = 192 << 10;
 /// No smaller commit is cut to keep the line busy.
 const LEAST_CUT: usize = 128 << 10;
+/// With no quorum, a commit is cut at this many bytes a host. The line may be thin when it returns, and a host of the
+/// first release gives a program ten minutes, however much of it has arrived.
+const CUT_IN_AN_OUTAGE: usize = 1 << 20;
 /// After this long with nothing measured, the line may be a slower one.
 const STALE_AFTER: Duration = Duration::from_secs(5);
 /// A small write stops counting after this long, so that an old, long queue does not hold up the next one.
@@ -90,12 +93,19 @@ impl State {
     /// to fill, and the line would stand idle while writers wait for it. Returns whether it did.
     pub(in crate::volume) fn cut_for_line(&mut self) -> bool {
         let gathered = self.gathered.len();
-        let is_due =
-            gathered >= LEAST_CUT && self.line_limit().is_some_and(|limit| gathered >= limit / 3);
+        let is_due = gathered >= LEAST_CUT && self.cut_size().is_some_and(|size| gathered >= size);
         if is_due {
             self.cut(|_| {}, Vec::new());
         }
         is_due
+    }
+
+    fn cut_size(&self) -> Option<usize> {
+        let size = self.line_limit()? / 3;
+        if self.has_quorum(|replica| !replica.facts().is_down()) {
+            return Some(size);
+        }
+        Some(size.min(CUT_IN_AN_OUTAGE * self.needed_for(self.open.id)))
     }
 
     /// The bytes of log that a quorum takes in a few seconds. `None` if only the backlog limits writers.
