@@ -242,7 +242,8 @@ mod tests {
             (1, 2e6, 700, 120, 500),
             (5, 600e3, 30, 600, 1300),
             (1, 32e3, 30, 600, 1300),
-            (5, 32e3, 30, 600, 2500),
+            // Their first windows alone take 2.5 s, and the last to start cannot tell that from distance.
+            (5, 32e3, 30, 600, 3500),
         ] {
             let distance = Duration::from_millis(millis);
             let (used, wait) = upload(count, rate, distance, seconds).await;
