@@ -69,7 +69,7 @@ impl Renter {
     pub fn client(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
         Client {
             renter: self.clone(),
-            profile: host.profile(),
+            given_profile: None,
             contact: Contact::new(host.clone()),
             host,
             key,
@@ -80,7 +80,7 @@ impl Renter {
     /// Like [`Self::client`], but the host counts as near and as committing in place, whatever it says.
     pub fn embedded(self: &Arc<Self>, host: Arc<dyn Host>, key: PublicKey) -> Client {
         Client {
-            profile: HostProfile::near(true),
+            given_profile: Some(HostProfile::near(true)),
             ..self.client("embedded", host, key)
         }
     }
@@ -88,7 +88,7 @@ impl Renter {
     /// Like [`Self::client`], but the host counts as far, whatever it says.
     pub fn remote(self: &Arc<Self>, name: &str, host: Arc<dyn Host>, key: PublicKey) -> Client {
         Client {
-            profile: HostProfile::FAR,
+            given_profile: Some(HostProfile::FAR),
             ..self.client(name, host, key)
         }
     }
@@ -102,7 +102,8 @@ pub struct Client {
     pub(crate) contact: Arc<Contact>,
     key: PublicKey,
     name: Arc<str>,
-    profile: HostProfile,
+    /// What the caller has said that the host is like, if it has.
+    given_profile: Option<HostProfile>,
 }
 
 pub(crate) fn dishonest(detail: impl Into<String>) -> Fault {
@@ -122,10 +123,8 @@ impl Client {
 
     /// What the host is like to use.
     pub fn profile(&self) -> HostProfile {
-        let mut profile = self.profile;
-        // A host in a folder finds this out only when it is first used.
-        profile.is_on_own_disk |= self.host.profile().is_on_own_disk;
-        profile
+        // The host is asked each time, since one in a folder learns what kind of disk that is only by using it.
+        self.given_profile.unwrap_or_else(|| self.host.profile())
     }
 
     /// Whether the host has answered or moved data within `period`. That is kept only for a far host.
@@ -380,7 +379,7 @@ impl Client {
         size: Moved,
         request: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
-        if self.profile.is_near {
+        if self.profile().is_near {
             return request.await;
         }
         self.contact.in_time(size, request).await
