@@ -81,6 +81,9 @@ pub struct Pins {
     pub count: u64,
     /// What they take in `cache/`.
     pub size: u64,
+    /// All of it has been found to be on this machine.
+    #[serde(default)]
+    pub complete: bool,
     /// What is known not to be on this machine yet.
     pub missing: u64,
     /// Why it cannot be fetched, if it cannot.

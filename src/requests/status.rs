@@ -148,6 +148,8 @@ fn pins_row(pins: &Pins) -> Option<Row> {
     let mut line = format!("{}, {}", count(pins.count, "path"), Size(pins.size));
     if pins.missing > 0 {
         line += &format!("; {} not here yet", Size(pins.missing));
+    } else if !pins.complete {
+        line += "; not checked yet";
     }
     if let Some(problem) = &pins.problem {
         line += &format!("; incomplete: {problem}");

@@ -150,6 +150,7 @@ fn a_path_that_cannot_be_pinned_is_refused_and_nothing_is_pinned() {
     let (home, _host) = on_one_host("");
     let mount = home.mount();
     fs::write(mount.drive("two\nlines"), "x").unwrap();
+    std::os::unix::fs::symlink("two\nlines", mount.drive("symlink")).unwrap();
     home.ok(&["snapshot", "create", "then"]);
     let good = path_in(&mount, "two\nlines");
     let snapshot = mount.point.join("snapshots/then");
@@ -157,6 +158,7 @@ fn a_path_that_cannot_be_pinned_is_refused_and_nothing_is_pinned() {
         (path_in(&mount, "missing"), "No such file"),
         ("drive/missing".into(), "drive/missing: no such file"),
         ("drive/../private".into(), "`..`"),
+        ("drive/symlink".into(), "name its target"),
         ("/etc".into(), "not in a sectorfs mount"),
         (
             mount.point.to_str().unwrap().into(),

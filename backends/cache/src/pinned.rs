@@ -36,6 +36,12 @@ impl DiskCache {
         blocking(|| self.0.pin(&mut self.0.files.lock(), entries))
     }
 
+    /// Fails as [`Self::pin`] would if the disk has no room for `bytes` more.
+    pub fn check_room_to_pin(&self, bytes: u64) -> io::Result<()> {
+        self.flush();
+        self.0.check_space(bytes)
+    }
+
     /// Drops the pinned entries that are not `wanted`. Whole groups of them become ordinary ones.
     pub fn unpin_all_but(&self, wanted: &KeySet) -> io::Result<()> {
         blocking(|| {

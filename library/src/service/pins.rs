@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use sectorfs_drive::Ino;
+use sectorfs_drive::{Ino, Kind};
 use sectorfs_renter::Progress;
 use serde::{Deserialize, Serialize};
 
@@ -117,7 +117,11 @@ impl Service {
             let path: PathBuf = last_folder.1.iter().chain(rest).collect();
             for name in rest {
                 let attr = self.drive.lookup(ino, name.as_bytes()).await;
-                ino = attr.with_context(|| shown(&path))?.ino;
+                let attr = attr.with_context(|| shown(&path))?;
+                if attr.kind == Kind::Symlink {
+                    bail!("{} leads through a symlink; name its target", shown(&path));
+                }
+                ino = attr.ino;
             }
             found.push(path);
         }

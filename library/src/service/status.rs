@@ -193,6 +193,7 @@ impl Service {
         status.pins = Some(Pins {
             count: pins.count as u64,
             size: usage.pinned,
+            complete: pins.is_complete || pins.count == 0 || !self.drive.volume().is_remote(),
             missing: pins.missing,
             problem: pins.problem,
         });

@@ -13,7 +13,7 @@ use sectorfs_renter::Task;
 use tokio::time::sleep;
 
 use super::Position;
-use super::plan::{Plan, plan};
+use super::plan::{Plan, Reach, plan};
 use super::stream::{Fetch, IDLE, Stream, Streams};
 use super::wanted::{Use, Wanted};
 use crate::log::{MAX_BLOCK, Pointer, runs};
@@ -28,7 +28,7 @@ const MAX_WINDOWS: usize = 8;
 /// The most bytes in one fetch. The reader can use none of them before all have come.
 const MAX_FETCH: usize = 1 << 20;
 const MAX_IN_FLIGHT: usize = 64;
-/// The most bytes that are kept behind the reader.
+/// The most bytes that are kept behind the reader of one file.
 const MAX_BEHIND: usize = 2 << 20;
 /// A stream that spans files looks at most twice this many inodes ahead.
 const FILES_AHEAD: u64 = 2048;
@@ -68,10 +68,10 @@ impl Fetcher {
         loop {
             let depth = self.step(&mut streams.lock(), id)?;
             if planning.is_none()
-                && let Some((range, room)) = self.next_plan(streams.lock().get(id)?, depth)
+                && let Some((range, room, reach)) = self.next_plan(streams.lock().get(id)?, depth)
             {
                 let store = self.store.clone();
-                planning = Some(async move { plan(&store, range, room).await }.boxed());
+                planning = Some(async move { plan(&store, range, room, reach).await }.boxed());
             }
             let is_idle = planning.is_none() && self.in_flight.is_empty();
             tokio::select! {
@@ -97,15 +97,20 @@ impl Fetcher {
         let memory = log.volume.read_ahead();
         let sharers = streams.fetching().max(1);
         let (share, window) = (memory / sharers, log.line.window() / sharers);
-        let behind = MAX_BEHIND.min(share / 8);
 
         let stream = streams.get(id)?;
-        let reached = stream.reached;
+        let (reached, spans_files) = (stream.reached, stream.spans_files);
+        // A reader that goes from file to file may come back for those that it has skipped.
+        let behind = if spans_files {
+            share / 2
+        } else {
+            MAX_BEHIND.min(share / 8)
+        };
         stream.drop_passed(behind);
         while let Some((_, weight)) = self.weights.pop_front_if(|(end, _)| *end <= reached) {
             self.planned_ahead -= weight;
         }
-        let depth = self.depth(stream, window).min(share - 2 * behind);
+        let depth = self.depth(stream, window).min(share - behind - share / 16);
 
         let longest = (window.min(share) / 4).clamp(MAX_BLOCK, MAX_FETCH);
         let mut held = streams.held();
@@ -113,13 +118,16 @@ impl Fetcher {
             // What the reader has passed in its own file, it has fetched for itself.
             let is_needless = |it: &Use| {
                 let is_passed = it.position.ino == reached.ino && it.position < reached;
-                is_passed || streams.fetch_of(&it.block).is_some()
+                let is_repeat =
+                    spans_files && it.position.ino != reached.ino && streams.was_fetched(&it.block);
+                is_passed || is_repeat || streams.fetch_of(&it.block).is_some()
             };
             let Some(run) = self.wanted.take_run(longest, is_needless) else {
                 break;
             };
             let fetch = self.start(&run);
             held += fetch.len;
+            streams.note_fetched(fetch.blocks.iter());
             streams.get(id)?.hold(fetch);
         }
         Some(depth)
@@ -135,7 +143,11 @@ impl Fetcher {
     }
 
     /// The positions to plan for and the room that there is, once that is a quarter of the depth.
-    fn next_plan(&mut self, stream: &mut Stream, depth: usize) -> Option<(Range<Position>, usize)> {
+    fn next_plan(
+        &mut self,
+        stream: &mut Stream,
+        depth: usize,
+    ) -> Option<(Range<Position>, usize, Reach)> {
         let start = match stream.replan_from.take() {
             Some(start) => {
                 self.weights.clear();
@@ -155,7 +167,9 @@ impl Fetcher {
         let range = start..Position::start_of(Ino(end));
         let room = depth.saturating_sub(self.planned_ahead);
         let is_same_tree = range.end.ino.snapshot() == range.start.ino.snapshot();
-        (!range.is_empty() && is_same_tree && room > depth / 4).then_some((range, room))
+        let reach = stream.reach();
+        let is_open = !range.is_empty() && is_same_tree && reach.includes(start);
+        (is_open && room > depth / 4).then_some((range, room, reach))
     }
 
     fn adopt(&mut self, plan: Plan) {

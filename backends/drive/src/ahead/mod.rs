@@ -76,6 +76,10 @@ impl ReadAhead {
         let (on_their_way, others) = self.split_off_fetched(pieces);
         let mut data = vec![0; read.len()];
         let missing = log.fill_from_cache(&others, &mut data);
+        if !missing.is_empty() {
+            let blocks = missing.iter().map(|piece| &piece.block);
+            self.streams.lock().note_fetched(blocks);
+        }
         if is_sequential && !missing.is_empty() {
             self.note_miss(store, stream);
         }

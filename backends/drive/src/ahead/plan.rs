@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::Position;
 use super::wanted::Use;
-use crate::Error;
 use crate::chunk::{CHUNK, Chunk};
 use crate::key::{self, Field};
 use crate::store::{Store, Txn};
+use crate::{Error, Ino};
 
 /// The most entries of the tree that one transaction looks at.
 const BATCH: usize = 256;
@@ -15,6 +15,20 @@ const BATCH: usize = 256;
 const LEAST_BLOCK: usize = 4 << 10;
 /// An entry that is no chunk weighs this much, so that a plan ends among empty files too.
 const OTHER_ENTRY: usize = 256;
+
+/// How far a plan may go.
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    /// The file that is being read, and the bytes of each one after it.
+    pub(super) file: Ino,
+    pub(super) into_later_files: u64,
+}
+
+impl Reach {
+    pub(super) fn includes(self, position: Position) -> bool {
+        position.ino <= self.file || position.offset < self.into_later_files
+    }
+}
 
 /// The blocks up to a position.
 pub(super) struct Plan {
@@ -24,11 +38,12 @@ pub(super) struct Plan {
     pub(super) end: Position,
 }
 
-/// Goes through `range` until the weights add up to `room`. The end of `range` is the start of a file.
+/// Goes through `range` until the weights add up to `room`, or `reach` ends. The end of `range` is the start of a file.
 pub(super) async fn plan(
     store: &Store,
     range: Range<Position>,
     room: usize,
+    reach: Reach,
 ) -> Result<Plan, Error> {
     let tree = range.start.ino;
     let start = Field::Chunk.numbered(tree, range.start.offset / CHUNK);
@@ -49,7 +64,12 @@ pub(super) async fn plan(
             let ino = tree.beside(key::ino_of(key)?.0);
             if Field::Chunk.is_of(key) {
                 let offset = key::number_of(key)? * CHUNK;
-                weight += plan.add_chunk(Position { ino, offset }, value)?;
+                let start = Position { ino, offset };
+                if !reach.includes(start) {
+                    plan.end = start;
+                    return Ok(plan);
+                }
+                weight += plan.add_chunk(start, value)?;
             } else {
                 // The next plan starts at this inode's chunks, and so passes over the rest of a folder's names.
                 plan.end = plan.end.max(Position::start_of(ino));

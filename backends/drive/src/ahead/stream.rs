@@ -1,6 +1,6 @@
 //! Streams: which reads belong together, and the fetches that are held for each.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use sectorfs_renter::Task;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::plan::Reach;
 use super::{FileRead, Position};
 use crate::Ino;
 use crate::log::{Mac, Pointer};
@@ -24,6 +25,8 @@ const READS_TO_START: usize = 3;
 const BYTES_TO_START: usize = 256 << 10;
 /// A read counts as at least this many bytes, since a small one costs a round trip too.
 const LEAST_READ: usize = 32 << 10;
+/// Most blocks that are remembered as fetched.
+const MAX_REMEMBERED: usize = 1 << 16;
 /// A stream ends when it is not read for this long.
 pub(super) const IDLE: Duration = Duration::from_secs(5);
 
@@ -52,6 +55,8 @@ pub(super) struct Stream {
     has_gone_back: bool,
     /// Where its fetcher should plan from again, since the reader has come to files that were left out.
     pub(super) replan_from: Option<Position>,
+    /// The furthest that it has read into any file.
+    furthest: u64,
     reads: usize,
     pub(super) bytes: usize,
     pub(super) used: Instant,
@@ -69,6 +74,9 @@ pub(super) struct Stream {
 pub(super) struct Streams {
     all: Vec<Stream>,
     next_id: u64,
+    /// Blocks that have been fetched lately. A reader that goes back and forth among files would otherwise have
+    /// them fetched ahead again and again, if the disk cache does not keep them.
+    fetched: HashSet<Mac>,
 }
 
 impl Streams {
@@ -77,6 +85,9 @@ impl Streams {
         // One without a fetcher has nobody else to end it.
         self.all
             .retain(|stream| stream.fetcher.is_some() || stream.used.elapsed() < IDLE);
+        if self.all.is_empty() {
+            self.fetched = HashSet::new();
+        }
         let in_same_file = self.all.iter().position(|it| it.goes_on_in_file(read));
         let continued = in_same_file.or_else(|| self.that_goes_on_to(read.ino));
         let stream = match continued {
@@ -112,6 +123,20 @@ impl Streams {
 
     pub(super) fn end(&mut self, id: u64) {
         self.all.retain(|stream| stream.id != id);
+        if self.all.is_empty() {
+            self.fetched = HashSet::new();
+        }
+    }
+
+    pub(super) fn note_fetched<'a>(&mut self, blocks: impl Iterator<Item = &'a Pointer>) {
+        if self.fetched.len() >= MAX_REMEMBERED {
+            self.fetched.clear();
+        }
+        self.fetched.extend(blocks.map(|block| block.mac));
+    }
+
+    pub(super) fn was_fetched(&self, block: &Pointer) -> bool {
+        self.fetched.contains(&block.mac)
     }
 
     /// How many have a fetcher.
@@ -146,6 +171,7 @@ impl Stream {
             spans_files: false,
             has_gone_back: false,
             replan_from: None,
+            furthest: 0,
             reads: 0,
             bytes: 0,
             used: Instant::now(),
@@ -191,6 +217,7 @@ impl Stream {
             self.has_finished_file = read.reaches_end;
         }
         self.spans_files |= is_next_file;
+        self.furthest = self.furthest.max(end.offset);
         self.first_file = self.first_file.min(read.ino);
         self.used = Instant::now();
         self.moved.notify_one();
@@ -203,6 +230,15 @@ impl Stream {
             let earlier = file.beside(file.number().saturating_sub(NEAR_FILES));
             self.replan_from = Some(Position::start_of(earlier));
             self.moved.notify_one();
+        }
+    }
+
+    /// A reader of small files may well stop at a large one. So a later file is fetched only about as far as
+    /// those that have been read are long.
+    pub(super) fn reach(&self) -> Reach {
+        Reach {
+            file: self.reached.ino,
+            into_later_files: SLACK.max(2 * self.furthest),
         }
     }
 

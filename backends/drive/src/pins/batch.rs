@@ -1,5 +1,8 @@
 //! Brings the blocks that a pass finds to the pinned part of the disk cache, a batch at a time.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -35,6 +38,8 @@ pub(super) struct Batch<'a> {
     cache: &'a DiskCache,
     effort: Effort,
     progress: &'a Progress,
+    /// Counts the bytes that are fetched and pinned.
+    arrived: &'a AtomicU64,
     blocks: Vec<Pointer>,
     bytes: usize,
     /// The stored bytes of every block so far, and of those that are not pinned.
@@ -50,12 +55,14 @@ impl<'a> Batch<'a> {
         cache: &'a DiskCache,
         effort: Effort,
         progress: &'a Progress,
+        arrived: &'a AtomicU64,
     ) -> Self {
         Self {
             log,
             cache,
             effort,
             progress,
+            arrived,
             blocks: Vec::new(),
             bytes: 0,
             total: 0,
@@ -86,7 +93,8 @@ impl<'a> Batch<'a> {
         let mut are_pinned = self.cache.has_pinned(&keys).into_iter();
         blocks.retain(|_| are_pinned.next() == Some(false));
         self.missing += bytes_of(&blocks);
-        if self.effort == Effort::Count {
+        if self.effort == Effort::Count || blocks.is_empty() {
+            self.progress.advance(bytes);
             return;
         }
 
@@ -98,9 +106,16 @@ impl<'a> Batch<'a> {
             }
         }
         self.progress.advance(bytes - bytes_of(&absent));
-        copies.extend(self.fetch(absent).await);
-        match self.cache.pin(&copies) {
-            Ok(()) => self.missing -= copies.iter().map(|it| it.1.len() as u64).sum::<u64>(),
+        // Nothing is fetched that could not be stored.
+        let mut stored = self.cache.check_room_to_pin(bytes_of(&blocks));
+        if stored.is_ok() {
+            let fetched = self.fetch(absent).await;
+            self.arrived.fetch_add(length_of(&fetched), Relaxed);
+            copies.extend(fetched);
+            stored = self.cache.pin(&copies);
+        }
+        match stored {
+            Ok(()) => self.missing -= length_of(&copies),
             Err(error) => {
                 let message = format!("cannot write to {:?}: {error}", self.cache);
                 self.failure = Some(VolumeError::Refused(message).into());
@@ -163,4 +178,8 @@ fn take_fetch<'a>(waiting: &mut Vec<&'a [Pointer]>, window: usize) -> Option<&'a
 
 fn bytes_of(blocks: &[Pointer]) -> u64 {
     blocks.iter().map(|block| block.stored_len() as u64).sum()
+}
+
+fn length_of(copies: &[(Key, Bytes)]) -> u64 {
+    copies.iter().map(|(_, stored)| stored.len() as u64).sum()
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 
 use sectorfs_renter::{Error as VolumeError, Progress};
 
@@ -68,7 +69,10 @@ impl Drive {
             attempts += 1;
             match self.bring_here(&pins, progress).await {
                 Some(Error::Volume(VolumeError::Reclaimed)) if attempts < MOVE_RETRIES => {}
-                Some(problem) => return Err(problem),
+                Some(problem) => {
+                    self.pins.state.lock().status.problem = Some(problem.to_string());
+                    return Err(problem);
+                }
                 None => break,
             }
         }
@@ -89,6 +93,8 @@ impl Drive {
             .pins
             .pass_over(&view, pins, Effort::Count, progress)
             .await;
+        self.pins.arrived.store(0, Relaxed);
+        self.pins.state.lock().status.missing = counted.missing;
         progress.start("fetching", counted.total);
         let brought = self
             .pins
@@ -158,6 +164,10 @@ impl Drive {
             0 => PinStatus::default(),
             _ => PinStatus {
                 count,
+                missing: state
+                    .status
+                    .missing
+                    .saturating_sub(self.pins.arrived.load(Relaxed)),
                 ..state.status.clone()
             },
         }
@@ -195,7 +205,11 @@ impl Pins {
             return Outcome::default();
         };
         let log = self.store.log();
-        let mut pass = Pass::new(log, view, Batch::new(log, cache, effort, progress));
+        let mut pass = Pass::new(
+            log,
+            view,
+            Batch::new(log, cache, effort, progress, &self.arrived),
+        );
         for (place, _) in pins {
             let looked_up = view.target(place).await;
             pass.note(looked_up.map(drop));

@@ -40,7 +40,12 @@ impl Pins {
                 sleep(pause).await;
                 let _alone = self.commands.write().await;
                 head_moved.mark_unchanged();
-                self.update(Effort::Fetch).await
+                // The first pass tells how much is missing, before the second takes its time to fetch that.
+                let entries = self.update(Effort::Local).await;
+                if !self.is_empty() && !self.are_settled() {
+                    self.update(Effort::Fetch).await;
+                }
+                entries
             };
             let entries = tokio::select! {
                 biased;
@@ -100,7 +105,11 @@ impl Pins {
         let generation = self.store.is_writer().then(|| self.store.commit());
         let view = View::new(&self.store);
         let progress = Progress::default();
-        let mut pass = Pass::new(log, &view, Batch::new(log, cache, effort, &progress));
+        let mut pass = Pass::new(
+            log,
+            &view,
+            Batch::new(log, cache, effort, &progress, &self.arrived),
+        );
         let pins = self.follow_all(&view, &list, &mut pass).await;
         pass.run(&pins).await;
         self.report(&view, &pass, version);
@@ -147,6 +156,17 @@ impl Pins {
         }
         let mut state = self.state.lock();
         state.gone = gone.into_iter().collect();
+        // A name that was moved away and then made again keeps the pin, and what was moved loses it.
+        for (new_name, old_name) in std::mem::take(&mut state.renamed) {
+            if found
+                .iter()
+                .any(|(place, now)| **place == old_name && now.0 == old_name)
+                && list.0.contains_key(&new_name)
+            {
+                state.list.0.remove(&new_name);
+                found.retain(|(place, _)| **place != new_name);
+            }
+        }
         for (old_place, (place, ino)) in &found {
             // It may have been unpinned meanwhile.
             if state.list.0.remove(*old_place).is_some() {
@@ -162,20 +182,33 @@ impl Pins {
     /// Notes how a pass ended, and logs a failure that is new.
     fn report(&self, view: &View<'_>, pass: &Pass<'_>, version: u64) {
         let problem = pass.gap.as_ref().or(pass.batch.failure.as_ref());
-        let problem = problem.map(Error::to_string);
-        let mut state = self.state.lock();
-        if let Some(problem) = &problem
-            && state.status.problem.is_none()
-        {
-            tracing::warn!("not all that is pinned is on this machine yet: {problem}");
-        }
+        let mut problem = problem.map(Error::to_string);
         let is_complete = problem.is_none() && pass.batch.missing == 0;
+        let mut state = self.state.lock();
+        match (&problem, &state.status.problem) {
+            (Some(new), None) => {
+                tracing::warn!("not all that is pinned is on this machine yet: {new}")
+            }
+            // Only a pass that asks the hosts can tell that they answer again.
+            (None, Some(old)) if !is_complete && self.arrived.load(Relaxed) == 0 => {
+                problem = Some(old.clone())
+            }
+            _ => {}
+        }
         state.complete_at = is_complete.then(|| (view.head(), version));
         state.status = PinStatus {
+            is_complete: is_complete && state.version == version,
             missing: pass.batch.missing,
             problem,
             ..PinStatus::default()
         };
+        self.arrived.store(0, Relaxed);
+    }
+
+    /// Whether the last pass left nothing to fetch, and nothing to wait for.
+    fn are_settled(&self) -> bool {
+        let is_released = self.cache().is_none_or(|cache| cache.reserved() == 0);
+        is_released && self.state.lock().status.is_complete
     }
 
     /// Unpins all but the `needed` blocks, unless the list has changed since they were found.

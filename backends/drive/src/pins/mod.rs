@@ -12,8 +12,9 @@ mod list;
 mod pass;
 mod view;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
@@ -31,6 +32,8 @@ use crate::{Error, Ino};
 pub struct PinStatus {
     /// How many there are.
     pub count: usize,
+    /// Whether a pass since the last `pin` has found everything here.
+    pub is_complete: bool,
     /// Bytes that are known not to be on this machine.
     pub missing: u64,
     /// Why some are not, if there is a reason other than time.
@@ -45,6 +48,8 @@ pub(crate) struct Pins {
     commands: RwLock<()>,
     /// Held while blocks are unpinned, and while a command changes the list.
     sweeping: Mutex<()>,
+    /// Bytes that have been fetched since the missing ones were counted.
+    arrived: AtomicU64,
 }
 
 #[derive(Default)]
@@ -57,6 +62,8 @@ struct State {
     /// Pins whose names led nowhere at the last pass. They last until the drive is closed, since a program may
     /// delete a name and then make it again.
     gone: BTreeSet<Place>,
+    /// The pins that renames have added since the last pass, each with the name that it came from.
+    renamed: BTreeMap<Place, Place>,
     /// The head and the version for which the last pass pinned everything, if it did.
     complete_at: Option<(Head, u64)>,
     status: PinStatus,
@@ -81,6 +88,7 @@ impl Pins {
             list_changed: watch::Sender::default(),
             commands: RwLock::new(()),
             sweeping: Mutex::new(()),
+            arrived: AtomicU64::new(0),
         })
     }
 
@@ -95,16 +103,19 @@ impl Pins {
         state.complete_at == Some((head, state.version))
     }
 
-    /// Pins the new name of what is moved, if the old one is pinned. The old one stays pinned too, since an
-    /// editor moves a file away just before it saves the new one.
+    /// Pins the new name of what is moved, if the old one is pinned. The next pass decides which of the two
+    /// stays pinned, since an editor moves a file away just before it saves the new one.
     pub(crate) fn note_rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8])) {
         if self.is_empty() {
             return;
         }
         let mut state = self.state.lock();
-        if let Some(&ino) = state.list.0.get(&Place::new(from.0, from.1))
-            && state.list.add(Place::new(to.0, to.1), ino).is_ok()
+        let (from, to) = (Place::new(from.0, from.1), Place::new(to.0, to.1));
+        if let Some(&ino) = state.list.0.get(&from)
+            && !state.list.0.contains_key(&to)
+            && state.list.add(to.clone(), ino).is_ok()
         {
+            state.renamed.insert(to, from);
             state.version += 1;
         }
     }
@@ -129,6 +140,7 @@ impl Pins {
         }
         state.version += 1;
         state.gone.clear();
+        state.status.is_complete = false;
         self.list_changed.send_replace(());
         changed
     }

@@ -101,6 +101,9 @@ async fn a_tree_of_small_files_takes_few_round_trips_in_any_order() {
                 .await
                 .unwrap();
         }
+        put(&drive, "a large file after them", &noise(1, 9 * MIB))
+            .await
+            .unwrap();
         if is_shuffled {
             world.rng.shuffle(&mut numbers);
         }
@@ -108,7 +111,7 @@ async fn a_tree_of_small_files_takes_few_round_trips_in_any_order() {
         let start = Instant::now();
         assert_eq!(
             drive.list(Ino::ROOT, 0, 1000, true).await.unwrap().len(),
-            800
+            801
         );
         assert!(
             round_trips_since(start) <= 6,
@@ -163,4 +166,23 @@ async fn a_reader_of_first_pages_or_of_one_file_fetches_no_others() {
         round_trips_since(start) <= 12,
         "the next files are fetched ahead too"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn files_that_are_read_in_another_order_than_they_were_written_are_fetched_about_once() {
+    let (mut world, drive) = far_drive().await;
+    let mut numbers: Vec<u64> = (0..20).collect();
+    for &number in &numbers {
+        put(&drive, &number.to_string(), &noise(number, MIB))
+            .await
+            .unwrap();
+    }
+    world.rng.shuffle(&mut numbers);
+    let drive = cold(&mut world, drive).await;
+    for number in numbers {
+        assert!(get(&drive, &number.to_string()).await.unwrap() == noise(number, MIB));
+    }
+    wait(10).await;
+    let fetched = fetched(&world);
+    assert!(fetched < 25 * MIB, "{} MiB", fetched / MIB);
 }

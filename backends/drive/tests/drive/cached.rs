@@ -426,3 +426,38 @@ fn a_pinned_folder_is_whole_offline_whatever_came_before() {
         assert_sound(&drive).await;
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pin_that_was_interrupted_shows_what_is_missing_until_it_has_arrived() {
+    let (_home, world, drive) = laptop(1, "1-of-1", 1, 0).await;
+    write(&drive, "film", &noise(1, 30 * MIB)).await;
+    drive.sync().await.unwrap();
+    wait(5).await;
+    world.weather(0).delay = Duration::from_secs(1);
+    let interrupted = tokio::time::timeout(Duration::from_secs(3), pin(&drive, "film"));
+    assert!(interrupted.await.is_err());
+    for _ in 0..3 {
+        let status = drive.pin_status();
+        assert!(
+            !status.is_complete && status.missing > 10 * MIB as u64,
+            "{status:?}"
+        );
+        wait(1).await;
+    }
+    wait(120).await;
+    let status = drive.pin_status();
+    assert!(status.is_complete && status.missing == 0, "{status:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_old_files_of_a_pinned_log_that_is_rotated_are_not_pinned() {
+    let (_home, _world, drive) = laptop(1, "1-of-1", 1, 0).await;
+    write(&drive, "log", b"first").await;
+    pin(&drive, "log").await;
+    for number in 0..3 {
+        rename(&drive, "log", &format!("log.{number}")).await;
+        write(&drive, "log", b"next").await;
+        wait(5).await;
+    }
+    assert_eq!(drive.pinned_paths().await.unwrap(), [Path::new("log")]);
+}
