@@ -30,6 +30,8 @@ pub struct Config {
     backlog: Option<Spanned<Size>>,
     read_ahead: Option<Spanned<Size>>,
     disk_cache: Option<Spanned<Size>>,
+    /// `fsync` and `unmount` wait only for the home's disk.
+    pub local_first: bool,
     gateways: Vec<Spanned<String>>,
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,

@@ -61,6 +61,11 @@ impl Home {
         self.state().join(sectorfs_renter::REVISIONS_FILE)
     }
 
+    /// Whether it is one of several machines of its drive, or uses `local_first`.
+    pub fn is_machine(&self) -> bool {
+        self.state().join(sectorfs_drive::MACHINE_FILE).exists()
+    }
+
     /// Commits that no quorum has taken yet.
     pub(crate) fn unsent(&self) -> PathBuf {
         self.state().join(sectorfs_renter::UNSENT_FILE)

@@ -5,11 +5,12 @@ pub use crate::guest::guest_renter;
 pub use crate::home::{Home, Lock, MAX_TEXT, open_disk, read_text};
 pub use crate::hosts::Hosts;
 pub use crate::keys::{Phrase, new_key_notice, phrase_caveat};
+pub use crate::machine::check_machine_name;
 pub use crate::random::random;
 pub use crate::service::{
     AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Pin, PinPath, Problem,
     Recoded, RemovedHost, Repaired, Service, TRASH, WeaveSettings, create_drive, is_trash,
-    left_out, recover_drive, set_entry, status_without_drive,
+    join_drive, left_out, recover_drive, set_entry, status_without_drive,
 };
 pub use crate::text::{escape, identity, one_line, steers};
 pub use crate::units::{Size, about, count, siacoins};
@@ -17,6 +18,6 @@ pub use crate::units::{Size, about, count, siacoins};
 /// The data behind `sectorfs status`.
 pub mod status {
     pub use crate::status::{
-        Cache, Halted, Host, Pins, Recoding, SetAside, Status, Store, Throughput,
+        Cache, Halted, Host, Machine, Pins, Recoding, SetAside, Status, Store, Throughput,
     };
 }

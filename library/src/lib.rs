@@ -95,6 +95,7 @@ mod guest;
 mod home;
 mod hosts;
 mod keys;
+mod machine;
 mod random;
 mod service;
 mod status;

@@ -48,6 +48,9 @@ pub struct Status {
     pub cache: Option<Cache>,
     #[serde(default)]
     pub pins: Option<Pins>,
+    /// Only if the drive has several machines, or `local_first`.
+    #[serde(default)]
+    pub machine: Option<Machine>,
     pub spent: Currency,
     pub halted: Vec<Halted>,
     pub hosts: Vec<Host>,
@@ -61,6 +64,18 @@ pub struct Recoding {
     pub to: String,
     /// What has yet to be given the new coding.
     pub left: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Machine {
+    pub name: String,
+    /// About how much the hosts do not have yet.
+    pub local_only: u64,
+    /// Why they do not take it.
+    pub trouble: Option<String>,
+    pub conflicts: Vec<String>,
+    /// Files whose version of this machine could not be kept, after it had been forgotten.
+    pub lost: Vec<String>,
 }
 
 /// The home's `cache/`.

@@ -116,12 +116,17 @@ pub(crate) fn slice(content: &Bytes, offset: u64, len: usize) -> Bytes {
 pub(crate) struct File {
     pub(crate) node: Node,
     pub(crate) handle: u64,
+    /// The request is a write with `O_APPEND`, so its offset is only where the kernel believes the end to be.
+    pub(crate) appends: bool,
 }
 
 impl File {
     pub(crate) fn new(node: Node, handle: FileHandle) -> Self {
-        let handle = handle.0;
-        Self { node, handle }
+        Self {
+            node,
+            handle: handle.0,
+            appends: false,
+        }
     }
 }
 

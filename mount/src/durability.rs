@@ -27,7 +27,9 @@ impl Durability {
     pub(crate) fn requires_commit(self, effect: Effect, area: &dyn Area, node: Node) -> bool {
         let is_asked_for = match (self, effect) {
             (Self::Everything, _) | (Self::Names, Effect::Names) => true,
-            (_, Effect::Inode(Some(handle))) => area.is_synchronous(File { node, handle }),
+            (_, Effect::Inode(Some(handle))) => {
+                area.is_synchronous(File::new(node, fuser::FileHandle(handle)))
+            }
             _ => false,
         };
         is_asked_for && area.changes_drive()

@@ -10,6 +10,7 @@ mod fuse;
 mod fusermount;
 mod handles;
 mod idle;
+mod merges;
 mod mount_error;
 mod mount_table;
 mod node;

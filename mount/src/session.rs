@@ -15,6 +15,7 @@ use crate::areas::{self, Sources};
 use crate::fuse::{Adapter, Tree};
 use crate::fusermount::find_helper;
 use crate::idle::{self, Activity};
+use crate::merges;
 use crate::mount_error::MountError;
 use crate::mount_table::MountEntry;
 use crate::node::Node;
@@ -27,6 +28,7 @@ pub struct Mounted {
     /// `None` if it was unmounted before it could be looked up.
     device: Option<u64>,
     _idle_task: Task<()>,
+    _merges_task: Task<()>,
 }
 
 impl Mounted {
@@ -94,7 +96,7 @@ pub async fn mount(
         activity.clone(),
         sources.drive.clone(),
     ));
-    let adapter = Adapter::new(tree, sources.drive, options.durability(), activity);
+    let adapter = Adapter::new(tree, sources.drive.clone(), options.durability(), activity);
     let readers = adapter.readers();
 
     let failed = |error| mount_failure(folder, &error);
@@ -104,11 +106,17 @@ pub async fn mount(
     let device = device_at(&real_folder)?;
     notifier.get_or_init(|| session.notifier());
     readers.set_device(session.as_fd().try_clone_to_owned().map_err(failed)?);
+    let merges_task = Task::spawn(merges::tell_the_kernel(
+        sources.drive,
+        session.notifier(),
+        root,
+    ));
     let serving = serve_on_a_thread(session).map_err(failed)?;
     Ok(Mounted {
         serving,
         device,
         _idle_task: idle_task,
+        _merges_task: merges_task,
     })
 }
 

@@ -78,6 +78,25 @@ pub(crate) enum Command {
                             sectorfs init --recover --host a:9984 --host b:9984 < phrase.txt"
     )]
     Init(Init),
+    /// Make this home one more machine of a drive. Reads the recovery phrase from standard input
+    #[command(after_help = "Example:\n  sectorfs join --host 's3://photos/drive' --name laptop")]
+    Join {
+        /// The drive's hosts
+        #[arg(long, value_name = "ADDR", num_args = 1.., required = true)]
+        host: Vec<Address>,
+        /// What the other machines call this one [default: the computer's name]
+        #[arg(long)]
+        name: Option<String>,
+    },
+    /// Return once the hosts have all of this machine's changes, and it has all of theirs
+    #[command(after_help = "Example:\n  sectorfs sync")]
+    Sync,
+    /// List the drive's machines, or forget one
+    #[command(subcommand, after_help = "Example:\n  sectorfs machine list")]
+    Machine(Machine),
+    /// Print the path of each copy that was made because two machines changed one file
+    #[command(after_help = "Example:\n  sectorfs conflicts")]
+    Conflicts(Report),
     /// Show the key or its recovery phrase, and keep keys for encrypted links
     #[command(subcommand, after_help = "Example:\n  sectorfs key phrase")]
     Key(Key),
@@ -222,6 +241,9 @@ pub(crate) struct Mount {
     /// Write nothing, and follow another machine's writes
     #[arg(long)]
     pub(crate) read_only: bool,
+    /// Have fsync and unmount wait only for this machine's disk, and allow writes with no host in reach
+    #[arg(long, conflicts_with = "read_only")]
+    pub(crate) local_first: bool,
     /// Mount only this folder of the tree, such as `drive`
     #[arg(long, value_name = "FOLDER")]
     pub(crate) subdir: Option<PathBuf>,
@@ -249,6 +271,19 @@ pub(crate) struct Init {
     /// Read the recovery phrase from standard input, and find its drive on the hosts
     #[arg(long)]
     pub(crate) recover: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Machine {
+    /// Print each machine, when it was last seen, and the space that is kept for it alone
+    #[command(after_help = "Example:\n  sectorfs machine list --json")]
+    List(Report),
+    /// Stop keeping space for a machine that is gone
+    #[command(after_help = "Example:\n  sectorfs machine forget old-laptop")]
+    Forget {
+        /// As `machine list` prints it
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]

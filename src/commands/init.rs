@@ -1,10 +1,12 @@
-//! `init`: has the library make a drive on hosts, or find one there, and says what came of it.
+//! `init` and `join`: has the library make a drive on hosts, or find one there, and says what came of it.
 
 use std::io::{BufRead, IsTerminal};
 
 use anyhow::{Result, bail};
+use sectorfs_library::Address;
 use sectorfs_library::internal::{
-    Home, Initialized, MAX_TEXT, Phrase, count, create_drive, read_text, recover_drive,
+    Home, Initialized, MAX_TEXT, Phrase, check_machine_name, count, create_drive, join_drive,
+    read_text, recover_drive,
 };
 use zeroize::Zeroizing;
 
@@ -36,6 +38,39 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     drive.service.close().await?;
     let verb = if arguments.recover { "Found" } else { "Made" };
     Ok(Reply::notes(describe(verb, &drive, &status)))
+}
+
+pub(super) async fn join(home: &Home, hosts: &[Address], name: Option<String>) -> Result<Reply> {
+    name.as_deref().map(check_machine_name).transpose()?;
+    if hosts.contains(&Address::Embedded) {
+        bail!(
+            "two machines cannot share the embedded host; give the drive a bucket, a folder or a server first"
+        );
+    }
+    if home.is_machine() {
+        bail!(
+            "the home {} is a machine of its drive already; mount it",
+            home.path().display()
+        );
+    }
+    let phrase = read_phrase()?;
+    let Reached::Unmounted(lock) = control::reach(home).await? else {
+        bail!(
+            "the home {} is mounted, so it has a drive; give another --home",
+            home.path().display()
+        );
+    };
+    let joining = join_drive(home, &lock, phrase, hosts, name.unwrap_or_default());
+    let service = control::waiting(OPENING, joining).await?;
+    let name = service
+        .drive
+        .machine_status()
+        .map(|it| it.name)
+        .unwrap_or_default();
+    service.close().await?;
+    Ok(Reply::notes(format!(
+        "Joined the drive as {name}. If it is mounted on its first machine now, run `sectorfs sync` there once."
+    )))
 }
 
 fn describe(verb: &str, drive: &Initialized, status: &sectorfs_renter::Status) -> String {

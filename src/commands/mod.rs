@@ -28,7 +28,7 @@ use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub(crate) use self::serve::sealing_environment;
-use crate::cli::{Cli, Command, Contract, Host, Key, Snapshot};
+use crate::cli::{Cli, Command, Contract, Host, Key, Machine, Snapshot};
 use crate::requests::{LinkRequest, Reply, Request};
 use crate::{control, terminal, xdg};
 
@@ -39,6 +39,13 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Mount(arguments) => mount::run(home()?, arguments).await,
         Command::Unmount { dir } => unmount::run(&dir).await,
         Command::Init(arguments) => init::run(&home()?, arguments).await,
+        Command::Join { host, name } => init::join(&home()?, &host, name).await,
+        Command::Sync => ask(Request::Sync).await,
+        Command::Machine(Machine::List(report)) => {
+            ask(Request::ListMachines { json: report.json }).await
+        }
+        Command::Machine(Machine::Forget { name }) => ask(Request::ForgetMachine { name }).await,
+        Command::Conflicts(report) => ask(Request::Conflicts { json: report.json }).await,
         Command::Key(which) => key(&home()?, which).await,
         Command::Share(arguments) => share::run(&home()?, arguments).await,
         Command::Unshare { link } => {

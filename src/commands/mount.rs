@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use sectorfs_library::internal::{Config, Home, Lock, Opening, Service, WeaveSettings, about};
+use sectorfs_library::internal::{
+    Config, Home, Lock, Opening, Service, Size, WeaveSettings, about,
+};
 use sectorfs_mount::{MountEntry, Mounted, Options, Sources};
 use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
@@ -65,9 +67,15 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let create = writes || has_gateways || !peers.is_empty();
     let mut opening = Opening::own(&home, &lock, create, trace, terminal::note)?;
     opening.may_open_offline = true;
+    opening.follows_hosts = !writes;
+    opening.config.local_first |= arguments.local_first;
     let peers = opening.hosts.peers(&peers).await?;
     // Opening for writing takes the drive over from other machines, so whatever can fail comes first.
-    if writes && !opening.config.is_embedded_only() && !options.subdir.as_os_str().is_empty() {
+    if writes
+        && !opening.config.is_embedded_only()
+        && !home.is_machine()
+        && !options.subdir.as_os_str().is_empty()
+    {
         let mut reader = control::waiting(OPENING, opening.open_own(Access::Read, false)).await?;
         let found = sectorfs_mount::check_subdir(
             &sources_of(&mut reader, &peers, weave.clone())?,
@@ -85,7 +93,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
             "too few hosts are in reach, so the drive is offline. What is pinned or cached can be read, and the \
              rest comes back when the hosts do"
         );
-    } else if let Some(reason) = service.drive.volume().writable().err().filter(|_| writes) {
+    } else if let Some(reason) = service.drive.writable().err().filter(|_| writes) {
         tracing::warn!("{reason}");
     }
 
@@ -119,10 +127,22 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let closed = close(service, asker.as_mut()).await;
     let closed = closed.context("not everything is committed");
     drop(slow);
+    let local_only = service
+        .drive
+        .machine_status()
+        .map_or(0, |machine| machine.unlanded);
+    let mut notes = String::new();
+    if local_only > 0 {
+        notes = format!(
+            "{} is on this machine only. It lands at the next mount, or with `sectorfs sync`.",
+            Size(local_only)
+        );
+        tracing::info!("{notes}");
+    }
     if let Some(asker) = asker {
         let reply = closed.as_ref().map_or_else(
             |error| Reply::from(anyhow::anyhow!("{error:#}")),
-            |()| Reply::default(),
+            |()| Reply::notes(notes),
         );
         // The command returns when this closes, which must not be before the process has let go of the home.
         std::mem::forget(asker.answer(reply).await);

@@ -12,7 +12,7 @@ use sectorfs_renter::{Error, Progress};
 use super::contracts::Program;
 use super::reply::Reply;
 use super::request::Request;
-use super::{links, maintenance, membership, pins, redundancy, snapshots, status, weave};
+use super::{links, machines, maintenance, membership, pins, redundancy, snapshots, status, weave};
 use crate::pipe::Pipes;
 
 /// An open home, and where it is mounted.
@@ -75,6 +75,13 @@ impl Handler {
                 service.delete_snapshot(&name).await?;
                 Ok(Reply::default())
             }
+            Request::Sync => machines::sync(service).await,
+            Request::ListMachines { json } => machines::list(service, json).await,
+            Request::ForgetMachine { name } => {
+                service.forget_machine(&name).await?;
+                Ok(Reply::default())
+            }
+            Request::Conflicts { json } => machines::conflicts(service, json).await,
             Request::Pin { paths } => pins::pin(service, &paths, progress).await,
             Request::Unpin { paths } => pins::unpin(service, &paths).await,
             Request::ListPins { json } => pins::list(service, json).await,
@@ -123,7 +130,7 @@ impl Handler {
             );
         }
         if let Some(point) = &self.mount_point
-            && self.service.drive.volume().writable() == Err(Error::ReadOnly)
+            && self.service.drive.writable() == Err(Error::ReadOnly.into())
         {
             bail!(
                 "the home is mounted read-only on {}; unmount it, or mount it without --read-only",

@@ -164,7 +164,7 @@ async fn share(
             service.share_inode(&name, Ino(inode), key, progress).await
         }
         Source::Pipe { metadata, size } => {
-            service.drive.volume().writable()?;
+            service.drive.writable()?;
             let content = pipes.incoming.into_stream();
             let content = content.map_err(|error| Error::Io(error.to_string()));
             progress.start("sharing", size);

@@ -7,6 +7,7 @@
 mod contracts;
 mod handler;
 mod links;
+mod machines;
 mod maintenance;
 mod membership;
 mod objects;

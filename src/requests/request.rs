@@ -48,6 +48,16 @@ pub(crate) enum Request {
     DeleteSnapshot {
         name: Vec<u8>,
     },
+    Sync,
+    ListMachines {
+        json: bool,
+    },
+    ForgetMachine {
+        name: String,
+    },
+    Conflicts {
+        json: bool,
+    },
     Pin {
         paths: Vec<PinPath>,
     },
@@ -83,6 +93,8 @@ impl Request {
             Self::Status { .. }
             | Self::Check { .. }
             | Self::ListSnapshots { .. }
+            | Self::ListMachines { .. }
+            | Self::Conflicts { .. }
             | Self::Pin { .. }
             | Self::Unpin { .. }
             | Self::ListPins { .. }
@@ -100,7 +112,7 @@ impl Request {
     pub(crate) fn works_offline(&self) -> bool {
         matches!(
             self,
-            Self::Pin { .. } | Self::Unpin { .. } | Self::ListPins { .. }
+            Self::Pin { .. } | Self::Unpin { .. } | Self::ListPins { .. } | Self::Conflicts { .. }
         )
     }
 
@@ -126,6 +138,7 @@ impl Request {
             | Self::DeleteSnapshot { .. }
             | Self::Repair { .. }
             | Self::Gc { .. }
+            | Self::ForgetMachine { .. }
             | Self::AddHost { .. }
             | Self::RemoveHost { .. }
             | Self::Redundancy { .. } => true,

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::reply::Reply;
 
 pub(super) async fn seal(service: &Service, link: &Link, progress: &Progress) -> Result<Reply> {
-    service.drive.volume().writable()?;
+    service.drive.writable()?;
     let hosts = service.drive.volume().clients();
     let verdicts = service.shares.seal(link, &hosts, progress).await;
     let verdicts = verdicts.with_context(|| format!("cannot seal {link}"))?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sectorfs_library::internal::status::{
-    Cache, Halted, Host, Pins, SetAside, Status, Store, Throughput,
+    Cache, Halted, Host, Machine, Pins, SetAside, Status, Store, Throughput,
 };
 use sectorfs_library::internal::{
     Home, NoDrive, Service, Size, about, count, one_line, siacoins, status_without_drive,
@@ -118,6 +118,7 @@ fn drive_rows(status: &Status) -> Vec<Row> {
     if let Some(limit) = status.upload_limit {
         rows.push(("Upload limit", format!("{}/s", Size(limit))));
     }
+    rows.extend(status.machine.iter().flat_map(machine_rows));
     rows.extend(status.cache.as_ref().and_then(cache_row));
     rows.extend(status.pins.as_ref().and_then(pins_row));
     if let Some(throughput) = status.throughput {
@@ -132,6 +133,30 @@ fn left_to_send(status: &Status) -> String {
         Some(seconds) => format!("{size}, {}", about(Duration::from_secs(seconds))),
         None => size.to_string(),
     }
+}
+
+fn machine_rows(machine: &Machine) -> Vec<Row> {
+    let mut line = match machine.local_only {
+        0 => format!("{}; the hosts have all of its changes", machine.name),
+        bytes => format!("{}; {} is on this machine only", machine.name, Size(bytes)),
+    };
+    if let Some(trouble) = &machine.trouble {
+        line += &format!(": {trouble}");
+    }
+    let mut rows = vec![("Machine", line)];
+    rows.extend(
+        machine
+            .conflicts
+            .iter()
+            .map(|path| ("Conflict", path.clone())),
+    );
+    rows.extend(
+        machine
+            .lost
+            .iter()
+            .map(|path| ("Lost", format!("this machine's version of {path}"))),
+    );
+    rows
 }
 
 /// `None` for a cache that is not in use, as with the embedded host.

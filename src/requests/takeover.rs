@@ -48,6 +48,9 @@ async fn needs_writer(reader: &Service, request: &Request, progress: &Progress) 
         Request::Redundancy { target } => return reader.recoding_writes(target.parse()?).await,
         Request::Repair { .. } => return reader.repair_writes(progress).await,
 
+        // A home that is no machine, and keeps no unsent writes, has nothing to exchange.
+        Request::Sync => false,
+        Request::ForgetMachine { .. } => !reader.drive.machines().await?.is_empty(),
         Request::Gc { .. } => reader.gc_writes().await?,
         Request::CreateSnapshot { name } => {
             reader.check_new_snapshot(name).await?;

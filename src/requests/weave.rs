@@ -89,7 +89,7 @@ pub(super) async fn answer(
     // A reader is asked to pin only what is stored already.
     let is_pinned_already = service.is_reader() && matches!(request, WeaveRequest::Pin { .. });
     if !request.only_reads() && !is_pinned_already {
-        service.drive.volume().writable()?;
+        service.drive.writable()?;
     }
     let items = service.items();
     let stored = match request {

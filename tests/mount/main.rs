@@ -13,6 +13,7 @@ mod install;
 mod last_copies;
 mod limits;
 mod links;
+mod machines;
 mod mdata;
 mod older;
 mod page_cache;

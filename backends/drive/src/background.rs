@@ -8,8 +8,8 @@ use sectorfs_renter::{Access, Progress, Task};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use crate::offline;
 use crate::store::Store;
+use crate::{machines, offline};
 
 /// How long a change waits for others before it is committed, and how often a reader looks for news.
 const TICK: Duration = Duration::from_secs(1);
@@ -19,10 +19,11 @@ const REAP_DELAY: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_secs(30);
 
 pub(crate) fn start(store: &Arc<Store>) -> Vec<Task<()>> {
-    if store.log().volume.is_offline() {
+    let is_machine = store.active_machine().is_some();
+    if store.log().volume.is_offline() && !is_machine {
         return vec![Task::spawn(start_when_online(store.clone()))];
     }
-    if store.log().volume.access() == Access::Read {
+    if store.log().volume.access() == Access::Read && !is_machine {
         return vec![Task::spawn(follow(store.clone()))];
     }
     if store.is_crippled() {
@@ -32,6 +33,7 @@ pub(crate) fn start(store: &Arc<Store>) -> Vec<Task<()>> {
     vec![
         Task::spawn(commit(store.clone(), collection_due.clone())),
         Task::spawn(reap(store.clone())),
+        Task::spawn(machines::run(store.clone())),
         Task::spawn(checkpoint(store.clone())),
         Task::spawn(collect(store.clone(), collection_due)),
     ]
@@ -89,7 +91,7 @@ async fn reap(store: Arc<Store>) {
 async fn checkpoint(store: Arc<Store>) {
     loop {
         store.checkpoint_due.notified().await;
-        if store.log().volume.writable().is_err() {
+        if store.active_machine().is_none() && store.log().volume.writable().is_err() {
             continue;
         }
         let done = store.checkpoint(&store.rooting.lock().await).await;

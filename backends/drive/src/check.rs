@@ -19,6 +19,8 @@ use crate::store::{State, Step, Stop, Store, Txn};
 use crate::tree::Walk;
 use crate::{Drive, Error, Ino, Kind};
 
+/// How often the hosts are checked again because other machines were writing.
+const SCRUB_REPEATS: usize = 2;
 /// Entries or chunks that are looked at in one go.
 const BATCH: usize = 128;
 /// Problems that are listed. Any more are only counted.
@@ -66,12 +68,23 @@ impl Drive {
     /// It fails only if too few hosts answer to tell.
     pub async fn check(&self, progress: &Progress) -> Result<Report, Error> {
         let _no_freeing = self.store.collecting.lock().await;
+        if self.store.active_machine().is_some() {
+            self.volume().refresh().await?;
+        }
         let state = Mutex::new(self.store.state.lock().detach(self.store.log()));
         let mut report = Report::default();
         if let Some(reason) = self.volume().status().await.older_state {
             report.add(None, format!("the drive may show an older state: {reason}"));
         }
-        let scrubbed = self.volume().scrub(progress).await;
+        let mut scrubbed = self.volume().scrub(progress).await;
+        // Another machine's commit makes the sectors that it changes look damaged.
+        for _ in 0..SCRUB_REPEATS {
+            let is_sound = scrubbed.values().all(|wrong| *wrong == Ok(0));
+            if is_sound || !self.is_machine() || self.volume().refresh().await?.is_none() {
+                break;
+            }
+            scrubbed = self.volume().scrub(progress).await;
+        }
         for client in self.volume().clients() {
             match scrubbed.get(&client.key()) {
                 None | Some(Ok(0)) => {}

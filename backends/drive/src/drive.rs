@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use sectorfs_renter::{Access, Progress, Task, Volume};
 
 use crate::ahead::ReadAhead;
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
+use crate::machines::is_enrolment_due;
 use crate::offline::{self, HeadKeeper};
 use crate::pins::Pins;
 use crate::store::Store;
@@ -47,25 +49,47 @@ impl Drive {
         let cipher = Arc::new(Cipher::new(key, options.entropy));
         let store = Store::open(Log::new(volume, cipher), options).await?;
         let store = Arc::new(store);
-        let pins = Arc::new(Pins::load(store.clone())?);
-        let head_keeper = Arc::new(HeadKeeper::new(store.clone(), pins.clone()));
         if is_new {
             format(&store).await?;
         }
+        if let Some(machine) = store.machine.as_ref().filter(|_| is_enrolment_due(&store)) {
+            Box::pin(machine.enrol_now(&store)).await?;
+        }
         offline::require_top_folder(&store).await?;
 
+        let drive = Self::without_tasks(store.clone())?;
         let mut tasks = background::start(&store);
         if store.log().volume.disk_cache().is_some() {
-            tasks.push(Task::spawn(pins.clone().keep_complete()));
-            tasks.push(Task::spawn(head_keeper.clone().keep_current()));
+            tasks.push(Task::spawn(drive.pins.clone().keep_complete()));
+            tasks.push(Task::spawn(drive.head_keeper.clone().keep_current()));
         }
+        *drive.background.lock() = tasks;
+        Ok(drive)
+    }
+
+    /// A drive that does nothing by itself.
+    pub(crate) fn without_tasks(store: Arc<Store>) -> Result<Self, Error> {
+        let pins = Arc::new(Pins::load(store.clone())?);
         Ok(Self {
-            background: Mutex::new(tasks),
+            head_keeper: Arc::new(HeadKeeper::new(store.clone(), pins.clone())),
+            background: Mutex::default(),
             ahead: ReadAhead::default(),
             pins,
-            head_keeper,
             store,
         })
+    }
+
+    /// Does work that needs the volume's writer. A machine gives `in_turn` the drive on the hosts, and any other
+    /// drive runs `directly`.
+    pub(crate) async fn on_hosts<'w, T>(
+        &self,
+        in_turn: impl Fn(Arc<Self>) -> BoxFuture<'w, Result<T, Error>>,
+        directly: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        match self.store.active_machine() {
+            Some(machine) => Box::pin(machine.in_turn(&self.store, in_turn)).await,
+            None => directly.await,
+        }
     }
 
     /// The volume that it lives in.
@@ -73,14 +97,19 @@ impl Drive {
         &self.store.log().volume
     }
 
-    /// Whether it changes only through this value, so that what it has answered stays true.
+    /// Whether it changes only through this value, so that what it has answered stays true. On a drive with
+    /// several machines, that is until [`Self::listen`] says otherwise.
     pub fn is_sole_writer(&self) -> bool {
-        self.volume().access() == Access::Write
+        self.volume().access() == Access::Write || self.store.active_machine().is_some()
     }
 
     /// Returns once every change so far is on the disks of a quorum of hosts.
     pub async fn sync(&self) -> Result<(), Error> {
-        self.store.sync().await
+        if let Err(error) = self.store.sync().await {
+            Box::pin(self.store.outlast(error)).await?;
+            Box::pin(self.store.sync()).await?;
+        }
+        Ok(())
     }
 
     /// Its space, without asking the hosts.
@@ -107,8 +136,26 @@ impl Drive {
 
     /// Gives dead space back now, and returns how many bytes that was.
     pub async fn collect(&self, progress: &Progress) -> Result<u64, Error> {
+        self.store.reap_released().await;
+        let in_turn = |drive: Arc<Self>| -> BoxFuture<'_, _> {
+            Box::pin(async move { drive.collect_on_hosts(progress).await })
+        };
+        let freed = self
+            .on_hosts(in_turn, self.collect_on_hosts(progress))
+            .await?;
+        match self.store.active_machine() {
+            // What the first has moved can go only now that this machine's base has followed.
+            Some(machine) => Ok(freed + machine.in_turn(&self.store, in_turn).await?),
+            None => Ok(freed),
+        }
+    }
+
+    pub(crate) async fn collect_on_hosts(&self, progress: &Progress) -> Result<u64, Error> {
         self.store.admit().await?;
-        self.store.reap_orphans().await?;
+        // Another machine's orphan may be a file that is still open there.
+        if self.store.state.lock().head.machines.is_none() {
+            self.store.reap_orphans().await?;
+        }
         self.store.reap_released().await;
         drop(self.store.reaping.write().await);
         self.store.collect(Default::default(), progress).await
@@ -117,6 +164,13 @@ impl Drive {
     /// Restores full redundancy, and moves what is intact out of slabs that cannot be restored.
     /// Returns how many such slabs remain, because files or snapshots need their damaged bytes.
     pub async fn repair(&self, progress: &Progress) -> Result<usize, Error> {
+        let in_turn = |drive: Arc<Self>| -> BoxFuture<'_, _> {
+            Box::pin(async move { drive.repair_on_hosts(progress).await })
+        };
+        self.on_hosts(in_turn, self.repair_on_hosts(progress)).await
+    }
+
+    async fn repair_on_hosts(&self, progress: &Progress) -> Result<usize, Error> {
         let damaged = {
             let _no_freeing = self.store.collecting.lock().await;
             self.volume().repair(progress).await?
@@ -136,6 +190,23 @@ impl Drive {
     pub async fn close(&self) -> Result<(), Error> {
         self.background.lock().clear();
         self.store.state.lock().closed = true;
+        let closed = match self.store.active_machine() {
+            Some(machine) => {
+                self.store.reap_released().await;
+                let closed = Box::pin(machine.close(&self.store)).await;
+                closed.and(self.volume().close().await.map_err(Error::from))
+            }
+            None => self.close_volume().await,
+        };
+        self.pins.close().await;
+        self.head_keeper.keep_now();
+        if let Some(cache) = self.volume().disk_cache() {
+            cache.finish();
+        }
+        closed
+    }
+
+    async fn close_volume(&self) -> Result<(), Error> {
         let can_commit = self.volume().writable().is_ok() && !self.volume().is_short_of_hosts();
         if self.store.is_writer() && can_commit {
             self.store.reap_released().await;
@@ -148,13 +219,7 @@ impl Drive {
         if self.store.is_writer() {
             self.store.commit();
         }
-        let closed = self.volume().close().await;
-        self.pins.close().await;
-        self.head_keeper.keep_now();
-        if let Some(cache) = self.volume().disk_cache() {
-            cache.finish();
-        }
-        Ok(closed?)
+        Ok(self.volume().close().await?)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, BufMut, Bytes};
+use sectorfs_mdm::encoding::{self, DecodeError, Reader};
 
 use crate::Error;
 
@@ -124,6 +125,17 @@ impl Timestamp {
     }
 }
 
+impl encoding::Encoding for Timestamp {
+    fn encode(&self, out: &mut Vec<u8>) {
+        Timestamp::encode(*self, out);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        let bytes: [u8; 12] = reader.get()?;
+        Timestamp::decode(&mut &bytes[..]).map_err(|_| DecodeError("a time is cut short"))
+    }
+}
+
 /// An inode's attributes, as `stat` has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -155,7 +167,7 @@ pub(crate) struct Inode {
     pub(crate) has_xattrs: bool,
     /// It was cut short, and chunks past its end are still to be removed.
     pub(crate) trimming: bool,
-    /// The number of a folder's parent.
+    /// The number of a folder's parent. For anything else it is a hint: the folder where it was last named, or 0.
     pub(crate) parent: u64,
     /// The slot that a folder gives its next entry.
     pub(crate) next_slot: u64,
@@ -165,7 +177,7 @@ pub(crate) struct Inode {
 
 impl Inode {
     /// Slots 1 and 2 stand for `.` and `..` in a listing.
-    const FIRST_SLOT: u64 = 3;
+    pub(crate) const FIRST_SLOT: u64 = 3;
 
     pub(crate) fn new(
         ino: Ino,
@@ -224,7 +236,7 @@ impl Inode {
         let folder = if self.is_folder() {
             [self.parent, self.next_slot]
         } else {
-            [0, 0]
+            [self.parent, 0]
         };
         [attr.size, attr.filled]
             .into_iter()

@@ -32,6 +32,8 @@ pub(crate) enum Field {
     Orphan = 6,
     /// Under [`Ino::LISTS`], a snapshot's id: its root, time and name.
     Snapshot = 7,
+    /// Under [`Ino::LISTS`], an inode that a merge has given a conflict's name: that folder and name.
+    Conflict = 8,
 }
 
 const PREFIX: usize = 9;
@@ -85,6 +87,26 @@ pub(crate) fn name_of(key: &[u8]) -> &[u8] {
 
 pub(crate) fn number_of(key: &[u8]) -> Result<u64, Error> {
     Ok(name_of(key).try_get_u64()?)
+}
+
+/// The same key of another inode.
+pub(crate) fn moved_to(key: &[u8], ino: Ino) -> Key {
+    let rest = key.get(PREFIX - 1..).unwrap_or_default();
+    ino.number()
+        .to_be_bytes()
+        .iter()
+        .chain(rest)
+        .copied()
+        .collect()
+}
+
+/// A numbered key with another number.
+pub(crate) fn with_number(key: &[u8], number: u64) -> Key {
+    key.iter()
+        .take(PREFIX)
+        .copied()
+        .chain(number.to_be_bytes())
+        .collect()
 }
 
 /// The first key after `key`.

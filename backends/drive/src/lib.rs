@@ -6,7 +6,8 @@
 //! state that the drive passed through. The drive checks no permissions: the kernel does.
 //!
 //! With far hosts, `ahead` fetches what a reader will want next, `pins` keeps chosen files on this machine, and
-//! `offline` lets the drive be read from there while the hosts are away.
+//! `offline` lets the drive be read from there while the hosts are away. `machines` lets several machines write to one
+//! drive, and `merge` joins their changes.
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
@@ -22,6 +23,8 @@ mod gc;
 mod inode;
 mod key;
 mod log;
+mod machines;
+mod merge;
 mod offline;
 mod ops;
 mod options;
@@ -33,6 +36,9 @@ pub use check::{Problem, Report};
 pub use drive::{Drive, Usage};
 pub use error::Error;
 pub use inode::{Attr, Ino, Kind, Timestamp};
+pub use machines::{
+    MACHINE_FILE, MAX_MACHINE_NAME, MachineInfo, MachineOptions, MachineStatus, Outdated,
+};
 pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMode, Snapshot};
 pub use options::Options;
 pub use pins::{PinStatus, PinnedPath};

@@ -87,6 +87,10 @@ impl HeadKeeper {
     /// Returns whether there is no more to do until the head moves.
     pub(crate) fn keep_now(&self) -> bool {
         let log = self.store.log();
+        // A machine opens at the head in its own record. It needs this one only to know the hosts.
+        if log.local.get().is_some() {
+            return log.volume.keep_head();
+        }
         if log.disk_cache().is_none() || log.volume.is_offline() {
             return true;
         }

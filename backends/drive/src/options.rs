@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::Timestamp;
+use crate::{MachineOptions, Timestamp};
 
 /// How a drive is run.
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub struct Options {
     pub owner: (u32, u32),
     /// Gives files their times.
     pub clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
+    /// With this, the drive may be one of several machines. It is not for a drive that is only read.
+    pub machine: Option<MachineOptions>,
     pub(crate) entropy: u128,
 }
 
@@ -28,7 +30,17 @@ impl Options {
             memtable: 8 << 20,
             owner: (0, 0),
             clock: Arc::new(|| SystemTime::now().into()),
+            machine: None,
             entropy,
+        }
+    }
+
+    /// For the drive that the hosts have, during a machine's turn.
+    pub(crate) fn for_turn(&self) -> Self {
+        Self {
+            cache: self.cache / 8,
+            machine: None,
+            ..self.clone()
         }
     }
 }

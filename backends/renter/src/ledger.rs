@@ -11,10 +11,9 @@ use sectorfs_mdm::{ContractId, Currency, SignedRevision};
 
 use crate::commit_id::LastCommit;
 use crate::state_folder::{Content, StateFolder};
-use crate::{Error, REVISIONS_FILE};
+use crate::{Error, LAST_COMMIT_FILE, REVISIONS_FILE};
 
 const REVISIONS_VERSION: u64 = 1;
-const LAST_COMMIT_FILE: &str = "last-commit";
 const LAST_COMMIT_VERSION: u64 = 2;
 
 type Revisions = BTreeMap<ContractId, Arc<SignedRevision>>;

@@ -49,3 +49,5 @@ pub const REVISIONS_FILE: &str = "revisions";
 pub const UNSENT_FILE: &str = "unsent";
 /// How the names start of the files in a renter's folder that have commits which no longer fit the drive.
 pub const SET_ASIDE_FILE: &str = "unsent.superseded";
+/// The file in a renter's folder that names the last commit which it made and a quorum took.
+pub const LAST_COMMIT_FILE: &str = "last-commit";

@@ -33,6 +33,10 @@ impl StateFolder {
         Self { disk }
     }
 
+    pub(crate) fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
+    }
+
     /// Reads a file, and refuses one that is intact but has a version above `newest`.
     pub(crate) fn read(&self, name: &'static str, newest: u64) -> Result<Content, Error> {
         let file = self

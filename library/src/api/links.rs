@@ -50,7 +50,7 @@ impl Sectorfs {
     /// may still have it. Call it again when that host is back.
     pub async fn unshare(&self, link: &Link) -> Result<()> {
         attempt("unshare", link.to_string(), async {
-            self.session.drive().volume().writable()?;
+            self.session.drive().writable()?;
             let swept = self.session.service.unshare(link).await?;
             if !swept.failures.is_empty() {
                 let hosts = swept.failures.join("; ");

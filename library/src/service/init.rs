@@ -80,6 +80,33 @@ pub async fn recover_drive(
     remember_hosts(service, &config, &addresses, kept)
 }
 
+/// Finds the drive as [`recover_drive`] does, and makes the home one more of its machines. An empty `name` stands
+/// for the computer's.
+pub async fn join_drive(
+    home: &Home,
+    lock: &Lock,
+    phrase: Phrase,
+    named: &[Address],
+    name: String,
+) -> Result<Service> {
+    let found = recover_drive(home, lock, phrase, named).await?.service;
+    let machines = found.drive.machines().await?;
+    found.close().await?;
+    drop(found);
+    home.wait_for_handover().await;
+    if machines.iter().any(|machine| machine.name == name) {
+        bail!(
+            "the drive has a machine called {name} already; choose another --name, or forget that one first"
+        );
+    }
+    let mut opening = Opening::new(home, lock, None, |_| {})?;
+    opening.joining = Some(name);
+    opening
+        .open_own(Access::Write, false)
+        .await
+        .context("cannot join the drive")
+}
+
 fn named_or_configured(named: &[Address], config: &Config) -> Vec<Address> {
     if named.is_empty() {
         config.drive_hosts()

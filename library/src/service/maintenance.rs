@@ -78,7 +78,7 @@ impl Service {
     pub async fn repair(&self, accept_older_state: bool, progress: &Progress) -> Result<Repaired> {
         let _alone = self.membership.lock().await;
         if accept_older_state {
-            self.drive.volume().accept_older_state().await?;
+            self.drive.accept_older_state().await?;
         }
         // First, since objects need only one host where the drive needs a quorum.
         let of_objects = self.repair_objects().await?;
@@ -116,7 +116,9 @@ impl Service {
             let collected = self.drive.collect(progress).await;
             collected.context("cannot give space back")?
         };
-        self.drive.volume().flush().await?;
+        if !self.drive.is_machine() {
+            self.drive.volume().flush().await?;
+        }
         self.hosts.stores.reclaim().await?;
         Ok(Collected {
             freed,

@@ -125,10 +125,9 @@ impl Service {
         if !self.is_reader() {
             let unfilled =
                 || format!("{name} was added, but not filled; `sectorfs repair` goes on with that");
-            volume
-                .fill_vacancies(progress)
-                .await
-                .with_context(unfilled)?;
+            let filled = self.drive.fill_vacancies(progress).await;
+            filled.with_context(unfilled)?;
+            self.announce(address, &client, true).await;
             let repaired = self.repair_shares(Depth::Signed, progress).await;
             for problem in repaired.with_context(unfilled)? {
                 tracing::warn!("{problem}");
@@ -146,6 +145,20 @@ impl Service {
         })
     }
 
+    /// Tells the drive's other machines of a host. They cannot reach the embedded one.
+    async fn announce(&self, address: &Address, client: &Client, is_added: bool) {
+        if *address == Address::Embedded {
+            return;
+        }
+        let pinned = address.pinned(client).to_string();
+        if let Err(error) = self.drive.announce_host(&pinned, is_added).await {
+            tracing::warn!(
+                "the other machines were not told of {}; change their config by hand: {error}",
+                address.name()
+            );
+        }
+    }
+
     /// Stops using a host, once the others have proved the drive, its objects and its shares.
     async fn evacuate(&self, leaving: &Client, progress: &Progress) -> Result<()> {
         let volume = self.drive.volume();
@@ -153,7 +166,7 @@ impl Service {
             // It is a spare that no share relies on. It may still order objects.
             return self.evacuate_objects(leaving).await;
         }
-        volume.remove_host(leaving.key(), progress).await?;
+        self.drive.remove_host(leaving.key(), progress).await?;
         // The shares go last, because they end by emptying the host.
         let moved = async {
             self.evacuate_objects(leaving).await?;
@@ -183,6 +196,9 @@ impl Service {
             self.evacuate(leaving, progress)
                 .await
                 .with_context(|| format!("cannot remove {name}"))?;
+        }
+        if let Some(leaving) = &leaving {
+            self.announce(&address, leaving, false).await;
         }
         Config::save_hosts(&self.home, &hosts)?;
         self.hosts.pin(name, None)?;

@@ -6,6 +6,7 @@ pub(crate) mod private;
 
 mod contracts;
 mod init;
+mod machines;
 mod maintenance;
 mod membership;
 mod objects;
@@ -24,10 +25,10 @@ use anyhow::Result;
 use sectorfs_cache::EncryptedCache;
 use sectorfs_drive::Drive;
 use sectorfs_linkfile::Shares;
-use sectorfs_renter::{Access, Client, Objects, Task};
+use sectorfs_renter::{Client, Objects, Task};
 
 pub(crate) use self::init::HasDrive;
-pub use self::init::{Initialized, create_drive, recover_drive};
+pub use self::init::{Initialized, create_drive, join_drive, recover_drive};
 pub use self::maintenance::{Checked, Collected, Problem, Repaired};
 pub use self::membership::{AddedHost, RemovedHost};
 pub use self::objects::{Expected, set_entry};
@@ -53,8 +54,9 @@ pub struct Service {
     /// Further hosts to ask for links.
     peers: Vec<Client>,
     /// Held while the list of hosts in the config changes.
-    membership: tokio::sync::Mutex<()>,
-    _first_contacts: Vec<Task<()>>,
+    membership: Arc<tokio::sync::Mutex<()>>,
+    /// They find hosts that have not answered yet, and those that other machines add.
+    _tasks: Vec<Task<()>>,
 }
 
 impl Service {
@@ -64,7 +66,7 @@ impl Service {
 
     /// Whether the drive has been opened for reading only.
     pub fn is_reader(&self) -> bool {
-        self.drive.volume().access() == Access::Read
+        !self.drive.is_sole_writer()
     }
 
     /// Has `peers` asked too, whenever a link or an object is looked for.

@@ -6,17 +6,19 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use futures::future::join_all;
 use sectorfs_cache::{DiskCache, EncryptedCache};
-use sectorfs_drive::Drive;
+use sectorfs_drive::{Drive, MachineOptions};
 use sectorfs_renter::{
     Access, Client, Error, Objects, Options, Redundancy, Renter, Task, Trace, Volume,
 };
 
 use super::Service;
+use super::machines::follow_hosts;
 use crate::address::Address;
 use crate::config::{Config, has_embedded_host};
 use crate::home::{Home, Lock, open_disk};
 use crate::hosts::Hosts;
 use crate::keys::{self, Phrase, RESTORE};
+use crate::machine;
 use crate::random::random;
 use crate::stores::Stores;
 
@@ -50,6 +52,10 @@ pub struct Opening {
     cache: DiskCache,
     /// With too few hosts in reach, the drive is opened from the cache. It goes online when they return.
     pub may_open_offline: bool,
+    /// It shows the drive as the hosts have it, even if the home is a machine with changes of its own.
+    pub follows_hosts: bool,
+    /// The home is to become one more machine, under this name or, if that is empty, the computer's.
+    pub joining: Option<String>,
     tell: Tell,
 }
 
@@ -92,7 +98,7 @@ impl Opening {
     /// No other machine can be disturbed if the drive lies in the home. And a reader does not see the
     /// commits that this home has kept, though those are something to write.
     pub fn should_read_first(&self) -> bool {
-        !self.config.is_embedded_only() && !self.home.unsent().exists()
+        !self.config.is_embedded_only() && !self.home.unsent().exists() && !self.home.is_machine()
     }
 
     /// A new home is given a key.
@@ -121,6 +127,8 @@ impl Opening {
             home: home.clone(),
             cache: DiskCache::new(&home.cache(), config.disk_cache()),
             may_open_offline: false,
+            follows_hosts: false,
+            joining: None,
             config,
             phrase,
             hosts: Arc::new(Hosts::new(home.clone(), renter, stores, line)),
@@ -163,6 +171,14 @@ impl Opening {
                 Err(error) => unseen.push((address.clone(), error)),
             }
         }
+        let machine = self.machine_options(access, addresses);
+        // A machine only reads the volume, and opens it for writing whenever it takes a turn.
+        let takes_turns = self.home.is_machine() || self.joining.is_some();
+        let access = if takes_turns && !options.accept_older_state {
+            Access::Read
+        } else {
+            access
+        };
         let volume = match Volume::open(distinct(clients.clone())?, access, options).await {
             Err(Error::NoVolume) if addresses == [Address::Embedded] => {
                 return self.create_first_drive(create, had_host_folder).await;
@@ -175,7 +191,25 @@ impl Opening {
             tracing::warn!("{error:#}");
             to_contact.push(address);
         }
-        self.finish(volume, to_contact).await
+        if takes_turns && access == Access::Write {
+            // It was opened as a writer only to record the person's word.
+            volume.close().await?;
+            drop(volume);
+            return Box::pin(self.open(addresses, Access::Write, false)).await;
+        }
+        self.finish(volume, machine, to_contact).await
+    }
+
+    /// `None` if the home cannot be one of several machines while it is open.
+    fn machine_options(&self, access: Access, addresses: &[Address]) -> Option<MachineOptions> {
+        let may_become_one = access == Access::Write && addresses != [Address::Embedded];
+        if self.follows_hosts || !(may_become_one || self.home.is_machine()) {
+            return None;
+        }
+        let mut options = machine::options(&self.home, &self.config, self.joining.as_deref());
+        // A command that only reads does not wait for earlier changes to land.
+        options.local_first |= access == Access::Read;
+        Some(options)
     }
 
     /// Opening an embedded host that has vanished would make a new one in its place. With other hosts
@@ -253,7 +287,7 @@ impl Opening {
                 (self.tell)(&advice);
             }
         }
-        self.finish(volume, Vec::new()).await
+        self.finish(volume, None, Vec::new()).await
     }
 
     async fn clients(&self, addresses: &[Address]) -> Vec<Result<Client>> {
@@ -300,13 +334,31 @@ impl Opening {
     }
 
     /// Opens the drive in `volume`, and joins the other backends to it. `unseen` hosts are tried until they answer.
-    async fn finish(&self, volume: Volume, unseen: Vec<Address>) -> Result<Service> {
+    async fn finish(
+        &self,
+        volume: Volume,
+        machine: Option<MachineOptions>,
+        unseen: Vec<Address>,
+    ) -> Result<Service> {
         let key = self.phrase.secret("drive");
-        let drive = Drive::open(volume, &key, self.config.drive_options()).await;
+        let mut options = self.config.drive_options();
+        let may_have_company = machine.is_some();
+        options.machine = machine;
+        let drive = Drive::open(volume, &key, options).await;
         let drive = Arc::new(drive.context("cannot open the drive")?);
         let contact =
             |address| Task::spawn(first_contact(self.hosts.clone(), drive.clone(), address));
-        let first_contacts = unseen.into_iter().map(contact).collect();
+        let mut tasks: Vec<Task<()>> = unseen.into_iter().map(contact).collect();
+        let membership = Arc::new(tokio::sync::Mutex::new(()));
+        if may_have_company {
+            let follow = follow_hosts(
+                self.home.clone(),
+                self.hosts.clone(),
+                drive.clone(),
+                membership.clone(),
+            );
+            tasks.push(Task::spawn(follow));
+        }
         let own = drive.clone();
         let cache = EncryptedCache::new(self.cache.clone(), &self.phrase.secret("cache"));
         Ok(Service {
@@ -322,8 +374,8 @@ impl Opening {
             weaves: super::weave::Weaves::new(&drive, self.phrase.wallet())?,
             drive,
             peers: Vec::new(),
-            membership: Default::default(),
-            _first_contacts: first_contacts,
+            membership,
+            _tasks: tasks,
         })
     }
 }

@@ -43,7 +43,8 @@ impl Service {
         let plan = self.plan_recoding(target).await?;
         let mut not_emptied = Vec::new();
         // A reader is asked only when `recoding_writes` has found nothing to do.
-        if !self.is_reader() && (plan.is_some() || volume.is_recoded()) {
+        if !self.is_reader() && !self.drive.is_machine() && (plan.is_some() || volume.is_recoded())
+        {
             let unfinished = || {
                 format!(
                     "the change is not finished; `sectorfs redundancy {target}` goes on with it"

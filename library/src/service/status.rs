@@ -146,6 +146,11 @@ impl Service {
             ..Status::of(&self.home)
         };
         self.add_cache_to(&mut status);
+        if let Some(machine) = self.machine_status().await {
+            status.writes_blocked = self.drive.writable().err().map(|error| error.to_string());
+            status.uncommitted = machine.local_only;
+            status.machine = Some(machine);
+        }
         let unknown = self.hosts.embedded().map(|host| host.set_aside());
         if let Some(unknown) = unknown.filter(|unknown| unknown.count > 0) {
             status.set_aside.push(SetAside {

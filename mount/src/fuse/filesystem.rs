@@ -317,12 +317,14 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let call = self.ask("write", request, ino);
-        let file = File::new(call.node, handle);
+        let mut file = File::new(call.node, handle);
+        file.appends =
+            flags::appends(open_flags.0) && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let len = data.len() as u64;
         let privilege = privilege(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let weight = Weight::of_transfer(data.len());

@@ -44,12 +44,16 @@ pub(super) fn privilege_of(caller: Caller) -> Privilege {
     privilege(!caller.is_root())
 }
 
+pub(super) fn appends(flags: i32) -> bool {
+    flags & libc::O_APPEND != 0
+}
+
 pub(super) fn intent(flags: i32, caller: Caller) -> Intent {
     let access = flags & libc::O_ACCMODE;
     Intent {
         write: access != libc::O_RDONLY,
         may_map: access == libc::O_RDWR,
-        append: flags & libc::O_APPEND != 0,
+        append: appends(flags),
         synchronous: flags & libc::O_DSYNC != 0,
         caller,
     }

@@ -20,6 +20,8 @@ pub(super) struct Marks {
     /// The slabs that were looked at. It shrinks if their blocks are too scattered to keep in memory.
     pub(super) window: Range<SlabId>,
     live: Ranges,
+    /// Every node of the trees.
+    pub(super) nodes: HashSet<Address>,
     blocks: BTreeMap<SlabId, usize>,
     /// The bytes of parity after each slab's live nodes.
     parity: BTreeMap<SlabId, u64>,
@@ -47,6 +49,7 @@ impl Marks {
         let mut marks = Self {
             window,
             live: Ranges::default(),
+            nodes: HashSet::new(),
             blocks: BTreeMap::new(),
             parity: BTreeMap::new(),
             wasteful: Vec::new(),
@@ -68,7 +71,12 @@ impl Marks {
                 }
             }
         }
+        marks.nodes = seen;
         Ok(marks)
+    }
+
+    pub(super) fn is_alive(&self, block: &Pointer) -> bool {
+        self.live.contains(block)
     }
 
     /// A slab's live bytes and blocks.

@@ -7,6 +7,7 @@
 //! in proportion to the deleting.
 
 mod evacuate;
+mod held;
 mod mark;
 mod ranges;
 mod recode;
@@ -58,11 +59,19 @@ impl Store {
     }
 
     pub(crate) fn has_room(&self, bytes: u64) -> bool {
+        if let (Some(machine), Some(local)) = (&self.machine, self.log().local.get()) {
+            return machine.has_room(local, bytes);
+        }
         self.available(self.log().volume.free()) > bytes && !self.log().volume.is_full()
     }
 
     /// Tries what there is to try before a write is refused for lack of room.
     pub(crate) async fn make_room(&self, bytes: u64) -> Result<(), Error> {
+        if self.active_machine().is_some() {
+            return Err(Error::Limit(
+                "the disk of this machine's home is nearly full",
+            ));
+        }
         // What is in flight counts twice, as backlog and on the hosts' disks, until it is confirmed.
         self.sync().await?;
         self.log().volume.measure_free().await;
@@ -84,12 +93,17 @@ impl Store {
 
     /// A busy drive puts up with more garbage, since more of what would be moved is about to die.
     pub(crate) fn is_collection_due(&self, idle: bool) -> bool {
-        let (garbage, volume) = (self.state.lock().head.counters.garbage, &self.log().volume);
+        let garbage = self.state.lock().head.counters.garbage;
+        self.is_worth_collecting(garbage, idle) && self.log().volume.writable().is_ok()
+    }
+
+    pub(crate) fn is_worth_collecting(&self, garbage: u64, idle: bool) -> bool {
+        let volume = &self.log().volume;
         let threshold = match idle || self.available(volume.free()) < garbage {
             true => (4 * MIB).max(volume.stored() / 20),
             false => (64 * MIB).max(volume.stored() / 2),
         };
-        garbage >= threshold && volume.writable().is_ok()
+        garbage >= threshold
     }
 
     /// Runs rounds until they stop paying, and returns the bytes freed. `doomed` slabs are emptied
@@ -101,6 +115,8 @@ impl Store {
     ) -> Result<u64, Error> {
         self.admit().await?;
         let _collecting = self.collecting.lock().await;
+        // A machine's own tree does not show what the others need.
+        self.log().volume.writable()?;
         let volume = &self.log().volume;
         let (before, mut floor) = (volume.stored(), Some(SlabId::default()));
         while let Some(from) = floor {
@@ -133,8 +149,12 @@ impl Store {
         progress.start("finding dead space", 0);
         let (boundary, roots, estimate) = self.draw_line().await?;
         let marks = Marks::find(&self.forest, &roots, floor..boundary).await?;
+        let held = self.find_held(&marks).await?;
         let mut slabs = Vec::new();
         for (&id, &len) in volume.slabs().range(marks.window.clone()) {
+            if held.keeps(id) && !doomed.contains(&id) {
+                continue;
+            }
             let (live, blocks) = marks.alive_in(id);
             slabs.push(Candidate {
                 id,
@@ -144,7 +164,7 @@ impl Store {
             });
         }
         let dead: Vec<SlabId> = slabs
-            .extract_if(.., |slab| slab.live == 0)
+            .extract_if(.., |slab| slab.live == 0 && !held.keeps(slab.id))
             .map(|slab| slab.id)
             .collect();
         volume.wait(volume.free_slabs(&dead)).await?;
@@ -154,11 +174,16 @@ impl Store {
             live / 50 + MIB / 4,
             (volume.measure_free().await / 2).clamp(SECTOR, (64 * MIB).max(live / 8)),
         );
-        let rewrites = if marks.waste > tolerance {
+        // To another machine's merge, a chunk that has been rewritten would look like an edit.
+        let rewrites = if marks.waste > tolerance && !held.has_machines() {
             &marks.wasteful[..marks.wasteful.len().min((budget / CHUNK) as usize)]
         } else {
             &[]
         };
+        if held.bytes > budget {
+            // The old copies of what has been moved are still kept, so moving more would only take more room.
+            slabs.retain(|slab| doomed.contains(&slab.id));
+        }
         let victims = choose(slabs, doomed, tolerance, budget, !rewrites.is_empty());
         let worked = !(rewrites.is_empty() && victims.is_empty());
         if !victims.is_empty() {
@@ -172,7 +197,10 @@ impl Store {
             )
             .await?;
             self.sync().await?;
-            volume.wait(volume.free_slabs(&emptied)).await?;
+            // Machines' bases still point at the old copies. A later round frees those.
+            if !held.has_machines() {
+                volume.wait(volume.free_slabs(&emptied)).await?;
+            }
         }
         progress.start(
             "rewriting overwritten blocks",
@@ -209,6 +237,10 @@ impl Store {
         let rooting = self.rooting.lock().await;
         let boundary = self.log().volume.close_slab();
         self.checkpoint(&rooting).await?;
+        // This moves the table beyond the line.
+        if let Some(table) = self.read_table().await? {
+            self.write_table(&table);
+        }
         let head = self.state.lock().head;
         let roots = self
             .run(list_snapshots)

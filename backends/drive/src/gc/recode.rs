@@ -18,6 +18,11 @@ impl Drive {
         if self.store.is_crippled() {
             return Err(Error::ReadOnly);
         }
+        if self.is_machine() && target != self.volume().redundancy() {
+            return Err(Error::Invalid(
+                "a drive that has several machines, or `local_first`, cannot be recoded",
+            ));
+        }
         let usage = self.usage();
         let live = usage.stored - usage.garbage;
         Ok(self.volume().plan_recoding(target, live).await?)
@@ -73,6 +78,10 @@ impl Store {
         let volume = &self.log().volume;
         let (_, roots, _) = self.draw_line().await?;
         let marks = Marks::find(&self.forest, &roots, floor..end).await?;
+        if self.find_held(&marks).await?.has_machines() {
+            let reason = "a drive that has several machines cannot be recoded";
+            return Err(VolumeError::Refused(reason.into()).into());
+        }
         let slabs = volume.slabs();
         let (dead, alive): (Vec<SlabId>, Vec<SlabId>) = slabs
             .range(marks.window.clone())

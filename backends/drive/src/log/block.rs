@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::{Buf, BufMut};
+use sectorfs_mdm::encoding::{self, DecodeError, Reader};
 use sectorfs_renter::{Address, SlabId};
 
 use crate::Error;
@@ -125,6 +126,17 @@ impl Pointer {
     }
 }
 
+impl encoding::Encoding for Pointer {
+    fn encode(&self, out: &mut Vec<u8>) {
+        Pointer::encode(self, out);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        let bytes: [u8; Self::ENCODED] = reader.get()?;
+        Pointer::decode(&mut &bytes[..]).map_err(|_| DecodeError("a pointer is impossible"))
+    }
+}
+
 /// A block that is ready to be encrypted. Making one needs no lock.
 pub(crate) struct Packed<'a> {
     pub(super) bytes: Cow<'a, [u8]>,
@@ -213,6 +225,16 @@ impl Cipher {
         );
         encrypted.expect("the buffers have the right lengths");
         mac
+    }
+
+    /// A number that nobody can foresee.
+    pub(crate) fn random(&self) -> u64 {
+        u128::from_le_bytes(self.encrypt(b"random", &[], &mut []).tag) as u64
+    }
+
+    /// Whether one of the nonces that it has used has these low 64 bits.
+    pub(crate) fn has_used_serial(&self, serial: u64) -> bool {
+        serial.wrapping_sub(self.first_nonce as u64) < self.used.load(Ordering::Relaxed)
     }
 
     /// `None` if `stored` is not what was encrypted.

@@ -3,22 +3,27 @@
 mod block;
 mod cached;
 mod line;
+mod local;
+mod notes;
 mod parity;
 mod replaceable;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use sectorfs_cache::Class;
 use sectorfs_renter::{Address, Error as VolumeError, Volume};
 
 pub(crate) use self::block::{Cipher, MAX_BLOCK, Mac, Packed, Pointer};
 pub(crate) use self::cached::key_of;
 use self::line::Line;
+pub(crate) use self::local::{LocalLog, disk_error, is_local};
 pub(crate) use self::parity::PARITY;
 use self::replaceable::Replaceable;
 use crate::Error;
+use crate::store::Store;
 
 /// Most bytes that are fetched as one range.
 const MAX_RUN: u32 = 2 << 20;
@@ -31,6 +36,10 @@ pub(crate) struct Log {
     pub(crate) line: Line,
     /// Something is pinned, so whatever is written may have to stay on this machine.
     pub(crate) has_pins: AtomicBool,
+    /// On a drive with several machines, new blocks go here, and the volume is only read.
+    pub(crate) local: OnceLock<LocalLog>,
+    /// During a turn, the drive on the hosts. Its volume knows of later blocks than the one above.
+    pub(crate) turn: Mutex<Option<Arc<Store>>>,
 }
 
 /// Cuts `items` into runs whose blocks lie one after another in the log.
@@ -73,6 +82,28 @@ impl Log {
             cipher,
             line: Line::default(),
             has_pins: AtomicBool::new(false),
+            local: OnceLock::new(),
+            turn: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn start_local(&self, local: LocalLog) {
+        assert!(self.local.set(local).is_ok(), "it has one local part");
+    }
+
+    /// Adds bytes that are encrypted already.
+    pub(crate) fn append_stored(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Address {
+        match self.local.get() {
+            Some(local) => local.append(len, fill),
+            None => self.volume.append(len, fill),
+        }
+    }
+
+    /// Waits until there is room for a block that no transaction has been admitted for, such as a node.
+    pub(crate) async fn admit_block(&self) -> Result<(), Error> {
+        match self.local.get() {
+            Some(local) => Ok(local.bound_memory().map_err(|error| disk_error(&error))?),
+            None => Ok(self.volume.admit_small(0).await?),
         }
     }
 
@@ -102,7 +133,7 @@ impl Log {
         let len = packed.bytes.len();
         let mut mac = Mac::default();
         let mut copy = None;
-        let at = self.volume.append(len + trailer_len, |out| {
+        let at = self.append_stored(len + trailer_len, |out| {
             let (block, trailer) = out.split_at_mut(len);
             mac = self.cipher.encrypt(&[], &packed.bytes, block);
             fill_trailer(block, trailer);
@@ -146,8 +177,7 @@ impl Log {
             Some((plain, Bytes::copy_from_slice(stored)))
         };
         let mend = |stored: &Bytes| open(&stored[..len]).or_else(|| parity::mend(stored, open));
-        self.volume
-            .read(block.at, len + PARITY, None, mend)
+        self.read_range(block.at, len + PARITY, None, mend)
             .await
             .ok()
     }
@@ -198,8 +228,37 @@ impl Log {
     ) -> Result<T, Error> {
         let len = (last.end().offset - start.offset) as usize;
         let timing = self.line.start();
-        let checked = self.volume.read(start, len, reader, check).await?;
-        self.line.finish(timing, len);
+        let checked = self.read_range(start, len, reader, check).await?;
+        if !is_local(start) {
+            self.line.finish(timing, len);
+        }
         Ok(checked)
+    }
+
+    async fn read_range<T>(
+        &self,
+        at: Address,
+        len: usize,
+        reader: Option<u64>,
+        check: impl Fn(&Bytes) -> Option<T>,
+    ) -> Result<T, VolumeError> {
+        let local = self.local.get();
+        if let Some(local) = local.filter(|_| is_local(at)) {
+            let damaged = || VolumeError::Damaged("a block in state/local fails its check".into());
+            return check(&local.read(at, len)?).ok_or_else(damaged);
+        }
+        let turn = self.turn.lock().clone();
+        if let Some(turn) = turn
+            && let Ok(checked) = Box::pin(turn.log().volume.read(at, len, reader, &check)).await
+        {
+            return Ok(checked);
+        }
+        let read = self.volume.read(at, len, reader, &check).await;
+        if read.is_ok() || local.is_none() || self.volume.is_offline() {
+            return read;
+        }
+        // A machine's volume is a reader, which may not have seen the commit that brought these bytes.
+        Box::pin(self.volume.refresh()).await?;
+        Box::pin(self.volume.read(at, len, reader, &check)).await
     }
 }

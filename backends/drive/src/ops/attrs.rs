@@ -35,6 +35,7 @@ pub struct Changes {
 impl Txn<'_> {
     /// A regular file whose content is about to change, with its times and privileges already changed.
     pub(super) fn file_mut(&mut self, ino: Ino, privilege: Privilege) -> Step<Inode> {
+        let ino = self.state.content_to_change(ino);
         let mut inode = self.inode_mut(ino)?;
         check_file(&inode)?;
         if inode.trimming {
@@ -43,6 +44,12 @@ impl Txn<'_> {
         inode.touch(self.now);
         self.disarm(&mut inode, privilege)?;
         Ok(inode)
+    }
+
+    /// An inode's attributes, with the size and times of the content that it has for this machine's programs.
+    pub(super) fn attr(&self, ino: Ino) -> Step<Attr> {
+        let attr = self.inode(self.state.content_of(ino))?.attr;
+        Ok(Attr { ino, ..attr })
     }
 
     /// File capabilities never survive a change of content or owner.
@@ -83,7 +90,7 @@ impl Txn<'_> {
     fn change_attrs(&mut self, ino: Ino, changes: &Changes) -> Step<Inode> {
         let mut inode = match changes.size {
             Some(_) => self.file_mut(ino, changes.privilege)?,
-            None => self.inode_mut(ino)?,
+            None => self.inode_mut(self.state.content_of(ino))?,
         };
         if let Some(size) = changes.size {
             self.resize(&mut inode, size)?;
@@ -122,7 +129,7 @@ pub(super) fn check_file(inode: &Inode) -> Result<(), Error> {
 impl Drive {
     /// An inode's attributes.
     pub async fn attr(&self, ino: Ino) -> Result<Attr, Error> {
-        self.store.run(|txn| Ok(txn.inode(ino)?.attr)).await
+        self.store.run(|txn| txn.attr(ino)).await
     }
 
     /// The time that a change made now would get.
@@ -136,9 +143,9 @@ impl Drive {
             .change(Need::Nothing, |txn| txn.change_attrs(ino, &changes))
             .await?;
         if !inode.trimming {
-            return Ok(inode.attr);
+            return Ok(Attr { ino, ..inode.attr });
         }
-        self.store.reap_if_any(Some(ino)).await;
+        self.store.reap_if_any(Some(inode.ino())).await;
         self.attr(ino).await
     }
 }

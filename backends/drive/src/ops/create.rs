@@ -48,6 +48,9 @@ impl Txn<'_> {
         if self.counters.next_inode > MAX_INODE_NUMBER {
             return Err(Error::Limit("the drive has used up its 2^40 inode numbers").into());
         }
+        if (1..=self.counters.next_inode).contains(&self.state.inodes_end) {
+            return Err(Error::Limit("this machine needs its hosts for more inode numbers").into());
+        }
         let ino = Ino(self.counters.next_inode);
         (self.counters.next_inode, self.counters.inodes) = (ino.0 + 1, self.counters.inodes + 1);
         let mut inode = Inode::new(ino, new.kind, new.permissions & 0o7777, new.owner, self.now);
@@ -131,6 +134,7 @@ impl Drive {
             }
             inode.attr.links = inode.attr.links.checked_add(1).ok_or(Error::TooManyLinks)?;
             inode.attr.changed = txn.now;
+            inode.parent = folder.0;
             txn.add_link(folder, name, &inode, None)?;
             txn.set_inode(&inode);
             Ok(inode.attr)

@@ -120,7 +120,7 @@ impl Drive {
     pub async fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Attr, Error> {
         let find = |txn: &mut Txn<'_>| {
             let link = txn.link(folder, name)?.ok_or(Error::NotFound)?;
-            Ok(txn.inode(folder.beside(link.number))?.attr)
+            txn.attr(folder.beside(link.number))
         };
         self.store.run(find).await
     }

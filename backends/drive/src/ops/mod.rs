@@ -22,7 +22,6 @@ pub use folders::Entry;
 pub use ranges::Allocate;
 pub use read::Seek;
 pub use remove::Rename;
-#[cfg(fuzzing)]
 pub(crate) use snapshots::Kept;
 pub use snapshots::Snapshot;
 pub(crate) use snapshots::list as list_snapshots;
@@ -58,13 +57,14 @@ impl Drive {
         mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
     ) -> Result<T, Error> {
         let store: &Store = &self.store;
-        store.admit_with(load).await?;
+        store.admit_change(load).await?;
         if let Need::Room(bytes) = need
             && !store.has_room(bytes)
         {
             Box::pin(store.make_room(bytes)).await?;
         }
         let mut body = |txn: &mut Txn<'_>| {
+            txn.check_not_paused()?;
             if txn.state.closed {
                 Err(Error::ReadOnly.into())
             } else {

@@ -47,6 +47,7 @@ impl Txn<'_> {
         len: u64,
         privilege: Privilege,
     ) -> Step<u64> {
+        let source = self.state.content_of(source);
         let original = self.inode(source)?;
         check_file(&original)?;
         let len = len
@@ -60,6 +61,7 @@ impl Txn<'_> {
             return Ok(0);
         }
         let mut inode = self.file_mut(dest, privilege)?;
+        let dest = inode.ino();
         self.store_gather(dest);
         for (index, inside) in spans(to..end) {
             let start = from + (index * CHUNK + inside.start as u64 - to);

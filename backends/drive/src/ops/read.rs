@@ -67,6 +67,7 @@ impl Txn<'_> {
 
     /// Looks through one batch of chunks. `is_first` says that `offset` is the one that the caller gave.
     fn seek(&mut self, ino: Ino, offset: u64, wanted: Seek, is_first: bool) -> Step<Sought> {
+        let ino = self.state.content_of(ino);
         let size = self.inode(ino)?.attr.size;
         if offset >= size {
             // No seek may start past the end, but one for a hole may get there.
@@ -100,6 +101,7 @@ impl Drive {
     /// Up to `len` bytes from `offset`; fewer only at the end of the file. All are of one moment.
     pub async fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>, Error> {
         let locate = |txn: &mut Txn<'_>| {
+            let ino = txn.state.content_of(ino);
             let inode = txn.inode(ino)?;
             check_file(&inode)?;
             let len = inode.attr.size.saturating_sub(offset).min(len as u64);

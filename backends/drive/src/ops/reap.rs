@@ -65,6 +65,7 @@ impl Txn<'_> {
 
     /// One transaction's worth of reaping, from chunk `from` on. Returns where to go on.
     fn reap(&mut self, ino: Ino, from: u64) -> Step<Option<u64>> {
+        self.check_not_paused()?;
         let Some(record) = self.get(ino, &Field::Inode.key(ino))? else {
             return Ok(None);
         };
@@ -91,6 +92,10 @@ impl Txn<'_> {
         self.state.orphaned.remove(&ino);
         self.set(Field::Inode.key(ino), None);
         self.counters.inodes -= 1;
+        let conflict = Field::Conflict.numbered(Ino::LISTS, ino.0);
+        if self.state.inodes_end > 0 && self.get(Ino::LISTS, &conflict)?.is_some() {
+            self.set(conflict, None);
+        }
         self.set_orphan(ino, false).map(|()| None)
     }
 }

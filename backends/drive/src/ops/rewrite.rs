@@ -46,6 +46,7 @@ impl Store {
             .concat();
         let packed = Packed::new(&kept);
         let replace = |txn: &mut Txn<'_>| {
+            txn.check_not_paused()?;
             if kept.is_empty()
                 || current(txn)? != chunk
                 || txn.get(ino, &Field::Inode.key(ino))?.is_none()

@@ -81,6 +81,15 @@ impl Drive {
     /// Keeps the drive as it is now. It is durable when this returns.
     pub async fn create_snapshot(&self, name: &[u8]) -> Result<Snapshot, Error> {
         check_name(name)?;
+        self.store.reap_released().await;
+        self.on_hosts(
+            |drive| Box::pin(async move { drive.create_snapshot_on_hosts(name).await }),
+            self.create_snapshot_on_hosts(name),
+        )
+        .await
+    }
+
+    async fn create_snapshot_on_hosts(&self, name: &[u8]) -> Result<Snapshot, Error> {
         self.store.admit().await?;
         // Or it would keep the blocks of files that were just deleted, and that nothing can reach.
         self.store.reap_released().await;
@@ -122,6 +131,14 @@ impl Drive {
 
     /// Deletes a snapshot. The space that only it kept comes back by itself.
     pub async fn delete_snapshot(&self, name: &[u8]) -> Result<(), Error> {
+        self.on_hosts(
+            |drive| Box::pin(async move { drive.delete_snapshot_on_hosts(name).await }),
+            self.delete_snapshot_on_hosts(name),
+        )
+        .await
+    }
+
+    async fn delete_snapshot_on_hosts(&self, name: &[u8]) -> Result<(), Error> {
         self.store.admit().await?;
         let rooting = self.store.rooting.lock().await;
         // There is no telling how much that is, short of looking.

@@ -6,6 +6,7 @@ use super::Need;
 use crate::chunk::{CHUNK, Chunk, MAX_PIECES, Piece, spans};
 use crate::inode::Inode;
 use crate::log::{MAX_BLOCK, Packed};
+use crate::machines::Outdated;
 use crate::store::{Gather, Load, Step, Stop, Txn};
 use crate::{Drive, Error, Ino, MAX_FILE_SIZE, Privilege};
 
@@ -150,37 +151,93 @@ impl Drive {
             .filter(|&end| end <= MAX_FILE_SIZE)
             .ok_or(Error::TooLarge)?;
         for data in data.chunks(MAX_WRITE) {
-            let end = offset + data.len() as u64;
-            let part = |(index, range): (u64, Range<usize>)| {
-                let data =
-                    &data[(index * CHUNK + range.start as u64 - offset) as usize..][..range.len()];
-                Part {
-                    index,
-                    range,
-                    data,
-                    packed: (data.len() == MAX_BLOCK).then(|| Packed::new(data)),
-                }
-            };
-            let parts: Vec<Part<'_>> = spans(offset..end).map(part).collect();
-            let write = |txn: &mut Txn<'_>| {
-                let mut inode = txn.file_mut(ino, privilege)?;
-                txn.write(&mut inode, &parts)?;
-                inode.attr.size = inode.attr.size.max(end);
-                txn.set_inode(&inode);
-                Ok(())
-            };
-            let need = Need::Room(data.len() as u64);
-            self.change_with(load_of(data.len(), end), need, write)
+            self.write_if(ino, offset, data, privilege, |_| true)
                 .await?;
-            self.store.log().admit_to_cache().await;
-            offset = end;
+            offset += data.len() as u64;
         }
         Ok(())
+    }
+
+    /// Writes `data` at the end of a file, which the caller takes to be at `offset`. Only another machine can have
+    /// moved the end without the caller's knowledge. Then the listener is told that the file is outdated.
+    pub async fn append(
+        &self,
+        ino: Ino,
+        mut offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+    ) -> Result<(), Error> {
+        let is_machine = self.store.log().local.get().is_some();
+        let Some(machine) = self.store.machine.as_ref().filter(|_| is_machine) else {
+            return self.write(ino, offset, data, privilege).await;
+        };
+        let expected_end = offset.saturating_add(data.len() as u64);
+        for data in data.chunks(MAX_WRITE) {
+            loop {
+                if offset > MAX_FILE_SIZE - data.len() as u64 {
+                    return Err(Error::TooLarge);
+                }
+                let is_at_end = move |size| size == offset;
+                let size = self
+                    .write_if(ino, offset, data, privilege, is_at_end)
+                    .await?;
+                if is_at_end(size) {
+                    break;
+                }
+                offset = size;
+            }
+            offset += data.len() as u64;
+        }
+        if offset != expected_end {
+            machine.news.add(vec![Outdated::Content(ino)]);
+        }
+        Ok(())
+    }
+
+    /// Writes in one transaction, if the file's size suits. Returns the size that it found.
+    async fn write_if(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+        size_suits: impl Fn(u64) -> bool,
+    ) -> Result<u64, Error> {
+        let end = offset + data.len() as u64;
+        let part = |(index, range): (u64, Range<usize>)| {
+            let data =
+                &data[(index * CHUNK + range.start as u64 - offset) as usize..][..range.len()];
+            Part {
+                index,
+                range,
+                data,
+                packed: (data.len() == MAX_BLOCK).then(|| Packed::new(data)),
+            }
+        };
+        let parts: Vec<Part<'_>> = spans(offset..end).map(part).collect();
+        let write = |txn: &mut Txn<'_>| {
+            let mut inode = txn.file_mut(ino, privilege)?;
+            let size = inode.attr.size;
+            if size_suits(size) {
+                txn.write(&mut inode, &parts)?;
+                inode.attr.size = size.max(end);
+                txn.set_inode(&inode);
+            }
+            Ok(size)
+        };
+        let need = Need::Room(data.len() as u64);
+        let size = self
+            .change_with(load_of(data.len(), end), need, write)
+            .await?;
+        self.store.log().admit_to_cache().await;
+        Ok(size)
     }
 
     /// Says that no more writes to this file are expected soon, so that its last bytes go into the log
     /// beside those of the files that were written with it.
     pub fn finish_writing(&self, ino: Ino) {
-        self.store.state.lock().store_gather(self.store.log(), ino);
+        let mut state = self.store.state.lock();
+        let content = state.content_of(ino);
+        state.store_gather(self.store.log(), content);
     }
 }

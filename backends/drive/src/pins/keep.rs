@@ -132,6 +132,9 @@ impl Pins {
         let Some(generation) = generation else {
             return true;
         };
+        if let Some(machine) = self.store.active_machine() {
+            return machine.save(&self.store).is_ok();
+        }
         let stored = self.store.log().volume.wait(generation);
         if effort == Effort::Fetch {
             return stored.await.is_ok();

@@ -7,12 +7,10 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::log::{Log, Mac};
+use crate::log::Log;
 use crate::{Error, Ino};
 
 const FILE: &str = "pins";
-/// Keeps anything else that the drive's key has encrypted from passing for the list.
-const PURPOSE: &[u8] = b"pins";
 const MAX_PINS: usize = 65_536;
 
 /// A name in a folder. The top folder is the empty name in itself.
@@ -39,25 +37,11 @@ pub(super) struct List(pub(super) BTreeMap<Place, Ino>);
 
 impl List {
     pub(super) fn load(log: &Log) -> Result<Self, Error> {
-        let Some(note) = log.volume.note(FILE)? else {
-            return Ok(Self::default());
-        };
-        let mut encrypted = &note[..];
-        let mac = Mac::decode(&mut encrypted)?;
-        let mut plain = vec![0; encrypted.len()];
-        let decrypted = log.cipher.decrypt(PURPOSE, &mac, encrypted, &mut plain);
-        decrypted.ok_or(Error::WrongKey)?;
-        Self::decode(&plain)
+        Self::decode(&log.note(FILE)?.unwrap_or_default())
     }
 
     pub(super) fn save(&self, log: &Log) -> Result<(), Error> {
-        let plain = self.encode();
-        let mut encrypted = vec![0; plain.len()];
-        let mac = log.cipher.encrypt(PURPOSE, &plain, &mut encrypted);
-        let mut note = Vec::new();
-        mac.encode(&mut note);
-        note.extend(encrypted);
-        Ok(log.volume.set_note(FILE, note.into())?)
+        log.set_note(FILE, &self.encode())
     }
 
     pub(super) fn add(&mut self, place: Place, ino: Ino) -> Result<(), Error> {

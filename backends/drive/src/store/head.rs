@@ -7,6 +7,8 @@ use crate::{Error, Ino};
 
 /// Covers blocks, nodes and every record in the tree too.
 const VERSION: u32 = 1;
+/// The version of a drive that has a table of machines. A release that does not know the table must not collect.
+const VERSION_WITH_MACHINES: u32 = 2;
 /// Keeps a block from passing for a head.
 const PURPOSE: &[u8] = b"head";
 
@@ -29,6 +31,8 @@ pub(crate) struct Head {
     /// How many of them the tree does not include.
     pub(crate) intents: u64,
     pub(crate) counters: Counters,
+    /// The table of machines, in the head on the hosts.
+    pub(crate) machines: Option<Pointer>,
 }
 
 impl Default for Head {
@@ -44,6 +48,7 @@ impl Default for Head {
             last_intent: None,
             intents: 0,
             counters,
+            machines: None,
         }
     }
 }
@@ -55,7 +60,8 @@ impl Head {
         let mut encrypted = vec![0; plain.len()];
         let mac = cipher.encrypt(PURPOSE, &plain, &mut encrypted);
 
-        let mut out = VERSION.to_le_bytes().to_vec();
+        let version = self.machines.map_or(VERSION, |_| VERSION_WITH_MACHINES);
+        let mut out = version.to_le_bytes().to_vec();
         mac.encode(&mut out);
         out.extend(encrypted);
         out.into()
@@ -63,7 +69,7 @@ impl Head {
 
     pub(crate) fn decrypt(cipher: &Cipher, mut bytes: &[u8]) -> Result<Self, Error> {
         let version = bytes.try_get_u32_le()?;
-        if version != VERSION {
+        if version != VERSION && version != VERSION_WITH_MACHINES {
             return Err(Error::Version(version));
         }
         let mac = Mac::decode(&mut bytes)?;
@@ -72,6 +78,12 @@ impl Head {
             .decrypt(PURPOSE, &mac, bytes, &mut plain)
             .ok_or(Error::WrongKey)?;
         Self::decode(&plain)
+    }
+
+    /// Tells one stored head from every other, by its nonce. It is 0 for a volume that has none.
+    pub(crate) fn serial_of(stored: &[u8]) -> u64 {
+        let mac = Mac::decode(&mut stored.get(4..).unwrap_or_default());
+        mac.map_or(0, |mac| mac.serial() as u64)
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -83,6 +95,9 @@ impl Head {
         plain.put_u64_le(self.counters.next_snapshot);
         plain.put_u64_le(self.counters.inodes);
         plain.put_u64_le(self.counters.garbage);
+        if let Some(table) = self.machines {
+            table.encode(&mut plain);
+        }
         plain
     }
 
@@ -96,6 +111,10 @@ impl Head {
                 next_snapshot: plain.try_get_u64_le()?,
                 inodes: plain.try_get_u64_le()?,
                 garbage: plain.try_get_u64_le()?,
+            },
+            machines: match plain {
+                [] => None,
+                _ => Some(Pointer::decode(&mut plain)?),
             },
         })
     }

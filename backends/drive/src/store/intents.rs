@@ -9,7 +9,7 @@ use sectorfs_renter::Address;
 use super::head::Head;
 use super::memtable::Memtable;
 use crate::Error;
-use crate::log::{Log, MAX_BLOCK, PARITY, Pointer, stored};
+use crate::log::{Log, MAX_BLOCK, PARITY, Pointer, is_local, stored};
 use crate::tree::{ENTRY_HEADER, put_entry, take_entry};
 
 /// Replay fetches this much of the log before a record, since the records before it lie there.
@@ -82,7 +82,7 @@ struct Window {
 impl Window {
     /// A record. If it is not here, the window moves so that it ends with it.
     async fn read(&mut self, log: &Log, pointer: &Pointer) -> Result<Vec<u8>, Error> {
-        if log.volume.is_offline() {
+        if log.volume.is_offline() || is_local(pointer.at) {
             return log.read_metadata(pointer).await;
         }
         // The disk cache is passed over, since a copy there must not hide that the hosts' is damaged.

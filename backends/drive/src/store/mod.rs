@@ -7,7 +7,9 @@
 mod head;
 mod intents;
 mod memtable;
+mod open_files;
 mod scan;
+mod shared;
 mod state;
 mod txn;
 
@@ -20,10 +22,11 @@ use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Notify, RwLock,
 
 pub(crate) use self::head::Head;
 pub(crate) use self::intents::read_intent;
-use self::memtable::Memtable;
+pub(crate) use self::memtable::Memtable;
 pub(crate) use self::state::{Gather, State};
 pub(crate) use self::txn::{Step, Stop, Txn};
 use crate::log::Log;
+use crate::machines::{self, Machine};
 use crate::tree::{self, Forest, Lookup, OnVisit};
 use crate::{Error, Options};
 
@@ -52,6 +55,11 @@ pub(crate) struct Store {
     pub(crate) checkpoint_due: Notify,
     /// Is sent to within a second or so after the head has changed.
     pub(crate) head_moved: watch::Sender<()>,
+    /// Wakes the changes that waited for a merge.
+    pub(crate) resumed: Notify,
+    pub(crate) machine: Option<Machine>,
+    /// The serial of the head that it was opened at.
+    opened_at: AtomicU64,
 }
 
 /// What a transaction adds to the queue for the hosts. Small ones do not wait for bulk.
@@ -67,8 +75,22 @@ pub(crate) type Rooting<'a> = AsyncGuard<'a, ()>;
 
 impl Store {
     pub(crate) async fn open(log: Log, options: Options) -> Result<Self, Error> {
-        let (state, crippled) = load_state(&log).await?;
+        let machine = options.machine.clone().map(Machine::new);
+        let own_head = machine
+            .as_ref()
+            .map(|machine| machines::load(&log, machine));
+        let (state, crippled) = match own_head.transpose()?.flatten() {
+            Some((head, inodes_end)) => {
+                let mut state = State::new(head, intents::replay(&log, &head).await?);
+                state.inodes_end = inodes_end;
+                (state, false)
+            }
+            None => load_state(&log).await?,
+        };
         Ok(Self {
+            machine,
+            resumed: Notify::new(),
+            opened_at: Head::serial_of(&log.volume.head()).into(),
             forest: Forest::new(log, options.cache),
             first_new_inode: state.head.counters.next_inode.into(),
             state: Mutex::new(state),
@@ -99,6 +121,8 @@ impl Store {
         self.crippled.store(crippled, Relaxed);
         let next_inode = new.head.counters.next_inode;
         self.first_new_inode.store(next_inode, Relaxed);
+        self.opened_at
+            .store(Head::serial_of(&log.volume.head()), Relaxed);
         self.log().volume.replace(log.volume.into_first());
         Ok(())
     }
@@ -116,7 +140,8 @@ impl Store {
     }
 
     pub(crate) fn is_writer(&self) -> bool {
-        self.log().volume.access() == Access::Write && !self.is_crippled()
+        let log = self.log();
+        log.local.get().is_some() || (log.volume.access() == Access::Write && !self.is_crippled())
     }
 
     /// Runs a transaction on `state`, loading the nodes that it turns out to need.
@@ -145,6 +170,10 @@ impl Store {
             };
             let missed = match self.try_once(state, lookup, body) {
                 Err(Stop::Load(missed)) => missed,
+                Err(Stop::Paused) => {
+                    Box::pin(self.until_resumed()).await;
+                    continue;
+                }
                 done => return done,
             };
             match self.forest.load(&missed).await {
@@ -189,6 +218,8 @@ impl Store {
             return Err(error);
         }
         let may_have_moved = match self.log().volume.access() {
+            // A machine's blocks move when they land, and when a merge brings a collection's work.
+            _ if self.log().local.get().is_some() => *retries <= 2,
             // The writer knows which slabs it has freed.
             Access::Write => error == Error::Volume(VolumeError::Reclaimed),
             // A reader has to look. The writer may have moved the block, and the hosts are not to blame for
@@ -224,8 +255,16 @@ impl Store {
         generation
     }
 
-    /// Returns once every transaction so far is on a quorum of hosts.
+    /// Returns once every transaction so far is stored.
     pub(crate) async fn sync(&self) -> Result<(), Error> {
+        match self.active_machine() {
+            Some(machine) => Box::pin(machine.sync(self)).await,
+            None => self.sync_with_hosts().await,
+        }
+    }
+
+    /// For a drive that writes to its volume: returns once every transaction so far is on a quorum of hosts.
+    pub(crate) async fn sync_with_hosts(&self) -> Result<(), Error> {
         if self.is_writer() {
             Ok(self.log().volume.sync(|| self.commit()).await?)
         } else {
@@ -261,6 +300,9 @@ impl Store {
                 Box::pin(self.checkpoint(&rooting)).await?;
             }
         }
+        if let Some(machine) = self.active_machine() {
+            return Box::pin(machine.admit(self, load)).await;
+        }
         let volume = &self.log().volume;
         match load {
             Load::Small(bytes) => Ok(volume.admit_small(bytes).await?),
@@ -275,10 +317,19 @@ impl Store {
 
     /// Merges every transaction so far into the tree. It can be dropped at any await: the next call
     /// takes up what it froze.
-    pub(crate) async fn checkpoint(&self, _: &Rooting<'_>) -> Result<(), Error> {
+    pub(crate) async fn checkpoint(&self, rooting: &Rooting<'_>) -> Result<(), Error> {
+        self.checkpoint_counting(rooting).await.map(drop)
+    }
+
+    /// The same, and returns how many inodes the tree then has.
+    pub(crate) async fn checkpoint_counting(&self, _: &Rooting<'_>) -> Result<u64, Error> {
         self.merge_frozen().await?;
-        self.state.lock().freeze(self.log());
-        self.merge_frozen().await
+        let inodes = {
+            let mut state = self.state.lock();
+            state.freeze(self.log());
+            state.head.counters.inodes
+        };
+        self.merge_frozen().await.map(|()| inodes)
     }
 
     /// Merges the frozen memtable, if there is one. The tree then stands for its intent records.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::head::Head;
 use super::intents;
 use super::memtable::Memtable;
+use super::open_files::OpenFile;
 use crate::Ino;
 use crate::chunk::Chunk;
-use crate::key::Field;
+use crate::key::{Field, Key};
 use crate::log::{Log, Packed};
 
 /// Files that can have writes being gathered at once, each up to 64 KiB.
@@ -49,6 +50,11 @@ pub(crate) struct State {
     pub(crate) changes: u64,
     /// The last commit has been made, so a further change would be lost.
     pub(crate) closed: bool,
+    /// A merge is replacing the tree, and changes wait for it.
+    pub(crate) is_paused: bool,
+    /// Where this machine's inode numbers end, or 0 if it has the drive to itself.
+    pub(crate) inodes_end: u64,
+    pub(crate) open_files: HashMap<Ino, OpenFile>,
 }
 
 impl State {
@@ -67,6 +73,30 @@ impl State {
         Self {
             frozen: self.frozen.clone(),
             ..Self::new(self.head, self.active.clone())
+        }
+    }
+
+    /// Goes on from another tree, with `active` over it. What is held and open stays so.
+    pub(crate) fn start_over(&mut self, head: Head, active: Memtable, inodes_end: u64) {
+        self.head = head;
+        self.committed = Head::default();
+        self.active = active;
+        self.frozen = None;
+        self.inodes_end = inodes_end;
+    }
+
+    /// The keys that have changed since the tree was written.
+    pub(crate) fn changed_keys(&self) -> impl Iterator<Item = Key> {
+        let frozen = self.frozen.iter().flat_map(|frozen| frozen.memtable.iter());
+        self.active.iter().chain(frozen).map(|(key, _)| key.into())
+    }
+
+    /// Has an inode that is listed as an orphan reaped, once nothing holds it.
+    pub(crate) fn note_orphan(&mut self, ino: Ino) {
+        if self.held.contains_key(&ino) {
+            self.orphaned.insert(ino);
+        } else {
+            self.released.push_back(ino);
         }
     }
 
@@ -113,6 +143,10 @@ impl State {
             return log.volume.generation();
         }
         self.committed = self.head;
+        if log.local.get().is_some() {
+            // The machine's record takes the head from here when it is saved.
+            return 0;
+        }
         log.volume.commit(self.head.encrypt(&log.cipher))
     }
 

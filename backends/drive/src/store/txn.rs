@@ -20,6 +20,8 @@ pub(crate) enum Stop {
     Failed(Error),
     /// This node has to be loaded.
     Load(Missed),
+    /// A merge is replacing the tree.
+    Paused,
     /// This file still has chunks past its end.
     Trim(Ino),
     /// This chunk of this file has too many pieces.
@@ -71,6 +73,15 @@ impl<'a> Txn<'a> {
             lookup,
             writes: SmallVec::new(),
             garbage: 0,
+        }
+    }
+
+    /// Every transaction that changes anything starts with this.
+    pub(crate) fn check_not_paused(&self) -> Step<()> {
+        if self.state.is_paused {
+            Err(Stop::Paused)
+        } else {
+            Ok(())
         }
     }
 

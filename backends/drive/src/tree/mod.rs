@@ -3,6 +3,7 @@
 //! A tree never changes: [`merge`] makes a new one that shares what it can. So a root is a snapshot,
 //! and readers need no lock.
 
+mod diff;
 mod lookup;
 mod merge;
 mod node;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use sectorfs_renter::Cache;
 
+pub(crate) use self::diff::{Diff, Difference};
 pub(crate) use self::lookup::{Lookup, Miss, Missed, OnVisit};
 pub(crate) use self::merge::{Change, merge};
 pub(crate) use self::node::{ENTRY_HEADER, Node, put_entry, take_entry};
@@ -77,13 +79,19 @@ impl Forest {
 
     /// Writes an encoded node, once the volume has room for it.
     pub(crate) async fn store(&self, bytes: &[u8]) -> Result<Pointer, Error> {
-        self.log.volume.admit_small(0).await?;
+        self.log.admit_block().await?;
         let pointer = self.log.write_metadata(bytes);
-        let node = Node::parse(Bytes::copy_from_slice(bytes))?;
-        self.keep(&pointer, Arc::new(node));
+        self.remember(&pointer, bytes)?;
         self.log.admit_to_cache().await;
         tokio::task::coop::consume_budget().await;
         Ok(pointer)
+    }
+
+    /// Caches a node that has just been written.
+    pub(crate) fn remember(&self, pointer: &Pointer, bytes: &[u8]) -> Result<(), Error> {
+        let node = Node::parse(Bytes::copy_from_slice(bytes))?;
+        self.keep(pointer, Arc::new(node));
+        Ok(())
     }
 
     /// Drops a node that has been replaced.

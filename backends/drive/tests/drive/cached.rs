@@ -4,13 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Privilege, Rename};
+use sectorfs_drive::{Drive, Error, Ino, Kind, Privilege};
 use sectorfs_mdm::HostProfile;
 use sectorfs_renter::{Access, Error as VolumeError, Progress};
 use tempfile::TempDir;
 use tokio::time::Instant;
 
 use crate::for_seeds;
+use crate::paths::{find, make, read, rename, split, write};
 use crate::world::{MIB, World, assert_sound, get, noise, put, wait};
 
 /// A machine with a cache, and a new drive on far hosts.
@@ -51,45 +52,6 @@ fn bytes_in(folder: &Path) -> usize {
     sizes
         .map(|file| file.metadata().unwrap().len() as usize)
         .sum()
-}
-
-async fn find(drive: &Drive, path: &str) -> Result<Ino, Error> {
-    let mut ino = Ino::ROOT;
-    for name in path.split('/').filter(|name| !name.is_empty()) {
-        ino = drive.lookup(ino, name.as_bytes()).await?.ino;
-    }
-    Ok(ino)
-}
-
-async fn make(drive: &Drive, path: &str, kind: Kind) -> Ino {
-    let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
-    let folder = find(drive, folder).await.unwrap();
-    let node = NewNode::new(kind, 0o755, (0, 0));
-    drive
-        .create(folder, name.as_bytes(), node)
-        .await
-        .unwrap()
-        .ino
-}
-
-async fn write(drive: &Drive, path: &str, data: &[u8]) {
-    let ino = make(drive, path, Kind::File).await;
-    drive.write(ino, 0, data, Privilege::Keep).await.unwrap();
-    drive.finish_writing(ino);
-}
-
-async fn read(drive: &Drive, path: &str) -> Result<Vec<u8>, Error> {
-    drive.read(find(drive, path).await?, 0, 64 * MIB).await
-}
-
-async fn rename(drive: &Drive, from: &str, to: &str) {
-    let (from, to) = (split(drive, from).await, split(drive, to).await);
-    drive.rename(from, to, Rename::Replace).await.unwrap();
-}
-
-async fn split<'a>(drive: &Drive, path: &'a str) -> (Ino, &'a [u8]) {
-    let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
-    (find(drive, folder).await.unwrap(), name.as_bytes())
 }
 
 async fn pin(drive: &Drive, path: &str) {
@@ -436,15 +398,12 @@ async fn a_pin_that_was_interrupted_shows_what_is_missing_until_it_has_arrived()
     world.weather(0).delay = Duration::from_secs(1);
     let interrupted = tokio::time::timeout(Duration::from_secs(3), pin(&drive, "film"));
     assert!(interrupted.await.is_err());
-    for _ in 0..3 {
-        let status = drive.pin_status();
-        assert!(
-            !status.is_complete && status.missing > 10 * MIB as u64,
-            "{status:?}"
-        );
+    let mut most_missing = 0;
+    while !drive.pin_status().is_complete {
+        most_missing = most_missing.max(drive.pin_status().missing);
         wait(1).await;
     }
-    wait(120).await;
+    assert!(most_missing > 10 * MIB as u64);
     let status = drive.pin_status();
     assert!(status.is_complete && status.missing == 0, "{status:?}");
 }

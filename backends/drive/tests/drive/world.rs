@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use sectorfs_cache::DiskCache;
-use sectorfs_drive::{Drive, Error, Ino, Kind, NewNode, Options, Privilege, Timestamp};
+use sectorfs_drive::{
+    Drive, Error, Ino, Kind, MachineOptions, NewNode, Options, Privilege, Timestamp,
+};
 use sectorfs_host::LocalHost;
 use sectorfs_host::disk::SimulatedDisk;
 use sectorfs_mdm::{HostProfile, PublicKey, SecretKey};
@@ -38,6 +40,10 @@ pub(crate) struct World {
     pub(crate) accept_older_state: bool,
     /// The folder and the limit of the disk cache. With one, the drive may open offline.
     pub(crate) disk_cache: Option<(PathBuf, u64)>,
+    /// With this, the drive may be one of several machines.
+    pub(crate) machine: Option<MachineOptions>,
+    /// What this machine's clock shows, in seconds.
+    pub(crate) clock: i64,
     renter: Option<Arc<Renter>>,
     dead: Arc<Mutex<bool>>,
     opens: u64,
@@ -102,6 +108,8 @@ impl World {
             named: None,
             accept_older_state: false,
             disk_cache: None,
+            machine: None,
+            clock: 1,
             renter: None,
             dead: Arc::default(),
             opens: 0,
@@ -220,6 +228,11 @@ impl World {
         options
     }
 
+    /// Cuts this machine alone off from the hosts, or ends that.
+    pub(crate) fn cut_off(&self, is_cut_off: bool) {
+        *self.dead.lock() = is_cut_off;
+    }
+
     /// Switches off these hosts, and switches on all the others.
     pub(crate) fn only_off(&self, hosts: &[usize]) {
         (0..self.sites.len()).for_each(|host| self.weather(host).cut = hosts.contains(&host));
@@ -231,10 +244,9 @@ impl World {
 
     pub(crate) fn drive_options(&mut self) -> Options {
         let mut options = Options::new(self.rng.u128(..));
-        options.clock = Arc::new(|| Timestamp {
-            seconds: 1,
-            nanos: 0,
-        });
+        let seconds = self.clock;
+        options.clock = Arc::new(move || Timestamp { seconds, nanos: 0 });
+        options.machine = self.machine.clone();
         if self.cramped {
             (options.cache, options.memtable) = (
                 self.rng.usize(..64 << 10),

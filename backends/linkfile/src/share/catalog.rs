@@ -48,4 +48,9 @@ pub trait Catalog: Send + Sync {
     async fn accounts_for(&self, _host: &Client) -> Result<bool, Error> {
         Ok(true)
     }
+
+    /// Whether another machine may be making a share now. Sectors that no manifest lists may then be that one's.
+    fn has_other_writers(&self) -> bool {
+        false
+    }
 }

@@ -61,6 +61,8 @@ pub struct Shares {
     adding_key: tokio::sync::Mutex<()>,
     /// A link commits to its name and size, so these never go stale.
     listed: Mutex<HashMap<String, Share>>,
+    /// With other writers, the sectors of the share that is being ended. No others are freed.
+    ending: Mutex<HashSet<SectorRoot>>,
 }
 
 impl Shares {
@@ -75,6 +77,7 @@ impl Shares {
             changing,
             adding_key,
             listed,
+            ending: Mutex::default(),
         }
     }
 

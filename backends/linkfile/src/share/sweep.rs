@@ -131,6 +131,12 @@ impl Shares {
                 Err(error) => plan.report.failures.push(format!("host {name}: {error}")),
             }
         }
+        if self.catalog.has_other_writers() {
+            let ending = self.ending.lock();
+            for (_, roots) in &mut plan.removals {
+                roots.retain(|root| ending.contains(root));
+            }
+        }
         plan.removals.retain(|(_, roots)| !roots.is_empty());
         for name in &shared {
             if !plan.removals.is_empty() {
@@ -146,7 +152,7 @@ impl Shares {
     }
 
     /// There is no telling which sectors a share needs if its manifest cannot be read.
-    async fn readable_manifest(&self, name: &str) -> Result<Manifest, Error> {
+    pub(super) async fn readable_manifest(&self, name: &str) -> Result<Manifest, Error> {
         let manifest = self
             .manifest(name)
             .await

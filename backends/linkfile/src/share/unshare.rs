@@ -12,6 +12,10 @@ impl Shares {
     pub async fn unshare(&self, link: &Link, hosts: &[Client]) -> Result<Swept, Error> {
         let (_alone, name) = (self.changing.lock().await, link.file_name());
         let ended = if self.catalog.names(Shelf::Manifests).await?.contains(&name) {
+            if self.catalog.has_other_writers() {
+                let holdings = self.readable_manifest(&name).await?.holdings();
+                *self.ending.lock() = holdings.into_iter().flat_map(|(_, roots)| roots).collect();
+            }
             self.catalog.remove(Shelf::Manifests, &name).await
         } else {
             self.find_leftover(link, hosts).await?;

@@ -16,6 +16,9 @@ pub(super) async fn keep_house(shared: Arc<Shared>) {
     let progress_of = |state: &State| Some((state.claimed, state.durable.id, state.latest.id));
     let mut seen = None;
     loop {
+        if shared.spooled.lock().is_given_up {
+            return;
+        }
         let has_file = shared.spooled.lock().has_file;
         let has_work = |state: &mut State| {
             let has_news = seen != progress_of(state);

@@ -51,6 +51,7 @@ mod status;
 mod superblock;
 mod survey;
 mod table;
+mod turns;
 mod upload;
 mod worker;
 

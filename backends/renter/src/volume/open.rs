@@ -75,7 +75,7 @@ impl Volume {
         Self::start(&clients, Access::Write, &options, Some(redundancy)).await
     }
 
-    async fn start(
+    pub(super) async fn start(
         clients: &[Client],
         access: Access,
         options: &Options,
@@ -93,8 +93,8 @@ impl Volume {
         let epoch = ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16
             | options.entropy & 0xffff;
         let spool = match access {
-            Access::Write => Spool::load(&renter.ledger.folder)?,
-            Access::Read => None,
+            Access::Write if options.keeps_unsent => Spool::load(&renter.ledger.folder)?,
+            _ => None,
         };
         let base = match (survey.base(clients, spool.as_ref()), new) {
             (Err(Error::NoVolume), Some(redundancy)) => {

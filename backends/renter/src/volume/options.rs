@@ -30,6 +30,8 @@ pub struct Options {
     pub disk_cache: Option<DiskCache>,
     /// With too few hosts in reach, it opens at that head. See [`Volume::is_offline`].
     pub may_open_offline: bool,
+    /// Commits that no quorum takes are kept in the renter's folder, for the next writer.
+    pub(super) keeps_unsent: bool,
     /// It makes up the top 48 bits of an epoch, so it is cut to 47.
     pub(super) now_millis: u64,
     pub(super) entropy: u64,
@@ -45,6 +47,7 @@ impl Options {
             accept_older_state: false,
             disk_cache: None,
             may_open_offline: false,
+            keeps_unsent: true,
             now_millis: millis_of(now),
             entropy,
         }

@@ -58,6 +58,8 @@ encode_struct!(Unsent {
 pub(super) struct Spooled {
     /// There is a file, or after a failed write there may be.
     pub(super) has_file: bool,
+    /// The volume's user keeps the changes now.
+    pub(super) is_given_up: bool,
     /// The versions between which this writer last wrote commits to it.
     span: Option<(CommitId, CommitId)>,
     resends: Vec<CommitId>,
@@ -209,6 +211,7 @@ pub(super) fn restore(
     }
     Ok(Spooled {
         has_file: true,
+        is_given_up: false,
         span: None,
         resends,
     })
@@ -228,7 +231,7 @@ impl Shared {
         let mut spooled = self.spooled.lock();
         let state = self.state.lock();
         // Without a quorum, the opening commit may be on one host alone. Nothing new is queued meanwhile.
-        if !state.claimed {
+        if !state.claimed || !self.options.keeps_unsent || spooled.is_given_up {
             return Ok(());
         }
         let span = (state.durable.id, state.latest.id);

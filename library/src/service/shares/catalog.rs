@@ -40,7 +40,7 @@ impl DriveCatalog {
             Err(DriveError::Exists) => draft.replace(folder, name.as_bytes()).await?,
             other => drop(other?),
         }
-        drive.sync().await
+        drive.sync_to_hosts().await
     }
 
     async fn folder(&self, shelf: Shelf, create: bool) -> Result<Ino, DriveError> {
@@ -92,7 +92,7 @@ impl Catalog for DriveCatalog {
             .unlink(folder, name.as_bytes())
             .await
             .map_err(failed)?;
-        self.0.sync().await.map_err(failed)
+        self.0.sync_to_hosts().await.map_err(failed)
     }
 
     /// A host holds one drive of a key at most, and shares go only to the hosts that hold their drive.
@@ -102,6 +102,10 @@ impl Catalog for DriveCatalog {
             .is_stored_on(host)
             .await
             .map_err(|error| Error::Unavailable(error.to_string()))
+    }
+
+    fn has_other_writers(&self) -> bool {
+        self.0.is_machine()
     }
 
     /// Only the drive's current writer can commit a change.
@@ -116,6 +120,6 @@ impl Catalog for DriveCatalog {
         let mut touch = Changes::default();
         touch.modified = Some(self.0.now());
         self.0.set_attr(Ino::PRIVATE, touch).await.map_err(failed)?;
-        self.0.sync().await.map_err(failed)
+        self.0.sync_to_hosts().await.map_err(failed)
     }
 }

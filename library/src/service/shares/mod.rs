@@ -94,7 +94,7 @@ impl Service {
         key: Option<&KeyName>,
         progress: &Progress,
     ) -> Result<NewShare> {
-        self.drive.volume().writable()?;
+        self.drive.writable()?;
         progress.start("cloning", 0);
         let draft = Draft::new(&self.drive).await?;
         let mut cloner = Cloner::new(&self.drive, draft.ino);

@@ -100,6 +100,30 @@ impl DriveArea {
         };
         Stat { attr, ttl }
     }
+
+    async fn write_or_append(
+        &self,
+        file: File,
+        offset: u64,
+        data: &[u8],
+        privilege: Privilege,
+    ) -> Result<()> {
+        let write = async {
+            match file.appends {
+                true => {
+                    self.drive
+                        .append(ino(file.node), offset, data, privilege)
+                        .await
+                }
+                false => {
+                    self.drive
+                        .write(ino(file.node), offset, data, privilege)
+                        .await
+                }
+            }
+        };
+        self.clearing_set_id(file.node, privilege, write).await
+    }
 }
 
 #[async_trait]
@@ -195,6 +219,7 @@ impl Area for DriveArea {
                 self.expire_attributes(node);
             }
         }
+        self.drive.note_open(ino(node), intent.write);
         let caching = if self.is_stable(node) {
             FopenFlags::FOPEN_KEEP_CACHE
         } else {
@@ -215,6 +240,8 @@ impl Area for DriveArea {
         if file.handle & WRITER != 0 {
             self.drive.finish_writing(ino(file.node));
         }
+        self.drive
+            .note_close(ino(file.node), file.handle & WRITER != 0);
         if file.handle & MAY_MAP != 0 {
             self.mappings.closed(file.node);
         }
@@ -239,8 +266,7 @@ impl Area for DriveArea {
         data: &[u8],
         privilege: Privilege,
     ) -> Option<Result<()>> {
-        let write = self.drive.write(ino(file.node), offset, data, privilege);
-        self.clearing_set_id(file.node, privilege, write)
+        self.write_or_append(file, offset, data, privilege)
             .now_or_never()
     }
 
@@ -251,8 +277,7 @@ impl Area for DriveArea {
         data: Bytes,
         privilege: Privilege,
     ) -> Result<()> {
-        let write = self.drive.write(ino(file.node), offset, &data, privilege);
-        self.clearing_set_id(file.node, privilege, write).await
+        self.write_or_append(file, offset, &data, privilege).await
     }
 
     async fn copy(

@@ -1,0 +1,100 @@
+//! For a user that takes turns at a volume with others, and keeps its own changes until they count.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sectorfs_disk::Disk;
+use sectorfs_mdm::PublicKey;
+use tokio::time::timeout;
+
+use super::{Access, Volume};
+use crate::{Error, UNSENT_FILE};
+
+/// How long [`Volume::look_for_rival`] waits for the hosts.
+const LOOK_TIME: Duration = Duration::from_secs(5);
+
+impl Volume {
+    /// Opens the same volume once more, on the same hosts. `now` is the time since 1970, and `entropy` is random.
+    ///
+    /// A writer makes one attempt, and fails with [`Error::Superseded`] if another got in its way. It keeps no unsent
+    /// commits in the renter's folder.
+    pub async fn open_again(
+        &self,
+        access: Access,
+        accept_older_state: bool,
+        now: Duration,
+        entropy: u64,
+    ) -> Result<Self, Error> {
+        let mut options = self.shared.options.at_time(now);
+        options.entropy = entropy;
+        options.accept_older_state = accept_older_state;
+        options.may_open_offline = false;
+        options.keeps_unsent = false;
+        let again = Self::start(&self.clients(), access, &options, None).await?;
+        if again.shared.volume != self.shared.volume {
+            return Err(Error::Refused("the hosts hold another drive now".into()));
+        }
+        Ok(again)
+    }
+
+    /// An idle writer does not notice that another has taken over. This asks the hosts, and if one has been
+    /// written to by someone else, waits until [`Self::writable`] knows what that means.
+    pub async fn look_for_rival(&self) {
+        if self.shared.access == Access::Read {
+            return;
+        }
+        let look = async {
+            let mut has_news = false;
+            for replica in self.replicas() {
+                let own = self.shared.renter.ledger.latest(replica.contract);
+                let shown = replica.client.revision(replica.contract).await;
+                if let (Some(own), Ok(shown)) = (own, shown)
+                    && shown.revision.number > own.revision.number
+                    && self.shared.state.lock().waiting_since.is_none()
+                {
+                    replica.poke.notify_one();
+                    has_news = true;
+                }
+            }
+            if has_news {
+                self.shared
+                    .until(|state| state.superseded.then_some(()))
+                    .await;
+            }
+        };
+        let _ = timeout(LOOK_TIME, look).await;
+    }
+
+    /// For a writer that has lost the volume, and whose user has stored its changes in another way: removes the
+    /// unsent commits from the renter's folder, and keeps none from now on.
+    pub fn give_up_unsent(&self) -> Result<(), Error> {
+        let mut spooled = self.shared.spooled.lock();
+        spooled.is_given_up = true;
+        if std::mem::take(&mut spooled.has_file) {
+            self.shared.renter.ledger.folder.remove(UNSENT_FILE)?;
+        }
+        Ok(())
+    }
+
+    /// For a reader: stops using a host that a writer has removed.
+    pub fn forget_host(&self, key: PublicKey) {
+        if self.shared.access == Access::Read {
+            self.shared.update(|state| {
+                state
+                    .members
+                    .retain(|member| member.replica.client.key() != key);
+                state.spares.retain(|spare| spare.key() != key);
+            });
+        }
+    }
+
+    /// How long a writer waits for hosts that make no headway.
+    pub fn patience(&self) -> Duration {
+        self.shared.options.patience
+    }
+
+    /// The renter's folder.
+    pub fn state_disk(&self) -> Arc<dyn Disk> {
+        self.shared.renter.ledger.folder.disk()
+    }
+}
