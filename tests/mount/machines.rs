@@ -22,6 +22,16 @@ fn two_homes() -> (Home, Home, Host) {
     (desktop, laptop, host)
 }
 
+/// A home with a new drive, and the address of the folder that stores it.
+fn home_on_a_folder() -> (Home, String) {
+    let home = Home::new();
+    let disk = home.scratch("disk");
+    fs::create_dir(&disk).unwrap();
+    let address = disk.to_str().unwrap().to_owned();
+    home.init_on(&[&address], "1-of-1");
+    (home, address)
+}
+
 fn exchange(from: &Home, to: &Home) {
     from.ok(&["sync"]);
     to.ok(&["sync"]);
@@ -202,11 +212,8 @@ fn a_host_that_one_machine_replaces_is_followed_by_the_other() {
 
 #[test]
 fn two_machines_share_a_folder_and_one_is_forgotten() {
-    let desktop = Home::new();
-    let disk = desktop.scratch("disk");
-    fs::create_dir(&disk).unwrap();
-    let address = disk.to_str().unwrap();
-    desktop.init_on(&[address], "1-of-1");
+    let (desktop, disk) = home_on_a_folder();
+    let address = disk.as_str();
     let laptop = join(&desktop, &[address], "laptop");
     assert!(
         laptop
@@ -240,11 +247,8 @@ fn two_machines_share_a_folder_and_one_is_forgotten() {
 
 #[test]
 fn a_machine_that_is_busy_on_a_store_goes_on_when_it_is_joined() {
-    let desktop = Home::new();
-    let disk = desktop.scratch("disk");
-    fs::create_dir(&disk).unwrap();
-    let address = disk.to_str().unwrap();
-    desktop.init_on(&[address], "1-of-1");
+    let (desktop, disk) = home_on_a_folder();
+    let address = disk.as_str();
     let here = desktop.mount();
     let save = |number: usize| {
         let mut file = File::create(here.drive(&number.to_string())).unwrap();

@@ -11,11 +11,9 @@ use parking_lot::Mutex;
 use crate::inode::{Inode, MAX_INODE_NUMBER};
 use crate::key::{self, Field, FolderEntry, Key};
 use crate::log::Pointer;
-use crate::store::{Head, State, Step, Stop, Store, Txn};
+use crate::store::{Head, State, Step, Stop, Store, Txn, move_past_batch};
 use crate::{Error, Ino};
 
-/// Entries of the tree that one transaction reads.
-const BATCH: usize = 512;
 /// Most folders in a path that is spelled out.
 const MAX_DEPTH: usize = 4096;
 
@@ -71,16 +69,8 @@ impl<'a> View<'a> {
         &self,
         keys: &mut Range<Key>,
     ) -> Result<Vec<(Key, Bytes)>, Error> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        let entries = self
-            .run(|txn| txn.scan(Ino::ROOT, keys.clone(), BATCH))
-            .await?;
-        keys.start = match entries.last() {
-            Some((last, _)) if entries.len() == BATCH => key::after(last),
-            _ => keys.end.clone(),
-        };
+        let entries = self.run(|txn| txn.first_batch(keys)).await?;
+        move_past_batch(keys, &entries);
         Ok(entries)
     }
 

@@ -14,11 +14,8 @@ use super::list::Place;
 use crate::inode::Inode;
 use crate::key::{Field, FolderEntry, Key};
 use crate::log::Pointer;
-use crate::store::{Head, State, Step, Stop, Store, Txn};
+use crate::store::{Head, State, Step, Stop, Store, Txn, move_past_batch};
 use crate::{Error, Ino};
-
-/// Entries of the tree that one transaction reads.
-const BATCH: usize = 512;
 
 pub(super) struct View<'a> {
     store: &'a Store,
@@ -62,16 +59,8 @@ impl<'a> View<'a> {
         &self,
         keys: &mut Range<Key>,
     ) -> Result<Vec<(Key, Bytes)>, Error> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        let entries = self
-            .run(|txn| txn.scan(Ino::ROOT, keys.clone(), BATCH))
-            .await?;
-        keys.start = match entries.last() {
-            Some((last, _)) if entries.len() == BATCH => crate::key::after(last),
-            _ => keys.end.clone(),
-        };
+        let entries = self.run(|txn| txn.first_batch(keys)).await?;
+        move_past_batch(keys, &entries);
         Ok(entries)
     }
 

@@ -4,6 +4,7 @@
 //! changes as an intent record. A checkpoint later merges the memtable into the tree, beside new
 //! transactions, after which those records are dead.
 
+mod batches;
 mod head;
 mod intents;
 mod memtable;
@@ -29,6 +30,7 @@ use crate::log::Log;
 use crate::machines::{self, Machine};
 use crate::tree::{self, Forest, Lookup, OnVisit};
 use crate::{Error, Options};
+pub(crate) use batches::move_past_batch;
 
 /// A checkpoint starts after this many intent records, which bounds the replay at the next open.
 const INTENTS_PER_CHECKPOINT: u64 = 1024;
