@@ -6,6 +6,7 @@ mod commands;
 mod control;
 mod desktop;
 mod log;
+mod passphrase;
 mod pipe;
 mod requests;
 mod terminal;

@@ -47,5 +47,5 @@ pub(crate) fn locate_home(given: Option<PathBuf>) -> Result<Home> {
                 .join("sectorfs")
         }
     };
-    Ok(Home::at(&path)?)
+    crate::passphrase::equip(Home::at(&path)?)
 }

@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use sectorfs_drive::Retention;
 use sectorfs_line::Line;
 use sectorfs_mdm::{Currency, SIACOIN};
 use sectorfs_renter::Terms;
@@ -32,6 +33,7 @@ pub struct Config {
     disk_cache: Option<Spanned<Size>>,
     /// `fsync` and `unmount` wait only for the home's disk.
     pub local_first: bool,
+    keep_snapshots: Option<Spanned<String>>,
     gateways: Vec<Spanned<String>>,
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,
@@ -97,6 +99,7 @@ impl Config {
         config.check_gateways(text)?;
         config.check_numbers(text)?;
         config.check_upload_limit(text)?;
+        config.check_keep_snapshots(text)?;
         Ok(config)
     }
 
@@ -142,6 +145,24 @@ impl Config {
             );
         }
         Ok(())
+    }
+
+    fn check_keep_snapshots(&self, text: &str) -> Result<()> {
+        if let Some(rule) = &self.keep_snapshots
+            && !["", "none", "off"].contains(&&*rule.get_ref().trim().to_lowercase())
+            && let Err(why) = rule.get_ref().parse::<Retention>()
+        {
+            bail!(
+                "line {}: `keep_snapshots`: {why}; write it like \"24 hourly, 30 daily, 12 monthly\"",
+                line_at(text, rule.span().start)
+            );
+        }
+        Ok(())
+    }
+
+    /// `None` if no snapshots are to be taken, and so none deleted.
+    pub fn keep_snapshots(&self) -> Option<Retention> {
+        self.keep_snapshots.as_ref()?.get_ref().parse().ok()
     }
 
     fn check_gateways(&self, text: &str) -> Result<()> {
@@ -265,6 +286,15 @@ impl Config {
             options.patience = Duration::from_secs_f64(seconds);
         }
         options
+    }
+
+    /// Whether a gateway's URL names a user, and so may hold a password or a token.
+    pub(crate) fn has_gateway_password(&self) -> bool {
+        let mut authorities = self
+            .gateways
+            .iter()
+            .filter_map(|url| url.get_ref().split('/').nth(2));
+        authorities.any(|authority| authority.contains('@'))
     }
 
     /// `gateways` are asked before those that the file names.

@@ -4,12 +4,17 @@ use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
+use parking_lot::Mutex;
 use sectorfs_host::disk::RealDisk;
+
+use crate::keys::Phrase;
+use crate::passphrase::{Prompt, ProtectedKey};
 
 /// Most bytes in a file that a person writes, other than a program.
 pub const MAX_TEXT: u64 = 1 << 20;
@@ -19,7 +24,12 @@ const HANDOVER_POLL: Duration = Duration::from_millis(5);
 
 /// The folder that has a drive's key, its settings and perhaps its embedded host.
 #[derive(Clone)]
-pub struct Home(PathBuf);
+pub struct Home {
+    path: PathBuf,
+    /// The phrase, once it has been read. Clones share it, so that a passphrase is asked for once.
+    phrase: Arc<Mutex<Option<Phrase>>>,
+    pub(crate) prompt: Option<Prompt>,
+}
 
 /// Holds a home until dropped.
 pub struct Lock {
@@ -29,31 +39,58 @@ pub struct Lock {
 impl Home {
     /// Nothing is made yet.
     pub fn at(path: &Path) -> io::Result<Self> {
-        std::path::absolute(path).map(Self)
+        Ok(Self {
+            path: std::path::absolute(path)?,
+            phrase: Arc::default(),
+            prompt: None,
+        })
+    }
+
+    /// Has `prompt` asked for the passphrase, if neither a command nor a credential gives it.
+    pub fn asking_with(self, prompt: Prompt) -> Self {
+        let prompt = Some(prompt);
+        Self { prompt, ..self }
+    }
+
+    /// Whether its key has a passphrase. One that cannot be read has none.
+    pub fn is_protected(&self) -> bool {
+        let text = read_text_file(&self.key()).ok().flatten();
+        text.map(zeroize::Zeroizing::new)
+            .is_some_and(|text| ProtectedKey::is_one(&text))
+    }
+
+    /// Spares asking for the passphrase, if `phrase` turns out to be the key's.
+    pub fn remember(&self, phrase: Phrase) {
+        *self.phrase.lock() = Some(phrase);
+    }
+
+    /// The phrase, if it has been read.
+    pub fn remembered(&self) -> Option<Phrase> {
+        self.phrase.lock().clone()
     }
 
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     pub fn key(&self) -> PathBuf {
-        self.0.join("key")
+        self.path.join("key")
     }
 
     pub fn config(&self) -> PathBuf {
-        self.0.join("config.toml")
+        self.path.join("config.toml")
     }
 
     pub fn host(&self) -> PathBuf {
-        self.0.join("host")
+        self.path.join("host")
     }
 
     pub fn state(&self) -> PathBuf {
-        self.0.join("state")
+        self.path.join("state")
     }
 
     pub fn cache(&self) -> PathBuf {
-        self.0.join("cache")
+        self.path.join("cache")
     }
 
     /// The latest revision that each host signed.
@@ -72,29 +109,36 @@ impl Home {
     }
 
     pub(crate) fn known_hosts(&self) -> PathBuf {
-        self.0.join("known_hosts")
+        self.path.join("known_hosts")
     }
 
     pub fn log(&self) -> PathBuf {
-        self.0.join("mount.log")
+        self.path.join("mount.log")
+    }
+
+    /// Whether this is the first call for this home. On a disk that takes no writes, none is.
+    pub fn note_first_mount(&self) -> bool {
+        let mut options = OpenOptions::new();
+        options.write(true).create_new(true).mode(0o600);
+        options.open(self.path.join("mounted-before")).is_ok()
     }
 
     pub fn create(&self) -> Result<()> {
         let made = DirBuilder::new()
             .recursive(true)
             .mode(0o700)
-            .create(&self.0);
-        made.with_context(|| format!("cannot make the home {}", self.0.display()))
+            .create(&self.path);
+        made.with_context(|| format!("cannot make the home {}", self.path.display()))
     }
 
     /// `None` if another process has it.
     pub fn try_lock(&self) -> Result<Option<Lock>> {
         self.create()?;
-        match RealDisk::open(&self.0) {
+        match RealDisk::open(&self.path) {
             Ok(folder) => Ok(Some(Lock { _folder: folder })),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
             Err(error) => {
-                Err(error).with_context(|| format!("cannot lock the home {}", self.0.display()))
+                Err(error).with_context(|| format!("cannot lock the home {}", self.path.display()))
             }
         }
     }
@@ -116,7 +160,7 @@ impl Home {
 
     /// Fails, and says what to do, if the home or its embedded host is on a disk that has turned read-only.
     pub(crate) fn require_writable(&self) -> Result<()> {
-        for folder in [self.0.clone(), self.state(), self.host()] {
+        for folder in [self.path.clone(), self.state(), self.host()] {
             if access(&folder, AccessFlags::W_OK) == Err(Errno::EROFS) {
                 bail!(
                     "{} is on a read-only disk, so nothing can be stored. To copy your files out, run \

@@ -6,11 +6,14 @@ pub use crate::home::{Home, Lock, MAX_TEXT, open_disk, read_text};
 pub use crate::hosts::Hosts;
 pub use crate::keys::{Phrase, new_key_notice, phrase_caveat};
 pub use crate::machine::check_machine_name;
+pub use crate::passphrase::{
+    PASSPHRASE_COMMAND, Passphrase, forbid_core_dumps, protect, unprotect, unprotect_after_recovery,
+};
 pub use crate::random::random;
 pub use crate::service::{
     AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Pin, PinPath, Problem,
     Recoded, RemovedHost, Repaired, Service, TRASH, WeaveSettings, create_drive, is_trash,
-    join_drive, left_out, recover_drive, set_entry, status_without_drive,
+    join_drive, left_out, recover_drive, set_entry, shown_in_tree, status_without_drive,
 };
 pub use crate::text::{escape, identity, one_line, steers};
 pub use crate::units::{Size, about, count, siacoins};

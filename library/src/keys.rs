@@ -8,6 +8,9 @@ use zeroize::Zeroizing;
 
 use crate::config::Config;
 use crate::home::{self, Home};
+use crate::passphrase::{
+    Locked, Passphrase, ProtectedKey, forbid_core_dumps, remove_abandoned_drafts,
+};
 use crate::random::random;
 use crate::units::count;
 
@@ -46,21 +49,47 @@ impl Phrase {
             .context("the phrase fails its checksum: a word is wrong or out of order")
     }
 
-    /// The home's phrase, if it has one.
+    pub(crate) fn from_entropy(entropy: &[u8]) -> Result<Self> {
+        Ok(Self(Mnemonic::from_entropy(entropy)?))
+    }
+
+    pub(crate) fn entropy(&self) -> Zeroizing<Vec<u8>> {
+        Zeroizing::new(self.0.to_entropy())
+    }
+
+    /// The home's phrase, if it has one. A passphrase is asked for once.
     pub fn load(home: &Home) -> Result<Option<Self>> {
-        let Some(text) = home::read_text_file(&home.key())?.map(Zeroizing::new) else {
-            return Ok(None);
+        let phrase = match StoredKey::read(home)? {
+            None => return Ok(None),
+            Some(StoredKey::Clear(phrase)) => phrase,
+            Some(StoredKey::Protected(key)) => {
+                forbid_core_dumps()?;
+                match home.remembered().filter(|known| key.holds(known)) {
+                    Some(known) => known,
+                    None => Self::unlock(home, &key, &Passphrase::of(home)?)?,
+                }
+            }
         };
-        home::make_private(&home.key());
-        // The cause would quote a word of the phrase, and this may end in a log.
-        let damaged = || {
-            format!(
-                "the key {} is damaged; move it away, then {}",
-                home.key().display(),
-                RESTORE
-            )
-        };
-        Self::parse(&text).map(Some).ok().with_context(damaged)
+        home.remember(phrase.clone());
+        Ok(Some(phrase))
+    }
+
+    /// Opens the home's key with `passphrase`, so that [`Self::load`] need not ask. A key that has none ignores it.
+    pub(crate) fn unlock_with(home: &Home, passphrase: &[u8]) -> Result<()> {
+        if let Some(StoredKey::Protected(key)) = StoredKey::read(home)? {
+            forbid_core_dumps()?;
+            let passphrase = Passphrase::new(passphrase)
+                .map_err(|cause| Locked::Unavailable(home.key(), cause))?;
+            home.remember(Self::unlock(home, &key, &passphrase)?);
+        }
+        Ok(())
+    }
+
+    fn unlock(home: &Home, key: &ProtectedKey, passphrase: &Passphrase) -> Result<Self> {
+        let phrase = key.open(passphrase)?;
+        let phrase = phrase.ok_or_else(|| Locked::Wrong(home.key()))?;
+        remove_abandoned_drafts(home, &phrase);
+        Ok(phrase)
     }
 
     /// The home's phrase. A new home is given one, and then the flag is set.
@@ -68,6 +97,14 @@ impl Phrase {
         if let Some(phrase) = Self::load(home)? {
             return Ok((phrase, false));
         }
+        Self::generate_for(home)?.save(home)?;
+        // Another process may have been first, and then its phrase is the home's.
+        let stored = Self::load(home)?.context("the new key has vanished")?;
+        Ok((stored, true))
+    }
+
+    /// A new phrase for a home that has no key. One that has a drive is refused.
+    pub(crate) fn generate_for(home: &Home) -> Result<Self> {
         if Config::load(home)?.has_drive(home) {
             bail!(
                 "the home has a drive, but its key {} is missing; {}",
@@ -75,18 +112,23 @@ impl Phrase {
                 RESTORE
             );
         }
-        let entropy = Zeroizing::new(random::<16>());
-        Self(Mnemonic::from_entropy(&*entropy)?).save(home)?;
-        // Another process may have been first, and then its phrase is the home's.
-        let stored = Self::load(home)?.context("the new key has vanished")?;
-        Ok((stored, true))
+        Self::from_entropy(&*Zeroizing::new(random::<16>()))
     }
 
     /// Stores it, unless the home has a key.
     pub fn save(&self, home: &Home) -> Result<()> {
+        // Even a draft would put the words beside a key that is protected.
+        if home.key().exists() {
+            return Ok(());
+        }
         home.create()?;
+        self.write(home, false)
+    }
+
+    /// Stores it in the clear.
+    pub(crate) fn write(&self, home: &Home, replace: bool) -> Result<()> {
         let line = Zeroizing::new(format!("{}\n", *self.words()));
-        home::write_private(&home.key(), line.as_bytes(), false)
+        home::write_private(&home.key(), line.as_bytes(), replace)
     }
 
     pub fn words(&self) -> Zeroizing<String> {
@@ -95,7 +137,7 @@ impl Phrase {
 
     /// A secret for one purpose, which tells nothing of the others.
     pub(crate) fn secret(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
-        let entropy = Zeroizing::new(self.0.to_entropy());
+        let entropy = self.entropy();
         let hash = Hash::of(&[b"sectorfs/key|", purpose.as_bytes(), b"|", &entropy]);
         Zeroizing::new(hash.0)
     }
@@ -108,6 +150,55 @@ impl Phrase {
     /// The key that signs Arweave items.
     pub fn wallet(&self) -> Wallet {
         Wallet::from_seed(&self.secret("weave"))
+    }
+}
+
+/// What the home's file `key` holds.
+pub(crate) enum StoredKey {
+    Clear(Phrase),
+    Protected(ProtectedKey),
+}
+
+impl StoredKey {
+    /// `None` if the home has no key.
+    pub(crate) fn read(home: &Home) -> Result<Option<Self>> {
+        let path = home.key();
+        let Some(text) = home::read_text_file(&path)?.map(Zeroizing::new) else {
+            return Ok(None);
+        };
+        home::make_private(&path);
+        if ProtectedKey::is_one(&text)
+            && let Some(version) = ProtectedKey::later_version(&text)
+        {
+            bail!(
+                "the key {} has format version {version}, which this sectorfs does not know; upgrade sectorfs",
+                path.display()
+            );
+        }
+        let damaged = || {
+            format!(
+                "the key {} is damaged; move it away, then {RESTORE}",
+                path.display()
+            )
+        };
+        Self::parse(&text).map(Some).with_context(damaged)
+    }
+
+    /// It gives no cause, since that would quote a word of the phrase, and may end in a log.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        if ProtectedKey::is_one(text) {
+            ProtectedKey::parse(text).ok().map(Self::Protected)
+        } else {
+            Phrase::parse(text).ok().map(Self::Clear)
+        }
+    }
+
+    /// It takes no passphrase to tell.
+    pub(crate) fn holds(&self, phrase: &Phrase) -> bool {
+        match self {
+            Self::Clear(own) => own == phrase,
+            Self::Protected(key) => key.holds(phrase),
+        }
     }
 }
 

@@ -82,9 +82,15 @@
 //!   [`Sectorfs::sync`] or [`Sectorfs::close`] has returned. A crash leaves a state that the drive passed through.
 //! - **Large files** go piece by piece, through a [`Writer`] and a [`Reader`].
 //! - **One process** has a home at a time. While it is mounted, opening it fails with [`Error::HomeInUse`].
+//! - **A key with a passphrase** opens with [`Sectorfs::open_with_passphrase`]. The other calls take it from
+//!   `SECTORFS_PASSPHRASE_COMMAND` or systemd's credential, and never from a terminal. Either way, the process leaves no
+//!   core dump from then on.
 //! - **Permissions** are kept for mounts, and not checked here. Whoever has the home has the whole drive.
 //! - **Nothing is printed.** Warnings go to [`tracing`].
 
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[doc(hidden)]
 pub mod internal;
 
@@ -96,6 +102,7 @@ mod home;
 mod hosts;
 mod keys;
 mod machine;
+mod passphrase;
 mod random;
 mod service;
 mod status;

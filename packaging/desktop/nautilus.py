@@ -3,7 +3,7 @@
 from gi.repository import Gio, GObject, Nautilus
 
 # Each label, by the `sectorfs desktop` command that it runs.
-LABELS = {"share": "Share as sialink", "pin": "Keep on this machine"}
+LABELS = {"share": "Share as sialink", "pin": "Keep on this machine", "versions": "Earlier versions"}
 
 
 def menu_item(verb: str, urls: list[str]) -> Nautilus.MenuItem:

@@ -29,6 +29,13 @@ pub(crate) enum Desktop {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
+    /// Show the earlier versions of each file or folder of a mounted drive, and restore the one that is picked
+    #[command(after_help = "Example:\n  sectorfs desktop versions ~/sectorfs/drive/notes.txt")]
+    Versions {
+        /// Paths or file:// URLs
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
     /// Keep each file or folder of a mounted drive on this machine, and say when it is here
     #[command(after_help = "Example:\n  sectorfs desktop pin ~/sectorfs/drive/photos")]
     Pin {

@@ -16,6 +16,14 @@ pub(crate) enum Key {
     /// Print the recovery phrase. Whoever has it has the drive
     #[command(after_help = "Example:\n  sectorfs key phrase")]
     Phrase,
+    /// Put the home's key under a passphrase, or change that
+    #[command(
+        after_help = "Examples:\n  sectorfs key protect\n  SECTORFS_PASSPHRASE_COMMAND='secret-tool lookup sectorfs drive' sectorfs key protect"
+    )]
+    Protect,
+    /// Remove the passphrase from the home's key
+    #[command(after_help = "Example:\n  sectorfs key unprotect")]
+    Unprotect,
     /// Make a key for encrypted links
     #[command(after_help = "Example:\n  sectorfs key new team")]
     New {

@@ -97,7 +97,7 @@ pub(crate) enum Command {
     /// Print the path of each copy that was made because two machines changed one file
     #[command(after_help = "Example:\n  sectorfs conflicts")]
     Conflicts(Report),
-    /// Show the key or its recovery phrase, and keep keys for encrypted links
+    /// Show the key or its recovery phrase, give it a passphrase, and keep keys for encrypted links
     #[command(subcommand, after_help = "Example:\n  sectorfs key phrase")]
     Key(Key),
     /// Run a host, or change the drive's hosts
@@ -131,6 +131,25 @@ pub(crate) enum Command {
         after_help = "Example:\n  sectorfs snapshot create before-upgrade"
     )]
     Snapshot(Snapshot),
+    /// List the different states that a file or a folder has in the snapshots, oldest first
+    #[command(after_help = "Example:\n  sectorfs versions ~/sectorfs/drive/notes.txt")]
+    Versions {
+        /// In the mounted drive, or written like drive/notes.txt. It may have been deleted
+        path: PathBuf,
+        #[command(flatten)]
+        report: Report,
+    },
+    /// Bring a file or a folder back from a snapshot. What it replaces is kept beside it
+    #[command(
+        after_help = "Examples:\n  sectorfs restore ~/sectorfs/drive/notes.txt\n  sectorfs restore drive/photos --from before-upgrade"
+    )]
+    Restore {
+        /// In the mounted drive, or written like drive/notes.txt. It may have been deleted
+        path: PathBuf,
+        /// As `versions` prints it [default: the newest that has the path]
+        #[arg(long, value_name = "SNAPSHOT")]
+        from: Option<OsString>,
+    },
     /// Keep files and folders on this machine, to read them offline. Returns once they are here
     #[command(
         after_help = "Examples:\n  sectorfs pin ~/sectorfs/drive/photos\n  sectorfs pin --list"
@@ -294,9 +313,15 @@ pub(crate) enum Snapshot {
         /// Any file name
         name: OsString,
     },
-    /// Print the snapshots' names, oldest first
+    /// Print the snapshots, oldest first, with about how much space deleting each would free
     #[command(after_help = "Example:\n  sectorfs snapshot list --json")]
-    List(Report),
+    List {
+        /// Print the dates and sizes into a pipe or a file too, which otherwise gets only the names
+        #[arg(short, long)]
+        long: bool,
+        #[command(flatten)]
+        report: Report,
+    },
     /// Delete a snapshot
     #[command(after_help = "Example:\n  sectorfs snapshot delete before-upgrade")]
     Delete {

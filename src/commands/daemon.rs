@@ -8,9 +8,11 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use sectorfs_library::internal::Home;
+use sectorfs_mount::MountEntry;
 
-use crate::log;
+use crate::control::Connection;
 use crate::requests::Reply;
+use crate::{log, passphrase};
 
 const MARK: &str = "SECTORFS_DAEMON_CHILD";
 const READY: &[u8] = b"mounted";
@@ -20,13 +22,17 @@ pub(super) fn is_child() -> bool {
 }
 
 /// Until it has mounted the child shares standard error, so its messages need no relay.
-pub(super) fn spawn() -> Result<Reply> {
+pub(super) async fn spawn(home: &Home) -> Result<Reply> {
     let mut command = Command::new(std::env::current_exe()?);
     command
         .args(std::env::args_os().skip(1))
         .env(MARK, "1")
         .stdin(Stdio::null())
         .stdout(Stdio::piped());
+    // A child that finds the home mounted needs no key to say so.
+    if !home.is_protected() || !is_mounted(home).await? {
+        passphrase::hand_key_to(&mut command, home)?;
+    }
     let (mut child, mut said) = (
         command.spawn().context("cannot start the daemon")?,
         Vec::new(),
@@ -43,6 +49,14 @@ pub(super) fn spawn() -> Result<Reply> {
         failed: said != READY,
         ..Reply::default()
     })
+}
+
+/// A mount that has just left the kernel's table may still answer, but does not count.
+async fn is_mounted(home: &Home) -> Result<bool> {
+    let is_listed = MountEntry::all()?
+        .iter()
+        .any(|mount| mount.source == home.path());
+    Ok(is_listed && Connection::open(home).await.is_some())
 }
 
 /// Lets the units that wait for this one start. Outside systemd it does nothing.

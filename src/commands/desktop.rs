@@ -1,4 +1,4 @@
-//! `desktop`. A click has no terminal, so `open`, `share` and `pin` also tell their outcome on the screen.
+//! `desktop`. A click has no terminal, so `open`, `share`, `pin` and `versions` also tell their outcome on the screen.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -7,14 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_host::blocking;
 use sectorfs_library::Address;
-use sectorfs_library::internal::{Config, Home, new_key_notice, one_line};
+use sectorfs_library::internal::{Config, Home, Size, new_key_notice, one_line};
 use sectorfs_linkfile::{Link, Target};
 use url::Url;
 
-use super::{get, mount_table, pins, share};
+use super::{get, history, mount_table, pins, share};
 use crate::cli::Desktop;
 use crate::desktop::{Opened, entries, screen, viewer};
-use crate::requests::Reply;
+use crate::requests::{ListedVersion, Reply, local_time};
 use crate::terminal;
 use crate::xdg;
 
@@ -28,6 +28,7 @@ pub(super) async fn run(given_home: Option<PathBuf>, command: Desktop) -> Result
         Desktop::Uninstall => return entries::uninstall().map(list),
         Desktop::Open { link, peer } => ("Cannot open the link", open(&home, &link, peer).await),
         Desktop::Share { paths } => ("Cannot share", share_all(&home, &paths).await),
+        Desktop::Versions { paths } => ("Earlier versions", offer_all(&home, &paths).await),
         Desktop::Pin { paths } => (
             "Cannot keep it on this machine",
             pin_all(&home, &paths).await,
@@ -142,6 +143,50 @@ async fn pin_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
         &names.collect::<Vec<_>>().join("\n"),
     );
     Ok(reply)
+}
+
+async fn offer_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
+    for path in paths {
+        offer_versions(usual_home, &local_path(path)?).await?;
+    }
+    Ok(Reply::default())
+}
+
+/// Shows a path's versions, newest first, and restores the one that is picked.
+async fn offer_versions(usual_home: &Home, path: &Path) -> Result<()> {
+    let looking = history::versions(usual_home, path, true);
+    let reply = succeeded(announcing("Looking through the snapshots…", looking).await?)?;
+    let mut versions: Vec<ListedVersion> = serde_json::from_str(&reply.results)?;
+    versions.reverse();
+    let name = shown(path.file_name().unwrap_or_default().as_ref());
+    if versions.is_empty() {
+        bail!("no snapshot has {name} yet; `keep_snapshots` in config.toml has a mount take them");
+    }
+    let describe = |version: &ListedVersion| {
+        let (time, size) = (local_time(version.created), Size(version.size));
+        let remark = if version.current {
+            " (as it is now)"
+        } else {
+            ""
+        };
+        format!(
+            "{time}, {size}, {}{remark}",
+            one_line(version.snapshot.as_bytes())
+        )
+    };
+    let lines: Vec<String> = versions.iter().map(describe).collect();
+    terminal::print(&lines.join("\n"));
+    let question = format!("Restore {name} to which version? What it replaces is kept beside it.");
+    let Some(index) = blocking(|| screen::choose("Earlier versions", &question, "Restore", &lines))
+    else {
+        return Ok(());
+    };
+    let from = versions.swap_remove(index).snapshot.into();
+    let restoring = history::restore(usual_home, path, Some(from));
+    let reply = succeeded(announcing("Restoring…", restoring).await?)?;
+    terminal::note(&reply.notes);
+    screen::tell("Earlier versions", &reply.notes);
+    Ok(())
 }
 
 /// An absolute path, so that a file called `-` is not taken for standard input.

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use sectorfs_library::Address;
 use sectorfs_library::internal::{
     Home, Initialized, MAX_TEXT, Phrase, check_machine_name, count, create_drive, join_drive,
-    read_text, recover_drive,
+    read_text, recover_drive, unprotect_after_recovery,
 };
 use zeroize::Zeroizing;
 
@@ -37,7 +37,11 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     let status = drive.service.drive.volume().status().await;
     drive.service.close().await?;
     let verb = if arguments.recover { "Found" } else { "Made" };
-    Ok(Reply::notes(describe(verb, &drive, &status)))
+    let mut notes = describe(verb, &drive, &status);
+    if arguments.recover && unprotect_after_recovery(home)? {
+        notes += "\nThe key has no passphrase now; `sectorfs key protect` sets a new one.";
+    }
+    Ok(Reply::notes(notes))
 }
 
 pub(super) async fn join(home: &Home, hosts: &[Address], name: Option<String>) -> Result<Reply> {

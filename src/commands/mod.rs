@@ -5,7 +5,9 @@ mod desktop;
 mod exclusions;
 mod exec;
 mod get;
+mod history;
 mod init;
+mod key;
 mod manuals;
 mod mdata;
 mod mount;
@@ -18,18 +20,18 @@ mod unmount;
 mod watch;
 mod weave;
 
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use sectorfs_library::internal::{Home, Phrase, new_key_notice, phrase_caveat};
 use sectorfs_linkfile::Link;
 use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub(crate) use self::serve::sealing_environment;
-use crate::cli::{Cli, Command, Contract, Host, Key, Machine, Snapshot};
-use crate::requests::{LinkRequest, Reply, Request};
+use crate::cli::{Cli, Command, Contract, Host, Machine, Snapshot};
+use crate::requests::{LinkRequest, Request};
 use crate::{control, terminal, xdg};
 
 pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
@@ -46,7 +48,7 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         }
         Command::Machine(Machine::Forget { name }) => ask(Request::ForgetMachine { name }).await,
         Command::Conflicts(report) => ask(Request::Conflicts { json: report.json }).await,
-        Command::Key(which) => key(&home()?, which).await,
+        Command::Key(which) => key::run(&home()?, which).await,
         Command::Share(arguments) => share::run(&home()?, arguments).await,
         Command::Unshare { link } => {
             ask(Request::Links(LinkRequest::Unshare {
@@ -105,9 +107,12 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
             })
             .await
         }
-        Command::Snapshot(Snapshot::List(report)) => {
-            ask(Request::ListSnapshots { json: report.json }).await
+        Command::Snapshot(Snapshot::List { long, report }) => {
+            let (json, long) = (report.json, long || std::io::stdout().is_terminal());
+            ask(Request::ListSnapshots { json, long }).await
         }
+        Command::Versions { path, report } => history::versions(&home()?, &path, report.json).await,
+        Command::Restore { path, from } => history::restore(&home()?, &path, from).await,
         Command::Snapshot(Snapshot::Delete { name }) => {
             ask(Request::DeleteSnapshot {
                 name: name.into_vec(),
@@ -135,45 +140,6 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
     } else {
         ExitCode::SUCCESS
     })
-}
-
-async fn key(home: &Home, which: Key) -> Result<Reply> {
-    let ask = async |request| control::ask(home, Request::Links(request)).await;
-    match which {
-        Key::Phrase => {
-            let (phrase, is_new) = Phrase::load_or_create(home)?;
-            Ok(Reply {
-                notes: phrase_caveat(home, is_new),
-                ..Reply::results(&**phrase.words())
-            })
-        }
-        Key::Public => {
-            let (phrase, is_new) = Phrase::load_or_create(home)?;
-            let notes = if is_new {
-                new_key_notice(home)
-            } else {
-                String::new()
-            };
-            Ok(Reply {
-                notes,
-                ..Reply::results(phrase.renter_key().public().to_string())
-            })
-        }
-        Key::New { name } => {
-            ask(LinkRequest::AddKey {
-                name: name.to_string(),
-                key: None,
-            })
-            .await
-        }
-        Key::Export { name } => {
-            ask(LinkRequest::ExportKey {
-                name: name.to_string(),
-            })
-            .await
-        }
-        Key::Import { name } => share::import_key(home, &name).await,
-    }
 }
 
 /// Takes over the signals that ask a server to stop, and returns a future for the first of them.

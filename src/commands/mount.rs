@@ -30,6 +30,9 @@ const REPORT_EVERY: Duration = Duration::from_millis(500);
 /// A mount that is not in the table, and still answers after this, is in another namespace.
 const LEAVING: Duration = Duration::from_secs(30);
 
+const FIRST_MOUNT_HINT: &str = "Tip: `sectorfs key protect` puts a passphrase on the key, and \
+    `keep_snapshots = \"24 hourly, 30 daily\"` in config.toml keeps earlier versions of your files.";
+
 pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     let mut options = Options::default();
     arguments
@@ -44,7 +47,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     );
     sectorfs_mount::check_ready()?;
     if arguments.daemon && !daemon::is_child() {
-        return daemon::spawn();
+        return daemon::spawn(&home).await;
     }
     let weave = super::weave::settings(arguments.weave)?;
     let lock = take(&home).await?;
@@ -110,6 +113,12 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     {
         tracing::debug!("the kernel's read-ahead stays as it is: {error}");
     }
+    let rule = opening.config.keep_snapshots();
+    let lacks_either = rule.is_none() || !home.is_protected();
+    if writes && home.note_first_mount() && lacks_either {
+        terminal::note(FIRST_MOUNT_HINT);
+    }
+    let snapshots = writes.then(|| service.tend_snapshots(rule));
     match arguments.daemon {
         true => daemon::detach(&home)?,
         false => tracing::info!(
@@ -119,6 +128,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     }
     daemon::tell_systemd_ready();
     let mut asker = serve(server, &mounted, service, stop).await;
+    drop(snapshots);
     let _ = timeout(LAST_REQUESTS, mounted.ended()).await;
     let slow = Task::spawn(async {
         tokio::time::sleep(Duration::from_secs(2)).await;

@@ -1,7 +1,7 @@
 //! `status --watch`.
 
 use std::io::ErrorKind;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -11,7 +11,7 @@ use sectorfs_library::internal::status::Status;
 
 use crate::control::Connection;
 use crate::requests::{Reply, Request, status_text};
-use crate::terminal;
+use crate::{passphrase, terminal};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Ticks between readings of a home that is not mounted, each of which opens the drive.
@@ -71,8 +71,8 @@ fn ask_in_child(home: &Home) -> Result<String> {
     let mut command = Command::new("/proc/self/exe");
     command
         .args(["status", "--json", "--home"])
-        .arg(home.path())
-        .stdin(Stdio::null());
+        .arg(home.path());
+    passphrase::hand_key_to(&mut command, home)?;
     let output = command.output().context("cannot run `sectorfs status`")?;
     if output.stdout.is_empty() {
         bail!(

@@ -7,13 +7,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
-use sectorfs_library::internal::{Home, NoDrive, Phrase, WeaveSettings, new_key_notice, read_text};
+use sectorfs_library::internal::{Home, NoDrive, WeaveSettings, read_text};
 use sectorfs_weave::{CheckedBundle, MAX_TEXT, Process};
 
 use crate::cli::{Item, Run, WeaveOptions};
 use crate::control;
 use crate::pipe::Pipes;
-use crate::requests::{Reply, Request, WeaveRequest};
+use crate::requests::{PublicPart, Reply, Request, WeaveRequest};
 
 pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {
     let ask = async |request| control::ask(home, Request::Weave(request)).await;
@@ -44,18 +44,7 @@ pub(super) async fn item(home: &Home, command: Item) -> Result<Reply> {
             }
             listed => listed,
         },
-        Item::Address => {
-            let (phrase, is_new) = Phrase::load_or_create(home)?;
-            let notes = if is_new {
-                new_key_notice(home)
-            } else {
-                String::new()
-            };
-            Ok(Reply {
-                notes,
-                ..Reply::results(phrase.wallet().address().to_string())
-            })
-        }
+        Item::Address => super::key::show(home, PublicPart::WalletAddress).await,
     }
 }
 

@@ -20,6 +20,10 @@ const PIN_SCRIPT: (&str, &str) = (
     "Keep on this machine",
     include_str!("../../packaging/desktop/pin.sh"),
 );
+const VERSIONS_SCRIPT: (&str, &str) = (
+    "Earlier versions",
+    include_str!("../../packaging/desktop/versions.sh"),
+);
 /// How each file starts the program.
 const COMMAND: &str = "sectorfs desktop ";
 
@@ -31,7 +35,7 @@ struct Entry {
     quote: fn(&str) -> String,
 }
 
-fn entries() -> Result<[Entry; 10]> {
+fn entries() -> Result<[Entry; 14]> {
     let (data, config) = (xdg::data()?, xdg::config()?);
     let key_file = |path: &str, text, mode| Entry {
         path: data.join(path),
@@ -81,6 +85,18 @@ fn entries() -> Result<[Entry; 10]> {
         ),
         script(data.join("nautilus/scripts"), PIN_SCRIPT),
         script(config.join("caja/scripts"), PIN_SCRIPT),
+        key_file(
+            "Thunar/sendto/sectorfs-versions.desktop",
+            include_str!("../../packaging/desktop/thunar-versions.desktop"),
+            0o644,
+        ),
+        key_file(
+            "nemo/actions/sectorfs-versions.nemo_action",
+            include_str!("../../packaging/desktop/nemo-versions.nemo_action"),
+            0o644,
+        ),
+        script(data.join("nautilus/scripts"), VERSIONS_SCRIPT),
+        script(config.join("caja/scripts"), VERSIONS_SCRIPT),
     ])
 }
 

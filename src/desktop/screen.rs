@@ -88,6 +88,48 @@ fn dialog(title: &str, text: &str) -> bool {
     .is_some()
 }
 
+/// Lets the person pick one of `lines`, and returns its index. With no program for that, they are only shown.
+pub(crate) fn choose(title: &str, question: &str, verb: &str, lines: &[String]) -> Option<usize> {
+    if !is_wanted() {
+        return None;
+    }
+    let mut zenity = Command::new("zenity");
+    zenity.args([
+        "--list",
+        "--hide-header",
+        "--column=",
+        "--column=",
+        "--hide-column=1",
+        "--width=560",
+        "--height=420",
+    ]);
+    zenity.args([
+        format!("--title={title}"),
+        format!("--ok-label={verb}"),
+        format!("--text={}", inert(question)),
+    ]);
+    let mut kdialog = Command::new("kdialog");
+    kdialog.args([
+        format!("--title={title}"),
+        format!("--ok-label={verb}"),
+        format!("--menu=<qt>{}</qt>", inert(question)),
+    ]);
+    // Both take a tag before each line, and print the tag of the one that is picked.
+    for mut tool in [zenity, kdialog] {
+        for (index, line) in lines.iter().enumerate() {
+            tool.args([&index.to_string(), line]);
+        }
+        if let Ok(output) = tool.current_dir("/").stdin(Stdio::null()).output() {
+            let answer = String::from_utf8_lossy(&output.stdout);
+            // After a double click, some versions of zenity print the tag twice.
+            let index = answer.trim().split('|').next()?.parse().ok()?;
+            return (output.status.success() && index < lines.len()).then_some(index);
+        }
+    }
+    notify(title, &lines.join("\n"));
+    None
+}
+
 /// Says something that is not worth a dialog.
 pub(crate) fn mention(title: &str) {
     let _ = is_wanted() && notify(title, "");

@@ -3,16 +3,18 @@
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use futures::future::BoxFuture;
-use sectorfs_library::internal::Service;
+use sectorfs_library::internal::{Service, forbid_core_dumps};
 use sectorfs_mount::MountEntry;
 use sectorfs_renter::{Error, Progress};
 
 use super::contracts::Program;
 use super::reply::Reply;
 use super::request::Request;
-use super::{links, machines, maintenance, membership, pins, redundancy, snapshots, status, weave};
+use super::{
+    history, links, machines, maintenance, membership, pins, redundancy, snapshots, status, weave,
+};
 use crate::pipe::Pipes;
 
 /// An open home, and where it is mounted.
@@ -70,7 +72,19 @@ impl Handler {
                 service.create_snapshot(&name).await?;
                 Ok(Reply::default())
             }
-            Request::ListSnapshots { json } => snapshots::list(service, json).await,
+            Request::ListSnapshots { json, long } => {
+                snapshots::list(service, json, long, progress).await
+            }
+            Request::Versions { path, json } => {
+                history::versions(service, &path, json, progress).await
+            }
+            Request::Restore { path, from } => {
+                // With `local_first` it needs no host, as other writes do not.
+                if service.drive.writable().is_err() {
+                    self.refuse_if_read_only()?;
+                }
+                history::restore(service, &path, from.as_deref(), progress).await
+            }
             Request::DeleteSnapshot { name } => {
                 service.delete_snapshot(&name).await?;
                 Ok(Reply::default())
@@ -104,6 +118,11 @@ impl Handler {
             }
             Request::Links(request) => links::answer(service, request, pipes, progress).await,
             Request::Weave(request) => weave::answer(service, request, pipes, progress).await,
+            Request::Show(part) => {
+                let phrase = service.home().remembered();
+                Ok(part.of(&phrase.context("the key is not open")?))
+            }
+            Request::ForbidCoreDumps => forbid_core_dumps().map(|()| Reply::default()),
             Request::MountPoint => {
                 let point = self.current_mount_point().unwrap_or_default();
                 Ok(Reply::results(point.to_string_lossy()))

@@ -6,6 +6,8 @@
 
 mod contracts;
 mod handler;
+mod history;
+mod keys;
 mod links;
 mod machines;
 mod maintenance;
@@ -23,10 +25,13 @@ mod weave;
 
 pub(crate) use self::contracts::Inputs;
 pub(crate) use self::handler::Handler;
+pub(crate) use self::history::ListedVersion;
+pub(crate) use self::keys::PublicPart;
 pub(crate) use self::links::{LinkRequest, Source, export};
 pub(crate) use self::objects::{ObjectCall, ObjectRequest};
 pub(crate) use self::reply::Reply;
 pub(crate) use self::request::Request;
+pub(crate) use self::snapshots::local_time;
 pub(crate) use self::status::{as_text as status_text, without_drive as reply_without_drive};
 pub(crate) use self::takeover::{OPENING, open_for};
 pub(crate) use self::weave::WeaveRequest;

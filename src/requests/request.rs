@@ -7,6 +7,7 @@ use sectorfs_library::internal::PinPath;
 use sectorfs_renter::Access;
 use serde::{Deserialize, Serialize};
 
+use super::keys::PublicPart;
 use super::links::{LinkRequest, Source};
 use super::objects::{ObjectCall, ObjectRequest};
 use super::weave::WeaveRequest;
@@ -44,9 +45,20 @@ pub(crate) enum Request {
     },
     ListSnapshots {
         json: bool,
+        #[serde(default)]
+        long: bool,
     },
     DeleteSnapshot {
         name: Vec<u8>,
+    },
+    Versions {
+        path: PinPath,
+        json: bool,
+    },
+    /// `from` is a snapshot's name.
+    Restore {
+        path: PinPath,
+        from: Option<Vec<u8>>,
     },
     Sync,
     ListMachines {
@@ -81,7 +93,10 @@ pub(crate) enum Request {
     },
     Links(LinkRequest),
     Weave(WeaveRequest),
-    /// Only a mount answers these two.
+    /// Only a mount answers the rest.
+    Show(PublicPart),
+    /// The key has just been given a passphrase.
+    ForbidCoreDumps,
     MountPoint,
     Unmount,
 }
@@ -93,6 +108,7 @@ impl Request {
             Self::Status { .. }
             | Self::Check { .. }
             | Self::ListSnapshots { .. }
+            | Self::Versions { .. }
             | Self::ListMachines { .. }
             | Self::Conflicts { .. }
             | Self::Pin { .. }
@@ -112,7 +128,11 @@ impl Request {
     pub(crate) fn works_offline(&self) -> bool {
         matches!(
             self,
-            Self::Pin { .. } | Self::Unpin { .. } | Self::ListPins { .. } | Self::Conflicts { .. }
+            Self::Pin { .. }
+                | Self::Unpin { .. }
+                | Self::ListPins { .. }
+                | Self::Conflicts { .. }
+                | Self::Versions { .. }
         )
     }
 
@@ -161,7 +181,11 @@ impl Request {
     pub(crate) fn can_be_abandoned(&self) -> bool {
         !matches!(
             self,
-            Self::Repair { .. } | Self::AddHost { .. } | Self::RemoveHost { .. } | Self::Unmount
+            Self::Repair { .. }
+                | Self::AddHost { .. }
+                | Self::RemoveHost { .. }
+                | Self::Restore { .. }
+                | Self::Unmount
         )
     }
 }

@@ -60,6 +60,10 @@ async fn needs_writer(reader: &Service, request: &Request, progress: &Progress) 
             reader.check_old_snapshot(name).await?;
             true
         }
+        Request::Restore { path, from } => {
+            let path = reader.path_in_drive(path).await?;
+            reader.restore_writes(&path, from.as_deref()).await?
+        }
         Request::Links(request) => links::would_write(reader, request).await?,
         Request::Weave(request) => weave::would_write(reader, request).await?,
         _ => request.access() == Access::Write,

@@ -211,3 +211,23 @@ fn each_menu_entry_works_and_uninstall_removes_them_all() {
         "5\na b\nc\n-\nc\na b\nd\n5\nKept on this machine\ndrive/d\nCannot share\n&lt;b&gt;missing:"
     );
 }
+
+#[test]
+fn earlier_versions_restores_the_one_that_is_picked() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        printf '#!/bin/sh\nprintf "%%s\\n" "$@" >~/offered; cat ~/picked\n' >tools/zenity; chmod +x tools/zenity
+        sectorfs desktop install | xargs -d '\n' grep -l 'desktop versions' | wc -l
+        sectorfs mount mnt --daemon --subdir drive 2>/dev/null
+        pick() {{ NAUTILUS_SCRIPT_SELECTED_URIS=file://$HOME/mnt/a%20b .local/share/nautilus/scripts/Earlier* >/dev/null 2>&1; }}
+        echo one >'mnt/a b'; pick || grep -o 'no snapshot has a b' told
+        sectorfs snapshot create first; echo two >'mnt/a b'; sectorfs snapshot create second
+        pick; grep -o '4 B, .*' offered; cat 'mnt/a b'
+        echo 1 >picked; pick; cat 'mnt/a b'; grep -o 'Restored drive/a b' told
+        "#
+    ));
+    assert_eq!(
+        said,
+        "5\nno snapshot has a b\n4 B, second (as it is now)\n4 B, first\ntwo\none\nRestored drive/a b"
+    );
+}

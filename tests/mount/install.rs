@@ -109,7 +109,7 @@ $HOME/own $HOME/my\040drive sectorfs subdir=drive,noexec,_netdev,nofail,x-system
 $SCRATCH/home $HOME/root-drive sectorfs ro,allow_other,require_verified 0 0
 END
         mount -T fstab -a; mount -T fstab -a
-        findmnt -t fuse.sectorfs -no OPTIONS | grep -oE '^r[ow]|noexec|user_id=[0-9]+|allow_other' | xargs
+        findmnt -t fuse.sectorfs -no OPTIONS | sort -r | grep -oE '^r[ow]|noexec|user_id=[0-9]+|allow_other' | xargs
         as_user sh -c 'echo kept >"my drive/file"; ls -d root-drive/drive'
         umount 'my drive' root-drive
         mount -t sectorfs own 'my drive'
@@ -130,6 +130,35 @@ END
     assert_eq!(
         said,
         lines.join("\n") + "\n32 not a home\n32 not a home\n32 unknown mount option"
+    );
+}
+
+#[test]
+fn fstab_gets_a_passphrase_from_a_command_a_credential_or_the_agent() {
+    let home = Home::new();
+    unpack(&home);
+    let said = home.sandbox(
+        r#"
+        printf '#!/bin/sh\necho one\n' >"$SCRATCH/root/usr/bin/systemd-ask-password"
+        chmod +x "$SCRATCH/root/usr/bin/systemd-ask-password"
+        mount -t overlay -o "lowerdir=$SCRATCH/root/usr:/usr" none /usr
+        as_user mkdir mnt; mkdir -m 700 credentials; echo one >credentials/sectorfs.passphrase
+        as_user env SECTORFS_PASSPHRASE_COMMAND='echo one' sh -c 'sectorfs --home own key protect; sectorfs --home own init' 2>/dev/null
+        echo "$HOME/own $HOME/mnt sectorfs defaults 0 0" >fstab
+        try() {
+            if "$@" 2>log; then as_user ls -d mnt/drive; sectorfs unmount mnt
+            else echo $? "$(grep -oE 'no terminal|wrong passphrase' log)"; fi
+        }
+        try mount -T fstab mnt
+        SECTORFS_PASSPHRASE_COMMAND='echo two' try mount -T fstab mnt
+        SECTORFS_PASSPHRASE_COMMAND='cat credentials/*' try mount -T fstab mnt
+        CREDENTIALS_DIRECTORY=$HOME/credentials try mount -T fstab mnt
+        try sh -c 'SYSTEMD_EXEC_PID=$$ exec mount -T fstab mnt'
+        "#,
+    );
+    assert_eq!(
+        said,
+        "32 no terminal\n32 wrong passphrase\nmnt/drive\nmnt/drive\nmnt/drive"
     );
 }
 

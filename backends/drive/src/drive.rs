@@ -9,7 +9,7 @@ use sectorfs_renter::{Access, Progress, Task, Volume};
 use crate::ahead::ReadAhead;
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
-use crate::machines::is_enrolment_due;
+use crate::machines::{News, is_enrolment_due};
 use crate::offline::{self, HeadKeeper};
 use crate::pins::Pins;
 use crate::store::Store;
@@ -34,6 +34,10 @@ pub struct Drive {
     pub(crate) store: Arc<Store>,
     pub(crate) ahead: ReadAhead,
     pub(crate) pins: Arc<Pins>,
+    /// Held during a restore.
+    pub(crate) restoring: tokio::sync::Mutex<()>,
+    /// What restores have outdated.
+    pub(crate) restores: News,
     head_keeper: Arc<HeadKeeper>,
     background: Mutex<Vec<Task<()>>>,
 }
@@ -74,6 +78,8 @@ impl Drive {
             head_keeper: Arc::new(HeadKeeper::new(store.clone(), pins.clone())),
             background: Mutex::default(),
             ahead: ReadAhead::default(),
+            restoring: Default::default(),
+            restores: News::default(),
             pins,
             store,
         })

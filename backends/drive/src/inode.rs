@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, BufMut, Bytes};
+use chrono::{DateTime, Utc};
 use sectorfs_mdm::encoding::{self, DecodeError, Reader};
 
 use crate::Error;
@@ -112,6 +113,12 @@ impl From<Timestamp> for SystemTime {
 }
 
 impl Timestamp {
+    /// To the second. A clock outside the years 1970 to 9999 counts as the nearest of them.
+    pub(crate) fn in_utc(self) -> DateTime<Utc> {
+        const LAST_SECOND: i64 = 253_402_300_799;
+        DateTime::from_timestamp(self.seconds.clamp(0, LAST_SECOND), 0).unwrap_or_default()
+    }
+
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         out.put_i64_le(self.seconds);
         out.put_u32_le(self.nanos);

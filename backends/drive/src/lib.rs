@@ -7,7 +7,7 @@
 //!
 //! With far hosts, `ahead` fetches what a reader will want next, `pins` keeps chosen files on this machine, and
 //! `offline` lets the drive be read from there while the hosts are away. `machines` lets several machines write to one
-//! drive, and `merge` joins their changes.
+//! drive, and `merge` joins their changes. `history` takes snapshots by a rule, and tells what is in them.
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
@@ -20,6 +20,7 @@ mod data;
 mod drive;
 mod error;
 mod gc;
+mod history;
 mod inode;
 mod key;
 mod log;
@@ -35,11 +36,14 @@ mod tree;
 pub use check::{Problem, Report};
 pub use drive::{Drive, Usage};
 pub use error::Error;
+pub use history::{Retention, Version, Versions};
 pub use inode::{Attr, Ino, Kind, Timestamp};
 pub use machines::{
     MACHINE_FILE, MAX_MACHINE_NAME, MachineInfo, MachineOptions, MachineStatus, Outdated,
 };
-pub use ops::{Allocate, Changes, Entry, NewNode, Privilege, Rename, Seek, SetMode, Snapshot};
+pub use ops::{
+    Allocate, Changes, Entry, NewNode, Privilege, Rename, Restored, Seek, SetMode, Snapshot,
+};
 pub use options::Options;
 pub use pins::{PinStatus, PinnedPath};
 

@@ -9,6 +9,7 @@ use sectorfs_linkfile::Error as LinkError;
 use sectorfs_mdm::{Cause, Fault};
 use sectorfs_renter::Error as RenterError;
 
+use crate::passphrase::Locked;
 use crate::service::{CannotOpen, HasDrive, NoDrive};
 use crate::text::one_line;
 
@@ -46,6 +47,9 @@ pub enum Error {
     /// The link is encrypted, and its key is missing or wrong.
     #[error(transparent)]
     NoKey(Failure),
+    /// The home's key has a passphrase, and that is missing or wrong.
+    #[error(transparent)]
+    Passphrase(Failure),
     /// A mount, a command or a program has the home open.
     #[error(transparent)]
     HomeInUse(Failure),
@@ -144,6 +148,8 @@ fn variant_of(cause: &(dyn std::error::Error + 'static)) -> Option<Variant> {
         Some(of_opening(failure))
     } else if cause.is::<NoDrive>() {
         Some(Error::NoDrive)
+    } else if cause.is::<Locked>() {
+        Some(Error::Passphrase)
     } else if cause.is::<HasDrive>() {
         Some(Error::Exists)
     } else {

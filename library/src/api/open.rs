@@ -33,17 +33,31 @@ impl Sectorfs {
     ///
     /// Like a mount, this takes the drive over from a writer on another machine.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(home.as_ref(), Access::Write, false).await
+        Self::open_with(home.as_ref(), None, Access::Write, false).await
     }
 
-    /// The same, but a new home is given a key, and a drive on its embedded host.
+    /// Like [`Self::open`], for a home whose key has a passphrase from `sectorfs key protect`.
+    pub async fn open_with_passphrase(
+        home: impl AsRef<Path>,
+        passphrase: impl AsRef<[u8]>,
+    ) -> Result<Self> {
+        Self::open_with(
+            home.as_ref(),
+            Some(passphrase.as_ref()),
+            Access::Write,
+            false,
+        )
+        .await
+    }
+
+    /// Like [`Self::open`], but a new home is given a key, and a drive on its embedded host.
     pub async fn open_or_create(home: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(home.as_ref(), Access::Write, true).await
+        Self::open_with(home.as_ref(), None, Access::Write, true).await
     }
 
     /// Opens the drive without disturbing a writer on another machine. Every change is refused.
     pub async fn open_read_only(home: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(home.as_ref(), Access::Read, false).await
+        Self::open_with(home.as_ref(), None, Access::Read, false).await
     }
 
     /// Makes a drive on `hosts`, as `sectorfs init --host` does. Each must allow the home's [`public_key`].
@@ -58,7 +72,12 @@ impl Sectorfs {
         .await
     }
 
-    async fn open_with(path: &Path, access: Access, create: bool) -> Result<Self> {
+    async fn open_with(
+        path: &Path,
+        passphrase: Option<&[u8]>,
+        access: Access,
+        create: bool,
+    ) -> Result<Self> {
         attempt("open the home", path, async {
             let home = Home::at(path)?;
             // Taking the lock would make the folder.
@@ -66,6 +85,9 @@ impl Sectorfs {
                 bail!(NoDrive);
             }
             let lock = take(&home).await?;
+            if let Some(passphrase) = passphrase {
+                Phrase::unlock_with(&home, passphrase)?;
+            }
             let opening = Opening::own(&home, &lock, create, None, log)?;
             let service = opening.open_own(access, create).await?;
             Ok(Self::new(Session::new(service, lock)))

@@ -8,7 +8,7 @@ use super::{Opening, Service};
 use crate::address::Address;
 use crate::config::{Config, has_embedded_host};
 use crate::home::{Home, Lock};
-use crate::keys::Phrase;
+use crate::keys::{Phrase, StoredKey};
 use crate::stores::find_served;
 
 /// The home has a drive already, so it is not given another.
@@ -58,7 +58,7 @@ pub async fn recover_drive(
     let config = Config::load(home)?;
     let named = try_join_all(named.iter().map(find_served)).await?;
     let mut addresses = named_or_configured(&named, &config);
-    if Phrase::load(home)?.is_some_and(|own| own != phrase) {
+    if StoredKey::read(home)?.is_some_and(|own| !own.holds(&phrase)) {
         bail!(
             "the home has another key, {}; move it away if you are sure, or give another --home",
             home.key().display()
@@ -77,6 +77,7 @@ pub async fn recover_drive(
     let opened = opening.open(&addresses, Access::Read, false).await;
     let service = opened.context("cannot recover from this phrase")?;
     phrase.save(home)?;
+    home.remember(phrase);
     remember_hosts(service, &config, &addresses, kept)
 }
 

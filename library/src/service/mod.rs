@@ -5,6 +5,7 @@
 pub(crate) mod private;
 
 mod contracts;
+mod history;
 mod init;
 mod machines;
 mod maintenance;
@@ -34,7 +35,7 @@ pub use self::membership::{AddedHost, RemovedHost};
 pub use self::objects::{Expected, set_entry};
 pub(crate) use self::open::CannotOpen;
 pub use self::open::{NoDrive, Opening};
-pub use self::pins::{Pin, PinPath};
+pub use self::pins::{Pin, PinPath, shown as shown_in_tree};
 pub use self::redundancy::Recoded;
 pub use self::shares::{NewShare, TRASH, is_trash, left_out};
 pub use self::status::status_without_drive;

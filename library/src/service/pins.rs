@@ -36,7 +36,8 @@ fn in_tree(path: &Path) -> PathBuf {
     Path::new("drive").iter().chain(path).collect()
 }
 
-fn shown(path: &Path) -> String {
+/// The same, on one line.
+pub fn shown(path: &Path) -> String {
     one_line(in_tree(path).as_os_str().as_bytes())
 }
 

@@ -140,3 +140,30 @@ async fn a_whole_session_runs_in_a_spawned_task() {
     let (shared, kept) = session.await.unwrap().unwrap();
     assert_eq!(shared, kept);
 }
+
+/// The fixture is never made again: if this fails, the code is wrong.
+#[tokio::test]
+async fn a_protected_key_of_version_1_opens_with_its_passphrase_alone() {
+    let scratch = Scratch::new();
+    let words = "legal winner thank year wave sausage worth useful legal winner thank yellow";
+    fs::create_dir(scratch.home()).unwrap();
+    fs::write(scratch.home().join("key"), words).unwrap();
+    let drive = scratch.open().await;
+    drive.write("a", "one").await.unwrap();
+    drive.close().await.unwrap();
+
+    let protected = include_str!("fixtures/protected-key-1");
+    fs::write(scratch.home().join("key"), protected).unwrap();
+    assert_fails!(Sectorfs::open(scratch.home()), Passphrase);
+    assert_fails!(
+        Sectorfs::open_with_passphrase(scratch.home(), "cafe au lait"),
+        Passphrase
+    );
+    for passphrase in ["caf\u{e9} au lait", "cafe\u{301} au lait\r\n"] {
+        let opened = Sectorfs::open_with_passphrase(scratch.home(), passphrase).await;
+        let drive = opened.unwrap();
+        assert_eq!(drive.read("a").await.unwrap(), b"one");
+        assert_eq!(*drive.recovery_phrase().unwrap(), words);
+        drive.close().await.unwrap();
+    }
+}

@@ -32,7 +32,7 @@ pub(super) struct Marks {
 }
 
 /// The chunks in a leaf, each with its key.
-pub(super) fn chunks(leaf: &Node) -> impl Iterator<Item = Result<(&[u8], Chunk), Error>> {
+pub(crate) fn chunks(leaf: &Node) -> impl Iterator<Item = Result<(&[u8], Chunk), Error>> {
     leaf.entries()
         .filter(|(key, _)| Field::Chunk.is_of(key))
         .map(|(key, value)| Ok((key, Chunk::decode(value)?)))

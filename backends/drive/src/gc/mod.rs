@@ -21,6 +21,7 @@ use sectorfs_renter::{Error as VolumeError, Progress, SlabId};
 
 use self::evacuate::{Evacuation, Order};
 use self::mark::Marks;
+pub(crate) use self::mark::chunks;
 pub(crate) use self::ranges::Ranges;
 use crate::Error;
 use crate::chunk::CHUNK;

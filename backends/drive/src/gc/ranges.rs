@@ -19,6 +19,10 @@ impl Ranges {
         self.0.len() >= Self::LIMIT
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn contains(&self, block: &Pointer) -> bool {
         self.before(block.at)
             .is_some_and(|(_, end)| end > block.at.offset)

@@ -178,11 +178,14 @@ impl Drive {
         Ok(())
     }
 
-    /// Hands `listener` what other machines' changes outdate, as they come. It never returns.
+    /// Hands `listener` what restores and other machines' changes outdate, as they come. It never returns.
     pub async fn listen<F: Future<Output = ()>>(&self, listener: impl Fn(Vec<Outdated>) -> F) {
-        if let Some(machine) = &self.store.machine {
-            machine.news.listen(listener).await;
-        }
+        let merges = async {
+            if let Some(machine) = &self.store.machine {
+                machine.news.listen(&listener).await;
+            }
+        };
+        futures::future::join(merges, self.restores.listen(&listener)).await;
         std::future::pending().await
     }
 

@@ -29,7 +29,7 @@ use tokio::sync::{Notify, watch};
 pub use self::commands::{MachineInfo, MachineStatus};
 pub(crate) use self::enrol::{is_due as is_enrolment_due, load};
 use self::land::{FIRST_BATCH, Sent};
-use self::news::News;
+pub(crate) use self::news::News;
 pub use self::news::Outdated;
 pub use self::record::FILE as MACHINE_FILE;
 use self::record::{Landing, Record, Tie};

@@ -46,7 +46,7 @@ impl News {
     }
 
     /// Hands `listener` the changes as they come. It never returns.
-    pub(super) async fn listen<F: Future<Output = ()>>(
+    pub(crate) async fn listen<F: Future<Output = ()>>(
         &self,
         listener: impl Fn(Vec<Outdated>) -> F,
     ) {
@@ -64,7 +64,7 @@ impl News {
     }
 
     /// Waits until the listener has dealt with the changes so far.
-    pub(super) async fn until_heard(&self) {
+    pub(crate) async fn until_heard(&self) {
         let added = self.counts.borrow().0;
         let _ = self
             .counts

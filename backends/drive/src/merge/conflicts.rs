@@ -8,12 +8,29 @@ use crate::{Error, Ino, MAX_NAME, Timestamp};
 /// What follows the last dot is no extension if it is longer than this.
 const MAX_EXTENSION: usize = 32;
 
-/// `STEM (conflict from MACHINE DATE).EXT`, with a number after the date from the second `attempt` on. The stem is
-/// cut to fit, between characters.
+/// `STEM (conflict from MACHINE DATE).EXT`.
 pub(super) fn conflict_name(
     name: &[u8],
     is_folder: bool,
     machine: &str,
+    now: Timestamp,
+    attempt: u32,
+) -> Vec<u8> {
+    name_with_remark(
+        name,
+        is_folder,
+        &format!("conflict from {machine}"),
+        now,
+        attempt,
+    )
+}
+
+/// `STEM (REMARK DATE).EXT`, with a number after the date from the second `attempt` on. The stem is cut to fit,
+/// between characters.
+pub(crate) fn name_with_remark(
+    name: &[u8],
+    is_folder: bool,
+    remark: &str,
     now: Timestamp,
     attempt: u32,
 ) -> Vec<u8> {
@@ -25,7 +42,7 @@ pub(super) fn conflict_name(
     } else {
         String::new()
     };
-    let remark = format!(" (conflict from {machine} {}{number})", date_of(now));
+    let remark = format!(" ({remark} {}{number})", date_of(now));
 
     let mut kept = stem.len().min(MAX_NAME - remark.len() - extension.len());
     let is_inside_character = |at: usize| stem.get(at).is_some_and(|byte| byte & 0xc0 == 0x80);
@@ -35,37 +52,9 @@ pub(super) fn conflict_name(
     [&stem[..kept], remark.as_bytes(), extension].concat()
 }
 
-/// The day in UTC, as YYYY-MM-DD. A clock outside the years 1970 to 9999 counts as the nearest of them.
+/// The day in UTC, as YYYY-MM-DD.
 fn date_of(time: Timestamp) -> String {
-    const LAST_DAY: i64 = 2_932_896;
-    let is_leap = |year: i64| year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    let mut day = (time.seconds / 86_400).clamp(0, LAST_DAY);
-    let mut year = 1970;
-    while day >= 365 + i64::from(is_leap(year)) {
-        day -= 365 + i64::from(is_leap(year));
-        year += 1;
-    }
-    let mut month = 1;
-    for days in [
-        31,
-        28 + i64::from(is_leap(year)),
-        31,
-        30,
-        31,
-        30,
-        31,
-        31,
-        30,
-        31,
-        30,
-    ] {
-        if day < days {
-            break;
-        }
-        day -= days;
-        month += 1;
-    }
-    format!("{year}-{month:02}-{:02}", day + 1)
+    time.in_utc().format("%F").to_string()
 }
 
 /// The place that a copy was given. It counts as a conflict for as long as it is there.

@@ -44,7 +44,7 @@ impl NewNode<'_> {
 }
 
 impl Txn<'_> {
-    fn make(&mut self, parent: &Inode, new: &NewNode<'_>) -> Step<Inode> {
+    pub(super) fn make(&mut self, parent: &Inode, new: &NewNode<'_>) -> Step<Inode> {
         if self.counters.next_inode > MAX_INODE_NUMBER {
             return Err(Error::Limit("the drive has used up its 2^40 inode numbers").into());
         }
@@ -80,7 +80,7 @@ impl Txn<'_> {
         Ok(inode)
     }
 
-    fn check_free(&self, folder: Ino, name: &[u8]) -> Step<Inode> {
+    pub(super) fn check_free(&self, folder: Ino, name: &[u8]) -> Step<Inode> {
         let parent = self.folder_mut(folder)?;
         if self.link(folder, name)?.is_some() {
             Err(Error::Exists.into())

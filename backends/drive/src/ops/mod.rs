@@ -2,6 +2,7 @@
 
 mod acl;
 mod attrs;
+mod copy;
 mod create;
 mod entries;
 mod folders;
@@ -9,6 +10,7 @@ mod ranges;
 mod read;
 mod reap;
 mod remove;
+mod restore;
 mod rewrite;
 mod snapshots;
 #[cfg(test)]
@@ -22,9 +24,10 @@ pub use folders::Entry;
 pub use ranges::Allocate;
 pub use read::Seek;
 pub use remove::Rename;
-pub(crate) use snapshots::Kept;
+pub use restore::Restored;
 pub use snapshots::Snapshot;
 pub(crate) use snapshots::list as list_snapshots;
+pub(crate) use snapshots::{Kept, Naming};
 pub use xattrs::SetMode;
 
 use crate::store::{Load, Step, Stop, Store, Txn};

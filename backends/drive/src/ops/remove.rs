@@ -65,7 +65,7 @@ impl Txn<'_> {
         Ok(inode)
     }
 
-    fn rename(
+    pub(super) fn rename(
         &mut self,
         (from, old): (Ino, &[u8]),
         (to, new): (Ino, &[u8]),

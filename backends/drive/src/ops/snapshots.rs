@@ -10,6 +10,9 @@ use crate::store::{Step, Txn};
 use crate::{Drive, Error, Ino, Timestamp};
 
 const MAX_SNAPSHOTS: usize = 4096;
+/// The nanoseconds in the time of an automatic snapshot, and of no other. The record has no room for a flag, and a
+/// person may choose any name.
+const AUTOMATIC_MARK: u32 = 999_999_999;
 
 /// The drive as it was at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +24,40 @@ pub struct Snapshot {
     pub created: Timestamp,
     /// Its top folder. Everything under that is read-only.
     pub root: Ino,
+}
+
+impl Snapshot {
+    /// Whether [`Drive::keep_snapshots`] made it, and so may delete it.
+    pub fn is_automatic(&self) -> bool {
+        self.created.nanos == AUTOMATIC_MARK && self.name == automatic_name(self.created)
+    }
+}
+
+fn automatic_name(created: Timestamp) -> String {
+    created.in_utc().format("auto-%FT%H-%M-%SZ").to_string()
+}
+
+/// Who names a new snapshot.
+#[derive(Clone, Copy)]
+pub(crate) enum Naming<'a> {
+    Given(&'a [u8]),
+    Automatic,
+}
+
+impl Naming<'_> {
+    /// The name and the time of one that is made `now`.
+    fn at(self, now: Timestamp) -> (Bytes, Timestamp) {
+        match self {
+            Self::Given(name) => {
+                let nanos = now.nanos.min(AUTOMATIC_MARK - 1);
+                (Bytes::copy_from_slice(name), Timestamp { nanos, ..now })
+            }
+            Self::Automatic => {
+                let nanos = AUTOMATIC_MARK;
+                (automatic_name(now).into(), Timestamp { nanos, ..now })
+            }
+        }
+    }
 }
 
 /// A snapshot's record.
@@ -83,13 +120,18 @@ impl Drive {
         check_name(name)?;
         self.store.reap_released().await;
         self.on_hosts(
-            |drive| Box::pin(async move { drive.create_snapshot_on_hosts(name).await }),
-            self.create_snapshot_on_hosts(name),
+            |drive| {
+                Box::pin(async move { drive.create_snapshot_on_hosts(Naming::Given(name)).await })
+            },
+            self.create_snapshot_on_hosts(Naming::Given(name)),
         )
         .await
     }
 
-    async fn create_snapshot_on_hosts(&self, name: &[u8]) -> Result<Snapshot, Error> {
+    pub(crate) async fn create_snapshot_on_hosts(
+        &self,
+        naming: Naming<'_>,
+    ) -> Result<Snapshot, Error> {
         self.store.admit().await?;
         // Or it would keep the blocks of files that were just deleted, and that nothing can reach.
         self.store.reap_released().await;
@@ -98,6 +140,7 @@ impl Drive {
         self.store.checkpoint(&rooting).await?;
         let create = |txn: &mut Txn<'_>| {
             let (others, id) = (list(txn)?, txn.counters.next_snapshot);
+            let (name, created) = naming.at(txn.now);
             if others.iter().any(|kept| kept.snapshot.name == name) {
                 return Err(Error::Exists.into());
             }
@@ -109,8 +152,8 @@ impl Drive {
             }
             txn.counters.next_snapshot += 1;
             let snapshot = Snapshot {
-                name: Bytes::copy_from_slice(name),
-                created: txn.now,
+                name,
+                created,
                 root: Ino::at(id, Ino::ROOT.0),
             };
             let kept = Kept {
@@ -131,24 +174,30 @@ impl Drive {
 
     /// Deletes a snapshot. The space that only it kept comes back by itself.
     pub async fn delete_snapshot(&self, name: &[u8]) -> Result<(), Error> {
+        let is_named = |snapshot: &Snapshot| snapshot.name == name;
         self.on_hosts(
-            |drive| Box::pin(async move { drive.delete_snapshot_on_hosts(name).await }),
-            self.delete_snapshot_on_hosts(name),
+            |drive| Box::pin(async move { drive.delete_snapshots_on_hosts(is_named).await }),
+            self.delete_snapshots_on_hosts(is_named),
         )
         .await
     }
 
-    async fn delete_snapshot_on_hosts(&self, name: &[u8]) -> Result<(), Error> {
+    /// Deletes those that `is_doomed` picks, of which there must be one at least.
+    pub(crate) async fn delete_snapshots_on_hosts(
+        &self,
+        is_doomed: impl Fn(&Snapshot) -> bool,
+    ) -> Result<(), Error> {
         self.store.admit().await?;
         let rooting = self.store.rooting.lock().await;
         // There is no telling how much that is, short of looking.
         let stored = self.volume().stored();
         let delete = |txn: &mut Txn<'_>| {
-            let kept = list(txn)?
-                .into_iter()
-                .find(|kept| kept.snapshot.name == name)
-                .ok_or(Error::NotFound)?;
-            txn.set(kept.key(), None);
+            let mut doomed = list(txn)?;
+            doomed.retain(|kept| is_doomed(&kept.snapshot));
+            if doomed.is_empty() {
+                return Err(Error::NotFound.into());
+            }
+            doomed.iter().for_each(|kept| txn.set(kept.key(), None));
             txn.add_garbage(stored / 4);
             Ok(())
         };

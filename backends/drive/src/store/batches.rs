@@ -14,10 +14,19 @@ const BATCH: usize = 512;
 impl Txn<'_> {
     /// The first few entries among `keys`.
     pub(crate) fn first_batch(&mut self, keys: &Range<Key>) -> Step<Vec<(Key, Bytes)>> {
+        self.first_batch_of(Ino::ROOT, keys)
+    }
+
+    /// The same in the tree that `ino` belongs to, which may be a snapshot's.
+    pub(crate) fn first_batch_of(
+        &mut self,
+        ino: Ino,
+        keys: &Range<Key>,
+    ) -> Step<Vec<(Key, Bytes)>> {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        self.scan(Ino::ROOT, keys.clone(), BATCH)
+        self.scan(ino, keys.clone(), BATCH)
     }
 }
 

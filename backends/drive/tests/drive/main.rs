@@ -8,6 +8,7 @@ mod census;
 mod crashes;
 mod damage;
 mod hazards;
+mod history;
 mod hosts;
 mod limits;
 mod link;
