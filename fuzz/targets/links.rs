@@ -41,6 +41,9 @@ fn text(text: &str) {
         assert!(link.file_name().len() <= 255);
         fuzzing::unlock(&link, &KEY);
     }
+    if let Ok((_, peers)) = Link::pasted_with_peers(text) {
+        assert!(peers.iter().all(|peer| !peer.contains(['&', '#', ' '])));
+    }
     if let Ok(key) = text.parse::<LinkKey>() {
         assert!(key.export().parse::<LinkKey>().unwrap() == key);
     }
@@ -75,6 +78,7 @@ fn seeds() -> Vec<Vec<u8>> {
         seed(1, [&[9; 8][..], &fuzzing::header()].concat()),
     ];
     for link in [fuzzing::link(None), fuzzing::link(Some(&KEY))] {
+        seeds.push(seed(0, format!("{link}?peer=a:1&amp;peer=b%3A2#c")));
         seeds.extend(
             [link.file_name(), format!("“<{link}>”.\u{200b}\r\n")].map(|text| seed(0, text)),
         );

@@ -6,10 +6,12 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use sectorfs_drive::Retention;
 use sectorfs_line::Line;
+use sectorfs_linkfile::Link;
 use sectorfs_mdm::{Currency, SIACOIN};
 use sectorfs_renter::Terms;
 use serde::Deserialize;
 use toml::Spanned;
+use url::Url;
 
 use crate::address::Address;
 use crate::home::{self, Home};
@@ -34,6 +36,8 @@ pub struct Config {
     /// `fsync` and `unmount` wait only for the home's disk.
     pub local_first: bool,
     keep_snapshots: Option<Spanned<String>>,
+    /// Where `serve` is reached.
+    public_url: Option<Spanned<String>>,
     gateways: Vec<Spanned<String>>,
     gateway_cache: Option<Spanned<Size>>,
     gateway_read_ahead: Option<Spanned<Size>>,
@@ -97,6 +101,7 @@ impl Config {
         config.check_sizes(text)?;
         config.check_disk_cache(text)?;
         config.check_gateways(text)?;
+        config.check_public_url(text)?;
         config.check_numbers(text)?;
         config.check_upload_limit(text)?;
         config.check_keep_snapshots(text)?;
@@ -175,6 +180,30 @@ impl Config {
             );
         }
         Ok(())
+    }
+
+    fn check_public_url(&self, text: &str) -> Result<()> {
+        let Some(url) = &self.public_url else {
+            return Ok(());
+        };
+        let is_plain = |url: Url| {
+            let has_login = !url.username().is_empty() || url.password().is_some();
+            let has_tail = url.query().is_some() || url.fragment().is_some();
+            matches!(url.scheme(), "http" | "https") && !has_login && !has_tail
+        };
+        ensure!(
+            url.get_ref().parse().is_ok_and(is_plain),
+            "line {}: `public_url` must be a URL like \"https://HOST[:PORT][/PATH]\"",
+            line_at(text, url.span().start)
+        );
+        Ok(())
+    }
+
+    /// Where a browser opens `link`, if `public_url` is set.
+    pub fn web_address(&self, link: &Link) -> Option<String> {
+        let url: Url = self.public_url.as_ref()?.get_ref().parse().ok()?;
+        let base = url.as_str().trim_end_matches('/');
+        Some(format!("{base}/{}", link.file_name()))
     }
 
     fn check_numbers(&self, text: &str) -> Result<()> {

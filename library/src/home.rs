@@ -145,7 +145,7 @@ impl Home {
 
     /// Waits until `host/` and `state/` are free, or [`HANDOVER`] has passed. Their last user's tasks may be
     /// ending on this very thread, where the wait in [`open_disk`] would hold them up.
-    pub(crate) async fn wait_for_handover(&self) {
+    pub async fn wait_for_handover(&self) {
         let is_taken = |folder: &Path| {
             // Opening would make the folder.
             folder.is_dir()

@@ -1,5 +1,6 @@
 //! For the `sectorfs` command alone. Nothing here is promised to other programs, and any release may change it.
 
+pub use crate::api::served::{Listed, Served, Stat, find_in_link};
 pub use crate::config::Config;
 pub use crate::guest::guest_renter;
 pub use crate::home::{Home, Lock, MAX_TEXT, open_disk, read_text};
@@ -9,6 +10,7 @@ pub use crate::machine::check_machine_name;
 pub use crate::passphrase::{
     PASSPHRASE_COMMAND, Passphrase, forbid_core_dumps, protect, unprotect, unprotect_after_recovery,
 };
+pub use crate::peer_link::PeerLink;
 pub use crate::random::random;
 pub use crate::service::{
     AddedHost, Checked, Collected, Expected, Initialized, NoDrive, Opening, Pin, PinPath, Problem,

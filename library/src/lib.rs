@@ -103,6 +103,7 @@ mod hosts;
 mod keys;
 mod machine;
 mod passphrase;
+mod peer_link;
 mod random;
 mod service;
 mod status;

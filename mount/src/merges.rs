@@ -1,4 +1,4 @@
-//! Tells the kernel what restores and other machines' changes have outdated in its caches, and nothing else.
+//! Tells the kernel what restores, WebDAV and other machines have outdated in its caches, and nothing else.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

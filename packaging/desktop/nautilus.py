@@ -7,7 +7,8 @@ LABELS = {"share": "Share as sialink", "pin": "Keep on this machine", "versions"
 
 
 def menu_item(verb: str, urls: list[str]) -> Nautilus.MenuItem:
-    command = ["sectorfs", "desktop", verb, "--", *urls]
+    options = ["--with-peers"] if verb == "share" else []
+    command = ["sectorfs", "desktop", verb, *options, "--", *urls]
     item = Nautilus.MenuItem(name=f"sectorfs::{verb}", label=LABELS[verb])
     item.connect("activate", lambda _: Gio.Subprocess.new(command, Gio.SubprocessFlags.NONE))
     return item

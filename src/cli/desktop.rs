@@ -28,6 +28,9 @@ pub(crate) enum Desktop {
         /// Paths or file:// URLs. One in a mount is shared from that mount's home
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
+        /// Put the drive's hosts in each link, if enough of them are on the network
+        #[arg(long)]
+        with_peers: bool,
     },
     /// Show the earlier versions of each file or folder of a mounted drive, and restore the one that is picked
     #[command(after_help = "Example:\n  sectorfs desktop versions ~/sectorfs/drive/notes.txt")]

@@ -55,6 +55,9 @@ pub(crate) struct Share {
     /// The file name that readers see [default: its own]
     #[arg(long, value_name = "NAME", conflicts_with = "list")]
     pub(crate) name: Option<String>,
+    /// Put the addresses of the drive's network hosts in the link, so that a reader needs nothing else
+    #[arg(long, conflicts_with = "list")]
+    pub(crate) with_peers: bool,
     /// Print your shares: link, size and name
     #[arg(long)]
     list: bool,

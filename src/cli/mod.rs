@@ -4,6 +4,7 @@ mod desktop;
 mod host;
 mod links;
 mod mdata;
+mod serve;
 mod weave;
 
 use std::error::Error;
@@ -22,6 +23,7 @@ pub(crate) use self::desktop::Desktop;
 pub(crate) use self::host::{Folder, Host, Serve};
 pub(crate) use self::links::{Get, Key, Share};
 pub(crate) use self::mdata::{Grant, Mdata, Object};
+pub(crate) use self::serve::Viewnode;
 pub(crate) use self::weave::{Item, Run, WeaveOptions};
 
 /// Reads the command line, or ends the process with a message.
@@ -185,6 +187,10 @@ pub(crate) enum Command {
     /// Fetch a link without a mount, and print where it was saved
     #[command(after_help = "Example:\n  sectorfs get sia://LINK --peer nas:9984")]
     Get(Get),
+    /// Serve your shares to browsers, and the drive over WebDAV. Prints its address
+    #[command(after_help = "Examples:\n  sectorfs serve --listen 0.0.0.0:8080\n  \
+                      sectorfs serve --listen 0.0.0.0:8443 --cert cert.pem --key key.pem --webdav --password-file password")]
+    Serve(Viewnode),
     /// Have each host of a link keep it in a replica of its own. Needs the `sealing` feature
     #[command(after_help = "Example:\n  sectorfs seal sia://LINK")]
     Seal {

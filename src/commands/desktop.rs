@@ -7,14 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use sectorfs_host::blocking;
 use sectorfs_library::Address;
-use sectorfs_library::internal::{Config, Home, Size, new_key_notice, one_line};
-use sectorfs_linkfile::{Link, Target};
+use sectorfs_library::internal::{Config, Home, PeerLink, Size, new_key_notice, one_line};
+use sectorfs_linkfile::Target;
 use url::Url;
 
 use super::{get, history, mount_table, pins, share};
 use crate::cli::Desktop;
 use crate::desktop::{Opened, entries, screen, viewer};
-use crate::requests::{ListedVersion, Reply, local_time};
+use crate::requests::{ListedVersion, Peers, Reply, local_time};
 use crate::terminal;
 use crate::xdg;
 
@@ -27,7 +27,9 @@ pub(super) async fn run(given_home: Option<PathBuf>, command: Desktop) -> Result
         Desktop::Install => return entries::install(given_home.map(|_| home.path())).map(list),
         Desktop::Uninstall => return entries::uninstall().map(list),
         Desktop::Open { link, peer } => ("Cannot open the link", open(&home, &link, peer).await),
-        Desktop::Share { paths } => ("Cannot share", share_all(&home, &paths).await),
+        Desktop::Share { paths, with_peers } => {
+            ("Cannot share", share_all(&home, &paths, with_peers).await)
+        }
         Desktop::Versions { paths } => ("Earlier versions", offer_all(&home, &paths).await),
         Desktop::Pin { paths } => (
             "Cannot keep it on this machine",
@@ -69,25 +71,26 @@ async fn announcing<T>(title: &str, work: impl Future<Output = T>) -> T {
 
 async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
     // A real link has no capital letter less than once in 10^13 times.
-    if link.starts_with("sia://") && link.len() >= 64 && !link.contains(char::is_uppercase) {
+    let bare = link.split('?').next().unwrap_or_default();
+    if bare.starts_with("sia://") && bare.len() >= 64 && !bare.contains(char::is_uppercase) {
         bail!(
             "the link has lost its capital letters, as KDE does to it; write it as sia:LINK, without the //"
         );
     }
-    let (link, opened) = (Link::pasted(link)?, Opened::in_cache()?);
-    let path = match opened.find(&link) {
+    let (given, opened) = (PeerLink::pasted(link)?, Opened::in_cache()?);
+    let path = match opened.find(&given.link) {
         Some(path) => path,
         None => {
             let draft = opened.draft()?;
             let fetch = get::save(
                 home,
-                &link,
+                &given,
                 peers,
                 Target::Inside(draft.path().into()),
                 false,
             );
             succeeded(announcing("Fetching the link…", fetch).await?.0)?;
-            blocking(|| opened.keep(draft, &link))?
+            blocking(|| opened.keep(draft, &given.link))?
         }
     };
     blocking(|| viewer::show(&path)).with_context(|| format!("it is saved as {}", shown(&path)))?;
@@ -95,7 +98,12 @@ async fn open(home: &Home, link: &str, peers: Vec<Address>) -> Result<Reply> {
 }
 
 /// Stops at the first failure, but still hands over the links that were made before it.
-async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
+async fn share_all(usual_home: &Home, paths: &[PathBuf], with_peers: bool) -> Result<Reply> {
+    let peers = if with_peers {
+        Peers::IfPossible
+    } else {
+        Peers::None
+    };
     let (mut links, mut notes, mut welcome) = (Vec::new(), Vec::new(), String::new());
     let work = async {
         for path in paths {
@@ -104,7 +112,7 @@ async fn share_all(usual_home: &Home, paths: &[PathBuf]) -> Result<Reply> {
             if !home.key().exists() {
                 welcome = new_key_notice(&home);
             }
-            let reply = share::publish(&home, &path, None, None)
+            let reply = share::publish(&home, &path, None, None, peers)
                 .await
                 .and_then(succeeded);
             let reply =

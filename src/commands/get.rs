@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use sectorfs_host::blocking;
 use sectorfs_library::Address;
-use sectorfs_library::internal::{Config, Home, Hosts, NoDrive, guest_renter, one_line};
+use sectorfs_library::internal::{Config, Home, Hosts, NoDrive, PeerLink, guest_renter, one_line};
 use sectorfs_linkfile::{Error, Extractor, Link, LinkKey, Links, Target};
 use sectorfs_renter::Progress;
 
@@ -19,7 +19,7 @@ use crate::requests::{LinkRequest, Reply, Request, export};
 use crate::terminal::Meter;
 
 pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
-    let link = Link::pasted(&arguments.link)?;
+    let link = PeerLink::pasted(&arguments.link)?;
     let target = match arguments.output {
         None => Target::Inside("".into()),
         Some(path) if path.as_os_str() == "-" => Target::Stream(Box::new(io::stdout())),
@@ -41,7 +41,7 @@ pub(super) async fn run(home: &Home, arguments: Get) -> Result<Reply> {
 /// Returns the path too, unless the reply is a failure or the target a stream.
 pub(super) async fn save(
     home: &Home,
-    link: &Link,
+    link: &PeerLink,
     peers: Vec<Address>,
     target: Target,
     replace: bool,
@@ -79,14 +79,15 @@ async fn write(mut batches: Receiver, extractor: &mut Extractor) -> Result<()> {
     Ok(())
 }
 
-async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> Result<Reply> {
+async fn fetch(home: &Home, given: &PeerLink, peers: Vec<Address>, pipes: Pipes) -> Result<Reply> {
+    let link = &given.link;
     let key = key_for(home, link).await?;
     let lock = match control::reach(home).await? {
         Reached::Mount(mut mount) => {
             return mount
                 .ask_with(
                     &Request::Links(LinkRequest::Get {
-                        link: link.file_name(),
+                        link: given.without_scheme(),
                         peers,
                     }),
                     pipes,
@@ -98,13 +99,14 @@ async fn fetch(home: &Home, link: &Link, peers: Vec<Address>, pipes: Pipes) -> R
     let config = Config::load(home)?;
     let own = config.existing_hosts(home);
     let addresses = [own, config.peers.clone(), peers].concat();
-    if addresses.is_empty() {
+    if addresses.is_empty() && !given.has_peers() {
         bail!(
             "there is no host to ask; name one that has the link with --peer HOST:PORT, or under `peers` in config.toml"
         );
     }
     let hosts = Hosts::for_guest(home.clone(), guest_renter(config.terms())?);
     let links = Links::new(Vec::new).with_peers(hosts.peers(&addresses).await?);
+    let links = links.with_peers(given.clients()?);
     // The embedded host has a lock of its own, which may last as long as the process. So must this one.
     std::mem::forget(addresses.contains(&Address::Embedded).then_some(lock));
     let (progress, mut meter) = (Progress::default(), Meter::default());

@@ -17,6 +17,7 @@ mod rescue;
 mod serve;
 mod share;
 mod unmount;
+mod viewnode;
 mod watch;
 mod weave;
 
@@ -25,7 +26,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use sectorfs_linkfile::Link;
+use sectorfs_library::internal::PeerLink;
 use sectorfs_snap::require_sealing;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -52,20 +53,20 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
         Command::Share(arguments) => share::run(&home()?, arguments).await,
         Command::Unshare { link } => {
             ask(Request::Links(LinkRequest::Unshare {
-                link: Link::pasted(&link)?.file_name(),
+                link: PeerLink::pasted(&link)?.link.file_name(),
             }))
             .await
         }
         Command::Seal { link } => {
             require_sealing()?;
             ask(Request::Links(LinkRequest::Seal {
-                link: Link::pasted(&link)?.file_name(),
+                link: PeerLink::pasted(&link)?.link.file_name(),
             }))
             .await
         }
         Command::Audit { link, report } => {
             require_sealing()?;
-            let link = Link::pasted(&link)?.file_name();
+            let link = PeerLink::pasted(&link)?.link.file_name();
             ask(Request::Links(LinkRequest::Audit {
                 link,
                 json: report.json,
@@ -73,6 +74,7 @@ pub(crate) async fn run(cli: Cli) -> Result<ExitCode> {
             .await
         }
         Command::Get(arguments) => get::run(&home()?, arguments).await,
+        Command::Serve(arguments) => viewnode::run(&home()?, arguments).await,
         Command::Host(Host::Serve(arguments)) => serve::run(arguments).await,
         Command::Host(Host::Add { address }) => ask(Request::AddHost { address }).await,
         Command::Host(Host::Remove { address }) => ask(Request::RemoveHost { address }).await,

@@ -202,7 +202,7 @@ fn sources_of(service: &mut Service, peers: &[Client], weave: WeaveSettings) -> 
 async fn take(home: &Home) -> Result<Lock> {
     let start = Instant::now();
     loop {
-        let answer = match control::reach(home).await? {
+        let answer = match control::reach_to_hold(home).await? {
             Reached::Unmounted(lock) => return Ok(lock),
             Reached::Mount(mut other) => other
                 .ask(&Request::MountPoint)

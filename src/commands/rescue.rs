@@ -48,7 +48,7 @@ impl Stopped {
         );
         let home = match home {
             None => None,
-            Some(home) => match control::reach(&home).await? {
+            Some(home) => match control::reach_to_hold(&home).await? {
                 Reached::Unmounted(lock) => Some((home, lock)),
                 Reached::Mount(_) => bail!(
                     "the home {} is mounted; unmount it first",

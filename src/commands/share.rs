@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_host::blocking;
-use sectorfs_library::internal::{Home, MAX_TEXT, NoDrive, left_out, read_text};
+use sectorfs_library::internal::{Config, Home, MAX_TEXT, NoDrive, PeerLink, left_out, read_text};
 use sectorfs_linkfile::{Attributes, KeyName, Kind, LinkKey, Metadata, pack_folder};
 use sectorfs_mount::MountEntry;
 use zeroize::Zeroizing;
@@ -17,7 +17,7 @@ use super::exclusions::Exclusions;
 use crate::cli::Share;
 use crate::control::{self, Connection};
 use crate::pipe::Pipes;
-use crate::requests::{LinkRequest, Reply, Request, Source};
+use crate::requests::{LinkRequest, Peers, Reply, Request, Source};
 use crate::terminal;
 
 /// Writes the content, and returns notes on what it left out.
@@ -41,7 +41,11 @@ pub(super) async fn run(home: &Home, arguments: Share) -> Result<Reply> {
             listed => listed,
         };
     };
-    publish(home, &path, arguments.name, arguments.key).await
+    let peers = match arguments.with_peers {
+        true => Peers::Required,
+        false => Peers::None,
+    };
+    publish(home, &path, arguments.name, arguments.key, peers).await
 }
 
 /// The reply's result is the link.
@@ -50,12 +54,39 @@ pub(super) async fn publish(
     path: &Path,
     name: Option<String>,
     key: Option<KeyName>,
+    peers: Peers,
+) -> Result<Reply> {
+    let mut reply = store(home, path, name, key, peers).await?;
+    let Ok(made) = PeerLink::pasted(&reply.results) else {
+        return Ok(reply);
+    };
+    if peers == Peers::Required && !made.has_peers() {
+        reply.notes +=
+            "The link has no peers, because the mount is older than this command. Mount again.\n";
+    }
+    let config = Config::load(home).ok();
+    if let Some(address) = config.and_then(|config| config.web_address(&made.link)) {
+        reply.notes += &match made.link.key_name() {
+            None => format!("On the web: {address}\n"),
+            Some(key) => format!("On the web, if `serve` runs with `--decrypt {key}`: {address}\n"),
+        };
+    }
+    Ok(reply)
+}
+
+async fn store(
+    home: &Home,
+    path: &Path,
+    name: Option<String>,
+    key: Option<KeyName>,
+    peers: Peers,
 ) -> Result<Reply> {
     let name = name.unwrap_or_else(|| name_of(path));
     let request = |source| {
         Request::Links(LinkRequest::Share {
             source,
             key: key.map(|key| key.to_string()),
+            peers,
         })
     };
     if let Some(inode) = drive_inode(home, path).await {

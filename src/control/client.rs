@@ -18,7 +18,7 @@ const RETRY: Duration = Duration::from_millis(20);
 /// Tries after which the user is told what the wait is for.
 const QUIET_TRIES: u32 = 100;
 
-pub(crate) struct Connection(UnixStream);
+pub(crate) struct Connection(pub(super) UnixStream);
 
 pub(crate) enum Reached {
     Mount(Connection),
@@ -43,6 +43,29 @@ pub(crate) async fn reach(home: &Home) -> Result<Reached> {
             ));
         }
         tokio::time::sleep(RETRY).await;
+    }
+}
+
+/// Like [`reach`], for a command that needs the home itself. A `serve` that holds it makes way.
+pub(crate) async fn reach_to_hold(home: &Home) -> Result<Reached> {
+    reach_asking(home, Some(Request::LetGo { if_reader: false })).await
+}
+
+/// Like [`reach`], but it asks each holder to `let_go`, and returns only one that will not.
+pub(crate) async fn reach_asking(home: &Home, let_go: Option<Request>) -> Result<Reached> {
+    // Each that has let go stays away from the home until its connection closes.
+    let mut standing_back = Vec::new();
+    loop {
+        let (mut holder, request) = match (reach(home).await?, &let_go) {
+            (Reached::Mount(holder), Some(request)) => (holder, request),
+            (reached, _) => return Ok(reached),
+        };
+        match holder.ask(request).await {
+            Ok(reply) if !reply.failed => standing_back.push(holder),
+            Ok(_) => return reach(home).await,
+            // It was ending anyway.
+            Err(_) => tokio::time::sleep(RETRY).await,
+        }
     }
 }
 
@@ -146,7 +169,7 @@ impl Connection {
     }
 
     /// Returns once the mount has closed its end.
-    pub(crate) async fn closed(mut self) {
+    pub(crate) async fn closed(&mut self) {
         let _ = self.0.read_u8().await;
     }
 }

@@ -1,10 +1,11 @@
-//! The control socket, through which commands reach a mounted home. Only the home's user may use it.
+//! The control socket, through which commands reach a home that is mounted or served. Only the home's user may use it.
 //!
 //! A connection carries one request as a line of JSON, and gets back lines of progress and then a reply.
 //! Meanwhile messages of raw bytes may pass each way, each after its length: see `pipe`.
 
 mod client;
 mod diskless;
+mod loan;
 mod server;
 
 use std::fs::File;
@@ -19,8 +20,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub(crate) use self::client::{Connection, Reached, ask, ask_with, reach, would_take_over};
-pub(crate) use self::server::{Server, UnmountRequest};
+pub(crate) use self::client::{
+    Connection, Reached, ask, ask_with, reach, reach_asking, reach_to_hold, would_take_over,
+};
+pub(crate) use self::loan::serve_on;
+pub(crate) use self::server::{Holder, Server, UnmountRequest};
 use crate::requests::Reply;
 use crate::terminal::Meter;
 

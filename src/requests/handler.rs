@@ -1,7 +1,7 @@
 //! Hands each request to the code that answers it.
 
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, bail};
 use futures::future::BoxFuture;
@@ -19,7 +19,7 @@ use crate::pipe::Pipes;
 
 /// An open home, and where it is mounted.
 pub(crate) struct Handler {
-    pub(crate) service: Service,
+    pub(crate) service: Arc<Service>,
     /// Where the tree was mounted. [`Self::current_mount_point`] follows it if it moves.
     mount_point: Option<PathBuf>,
     /// Set once the tree is mounted.
@@ -29,7 +29,7 @@ pub(crate) struct Handler {
 impl Handler {
     pub(crate) fn new(service: Service, mount_point: Option<PathBuf>) -> Self {
         Self {
-            service,
+            service: Arc::new(service),
             mount_point,
             mount_device: OnceLock::new(),
         }
@@ -128,6 +128,7 @@ impl Handler {
                 Ok(Reply::results(point.to_string_lossy()))
             }
             Request::Unmount => bail!("the home is not mounted"),
+            Request::Serve(_) | Request::LetGo { .. } => bail!("the home is in use"),
         }
     }
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use futures::TryStreamExt;
 use sectorfs_drive::Ino;
-use sectorfs_library::internal::{Service, count, one_line};
+use sectorfs_library::internal::{PeerLink, Service, count, one_line};
 use sectorfs_library::{Address, NewShare};
 use sectorfs_linkfile::{Error, Export, KeyName, Link, LinkKey, Links, Metadata, Share};
 use sectorfs_renter::Progress;
@@ -21,6 +21,8 @@ pub(crate) enum LinkRequest {
     Share {
         source: Source,
         key: Option<String>,
+        #[serde(default)]
+        peers: Peers,
     },
     List {
         json: bool,
@@ -35,7 +37,7 @@ pub(crate) enum LinkRequest {
         link: String,
         json: bool,
     },
-    /// The export goes out through the pipe.
+    /// The export goes out through the pipe. The link may carry peers.
     Get {
         link: String,
         peers: Vec<Address>,
@@ -48,6 +50,28 @@ pub(crate) enum LinkRequest {
     ExportKey {
         name: String,
     },
+}
+
+/// Whether a new link carries the drive's hosts.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Peers {
+    #[default]
+    None,
+    /// Nothing is shared if too few of them are on the network.
+    Required,
+    /// In that case the link is bare.
+    IfPossible,
+}
+
+impl Peers {
+    async fn of(self, service: &Service) -> Result<Vec<Address>> {
+        match self {
+            Self::None => Ok(Vec::new()),
+            Self::Required => service.peers_for_links().await,
+            Self::IfPossible => Ok(service.peers_for_links().await.unwrap_or_default()),
+        }
+    }
 }
 
 /// What is to be shared.
@@ -76,7 +100,8 @@ impl LinkRequest {
 /// Whether a request has something to write. It fails as the request would, as far as a reader can tell.
 pub(super) async fn would_write(reader: &Service, request: &LinkRequest) -> Result<bool> {
     match request {
-        LinkRequest::Share { source, key } => {
+        LinkRequest::Share { source, key, peers } => {
+            peers.of(reader).await.context("nothing was shared")?;
             let checked = check_share(reader, source, key.as_deref()).await;
             checked.context("nothing was shared")?;
         }
@@ -116,13 +141,14 @@ pub(super) async fn answer(
 ) -> Result<Reply> {
     let shares = &service.shares;
     match request {
-        LinkRequest::Share { source, key } => {
+        LinkRequest::Share { source, key, peers } => {
+            let peers = peers.of(service).await.context("nothing was shared")?;
             let key = key.as_deref().map(str::parse).transpose()?;
             let shared = share(service, source, key.as_ref(), pipes, progress).await;
             let NewShare { link, notes, .. } = shared.context("nothing was shared")?;
             Ok(Reply {
                 notes,
-                ..Reply::results(link.to_string())
+                ..Reply::results(PeerLink::new(link, peers)?.to_string())
             })
         }
         LinkRequest::List { json } => Ok(list(&shares.list().await?, json)),
@@ -132,8 +158,9 @@ pub(super) async fn answer(
             sealing::audit(service, &link.parse()?, json, progress).await
         }
         LinkRequest::Get { link, peers } => {
-            let link = link.parse()?;
+            let given = PeerLink::pasted(&link)?;
             let links = service.links_with(&peers).await?;
+            let (links, link) = (links.with_peers(given.clients()?), given.link);
             let key = shares.key_for(&link).await?;
             export(&links, &link, key, pipes.outgoing, progress).await
         }

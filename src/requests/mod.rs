@@ -27,7 +27,7 @@ pub(crate) use self::contracts::Inputs;
 pub(crate) use self::handler::Handler;
 pub(crate) use self::history::ListedVersion;
 pub(crate) use self::keys::PublicPart;
-pub(crate) use self::links::{LinkRequest, Source, export};
+pub(crate) use self::links::{LinkRequest, Peers, Source, export};
 pub(crate) use self::objects::{ObjectCall, ObjectRequest};
 pub(crate) use self::reply::Reply;
 pub(crate) use self::request::Request;

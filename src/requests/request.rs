@@ -99,6 +99,12 @@ pub(crate) enum Request {
     ForbidCoreDumps,
     MountPoint,
     Unmount,
+    /// A listening socket follows, to serve on: see `control::loan`.
+    Serve(sectorfs_web::Settings),
+    /// Asks a `serve` that holds the home to give it up. With `if_reader`, one that can write keeps it.
+    LetGo {
+        if_reader: bool,
+    },
 }
 
 impl Request {
@@ -111,6 +117,11 @@ impl Request {
             | Self::Versions { .. }
             | Self::ListMachines { .. }
             | Self::Conflicts { .. }
+            | Self::Show(_)
+            | Self::ForbidCoreDumps
+            | Self::MountPoint
+            | Self::Unmount
+            | Self::LetGo { .. }
             | Self::Pin { .. }
             | Self::Unpin { .. }
             | Self::ListPins { .. }

@@ -182,6 +182,22 @@ fn a_clicked_link_is_never_run() {
 }
 
 #[test]
+fn a_link_from_the_menu_carries_its_hosts_and_opens_in_an_empty_home() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        sectorfs host serve --dir host --listen 127.0.0.1:0 --allow $(sectorfs --home owner key public) >address &
+        eventually test -s address; sectorfs --home owner init --host $(cat address) >&2
+        sectorfs --home owner desktop install >/dev/null; echo text >note.txt
+        gio launch .local/share/Thunar/sendto/sectorfs.desktop note.txt >/dev/null 2>&1
+        eventually grep -qs Copied told; [ "$(cut -d= -f2 clipboard)" = "$(cat address)" ]
+        sectorfs desktop install >/dev/null
+        click "$(cat clipboard)"
+        "#
+    ));
+    assert_eq!(said, "editor note.txt");
+}
+
+#[test]
 fn each_menu_entry_works_and_uninstall_removes_them_all() {
     let said = Home::new().as_user(&format!(
         r#"{PROGRAMS}

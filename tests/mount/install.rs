@@ -170,6 +170,7 @@ fn start_unit(home: &Home, unit: &str, options: &str) -> Process {
     let text = text
         .replace("%h/", &folder)
         .replace("%S/", &folder)
+        .replace(":8080", ":0")
         .replace("/usr/bin/sectorfs", SECTORFS);
     let setting = |key: &str| {
         text.lines()
@@ -207,7 +208,8 @@ fn the_units_say_when_they_are_ready_and_stop_cleanly() {
     fs::write(point.0.join("file"), "kept").unwrap();
     let mut host = start_unit(&home, "sectorfs-host.service", "--listen 127.0.0.1:0");
     assert!(home.scratch("sectorfs-host/index").exists());
-    for process in [&mut mount, &mut host] {
+    let mut web = start_unit(&home, "sectorfs-serve.service", "--any-link");
+    for process in [&mut mount, &mut host, &mut web] {
         process.signal(Signal::SIGTERM);
         assert!(process.wait().success());
     }

@@ -26,6 +26,7 @@ mod releases;
 mod remote;
 mod rescue;
 mod sealing;
+mod serve;
 mod served_store;
 mod slow;
 mod stores;

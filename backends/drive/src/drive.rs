@@ -36,8 +36,8 @@ pub struct Drive {
     pub(crate) pins: Arc<Pins>,
     /// Held during a restore.
     pub(crate) restoring: tokio::sync::Mutex<()>,
-    /// What restores have outdated.
-    pub(crate) restores: News,
+    /// What restores and other changes beside the listener have outdated.
+    pub(crate) announced: News,
     head_keeper: Arc<HeadKeeper>,
     background: Mutex<Vec<Task<()>>>,
 }
@@ -79,7 +79,7 @@ impl Drive {
             background: Mutex::default(),
             ahead: ReadAhead::default(),
             restoring: Default::default(),
-            restores: News::default(),
+            announced: News::default(),
             pins,
             store,
         })

@@ -17,7 +17,7 @@ pub use format::{
     Attributes, Entry, FolderWriter, KeyName, Kind, Link, LinkKey, Listing, Metadata, content_type,
 };
 pub use pack::pack_folder;
-pub use read::{Cursor, Linkfile, Links};
+pub use read::{Budget, Cursor, Linkfile, Links};
 #[cfg(fuzzing)]
 pub use share::fuzzing;
 pub use share::{Catalog, Depth, Finding, Published, Share, Shares, Shelf, Swept, Verdict};

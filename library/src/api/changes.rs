@@ -4,7 +4,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::bail;
-use sectorfs_drive::{Drive, Error as DriveError, Ino, Kind, Rename};
+use bytes::Bytes;
+use sectorfs_drive::{Drive, Error as DriveError, Ino, Kind, Outdated, Rename};
 
 use super::error::{Refusal, Result, attempt};
 use super::open::Sectorfs;
@@ -39,10 +40,9 @@ impl Sectorfs {
         let path = path.as_ref();
         attempt("make the folder", path, async {
             let (folder, name) = self.free_name(path).await?;
-            self.session
-                .drive()
-                .create(folder, &name, new_node(Kind::Folder))
-                .await?;
+            let drive = self.session.drive();
+            let made = drive.create(folder, &name, new_node(Kind::Folder));
+            announcing(drive, &[(folder, &name)], made).await?;
             Ok(())
         })
         .await
@@ -86,7 +86,9 @@ impl Sectorfs {
                 ));
             }
             let (folder, name) = self.free_name(path).await?;
-            self.session.drive().create(folder, &name, symlink).await?;
+            let drive = self.session.drive();
+            let made = drive.create(folder, &name, symlink);
+            announcing(drive, &[(folder, &name)], made).await?;
             Ok(())
         })
         .await
@@ -103,7 +105,7 @@ impl Sectorfs {
             if would_replace_its_parent(drive, old, new).await? {
                 bail!(DriveError::NotEmpty);
             }
-            drive.rename(old, new, Rename::Replace).await?;
+            announcing(drive, &[old, new], drive.rename(old, new, Rename::Replace)).await?;
             Ok(())
         })
         .await
@@ -114,7 +116,9 @@ impl Sectorfs {
         let path = path.as_ref();
         attempt("remove", path, async {
             let (folder, name) = self.last_name(path).await?;
-            Ok(remove_one(self.session.drive(), folder, &name).await?)
+            let drive = self.session.drive();
+            let removed = remove_one(drive, folder, &name);
+            Ok(announcing(drive, &[(folder, &name)], removed).await?)
         })
         .await
     }
@@ -137,7 +141,7 @@ impl Sectorfs {
     }
 
     /// The same, for a name that nothing may have yet.
-    async fn free_name(&self, path: &Path) -> anyhow::Result<(Ino, Name)> {
+    pub(super) async fn free_name(&self, path: &Path) -> anyhow::Result<(Ino, Name)> {
         let resolved = self.resolve(path, LastSymlink::Keep).await?;
         if let Resolved::Found { .. } = resolved {
             bail!(DriveError::Exists);
@@ -145,6 +149,26 @@ impl Sectorfs {
         let place = resolved.into_place()?;
         Ok((place.folder.ino()?, place.name))
     }
+}
+
+/// Makes a `change` to `names`, each in its folder. If the home is mounted, the kernel has been told when this returns.
+pub(super) async fn announcing<T>(
+    drive: &Drive,
+    names: &[(Ino, &[u8])],
+    change: impl Future<Output = T>,
+) -> T {
+    let mut news = Vec::new();
+    for &(folder, name) in names {
+        news.push(Outdated::Name(folder, Bytes::copy_from_slice(name)));
+        news.push(Outdated::Content(folder));
+        news.push(Outdated::Attributes(folder));
+        if let Ok(old) = drive.lookup(folder, name).await {
+            news.push(Outdated::Attributes(old.ino));
+        }
+    }
+    let outcome = change.await;
+    drive.announce(news).await;
+    outcome
 }
 
 /// Whether `old` is a folder, and `new` is the folder that holds it. On a mount the kernel refuses such a move.

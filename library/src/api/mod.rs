@@ -8,6 +8,7 @@ mod node;
 mod open;
 mod reader;
 mod resolve;
+pub(crate) mod served;
 mod session;
 mod snapshots;
 mod view;

@@ -95,7 +95,7 @@ impl Sectorfs {
         .await
     }
 
-    fn new(session: Arc<Session>) -> Self {
+    pub(super) fn new(session: Arc<Session>) -> Self {
         let files = View::of_drive(&session, Ino::ROOT);
         Self { session, files }
     }

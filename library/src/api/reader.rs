@@ -51,6 +51,14 @@ impl Reader {
         self.metadata
     }
 
+    /// `None` in a link.
+    pub(super) fn ino(&self) -> Option<Ino> {
+        match self.content {
+            Content::Drive(_, ino) => Some(ino),
+            Content::Link(_) => None,
+        }
+    }
+
     /// The bytes of `range` that the file has: fewer at its end, and none after that.
     pub async fn read(&self, range: impl RangeBounds<u64>) -> Result<Vec<u8>> {
         let Range { start, end } = clip(range, self.metadata.size);

@@ -9,18 +9,24 @@ use crate::service::Service;
 
 /// Views, readers and writers share it, so the home stays locked for as long as any of them can use it.
 pub(super) struct Session {
-    pub(super) service: Service,
-    /// Held while a file replaces another, since all of them pass through one temporary name.
-    pub(super) replacing: tokio::sync::Mutex<()>,
-    lock: Lock,
+    pub(super) service: Arc<Service>,
+    /// `None` if whoever opened the service keeps it.
+    lock: Option<Lock>,
 }
 
 impl Session {
     pub(super) fn new(service: Service, lock: Lock) -> Arc<Self> {
         Arc::new(Self {
+            service: Arc::new(service),
+            lock: Some(lock),
+        })
+    }
+
+    /// On a home that the caller holds, and will close.
+    pub(super) fn borrowed(service: Arc<Service>) -> Arc<Self> {
+        Arc::new(Self {
             service,
-            replacing: Default::default(),
-            lock,
+            lock: None,
         })
     }
 

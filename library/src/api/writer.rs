@@ -9,6 +9,7 @@ use sectorfs_drive::{
     Attr, Changes, Drive, Error as DriveError, Ino, Kind, NewNode, Privilege, SetMode,
 };
 
+use super::changes::announcing;
 use super::error::{Refusal, Result, attempt};
 use super::resolve::{Name, Place};
 use super::session::Session;
@@ -79,18 +80,26 @@ impl Writer {
             }
             let drive = self.session.drive();
             drive.finish_writing(self.draft.ino);
-            match drive.link(self.draft.ino, self.folder, &self.name).await {
-                Err(DriveError::Exists) => self.replace().await?,
-                linked => drop(linked?),
-            }
+            let named = async {
+                match drive.link(self.draft.ino, self.folder, &self.name).await {
+                    Err(DriveError::Exists) => self.replace().await,
+                    linked => linked.map(drop),
+                }
+            };
+            announcing(drive, &[(self.folder, &self.name)], named).await?;
             Ok(())
         })
         .await
     }
 
+    /// The file that has no name yet.
+    pub(super) fn ino(&self) -> Ino {
+        self.draft.ino
+    }
+
     async fn replace(&self) -> Result<(), DriveError> {
         let drive = self.session.drive();
-        let _alone = self.session.replacing.lock().await;
+        let _alone = self.session.service.replacing.lock().await;
         let old = optional(drive.lookup(self.folder, &self.name).await)?;
         if let Some(old) = old.filter(|old| old.kind == Kind::File) {
             copy_attributes(drive, &old, self.draft.ino).await?;

@@ -56,6 +56,8 @@ pub struct Service {
     peers: Vec<Client>,
     /// Held while the list of hosts in the config changes.
     membership: Arc<tokio::sync::Mutex<()>>,
+    /// Held while a file replaces another, since all of them pass through one temporary name.
+    pub(crate) replacing: tokio::sync::Mutex<()>,
     /// They find hosts that have not answered yet, and those that other machines add.
     _tasks: Vec<Task<()>>,
 }

@@ -375,6 +375,7 @@ impl Opening {
             drive,
             peers: Vec::new(),
             membership,
+            replacing: Default::default(),
             _tasks: tasks,
         })
     }

@@ -178,15 +178,21 @@ impl Drive {
         Ok(())
     }
 
-    /// Hands `listener` what restores and other machines' changes outdate, as they come. It never returns.
+    /// Hands `listener` what is announced, and what other machines' changes outdate, as it comes. It never returns.
     pub async fn listen<F: Future<Output = ()>>(&self, listener: impl Fn(Vec<Outdated>) -> F) {
         let merges = async {
             if let Some(machine) = &self.store.machine {
                 machine.news.listen(&listener).await;
             }
         };
-        futures::future::join(merges, self.restores.listen(&listener)).await;
+        futures::future::join(merges, self.announced.listen(&listener)).await;
         std::future::pending().await
+    }
+
+    /// Tells the listener of changes that were not made through it, and returns once it has dealt with them.
+    pub async fn announce(&self, news: Vec<Outdated>) {
+        self.announced.add(news);
+        self.announced.until_heard().await;
     }
 
     /// The drive's machines. There are none while it has never had a second one, or `local_first`.

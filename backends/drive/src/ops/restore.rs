@@ -104,7 +104,7 @@ impl Drive {
             // If this fails too, the next mount or restore does it.
             let _ = self.remove_draft().await;
         }
-        self.restores.until_heard().await;
+        self.announced.until_heard().await;
         outcome?;
         if restored.has_changed {
             self.sync().await?;
@@ -159,7 +159,7 @@ impl Drive {
             news.extend([Outdated::Name(folder, aside), Outdated::Attributes(ino)]);
         }
         news.extend([Outdated::Content(folder), Outdated::Attributes(folder)]);
-        self.restores.add(news);
+        self.announced.add(news);
         Ok(())
     }
 

@@ -48,6 +48,11 @@ impl Entry {
         self.attributes
     }
 
+    /// Where it lies in the link's content.
+    pub fn extent(&self) -> Range<u64> {
+        self.content.clone()
+    }
+
     /// Bytes of content. For a folder, that is everything in it.
     pub fn size(&self) -> u64 {
         self.content.end - self.content.start

@@ -71,16 +71,24 @@ impl Link {
     /// Reads a link as it gets pasted: with or without `sia://`, in quotes or brackets, and broken by spaces
     /// or line ends. [`FromStr`] takes only the one spelling that [`Self::file_name`] gives.
     pub fn pasted(text: &str) -> Result<Self, Error> {
-        let is_blank = |c: &char| {
-            c.is_whitespace() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{feff}')
-        };
         let text: String = text.chars().filter(|c| !is_blank(c)).collect();
-        let text = text.trim_matches(|c| "\"'`<>()[]“”‘’«».,;/".contains(c));
+        let text = text.trim_matches(is_around);
         let bare = text
             .split_at_checked(4)
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sia:"));
         bare.map_or(text, |(_, rest)| rest.trim_start_matches('/'))
             .parse()
+    }
+
+    /// Like [`Self::pasted`], for a link that may have a query. Also returns the value of each `peer` in that, as it
+    /// is written. Other parameters are ignored.
+    pub fn pasted_with_peers(text: &str) -> Result<(Self, Vec<String>), Error> {
+        let (link, query) = text.split_once('?').unwrap_or((text, ""));
+        let query = query.split('#').next().unwrap_or_default();
+        let query: String = query.chars().filter(|c| !is_blank(c)).collect();
+        let query = query.trim_end_matches(is_around).replace("&amp;", "&");
+        let peers = query.split('&').filter_map(|it| it.strip_prefix("peer="));
+        Ok((Self::pasted(link)?, peers.map(Into::into).collect()))
     }
 
     /// The link without `sia://`.
@@ -128,6 +136,16 @@ impl Link {
             .ok_or_else(|| Error::WrongKey(name.clone()))?;
         Ok((Sialink::decode(&plain)?, Some(cipher)))
     }
+}
+
+/// Whether it is a space, or a character that shows as nothing.
+fn is_blank(c: &char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{feff}')
+}
+
+/// Whether it is punctuation that a sentence puts around a link.
+fn is_around(c: char) -> bool {
+    "\"'`<>()[]“”‘’«».,;/".contains(c)
 }
 
 impl FromStr for Link {

@@ -10,7 +10,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use sectorfs_renter::Task;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::linkfile::joined;
 use crate::{Entry, Error, Linkfile};
@@ -29,6 +29,32 @@ pub struct Cursor {
     file: Arc<Linkfile>,
     content: Range<u64>,
     stream: Mutex<Stream>,
+    /// Only a cursor that reads in order has one. The others share the process's.
+    budget: Option<Budget>,
+}
+
+/// Memory for read-ahead, of which each cursor that has it may use an equal part.
+#[derive(Clone)]
+pub struct Budget {
+    room: Arc<Semaphore>,
+    bytes: u64,
+    /// Counts the clones.
+    users: Arc<()>,
+}
+
+impl Budget {
+    /// One of `bytes` in all.
+    pub fn new(bytes: usize) -> Self {
+        Self {
+            room: Arc::new(Semaphore::new(bytes)),
+            bytes: bytes as u64,
+            users: Arc::default(),
+        }
+    }
+
+    fn part(&self) -> u64 {
+        (self.bytes / Arc::strong_count(&self.users) as u64).max(PATIENCE)
+    }
 }
 
 #[derive(Default)]
@@ -48,6 +74,19 @@ impl Cursor {
             file,
             content: entry.content.clone(),
             stream: Mutex::default(),
+            budget: None,
+        }
+    }
+
+    /// For one of many readers, which goes through `range` of the link's content from start to end. It keeps
+    /// nothing that it has passed.
+    pub fn in_order(file: Arc<Linkfile>, range: Range<u64>, budget: &Budget) -> Self {
+        let size = file.top().size();
+        Self {
+            file,
+            content: range.start.min(size)..range.end.min(size),
+            stream: Mutex::default(),
+            budget: Some(budget.clone()),
         }
     }
 
@@ -78,6 +117,14 @@ impl Cursor {
         Ok(joined(parts))
     }
 
+    /// How many bytes from `offset` on are being fetched ahead as one block. To read just those takes no copy.
+    pub fn block_left_at(&self, offset: u64) -> Option<u64> {
+        let at = self.content.start.saturating_add(offset);
+        let stream = self.stream.lock();
+        let (block, ..) = stream.ahead.iter().find(|it| it.0.contains(&at))?;
+        Some(block.end - at)
+    }
+
     /// Notes a read, moves the read-ahead on, and returns the blocks that overlap it.
     fn advance(&self, read: &Range<u64>) -> Vec<(Range<u64>, Fetch)> {
         let stream = &mut *self.stream.lock();
@@ -85,9 +132,10 @@ impl Cursor {
         if read.start.abs_diff(stream.position) > slack {
             *stream = Stream::default();
         }
+        let kept_behind = if self.budget.is_some() { 0 } else { slack };
         while stream
             .ahead
-            .pop_front_if(|(block, ..)| block.end + slack <= read.start)
+            .pop_front_if(|(block, ..)| block.end + kept_behind <= read.start)
             .is_some()
         {}
         if stream.run >= PATIENCE {
@@ -107,10 +155,12 @@ impl Cursor {
     }
 
     fn extend(&self, stream: &mut Stream, read: &Range<u64>) {
-        let goal = self
-            .content
-            .end
-            .min(read.end + (2 * stream.run).min(MAX_AHEAD));
+        let (room, most) = match &self.budget {
+            Some(budget) => (&budget.room, budget.part().min(MAX_AHEAD)),
+            None => (&self.file.common.ahead, MAX_AHEAD),
+        };
+        let goal = self.content.end.min(read.end + (2 * stream.run).min(most));
+        let block_size = stream.run.min(MAX_BLOCK).min(most / PATIENCE * PATIENCE);
         if stream
             .ahead
             .back()
@@ -123,9 +173,9 @@ impl Cursor {
             .back()
             .map_or(read.start, |(block, ..)| block.end);
         while start < goal {
-            let block = start..self.content.end.min(start + stream.run.min(MAX_BLOCK));
-            let budget = self.file.common.ahead.clone();
-            let Ok(room) = budget.try_acquire_many_owned((block.end - block.start) as u32) else {
+            let block = start..self.content.end.min(start + block_size);
+            let len = (block.end - block.start) as u32;
+            let Ok(room) = room.clone().try_acquire_many_owned(len) else {
                 return;
             };
             let (file, range) = (self.file.clone(), block.clone());

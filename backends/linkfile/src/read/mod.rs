@@ -17,7 +17,7 @@ use sectorfs_renter::{Cache, Client};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-pub use self::cursor::Cursor;
+pub use self::cursor::{Budget, Cursor};
 use self::fetch::{Fetcher, Health};
 pub use self::linkfile::Linkfile;
 pub(crate) use self::stripe::Stripes;

@@ -112,6 +112,13 @@ impl Shares {
         Ok(shares)
     }
 
+    /// Whether `link` is one of the shares.
+    pub async fn has(&self, link: &Link) -> Result<bool, Error> {
+        let name = link.file_name();
+        let manifest = self.catalog.read(Shelf::Manifests, &name, 0..0).await?;
+        Ok(manifest.is_some())
+    }
+
     /// The roots of a share's sectors on each of its hosts, the leading sector first.
     pub async fn sectors(&self, link: &Link) -> Result<Vec<(PublicKey, Vec<SectorRoot>)>, Error> {
         Ok(self

@@ -5,7 +5,7 @@ mod clone;
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use sectorfs_cache::EncryptedCache;
@@ -59,6 +59,24 @@ impl Service {
         let named = self.hosts.peers(peers).await?;
         let links = self.shares.links().with_peers(named);
         Ok(links.with_peers(self.peers.clone()))
+    }
+
+    /// The hosts that a link may name. It fails if they are too few to read a share from.
+    pub async fn peers_for_links(&self) -> Result<Vec<Address>> {
+        let mut peers = Vec::new();
+        for host in self.share_hosts().await {
+            if let Ok(address @ Address::Remote { .. }) = host.name().parse() {
+                peers.push(address.pinned(&host));
+            }
+        }
+        let needed = self.drive.volume().redundancy().needed();
+        ensure!(
+            peers.len() >= needed,
+            "a link can name only hosts on the network. Readers need {needed} of them, and the drive has {}. \
+             Share without --with-peers, and let `sectorfs serve` give it out",
+            peers.len()
+        );
+        Ok(peers)
     }
 
     /// The hosts that hold shares: the drive's, without the spares.
