@@ -1,4 +1,4 @@
-//! The drive's tree nodes and the records in them, intent records, the head, and compressed blocks.
+//! The drive's tree nodes and the records in them, intent records, the head, compressed blocks, and what machines store.
 #![no_main]
 
 use sectorfs_drive::fuzzing;

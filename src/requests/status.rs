@@ -69,7 +69,10 @@ fn verdict(status: &Status) -> String {
     };
     let vacant = total.saturating_sub(members().count());
     let hosts = |number: usize| count(number as u64, "host");
-    if status.offline {
+    // With pins or a tree of its own, a drive goes on without its hosts.
+    let has_pins = status.pins.as_ref().is_some_and(|pins| pins.count > 0);
+    let is_cut_off = members().all(|host| host.state == "unreachable");
+    if status.offline || (is_cut_off && (has_pins || status.machine.is_some())) {
         "OFFLINE: only what is pinned or cached can be read, until the hosts return".into()
     } else if status.can_lose.is_some_and(|spare| spare < 0) {
         "UNREADABLE: too few hosts are left".into()

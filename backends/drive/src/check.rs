@@ -19,8 +19,6 @@ use crate::store::{State, Step, Stop, Store, Txn};
 use crate::tree::Walk;
 use crate::{Drive, Error, Ino, Kind};
 
-/// How often the hosts are checked again because other machines were writing.
-const SCRUB_REPEATS: usize = 2;
 /// Entries or chunks that are looked at in one go.
 const BATCH: usize = 128;
 /// Problems that are listed. Any more are only counted.
@@ -76,15 +74,7 @@ impl Drive {
         if let Some(reason) = self.volume().status().await.older_state {
             report.add(None, format!("the drive may show an older state: {reason}"));
         }
-        let mut scrubbed = self.volume().scrub(progress).await;
-        // Another machine's commit makes the sectors that it changes look damaged.
-        for _ in 0..SCRUB_REPEATS {
-            let is_sound = scrubbed.values().all(|wrong| *wrong == Ok(0));
-            if is_sound || !self.is_machine() || self.volume().refresh().await?.is_none() {
-                break;
-            }
-            scrubbed = self.volume().scrub(progress).await;
-        }
+        let scrubbed = self.volume().scrub(progress).await;
         for client in self.volume().clients() {
             match scrubbed.get(&client.key()) {
                 None | Some(Ok(0)) => {}

@@ -13,7 +13,7 @@ use crate::store::{Head, read_intent};
 use crate::tree::{Node, put_entry};
 use crate::{Error, Ino, Kind, Timestamp};
 
-/// The first byte picks a node, an intent record, one entry, a head, or a compressed block.
+/// The first byte picks a node, an intent record, one entry, a head, a compressed block, or what machines store.
 pub fn check(input: &[u8]) {
     let cipher = || Cipher::new(&[0; 32], 0);
     let _ = match input {
@@ -29,6 +29,10 @@ pub fn check(input: &[u8]) {
         [3, bytes @ ..] => head(&cipher(), bytes),
         [4, low, high, bytes @ ..] => {
             block(&cipher(), u16::from_le_bytes([*low, *high]).into(), bytes)
+        }
+        [5, bytes @ ..] => {
+            crate::machines::fuzzing::check(bytes);
+            crate::merge::decode_place(Bytes::copy_from_slice(bytes)).map(drop)
         }
         _ => Ok(()),
     };
@@ -180,5 +184,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seeds.push([&[2, key.len() as u8][..], key, value].concat());
     }
     seeds.extend([leaf, branch, intent]);
+    for seed in crate::machines::fuzzing::seeds(block) {
+        seeds.push([&[5][..], &seed].concat());
+    }
     seeds
 }

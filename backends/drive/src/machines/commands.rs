@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use sectorfs_renter::Error as VolumeError;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
-use super::turn::{Turn, is_contention};
+use super::turn::{Then, Turn, is_contention};
 use super::{Machine, Outdated, Table};
 use crate::key::{self, Field};
 use crate::merge::{View, decode_place};
@@ -59,26 +59,54 @@ impl Machine {
             let start = Instant::now();
             let mut held = self.turn.lock().await;
             let attempt = async {
-                self.round(store, &mut held).await?;
+                self.round(store, &mut held, Then::CommitAgain).await?;
                 let mut turn = held.take().ok_or(VolumeError::Superseded)?;
                 // Only a commit shows that the turn is still this machine's.
                 turn.set_member(self.member(store, &self.tie()));
-                turn.commit().await?;
+                turn.commit(Then::CommitAgain).await?;
                 if outcome.is_none() {
                     outcome = Some(work(turn.drive.clone()).await?);
                     turn.settle().await?;
                 }
                 *held = Some(turn);
-                self.round(store, &mut held).await
+                self.round(store, &mut held, Then::Rest).await
             };
             match attempt.await {
                 Err(error) if is_contention(&error) && interruptions < MAX_INTERRUPTIONS => {
-                    drop(held);
-                    sleep(self.pause_after(store, &error, start, interruptions)).await;
+                    // The lock is kept, or the background task would take the turn back at once.
+                    self.pause_after(store, &error, start, interruptions).await;
                     interruptions += 1;
                 }
                 // Once the work is done, the background task can pull it.
                 attempt => return outcome.ok_or_else(|| attempt.err().unwrap_or(Error::Stale)),
+            }
+        }
+    }
+
+    /// Lands this machine's changes, and pulls the others'.
+    async fn exchange_now(&self, store: &Arc<Store>) -> Result<(), Error> {
+        let mut held = self.turn.lock().await;
+        let mut lost_turns = 0;
+        loop {
+            let start = Instant::now();
+            let commits_before = held.as_ref().map(|turn| turn.table.activity.commits);
+            let attempt = async {
+                self.round(store, &mut held, Then::Rest).await?;
+                let mut turn = held.take().ok_or(VolumeError::Superseded)?;
+                // Only a commit shows that an old turn is still this machine's.
+                if commits_before == Some(turn.table.activity.commits) {
+                    turn.set_member(self.member(store, &self.tie()));
+                    turn.commit(Then::Rest).await?;
+                }
+                *held = Some(turn);
+                Ok(())
+            };
+            match attempt.await {
+                Err(error) if is_contention(&error) && lost_turns < MAX_INTERRUPTIONS => {
+                    self.pause_after(store, &error, start, lost_turns).await;
+                    lost_turns += 1;
+                }
+                outcome => return outcome,
             }
         }
     }
@@ -92,13 +120,13 @@ impl Machine {
         let mut held = self.turn.lock().await;
         let mut lost_turns = 0;
         while !self.options.local_first && self.has_unlanded(store) {
-            landed = self.round(store, &mut held).await;
+            landed = self.round(store, &mut held, Then::Rest).await;
             let Err(error) = &landed else { break };
-            let pause = self.pause_after(store, error, start, lost_turns);
+            self.note_trouble(error, start);
             if store.log().volume.is_offline() || self.writable(store).is_err() {
                 break;
             }
-            sleep(pause).await;
+            self.pause_after(store, error, start, lost_turns).await;
             lost_turns += 1;
         }
         if let Some(turn) = held.take().filter(|_| !self.options.local_first) {
@@ -171,9 +199,7 @@ impl Drive {
         let Some(machine) = self.store.active_machine() else {
             return self.sync().await;
         };
-        machine
-            .in_turn(&self.store, |_| Box::pin(async { Ok(()) }))
-            .await?;
+        machine.exchange_now(&self.store).await?;
         machine.news.until_heard().await;
         Ok(())
     }

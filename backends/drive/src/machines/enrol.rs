@@ -15,7 +15,7 @@ use super::land::Sent;
 use super::pull::{Pause, load_nodes_for_new_files};
 use super::record::{Record, Tie};
 use super::table::{FIRST_MACHINE, INODE_RANGE, MAX_MACHINES, Member};
-use super::turn::{Turn, is_contention};
+use super::turn::{Then, Turn, is_contention};
 use super::{Machine, news};
 use crate::Error;
 use crate::chunk::Chunk;
@@ -92,7 +92,7 @@ pub(super) async fn when_due(store: &Arc<Store>, machine: &Machine) -> bool {
                 machine.note_headway();
                 return has_enrolled;
             }
-            Err(error) => sleep(machine.pause_after(store, &error, start, 0)).await,
+            Err(error) => machine.pause_after(store, &error, start, 0).await,
         }
     }
 }
@@ -123,7 +123,7 @@ impl Machine {
                 Err(error)
                     if is_contention(&error) && start.elapsed() < store.log().volume.patience() =>
                 {
-                    sleep(self.pause_after(store, &error, start, lost_turns)).await;
+                    self.pause_after(store, &error, start, lost_turns).await;
                     lost_turns += 1;
                 }
                 Ok(false) => return Err(VolumeError::Superseded.into()),
@@ -201,7 +201,7 @@ impl Machine {
             true => Vec::new(),
             false => news::between(store, old_root, base).await?,
         };
-        turn.commit().await?;
+        turn.commit(Then::Rest).await?;
 
         head.counters.next_inode = tie.inodes_end - INODE_RANGE;
         head.counters.garbage = 0;

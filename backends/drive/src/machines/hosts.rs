@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use sectorfs_mdm::PublicKey;
 use sectorfs_renter::{Error as VolumeError, Progress};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::commands::MAX_INTERRUPTIONS;
 use super::turn::{Turn, is_contention};
@@ -38,8 +38,7 @@ impl Machine {
             };
             match attempt.await {
                 Err(error) if is_contention(&error) && interruptions < MAX_INTERRUPTIONS => {
-                    drop(held);
-                    sleep(self.pause_after(store, &error, start, interruptions)).await;
+                    self.pause_after(store, &error, start, interruptions).await;
                     interruptions += 1;
                 }
                 outcome => {

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::Machine;
 use super::record::Landing;
-use super::turn::Turn;
+use super::turn::{Then, Turn};
 use crate::Error;
 use crate::chunk::Chunk;
 use crate::key::Field;
@@ -39,16 +39,19 @@ pub(super) struct Sent {
 impl Sent {
     /// It counts only under the token that it was saved with.
     pub(super) fn load(log: &Log, token: u64) -> Result<Self, Error> {
-        let note = log.note(FILE)?.unwrap_or_default();
+        Ok(Self::decode(log.note(FILE)?.unwrap_or_default(), token))
+    }
+
+    pub(super) fn decode(note: Vec<u8>, token: u64) -> Self {
         let decoded = <(u64, Vec<(Place, (u32, Place))>)>::from_bytes(note).ok();
         let (_, ranges) = decoded
             .filter(|(saved, _)| *saved == token)
             .unwrap_or_default();
         let ranges = ranges.into_iter();
         let ranges = ranges.map(|(from, (len, to))| (address(from), (len, address(to))));
-        Ok(Self {
+        Self {
             ranges: ranges.collect(),
-        })
+        }
     }
 
     fn encode(&self, token: u64) -> Vec<u8> {
@@ -72,10 +75,10 @@ impl Sent {
         self.ranges.values().map(|(len, _)| u64::from(*len)).sum()
     }
 
-    fn find(&self, at: Address) -> Option<Address> {
+    pub(super) fn find(&self, at: Address) -> Option<Address> {
         let (start, (len, to)) = self.ranges.range(..=at).next_back()?;
         let inside = at.offset.checked_sub(start.offset)?;
-        let offset = to.offset + inside;
+        let offset = to.offset.checked_add(inside)?;
         (start.slab == at.slab && inside < *len).then_some(Address { offset, ..*to })
     }
 
@@ -116,7 +119,12 @@ struct Upload<'a> {
 
 impl Machine {
     /// Lands every change so far. The tree must be based on the hosts'.
-    pub(super) async fn land(&self, store: &Store, turn: &mut Turn) -> Result<(), Error> {
+    pub(super) async fn land(
+        &self,
+        store: &Store,
+        turn: &mut Turn,
+        then: Then,
+    ) -> Result<(), Error> {
         let rooting = store.rooting.lock().await;
         let mark = self.mark(store);
         let inodes = store.checkpoint_counting(&rooting).await?;
@@ -156,7 +164,12 @@ impl Machine {
         turn.set_member(member);
         turn.set_root(landed, inodes);
         turn.add_garbage(head.counters.garbage);
-        turn.commit().await?;
+        turn.table.activity.landings += 1;
+        // Changes that came during this landing make another follow.
+        let has_more = store.state.lock().changes > mark.changes;
+        let then = if has_more { Then::CommitAgain } else { then };
+        turn.commit(self.or_gap(then)).await?;
+        turn.last_landing = Some(Instant::now());
 
         let mut state = store.state.lock();
         state.head.counters.garbage = state
@@ -168,6 +181,12 @@ impl Machine {
         self.note_landed(landing);
         self.note_all_landed(mark);
         Ok(())
+    }
+
+    /// For when the hosts may not have kept what was sent.
+    pub(super) fn forget_sent(&self, store: &Store) -> Result<(), Error> {
+        self.sent.lock().clear();
+        store.log().set_note(FILE, &[])
     }
 
     /// A batch that was cut short may have been too long for the gaps between other machines' turns.
@@ -225,12 +244,13 @@ impl Upload<'_> {
         let mut member = machine.member(self.store, &tie);
         member.slabs = member.slabs.with(&self.uncommitted.slabs());
         turn.set_member(member);
-        turn.commit().await?;
+        turn.commit(machine.or_gap(Then::CommitAgain)).await?;
 
-        let mut sent = machine.sent.lock();
-        sent.ranges.append(&mut self.uncommitted.ranges);
-        let note = sent.encode(tie.token);
-        drop(sent);
+        let note = {
+            let mut sent = machine.sent.lock();
+            sent.ranges.append(&mut self.uncommitted.ranges);
+            sent.encode(tie.token)
+        };
         self.store.log().set_note(FILE, &note)?;
         let growth = BATCH_TIME.div_duration_f64(start.elapsed()).min(4.0);
         let size = (machine.batch.load(Relaxed) as f64 * growth) as u64;
@@ -238,6 +258,10 @@ impl Upload<'_> {
             .batch
             .store(size.clamp(MIN_BATCH, MAX_BATCH), Relaxed);
         machine.note_headway();
+        if machine.leave_gap_if_owed().await {
+            // A small commit finds out whether the turn has gone, before a batch is sent in vain.
+            turn.commit(Then::CommitAgain).await?;
+        }
         Ok(())
     }
 

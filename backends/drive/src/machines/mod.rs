@@ -5,10 +5,14 @@
 //! tree here, and `land`s the result there. Working offline is the same with a longer wait for the turn.
 //!
 //! The `table` on the hosts tells a collection what each machine needs. Its own `record` ties its tree to that. `task`
-//! decides when to take turns, `waits` is where writers and `fsync` wait, and `enrol` makes a home a machine.
+//! decides when to take turns, and `fairness` how long to leave them to others. `waits` is where writers and `fsync`
+//! wait, and `enrol` makes a home a machine.
 
 mod commands;
 mod enrol;
+mod fairness;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod hosts;
 mod land;
 mod news;
@@ -28,6 +32,7 @@ use tokio::sync::{Notify, watch};
 
 pub use self::commands::{MachineInfo, MachineStatus};
 pub(crate) use self::enrol::{is_due as is_enrolment_due, load};
+use self::fairness::Fairness;
 use self::land::{FIRST_BATCH, Sent};
 pub(crate) use self::news::News;
 pub use self::news::Outdated;
@@ -89,6 +94,9 @@ pub(crate) struct Machine {
     batch: AtomicU64,
     /// Held by whoever uses the turn, or is taking one.
     turn: tokio::sync::Mutex<Option<Turn>>,
+    fairness: Mutex<Fairness>,
+    /// The count of landings that the last pull took in.
+    landings_pulled: AtomicU64,
     standing: watch::Sender<Standing>,
     /// Someone is waiting for a landing.
     urged: Notify,
@@ -105,6 +113,8 @@ impl Machine {
             sent: Mutex::default(),
             batch: FIRST_BATCH.into(),
             turn: Default::default(),
+            fairness: Mutex::default(),
+            landings_pulled: AtomicU64::default(),
             standing: watch::Sender::default(),
             urged: Notify::new(),
             news: News::default(),

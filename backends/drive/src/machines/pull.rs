@@ -9,7 +9,7 @@ use sectorfs_renter::SlabId;
 
 use super::record::Tie;
 use super::table::{INODE_RANGE, MAX_MACHINES, Member, SlabSet};
-use super::turn::Turn;
+use super::turn::{Then, Turn};
 use super::{Machine, news};
 use crate::chunk::Chunk;
 use crate::key::Field;
@@ -50,17 +50,22 @@ impl Machine {
             tie = self.tie();
         }
         let theirs = turn.head().root;
-        let is_known = turn.table.member(tie.id).is_some_and(|member| {
+        let is_own = |member: &&Member| {
             (member.token, member.identity) == (tie.token, self.options.identity)
-                && keeps(member, &tie)
-        });
+        };
+        let own_entry = turn.table.member(tie.id).filter(is_own);
+        let is_known = own_entry.is_some();
+        let is_kept = own_entry.is_some_and(|member| keeps(member, &tie));
         let is_short_of_inodes =
             store.state.lock().head.counters.next_inode + INODE_RANGE / 4 > tie.inodes_end;
-        if is_known && !is_short_of_inodes && tie.base == theirs && tie.our_base == theirs {
+        if is_kept && !is_short_of_inodes && tie.base == theirs && tie.our_base == theirs {
             return Ok(());
         }
 
         let is_salvage = !turn.table.machines.iter().any(|member| keeps(member, &tie));
+        if !is_kept {
+            self.forget_sent(store)?;
+        }
         if !is_known {
             self.become_new_member(store, turn, &mut tie)?;
         }
@@ -70,7 +75,7 @@ impl Machine {
             tie.inodes_end = start + INODE_RANGE;
             next_inode = Some(start);
         }
-        if next_inode.is_some() || tie.base != theirs {
+        if next_inode.is_some() || tie.base != theirs || !is_kept {
             let mut member = self.member(store, &tie);
             if is_salvage {
                 member.bases.clear();
@@ -80,7 +85,7 @@ impl Machine {
                 .bases
                 .extend(theirs.filter(|theirs| !member.bases.contains(theirs)));
             turn.set_member(member);
-            turn.commit().await?;
+            turn.commit(Then::CommitAgain).await?;
         }
         self.merge_in(store, turn, tie, next_inode, is_salvage)
             .await?;
@@ -115,7 +120,6 @@ impl Machine {
             ));
         }
         tie.identity = self.options.identity;
-        self.sent.lock().clear();
         tracing::warn!(
             "the drive does not know this home as it is: it was forgotten, copied or restored. It joins anew, as {}",
             tie.name

@@ -6,6 +6,7 @@ use sectorfs_mdm::encode_struct;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_renter::SlabId;
 
+use super::fairness::Activity;
 use crate::log::{Log, Pointer};
 use crate::{Error, Timestamp};
 
@@ -28,6 +29,7 @@ pub(crate) struct Table {
     pub(super) last_lander: String,
     /// The addresses of the hosts that machines have added, for the others to follow.
     pub(super) added_hosts: Vec<String>,
+    pub(super) activity: Activity,
 }
 
 /// What the hosts know of one machine.
@@ -59,7 +61,8 @@ encode_struct!(Table {
     machines,
     free_inodes,
     last_lander,
-    added_hosts
+    added_hosts,
+    activity
 });
 encode_struct!(Member {
     id,

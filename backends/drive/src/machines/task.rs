@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join3;
 use sectorfs_renter::{Access, Progress};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::turn::{Turn, is_contention};
+use super::fairness::RETRY;
+use super::turn::{Then, Turn, is_contention};
 use super::{Machine, enrol};
 use crate::Error;
 use crate::chunk::Chunk;
@@ -21,14 +23,11 @@ use crate::tree::Walk;
 const TICK: Duration = Duration::from_secs(1);
 /// The least time between two turns that are taken only for news. Each interrupts the machine that is writing.
 const NEWS_EVERY: Duration = Duration::from_secs(3);
-/// A machine whose turn was ended leaves the other at least this long, and up to twice as long.
-const SLICE: Duration = Duration::from_millis(700);
-/// Each further turn that gets nowhere doubles that, up to this many times.
-const MAX_DOUBLINGS: u32 = 3;
-/// A machine that commits without a break leaves no other a chance to take a turn, so it pauses this often.
-const PAUSE_EVERY: Duration = Duration::from_secs(3);
-/// How soon hosts that have failed are tried again.
-const RETRY: Duration = Duration::from_secs(2);
+/// The same if the tree has moved without a landing, and its machine is still at work. That is a collection as a
+/// rule, which changes nothing that a user sees, and has to start again if it is interrupted.
+const UPKEEP_NEWS_EVERY: Duration = Duration::from_secs(60);
+/// A landing this soon after the last is taken for one of a series.
+const SERIES: Duration = Duration::from_millis(500);
 /// How long a collection that failed is left alone.
 const RETRY_COLLECTING: Duration = Duration::from_secs(30);
 /// Dead local slabs are looked for when the local log has grown by this much, or has doubled.
@@ -82,52 +81,56 @@ impl Machine {
 
     async fn exchange(&self, store: &Arc<Store>) {
         let mut last_round = Instant::now();
-        let mut last_pause = Instant::now();
         let mut collect_after = Instant::now();
         let mut lost_turns = 0;
         let mut tidied = Tidied::default();
         loop {
             let is_urged = timeout(TICK, self.urged.notified()).await.is_ok();
-            let is_idle = !self.has_unlanded(store);
-            self.tidy_if_due(store, &mut tidied, is_idle).await;
+            self.tidy_if_due(store, &mut tidied, !self.has_unlanded(store))
+                .await;
             let mut turn = self.turn.lock().await;
-            if is_idle && !is_urged {
+            // Only a round that succeeds ends the trouble that the last one had.
+            let has_trouble = self.standing.borrow().trouble.is_some();
+            if !self.has_unlanded(store) && !has_trouble {
+                if is_urged {
+                    // Whoever urged has been served by the last round, or by a command's.
+                    self.standing.send_modify(|_| {});
+                    continue;
+                }
                 if let Some(turn) = turn.take() {
                     turn.end().await;
                 }
-                last_pause = Instant::now();
-                let has_news = self.has_news(store).await;
-                if !has_news || last_round.elapsed() < NEWS_EVERY {
-                    if !has_news && Instant::now() >= collect_after && self.is_collection_due(store)
-                    {
+                if !self.has_news(store).await {
+                    drop(turn);
+                    if Instant::now() >= collect_after && self.is_collection_due(store) {
                         collect_after = Instant::now() + RETRY_COLLECTING;
-                        drop(turn);
                         self.collect_now(store).await;
                     }
                     continue;
                 }
+                if !self.is_news_due(store, last_round.elapsed()).await {
+                    continue;
+                }
             }
             let start = Instant::now();
-            let outcome = self.round(store, &mut turn).await;
-            drop(turn);
-            last_round = Instant::now();
-            match outcome {
-                Ok(()) => lost_turns = 0,
+            let then = match turn.as_ref().and_then(|turn| turn.last_landing) {
+                Some(at) if at.elapsed() < SERIES => Then::CommitAgain,
+                _ => Then::Rest,
+            };
+            match self.round(store, &mut turn, then).await {
+                Ok(()) => {
+                    last_round = Instant::now();
+                    lost_turns = 0;
+                }
                 Err(error) => {
-                    sleep(self.pause_after(store, &error, start, lost_turns)).await;
-                    lost_turns = if self.standing.borrow().trouble.is_some() {
-                        lost_turns + 1
-                    } else {
-                        0
-                    };
-                    last_pause = Instant::now();
+                    let has_got_nowhere = self.standing.borrow().trouble.is_some();
+                    lost_turns = if has_got_nowhere { lost_turns + 1 } else { 0 };
+                    // While another machine has its slice, this one's commands wait too.
+                    let _turn = is_contention(&error).then_some(turn);
+                    self.pause_after(store, &error, start, lost_turns).await;
                     // Whoever was waiting still is.
                     self.urged.notify_one();
                 }
-            }
-            if last_pause.elapsed() >= PAUSE_EVERY {
-                sleep((2 * start.elapsed()).min(SLICE / 2)).await;
-                last_pause = Instant::now();
             }
         }
     }
@@ -137,15 +140,21 @@ impl Machine {
         &self,
         store: &Arc<Store>,
         held: &mut Option<Turn>,
+        then: Then,
     ) -> Result<(), Error> {
         let mut turn = match held.take() {
-            Some(turn) => turn,
+            Some(turn) => {
+                self.leave_gap_if_owed().await;
+                turn
+            }
             None => Turn::take(store, false).await?,
         };
         turn.drive.volume().writable()?;
         Box::pin(self.pull(store, &mut turn)).await?;
-        Box::pin(self.land(store, &mut turn)).await?;
+        Box::pin(self.land(store, &mut turn, then)).await?;
         Box::pin(self.pull(store, &mut turn)).await?;
+        let landings = turn.table.activity.landings;
+        self.landings_pulled.store(landings, Relaxed);
 
         // The base before a pull need not be kept any longer, once the record here has the new one.
         let member = self.member(store, &self.tie());
@@ -153,32 +162,24 @@ impl Machine {
         if in_table.is_none_or(|it| (&it.bases, &it.slabs) != (&member.bases, &member.slabs)) {
             self.save(store)?;
             turn.set_member(member);
-            turn.commit().await?;
+            turn.commit(then).await?;
+        }
+        if then == Then::Rest && !self.has_unlanded(store) {
+            turn.rest().await?;
         }
         *held = Some(turn);
         Ok(())
     }
 
-    /// Notes a failed round, and returns how long to wait. Machines that collide wait for different times.
-    pub(super) fn pause_after(
-        &self,
-        store: &Store,
-        error: &Error,
-        start: Instant,
-        lost_turns: u32,
-    ) -> Duration {
-        let is_new = self.note_trouble(error, start);
-        if !is_contention(error) {
-            if is_new {
-                tracing::warn!("changes stay on this machine for now: {error}");
-            }
-            return RETRY;
+    /// Whether news is worth interrupting the machine that may be writing, this long after the last round.
+    async fn is_news_due(&self, store: &Store, since_round: Duration) -> bool {
+        if since_round < NEWS_EVERY {
+            return false;
         }
-        if lost_turns > 0 {
-            self.shrink_batch();
-        }
-        let chance = (store.log().cipher.random() % 1000) as f64 / 1000.0;
-        SLICE.mul_f64(1.0 + chance * f64::from(1 << lost_turns.min(MAX_DOUBLINGS)))
+        let pulled = self.landings_pulled.load(Relaxed);
+        let activity = self.look_at_activity(store).await;
+        let is_upkeep = activity.is_some_and(|it| it.is_busy && it.landings == pulled);
+        !is_upkeep || since_round >= UPKEEP_NEWS_EVERY
     }
 
     /// Whether the hosts have a tree that this machine's is not based on.

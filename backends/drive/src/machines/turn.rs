@@ -6,6 +6,7 @@
 use std::sync::{Arc, Weak};
 
 use sectorfs_renter::{Access, Error as VolumeError};
+use tokio::time::Instant;
 
 use super::table::{INODE_RANGE, Member, Table};
 use crate::inode::MAX_INODE_NUMBER;
@@ -16,12 +17,21 @@ use crate::{Drive, Error};
 /// Each turn starts a slab, which takes a sector of each contract. This makes a collection join them in time.
 const GARBAGE_OF_A_TURN: u64 = 16 << 10;
 
+/// What a machine expects to do after a commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Then {
+    CommitAgain,
+    Rest,
+}
+
 pub(super) struct Turn {
     /// The drive as the hosts have it. It has no tasks of its own.
     pub(super) drive: Arc<Drive>,
     pub(super) table: Table,
     /// The machine's own log, which reads from this turn's volume while that is the most recent.
     own: Weak<Store>,
+    /// When it last landed something.
+    pub(super) last_landing: Option<Instant>,
 }
 
 impl Turn {
@@ -35,10 +45,16 @@ impl Turn {
             drive,
             table: Table::default(),
             own: Arc::downgrade(own),
+            last_landing: None,
         };
         if turn.drive.volume().writable().is_ok() {
             turn.settle().await?;
             turn.add_garbage(GARBAGE_OF_A_TURN);
+        }
+        if let Some(machine) = &own.machine {
+            let taking_time = turn.drive.volume().time_to_open();
+            let mut fairness = machine.fairness.lock();
+            fairness.note_taken(taking_time, turn.table.activity);
         }
         Ok(turn)
     }
@@ -110,15 +126,35 @@ impl Turn {
     }
 
     /// Commits the table, with all that has been appended, and waits for a quorum.
-    pub(super) async fn commit(&self) -> Result<(), Error> {
+    pub(super) async fn commit(&mut self, then: Then) -> Result<(), Error> {
+        self.table.activity.commits += 1;
+        self.table.activity.is_busy = then == Then::CommitAgain;
         let store = self.store();
         store.log().volume.writable()?;
         store.write_table(&self.table);
-        store.sync().await
+        store.sync().await?;
+        if let Some(own) = self.own.upgrade()
+            && let Some(machine) = &own.machine
+        {
+            machine.fairness.lock().note_commit(self.table.activity);
+        }
+        Ok(())
+    }
+
+    /// Tells the machines that are waiting that they need not, unless the last commit has.
+    pub(super) async fn rest(&mut self) -> Result<(), Error> {
+        match self.table.activity.is_busy {
+            true => self.commit(Then::Rest).await,
+            false => Ok(()),
+        }
     }
 
     /// Lets the hosts that lag catch up.
-    pub(super) async fn end(self) {
+    pub(super) async fn end(mut self) {
+        if let Err(error) = self.rest().await {
+            tracing::debug!("the turn ends early: {error}");
+            return;
+        }
         if let Err(error) = self.drive.volume().close().await {
             tracing::debug!("the turn ends early: {error}");
         }

@@ -42,6 +42,7 @@ impl Computer {
 
     pub(crate) async fn join(&mut self, name: &str, local_first: bool) -> Self {
         let mut world = self.world.elsewhere();
+        world.cramped = self.world.cramped;
         let _home = equip(&mut world, name, local_first);
         world.machine.as_mut().unwrap().joins = true;
         let drive = world.open(Access::Read).await.unwrap();
@@ -369,6 +370,8 @@ async fn a_home_that_is_restored_from_a_backup_takes_no_other_files_number() {
     let backup = laptop.world.state.backup();
     write(&laptop.drive, "before", b"before").await;
     reunite(&desktop, &laptop).await;
+    // Working offline needs the cache, which is written in the background.
+    wait(5).await;
 
     laptop.world.cut_power();
     laptop.world.state = backup;
@@ -407,4 +410,19 @@ async fn a_merge_reads_what_has_changed_and_a_change_shows_within_ten_seconds() 
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
     assert!(fetched(&desktop.world) < MIB);
+}
+
+/// Release 0.1.0 refuses a head that does not start with version 1, before it reads or collects anything.
+#[tokio::test(start_paused = true)]
+async fn the_heads_version_changes_when_a_second_machine_joins_and_not_before() {
+    let version = |drive: &Drive| drive.volume().head()[..4].to_vec();
+    let mut desktop = Computer::first(World::new(1, 1), "1-of-1", false).await;
+    write(&desktop.drive, "file", b"x").await;
+    desktop.drive.sync().await.unwrap();
+    assert_eq!(version(&desktop.drive), [1, 0, 0, 0]);
+
+    let laptop = desktop.join("laptop", false).await;
+    laptop.drive.collect(&Progress::default()).await.unwrap();
+    let reader = desktop.world.elsewhere().open(Access::Read).await.unwrap();
+    assert_eq!(version(&reader), [2, 0, 0, 0]);
 }

@@ -160,10 +160,14 @@ impl User {
     }
 }
 
-async fn run(seed: u64) {
+async fn run(seed: u64, is_on_stores: bool) {
     let (coding, hosts) = CODINGS[seed as usize % CODINGS.len()];
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut first = Computer::first(World::new(seed, hosts), coding, true).await;
+    let world = match is_on_stores {
+        true => World::on_stores(seed, hosts).await,
+        false => World::new(seed, hosts),
+    };
+    let mut first = Computer::first(world, coding, true).await;
     let others = [
         first.join("laptop", true).await,
         first.join("tablet", rng.bool()).await,
@@ -180,9 +184,17 @@ async fn run(seed: u64) {
     // Each has to have kept a head before it can start offline.
     wait(5).await;
     for host in 0..hosts {
-        let mut weather = users[0].computer.world.weather(host);
-        weather.delay = Duration::from_millis(rng.u64(..60));
-        weather.lose_one_in = [0, 0, 40][rng.usize(..3)];
+        let world = &users[0].computer.world;
+        let delay = Duration::from_millis(rng.u64(..60));
+        let lose_one_in = [0, 0, 40][rng.usize(..3)];
+        if is_on_stores {
+            let mut faults = world.providers[host].store.faults();
+            (faults.delay, faults.lose_one_in) = (delay, lose_one_in);
+            faults.listing_lag = Duration::from_millis([0, 0, 0, 1500][rng.usize(..4)]);
+        } else {
+            let mut weather = world.weather(host);
+            (weather.delay, weather.lose_one_in) = (delay, lose_one_in);
+        }
     }
 
     let mut history = History::default();
@@ -232,5 +244,10 @@ async fn run(seed: u64) {
 
 #[test]
 fn three_machines_end_with_one_tree_and_lose_no_version() {
-    for_seeds(40, run);
+    for_seeds(40, |seed| run(seed, false));
+}
+
+#[test]
+fn three_machines_on_stores_end_with_one_tree_and_lose_no_version() {
+    for_seeds(30, |seed| run(seed, true));
 }

@@ -1,4 +1,4 @@
-//! Hosts on simulated disks, and the machines that open a drive on them.
+//! Hosts on simulated disks or in simulated stores, and the machines that open a drive on them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,12 +9,13 @@ use sectorfs_cache::DiskCache;
 use sectorfs_drive::{
     Drive, Error, Ino, Kind, MachineOptions, NewNode, Options, Privilege, Timestamp,
 };
-use sectorfs_host::LocalHost;
 use sectorfs_host::disk::SimulatedDisk;
+use sectorfs_host::{LocalHost, StoreHost};
 use sectorfs_mdm::{HostProfile, PublicKey, SecretKey};
 use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
 
 use crate::link::{SimulatedLink, Weather, line};
+use crate::provider::Provider;
 
 pub(crate) const MIB: usize = 1 << 20;
 pub(crate) const KEY: [u8; 32] = [7; 32];
@@ -27,6 +28,9 @@ pub(crate) struct Site {
 pub(crate) struct World {
     pub(crate) rng: fastrand::Rng,
     pub(crate) sites: Vec<Site>,
+    /// Stores, whose hosts run in this machine's process. A world has either these or sites.
+    pub(crate) providers: Vec<Provider>,
+    pub(crate) store_hosts: Vec<Arc<StoreHost>>,
     /// What the hosts say that they are like. A single host stands for the embedded one.
     pub(crate) profile: HostProfile,
     /// The renter's own folder.
@@ -97,6 +101,8 @@ impl World {
         Self {
             rng,
             sites,
+            providers: Vec::new(),
+            store_hosts: Vec::new(),
             profile: if hosts == 1 {
                 HostProfile::near(true)
             } else {
@@ -114,6 +120,15 @@ impl World {
             dead: Arc::default(),
             opens: 0,
         }
+    }
+
+    pub(crate) async fn on_stores(seed: u64, stores: usize) -> Self {
+        let mut world = Self::new(seed, 0);
+        for _ in 0..stores {
+            let provider = Provider::new(&mut world.rng).await;
+            world.providers.push(provider);
+        }
+        world
     }
 
     /// A new drive, K-of-N on the first N hosts.
@@ -153,6 +168,7 @@ impl World {
             .collect();
         Self {
             sites,
+            providers: self.providers.clone(),
             profile: self.profile,
             opens: self.opens + 1000,
             ..Self::new(self.rng.u64(..), 0)
@@ -186,6 +202,7 @@ impl World {
             site.disk.fail_one_in(0);
             site.disk.set_capacity(1 << 40);
         }
+        self.providers.iter().for_each(Provider::end_outages);
     }
 
     pub(crate) fn clients(&mut self) -> Vec<Client> {
@@ -205,7 +222,14 @@ impl World {
                 _ => renter.client(&format!("host{number}"), link, key),
             }
         };
-        self.sites.iter().zip(0..).map(client).collect()
+        let mut clients: Vec<Client> = self.sites.iter().zip(0..).map(client).collect();
+        self.store_hosts.clear();
+        for (number, provider) in self.providers.iter().enumerate() {
+            let host = provider.start_host(self.dead.clone(), &mut self.rng);
+            clients.push(renter.client(&format!("store{number}"), host.clone(), provider.key));
+            self.store_hosts.push(host);
+        }
+        clients
     }
 
     fn named_clients(&mut self) -> Vec<Client> {
@@ -280,6 +304,7 @@ impl World {
     /// From now on, nothing that the open drive does reaches a host or the renter's folder.
     pub(crate) fn cut_power(&mut self) {
         *std::mem::take(&mut self.dead).lock() = true;
+        self.store_hosts.clear();
         self.state = self.state.crash();
     }
 

@@ -5,10 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use sectorfs_mdm::{Cause, Fault};
 use sectorfs_store::Kind;
+use tokio::time::sleep;
 
 use super::envelope::{self, Unreadable};
 use super::failure::{another_host, fault, later_version};
@@ -23,6 +25,9 @@ use super::shared::Shared;
 const FIRST_PART: u64 = 64 << 10;
 /// Searches of a store whose writer keeps deleting what they find.
 const SEARCHES: usize = 5;
+/// How long a reader waits for a new writer's first commit, and how often it looks. That writer may have died.
+const SUCCESSORS_TIME: Duration = Duration::from_secs(5);
+const SUCCESSOR_POLL: Duration = Duration::from_millis(50);
 /// More commits than a term has.
 const MAX_UNLISTED: u64 = 2048;
 
@@ -55,6 +60,13 @@ enum Fetched {
     Damaged,
 }
 
+/// Whether a successor may go on without this commit, and a renter notice that. One that is made under a lease
+/// cannot be missed, since the successor takes the next name.
+fn may_be_missed(header: &Header) -> bool {
+    let is_under_lease = header.has_lease && header.name().number > 0;
+    !is_under_lease && !header.is_last
+}
+
 impl Shared {
     /// Moves the index to the head among `terms`, leaving out the commit `ignored`. The caller holds `looking`.
     pub(super) async fn move_to_head(
@@ -62,6 +74,45 @@ impl Shared {
         terms: &[Term],
         ignored: Option<ObjectName>,
     ) -> Result<Outcome, Fault> {
+        let (found, terms) = self.find_head(terms, ignored).await?;
+        Ok(self.accept(found, &terms))
+    }
+
+    /// The same for a process that is not taking the store over.
+    ///
+    /// A writer's last commit may come too late for its successor, which then goes on without it. A renter that had
+    /// been shown that commit would see a rollback. So this waits for the successor's first commit.
+    pub(super) async fn move_to_certain_head(
+        &self,
+        claims: &mut Vec<Term>,
+        ignored: Option<ObjectName>,
+    ) -> Result<(), Fault> {
+        loop {
+            let (found, terms) = self.find_head(claims, ignored).await?;
+            let header = found.head.as_ref().and_then(Loaded::new_header);
+            if let Some(header) = header.filter(|header| may_be_missed(header)) {
+                // A successor that claims after this listing will find the commit.
+                let listed_before = std::mem::replace(claims, self.list_claims().await?);
+                let successor = claims.last().filter(|last| **last > header.name().term);
+                let waited = successor.and_then(|&term| self.state.lock().time_awaited(term));
+                if let Some(waited) = waited.filter(|waited| *waited < SUCCESSORS_TIME) {
+                    if listed_before == *claims {
+                        sleep(SUCCESSOR_POLL.max(waited / 4)).await;
+                    }
+                    continue;
+                }
+            }
+            self.accept(found, &terms);
+            return Ok(());
+        }
+    }
+
+    /// Also returns the terms that were searched.
+    async fn find_head(
+        &self,
+        terms: &[Term],
+        ignored: Option<ObjectName>,
+    ) -> Result<(Found, BTreeSet<Term>), Fault> {
         let mut terms: BTreeSet<Term> = terms.iter().copied().collect();
         terms.extend(self.state.lock().index.head_name().map(|name| name.term));
         let mut doubts = None;
@@ -73,7 +124,7 @@ impl Shared {
             }
             let passed_over = &found.damaged | &found.vanished;
             if passed_over.is_empty() || doubts.as_ref() == Some(&passed_over) {
-                return Ok(self.accept(found, &terms));
+                return Ok((found, terms));
             }
             self.check_marker().await?;
             doubts = Some(passed_over);

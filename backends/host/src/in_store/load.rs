@@ -22,6 +22,14 @@ pub(super) enum Loaded {
 }
 
 impl Loaded {
+    /// The commit's header, unless the index is at that commit.
+    pub(super) fn new_header(&self) -> Option<&Header> {
+        match self {
+            Self::Already => None,
+            Self::Step(update) | Self::Whole(update) => Some(&update.header),
+        }
+    }
+
     pub(super) fn apply_to(self, index: &mut Index) {
         // Only a writer deletes what is dropped.
         match self {

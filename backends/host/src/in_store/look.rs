@@ -12,11 +12,33 @@ use super::shared::{Shared, State};
 
 /// How long one look answers for. A renter asks several things at once.
 const FRESH_FOR: Duration = Duration::from_secs(1);
+/// The same just after a rival has taken the store. The renter may be waiting for that one to finish.
+const FRESH_BESIDE_RIVAL: Duration = Duration::from_millis(100);
+const RIVALRY: Duration = Duration::from_secs(5);
 
 impl State {
     pub(super) fn is_fresh(&self) -> bool {
+        let fresh_for = match self.rival_met {
+            Some(at) if at.elapsed() < RIVALRY => FRESH_BESIDE_RIVAL,
+            _ => FRESH_FOR,
+        };
         self.last_look
-            .is_some_and(|(_, ended)| ended.elapsed() < FRESH_FOR)
+            .is_some_and(|(_, ended)| ended.elapsed() < fresh_for)
+    }
+
+    pub(super) fn note_rival(&mut self, term: Term) {
+        self.rival = Some((term, Instant::now()));
+        self.rival_met = Some(Instant::now());
+    }
+
+    /// For how long the first commit of `term` has been waited for. `None` if the term is this process's own.
+    pub(super) fn time_awaited(&mut self, term: Term) -> Option<Duration> {
+        if self.last_claim == Some(term) {
+            return None;
+        }
+        self.awaited.take_if(|(awaited, _)| *awaited != term);
+        let (_, since) = self.awaited.get_or_insert((term, Instant::now()));
+        Some(since.elapsed())
     }
 
     /// Whether the head's writer has left, and none has come since.
@@ -36,7 +58,7 @@ impl State {
             .filter(|last| own.is_some_and(|own| **last > own));
         let fault = match later {
             Some(&term) => {
-                self.rival = Some((term, Instant::now()));
+                self.note_rival(term);
                 rival()
             }
             None => super::failure::claim_gone(),
@@ -76,7 +98,7 @@ impl Shared {
     /// The caller holds `looking`.
     pub(super) async fn look_now(&self) -> Result<(), Fault> {
         let began = Instant::now();
-        let (_, claims) = tokio::try_join!(self.identity(), self.list_claims())?;
+        let (_, mut claims) = tokio::try_join!(self.identity(), self.list_claims())?;
         let (is_current, ignored) = {
             let mut state = self.state.lock();
             let is_writer = state.writer.is_some() && state.check_claims(&claims).is_ok();
@@ -90,7 +112,7 @@ impl Shared {
             if claims.is_empty() {
                 self.check_marker().await?;
             }
-            self.move_to_head(&claims, ignored).await?;
+            self.move_to_certain_head(&mut claims, ignored).await?;
         }
         let mut state = self.state.lock();
         state.claims = claims;

@@ -58,8 +58,14 @@ pub(super) struct State {
     pub(super) last_look: Option<(Instant, Instant)>,
     /// A commit of this process's that may be in the store, though it was not answered as made.
     pub(super) unconfirmed: Option<ObjectName>,
+    /// The term that this process last claimed.
+    pub(super) last_claim: Option<Term>,
+    /// Another's term whose first commit it has waited for, and since when.
+    pub(super) awaited: Option<(Term, Instant)>,
     /// Who took the store from this process, and when that was noticed.
     pub(super) rival: Option<(Term, Instant)>,
+    /// When it last met one. That stays after it has given way.
+    pub(super) rival_met: Option<Instant>,
     /// How often this process has given way to a rival.
     pub(super) times_given_way: u64,
     pub(super) refusal: Option<Refusal>,

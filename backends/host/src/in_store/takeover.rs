@@ -22,7 +22,7 @@ use super::marker;
 use super::names::{ObjectName, Term};
 use super::shared::{Refusal, Shared, WriterId};
 use super::tidy::Leftovers;
-use super::writer::Writer;
+use super::writer::{Change, Writer};
 
 /// How long a listing of the claims vouches for a writer's conditional puts.
 const LEASE: Duration = Duration::from_secs(5);
@@ -33,8 +33,8 @@ const RIVALS_TIME: Duration = Duration::from_secs(8);
 /// How long a listing may take to show a claim.
 const LISTING_LAG: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(250);
-/// Tries at taking the name of a running writer's next commit.
-const STOP_ATTEMPTS: usize = 3;
+/// How often a writer that has lost the store looks for its rival's first commit.
+const RIVAL_POLL: Duration = Duration::from_millis(50);
 /// After the store has refused a write, the next waits this long. The pause doubles with each refusal.
 const FIRST_REFUSAL_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_REFUSAL_PAUSE: Duration = Duration::from_secs(30);
@@ -110,7 +110,7 @@ impl Shared {
             if head.is_some_and(|head| head.term >= term) {
                 break;
             }
-            sleep(POLL).await;
+            sleep(RIVAL_POLL.max(since.elapsed() / 4)).await;
         }
         let mut state = self.state.lock();
         state.rival = None;
@@ -119,6 +119,7 @@ impl Shared {
     }
 
     async fn begin_term(self: &Arc<Self>) -> Result<WriterId, Fault> {
+        let began = Instant::now();
         if !self.state.lock().is_fresh() {
             self.look_now().await?;
         }
@@ -143,7 +144,9 @@ impl Shared {
         let (claims, has_conditions) = tokio::try_join!(self.claim(term), probe)?;
         let Some((_, earlier)) = claims.split_last().filter(|(last, _)| **last == term) else {
             let mut state = self.state.lock();
-            state.rival = claims.last().map(|&last| (last, Instant::now()));
+            if let Some(&last) = claims.last() {
+                state.note_rival(last);
+            }
             state.last_look = None;
             return Err(rival());
         };
@@ -155,9 +158,23 @@ impl Shared {
         let mut writer = Writer::new(term, has_conditions, leftovers);
         writer.spawn(self.clone().commit_in_turn(writer.id()));
         writer.spawn(self.clone().tidy_when_due(writer.id()));
+        let patience = POLL + began.elapsed();
+        writer.spawn(self.clone().commit_if_unused(writer.id(), patience));
         state.unconfirmed = None;
         state.last_look = Some((Instant::now(), Instant::now()));
         Ok(state.writer.insert(writer).id())
+    }
+
+    /// The writer before waits for this one's first commit. If the change that the store was taken for has been
+    /// refused, and no other follows, a commit of nothing ends that wait.
+    async fn commit_if_unused(self: Arc<Self>, id: WriterId, patience: Duration) {
+        sleep(patience).await;
+        let is_unused = self
+            .writer(id)
+            .is_ok_and(|writer| !writer.has_committed() && writer.changes().next().is_none());
+        if is_unused {
+            let _ = self.commit(id, Change::Evacuate(Default::default())).await;
+        }
     }
 
     /// Puts a claim, and returns the claims once they include it. They then include all earlier ones.
@@ -166,6 +183,7 @@ impl Shared {
         {
             let mut state = self.state.lock();
             state.latest_term = state.latest_term.max(term);
+            state.last_claim = Some(term);
         }
         let put = async {
             self.store.make_folder(&term.folder()).await?;
@@ -198,7 +216,8 @@ impl Shared {
                 damaged_terms: Default::default(),
             });
         }
-        for _ in 0..STOP_ATTEMPTS {
+        let end_of_lease = claimed_at + LEASE + LEASE_MARGIN;
+        while Instant::now() < end_of_lease {
             if has_conditions && let Some(name) = self.name_under_lease() {
                 self.put_stop(name).await?;
             }
@@ -211,8 +230,10 @@ impl Shared {
             if !has_conditions || !outcome.damaged_terms.is_empty() {
                 break;
             }
+            // A listing that is late may show the same head for a while.
+            sleep(claimed_at.elapsed() / 4).await;
         }
-        tokio::time::sleep_until(claimed_at + LEASE + LEASE_MARGIN).await;
+        tokio::time::sleep_until(end_of_lease).await;
         self.move_to_head(earlier, None).await
     }
 

@@ -18,6 +18,16 @@ pub(super) fn is_contention(error: &Error) -> bool {
     has_cause(error, Cause::Busy)
 }
 
+/// Another writer is using the contract, or has taken it over.
+pub(super) fn is_another_writer(error: &Error) -> bool {
+    *error == Error::Superseded || is_contention(error)
+}
+
+/// The host cannot be reached.
+pub(super) fn is_unreachable(error: &Error) -> bool {
+    has_cause(error, Cause::Unreachable)
+}
+
 /// The host has no room.
 pub(super) fn is_full(error: &Error) -> bool {
     has_cause(error, Cause::Full)

@@ -85,6 +85,7 @@ pub struct Volume {
     _housekeeper: Task<()>,
     /// Held while the set of hosts changes.
     changing: tokio::sync::Mutex<()>,
+    time_to_open: Duration,
 }
 
 /// What the volume shares with its tasks.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::base::Base;
 use super::codings::Codings;
@@ -82,18 +82,22 @@ impl Volume {
         new: Option<Redundancy>,
     ) -> Result<Self, Error> {
         let renter = clients.first().ok_or(Error::NoVolume)?.renter.clone();
+        let began = Instant::now();
         let accept_older = options.accept_older_state && access == Access::Write;
         let remembered = renter.ledger.last_commit();
         let mut survey = Survey::take(clients, accept_older).await;
         if let Some(last) = remembered.filter(|_| new.is_none()) {
             survey.keep_to(last.volume);
         }
+        let own_bits = options.entropy & 0xffff;
+        if options.follows_own_fence && survey.highest_fence() & 0xffff != own_bits {
+            return Err(Error::Superseded);
+        }
         // The clock keeps this above the fence of a writer that died after claiming only hosts that are
         // silent now. The low bits keep two writers from taking the same epoch.
-        let epoch = ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16
-            | options.entropy & 0xffff;
+        let epoch = ((survey.highest_fence() >> 16) + 1).max(options.now_millis) << 16 | own_bits;
         let spool = match access {
-            Access::Write if options.keeps_unsent => Spool::load(&renter.ledger.folder)?,
+            Access::Write if !options.takes_turns => Spool::load(&renter.ledger.folder)?,
             _ => None,
         };
         let base = match (survey.base(clients, spool.as_ref()), new) {
@@ -150,7 +154,7 @@ impl Volume {
         };
         let shared = Shared::new(renter, volume, epoch, access, options, state, spooled);
         let has_rolled_back_host = survey.has_rolled_back_host();
-        let volume = Self::around(shared, clients, survey);
+        let mut volume = Self::around(shared, clients, survey);
         if access == Access::Write {
             volume.await_claim().await?;
         }
@@ -158,6 +162,7 @@ impl Volume {
             volume.record_acceptance()?;
             volume.await_claim().await?;
         }
+        volume.time_to_open = began.elapsed();
         Ok(volume)
     }
 
@@ -170,6 +175,7 @@ impl Volume {
             shared,
             ahead: Default::default(),
             changing: Default::default(),
+            time_to_open: Duration::ZERO,
         }
     }
 

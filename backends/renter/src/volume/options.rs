@@ -30,8 +30,11 @@ pub struct Options {
     pub disk_cache: Option<DiskCache>,
     /// With too few hosts in reach, it opens at that head. See [`Volume::is_offline`].
     pub may_open_offline: bool,
-    /// Commits that no quorum takes are kept in the renter's folder, for the next writer.
-    pub(super) keeps_unsent: bool,
+    /// Its user takes turns with other writers, and keeps its own changes until they count. So no unsent commits
+    /// are kept in the renter's folder, and meeting another writer is nothing to warn of.
+    pub(super) takes_turns: bool,
+    /// It opens only if the highest fence is from an earlier attempt with this entropy.
+    pub(super) follows_own_fence: bool,
     /// It makes up the top 48 bits of an epoch, so it is cut to 47.
     pub(super) now_millis: u64,
     pub(super) entropy: u64,
@@ -47,7 +50,8 @@ impl Options {
             accept_older_state: false,
             disk_cache: None,
             may_open_offline: false,
-            keeps_unsent: true,
+            takes_turns: false,
+            follows_own_fence: false,
             now_millis: millis_of(now),
             entropy,
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::failures::is_unreachable;
 use super::helped::Helper;
 use super::replica::Replica;
 use super::state::{LAG_ALLOWANCE, State};
@@ -13,6 +14,8 @@ use crate::Error;
 
 /// How long a flush waits for a host that the quorum does not need, and that makes no headway.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a writer that takes turns goes on trying hosts that cannot be reached.
+const TURNS_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Volume {
     /// Fails if a change made now could not be expected to be stored. Full hosts are left to the
@@ -58,7 +61,9 @@ impl Volume {
         self.retry_hosts_if_needed();
         loop {
             let deadline = self.deadline(start);
-            let outcome = self.shared.until(|state| outcome(state, generation, start));
+            let outcome = self.shared.until(|state| {
+                outcome(state, generation, start).or_else(|| self.end_of_turn(state, start))
+            });
             if let Ok(outcome) = timeout_at(deadline, outcome).await {
                 return outcome;
             }
@@ -69,6 +74,18 @@ impl Volume {
                 return Err(refusal.unwrap_or_else(|| Error::NoQuorum(state.troubles())));
             }
         }
+    }
+
+    /// A writer that takes turns loses nothing by giving up. So it does once the hosts that a quorum needs have
+    /// been out of reach for a few tries.
+    fn end_of_turn(&self, state: &State, start: Instant) -> Option<Result<(), Error>> {
+        let may_answer = |replica: &Replica| {
+            let facts = replica.facts();
+            let has_failed_again = facts.failed_at >= Some(start + TURNS_PATIENCE);
+            !(has_failed_again && facts.error.as_ref().is_some_and(is_unreachable))
+        };
+        let is_over = self.shared.options.takes_turns && !state.has_quorum(may_answer);
+        is_over.then(|| Err(Error::NoQuorum(state.troubles())))
     }
 
     /// When a wait that began at `start` next thinks of giving up. Hosts that were given up on long ago still get a moment,

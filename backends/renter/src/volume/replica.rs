@@ -8,6 +8,7 @@ use sectorfs_mdm::{Cause, ContractId, Fault, PriceTable};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::failures::is_another_writer;
 use super::failures::is_refusal;
 use super::gauge::Gauge;
 use super::layout::{self, Layout, Placed};
@@ -170,17 +171,20 @@ impl Replica {
         }
     }
 
-    /// Logs only a change, since a host that is down fails again and again.
+    /// Logs only a change, since a host that is down fails again and again. Meeting another writer is no fault of the host.
     pub(super) fn failed(&self, error: Error) {
         let mut facts = self.facts();
-        if facts.error.is_none() {
+        if is_another_writer(&error) {
+            tracing::debug!("host {}: {error}", self.client.name());
+        } else if facts.error.as_ref().is_none_or(is_another_writer) {
             tracing::warn!("host {}: {error}", self.client.name());
         }
         (facts.error, facts.failed_at) = (Some(error), Some(Instant::now()));
     }
 
     pub(super) fn recovered(&self) {
-        if self.facts().error.take().is_some() {
+        let error = self.facts().error.take();
+        if error.is_some_and(|error| !is_another_writer(&error)) {
             tracing::info!("host {} is back", self.client.name());
         }
     }

@@ -2,19 +2,25 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use sectorfs_mdm::{Cause, PublicKey};
+use tokio::time::sleep;
 
 use super::layout::Layout;
 use super::replica::Replica;
 use super::superblock::Slab;
-use super::{Shared, SlabId, Volume};
+use super::{Access, Shared, SlabId, Volume};
 use crate::{Error, Progress, Task};
 
 /// Shards that one host is asked to prove at once.
 const PROOFS_AT_ONCE: usize = 4;
+/// How often a reader asks again for shards that seem wrong, and after how long. A store's host answers from one
+/// look at its store for a second.
+const SECOND_LOOKS: usize = 2;
+const SECOND_LOOK_AFTER: Duration = Duration::from_millis(1100);
 
 impl Volume {
     /// Has every host prove its table and every shard that it should hold. Returns how many each got wrong.
@@ -183,6 +189,30 @@ impl Volume {
         {
             return Err(error);
         }
+        let mut wrong = self.wrong_shards(replica, slabs, progress).await?;
+        let has_other_writers = self.access() == Access::Read && self.is_remote();
+        for _ in 0..SECOND_LOOKS {
+            if wrong.is_empty() || !has_other_writers {
+                break;
+            }
+            // A slab that another process is writing to looks damaged. One that has changed or gone was such a slab.
+            sleep(SECOND_LOOK_AFTER).await;
+            self.refresh().await?;
+            wrong.retain(|slab| self.shared.state.lock().slabs.get(&slab.id) == Some(slab));
+            wrong = self
+                .wrong_shards(replica, &wrong, &Progress::default())
+                .await?;
+        }
+        Ok(wrong.len() + usize::from(has_rotten_table(replica).await?))
+    }
+
+    /// The slabs whose shards a host should have, and fails to prove.
+    async fn wrong_shards(
+        &self,
+        replica: &Arc<Replica>,
+        slabs: &[Slab],
+        progress: &Progress,
+    ) -> Result<Vec<Slab>, Error> {
         let prove = |slab: Slab| {
             let (shared, replica, progress) =
                 (self.shared.clone(), replica.clone(), progress.clone());
@@ -190,16 +220,15 @@ impl Volume {
                 let is_intact = shared.is_intact_on(&replica, slab).await?;
                 progress.advance(slab.len as u64);
                 let is_wanted = shared.state.lock().slabs.contains_key(&slab.id);
-                Ok::<_, Error>(usize::from(is_wanted && !is_intact))
+                Ok::<_, Error>((is_wanted && !is_intact).then_some(slab))
             })
         };
-        let proofs = stream::iter(self.kept_by(replica, slabs))
+        stream::iter(self.kept_by(replica, slabs))
             .map(prove)
-            .buffer_unordered(PROOFS_AT_ONCE);
-        let wrong_shards = proofs
-            .try_fold(0, async |sum, wrong| Ok(sum + wrong))
-            .await?;
-        Ok(wrong_shards + usize::from(has_rotten_table(replica).await?))
+            .buffer_unordered(PROOFS_AT_ONCE)
+            .try_filter_map(|wrong| std::future::ready(Ok(wrong)))
+            .try_collect()
+            .await
     }
 }
 

@@ -231,7 +231,7 @@ impl Shared {
         let mut spooled = self.spooled.lock();
         let state = self.state.lock();
         // Without a quorum, the opening commit may be on one host alone. Nothing new is queued meanwhile.
-        if !state.claimed || !self.options.keeps_unsent || spooled.is_given_up {
+        if !state.claimed || self.options.takes_turns || spooled.is_given_up {
             return Ok(());
         }
         let span = (state.durable.id, state.latest.id);

@@ -16,8 +16,8 @@ const LOOK_TIME: Duration = Duration::from_secs(5);
 impl Volume {
     /// Opens the same volume once more, on the same hosts. `now` is the time since 1970, and `entropy` is random.
     ///
-    /// A writer makes one attempt, and fails with [`Error::Superseded`] if another got in its way. It keeps no unsent
-    /// commits in the renter's folder.
+    /// A writer stops the one before it, and fails with [`Error::Superseded`] if it cannot, or if a later one has come.
+    /// It keeps no unsent commits in the renter's folder.
     pub async fn open_again(
         &self,
         access: Access,
@@ -29,8 +29,17 @@ impl Volume {
         options.entropy = entropy;
         options.accept_older_state = accept_older_state;
         options.may_open_offline = false;
-        options.keeps_unsent = false;
-        let again = Self::start(&self.clients(), access, &options, None).await?;
+        options.takes_turns = true;
+        options.follows_own_fence = false;
+        let clients = self.clients();
+        let again = match Self::start(&clients, access, &options, None).await {
+            // The writer before may have committed between the first look and the fence. It has stopped now.
+            Err(Error::Superseded) => {
+                options.follows_own_fence = true;
+                Self::start(&clients, access, &options, None).await?
+            }
+            opened => opened?,
+        };
         if again.shared.volume != self.shared.volume {
             return Err(Error::Refused("the hosts hold another drive now".into()));
         }
@@ -86,6 +95,11 @@ impl Volume {
                 state.spares.retain(|spare| spare.key() != key);
             });
         }
+    }
+
+    /// How long the attempt took that opened it.
+    pub fn time_to_open(&self) -> Duration {
+        self.time_to_open
     }
 
     /// How long a writer waits for hosts that make no headway.

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::commit::Commit;
-use super::failures::{is_refusal, is_storage_failure};
+use super::failures::{is_contention, is_refusal, is_storage_failure};
 use super::layout::{self, Gap, Layout, Placed, Plan};
 use super::replica::{Facts, Found, Replica};
 use super::state::State;
@@ -117,7 +117,7 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
         if was_healthy {
             pause = FIRST_RETRY;
         }
-        let longest = longest_pause(&error);
+        let longest = longest_pause(&shared, &error);
         let is_fenced = error == Error::Superseded;
         note_failure(&shared, &replica, error);
         if is_fenced {
@@ -128,9 +128,13 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
     }
 }
 
-/// A host that says no is likely to go on saying it, and each try sends it data.
-fn longest_pause(error: &Error) -> Duration {
-    if is_refusal(error) {
+/// A host that says no is likely to go on saying it, and each try sends it data. A writer that wants a turn has to
+/// hit a short gap between another's commits.
+fn longest_pause(shared: &Shared, error: &Error) -> Duration {
+    let wants_turn = shared.options.takes_turns && !shared.state.lock().claimed;
+    if wants_turn && is_contention(error) {
+        FIRST_RETRY
+    } else if is_refusal(error) {
         5 * LAST_RETRY
     } else {
         LAST_RETRY
@@ -143,6 +147,10 @@ fn note_failure(shared: &Shared, replica: &Replica, error: Error) {
     let is_fenced = error == Error::Superseded;
     replica.facts().wants = None;
     replica.facts().gauge.note_failure();
+    if is_fenced && !shared.options.takes_turns {
+        let host = replica.client.name();
+        tracing::warn!("host {host}: another mount or machine has begun to write to the drive");
+    }
     replica.failed(error);
     shared.update(|state| {
         let is_ours = |replica: &Replica| replica.facts().error != Some(Error::Superseded);
