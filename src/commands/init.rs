@@ -19,7 +19,7 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     let phrase = arguments.recover.then(read_phrase).transpose()?;
     let Reached::Unmounted(lock) = control::reach(home).await? else {
         bail!(
-            "the home {} is mounted, so it has a drive; give another --home for a new one",
+            "the home {} is mounted or served, so it has a drive; give another --home for a new one",
             home.path().display()
         );
     };
@@ -60,7 +60,7 @@ pub(super) async fn join(home: &Home, hosts: &[Address], name: Option<String>) -
     let phrase = read_phrase()?;
     let Reached::Unmounted(lock) = control::reach(home).await? else {
         bail!(
-            "the home {} is mounted, so it has a drive; give another --home",
+            "the home {} is mounted or served, so it has a drive; give another --home",
             home.path().display()
         );
     };

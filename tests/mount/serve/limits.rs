@@ -39,6 +39,41 @@ fn large_heads_and_bodies_are_refused_before_they_are_read() {
 }
 
 #[test]
+fn malformed_conditions_and_ranges_crash_nothing_and_change_nothing() {
+    let home = Home::new();
+    let server = Server::start(&home, &WEBDAV);
+    server.dav("PUT /drive/file", &[], b"old");
+    for header in [
+        "If: (<a:b",
+        "If: ([",
+        "If: (<a:\">)",
+        "If: ([\"])",
+        "If-Match: \"",
+        "If-None-Match: \"a\", W/\"",
+    ] {
+        assert_eq!(
+            server.dav("PUT /drive/file", &[header], b"new").status,
+            400,
+            "{header}"
+        );
+    }
+    for range in [
+        "0-18446744073709551615",
+        "1-18446744073709551615",
+        "0-0,2-2",
+    ] {
+        let whole = server.dav("GET /drive/file", &[&format!("Range: bytes={range}")], b"");
+        assert_eq!((whole.status, &*whole.text()), (200, "old"));
+    }
+    assert_eq!(
+        server
+            .dav("GET /drive/file", &["Range: bytes=1-"], b"")
+            .text(),
+        "ld"
+    );
+}
+
+#[test]
 fn a_connection_too_many_is_told_so() {
     let home = Home::new();
     let server = Server::start(&home, &WEBDAV);

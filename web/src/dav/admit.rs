@@ -15,6 +15,7 @@ use sectorfs_library::internal::Served;
 use tokio::time::timeout;
 use xml::reader::{EventReader, XmlEvent};
 
+use super::conditions;
 use super::place::{Place, in_drive};
 use crate::limits::{IDLE_TIME, PATH_DEPTH, XML_BODY, XML_DEPTH};
 use crate::response::{Body, FULL, Refusal, streamed, unless_astray, whole};
@@ -75,18 +76,19 @@ pub(super) async fn head(
         return Err(READ_ONLY);
     }
     let headers = &mut request.headers;
+    conditions::check(headers)?;
     match request.method.as_str() {
         "PUT" if headers.contains_key(header::CONTENT_RANGE) => {
             let why = "A file can only be written as a whole.";
             return Err(Refusal(StatusCode::BAD_REQUEST, why));
         }
         "PUT" => {
-            let conditions = [
+            let names = [
                 header::IF_MATCH,
                 header::IF_NONE_MATCH,
                 header::IF_UNMODIFIED_SINCE,
             ];
-            intent.is_conditional = conditions.iter().any(|name| headers.contains_key(name));
+            intent.is_conditional = names.iter().any(|name| headers.contains_key(name));
         }
         "DELETE" => require_below_top(path)?,
         "COPY" | "MOVE" => return copy_or_move(home, request, path).await,
@@ -98,13 +100,6 @@ pub(super) async fn head(
                 let why = "Folders are listed one level at a time.";
                 return Err(Refusal(StatusCode::FORBIDDEN, why));
             }
-        }
-        // Several ranges get the whole file.
-        _ if headers
-            .get(header::RANGE)
-            .is_some_and(|it| it.as_bytes().contains(&b',')) =>
-        {
-            headers.remove(header::RANGE);
         }
         _ => {}
     }

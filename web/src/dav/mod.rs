@@ -1,8 +1,9 @@
 //! `/drive/` and `/snapshots/` over WebDAV. `dav-server` speaks the protocol, on the filesystem in `tree`.
 //!
-//! Every request needs the password. A change is on the hosts before it is answered.
+//! Every request needs the password. A change is synced before it is answered.
 
 mod admit;
+mod conditions;
 mod listing;
 mod locks;
 mod login;
