@@ -53,7 +53,9 @@ impl Budget {
     }
 
     fn part(&self) -> u64 {
-        (self.bytes / Arc::strong_count(&self.users) as u64).max(PATIENCE)
+        // Whoever made the budget keeps it too, and reads nothing.
+        let cursors = (Arc::strong_count(&self.users) - 1).max(1);
+        (self.bytes / cursors as u64).max(PATIENCE)
     }
 }
 
