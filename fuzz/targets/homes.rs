@@ -1,6 +1,11 @@
-//! A home's key, protected or not, and the rule of `keep_snapshots`.
+//! A home's key, protected or not, the embedded host's encrypted files, and the rule of `keep_snapshots`.
 #![no_main]
 
 use sectorfs_library::fuzzing;
 
-sectorfs_fuzz::target!(fuzzing::check, fuzzing::seeds());
+fn check(input: &[u8]) {
+    fuzzing::check(input);
+    sectorfs_host::check_encrypted_file(input);
+}
+
+sectorfs_fuzz::target!(check, fuzzing::seeds());

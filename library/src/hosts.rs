@@ -1,6 +1,5 @@
 //! From addresses to clients: pinning keys, and opening the embedded host and those in stores.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,8 +12,9 @@ use sectorfs_mdm::{Host, PublicKey};
 use sectorfs_renter::{Client, Renter};
 
 use crate::address::Address;
+use crate::embedded::{Embedded, follow_key_while_stopped};
 use crate::home::{self, Home};
-use crate::random::random;
+use crate::keys::Phrase;
 use crate::stores::{Stores, cannot_use};
 use crate::text::identity;
 use crate::traffic::Traffic;
@@ -30,7 +30,8 @@ pub struct Hosts {
     /// What all far hosts share.
     pub(crate) line: Line,
     pub(crate) stores: Stores,
-    embedded: Mutex<Option<Arc<LocalHost>>>,
+    phrase: Option<Phrase>,
+    embedded: Mutex<Option<Embedded>>,
     /// Held while `known_hosts` is rewritten.
     pinning: Mutex<()>,
 }
@@ -38,14 +39,21 @@ pub struct Hosts {
 impl Hosts {
     /// For a reader that has no phrase.
     pub fn for_guest(home: Home, renter: Arc<Renter>) -> Self {
-        Self::new(home, renter, Stores::for_guest(), Line::default())
+        Self::new(home, None, renter, Stores::for_guest(), Line::default())
     }
 
-    pub(crate) fn new(home: Home, renter: Arc<Renter>, stores: Stores, line: Line) -> Self {
+    pub(crate) fn new(
+        home: Home,
+        phrase: Option<Phrase>,
+        renter: Arc<Renter>,
+        stores: Stores,
+        line: Line,
+    ) -> Self {
         Self {
             line,
             stores,
             home,
+            phrase,
             renter,
             traffic: Traffic::default(),
             embedded: Mutex::default(),
@@ -55,7 +63,16 @@ impl Hosts {
 
     /// The embedded host, if it has been opened.
     pub fn embedded(&self) -> Option<Arc<LocalHost>> {
-        self.embedded.lock().clone()
+        Some(self.embedded.lock().as_ref()?.host.clone())
+    }
+
+    /// Has the embedded host, if there is one, follow a passphrase that has just been set or removed.
+    pub fn follow_key(&self) -> Result<()> {
+        match (&*self.embedded.lock(), &self.phrase) {
+            (Some(embedded), _) => embedded.follow_key(&self.home),
+            (None, Some(phrase)) => follow_key_while_stopped(&self.home, phrase),
+            (None, None) => Ok(()),
+        }
     }
 
     /// Contacts the host only if its key is not known. A store that holds no host is not given one.
@@ -160,13 +177,10 @@ impl Hosts {
     fn open_embedded(&self) -> Result<Client> {
         let mut embedded = self.embedded.lock();
         let host = match &*embedded {
-            Some(host) => host.clone(),
+            Some(embedded) => embedded.host.clone(),
             None => {
-                let folder = self.home.host();
-                let host = open_local_host(&folder).with_context(|| {
-                    format!("cannot open the embedded host in {}", folder.display())
-                })?;
-                embedded.insert(Arc::new(host)).clone()
+                let opened = Embedded::open(&self.home, self.phrase.as_ref())?;
+                embedded.insert(opened).host.clone()
             }
         };
         Ok(self.renter.client(
@@ -193,13 +207,6 @@ pub(crate) fn unpinned_peer(renter: &Arc<Renter>, address: &Address) -> Result<O
 fn unverified_client(renter: &Arc<Renter>, at: &str, key: Option<PublicKey>) -> Client {
     let host = Arc::new(RemoteHost::new(at, key));
     renter.remote(at, host, key.unwrap_or_default())
-}
-
-fn open_local_host(folder: &Path) -> Result<LocalHost> {
-    let mut options = sectorfs_host::Options::default();
-    options.inline_commits = true;
-    let disk = Arc::new(home::open_disk(folder)?);
-    Ok(LocalHost::open(disk, random(), options)?)
 }
 
 /// Has a host answer once, which shows its key.

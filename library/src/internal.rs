@@ -2,6 +2,7 @@
 
 pub use crate::api::served::{Listed, Served, Stat, find_in_link};
 pub use crate::config::Config;
+pub use crate::embedded::{follow_key, host_disk};
 pub use crate::guest::guest_renter;
 pub use crate::home::{Home, Lock, MAX_TEXT, open_disk, read_text};
 pub use crate::hosts::Hosts;

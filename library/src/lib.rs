@@ -97,6 +97,7 @@ pub mod internal;
 mod address;
 mod api;
 mod config;
+mod embedded;
 mod guest;
 mod home;
 mod hosts;

@@ -60,6 +60,9 @@ pub(crate) struct Folder {
     /// The host's folder [default: the embedded host's]
     #[arg(long)]
     pub(crate) dir: Option<PathBuf>,
+    /// For the embedded host of a home with a passphrase: read the twelve words, in place of the passphrase
+    #[arg(long)]
+    pub(crate) phrase: bool,
 }
 
 #[derive(Args)]

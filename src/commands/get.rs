@@ -98,7 +98,18 @@ async fn fetch(home: &Home, given: &PeerLink, peers: Vec<Address>, pipes: Pipes)
     };
     let config = Config::load(home)?;
     let own = config.existing_hosts(home);
-    let addresses = [own, config.peers.clone(), peers].concat();
+    let mut addresses = [own, config.peers.clone(), peers].concat();
+    // The embedded host of a protected home takes the passphrase, which no other host does.
+    if addresses.contains(&Address::Embedded)
+        && home.is_protected()
+        && let Err(error) = sectorfs_library::internal::Phrase::load(home)
+    {
+        addresses.retain(|address| *address != Address::Embedded);
+        if addresses.is_empty() && !given.has_peers() {
+            return Err(error);
+        }
+        crate::terminal::note(&format!("The embedded host is not asked: {error:#}"));
+    }
     if addresses.is_empty() && !given.has_peers() {
         bail!(
             "there is no host to ask; name one that has the link with --peer HOST:PORT, or under `peers` in config.toml"

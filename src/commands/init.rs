@@ -40,6 +40,7 @@ pub(super) async fn run(home: &Home, arguments: Init) -> Result<Reply> {
     let mut notes = describe(verb, &drive, &status);
     if arguments.recover && unprotect_after_recovery(home)? {
         notes += "\nThe key has no passphrase now; `sectorfs key protect` sets a new one.";
+        drive.service.hosts.follow_key()?;
     }
     Ok(Reply::notes(notes))
 }
@@ -101,7 +102,7 @@ fn describe(verb: &str, drive: &Initialized, status: &sectorfs_renter::Status) -
 }
 
 /// On a terminal it reads until the phrase is whole or a line is empty, and elsewhere to the end.
-fn read_phrase() -> Result<Phrase> {
+pub(super) fn read_phrase() -> Result<Phrase> {
     let input = std::io::stdin().lock();
     if !input.is_terminal() {
         return Phrase::parse(&Zeroizing::new(read_text(input, "the phrase", MAX_TEXT)?));

@@ -1,11 +1,13 @@
 //! `key`: shows what follows from the home's key, sets its passphrase, and keeps the keys of links.
 
 use anyhow::{Context, Result};
-use sectorfs_library::internal::{Home, Phrase, new_key_notice, phrase_caveat, protect, unprotect};
+use sectorfs_library::internal::{
+    Home, Phrase, follow_key, new_key_notice, phrase_caveat, protect, unprotect,
+};
 
 use super::share;
 use crate::cli::Key;
-use crate::control::{self, Connection};
+use crate::control::{self, Connection, Reached};
 use crate::passphrase;
 use crate::requests::{LinkRequest, PublicPart, Reply, Request};
 
@@ -21,11 +23,7 @@ pub(super) async fn run(home: &Home, which: Key) -> Result<Reply> {
         }
         Key::Public => show(home, PublicPart::RenterKey).await,
         Key::Protect => set_passphrase(home).await,
-        Key::Unprotect => Ok(Reply::notes(if unprotect(home)? {
-            "The key has no passphrase now. Whoever can read the home has the drive."
-        } else {
-            "The key has no passphrase, so nothing was changed."
-        })),
+        Key::Unprotect => remove_passphrase(home).await,
         Key::New { name } => {
             let name = name.to_string();
             ask(LinkRequest::AddKey { name, key: None }).await
@@ -85,5 +83,40 @@ async fn set_passphrase(home: &Home) -> Result<Reply> {
             );
         }
     }
-    Ok(Reply::notes(notes.join("\n")))
+    Ok(finish(home, notes.join("\n")).await)
+}
+
+async fn remove_passphrase(home: &Home) -> Result<Reply> {
+    let notes = if unprotect(home)? {
+        "The key has no passphrase now. Whoever can read the home has the drive."
+    } else {
+        "The key has no passphrase, so nothing was changed."
+    };
+    Ok(finish(home, notes.into()).await)
+}
+
+/// The home's key has changed by now, so a failure to have the embedded host follow is told after `notes`.
+async fn finish(home: &Home, notes: String) -> Reply {
+    let follow = async {
+        if !home.host().exists() {
+            return Ok(());
+        }
+        match control::reach(home).await? {
+            Reached::Unmounted(lock) => follow_key(home, &lock),
+            Reached::Mount(mut mount) => {
+                let reply = mount.ask(&Request::FollowKey).await?;
+                anyhow::ensure!(!reply.failed, "{}", reply.notes.trim_end());
+                Ok(())
+            }
+        }
+    };
+    match follow.await {
+        Ok(()) => Reply::notes(notes),
+        Err(error) => Reply {
+            failed: true,
+            ..Reply::notes(format!(
+                "{notes}\nThe embedded host has not followed, and will when it next opens: {error:#}"
+            ))
+        },
+    }
 }

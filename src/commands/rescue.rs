@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use sectorfs_host::disk::Disk;
 use sectorfs_host::{Bucket, LocalHost, Options, Rescue, RescuedContract, SetAside};
-use sectorfs_library::internal::{Home, Lock, Size, count, open_disk, random};
+use sectorfs_library::internal::{Home, Lock, Phrase, Size, count, host_disk, open_disk, random};
 use serde_json::json;
 
 use crate::cli::Folder;
@@ -57,7 +57,24 @@ impl Stopped {
             },
         };
         let disk = open_disk(&path).with_context(|| format!("cannot open {}", path.display()))?;
-        let disk: Arc<dyn Disk> = Arc::new(disk);
+        let mut disk: Arc<dyn Disk> = Arc::new(disk);
+        if sectorfs_host::has_encrypted_key(&*disk)? {
+            let phrase = match (folder.phrase, &home) {
+                (true, _) => Ok(Some(super::init::read_phrase()?)),
+                (false, Some((home, _))) => Phrase::load(home),
+                (false, None) => Ok(None),
+            };
+            let needs_words = || {
+                format!(
+                    "the key of the host in {} is encrypted; with --phrase, the twelve words open it",
+                    path.display()
+                )
+            };
+            let phrase = phrase
+                .with_context(needs_words)?
+                .with_context(needs_words)?;
+            disk = Arc::new(host_disk(disk, &phrase, true));
+        }
         ensure!(
             sectorfs_host::holds_host(&*disk)?,
             "there is no host in {}",

@@ -123,6 +123,9 @@ impl Handler {
                 Ok(part.of(&phrase.context("the key is not open")?))
             }
             Request::ForbidCoreDumps => forbid_core_dumps().map(|()| Reply::default()),
+            Request::FollowKey => {
+                sectorfs_host::blocking(|| service.hosts.follow_key()).map(|()| Reply::default())
+            }
             Request::MountPoint => {
                 let point = self.current_mount_point().unwrap_or_default();
                 Ok(Reply::results(point.to_string_lossy()))

@@ -97,6 +97,8 @@ pub(crate) enum Request {
     Show(PublicPart),
     /// The key has just been given a passphrase.
     ForbidCoreDumps,
+    /// The key has just been given a passphrase, or has lost it, and the embedded host is to follow.
+    FollowKey,
     MountPoint,
     Unmount,
     /// A listening socket follows, to serve on: see `control::loan`.
@@ -119,6 +121,7 @@ impl Request {
             | Self::Conflicts { .. }
             | Self::Show(_)
             | Self::ForbidCoreDumps
+            | Self::FollowKey
             | Self::MountPoint
             | Self::Unmount
             | Self::LetGo { .. }

@@ -76,7 +76,8 @@ fn a_mounted_home_asks_again_only_to_reveal_a_key() {
 
         # The command gets none of the input that is meant for sectorfs.
         link=$(echo piped | SECTORFS_PASSPHRASE_COMMAND='cat; echo one' sectorfs share - 2>/dev/null)
-        sectorfs get "$link" -o - | grep -qx piped
+        refused 'no terminal' sectorfs get "$link" -o -
+        with one sectorfs get "$link" -o - | grep -qx piped
         SECTORFS_PASSPHRASE_COMMAND='echo asked >>asked; echo one' sectorfs status --watch --json >watched &
         eventually grep -q "$public" watched; kill $!
         wc -l <asked
@@ -190,4 +191,85 @@ fn a_write_that_is_killed_leaves_a_key_that_opens() {
         test ! -e home/key.99999.new
         "#,
     );
+}
+
+/// `has_seed` says whether any file in the home has the embedded host's key in the clear, once `note_seed` has read it.
+const HOST_KEY: &str = r#"
+    note_seed() { tail -c 32 home/host/copies/key >seed; }
+    has_seed() { python3 -c 'import pathlib, sys; seed = open("seed", "rb").read()
+sys.exit(not any(seed in file.read_bytes() for file in pathlib.Path("home").rglob("*") if file.is_file()))'; }
+    lacks_seed() { if has_seed; then return 1; fi; }
+    sectorfs init 2>/dev/null; sectorfs snapshot create kept; sectorfs key phrase >words; note_seed
+"#;
+
+#[test]
+fn the_embedded_hosts_key_is_encrypted_for_as_long_as_the_home_is_protected() {
+    script(&format!(
+        r#"{HOST_KEY}
+        # A damaged index is set aside, and a killed checkpoint leaves a draft.
+        echo damage >>home/host/index; sectorfs gc >/dev/null 2>&1; ls home/host/set-aside/*.index
+        cp home/host/index home/host/copies/99.index.new
+        cp -a home/host clear
+        with one sectorfs key protect 2>/dev/null; lacks_seed
+        refused 'key unprotect' sectorfs host serve --dir home/host --listen 127.0.0.1:0
+        with one sectorfs key unprotect 2>/dev/null
+        diff -r clear/set-aside home/host/set-aside; cmp clear/copies/key home/host/copies/key
+
+        sectorfs mount mnt --daemon 2>/dev/null; echo one >mnt/drive/file; sync mnt/drive/file
+        with one sectorfs key protect 2>/dev/null; lacks_seed
+        with one sectorfs key unprotect 2>/dev/null; cmp clear/copies/key home/host/copies/key
+        with one sectorfs key protect 2>/dev/null
+        head -c 9M /dev/urandom >mnt/drive/large; link=$(sectorfs share mnt/drive/file 2>/dev/null)
+        sectorfs unmount mnt; lacks_seed
+        with one sectorfs check >/dev/null; with one sectorfs get "$link" -o - | grep -qx one
+
+        with one sectorfs --home new key protect 2>/dev/null; with one sectorfs --home new init 2>/dev/null
+        refused 'is encrypted' sectorfs host rescue --dir new/host
+        "#
+    ));
+}
+
+#[test]
+fn an_opening_finishes_what_a_kill_has_left_of_the_hosts_conversion() {
+    script(&format!(
+        r#"{HOST_KEY}
+        cp -a home/host clear; with one sectorfs key protect 2>/dev/null; cp -a home/host encrypted
+        cp clear/copies/key home/host/copies/key; cp clear/index home/host/index.converted.new
+        test "$(with one sectorfs snapshot list)" = kept; lacks_seed
+        cp words home/key; sectorfs key unprotect 2>/dev/null
+        cmp clear/copies/key home/host/copies/key
+        cp encrypted/copies/key home/host/copies/key
+        test "$(sectorfs snapshot list)" = kept; cmp clear/copies/key home/host/copies/key
+
+        # In a stranger's home, it is not made to depend on the stranger's words.
+        with two sectorfs --home stranger key protect 2>/dev/null; cp -a clear stranger/host
+        refused 'another drive' with two sectorfs --home stranger key protect
+        cmp clear/copies/key stranger/host/copies/key
+        "#
+    ));
+}
+
+#[test]
+fn the_twelve_words_recover_and_rescue_an_encrypted_host() {
+    script(&format!(
+        r#"{HOST_KEY}
+        with one sectorfs key protect 2>/dev/null
+        mkdir new; cp -a home/host new/
+        sectorfs --home stranger key phrase 2>/dev/null >others
+        refused 'another recovery phrase' sectorfs --home new init --recover <others
+        diff -r home/host new/host
+        sectorfs --home new init --recover <words 2>/dev/null
+        test "$(sectorfs --home new snapshot list)" = kept; tail -c 32 new/host/copies/key | cmp - seed
+
+        damage() {{ for file in home/host/index home/host/copies/*.index; do
+            printf 'no checksum' | dd of=$file bs=1 seek=120 conv=notrunc status=none; done; }}
+        damage; refused 'host rescue' with one sectorfs snapshot list
+        with one sectorfs host rescue 2>/dev/null | grep -q Rebuilt; lacks_seed
+        test "$(with one sectorfs snapshot list 2>/dev/null)" = kept
+        damage; refused 'with --phrase' sectorfs host rescue
+        sectorfs host rescue --phrase <words 2>/dev/null | grep -q Rebuilt; lacks_seed
+        sectorfs init --recover <words 2>/dev/null; tail -c 32 home/host/copies/key | cmp - seed
+        test "$(sectorfs snapshot list 2>/dev/null)" = kept
+        "#
+    ));
 }

@@ -23,7 +23,9 @@ pub use local::LocalHost;
 pub use options::Options;
 pub use sectorfs_disk::{self as disk, blocking};
 pub use served::{Served, served_hosts};
+#[cfg(fuzzing)]
+pub use store::check_encrypted_file;
 pub use store::{
-    OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside, bucket_address,
-    holds_host, rescue,
+    EncryptingDisk, OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside,
+    bucket_address, has_encrypted_key, holds_host, rescue,
 };

@@ -131,6 +131,11 @@ impl LocalHost {
         self.0.store.contract_count() > self.0.store.contracts_of(renter).len()
     }
 
+    /// Whether it has contracts, and none of them is `renter`'s.
+    pub fn serves_only_others(&self, renter: PublicKey) -> bool {
+        self.serves_others(renter) && self.0.store.contracts_of(renter).is_empty()
+    }
+
     /// Empties the journal into the sector files. Commits are durable without it, but afterwards
     /// damage to a byte costs only that byte's page.
     pub fn flush(&self) -> Result<(), Fault> {

@@ -130,8 +130,14 @@ impl Opening {
             follows_hosts: false,
             joining: None,
             config,
+            hosts: Arc::new(Hosts::new(
+                home.clone(),
+                Some(phrase.clone()),
+                renter,
+                stores,
+                line,
+            )),
             phrase,
-            hosts: Arc::new(Hosts::new(home.clone(), renter, stores, line)),
             tell,
         })
     }

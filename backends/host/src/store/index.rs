@@ -10,7 +10,7 @@ use sectorfs_mdm::{Hash, SectorRoot, SignedRevision, encode_struct};
 use super::envelope::{self, Magic};
 use super::frame::Salt;
 use super::slot::Slot;
-use super::{OpenError, copies, read_named};
+use super::{OpenError, copies, encrypted, read_named};
 use crate::disk::Disk;
 use crate::mend;
 
@@ -55,6 +55,7 @@ impl Index {
     /// `None` if the file is damaged.
     pub(super) fn parse(file: &[u8]) -> Result<Option<Self>, OpenError> {
         match envelope::unwrap(MAGIC, file) {
+            None if encrypted::is_encrypted(file) => Err(OpenError::Encrypted),
             None => Ok(None),
             Some((1, body)) => Ok(Self::from_version_1(body).ok()),
             Some((VERSION, body)) => Ok(Self::from_bytes(body.to_vec()).ok()),

@@ -10,6 +10,7 @@ mod catalog;
 mod checkpoint;
 mod commit;
 mod copies;
+mod encrypted;
 mod envelope;
 mod frame;
 mod history;
@@ -43,6 +44,9 @@ pub(crate) use self::aside::Aside;
 pub use self::aside::SetAside;
 use self::catalog::Catalog;
 use self::checkpoint::Writer;
+#[cfg(fuzzing)]
+pub use self::encrypted::check as check_encrypted_file;
+pub use self::encrypted::{EncryptingDisk, has_encrypted_key};
 pub(crate) use self::image::{DATA_START, IMAGE_SIZE, tree_of_hashes};
 use self::image::{Image, tree_of_bytes};
 pub(crate) use self::moved::{Contracts, Moved};
@@ -76,6 +80,12 @@ pub enum OpenError {
          `--dir` unless this is the embedded host. Do not copy a backup over the folder"
     )]
     Damaged(&'static str),
+    /// It is the embedded host of a home with a passphrase, and was not opened on an [`EncryptingDisk`].
+    #[error(
+        "its key is encrypted, because it is the embedded host of a home with a passphrase; run \
+         `sectorfs key unprotect` in that home first"
+    )]
+    Encrypted,
     /// A later release wrote it.
     #[error("it has host format version {0}, which this sectorfs does not know; upgrade sectorfs")]
     Version(u64),

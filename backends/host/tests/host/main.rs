@@ -3,6 +3,7 @@
 mod bucket;
 mod crashes;
 mod damage;
+mod encrypted;
 mod harm;
 mod in_store;
 mod limits;
