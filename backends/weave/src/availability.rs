@@ -2,6 +2,7 @@
 //! signature by the process's scheduler or one of its attestors.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use sectorfs_renter::Cache;
@@ -10,7 +11,7 @@ use serde_json::Value;
 use crate::error::Miss;
 use crate::evidence::{AVAILABLE_TAGS, ids_in, is_ao, is_available_item, named_ids};
 use crate::format::{has_tag, number};
-use crate::gateway::{Gateway, Gateways, Search};
+use crate::gateway::{Gateway, Gateways, Search, lacks_field};
 use crate::header::Header;
 use crate::own::Shelf;
 use crate::process::{AvailabilityType, Boot};
@@ -59,24 +60,35 @@ impl Rules {
         if self.admitted.get(&id).is_some() || self.on_shelf(shelf, id).await? {
             return Ok(());
         }
-        let (mut answered, mut open) = (gateways.is_empty(), None);
-        for gateway in gateways.in_order() {
-            match self.at_gateway(gateway, gateways, id).await {
-                Ok(true) => {
-                    self.admitted.insert(id, (), 0);
-                    return Ok(());
-                }
-                Ok(false) => answered = true,
-                Err(miss) => {
-                    open = Some(Miss::Trouble(format!(
-                        "cannot tell whether {id} is admitted: {miss}"
-                    )))
-                }
-            }
+        if self.at_gateways(gateways, id).await? {
+            self.admitted.insert(id, (), 0);
+            return Ok(());
         }
-        Err(open
-            .filter(|_| !answered)
-            .unwrap_or_else(|| denied("its scheduler and attestors have not vouched for it")))
+        Err(denied(
+            "its scheduler and attestors have not vouched for it",
+        ))
+    }
+
+    /// One yes is enough. A no takes one gateway that can tell, and none that has failed, since indexes differ.
+    async fn at_gateways(&self, gateways: &Gateways, id: Id) -> Result<bool, Miss> {
+        let has_a_no = &AtomicBool::new(false);
+        let ask = |gateway| async move {
+            if self.at_gateway(gateway, gateways, id).await? {
+                return Ok(());
+            }
+            has_a_no.store(true, Ordering::Relaxed);
+            Err(Miss::Absent(format!("there is no evidence for {id}")))
+        };
+        let Err(misses) = gateways.first_or_misses(ask).await else {
+            return Ok(true);
+        };
+        match misses.into_iter().reduce(Miss::or) {
+            None => Ok(false),
+            Some(Miss::Absent(_)) if has_a_no.load(Ordering::Relaxed) => Ok(false),
+            Some(miss) => Err(Miss::Trouble(format!(
+                "cannot tell whether {id} is admitted: {miss}"
+            ))),
+        }
     }
 
     async fn on_shelf(&self, shelf: &Shelf, id: Id) -> Result<bool, Miss> {
@@ -104,14 +116,17 @@ impl Rules {
         Ok(false)
     }
 
-    /// One gateway's answer. It is a no only if all of the evidence that it points to could be examined.
+    /// One gateway's answer. It is a no only if the index would hold the evidence, and all that it points to could be
+    /// examined. It is absent at a gateway whose index is of no use for this.
     async fn at_gateway(&self, gateway: &Gateway, all: &Gateways, id: Id) -> Result<bool, Miss> {
         // Asked first, so that a block which arrives during the search cannot make a no look final.
-        let newest = if self.height.is_some() {
-            gateway.height().await?
-        } else {
-            None
+        let is_indexed = match self.height {
+            Some(height) => gateway.require_indexed_up_to(height).await,
+            None => Ok(()),
         };
+        if let Err(slow @ Miss::Slow(_)) = is_indexed {
+            return Err(slow);
+        }
         let (name, mut unexamined) = (id.to_string(), None);
         let mut filters = vec![("Message", name.as_str())];
         match self.process.availability {
@@ -124,45 +139,60 @@ impl Rules {
         for filter in filters {
             let mut search = Search::signed_by(&self.process.signers, &[filter], self.height);
             while let Some(page) = search.next_page(gateway).await? {
-                for node in page.iter().filter(|node| self.is_in_time(node)) {
-                    match self.examine(gateway, all, node).await {
-                        Ok(granted) if granted.binary_search(&id).is_ok() => return Ok(true),
-                        Ok(_) => {}
-                        Err(Miss::Corrupt(why)) => {
-                            tracing::warn!("an attestation does not count: {why}")
-                        }
-                        Err(miss) => unexamined = Some(miss),
+                for node in &page {
+                    match self.admits(gateway, all, node, id).await {
+                        Ok(true) => return Ok(true),
+                        Ok(false) => {}
+                        Err(miss) => unexamined = Some(miss.of_existing()),
                     }
                 }
             }
         }
-        if let Some((newest, wanted)) = newest
-            .zip(self.height)
-            .filter(|(newest, wanted)| newest < wanted)
-        {
-            return Err(gateway.trouble(
-                "info",
-                format!("it has reached block {newest}, and not yet {wanted}"),
-            ));
+        if let Some(miss) = unexamined {
+            return Err(miss);
         }
-        unexamined.map_or(Ok(false), Err)
+        let signers = &self.process.signers;
+        gateway.require_items_indexed(signers, id).await?;
+        is_indexed.map(|()| false)
     }
 
-    fn is_in_time(&self, node: &Value) -> bool {
-        self.height.is_none_or(|limit| {
-            number(&node["block"]["height"]).is_some_and(|height| height <= limit)
-        })
-    }
-
-    /// Checks a search's result, and returns what it admits.
-    async fn examine(
+    /// Whether a search's result is evidence for `id`, and in time.
+    async fn admits(
         &self,
         gateway: &Gateway,
         all: &Gateways,
         node: &Value,
-    ) -> Result<Arc<[Id]>, Miss> {
+        id: Id,
+    ) -> Result<bool, Miss> {
         let item = node["id"].as_str().and_then(|id| id.parse().ok());
         let item = item.ok_or_else(|| gateway.corrupt("a result without an id"))?;
+        if let Some(limit) = self.height {
+            let block = match lacks_field(node, "block") {
+                true => gateway.block_of(item).await?,
+                false => node["block"].clone(),
+            };
+            // What has no block is pending.
+            if block.is_null() {
+                return Ok(false);
+            }
+            let height = number(&block["height"]);
+            if height.ok_or_else(|| gateway.corrupt("a block without a height"))? > limit {
+                return Ok(false);
+            }
+        }
+        let granted = self.examine(gateway, all, item, node).await?;
+        Ok(granted.binary_search(&id).is_ok())
+    }
+
+    /// Checks a search's result, and returns what it admits. One that fails its check settles nothing: it may be
+    /// forged, or genuine and garbled by the gateway.
+    async fn examine(
+        &self,
+        gateway: &Gateway,
+        all: &Gateways,
+        item: Id,
+        node: &Value,
+    ) -> Result<Arc<[Id]>, Miss> {
         if let Some(granted) = self.grants.get(&item) {
             return Ok(granted);
         }
@@ -175,10 +205,9 @@ impl Rules {
             return Ok(Arc::default());
         }
         if header.size > MAX_TEXT {
-            return Err(gateway.corrupt(format!(
-                "{item}, which at over {} MiB is too large to check",
-                MAX_TEXT >> 20
-            )));
+            let limit = MAX_TEXT >> 20;
+            tracing::warn!("the attestation {item} does not count: it has over {limit} MiB");
+            return Ok(Arc::default());
         }
         let (header, body) = all.first(|source| source.whole(&header)).await?;
         Ok(self.grant(&header, &if reads_body { body } else { Bytes::new() }))
@@ -188,6 +217,7 @@ impl Rules {
         self.process.availability == AvailabilityType::Library
             && self.process.signers.contains(&header.signer())
             && is_available_item(header.tags())
+            && header.signs_data()
             && (1..=MAX_TEXT).contains(&header.size)
     }
 

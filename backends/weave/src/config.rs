@@ -8,7 +8,8 @@ use crate::Process;
 pub struct Config {
     /// URLs, in the order in which they are asked. There are none by default.
     pub gateways: Vec<String>,
-    /// The longest that a gateway may stay silent.
+    /// How long a gateway may stay silent or busy before the next is asked. If no other has the answer, it gets
+    /// four times as long.
     pub gateway_timeout: Duration,
     /// Most bytes fetched ahead of a sequential reader. At most a quarter of the cache is used for that.
     pub read_ahead: u64,

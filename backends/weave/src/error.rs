@@ -23,12 +23,18 @@ pub(crate) enum Miss {
     /// Whoever was asked does not have it.
     #[error("{0}")]
     Absent(String),
+    /// It exists, but whoever was asked has no signature for it.
+    #[error("{0}")]
+    Unsigned(String),
     /// The answer failed a check.
     #[error("{0}")]
     Corrupt(String),
     /// There was no answer.
     #[error("{0}")]
     Trouble(String),
+    /// There was no answer yet, and a longer wait may bring one.
+    #[error("{0}")]
+    Slow(String),
     #[error(transparent)]
     Final(#[from] Error),
 }
@@ -38,14 +44,24 @@ impl Miss {
     pub(crate) fn or(self, later: Miss) -> Miss {
         let rank = |miss: &Miss| match miss {
             Miss::Absent(_) => 0,
-            Miss::Corrupt(_) => 1,
-            Miss::Trouble(_) => 2,
-            Miss::Final(_) => 3,
+            Miss::Unsigned(_) => 1,
+            Miss::Corrupt(_) => 2,
+            Miss::Trouble(_) => 3,
+            Miss::Slow(_) => 4,
+            Miss::Final(_) => 5,
         };
         if rank(&later) > rank(&self) {
             later
         } else {
             self
+        }
+    }
+
+    /// For something that is known to exist. A gateway also answers 404 when its own fetch has failed.
+    pub(crate) fn of_existing(self) -> Miss {
+        match self {
+            Miss::Absent(why) => Miss::Trouble(format!("{why} just now, though it exists")),
+            other => other,
         }
     }
 }
@@ -54,7 +70,9 @@ impl From<Miss> for Error {
     fn from(miss: Miss) -> Error {
         match miss {
             Miss::Absent(why) => Error::NotFound(why),
-            Miss::Corrupt(why) | Miss::Trouble(why) => Error::Failed(why),
+            Miss::Unsigned(why) | Miss::Corrupt(why) | Miss::Trouble(why) | Miss::Slow(why) => {
+                Error::Failed(why)
+            }
             Miss::Final(error) => error,
         }
     }

@@ -6,6 +6,9 @@ use serde_json::{Value, json};
 use crate::format::{BodyHasher, ItemHeader, RootHasher, Transaction, encode};
 use crate::{Id, Tag, Verified};
 
+/// Data up to this size is checked whole if it has no chunk proofs.
+pub(crate) const WHOLE_LIMIT: u64 = 8 << 20;
+
 #[derive(Clone)]
 pub(crate) enum Signed {
     Item(ItemHeader),
@@ -78,9 +81,26 @@ impl Header {
             .map(|found| &found.data_root[..])
     }
 
+    /// Whether the signature covers the data, as it does in all but one kind of transaction.
+    pub(crate) fn signs_data(&self) -> bool {
+        self.transaction()
+            .is_none_or(|transaction| transaction.signs_data)
+    }
+
+    /// What vouches for the header itself, once it has been checked. It shows the data, or at least its size.
+    pub(crate) fn own_proof(&self) -> Verified {
+        if self.signs_data() || self.size == 0 {
+            Verified::Signature
+        } else {
+            Verified::No
+        }
+    }
+
     /// What vouches for the data, once it has been checked.
     pub(crate) fn proof(&self) -> Verified {
-        if self.data_root().is_some() {
+        if !self.signs_data() {
+            Verified::No
+        } else if self.data_root().is_some() {
             Verified::Chunks
         } else {
             Verified::Signature

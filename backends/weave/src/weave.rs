@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use sectorfs_cache::EncryptedCache;
+use serde_json::Value;
 
 use crate::availability::Rules;
 use crate::error::Miss;
@@ -55,7 +56,8 @@ impl Weave {
         };
         let (source, verified) = shared.resolve(&path, attempt).await?;
         if shared.require_verified && verified == Verified::No {
-            let advice = if folder == Folder::Block {
+            let is_in_vain = matches!(folder, Folder::Block | Folder::Tx);
+            let advice = if is_in_vain {
                 ""
             } else {
                 "; `item pin` checks an item whole"
@@ -131,14 +133,15 @@ impl Shared {
             None => {
                 let (header, verified) = self.remote.checked_header(id).await?;
                 let mut json = header.to_json();
-                if header.transaction().is_some() {
+                // It is asked for each time, since a fork can change it.
+                match self.remote.block_of(id).await {
+                    Ok(Value::Null) => {}
+                    Ok(block) => json["block"] = block,
                     // A process must not see null on one run and a block on the next.
-                    let block = self.remote.block_of(id).await;
-                    json["block"] = if self.rules.is_some() {
-                        block?
-                    } else {
-                        block.unwrap_or_default()
-                    };
+                    Err(miss) if self.rules.is_some() && json["block"].is_null() => {
+                        return Err(miss);
+                    }
+                    Err(_) => {}
                 }
                 (json, verified)
             }
@@ -148,9 +151,8 @@ impl Shared {
 
     async fn tx(&self, id: Id) -> Opened {
         let json = |header: &Header| {
-            header
-                .transaction()
-                .map(|transaction| transaction.json.clone())
+            let json = header.transaction()?.json.clone();
+            Some((Source::Memory(json), header.own_proof()))
         };
         let json = match self.shelf.header(id).await? {
             Some(header) => json(&header),
@@ -161,10 +163,7 @@ impl Shared {
                 "{id} is an item and not a layer-1 transaction; see headers/{id}"
             ))
         };
-        Ok((
-            Source::Memory(json.ok_or_else(bundled)?),
-            Verified::Signature,
-        ))
+        Ok(json.ok_or_else(bundled)?)
     }
 
     async fn block(&self, name: &BlockName) -> Opened {

@@ -18,8 +18,10 @@ pub(crate) struct Transaction {
     pub(crate) anchor: Vec<u8>,
     pub(crate) tags: Vec<Tag>,
     pub(crate) size: u64,
-    /// The data, if the signature covers it directly: in format 1, or when there is none.
+    /// The data, if it is part of the header: in format 1, or when there is none.
     pub(crate) inline: Option<Bytes>,
+    /// False in format 1 with a denomination. Arweave leaves the data out of that signature, so a gateway can change it.
+    pub(crate) signs_data: bool,
     pub(crate) data_root: Vec<u8>,
 }
 
@@ -93,6 +95,7 @@ impl Transaction {
             tags: tags.iter().map(tag).collect::<Result<_, String>>()?,
             size,
             inline,
+            signs_data: !Transaction::is_format_1(json) || denomination(json).is_none(),
             data_root,
         })
     }
@@ -100,7 +103,8 @@ impl Transaction {
     fn message(&self, json: &Value) -> Result<Vec<u8>, String> {
         let (quantity, reward) = (amount(json, "quantity")?, amount(json, "reward")?);
         let (quantity, reward) = (quantity.as_bytes(), reward.as_bytes());
-        if Transaction::is_format_1(json) {
+        let is_format_1 = Transaction::is_format_1(json);
+        if is_format_1 && denomination(json).is_none() {
             let data = self.inline.as_deref().unwrap_or_default();
             let mut fields = vec![
                 &self.owner[..],
@@ -113,22 +117,29 @@ impl Transaction {
             fields.extend(self.tags.iter().flat_map(|tag| [&tag.name[..], &tag.value]));
             return Ok(fields.concat());
         }
-        let denomination = number(&json["denomination"]).filter(|&denomination| denomination > 0);
         let tag = |tag: &Tag| DeepHash::list(&[&tag.name, &tag.value].map(DeepHash::blob));
         let mut fields = Vec::from_iter(
-            denomination.map(|denomination| DeepHash::blob(denomination.to_string())),
+            denomination(json).map(|denomination| DeepHash::blob(denomination.to_string())),
         );
-        fields.push(DeepHash::blob("2"));
-        if !self.owner_is_recovered() {
+        if !is_format_1 {
+            fields.push(DeepHash::blob("2"));
+        }
+        if is_format_1 || !self.owner_is_recovered() {
             fields.push(DeepHash::blob(&self.owner));
         }
         fields.extend([&self.target[..], quantity, reward, &self.anchor].map(DeepHash::blob));
         fields.push(DeepHash::list(
             &self.tags.iter().map(tag).collect::<Vec<_>>(),
         ));
-        fields.extend([self.size.to_string().as_bytes(), &self.data_root].map(DeepHash::blob));
+        if !is_format_1 {
+            fields.extend([self.size.to_string().as_bytes(), &self.data_root].map(DeepHash::blob));
+        }
         Ok(DeepHash::list(&fields).0.to_vec())
     }
+}
+
+fn denomination(json: &Value) -> Option<u64> {
+    number(&json["denomination"]).filter(|&denomination| denomination > 0)
 }
 
 fn amount(json: &Value, name: &str) -> Result<String, String> {

@@ -6,9 +6,9 @@ use bytes::{Buf, Bytes};
 use reqwest::Response;
 use reqwest::header::{CONTENT_RANGE, RANGE};
 
-use super::{ATTEMPTS, Gateway};
+use super::{ATTEMPTS, Gateway, twice};
 use crate::Id;
-use crate::error::Miss;
+use crate::error::{Miss, optional};
 use crate::format::MAX_SIZE;
 
 pub(crate) struct Download {
@@ -148,7 +148,7 @@ impl Gateway {
     /// The size of data that has no header. HEAD may hang or lack it, so this asks for the first byte.
     pub(crate) async fn measure(&self, id: Id) -> Result<u64, Miss> {
         let path = format!("raw/{id}");
-        let size = self.size_at(&path).await?;
+        let size = twice(|| self.size_at(&path)).await?;
         // An empty answer with no header behind it is no sign that the id exists.
         if (1..=MAX_SIZE).contains(&size) {
             Ok(size)
@@ -157,7 +157,14 @@ impl Gateway {
         }
     }
 
-    async fn size_at(&self, path: &str) -> Result<u64, Miss> {
+    pub(super) async fn has_data(&self, id: Id) -> Result<bool, Miss> {
+        let path = format!("raw/{id}");
+        let asked = self.send(&path, || self.get(&path).header(RANGE, "bytes=0-0"));
+        let response = optional(asked.await)?;
+        Ok(response.is_some_and(|response| response.content_length() != Some(0)))
+    }
+
+    pub(super) async fn size_at(&self, path: &str) -> Result<u64, Miss> {
         let mut response = self
             .send(path, || self.get(path).header(RANGE, "bytes=0-0"))
             .await?;

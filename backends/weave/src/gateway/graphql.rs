@@ -1,5 +1,7 @@
 //! GraphQL searches, a page at a time. What they return is only the gateway's word.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
@@ -11,14 +13,53 @@ use crate::header::Header;
 
 /// Most pages in one search. A page holds up to 100 results.
 const MAX_PAGES: u32 = 10_000;
-const FIELDS: &str = "id anchor signature recipient owner { address key } data { size } tags { name value } \
-                      bundledIn { id } block { id height timestamp previous }";
+/// What is asked of each result beside its id: a field's name, and ever shorter ways to ask for it.
+const FIELDS: [(&str, &[&str]); 8] = [
+    ("anchor", &["anchor"]),
+    ("signature", &["signature"]),
+    ("recipient", &["recipient"]),
+    ("owner", &["owner { key }"]),
+    ("data", &["data { size }"]),
+    ("tags", &["tags { name value }"]),
+    ("bundledIn", &["bundledIn { id }"]),
+    (
+        "block",
+        &[
+            "block { id height timestamp previous }",
+            "block { id height }",
+        ],
+    ),
+];
+/// The key under which a result lists the fields that the gateway failed to give. A null there does not mean "none".
+const LACKING: &str = "sectorfs lacks";
+/// How a GraphQL server begins to say that it has no value for a field that must have one.
+const HAS_NO_VALUE: &str = "Cannot return null";
 
 pub(crate) struct Search {
-    query: String,
+    parameters: &'static str,
+    filter: String,
     variables: Value,
     /// `None` after the last page.
     pages: Option<u32>,
+}
+
+/// Whether the gateway failed to give a field of this result.
+pub(crate) fn lacks_field(node: &Value, field: &str) -> bool {
+    node[LACKING].get(field).is_some()
+}
+
+pub(super) fn is_bundled(node: &Value) -> bool {
+    node["bundledIn"]["id"]
+        .as_str()
+        .is_some_and(|id| !id.is_empty())
+}
+
+/// The field of a result that an error is about, as its place in [`FIELDS`].
+fn failed_field(error: &Value) -> Option<usize> {
+    // The path is transactions, edges, a number, node, and then the field.
+    FIELDS
+        .iter()
+        .position(|(name, _)| error["path"][4] == *name)
 }
 
 impl Search {
@@ -40,15 +81,50 @@ impl Search {
         )
     }
 
-    fn new(parameters: &str, filter: &str, variables: Value) -> Search {
-        let query = format!(
-            "query({parameters}, $after: String) {{ transactions({filter}, first: 100, after: $after) \
-             {{ pageInfo {{ hasNextPage }} edges {{ cursor node {{ {FIELDS} }} }} }} }}"
-        );
+    fn new(parameters: &'static str, filter: &str, variables: Value) -> Search {
         Search {
-            query,
+            parameters,
+            filter: filter.to_owned(),
             variables,
             pages: Some(0),
+        }
+    }
+
+    /// `failures` says how often each field has failed.
+    fn query(&self, failures: &[usize]) -> String {
+        let fields = FIELDS.iter().zip(failures);
+        let fields = fields.filter_map(|((_, forms), &failures)| forms.get(failures).copied());
+        format!(
+            "query({}, $after: String) {{ transactions({}, first: 100, after: $after) \
+             {{ pageInfo {{ hasNextPage }} edges {{ cursor node {{ id {} }} }} }} }}",
+            self.parameters,
+            self.filter,
+            fields.collect::<Vec<_>>().join(" ")
+        )
+    }
+
+    /// An answer with no errors, and the error for each field that had to be left out to get it.
+    ///
+    /// An error in one field can make null of its result or of the whole page, so the page is asked for again.
+    async fn ask(&self, gateway: &Gateway) -> Result<(Value, Value), Miss> {
+        let (mut failures, mut lacking) = ([0; FIELDS.len()], json!({}));
+        loop {
+            let answer = gateway
+                .query(&self.query(&failures), &self.variables)
+                .await?;
+            let Some(error) = answer["errors"].get(0) else {
+                return Ok((answer, lacking));
+            };
+            let was_asked_for = |&field: &usize| failures[field] < FIELDS[field].1.len();
+            // Any other partial answer could leave out the very item that is looked for.
+            let Some(field) = failed_field(error).filter(was_asked_for) else {
+                return Err(gateway.trouble("graphql", &error["message"]));
+            };
+            failures[field] += 1;
+            let (name, forms) = FIELDS[field];
+            if failures[field] == forms.len() {
+                lacking[name] = error["message"].clone();
+            }
         }
     }
 
@@ -59,27 +135,18 @@ impl Search {
         let Some(pages) = self.pages else {
             return Ok(None);
         };
-        let body = json!({"query": self.query, "variables": self.variables}).to_string();
-        let url = format!("{}/graphql", gateway.base);
-        let post = || {
-            gateway
-                .client
-                .post(&url)
-                .header(CONTENT_TYPE, "application/json")
-                .body(body.clone())
-        };
-        let (answer, _) = gateway.document("graphql", post).await?;
-        // A partial answer could leave out the very item that is looked for.
-        if let Some(error) = answer["errors"].get(0) {
-            return Err(gateway.trouble("graphql", &error["message"]));
-        }
+        let (answer, lacking) = self.ask(gateway).await?;
         let page = &answer["data"]["transactions"];
         let edges = page["edges"]
             .as_array()
             .ok_or_else(|| gateway.trouble("graphql", "it gave no results"))?;
         self.pages = None;
-        if page["pageInfo"]["hasNextPage"] == true {
-            let cursor = edges.last().map(|edge| &edge["cursor"]);
+        let cursor = edges.last().map(|edge| &edge["cursor"]);
+        let may_go_on = cursor.is_some_and(Value::is_string);
+        if page["pageInfo"]["hasNextPage"]
+            .as_bool()
+            .unwrap_or(may_go_on)
+        {
             let cursor =
                 cursor.filter(|cursor| cursor.is_string() && **cursor != self.variables["after"]);
             let cursor = cursor.filter(|_| pages + 1 < MAX_PAGES);
@@ -88,13 +155,35 @@ impl Search {
                 .clone();
             self.pages = Some(pages + 1);
         }
-        Ok(Some(
-            edges.iter().map(|edge| edge["node"].clone()).collect(),
-        ))
+        let result = |edge: &Value| {
+            let mut node = edge["node"].clone();
+            if !node["id"].is_string() {
+                return Err(gateway.trouble("graphql", "it gave a result without an id"));
+            }
+            node[LACKING] = lacking.clone();
+            Ok(node)
+        };
+        edges.iter().map(result).collect::<Result<_, _>>().map(Some)
     }
 }
 
 impl Gateway {
+    /// It is absent only at a gateway that has no GraphQL.
+    pub(super) async fn query(&self, query: &str, variables: &Value) -> Result<Value, Miss> {
+        let body = json!({"query": query, "variables": variables}).to_string();
+        let url = format!("{}/graphql", self.base);
+        let post = || {
+            let request = self.client.post(&url).body(body.clone());
+            request.header(CONTENT_TYPE, "application/json")
+        };
+        let (answer, _) = match self.document("graphql", post).await {
+            Err(miss) if self.known.has_index.load(Relaxed) => return Err(miss.of_existing()),
+            answered => answered?,
+        };
+        self.known.has_index.store(true, Relaxed);
+        Ok(answer)
+    }
+
     /// What the gateway's index holds on `id`.
     pub(crate) async fn node(&self, id: Id) -> Result<Value, Miss> {
         let page = Search::new("$ids: [ID!]", "ids: $ids", json!({"ids": [id]}))
@@ -108,7 +197,17 @@ impl Gateway {
     }
 
     /// An item's header, checked against its id. Its signature can be checked only with the body.
-    pub(super) fn item_header(&self, id: Id, node: &Value) -> Result<Header, Miss> {
+    pub(super) async fn item_header(&self, id: Id, node: &Value) -> Result<Header, Miss> {
+        // A field that has no value counts as empty. One that failed may have a value, which the signature covers.
+        for field in ["anchor", "signature", "recipient", "owner", "tags"] {
+            let error = &node[LACKING][field];
+            let has_no_value = error
+                .as_str()
+                .is_some_and(|it| it.starts_with(HAS_NO_VALUE));
+            if lacks_field(node, field) && !has_no_value {
+                return Err(self.trouble("graphql", format!("the {field} of {id}: {error}")));
+            }
+        }
         // An index may hold an item without its signature or key, and then puts a note in their place.
         let withheld = |field: &Value| {
             field
@@ -116,14 +215,22 @@ impl Gateway {
                 .is_none_or(|text| text.is_empty() || text.starts_with('<'))
         };
         if withheld(&node["signature"]) || withheld(&node["owner"]["key"]) {
-            return Err(self.absent(&format!("the signature of {id}")));
+            let why = format!("{} does not have the signature of {id}", self.name);
+            return Err(Miss::Unsigned(why));
         }
         let bad = |why: &str| self.corrupt(format!("a bad header for {id}: {why}"));
         let item = ItemHeader::from_graphql(node).map_err(|why| bad(&why))?;
         if item.id() != id {
             return Err(bad("it belongs to another id"));
         }
-        let size = number(&node["data"]["size"]).filter(|&size| size <= MAX_SIZE);
+        let size = match &node["data"]["size"] {
+            Value::Null => {
+                let measured = self.size_at(&format!("raw/{id}")).await;
+                Some(measured.map_err(Miss::of_existing)?)
+            }
+            stated => number(stated),
+        };
+        let size = size.filter(|&size| size <= MAX_SIZE);
         let header = Header::of_item(item, size.ok_or_else(|| bad("it has no size"))?);
         Ok(Header {
             bundled_in: node["bundledIn"].clone(),
@@ -150,13 +257,13 @@ mod tests {
             ..Search::signed_by(&[], &[], None)
         };
         let mut turn = async |cursor: &str| {
-            let page = json!({"pageInfo": {"hasNextPage": true}, "edges": [{"cursor": cursor}]});
+            let page = json!({"pageInfo": {"hasNextPage": true}, "edges": [{"cursor": cursor, "node": {"id": ""}}]});
             server.fix(
                 "/graphql",
                 json!({"data": {"transactions": page}}).to_string(),
             );
             search
-                .next_page(gateways.in_order()[0])
+                .next_page(&gateways.0[0].0)
                 .await
                 .map_err(|miss| miss.to_string())
         };

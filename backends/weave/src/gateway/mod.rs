@@ -1,38 +1,38 @@
-//! HTTP to the gateways that the user named. Only a 200 or a 206 is ever taken for an answer, every
-//! wait has a deadline, and nothing is decompressed.
+//! The gateways that the user named, the order in which they are asked, and what has been learnt of each.
+//!
+//! A gateway that fails has not said no. Its 404 is believed only while nothing shows that the thing exists.
 
 mod api;
+mod coverage;
 mod download;
 mod graphql;
+mod http;
 
-use std::error::Error as _;
-use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{Client, RequestBuilder, Response, Url, redirect};
-use serde_json::Value;
-use tokio::time::{Instant, sleep, timeout};
+use reqwest::{Client, Url};
+use tokio::time::{Instant, sleep};
 
 pub(crate) use download::Download;
-pub(crate) use graphql::Search;
+pub(crate) use graphql::{Search, lacks_field};
 use sectorfs_renter::Cache;
 
 use crate::error::Miss;
 use crate::{Error, Id};
 
-/// Tries at one gateway, when a connection is cut or the gateway is busy.
+/// Tries at one gateway, when a connection is cut or the gateway fails.
 const ATTEMPTS: u32 = 4;
-const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 /// How long a gateway that gave no answer is asked last.
 const DEMOTION: Duration = Duration::from_secs(30);
-const LONGEST_RETRY_AFTER: u64 = 300;
-const MAX_REDIRECTS: usize = 5;
+/// A gateway is waited for this many times as long, once there is no other to turn to.
+const LAST_RESORT_PATIENCE: u32 = 4;
+/// The pause before a 404 is put to the test.
+const SECOND_LOOK: Duration = Duration::from_millis(100);
 /// Most bytes in a JSON answer. A format-1 transaction holds up to 12 MiB in base64.
 const MAX_JSON: usize = 32 << 20;
-/// Most values in one. Two bytes make a value, which takes a hundred or more once it is parsed.
-const MAX_JSON_VALUES: usize = 1 << 19;
 
 /// Refuses text that cannot name a gateway. It sends nothing.
 pub fn check_gateway(url: &str) -> Result<(), Error> {
@@ -51,30 +51,26 @@ fn parse(text: &str) -> Result<Url, Error> {
     Url::parse(text).ok().filter(usable).ok_or_else(refused)
 }
 
-pub(crate) struct Gateways(Vec<Gateway>);
+/// Each gateway, and the same one as a last resort.
+pub(crate) struct Gateways(Vec<(Gateway, Gateway)>);
 
 impl Gateways {
     pub(crate) fn new(urls: &[String], patience: Duration) -> Result<Gateways, Error> {
-        let named = urls
+        let named: Vec<_> = urls
             .iter()
             .map(|url| parse(url))
-            .collect::<Result<Vec<_>, _>>()?;
-        named
-            .iter()
-            .map(|url| Gateway::new(url, named.clone(), patience))
-            .collect::<Result<_, _>>()
-            .map(Gateways)
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// In the user's order, but with those that lately gave no answer last.
-    pub(crate) fn in_order(&self) -> Vec<&Gateway> {
-        let mut order = Vec::from_iter(&self.0);
-        order.sort_by_cached_key(|gateway| gateway.is_demoted());
-        order
+            .collect::<Result<_, _>>()?;
+        let mut gateways = Vec::new();
+        for url in &named {
+            let gateway = Gateway::new(url, named.clone(), patience)?;
+            let last_resort = Gateway {
+                patience: patience.saturating_mul(LAST_RESORT_PATIENCE),
+                is_last_resort: true,
+                ..gateway.clone()
+            };
+            gateways.push((gateway, last_resort));
+        }
+        Ok(Gateways(gateways))
     }
 
     /// The first answer that any gateway gives.
@@ -82,78 +78,117 @@ impl Gateways {
     where
         F: Future<Output = Result<T, Miss>>,
     {
-        let mut worst: Option<Miss> = None;
-        for gateway in self.in_order() {
+        self.first_or_misses(ask).await.map_err(|misses| {
+            misses.into_iter().reduce(Miss::or).unwrap_or_else(|| {
+                Miss::Absent("it is not in your contract, and no gateway is named".to_owned())
+            })
+        })
+    }
+
+    /// The first answer, or else why each gateway gave none.
+    ///
+    /// They are asked in the user's order, with those that lately gave no answer last. One that is slow or busy is
+    /// passed over, and waited for only if none of the others has the answer.
+    pub(crate) async fn first_or_misses<'a, T, F>(
+        &'a self,
+        ask: impl Fn(&'a Gateway) -> F,
+    ) -> Result<T, Vec<Miss>>
+    where
+        F: Future<Output = Result<T, Miss>>,
+    {
+        let mut order = Vec::from_iter(&self.0);
+        order.sort_by_cached_key(|(gateway, _)| gateway.is_demoted());
+        let (mut misses, mut to_wait_for) = (Vec::new(), Vec::new());
+        for (gateway, last_resort) in order {
+            let is_the_only_hope = misses.len() + 1 == self.0.len();
+            if is_the_only_hope {
+                to_wait_for.push(last_resort);
+                break;
+            }
             match ask(gateway).await {
                 Ok(answer) => return Ok(answer),
-                Err(miss @ Miss::Final(_)) => return Err(miss),
-                Err(miss) => {
-                    tracing::debug!("{miss}");
-                    worst = Some(
-                        worst
-                            .into_iter()
-                            .fold(miss, |later, earlier| earlier.or(later)),
-                    );
-                }
+                Err(miss @ Miss::Final(_)) => return Err(vec![miss]),
+                Err(Miss::Slow(_)) => to_wait_for.push(last_resort),
+                Err(miss) => misses.push(logged(miss)),
             }
         }
-        Err(worst.unwrap_or_else(|| {
-            Miss::Absent("it is not in your contract, and no gateway is named".to_owned())
-        }))
+        for gateway in to_wait_for {
+            match ask(gateway).await {
+                Ok(answer) => return Ok(answer),
+                Err(miss @ Miss::Final(_)) => return Err(vec![miss]),
+                Err(miss) => misses.push(logged(miss)),
+            }
+        }
+        Err(misses)
     }
 }
 
+fn logged(miss: Miss) -> Miss {
+    tracing::debug!("{miss}");
+    miss
+}
+
+/// Asks again after a 404, for a question that nothing else can settle.
+async fn twice<T, F>(ask: impl Fn() -> F) -> Result<T, Miss>
+where
+    F: Future<Output = Result<T, Miss>>,
+{
+    match ask().await {
+        Err(Miss::Absent(_)) => {
+            sleep(SECOND_LOOK).await;
+            ask().await
+        }
+        answer => answer,
+    }
+}
+
+#[derive(Clone)]
 pub(crate) struct Gateway {
     base: String,
     /// The URL without any password, for messages.
     name: String,
     client: Client,
-    /// The longest silence that is waited out.
+    has_certificates: bool,
+    /// All the gateways, which is where a redirect may lead.
+    named: Vec<Url>,
+    /// The longest silence that is waited out, and the longest that one request's pauses may take together.
     patience: Duration,
+    is_last_resort: bool,
+    known: Arc<Known>,
+}
+
+/// What a gateway's answers have shown.
+struct Known {
     demoted_until: Mutex<Instant>,
     /// From the latest `Retry-After`.
     closed_until: Mutex<Instant>,
     /// Where in the weave each transaction's data starts.
     starts: Cache<Id, u64>,
+    /// Once it has answered a search, or offered a chunk, a 404 for one is a failure.
+    has_index: AtomicBool,
+    has_chunks: AtomicBool,
 }
 
 impl Gateway {
     fn new(url: &Url, named: Vec<Url>, patience: Duration) -> Result<Gateway, Error> {
         let name = url.origin().ascii_serialization();
-        let policy = redirect::Policy::custom(move |attempt| {
-            if attempt.previous().len() <= MAX_REDIRECTS
-                && named.iter().any(|url| is_within(attempt.url(), url))
-            {
-                attempt.follow()
-            } else {
-                attempt.stop()
-            }
-        });
-        let headers =
-            HeaderMap::from_iter([(ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
-        let mut builder = Client::builder().redirect(policy).default_headers(headers);
-        builder = builder.user_agent(concat!("sectorfs/", env!("CARGO_PKG_VERSION")));
-        // Cargo features are shared, so another crate could otherwise turn these on.
-        builder = builder.no_gzip().no_brotli().no_deflate().no_zstd();
-        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        if host == "localhost"
-            || host
-                .parse()
-                .is_ok_and(|address: IpAddr| address.is_loopback())
-        {
-            builder = builder.no_proxy();
-        }
-        let client = builder.build();
+        let (client, has_certificates) = http::client(url, patience)
+            .map_err(|why| Error::Failed(format!("cannot set up {name}: {why}")))?;
         Ok(Gateway {
             base: url.as_str().trim_end_matches('/').to_owned(),
-            client: client.map_err(|error| {
-                Error::Failed(format!("cannot set up {name}: {}", cause(&error)))
-            })?,
             name,
+            client,
+            has_certificates,
+            named,
             patience,
-            demoted_until: Mutex::new(Instant::now()),
-            closed_until: Mutex::new(Instant::now()),
-            starts: Cache::new(1 << 20),
+            is_last_resort: false,
+            known: Arc::new(Known {
+                demoted_until: Mutex::new(Instant::now()),
+                closed_until: Mutex::new(Instant::now()),
+                starts: Cache::new(1 << 20),
+                has_index: AtomicBool::new(false),
+                has_chunks: AtomicBool::new(false),
+            }),
         })
     }
 
@@ -162,11 +197,11 @@ impl Gateway {
     }
 
     fn is_demoted(&self) -> bool {
-        *self.demoted_until.lock() > Instant::now()
+        *self.known.demoted_until.lock() > Instant::now()
     }
 
-    fn get(&self, path: &str) -> RequestBuilder {
-        self.client.get(format!("{}/{path}", self.base))
+    fn demote(&self) {
+        *self.known.demoted_until.lock() = Instant::now() + DEMOTION;
     }
 
     pub(crate) fn corrupt(&self, what: impl std::fmt::Display) -> Miss {
@@ -181,178 +216,13 @@ impl Gateway {
         Miss::Absent(format!("{} does not have {path}", self.name))
     }
 
-    fn silent(&self, path: &str, what: impl std::fmt::Display) -> Miss {
-        *self.demoted_until.lock() = Instant::now() + DEMOTION;
+    fn down(&self, path: &str, what: impl std::fmt::Display) -> Miss {
+        self.demote();
         self.trouble(path, what)
     }
 
-    /// Sends a request until it gets a 200 or a 206, or it is clear that it will not.
-    async fn send(
-        &self,
-        path: &str,
-        request: impl Fn() -> RequestBuilder,
-    ) -> Result<Response, Miss> {
-        let (mut backoff, mut problem) = (Duration::ZERO, String::new());
-        for _ in 0..ATTEMPTS {
-            let closed = self
-                .closed_until
-                .lock()
-                .saturating_duration_since(Instant::now());
-            if closed > self.patience {
-                return Err(self.silent(
-                    path,
-                    format!("it asks for a pause of {} s", closed.as_secs()),
-                ));
-            }
-            let pause = closed.max(backoff);
-            if !pause.is_zero() {
-                sleep(pause).await;
-            }
-            backoff = (backoff * 3).max(FIRST_BACKOFF);
-            let response = match timeout(self.patience, request().send()).await {
-                Err(_) => return Err(self.silent(path, "no answer in time")),
-                Ok(Err(error)) if error.is_connect() => {
-                    return Err(self.silent(path, cause(&error)));
-                }
-                Ok(Err(error)) => {
-                    problem = cause(&error);
-                    continue;
-                }
-                Ok(Ok(response)) => response,
-            };
-            problem = format!("it answered {}", response.status());
-            match response.status().as_u16() {
-                200 | 206 => return Ok(response),
-                // A node answers 400 both to a path that it lacks and for data too large to send whole.
-                400 | 404 | 405 | 410 | 416 | 501 => return Err(self.absent(path)),
-                202 => return Err(self.trouble(path, "it is still pending")),
-                300..400 => {
-                    return Err(self.trouble(
-                        path,
-                        "it redirects too often, or to a host that is not named",
-                    ));
-                }
-                408 | 429 | 500..600 => self.note_retry_after(&response),
-                _ => return Err(self.trouble(path, problem)),
-            }
-        }
-        Err(self.silent(path, problem))
-    }
-
-    fn note_retry_after(&self, response: &Response) {
-        let header = response.headers().get(RETRY_AFTER);
-        if let Some(seconds) = header.and_then(|value| value.to_str().ok()?.parse::<u64>().ok()) {
-            *self.closed_until.lock() =
-                Instant::now() + Duration::from_secs(seconds.min(LONGEST_RETRY_AFTER));
-        }
-    }
-
-    /// The next piece of a body. The inner error is a cut connection, which is worth another try.
-    async fn receive(
-        &self,
-        path: &str,
-        response: &mut Response,
-    ) -> Result<Result<Option<bytes::Bytes>, Miss>, Miss> {
-        let piece = timeout(self.patience, response.chunk())
-            .await
-            .map_err(|_| self.silent(path, "it stalled"))?;
-        Ok(piece.map_err(|error| self.trouble(path, cause(&error))))
-    }
-
-    /// A JSON object, both parsed and as it came.
-    async fn document(
-        &self,
-        path: &str,
-        request: impl Fn() -> RequestBuilder,
-    ) -> Result<(Value, Vec<u8>), Miss> {
-        let (mut response, mut body, mut cuts) = (self.send(path, &request).await?, Vec::new(), 0);
-        loop {
-            match self.receive(path, &mut response).await? {
-                Ok(Some(piece)) if body.len() + piece.len() <= MAX_JSON => {
-                    body.extend_from_slice(&piece)
-                }
-                Ok(Some(_)) => {
-                    return Err(
-                        self.trouble(path, format!("its answer is over {} MiB", MAX_JSON >> 20))
-                    );
-                }
-                Ok(None) => break,
-                Err(cut) if cuts + 1 == ATTEMPTS => return Err(cut),
-                Err(_) => {
-                    (response, body, cuts) =
-                        (self.send(path, &request).await?, Vec::new(), cuts + 1)
-                }
-            }
-        }
-        // A chunk is too short to have that many, and counting would take longer than checking its proof.
-        if body.len() > MAX_JSON_VALUES && count_values(&body) > MAX_JSON_VALUES {
-            return Err(self.trouble(
-                path,
-                format!("its answer has over {MAX_JSON_VALUES} values"),
-            ));
-        }
-        let json = serde_json::from_slice(&body).ok().filter(Value::is_object);
-        Ok((
-            json.ok_or_else(|| self.trouble(path, "its answer is not a JSON object"))?,
-            body,
-        ))
-    }
-
-    async fn json(&self, path: &str) -> Result<Value, Miss> {
-        Ok(self.document(path, || self.get(path)).await?.0)
-    }
-}
-
-/// At least as many as the values inside a JSON text: each follows a comma or an opening bracket.
-fn count_values(json: &[u8]) -> usize {
-    let (mut bytes, mut in_string, mut count) = (json.iter(), false, 0);
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'"' => in_string = !in_string,
-            b'\\' => _ = bytes.next(),
-            b',' | b'[' | b'{' if !in_string => count += 1,
-            _ => {}
-        }
-    }
-    count
-}
-
-/// Gateways send each id to a subdomain of its own. Anything else is a host that the user did not name.
-fn is_within(url: &Url, named: &Url) -> bool {
-    let subdomain = url
-        .domain()
-        .zip(named.domain())
-        .is_some_and(|(host, named)| host.ends_with(&format!(".{named}")));
-    let port_kept = url.port() == named.port();
-    (url.host() == named.host() || subdomain)
-        && port_kept
-        && [named.scheme(), "https"].contains(&url.scheme())
-}
-
-/// The innermost cause, which is the one that a person can act on.
-fn cause(error: &reqwest::Error) -> String {
-    let innermost = std::iter::successors(error.source(), |&cause| cause.source()).last();
-    innermost.map_or_else(|| "the request failed".to_owned(), ToString::to_string)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn redirects_stay_within_a_named_gateway() {
-        let within = |url: &str| {
-            is_within(
-                &url.parse().unwrap(),
-                &"https://gateway.example".parse().unwrap(),
-            )
-        };
-        assert!(
-            within("https://gateway.example/raw/x") && within("https://sandbox.gateway.example/x")
-        );
-        assert!(
-            !within("https://othergateway.example/") && !within("https://gateway.example.invalid/")
-        );
-        assert!(!within("http://gateway.example/") && !within("https://gateway.example:8443/"));
+    fn slow(&self, path: &str, what: impl std::fmt::Display) -> Miss {
+        self.demote();
+        Miss::Slow(format!("{}/{path}: {what}", self.name))
     }
 }

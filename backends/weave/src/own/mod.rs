@@ -26,7 +26,7 @@ use crate::halt::Halts;
 use crate::header::{BodyCheck, Header, Signed};
 use crate::remote::Remote;
 use crate::text::MAX_TEXT;
-use crate::{Error, Id, Tag, Wallet, parse_id_list};
+use crate::{Error, Id, Tag, Verified, Wallet, parse_id_list};
 
 /// Bytes moved at a time.
 const PIECE: u64 = 1 << 20;
@@ -176,17 +176,24 @@ impl Items<'_> {
 
     async fn header_from(&self, gateway: &Gateway, id: Id) -> Result<Header, Miss> {
         match gateway.header(id).await {
-            Err(Miss::Absent(_)) => Ok(self.remote.header(id).await?.as_ref().clone()),
+            Err(Miss::Absent(_) | Miss::Unsigned(_)) => {
+                Ok(self.remote.header(id).await?.as_ref().clone())
+            }
             header => header,
         }
     }
 
     async fn pin_from(&self, gateway: &Gateway, id: Id) -> Result<(), Miss> {
         let mut header = self.header_from(gateway, id).await?;
+        if header.own_proof() == Verified::No {
+            let why =
+                format!("the signature of {id} does not cover its data, so that cannot be checked");
+            return Err(Error::Failed(why).into());
+        }
         if header.transaction().is_some() {
             header.block = self.remote.block_of(id).await.unwrap_or_default();
         }
-        match (self.pin_raw(gateway, &header).await, header.data_root()) {
+        let pinned = match (self.pin_raw(gateway, &header).await, header.data_root()) {
             (Err(miss @ Miss::Final(_)), _) => Err(miss),
             // A plain node has only chunks, and an unusual split has a root that cannot be recomputed.
             (Err(miss), Some(root)) => self
@@ -194,7 +201,8 @@ impl Items<'_> {
                 .await
                 .map_err(|later| miss.or(later)),
             (result, _) => result,
-        }
+        };
+        pinned.map_err(Miss::of_existing)
     }
 
     async fn pin_raw(&self, gateway: &Gateway, header: &Header) -> Result<(), Miss> {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use super::{Remote, WHOLE_LIMIT};
+use super::Remote;
 use crate::cache::{BodyKey, Extent};
 use crate::error::Miss;
 use crate::format::CHUNK;
 use crate::gateway::{Download, Gateway};
-use crate::header::Header;
+use crate::header::{Header, WHOLE_LIMIT};
 use crate::{Id, Verified};
 
 /// Unchecked data is fetched in multiples of this.
@@ -92,14 +92,7 @@ impl Body {
                     .await
             }
         };
-        // The file exists, so data that no gateway has is a failure and not an absence.
-        fetched.map_err(|miss| {
-            if let Miss::Absent(why) = miss {
-                Miss::Trouble(why)
-            } else {
-                miss
-            }
-        })
+        fetched.map_err(Miss::of_existing)
     }
 
     async fn whole(&self, header: &Header) -> Result<Vec<Extent>, Miss> {

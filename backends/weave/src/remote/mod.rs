@@ -16,22 +16,20 @@ use self::fetch::{Body, Plan};
 use crate::cache::{BodyKey, Extent, Extents};
 use crate::error::{Miss, optional};
 use crate::gateway::{Gateway, Gateways};
-use crate::header::Header;
+use crate::header::{Header, WHOLE_LIMIT};
 use crate::id::BlockName;
 use crate::{Config, Error, Id, Verified};
 
-/// Data up to this size is checked whole if it has no chunk proofs.
-const WHOLE_LIMIT: u64 = 8 << 20;
 /// The bound of the cache of headers, and of that of blocks.
 const METADATA_CACHE: u64 = 16 << 20;
 
 pub(crate) struct Remote {
     pub(crate) gateways: Gateways,
-    require_verified: bool,
     read_ahead: u64,
     extents: Extents,
     /// Each with whether its signature has been checked.
     headers: Cache<Id, (Arc<Header>, bool)>,
+    /// Only those that no fork can replace.
     blocks: Cache<BlockName, Bytes>,
 }
 
@@ -43,7 +41,6 @@ impl Remote {
         let cache_size = config.cache_size.max(2 * WHOLE_LIMIT);
         Ok(Remote {
             gateways: Gateways::new(&config.gateways, config.gateway_timeout)?,
-            require_verified: config.require_verified,
             read_ahead: config.read_ahead.min(cache_size / 4),
             extents: Extents::new(cache_size, disk_cache),
             headers: Cache::new(METADATA_CACHE),
@@ -72,41 +69,46 @@ impl Remote {
     pub(crate) async fn checked_header(&self, id: Id) -> Result<(Arc<Header>, Verified), Miss> {
         let header = self.header(id).await?;
         if header.transaction().is_some() {
-            return Ok((header, Verified::Signature));
+            let proof = header.own_proof();
+            return Ok((header, proof));
         }
         match self.headers.get(&id) {
             Some((header, true)) => Ok((header, Verified::Signature)),
             _ if header.size > WHOLE_LIMIT => Ok((header, Verified::No)),
-            _ => Ok((self.whole(&header).await?.0, Verified::Signature)),
+            _ => {
+                let (header, _) = self.whole(&header).await.map_err(Miss::of_existing)?;
+                Ok((header, Verified::Signature))
+            }
         }
     }
 
     /// The block that a gateway's index puts `id` in, or null.
     pub(crate) async fn block_of(&self, id: Id) -> Result<Value, Miss> {
-        let node = optional(self.gateways.first(|gateway| gateway.node(id)).await)?;
-        Ok(node.map_or(Value::Null, |node| node["block"].clone()))
+        let block = self.gateways.first(|gateway| gateway.block_of(id)).await;
+        Ok(optional(block)?.unwrap_or_default())
     }
 
     pub(crate) async fn block(&self, name: &BlockName) -> Result<Bytes, Miss> {
         if let Some(block) = self.blocks.get(name) {
             return Ok(block);
         }
-        let block = self.gateways.first(|gateway| gateway.block(name)).await?;
-        self.blocks
-            .insert(name.clone(), block.clone(), block.len() as u64);
+        let (block, is_settled) = self.gateways.first(|gateway| gateway.block(name)).await?;
+        if is_settled {
+            self.blocks
+                .insert(name.clone(), block.clone(), block.len() as u64);
+        }
         Ok(block)
     }
 
     /// Opens the data of `id`, of which nothing is fetched yet.
     pub(crate) async fn open(self: &Arc<Self>, id: Id) -> Result<Reader, Miss> {
-        let Some(mut header) = optional(self.header(id).await)? else {
-            let size = self.gateways.first(|gateway| gateway.measure(id)).await?;
-            return Ok(Reader::new(Body::new(
-                self.clone(),
-                id,
-                size,
-                Plan::Unchecked,
-            )));
+        let mut header = match self.header(id).await {
+            Ok(header) => header,
+            Err(Miss::Absent(_)) => return self.open_unchecked(id).await,
+            Err(Miss::Unsigned(_)) => {
+                return self.open_unchecked(id).await.map_err(Miss::of_existing);
+            }
+            Err(miss) => return Err(miss),
         };
         if header.size == 0 {
             // No read will come to expose a false size.
@@ -124,7 +126,24 @@ impl Remote {
         Ok(Reader::new(Body::new(self.clone(), id, size, plan)))
     }
 
-    /// Whether any gateway has chunk proofs. A failure alone is never taken for a no.
+    /// Opens data for which no gateway has given a header.
+    async fn open_unchecked(self: &Arc<Self>, id: Id) -> Result<Reader, Miss> {
+        let size = self.gateways.first(|gateway| gateway.measure(id)).await;
+        if matches!(size, Ok(_) | Err(Miss::Absent(_)))
+            && optional(self.gateways.first(|gateway| gateway.places(id)).await)?.is_some()
+        {
+            let why = format!("{id} is a transaction, and no gateway gives its header just now");
+            return Err(Miss::Trouble(why));
+        }
+        Ok(Reader::new(Body::new(
+            self.clone(),
+            id,
+            size?,
+            Plan::Unchecked,
+        )))
+    }
+
+    /// Whether any gateway has chunk proofs. It is a no only if every gateway says so.
     async fn offer_chunks(&self, header: &Header) -> Result<bool, Miss> {
         if self
             .extents
@@ -140,17 +159,8 @@ impl Remote {
         {
             return Ok(true);
         }
-        let (mut declined, mut trouble) = (false, None);
-        for gateway in self.gateways.in_order() {
-            match gateway.offers_chunks(header).await {
-                Ok(()) => return Ok(true),
-                Err(Miss::Absent(_)) => declined = true,
-                Err(miss) => trouble = Some(miss),
-            }
-        }
-        trouble
-            .filter(|_| !declined || self.require_verified)
-            .map_or(Ok(false), Err)
+        let offered = self.gateways.first(|gateway| gateway.offers_chunks(header));
+        Ok(optional(offered.await)?.is_some())
     }
 
     /// Fetches, checks and caches a small body. The header that comes back is the true one.

@@ -25,7 +25,19 @@ pub(super) fn address() -> Id {
     Id::of(modulus())
 }
 
-fn modulus() -> &'static [u8] {
+pub(super) fn sign(message: &[u8]) -> Vec<u8> {
+    let mut signature = vec![0; 256];
+    KEY.sign(
+        &RSA_PSS_SHA256,
+        &SystemRandom::new(),
+        message,
+        &mut signature,
+    )
+    .expect("a signature");
+    signature
+}
+
+pub(super) fn modulus() -> &'static [u8] {
     // A 2048-bit key's DER has nine bytes of framing before it.
     &KEY.public_key().as_ref()[9..9 + 256]
 }
@@ -147,17 +159,6 @@ impl Entry {
             "data": "", "data_size": content.size.to_string(), "data_root": encode(&rows[rows.len() - 1][0].hash),
             "reward": "1",
         });
-        let sign = |message: &[u8]| {
-            let mut signature = vec![0; 256];
-            KEY.sign(
-                &RSA_PSS_SHA256,
-                &SystemRandom::new(),
-                message,
-                &mut signature,
-            )
-            .expect("a signature");
-            signature
-        };
         let header =
             Header::of_transaction(sign_transaction(json, sign).expect("a valid transaction"));
         Entry {

@@ -45,7 +45,8 @@ impl State {
         let path = match request.path.strip_prefix("/moved") {
             Some(path) => path,
             None if self.habits.redirects => {
-                return Reply::new(307, format!("Location: /moved{}\r\n", request.path), b"");
+                let status = self.habits.redirect_status.unwrap_or(307);
+                return Reply::new(status, format!("Location: /moved{}\r\n", request.path), b"");
             }
             None => &request.path,
         };
@@ -73,9 +74,17 @@ impl State {
             |height| Reply::json(json!({"height": height, "indep_hash": block_hash(height)}));
         Some(match path.split('/').skip(1).collect::<Vec<_>>()[..] {
             ["info"] => Reply::json(json!({"height": newest})),
-            ["graphql"] if !habits.no_graphql => {
-                self.search(&serde_json::from_slice(&request.body).ok()?)?
+            ["ar-io", "info"] if habits.is_ar_io => {
+                let filter = match habits.indexes_no_items {
+                    true => json!({"never": true}),
+                    false => json!({"always": true}),
+                };
+                Reply::json(json!({"ans104UnbundleFilter": filter, "ans104IndexFilter": filter}))
             }
+            ["graphql"] if !habits.no_graphql => match serde_json::from_slice(&request.body) {
+                Ok(query) => Reply::json(self.graphql(&query, newest)?),
+                Err(_) => Reply::new(400, String::new(), b"GET query missing."),
+            },
             ["tx", id] => Reply::new(
                 200,
                 String::new(),
@@ -157,8 +166,42 @@ impl State {
         Some(Reply::new(200, String::new(), json.as_bytes()))
     }
 
-    /// Understands only the queries that this crate sends. It gives 10 results a page, whatever is asked.
-    fn search(&self, query: &Value) -> Option<Reply> {
+    /// Understands only the queries that this crate sends.
+    fn graphql(&self, query: &Value, newest: u64) -> Option<Value> {
+        let text = query["query"].as_str()?;
+        let newest = self.habits.indexed_up_to.unwrap_or(newest);
+        if text.contains("blocks(") {
+            return Some(json!({"data": {"blocks": {"edges": [{"node": {"height": newest}}]}}}));
+        }
+        let mut page = self.search(query, newest)?;
+        if let Some((field, message)) = self.habits.failing_field {
+            let (outer, inner) = field.split_once('.').unwrap_or((field, field));
+            let selection = text.split_once("node {")?.1;
+            let is_asked_for = selection.split_once(outer).is_some_and(|(_, rest)| {
+                outer == inner
+                    || rest
+                        .split('}')
+                        .next()
+                        .is_some_and(|fields| fields.contains(inner))
+            });
+            if is_asked_for && page["edges"].get(0).is_some() {
+                let path = json!(["transactions", "edges", 0, "node", outer]);
+                return Some(json!({"errors": [{"message": message, "path": path}], "data": null}));
+            }
+            for edge in page["edges"].as_array_mut()? {
+                match selection.contains(outer) {
+                    true => edge["node"][outer]
+                        .as_object_mut()
+                        .map(|it| it.remove(inner)),
+                    false => edge["node"].as_object_mut().map(|it| it.remove(outer)),
+                };
+            }
+        }
+        Some(json!({"data": {"transactions": page}}))
+    }
+
+    /// It gives 10 results a page, whatever is asked.
+    fn search(&self, query: &Value, newest: u64) -> Option<Value> {
         let variables = &query["variables"];
         let max = query["query"]
             .as_str()?
@@ -177,7 +220,10 @@ impl State {
         let matches = |entry: &Entry| {
             let in_scope = among("owners", json!(entry.header.signer()))
                 && max.is_none_or(|max| entry.height <= max);
+            let is_left_out = self.habits.indexes_no_items && entry.header.transaction().is_none();
             among("ids", json!(entry.header.id))
+                && entry.height <= newest
+                && !is_left_out
                 && (in_scope || self.habits.ignores_filters)
                 && variables["tags"]
                     .as_array()
@@ -195,7 +241,6 @@ impl State {
             .filter(|(_, entry)| matches(entry));
         let edge = |(cursor, entry): (usize, &Entry)| json!({"cursor": cursor.to_string(), "node": entry.node()});
         let edges: Vec<_> = results.by_ref().take(10).map(edge).collect();
-        let page = json!({"pageInfo": {"hasNextPage": results.next().is_some()}, "edges": edges});
-        Some(Reply::json(json!({"data": {"transactions": page}})))
+        Some(json!({"pageInfo": {"hasNextPage": results.next().is_some()}, "edges": edges}))
     }
 }

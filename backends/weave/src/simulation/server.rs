@@ -89,6 +89,19 @@ impl TestGateway {
         self.state.lock().entries = entries;
     }
 
+    /// Puts everything into the block at `height`, and elsewhere in the weave, as a fork can.
+    pub fn fork(&self, height: u64) {
+        for entry in &mut self.state.lock().entries {
+            entry.height = height;
+            entry.start += 1 << 30;
+        }
+    }
+
+    /// Signs `message` as the owner of every test transaction. Returns that owner's key, and the signature.
+    pub fn sign(message: &[u8]) -> (Vec<u8>, Vec<u8>) {
+        (ledger::modulus().to_vec(), ledger::sign(message))
+    }
+
     /// Sets the height of the current block.
     pub fn set_height(&self, height: u64) {
         self.state.lock().height = height;
@@ -152,6 +165,9 @@ impl State {
             Some(Fault::RetryAfter(seconds)) => {
                 Reply::new(429, format!("Retry-After: {seconds}\r\n"), b"Slow down")
             }
+            Some(Fault::Answer(status, headers, body)) => {
+                Reply::new(*status, headers.clone(), body.as_bytes())
+            }
             Some(Fault::Redirect(url)) => Reply::new(302, format!("Location: {url}\r\n"), b""),
             _ => self.answer(request),
         };
@@ -180,6 +196,9 @@ async fn serve(socket: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
         };
         if let Some(Fault::Cut(size) | Fault::Stall(size)) = fault {
             range.end = range.end.min(range.start + size);
+        }
+        if let Some(Fault::Delay(delay)) = fault {
+            tokio::time::sleep(delay).await;
         }
         if !matches!(fault, Some(Fault::Silence)) {
             socket

@@ -1,6 +1,7 @@
 //! What a test gateway holds, and how it has been told to misbehave.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use super::ledger::Entry;
 
@@ -22,6 +23,16 @@ pub struct Habits {
     pub corrupts: bool,
     /// Searches ignore the owners and the height.
     pub ignores_filters: bool,
+    /// The status of those redirects, if it is not 307.
+    pub redirect_status: Option<u16>,
+    /// It has `/ar-io/info`.
+    pub is_ar_io: bool,
+    /// The index has no bundled items, as by ar-io's default.
+    pub indexes_no_items: bool,
+    /// The index has no later block than this, whatever `/info` says.
+    pub indexed_up_to: Option<u64>,
+    /// A search that asks for this field of a result fails on it: its path, such as `block.previous`, and the error.
+    pub failing_field: Option<(&'static str, &'static str)>,
 }
 
 /// What happens to one request.
@@ -31,6 +42,10 @@ pub enum Fault {
     Status(u16),
     /// 429, with a `Retry-After` of this many seconds.
     RetryAfter(u64),
+    /// This status, with these lines of headers and this body.
+    Answer(u16, String, &'static str),
+    /// The answer comes this late.
+    Delay(Duration),
     /// A redirect to this URL.
     Redirect(String),
     /// The connection closes after this many bytes of the body.

@@ -177,7 +177,8 @@ async fn a_forged_attestation_does_not_count() {
         .unwrap();
     node["tags"] = json!(attestation(id));
     fix_node(&gateway, &node);
-    assert!(!is_admitted(&weave_with(under(&process_file(&[]), &[&gateway])), id).await);
+    let drive = weave_with(impatient(under(&process_file(&[]), &[&gateway])));
+    assert_fails!(open(&drive, id).await, Halted);
 }
 
 #[tokio::test]

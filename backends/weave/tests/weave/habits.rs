@@ -137,17 +137,17 @@ async fn no_other_status_is_taken_for_data_or_for_absence() {
     let check = async |status| {
         let gateway = gateway().await;
         let id = gateway.add_item(&wallet(1), &[], &Content::noise(9 * MIB));
-        let file = open(&weave(&[&gateway]), id).await.unwrap();
+        let file = open(&hasty(&[&gateway]), id).await.unwrap();
         gateway.inject("/", Fault::Status(status), usize::MAX);
         assert_fails!(file.read(0, 7).await, Failed);
-        assert_fails!(open(&weave(&[&gateway]), id).await, Failed);
+        assert_fails!(open(&hasty(&[&gateway]), id).await, Failed);
         gateway.heal();
         assert_eq!(
             file.read(0, 7).await.unwrap(),
             Content::noise(7).bytes(0..7)
         );
     };
-    futures::future::join_all([202, 204, 402, 429, 451, 503].map(check)).await;
+    futures::future::join_all([202, 204, 400, 402, 429, 451, 503].map(check)).await;
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod availability;
 #[path = "../../../../tests/support/deadline.rs"]
 mod deadline;
+mod failures;
 mod habits;
 mod halt;
 mod items;

@@ -84,6 +84,14 @@ pub(crate) fn weave(gateways: &[&TestGateway]) -> Weave {
     weave_with(config(gateways))
 }
 
+/// It passes over a gateway after a second, and waits four for the last one.
+pub(crate) fn hasty(gateways: &[&TestGateway]) -> Weave {
+    weave_with(Config {
+        gateway_timeout: Duration::from_secs(1),
+        ..config(gateways)
+    })
+}
+
 /// A process file whose scheduler is `wallet(1)`.
 pub(crate) fn process_file(more: &[(&str, &str)]) -> Value {
     let scheduler = wallet(1).address().to_string();
