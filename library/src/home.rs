@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use parking_lot::Mutex;
-use sectorfs_host::disk::RealDisk;
+use sectorfs_host::disk::{RealDisk, sync_folder};
 
 use crate::keys::Phrase;
 use crate::passphrase::{Prompt, ProtectedKey};
@@ -212,25 +212,26 @@ pub(crate) fn read_text_file(path: &Path) -> Result<Option<String>> {
     }
 }
 
-/// Takes other users' rights off a secret, which a copy or a restored backup may have given them.
-pub(crate) fn make_private(path: &Path) {
-    let Ok(stat) = fs::metadata(path) else {
-        return;
+/// Takes other users' rights off a secret, which a copy or a restored backup may have given them. It fails, with
+/// the reason, if the file stays open to them.
+pub(crate) fn make_private(path: &Path) -> io::Result<()> {
+    let open_mode = || {
+        let mode = fs::metadata(path).ok()?.permissions().mode();
+        (mode & 0o077 != 0).then_some(mode)
     };
-    let mode = stat.permissions().mode();
-    if mode & 0o077 == 0 {
-        return;
+    let Some(mode) = open_mode() else {
+        return Ok(());
+    };
+    fs::set_permissions(path, fs::Permissions::from_mode(mode & 0o700))?;
+    // Filesystems such as exFAT take the call, and change nothing.
+    if open_mode().is_some() {
+        return Err(io::Error::other("its filesystem keeps no permissions"));
     }
-    match fs::set_permissions(path, fs::Permissions::from_mode(mode & 0o700)) {
-        Ok(()) => tracing::warn!(
-            "{} was open to other users; now it is yours alone",
-            path.display()
-        ),
-        Err(error) => tracing::warn!(
-            "{} is open to other users, and stays so: {error}",
-            path.display()
-        ),
-    }
+    tracing::warn!(
+        "{} was open to other users; now it is yours alone",
+        path.display()
+    );
+    Ok(())
 }
 
 /// Writes a file that only its owner can read, durably and whole or not at all. Unless `replace` is
@@ -252,7 +253,7 @@ pub(crate) fn write_private(path: &Path, content: &[u8], replace: bool) -> Resul
         } else {
             place_unless_taken(&draft, &path)?;
         }
-        File::open(path.parent().unwrap_or(&path))?.sync_all()
+        sync_folder(path.parent().unwrap_or(&path))
     };
     let written = write();
     let _ = fs::remove_file(&draft);

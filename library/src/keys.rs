@@ -1,5 +1,7 @@
 //! The recovery phrase, and the keys that follow from it.
 
+use std::sync::Once;
+
 use anyhow::{Context, Result, bail};
 use bip39::{Language, Mnemonic};
 use sectorfs_mdm::{Hash, SecretKey};
@@ -166,7 +168,17 @@ impl StoredKey {
         let Some(text) = home::read_text_file(&path)?.map(Zeroizing::new) else {
             return Ok(None);
         };
-        home::make_private(&path);
+        if let Err(why) = home::make_private(&path)
+            && !ProtectedKey::is_one(&text)
+        {
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    "{} is open to other users, and stays so: {why}; `sectorfs key protect` puts a passphrase on it",
+                    path.display()
+                )
+            });
+        }
         if ProtectedKey::is_one(&text)
             && let Some(version) = ProtectedKey::later_version(&text)
         {

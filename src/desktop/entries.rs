@@ -133,6 +133,10 @@ fn as_word(path: &Path) -> Result<&str> {
 pub(crate) fn install(home: Option<&Path>) -> Result<Vec<PathBuf>> {
     let program = std::env::current_exe().context("cannot tell where this program is")?;
     let mut words = vec![as_word(&program)?];
+    // GLib looks for an entry's program before it turns %% back into %, and drops the entry if it finds none.
+    if words[0].contains('%') {
+        words.splice(..0, ["/bin/sh", "-c", r#"exec "$0" "$@""#]);
+    }
     if let Some(home) = home {
         words.extend(["--home", as_word(home)?]);
     }

@@ -198,6 +198,25 @@ fn a_link_from_the_menu_carries_its_hosts_and_opens_in_an_empty_home() {
 }
 
 #[test]
+fn the_entries_work_wherever_the_program_lies() {
+    let said = Home::new().as_user(&format!(
+        r#"{PROGRAMS}
+        echo text >note.txt; link=$(sectorfs share note.txt 2>/dev/null)
+        mkdir place; cp "$(command -v sectorfs)" place; last=place
+        for folder in '100%' 'a=b %u "$x"' 'a b'; do
+            mv "$last" "$folder"; last=$folder
+            "./$folder/sectorfs" desktop install >/dev/null; rm -f opened told
+            desktop-file-validate .local/share/applications/sectorfs.desktop
+            gio open $link >/dev/null; eventually test -s opened; cat opened
+            NAUTILUS_SCRIPT_SELECTED_URIS=file://$HOME/note.txt .local/share/nautilus/scripts/Share* >/dev/null
+            eventually grep -qs Copied told
+        done
+        "#
+    ));
+    assert_eq!(said, ["editor note.txt"; 3].join("\n"));
+}
+
+#[test]
 fn each_menu_entry_works_and_uninstall_removes_them_all() {
     let said = Home::new().as_user(&format!(
         r#"{PROGRAMS}

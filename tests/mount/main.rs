@@ -30,6 +30,7 @@ mod serve;
 mod served_store;
 mod slow;
 mod stores;
+mod systems;
 mod takeover;
 mod unmounting;
 mod weave;

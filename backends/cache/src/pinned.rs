@@ -2,7 +2,7 @@
 //!
 //! They are synced before the table names them, so after a power cut one that seems to be here is here.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -97,7 +97,7 @@ impl Shared {
             }
             self.drop_copies(files, id, group.slots());
         }
-        File::open(self.folder.shelf(Shelf::Pinned))?.sync_all()
+        sectorfs_disk::sync_folder(&self.folder.shelf(Shelf::Pinned))
     }
 
     fn check_space(&self, bytes: u64) -> io::Result<()> {

@@ -15,6 +15,6 @@ mod simulated;
 pub use blocking::blocking;
 pub use errors::{cannot_write, is_full, refuses_writes};
 pub use interface::{Disk, File};
-pub use real::RealDisk;
+pub use real::{RealDisk, sync_folder};
 #[cfg(feature = "simulation")]
 pub use simulated::{SimulatedDisk, Traffic};

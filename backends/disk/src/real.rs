@@ -14,6 +14,9 @@ use nix::libc;
 use crate::lock::FolderLock;
 use crate::{Disk, File, is_full, refuses_writes};
 
+/// What a filesystem is said to have free, if it reports no size at all, as some on a network do.
+const UNTOLD_SIZE: u64 = 1 << 50;
+
 /// A folder that this process alone uses.
 pub struct RealDisk {
     path: PathBuf,
@@ -56,7 +59,22 @@ fn make_folder(path: &Path) -> io::Result<()> {
         return Ok(());
     }
     DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    fs::File::open(path.join(".."))?.sync_all()
+    sync_folder(&path.join(".."))
+}
+
+/// Makes the names in a folder durable, as far as its filesystem has a way to. Some on a network have none.
+pub fn sync_folder(path: &Path) -> io::Result<()> {
+    match fs::File::open(path)?.sync_all() {
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported
+            ) =>
+        {
+            Ok(())
+        }
+        synced => synced,
+    }
 }
 
 impl Disk for RealDisk {
@@ -112,11 +130,14 @@ impl Disk for RealDisk {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        fs::File::open(self.path.join(folder))?.sync_all()
+        sync_folder(&self.path.join(folder))
     }
 
     fn free(&self) -> io::Result<u64> {
         let stat = nix::sys::statvfs::fstatvfs(&self.lock.folder)?;
+        if stat.blocks() == 0 {
+            return Ok(UNTOLD_SIZE);
+        }
         Ok(stat.blocks_available().saturating_mul(stat.fragment_size()))
     }
 }

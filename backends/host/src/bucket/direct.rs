@@ -51,7 +51,15 @@ impl Direct {
                 "{url} needs a key; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             )));
         };
+        let endpoint = settings.get(
+            &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
+            Address::is_endpoint,
+        )?;
+        let is_plain_http = endpoint.is_some_and(|url| url.starts_with("http://"));
         let options = ClientOptions::new()
+            .with_allow_http(is_plain_http)
+            // Loading them fails on a system that has none.
+            .with_no_system_certificates(is_plain_http)
             .with_timeout(TRANSFER_TIME)
             .with_connect_timeout(Duration::from_secs(5));
         // A renter does better with a prompt error than with minutes of retries, and uploads are tried again.
@@ -75,13 +83,8 @@ impl Direct {
         if let Some(token) = secret("AWS_SESSION_TOKEN")? {
             builder = builder.with_token(token);
         }
-        if let Some(endpoint) = settings.get(
-            &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
-            Address::is_endpoint,
-        )? {
-            builder = builder
-                .with_endpoint(endpoint.trim_end_matches('/'))
-                .with_allow_http(endpoint.starts_with("http://"));
+        if let Some(endpoint) = endpoint {
+            builder = builder.with_endpoint(endpoint.trim_end_matches('/'));
         }
         let virtual_hosted = settings.get(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"], |value| {
             ["true", "false"].contains(&value)

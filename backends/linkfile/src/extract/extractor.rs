@@ -227,8 +227,10 @@ impl Extractor {
         if self.open.is_empty() {
             if attributes.kind == Kind::Folder {
                 nix::unistd::syncfs(&file)?;
+                sectorfs_disk::sync_folder(path)?;
+            } else {
+                file.sync_all()?;
             }
-            file.sync_all()?;
             self.is_complete = true;
         }
         Ok(())
