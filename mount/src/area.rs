@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileHandle, FileType, FopenFlags, INodeNo};
-use sectorfs_drive::{Allocate, Changes, NewNode, Privilege, Rename, Seek, SetMode};
+use sectorfs_drive::{Allocate, Changes, NewNode, Rename, Seek, SetMode};
 
+use crate::author::Author;
 use crate::caller::Caller;
 use crate::error::Result;
 use crate::node::Node;
@@ -254,18 +255,12 @@ pub(crate) trait Area: Send + Sync {
         file: File,
         offset: u64,
         data: &[u8],
-        privilege: Privilege,
+        author: Author,
     ) -> Option<Result<()>> {
         None
     }
 
-    async fn write(
-        &self,
-        file: File,
-        offset: u64,
-        data: Bytes,
-        privilege: Privilege,
-    ) -> Result<()> {
+    async fn write(&self, file: File, offset: u64, data: Bytes, author: Author) -> Result<()> {
         refuse(Errno::EROFS)
     }
 
@@ -275,7 +270,7 @@ pub(crate) trait Area: Send + Sync {
         source: (Node, u64),
         dest: (Node, u64),
         len: u64,
-        privilege: Privilege,
+        author: Author,
     ) -> Result<u64> {
         refuse(Errno::EOPNOTSUPP)
     }
@@ -286,7 +281,7 @@ pub(crate) trait Area: Send + Sync {
         range: (u64, u64),
         how: Allocate,
         extend: bool,
-        privilege: Privilege,
+        author: Author,
     ) -> Result<()> {
         refuse(Errno::EOPNOTSUPP)
     }
@@ -295,7 +290,7 @@ pub(crate) trait Area: Send + Sync {
         Ok(())
     }
 
-    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+    async fn set_attr(&self, node: Node, changes: Changes, author: Author) -> Result<Stat> {
         refuse(Errno::EROFS)
     }
 
@@ -314,6 +309,17 @@ pub(crate) trait Area: Send + Sync {
 
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
         refuse(Errno::EROFS)
+    }
+
+    /// Also leaves a whiteout of `owner`'s under the old name.
+    async fn rename_with_whiteout(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<()> {
+        refuse(Errno::EINVAL)
     }
 
     async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {

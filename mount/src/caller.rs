@@ -1,5 +1,6 @@
 //! What `/proc` says about the process behind a request.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use nix::libc::{O_ACCMODE, O_RDONLY};
@@ -10,11 +11,28 @@ const WATCH_EVERY: Duration = Duration::from_millis(200);
 /// How long `/proc` gets to list a caller's descriptors.
 const PROC_WAIT: Duration = Duration::from_secs(5);
 
+/// Whether `/proc` numbers processes as requests do. It does not if it was mounted in another PID namespace.
+static PROC_IS_OURS: LazyLock<bool> = LazyLock::new(|| {
+    let own = std::fs::read_link("/proc/self");
+    own.is_ok_and(|own| own.as_os_str() == std::process::id().to_string().as_str())
+});
+
+/// A privilege, by its number in the kernel.
+#[derive(Clone, Copy)]
+pub(crate) enum Capability {
+    /// Acting as the owner of any file.
+    Fowner = 3,
+    /// Keeping a file setuid and setgid while changing it.
+    Fsetid = 4,
+    SysAdmin = 21,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Caller {
     pub(crate) uid: u32,
     pub(crate) gid: u32,
-    /// The calling thread, or 0 for the kernel's own requests.
+    /// The calling thread. It is 0 for the kernel's own requests, and for a caller that `/proc` does not show, such as
+    /// one outside this process's PID namespace.
     pub(crate) pid: u32,
 }
 
@@ -33,12 +51,41 @@ impl Caller {
         Self {
             uid: request.uid().unwrap_or(u32::MAX),
             gid: request.gid().unwrap_or(u32::MAX),
-            pid: request.pid(),
+            pid: if *PROC_IS_OURS { request.pid() } else { 0 },
         }
     }
 
-    pub(crate) fn is_root(&self) -> bool {
-        self.uid == 0
+    pub(crate) fn is_visible(&self) -> bool {
+        self.pid != 0
+    }
+
+    /// Whether it has a privilege. Where `/proc` cannot tell, root is taken to have all, and others none.
+    pub(crate) fn has(&self, capability: Capability) -> bool {
+        // overlayfs and the NFS server make requests under other ids than their thread's.
+        let file_uid = |status: &str| {
+            field(status, "Uid:")
+                .split_whitespace()
+                .nth(3)?
+                .parse()
+                .ok()
+        };
+        let status = self.status();
+        let Some(status) = status.filter(|status| file_uid(status) == Some(self.uid)) else {
+            return self.uid == 0;
+        };
+        let effective = u64::from_str_radix(field(&status, "CapEff:"), 16).unwrap_or(0);
+        effective & (1 << capability as u32) != 0 && self.is_in_our_user_namespace()
+    }
+
+    /// Anyone has every privilege in a user namespace of their own, and those count for nothing here.
+    fn is_in_our_user_namespace(&self) -> bool {
+        let map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
+        map(&self.pid.to_string()) == map("self")
+    }
+
+    pub(crate) fn is_program(&self, name: &str) -> bool {
+        self.status()
+            .is_some_and(|status| field(&status, "Name:") == name)
     }
 
     pub(crate) fn is_in_group(&self, gid: u32) -> bool {
@@ -52,7 +99,7 @@ impl Caller {
         groups.any(|group| group.parse() == Ok(gid))
     }
 
-    /// Returns once the caller has such a signal pending. fuser does not pass the kernel's interrupts on.
+    /// Returns once the caller has such a signal pending. The kernel's interrupts do not say which signal it is.
     pub(crate) async fn signalled(self, patience: Patience) {
         loop {
             tokio::time::sleep(WATCH_EVERY).await;
@@ -113,7 +160,10 @@ impl Patience {
         let fatal = bit(Signal::SIGKILL) | (TERMINATING & !mask("SigCgt:"));
         let ending = match self {
             Self::UntilKilled => fatal,
-            Self::UntilInterrupted => fatal | TERMINATING | bit(Signal::SIGQUIT),
+            // A daemon that handles SIGHUP reloads its settings, and means to go on.
+            Self::UntilInterrupted => {
+                fatal | bit(Signal::SIGINT) | bit(Signal::SIGTERM) | bit(Signal::SIGQUIT)
+            }
         };
         deliverable & ending != 0
     }

@@ -3,7 +3,10 @@
 
 mod area;
 mod areas;
+mod author;
+mod auto_unmount;
 mod caller;
+mod connect;
 mod durability;
 mod error;
 mod fuse;

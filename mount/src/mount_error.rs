@@ -28,7 +28,7 @@ pub enum MountError {
     /// An option is not known.
     #[error(
         "unknown mount option {0:?}; the options are allow_other, allow_root, auto_unmount, ro, [no]suid, [no]dev, \
-         [no]exec, sync and dirsync"
+         [no]exec, nosymfollow, sync, dirsync and context="
     )]
     Option(String),
     /// The folder to mount is not in the tree.

@@ -66,12 +66,19 @@ impl MountEntry {
             .collect())
     }
 
-    /// Whether its server has gone. `statfs` is the one call that the kernel never answers from its cache.
+    /// Whether its server has gone.
+    ///
+    /// The kernel never answers `statfs` from its cache. But to a process with other ids than the mount's, as under
+    /// `sudo`, it gives an empty answer without asking. It does ask for an xattr of the `security` namespace.
     pub fn is_dead(&self) -> bool {
-        matches!(
-            nix::sys::statvfs::statvfs(&self.point),
-            Err(Errno::ENOTCONN | Errno::ECONNABORTED)
-        )
+        let is_gone = |errno| matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED);
+        match nix::sys::statvfs::statvfs(&self.point) {
+            Ok(answer) if answer.name_max() == 0 => {
+                let asked = rustix::fs::getxattr(&self.point, "security.sectorfs", &mut [0u8; 0]);
+                asked.is_err_and(|errno| is_gone(Errno::from_raw(errno.raw_os_error())))
+            }
+            answer => answer.is_err_and(is_gone),
+        }
     }
 
     /// Whether its path leads to it, and not to something that was mounted later.

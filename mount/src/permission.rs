@@ -1,4 +1,4 @@
-//! What `fusermount3` and fuser would refuse, told before anything has been opened for the mount.
+//! What `fusermount3` would refuse, told before anything has been opened for the mount.
 
 use std::fs::OpenOptions;
 use std::io;
@@ -29,9 +29,6 @@ pub fn check_ready() -> Result<(), MountError> {
 /// Says early why this user could not mount on `folder` with these options.
 pub fn check_permitted(folder: &Path, options: &Options) -> Result<(), MountError> {
     let refuse = |reason: String| Err(MountError::System("mount on", folder.into(), reason));
-    if options.unmounts_by_itself() && !options.admits_others() {
-        return refuse("auto_unmount needs allow_other or allow_root".into());
-    }
     if geteuid().is_root() {
         return Ok(());
     }

@@ -6,20 +6,25 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 use std::sync::{Arc, OnceLock};
 
-use fuser::{FileType, Session};
+use fuser::{Config, FileType, Session, SessionACL};
 use sectorfs_renter::Task;
 use tokio::sync::watch;
 
 use crate::area::Area;
 use crate::areas::{self, Sources};
+use crate::auto_unmount::{self, Watch};
+use crate::connect::connect;
 use crate::fuse::{Adapter, Tree};
-use crate::fusermount::find_helper;
+use crate::fusermount::unmount;
 use crate::idle::{self, Activity};
 use crate::merges;
 use crate::mount_error::MountError;
 use crate::mount_table::MountEntry;
 use crate::node::Node;
 use crate::options::Options;
+
+/// Requests that run at once without waiting. Each thread may be held up by a near host's disk.
+const THREADS: usize = 4;
 
 /// A tree that is being served.
 pub struct Mounted {
@@ -86,11 +91,7 @@ pub async fn mount(
     let notifier = Arc::new(OnceLock::new());
     let areas = areas::all(&sources, notifier.clone(), options.durability());
     let root = resolve(&areas, &options.subdir).await?;
-    let tree = Tree {
-        areas,
-        root,
-        skips_opendir: sources.drive.is_sole_writer(),
-    };
+    let tree = Tree::new(areas, root, sources.drive.is_sole_writer(), options.guests);
     let activity = Arc::new(Activity::default());
     let idle_task = Task::spawn(idle::free_memory_when_idle(
         activity.clone(),
@@ -99,10 +100,22 @@ pub async fn mount(
     let adapter = Adapter::new(tree, sources.drive.clone(), options.durability(), activity);
     let readers = adapter.readers();
 
-    let failed = |error| mount_failure(folder, &error);
+    let failed =
+        |error: io::Error| MountError::System("mount on", folder.into(), error.to_string());
     // Once it is mounted, looking at the folder would wait for a server that has not started.
     let real_folder = folder.canonicalize().map_err(failed)?;
-    let session = Session::new(adapter, folder, &options.config()).map_err(failed)?;
+    let watch = options
+        .unmounts_by_itself
+        .then(|| auto_unmount::watch(&real_folder));
+    let watch = watch.transpose().map_err(failed)?;
+    let connection = connect(&real_folder, options)?;
+    let mut config = Config::default();
+    config.n_threads = Some(THREADS);
+    // The kernel and the adapter decide who may use the mount.
+    let session = Session::from_fd(adapter, connection, SessionACL::All, config);
+    let session = session
+        .inspect_err(|_| drop(unmount(&real_folder, true)))
+        .map_err(failed)?;
     let device = device_at(&real_folder)?;
     notifier.get_or_init(|| session.notifier());
     readers.set_device(session.as_fd().try_clone_to_owned().map_err(failed)?);
@@ -111,20 +124,13 @@ pub async fn mount(
         session.notifier(),
         root,
     ));
-    let serving = serve_on_a_thread(session).map_err(failed)?;
+    let serving = serve_on_a_thread(session, watch).map_err(failed)?;
     Ok(Mounted {
         serving,
         device,
         _idle_task: idle_task,
         _merges_task: merges_task,
     })
-}
-
-fn mount_failure(folder: &Path, error: &io::Error) -> MountError {
-    if error.kind() == io::ErrorKind::NotFound && find_helper().is_none() {
-        return MountError::NoHelper;
-    }
-    MountError::System("mount on", folder.into(), error.to_string().trim().into())
 }
 
 /// The device number of the tree that was last mounted on `point`.
@@ -135,10 +141,10 @@ fn device_at(point: &Path) -> Result<Option<u64>, MountError> {
 }
 
 /// Returns a channel that closes when the session has ended.
-///
-/// A session that is dropped unmounts by path, but only while its connection is alive. Here it is dropped
-/// after `run`, which ends when the connection does.
-fn serve_on_a_thread(session: Session<Adapter>) -> io::Result<watch::Receiver<()>> {
+fn serve_on_a_thread(
+    session: Session<Adapter>,
+    watch: Option<Watch>,
+) -> io::Result<watch::Receiver<()>> {
     let (running, serving) = watch::channel(());
     std::thread::Builder::new()
         .name("fuse".into())
@@ -146,7 +152,7 @@ fn serve_on_a_thread(session: Session<Adapter>) -> io::Result<watch::Receiver<()
             if let Err(error) = session.run() {
                 tracing::error!("the FUSE session failed: {error}");
             }
-            drop(running);
+            drop((running, watch));
         })?;
     Ok(serving)
 }

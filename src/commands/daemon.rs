@@ -1,11 +1,13 @@
 //! Running in the background. With `--daemon` the command runs itself again, and returns when that child
 //! says that it has mounted.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::fd::RawFd;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
+use nix::libc::O_CLOEXEC;
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use sectorfs_library::internal::Home;
 use sectorfs_mount::MountEntry;
@@ -82,4 +84,30 @@ pub(super) fn detach(home: &Home) -> Result<()> {
         .write_all(READY)
         .and_then(|()| std::io::stdout().flush());
     Ok(dup2_stdout(&nowhere)?)
+}
+
+/// The descriptors beyond the standard three that a daemon was started with. One may hold a script's lock, or be a
+/// pipe that the script waits for.
+pub(super) struct Inherited(Vec<RawFd>);
+
+impl Inherited {
+    /// What this process opens itself is closed on `exec`, which tells the two kinds apart.
+    pub(super) fn note() -> Self {
+        let open = fs::read_dir("/proc/self/fdinfo").into_iter().flatten();
+        let inherited = |entry: fs::DirEntry| {
+            let number: RawFd = entry.file_name().to_str()?.parse().ok()?;
+            let about = fs::read_to_string(entry.path()).ok()?;
+            let flags = about.lines().find_map(|line| line.strip_prefix("flags:"))?;
+            let flags = i32::from_str_radix(flags.trim(), 8).ok()?;
+            (is_child() && number > 2 && flags & O_CLOEXEC == 0).then_some(number)
+        };
+        Self(open.flatten().filter_map(inherited).collect())
+    }
+
+    /// Called once the arguments that may name one, as `/dev/fd/63` does, have been opened.
+    pub(super) fn close(self) {
+        for descriptor in self.0 {
+            let _ = nix::unistd::close(descriptor);
+        }
+    }
 }

@@ -11,6 +11,8 @@ mod key;
 mod manuals;
 mod mdata;
 mod mount;
+mod mount_options;
+mod mount_point;
 mod mount_table;
 mod pins;
 mod rescue;

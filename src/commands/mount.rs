@@ -2,7 +2,7 @@
 
 use std::fs::{self, OpenOptions};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use sectorfs_library::internal::{
     Config, Home, Lock, Opening, Service, Size, WeaveSettings, about,
 };
-use sectorfs_mount::{MountEntry, Mounted, Options, Sources};
+use sectorfs_mount::{MountEntry, Mounted, Sources};
 use sectorfs_renter::{Access, Client, Task, Trace};
 use tokio::time::timeout;
 
@@ -34,13 +34,11 @@ const FIRST_MOUNT_HINT: &str = "Tip: `sectorfs key protect` puts a passphrase on
     `keep_snapshots = \"24 hourly, 30 daily\"` in config.toml keeps earlier versions of your files.";
 
 pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
-    let mut options = Options::default();
-    arguments
-        .options
-        .iter()
-        .map(String::as_str)
-        .chain(arguments.read_only.then_some("ro"))
-        .try_for_each(|option| options.set(option))?;
+    let inherited = daemon::Inherited::note();
+    let mut options = super::mount_options::parse(&arguments.options)?;
+    if arguments.read_only {
+        options.set("ro")?;
+    }
     (options.source, options.subdir) = (
         home.path().to_string_lossy().into(),
         arguments.subdir.clone().unwrap_or_default(),
@@ -51,7 +49,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     }
     let weave = super::weave::settings(arguments.weave)?;
     let lock = take(&home).await?;
-    let folder = prepare(&arguments.dir, &home)?;
+    let folder = super::mount_point::prepare(&arguments.dir, &home)?;
     sectorfs_mount::check_permitted(&folder, &options)?;
     super::raise_file_limit();
 
@@ -59,6 +57,7 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         arguments.trace.as_deref().map(open_trace).transpose()?,
         !options.is_read_only(),
     );
+    inherited.close();
     let config = Config::load(&home)?;
     let has_gateways = !config
         .weave_options(weave.gateways.clone())
@@ -271,36 +270,6 @@ async fn fetch_mapped_pages(mounted: &Mounted) {
         }
     });
     let _ = timeout(LAST_PAGES, flush).await;
-}
-
-/// Makes the folder, clears a mount that a crash left on it, and returns its real path.
-fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
-    if let Some(old) = mount_table::find(dir)? {
-        if !old.is_dead() {
-            bail!(
-                "{} is a sectorfs mount already, of the home {}",
-                dir.display(),
-                old.source.display()
-            );
-        }
-        old.unmount(true)?;
-    }
-    let folder = fs::create_dir_all(dir).and_then(|()| dir.canonicalize());
-    let folder = folder
-        .with_context(|| format!("cannot use {} as the folder to mount on", dir.display()))?;
-    let real_home = home.path().canonicalize()?;
-    if real_home.starts_with(&folder)
-        || ["host", "state", "cache"]
-            .iter()
-            .any(|own| folder.starts_with(real_home.join(own)))
-    {
-        bail!(
-            "mounting on {} would hide the home {}; choose another folder",
-            folder.display(),
-            home.path().display()
-        );
-    }
-    Ok(folder)
 }
 
 fn open_trace(path: &Path) -> Result<Trace> {

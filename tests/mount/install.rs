@@ -12,7 +12,7 @@ use crate::harness::{Foreign, Home, Process, SECTORFS, command, eventually, is_m
 const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Builds the package, and unpacks it into `root` in the scratch folder.
-fn unpack(home: &Home) {
+pub(crate) fn unpack(home: &Home) {
     let build = format!(
         "SECTORFS='{SECTORFS}' DPKG_DEB_COMPRESSOR_TYPE=none '{CHECKOUT}/scripts/package' ."
     );

@@ -3,6 +3,8 @@
 mod basics;
 mod buckets;
 mod cache;
+mod callers;
+mod calls;
 mod contracts;
 mod daily;
 mod desktop;
@@ -16,6 +18,7 @@ mod limits;
 mod links;
 mod machines;
 mod mdata;
+mod mounting;
 mod older;
 mod page_cache;
 mod passphrase;

@@ -64,7 +64,7 @@ fn a_command_that_fails_leaves_the_drive_to_the_other_machine() {
             &["mount", "mnt", "--subdir", "drive/absent"],
             "not a folder of the tree",
         ),
-        (&["mount", "mnt", "-o", "auto_unmount"], "allow_other"),
+        (&["mount", "mnt", "-o", "colour"], "unknown mount option"),
     ];
     for (command, complaint) in commands {
         let said = second.fails(command);

@@ -1,6 +1,8 @@
 //! Opening and closing a drive, and what concerns it as a whole.
 
+use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -14,6 +16,9 @@ use crate::offline::{self, HeadKeeper};
 use crate::pins::Pins;
 use crate::store::Store;
 use crate::{Error, Ino, Kind, Options, background};
+
+/// How long a close waits for the hosts before it writes down what they lack.
+const KEEP_UNSENT_AFTER: Duration = Duration::from_secs(1);
 
 /// What a drive holds and could hold.
 #[derive(Clone, Copy, Debug)]
@@ -202,7 +207,11 @@ impl Drive {
                 let closed = Box::pin(machine.close(&self.store)).await;
                 closed.and(self.volume().close().await.map_err(Error::from))
             }
-            None => self.close_volume().await,
+            None => tokio::select! {
+                biased;
+                closed = self.close_volume() => closed,
+                never = self.keep_unsent_soon() => match never {},
+            },
         };
         self.pins.close().await;
         self.head_keeper.keep_now();
@@ -210,6 +219,18 @@ impl Drive {
             cache.finish();
         }
         closed
+    }
+
+    /// A close that takes long may be cut short, as at a shutdown. So what the hosts lack is put in the home meanwhile.
+    async fn keep_unsent_soon(&self) -> Infallible {
+        tokio::time::sleep(KEEP_UNSENT_AFTER).await;
+        if self.store.is_writer() {
+            self.store.commit();
+            if let Err(error) = self.volume().keep_unsent() {
+                tracing::warn!("cannot keep the last changes in the home: {error}");
+            }
+        }
+        std::future::pending().await
     }
 
     async fn close_volume(&self) -> Result<(), Error> {

@@ -8,12 +8,13 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType, FopenFlags};
 use parking_lot::Mutex;
-use sectorfs_drive::{Changes, Drive, Privilege};
+use sectorfs_drive::{Changes, Drive};
 use sectorfs_mdm::{ContractId, Revision, SECTOR, SignedRevision};
 use sectorfs_renter::RawContract;
 
 use super::layout::CONTRACTS;
 use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic, page, parse_name, slice};
+use crate::author::Author;
 use crate::error::Result;
 use crate::handles::Handles;
 use crate::node::Node;
@@ -184,7 +185,7 @@ impl Area for Contracts {
         }
     }
 
-    async fn write(&self, file: File, offset: u64, data: Bytes, _: Privilege) -> Result<()> {
+    async fn write(&self, file: File, offset: u64, data: Bytes, _: Author) -> Result<()> {
         Ok(self.contract(file.node)?.write(offset, data).await?)
     }
 
@@ -193,7 +194,7 @@ impl Area for Contracts {
         (source, from): (Node, u64),
         (dest, to): (Node, u64),
         len: u64,
-        _: Privilege,
+        _: Author,
     ) -> Result<u64> {
         if source != dest {
             return Err(Errno::EOPNOTSUPP.into());
@@ -207,7 +208,7 @@ impl Area for Contracts {
     }
 
     /// Times are not kept, so setting them is let pass, as `cp` and `touch` expect.
-    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+    async fn set_attr(&self, node: Node, changes: Changes, _: Author) -> Result<Stat> {
         let changes_access =
             changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some();
         if part(node) != DATA || changes_access {

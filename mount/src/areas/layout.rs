@@ -54,3 +54,8 @@ pub fn drive_inode(number: u64) -> Option<Ino> {
 pub fn holds_contracts(number: u64) -> bool {
     [TOP_FOLDER, Node::new(CONTRACTS, 0)].contains(&Node(number))
 }
+
+/// Whether it means the same in every mount of the drive.
+pub(crate) fn has_lasting_number(node: Node) -> bool {
+    [DRIVE, TOP, SNAPSHOTS, TRASH].contains(&node.area())
+}

@@ -19,7 +19,7 @@ use std::time::SystemTime;
 use fuser::Notifier;
 use nix::unistd::{getegid, geteuid};
 
-pub(crate) use self::layout::TOP_FOLDER;
+pub(crate) use self::layout::{TOP_FOLDER, has_lasting_number};
 pub use self::layout::{drive_inode, holds_contracts};
 pub use self::sources::Sources;
 use crate::area::{Area, Synthetic};

@@ -10,10 +10,10 @@ use tokio::runtime::Handle;
 
 use super::dispatch::{Call, Dispatcher};
 use super::flags::intent;
-use super::operations;
 use super::readers::{Readers, Weight};
 use super::reply::{Answer, Lookup};
 use super::tree::Tree;
+use super::{export, operations};
 use crate::area::Area;
 use crate::caller::Caller;
 use crate::caller::Patience::{self, UntilInterrupted, UntilKilled};
@@ -49,6 +49,7 @@ impl Adapter {
             runtime: Handle::current(),
             readers: Arc::new(Readers::new()),
             activity,
+            interrupts: Arc::default(),
         };
         Self {
             dispatcher,
@@ -74,11 +75,13 @@ impl Adapter {
         patience: Patience,
     ) -> Call {
         Call {
+            id: request.request_id().0,
             operation,
             node: self.tree().node(ino),
             caller: Caller::of(request),
             patience,
             weight: Weight::Light,
+            is_on_open_file: false,
         }
     }
 
@@ -148,7 +151,21 @@ impl Adapter {
 
     pub(super) fn sync(&self, request: &Request, ino: INodeNo) -> Call {
         self.ask("fsync", request, ino)
+            .on_open_file(true)
             .weighing(self.commit_weight())
+    }
+
+    /// Serves a lookup of `.` or `..`, which the kernel sends only for a file handle.
+    pub(super) fn follow_handle(&self, call: Call, wants_parent: bool, reply: ReplyEntry) {
+        let tree = self.dispatcher.tree.clone();
+        self.dispatcher.on_reader_thread(Weight::Light, || {
+            self.dispatcher.run(call, reply, async move {
+                match wants_parent {
+                    true => export::parent(&tree, call.node).await,
+                    false => export::itself(&tree, call.node).await,
+                }
+            });
+        });
     }
 
     pub(super) fn make(&self, call: Call, name: &OsStr, new: NewNode<'static>, reply: ReplyEntry) {

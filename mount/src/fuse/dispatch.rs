@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use fuser::Errno;
 use tokio::runtime::Handle;
 
+use super::interrupts::Interrupts;
 use super::readers::{Readers, Weight};
 use super::reply::{Answer, NoReply};
 use super::tree::Tree;
@@ -20,16 +21,26 @@ use crate::node::Node;
 /// Who asked what of which node.
 #[derive(Clone, Copy)]
 pub(super) struct Call {
+    pub(super) id: u64,
     pub(super) operation: &'static str,
     pub(super) node: Node,
     pub(super) caller: Caller,
     pub(super) patience: Patience,
     pub(super) weight: Weight,
+    /// It is about a file that is open already, and that anyone may have been handed.
+    pub(super) is_on_open_file: bool,
 }
 
 impl Call {
     pub(super) fn weighing(self, weight: Weight) -> Self {
         Self { weight, ..self }
+    }
+
+    pub(super) fn on_open_file(self, is_on_open_file: bool) -> Self {
+        Self {
+            is_on_open_file,
+            ..self
+        }
     }
 
     pub(super) fn finish<T>(self, tree: &Tree, reply: impl Answer<T>, result: Result<T>) {
@@ -45,6 +56,7 @@ pub(super) struct Dispatcher {
     pub(super) runtime: Handle,
     pub(super) readers: Arc<Readers>,
     pub(super) activity: Arc<Activity>,
+    pub(super) interrupts: Arc<Interrupts>,
 }
 
 impl Dispatcher {
@@ -69,6 +81,9 @@ impl Dispatcher {
         T: Send + 'static,
         R: Answer<T> + Send + 'static,
     {
+        if !call.is_on_open_file && !self.tree.serves(call.caller) {
+            return reply.fail(Errno::EACCES);
+        }
         let mut work = Box::pin(work);
         let first_poll = work.as_mut().poll(&mut Context::from_waker(Waker::noop()));
         if let Poll::Ready(result) = first_poll {
@@ -76,11 +91,18 @@ impl Dispatcher {
         }
         self.readers.skip_spin();
         let tree = self.tree.clone();
+        let watched = (!call.caller.is_visible()).then(|| self.interrupts.watch(call.id));
+        let signalled = async move {
+            match watched {
+                Some(watched) => watched.given_up().await,
+                None => call.caller.signalled(call.patience).await,
+            }
+        };
         self.runtime.spawn(async move {
             let result = tokio::select! {
                 biased;
                 result = work => result,
-                () = call.caller.signalled(call.patience) => Err(Errno::EINTR.into()),
+                () = signalled => Err(Errno::EINTR.into()),
             };
             call.finish(&tree, reply, result);
         });
@@ -92,7 +114,7 @@ impl Dispatcher {
         // No process waits for it, so no signal may end it.
         call.caller.pid = 0;
         let area = self.tree.area(call.node).clone();
-        self.run(call, NoReply, async move {
+        self.run(call.on_open_file(true), NoReply, async move {
             area.release(call.node, count).await;
             Ok(())
         });

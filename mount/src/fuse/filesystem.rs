@@ -9,23 +9,24 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
     InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow,
+    WriteFlags,
 };
-use sectorfs_drive::{Changes, Kind, MAX_NAME};
+use sectorfs_drive::{Changes, Kind};
 
 use super::adapter::{Adapter, owned};
-use super::flags::{self, intent, new_node, privilege, privilege_of};
+use super::flags::{self, intent, new_node};
 use super::operations;
 use super::readers::Weight;
 use super::reply::{Lookup, XattrBytes};
 use crate::area::File;
+use crate::author::Author;
+use crate::caller::Caller;
 use crate::durability::Effect;
 
 /// The fewest bytes that an entry takes in a listing, without and with its attributes.
 const MIN_ENTRY: usize = 32;
 const MIN_ENTRY_PLUS: usize = 160;
-/// The unit of `statfs`.
-const BLOCK: u32 = 4096;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -39,9 +40,17 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        self.dispatcher.interrupts.interrupt(request.0);
+        Ok(())
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = owned(name);
         let call = self.ask("lookup", request, parent);
+        if name == "." || name == ".." {
+            return self.follow_handle(call, name == "..", reply);
+        }
+        let name = owned(name);
         self.serve(call, reply, |area, folder| async move {
             operations::lookup(&*area, (folder, &name)).await
         });
@@ -52,8 +61,16 @@ impl Filesystem for Adapter {
             .forget(self.change("forget", request, ino), count);
     }
 
-    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let call = self.ask("stat", request, ino);
+    fn getattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: Option<FileHandle>,
+        reply: ReplyAttr,
+    ) {
+        let call = self
+            .ask("stat", request, ino)
+            .on_open_file(handle.is_some());
         self.serve(
             call,
             reply,
@@ -109,8 +126,15 @@ impl Filesystem for Adapter {
         changes.size = size;
         changes.accessed = atime.map(time);
         changes.modified = mtime.map(time);
-        changes.privilege = privilege(clears_set_id);
-        let call = self.change("setattr", request, ino);
+        let call = self
+            .change("setattr", request, ino)
+            .on_open_file(handle.is_some());
+        let changes_access = mode.or(uid).or(gid).is_some();
+        let changes_nothing = !changes_access && size.is_none() && atime.or(mtime).is_none();
+        let author = match changes_nothing {
+            true => Author::of_nothing(call.caller),
+            false => Author::told(call.caller, clears_set_id),
+        };
         let handle = handle.map(|handle| handle.0);
         // This is how the kernel passes on the `O_TRUNC` of an `open`.
         let may_follow_open = size == Some(0) && handle.is_none();
@@ -119,7 +143,7 @@ impl Filesystem for Adapter {
             if may_follow_open && area.empty_opened(node, call.caller).await? {
                 return area.stat(node).await;
             }
-            area.set_attr(node, changes).await
+            area.set_attr(node, changes, author).await
         });
     }
 
@@ -251,7 +275,7 @@ impl Filesystem for Adapter {
         to: INodeNo,
         new: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let Some(how) = flags::rename(flags) else {
@@ -262,7 +286,12 @@ impl Filesystem for Adapter {
         let old = owned(old);
         let new = owned(new);
         self.serve_change(call, Effect::Names, reply, |area, from| async move {
-            area.rename((from, &old), (to?, &new), how).await
+            let (from, to) = ((from, &old[..]), (to?, &new[..]));
+            if !flags::leaves_whiteout(flags) {
+                return area.rename(from, to, how).await;
+            }
+            let owner = owner.map_or((call.caller.uid, call.caller.gid), |it| (it.uid, it.gid));
+            area.rename_with_whiteout(from, to, how, owner).await
         });
     }
 
@@ -302,7 +331,10 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let weight = Weight::of_transfer(len as usize);
-        let call = self.ask("read", request, ino).weighing(weight);
+        let call = self
+            .ask("read", request, ino)
+            .on_open_file(true)
+            .weighing(weight);
         self.serve(call, reply, |area, node| async move {
             area.read(File::new(node, handle), offset, len as usize)
                 .await
@@ -321,23 +353,24 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let call = self.ask("write", request, ino);
+        let call = self.ask("write", request, ino).on_open_file(true);
         let mut file = File::new(call.node, handle);
         file.appends =
             flags::appends(open_flags.0) && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let len = data.len() as u64;
-        let privilege = privilege(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let clears_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let author = Author::told(call.caller, clears_set_id);
         let weight = Weight::of_transfer(data.len());
         self.dispatcher.on_reader_thread(weight, || {
             let area = self.tree().area(file.node);
-            if let Some(outcome) = area.try_write(file, offset, data, privilege) {
+            if let Some(outcome) = area.try_write(file, offset, data, author) {
                 return call.finish(self.tree(), reply, outcome.map(|()| len));
             }
             // It has to wait, and fuser needs its buffer back.
             let data = Bytes::copy_from_slice(data);
             let area = area.clone();
             self.dispatcher.run(call, reply, async move {
-                area.write(file, offset, data, privilege).await?;
+                area.write(file, offset, data, author).await?;
                 Ok(len)
             });
         });
@@ -372,12 +405,12 @@ impl Filesystem for Adapter {
         let Some(how) = flags::allocate(mode) else {
             return reply.error(Errno::EOPNOTSUPP);
         };
-        let call = self.change("fallocate", request, ino);
+        let call = self.change("fallocate", request, ino).on_open_file(true);
         let extend = flags::may_extend(mode);
-        let privilege = privilege_of(call.caller);
+        let author = Author::of_content(call.caller);
         let effect = Effect::Inode(Some(handle.0));
         self.serve_change(call, effect, reply, |area, node| async move {
-            area.allocate(node, (offset, len), how, extend, privilege)
+            area.allocate(node, (offset, len), how, extend, author)
                 .await
         });
     }
@@ -394,7 +427,7 @@ impl Filesystem for Adapter {
         let Some(wanted) = flags::seek(whence) else {
             return reply.error(Errno::EINVAL);
         };
-        let call = self.ask("seek", request, ino);
+        let call = self.ask("seek", request, ino).on_open_file(true);
         self.serve(call, reply, |area, node| async move {
             area.seek(node, offset.cast_unsigned(), wanted).await
         });
@@ -413,21 +446,24 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let call = self.change("copy", request, dest);
+        let call = self.change("copy", request, dest).on_open_file(true);
         let source = self.in_same_area(call, source);
-        let privilege = privilege_of(call.caller);
+        let author = Author::of_content(call.caller);
         let effect = Effect::Inode(Some(handle.0));
         self.serve_change(call, effect, reply, |area, dest| async move {
-            area.copy((source?, from), (dest, to), len, privilege).await
+            area.copy((source?, from), (dest, to), len, author).await
         });
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.dispatcher.on_reader_thread(Weight::Light, || {
             let tree = self.tree();
             if tree.skips_opendir && self.opendir_is_optional {
                 // The kernel then stops sending this request.
                 return reply.error(Errno::ENOSYS);
+            }
+            if !tree.serves(Caller::of(request)) {
+                return reply.error(Errno::EACCES);
             }
             let folder = tree.node(ino);
             let mut caching = FopenFlags::empty();
@@ -447,7 +483,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectory,
     ) {
         let limit = reply.remaining_capacity() / MIN_ENTRY + 1;
-        let call = self.ask("readdir", request, ino);
+        let call = self.ask("readdir", request, ino).on_open_file(true);
         self.serve(call, reply, |area, folder| {
             operations::list(area, folder, position, limit, false)
         });
@@ -462,29 +498,25 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         let limit = reply.remaining_capacity() / MIN_ENTRY_PLUS + 1;
-        let call = self.ask("readdir", request, ino);
+        let call = self.ask("readdir", request, ino).on_open_file(true);
         self.serve(call, reply, |area, folder| {
             operations::list(area, folder, position, limit, true)
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.dispatcher.on_reader_thread(Weight::Light, || {
-            let usage = self.drive.usage();
-            let used = usage.stored / u64::from(BLOCK);
-            let free = usage.available / u64::from(BLOCK);
-            // An inode takes no more than a block.
-            let inodes = usage.inodes + free;
-            reply.statfs(
-                used + free,
-                free,
-                free,
-                inodes,
-                free,
-                BLOCK,
-                MAX_NAME as u32,
-                BLOCK,
-            );
+    /// The kernel tells nothing of an unmount until it is over. But `umount` asks this first, and so it can be made to wait.
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let drive = self.drive.clone();
+        let mut call = self.sync(request, INodeNo::ROOT).on_open_file(false);
+        let is_unmounting = call.caller.is_program("umount");
+        if !is_unmounting {
+            call = call.weighing(Weight::Light);
+        }
+        self.serve(call, reply, |_, _| async move {
+            if is_unmounting && let Err(error) = drive.sync().await {
+                tracing::warn!("umount goes on without the last changes being stored: {error}");
+            }
+            Ok(drive.usage())
         });
     }
 
@@ -549,7 +581,7 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let call = self.change("close", request, ino);
+        let call = self.change("close", request, ino).on_open_file(true);
         self.serve(call, reply, |area, node| async move {
             area.flush(File::new(node, handle), call.caller).await
         });

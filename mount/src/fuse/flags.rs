@@ -2,7 +2,7 @@
 
 use fuser::{InitFlags, Owner, RenameFlags};
 use nix::libc;
-use sectorfs_drive::{Allocate, Kind, NewNode, Privilege, Rename, Seek, SetMode};
+use sectorfs_drive::{Allocate, Kind, NewNode, Rename, Seek, SetMode};
 
 use crate::area::Intent;
 use crate::caller::Caller;
@@ -20,6 +20,7 @@ pub(super) fn wanted_capabilities(is_sole_writer: bool) -> InitFlags {
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_EXPORT_SUPPORT
         | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
     // Or the kernel would ask for `security.capability` before every write.
     wanted |= InitFlags::FUSE_HANDLE_KILLPRIV_V2;
@@ -28,20 +29,6 @@ pub(super) fn wanted_capabilities(is_sole_writer: bool) -> InitFlags {
         wanted |= InitFlags::FUSE_AUTO_INVAL_DATA;
     }
     wanted
-}
-
-/// Whether a change keeps the file's setuid and setgid bits.
-pub(super) fn privilege(clears_set_id: bool) -> Privilege {
-    if clears_set_id {
-        Privilege::Drop
-    } else {
-        Privilege::Keep
-    }
-}
-
-/// For a change where the kernel does not say, as it does for a write: only root keeps those bits.
-pub(super) fn privilege_of(caller: Caller) -> Privilege {
-    privilege(!caller.is_root())
 }
 
 pub(super) fn appends(flags: i32) -> bool {
@@ -66,12 +53,16 @@ pub(super) fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNo
 }
 
 pub(super) fn rename(flags: RenameFlags) -> Option<Rename> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Some(Rename::Replace),
         libc::RENAME_NOREPLACE => Some(Rename::NoReplace),
         libc::RENAME_EXCHANGE => Some(Rename::Exchange),
         _ => None,
     }
+}
+
+pub(super) fn leaves_whiteout(flags: RenameFlags) -> bool {
+    flags.bits() & libc::RENAME_WHITEOUT != 0
 }
 
 pub(super) fn allocate(mode: i32) -> Option<Allocate> {

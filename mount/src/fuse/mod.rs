@@ -8,8 +8,10 @@
 
 mod adapter;
 mod dispatch;
+mod export;
 mod filesystem;
 mod flags;
+mod interrupts;
 mod operations;
 mod readers;
 mod reply;

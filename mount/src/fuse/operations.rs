@@ -8,7 +8,7 @@ use fuser::{Errno, FileAttr, FopenFlags, INodeNo};
 use super::reply::{ABSENT, Lookup, Opened};
 use crate::area::{Area, Intent, Listed, Place, Stat};
 use crate::areas::TOP_FOLDER;
-use crate::caller::Caller;
+use crate::caller::{Caller, Capability};
 use crate::error::Result;
 use crate::node::Node;
 
@@ -67,11 +67,11 @@ fn dot_entry(name: &'static str, folder: Node, position: u64) -> Listed {
     }
 }
 
-/// The names that `caller` may see, each with a zero byte after it. `trusted.` ones are for root alone.
+/// The names that `caller` may see, each with a zero byte after it. `trusted.` ones are for an administrator alone.
 pub(super) async fn xattr_list(area: &dyn Area, node: Node, caller: Caller) -> Result<Vec<u8>> {
     let mut list = Vec::new();
     for name in area.xattr_names(node).await? {
-        if caller.is_root() || !name.starts_with(b"trusted.") {
+        if !name.starts_with(b"trusted.") || caller.has(Capability::SysAdmin) {
             list.extend(name);
             list.push(0);
         }

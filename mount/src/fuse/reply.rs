@@ -8,14 +8,15 @@ use bytes::Bytes;
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
+use sectorfs_drive::{MAX_NAME, Usage};
 
 use super::tree::Tree;
 use crate::area::{Listed, Stat};
 
-/// An inode number is never given to a second thing, so generations are not needed.
-const NO_REUSE: Generation = Generation(0);
+/// The unit of `statfs`.
+const BLOCK: u32 = 4096;
 
 /// Inode 0 makes an entry negative. Nothing else of it is read.
 pub(super) const ABSENT: FileAttr = FileAttr {
@@ -83,7 +84,13 @@ fail_with_error!(
     ReplyEmpty
 );
 fail_with_error!(
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatx, ReplyWrite, ReplyXattr
+    ReplyEntry,
+    ReplyLseek,
+    ReplyOpen,
+    ReplyStatfs,
+    ReplyStatx,
+    ReplyWrite,
+    ReplyXattr
 );
 
 impl Fail for NoReply {
@@ -141,6 +148,25 @@ impl Answer<Stat> for ReplyStatx {
     }
 }
 
+impl Answer<Usage> for ReplyStatfs {
+    fn answer(self, usage: Usage, _: &Tree) {
+        let used = usage.stored / u64::from(BLOCK);
+        let free = usage.available / u64::from(BLOCK);
+        // An inode takes no more than a block.
+        let inodes = usage.inodes + free;
+        self.statfs(
+            used + free,
+            free,
+            free,
+            inodes,
+            free,
+            BLOCK,
+            MAX_NAME as u32,
+            BLOCK,
+        );
+    }
+}
+
 impl Answer<Opened> for ReplyOpen {
     fn answer(self, opened: Opened, _: &Tree) {
         self.opened(FileHandle(opened.handle), opened.flags);
@@ -153,11 +179,16 @@ impl Answer<Lookup> for ReplyEntry {
             Lookup::Found(stat) => {
                 tree.hold(stat.node());
                 let name_ttl = stat.ttl;
-                let stat = tree.expire_listing(stat);
-                self.entry_with_ttls(&stat.ttl, &name_ttl, &stat.attr, NO_REUSE);
+                let generation = tree.generation(stat.node());
+                let mut stat = tree.expire_listing(stat);
+                // A handle has led to the top, which the kernel knows by another number than `stat` is to show.
+                if stat.node() == tree.root {
+                    (stat.attr.ino, stat.ttl) = (INodeNo::ROOT, Duration::ZERO);
+                }
+                self.entry_with_ttls(&stat.ttl, &name_ttl, &stat.attr, generation);
             }
             Lookup::Absent(Duration::ZERO) => self.error(Errno::ENOENT),
-            Lookup::Absent(ttl) => self.entry(&ttl, &ABSENT, NO_REUSE),
+            Lookup::Absent(ttl) => self.entry(&ttl, &ABSENT, Generation(0)),
         }
     }
 }
@@ -168,7 +199,7 @@ impl Answer<(Stat, Opened)> for ReplyCreate {
         self.created(
             &stat.ttl,
             &stat.attr,
-            NO_REUSE,
+            tree.generation(stat.node()),
             FileHandle(opened.handle),
             opened.flags,
         );
@@ -212,7 +243,7 @@ impl Answer<Vec<Listed>> for ReplyDirectoryPlus {
                 name,
                 &stat.ttl,
                 &stat.attr,
-                NO_REUSE,
+                tree.generation(stat.node()),
             );
             if is_full {
                 break;

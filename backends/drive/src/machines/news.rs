@@ -4,6 +4,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::inode::Inode;
 use crate::key::{self, Field, FolderEntry};
 use crate::log::Pointer;
 use crate::merge::is_same_content;
@@ -107,6 +108,10 @@ pub(super) async fn between(
             Outdated::Name(ino, key.slice_ref(key::name_of(key)))
         } else if Field::Chunk.is_of(key) && is_same_content(&change.old, &change.new)? {
             continue;
+        } else if Field::Inode.is_of(key) && is_moved_folder(ino, &change.old, &change.new) {
+            // Its listing has a `..`.
+            news.push(Outdated::Content(ino));
+            Outdated::Attributes(ino)
         } else if Field::Chunk.is_of(key) || Field::Slot.is_of(key) {
             Outdated::Content(ino)
         } else {
@@ -117,4 +122,12 @@ pub(super) async fn between(
         }
     }
     Ok(news)
+}
+
+fn is_moved_folder(ino: Ino, old: &Option<Bytes>, new: &Option<Bytes>) -> bool {
+    let parent = |record: &Option<Bytes>| {
+        let inode = Inode::decode(ino, record.as_ref()?).ok()?;
+        inode.is_folder().then_some(inode.parent)
+    };
+    matches!((parent(old), parent(new)), (Some(old), Some(new)) if old != new)
 }

@@ -4,7 +4,7 @@ use super::Need;
 use crate::inode::Inode;
 use crate::key::FolderEntry;
 use crate::store::{Step, Txn};
-use crate::{Drive, Error, Ino, Kind};
+use crate::{Drive, Error, Ino, Kind, NewNode};
 
 /// What a rename does about a name that is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,6 +126,36 @@ impl Drive {
         if how == Rename::Exchange {
             self.pins.note_rename(to, from);
         }
+        self.store.reap_if_any(replaced).await;
+        Ok(())
+    }
+
+    /// Like [`Self::rename`], and in the same step gives the old name to a character device with the number 0.
+    /// overlayfs takes that for a deleted file.
+    pub async fn rename_with_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<(), Error> {
+        if how == Rename::Exchange {
+            return Err(Error::Invalid("an exchange leaves no name free"));
+        }
+        let (folder, old) = from;
+        let rename = |txn: &mut Txn<'_>| {
+            let replaced = txn.rename(from, to, how)?;
+            // A rename onto another name of the same file does nothing.
+            if txn.link(folder, old)?.is_none() {
+                let new = NewNode::new(Kind::CharDevice, 0, owner);
+                let whiteout = txn.make(&txn.folder_mut(folder)?, &new)?;
+                txn.add_link(folder, old, &whiteout, None)?;
+                txn.set_inode(&whiteout);
+            }
+            Ok(replaced)
+        };
+        let replaced = self.change(Need::Nothing, rename).await?;
+        self.pins.note_rename(from, to);
         self.store.reap_if_any(replaced).await;
         Ok(())
     }

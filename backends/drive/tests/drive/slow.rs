@@ -282,3 +282,19 @@ async fn reads_fail_quickly_once_a_host_has_stayed_away_and_work_when_it_returns
         assert!(get(&drive, "old").await.unwrap() == noise(1, MIB));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_close_that_is_cut_short_on_a_slow_line_loses_nothing() {
+    let mut world = World::new(1, 1);
+    world.profile = HostProfile::FAR;
+    let drive = world.create("1-of-1").await;
+    world.share_lines(100_000, 0);
+    let data = noise(1, MIB);
+    put(&drive, "file", &data).await.unwrap();
+    let close = tokio::time::timeout(Duration::from_millis(1500), drive.close());
+    assert!(close.await.is_err());
+    world.crash(drive);
+
+    let drive = world.open(Access::Write).await.unwrap();
+    assert!(get(&drive, "file").await.unwrap() == data);
+}

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use lru::LruCache;
+use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use sectorfs_mdm::machine::Patch;
 use sectorfs_mdm::{Hash, PAGE_SIZE};
@@ -23,8 +24,8 @@ use crate::disk::{Disk, File};
 
 /// A file on its way back from the bucket.
 const INCOMING: &str = "sectors/incoming";
-/// Well under the usual limit of 1,024 open files.
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// Most sectors' files that are kept open.
+const OPEN_FILES: u64 = 256;
 
 /// No host counts this far, so a file with such a name is a stray one that new slots need not stay above.
 const OUT_OF_REACH: u64 = 1 << 62;
@@ -51,6 +52,12 @@ pub(super) struct Slots {
     pub(super) shelf: Shelf,
 }
 
+/// A quarter of what the process may have open, so that the rest of it has enough.
+fn files_to_keep_open() -> NonZeroUsize {
+    let allowed = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+    NonZeroUsize::new(OPEN_FILES.min(allowed / 4) as usize).unwrap_or(NonZeroUsize::MIN)
+}
+
 impl Slots {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Found), OpenError> {
         let names = disk.list(FOLDER)?;
@@ -65,7 +72,7 @@ impl Slots {
                 .collect(),
         };
         let (open, shelf) = (
-            Mutex::new(LruCache::new(OPEN_FILES)),
+            Mutex::new(LruCache::new(files_to_keep_open())),
             Shelf::open(disk.clone())?,
         );
         Ok((

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use sectorfs_disk::blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::failures::is_unreachable;
@@ -158,6 +159,11 @@ impl Volume {
             .replicas()
             .map(|replica| replica.facts().bytes_written)
             .sum()
+    }
+
+    /// Keeps the commits that no quorum holds yet in the renter's folder, so that they outlast this process.
+    pub fn keep_unsent(&self) -> Result<(), Error> {
+        blocking(|| self.shared.write_spool())
     }
 
     /// Waits until every reachable host holds every commit. If no quorum does, the commits are kept in

@@ -10,7 +10,7 @@ use sectorfs_mdm::{Cause, PublicKey};
 use tokio::time::sleep;
 
 use super::layout::Layout;
-use super::replica::Replica;
+use super::replica::{Found, Replica};
 use super::superblock::Slab;
 use super::{Access, Shared, SlabId, Volume};
 use crate::{Error, Progress, Task};
@@ -198,6 +198,9 @@ impl Volume {
             // A slab that another process is writing to looks damaged. One that has changed or gone was such a slab.
             sleep(SECOND_LOOK_AFTER).await;
             self.refresh().await?;
+            // That does not wait for a host that is slower than the others.
+            let found = Found::at(&replica.client, false).await?;
+            replica.adopt(&found, self.shared.volume);
             wrong.retain(|slab| self.shared.state.lock().slabs.get(&slab.id) == Some(slab));
             wrong = self
                 .wrong_shards(replica, &wrong, &Progress::default())

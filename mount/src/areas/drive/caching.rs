@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use fuser::INodeNo;
-use sectorfs_drive::{Attr, Error, Kind, Privilege, Seek};
+use sectorfs_drive::{Attr, Error, Kind, Seek};
 
 use super::{DriveArea, ino};
-use crate::area::FOREVER;
+use crate::area::{FOREVER, Place};
 use crate::durability::Durability;
 use crate::error::Result;
 use crate::node::Node;
@@ -15,7 +15,6 @@ use crate::node::Node;
 const FOLLOWING: Duration = Duration::from_secs(1);
 /// Files up to this size are put in the page cache when they are first opened.
 const PREFILL: usize = 64 << 10;
-const SET_ID: u32 = 0o6000;
 
 /// Whether it is a file with a length and no data.
 pub(super) fn is_one_hole(attr: &Attr) -> bool {
@@ -100,20 +99,21 @@ impl DriveArea {
         }
     }
 
-    /// Runs a change that clears setuid and setgid without the kernel seeing the new mode in a reply.
-    pub(super) async fn clearing_set_id<T>(
-        &self,
-        node: Node,
-        privilege: Privilege,
-        change: impl Future<Output = std::result::Result<T, Error>>,
-    ) -> Result<T> {
-        let clears_bits = privilege == Privilege::Drop
-            && self.drive.attr(ino(node)).await?.permissions & SET_ID != 0;
-        let result = change.await?;
-        if clears_bits {
-            self.expire_attributes(node);
+    /// The kernel keeps a folder's listing when the folder moves, and with it the old `..`.
+    pub(super) async fn expire_if_moved_folder(&self, old_parent: Node, (parent, name): Place<'_>) {
+        if parent == old_parent {
+            return;
         }
-        Ok(result)
+        let Ok(attr) = self.drive.lookup(ino(parent), name).await else {
+            return;
+        };
+        if attr.kind == Kind::Folder
+            && let Some(notifier) = self.notifier.get().cloned()
+        {
+            // It waits for whoever is reading the listing, so it must not hold up a thread that serves requests.
+            let invalidate = move || notifier.inval_inode(INodeNo(attr.ino.0), 0, 0);
+            let _ = tokio::task::spawn_blocking(invalidate).await;
+        }
     }
 
     /// Invalidating only attributes takes no page lock, so it cannot deadlock.

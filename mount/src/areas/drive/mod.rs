@@ -2,6 +2,7 @@
 
 mod caching;
 mod mappings;
+mod set_id;
 
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
@@ -20,6 +21,7 @@ use self::caching::is_one_hole;
 use self::mappings::Mappings;
 use super::layout::SNAPSHOTS;
 use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic};
+use crate::author::{Author, is_outsider};
 use crate::caller::Caller;
 use crate::durability::Durability;
 use crate::error::Result;
@@ -106,9 +108,9 @@ impl DriveArea {
         file: File,
         offset: u64,
         data: &[u8],
-        privilege: Privilege,
+        author: Author,
     ) -> Result<()> {
-        let write = async {
+        let write = |privilege| async move {
             match file.appends {
                 true => {
                     self.drive
@@ -122,7 +124,7 @@ impl DriveArea {
                 }
             }
         };
-        self.clearing_set_id(file.node, privilege, write).await
+        self.clearing_set_id(file.node, author, write).await
     }
 }
 
@@ -264,20 +266,14 @@ impl Area for DriveArea {
         file: File,
         offset: u64,
         data: &[u8],
-        privilege: Privilege,
+        author: Author,
     ) -> Option<Result<()>> {
-        self.write_or_append(file, offset, data, privilege)
+        self.write_or_append(file, offset, data, author)
             .now_or_never()
     }
 
-    async fn write(
-        &self,
-        file: File,
-        offset: u64,
-        data: Bytes,
-        privilege: Privilege,
-    ) -> Result<()> {
-        self.write_or_append(file, offset, &data, privilege).await
+    async fn write(&self, file: File, offset: u64, data: Bytes, author: Author) -> Result<()> {
+        self.write_or_append(file, offset, &data, author).await
     }
 
     async fn copy(
@@ -285,12 +281,11 @@ impl Area for DriveArea {
         (source, from): (Node, u64),
         (dest, to): (Node, u64),
         len: u64,
-        privilege: Privilege,
+        author: Author,
     ) -> Result<u64> {
-        let copy = self
-            .drive
-            .clone_range((ino(source), from), (ino(dest), to), len, privilege);
-        self.clearing_set_id(dest, privilege, copy).await
+        let (source, place) = ((ino(source), from), (ino(dest), to));
+        let copy = |privilege| self.drive.clone_range(source, place, len, privilege);
+        self.clearing_set_id(dest, author, copy).await
     }
 
     async fn allocate(
@@ -299,23 +294,32 @@ impl Area for DriveArea {
         range: (u64, u64),
         how: Allocate,
         extend: bool,
-        privilege: Privilege,
+        author: Author,
     ) -> Result<()> {
-        let allocate = self
-            .drive
-            .allocate(ino(node), range, how, extend, privilege);
-        self.clearing_set_id(node, privilege, allocate).await
+        let allocate = |privilege| {
+            self.drive
+                .allocate(ino(node), range, how, extend, privilege)
+        };
+        self.clearing_set_id(node, author, allocate).await
     }
 
     async fn sync(&self, _: Node) -> Result<()> {
         Ok(self.drive.sync().await?)
     }
 
-    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+    async fn set_attr(&self, node: Node, mut changes: Changes, author: Author) -> Result<Stat> {
         if changes.size.is_some() {
             self.first_use(node, false);
+        } else if changes.modified.is_some() && self.mappings.may_be_mapped(node) {
+            // What has been written through a mapping would otherwise arrive later, and change the time again.
+            let size = self.drive.attr(ino(node)).await?.size;
+            self.mappings.write_back(node, 0..size).await;
         }
-        let attr = self.drive.set_attr(ino(node), changes).await?;
+        let change = |privilege| {
+            changes.privilege = privilege;
+            self.drive.set_attr(ino(node), changes)
+        };
+        let attr = self.clearing_set_id(node, author, change).await?;
         Ok(self.stat_of(attr))
     }
 
@@ -346,7 +350,27 @@ impl Area for DriveArea {
 
     async fn rename(&self, from: Place<'_>, to: Place<'_>, how: Rename) -> Result<()> {
         let in_drive = |(folder, name)| (ino(folder), name);
-        Ok(self.drive.rename(in_drive(from), in_drive(to), how).await?)
+        self.drive.rename(in_drive(from), in_drive(to), how).await?;
+        self.expire_if_moved_folder(from.0, to).await;
+        if how == Rename::Exchange {
+            self.expire_if_moved_folder(to.0, from).await;
+        }
+        Ok(())
+    }
+
+    async fn rename_with_whiteout(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<()> {
+        let in_drive = |(folder, name)| (ino(folder), name);
+        self.drive
+            .rename_with_whiteout(in_drive(from), in_drive(to), how, owner)
+            .await?;
+        self.expire_if_moved_folder(from.0, to).await;
+        Ok(())
     }
 
     async fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
@@ -366,9 +390,8 @@ impl Area for DriveArea {
         caller: Caller,
     ) -> Result<()> {
         // An ACL sets the mode, so like `chmod` it clears setgid for someone outside the group.
-        let outsider = !caller.is_root()
-            && name.starts_with(b"system.")
-            && !caller.is_in_group(self.drive.attr(ino(node)).await?.gid);
+        let outsider =
+            name.starts_with(b"system.") && is_outsider(caller, &self.drive.attr(ino(node)).await?);
         let privilege = if outsider {
             Privilege::Drop
         } else {

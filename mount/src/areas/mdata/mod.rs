@@ -9,13 +9,14 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use bytes::Bytes;
 use fuser::{Errno, FileType, FopenFlags};
-use sectorfs_drive::{Changes, Kind, NewNode, Privilege, Rename, SetMode};
+use sectorfs_drive::{Changes, Kind, NewNode, Rename, SetMode};
 use sectorfs_mdata::{Action, EntryAction, MutableData, ObjectId, User, file_name, key_of_file};
 use sectorfs_mdm::Hash;
 use sectorfs_renter::{EntryFiles, EntryWriter, Objects};
 
 use super::layout::MDATA;
 use crate::area::{Area, File, Intent, Listed, Place, Stat, Synthetic, page, parse_name, slice};
+use crate::author::Author;
 use crate::caller::Caller;
 use crate::error::Result;
 use crate::node::Node;
@@ -273,7 +274,8 @@ impl Area for Mdata {
         let Some(writer) = self.files.unfinished_writer(file.handle) else {
             return Ok(());
         };
-        let is_opener = writer.process == caller.process();
+        // There is no telling for a process that cannot be seen. Its value ends when the file is released.
+        let is_opener = writer.process.is_some() && writer.process == caller.process();
         if is_opener && !caller.writes_to(file.node.0).await {
             self.files.finish_writing(file.handle).await?;
         }
@@ -289,7 +291,7 @@ impl Area for Mdata {
         Ok(slice(&content, offset, len))
     }
 
-    async fn write(&self, file: File, offset: u64, data: Bytes, _: Privilege) -> Result<()> {
+    async fn write(&self, file: File, offset: u64, data: Bytes, _: Author) -> Result<()> {
         Ok(self.files.write(file.handle, offset, &data).await?)
     }
 
@@ -299,7 +301,7 @@ impl Area for Mdata {
     }
 
     /// A file's mode and all times are not kept. Setting them is let pass, as editors and `cp` expect.
-    async fn set_attr(&self, node: Node, changes: Changes) -> Result<Stat> {
+    async fn set_attr(&self, node: Node, changes: Changes, _: Author) -> Result<Stat> {
         let (uid, gid) = self.synthetic.owner;
         let keeps_owner = changes.uid.unwrap_or(uid) == uid && changes.gid.unwrap_or(gid) == gid;
         if node == ROOT || !keeps_owner {
