@@ -1,4 +1,4 @@
-"""Two machines on one drive: what a merge costs as the drive grows, and what copying at the same time costs."""
+"""Two machines on one drive: the cost of a merge as the drive grows, and of copying at the same time."""
 
 import argparse
 import contextlib
@@ -90,7 +90,7 @@ def copies(label: str, machines: tuple[Sectorfs, Sectorfs]) -> None:
         with ThreadPoolExecutor() as pool:
             together.append(max(pool.map(copy, machines, [f"one{round_}", f"two{round_}"])))
     one, both = statistics.median(alone), statistics.median(together)
-    print(f"copy a tree to {label}: {one:.1f} s alone, {both:.1f} s for the slower of two, {both / one:.1f} times")
+    print(f"copy a tree to {label}: {one:.1f} s alone, {both:.1f} s beside another, {both / one:.1f} times")
 
 
 def copies_to_a_host(scratch: Path) -> None:
