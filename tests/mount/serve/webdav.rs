@@ -158,7 +158,8 @@ fn symlinks_never_lead_out_and_no_transfer_destroys_its_source() {
         &mount.drive(""),
         r#"mkdir -p a/b; printf kept > a/b/file; mkfifo pipe
         ln -s ../../secret out; ln -s "$PWD/../../secret" absolute; ln -s .. above
-        ln -s a/b/file alias; ln -s a/b folder; ln -s . a/loop; touch -d 1960-01-01 old; touch -d @999999999999 far"#,
+        ln -s a/b/file alias; ln -s a/b folder; ln -s . a/loop; ln -s file a/b/near
+        touch -d 1960-01-01 old; touch -d @999999999999 far"#,
     );
     home.ok(&["snapshot", "create", "first"]);
     let server = Server::start(&home, &WEBDAV);
@@ -182,7 +183,9 @@ fn symlinks_never_lead_out_and_no_transfer_destroys_its_source() {
     );
     let listing = server.dav("PROPFIND /drive/", &["Depth: 1"], b"").text();
     assert!(
-        listing.contains(">/drive/folder/<") && !listing.contains("/drive/out"),
+        listing.contains(">/drive/alias<")
+            && !listing.contains("/drive/out")
+            && !listing.contains("/drive/folder"),
         "{listing}"
     );
     assert!(listing.contains("/drive/old") && listing.ends_with("</D:multistatus>"));
@@ -193,6 +196,10 @@ fn symlinks_never_lead_out_and_no_transfer_destroys_its_source() {
         ("COPY /drive/alias", "/drive/a/b/file"),
         ("MOVE /drive/a", "/drive/folder/file"),
         ("COPY /drive/a", "/drive/folder/inner"),
+        ("MOVE /drive/alias", "/drive/a/b/file"),
+        ("MOVE /drive/alias", "/drive/a/alias"),
+        ("MOVE /drive/a/b/near", "/drive/a/b/file"),
+        ("MOVE /drive/folder", "/drive/a"),
         ("COPY /drive/old", "/drive/"),
         ("MOVE /snapshots/first/old", "/drive/a"),
         ("COPY /drive/old", "/snapshots/first/a"),
@@ -202,7 +209,8 @@ fn symlinks_never_lead_out_and_no_transfer_destroys_its_source() {
         assert_eq!(server.transfer(line, to), 403, "{line} {to}");
     }
     assert_eq!(server.dav("DELETE /drive/folder/", &[], b"").status, 204);
-    assert_eq!(server.read("/drive/alias"), "kept");
+    assert_eq!(server.transfer("MOVE /drive/alias", "/drive/renamed"), 201);
+    assert_eq!(server.read("/drive/renamed"), "kept");
     assert_eq!(
         server.transfer("COPY /snapshots/first/a", "/drive/back"),
         201

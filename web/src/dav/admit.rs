@@ -140,6 +140,14 @@ async fn copy_or_move(
 
     let moved = home.stat_in(&view, &from, is_copy).await?;
     let replaced = unless_astray(home.stat_in(home, &to, false).await)?;
+    if moved.metadata.kind == Kind::Symlink {
+        // The client has been shown a file. In another folder the symlink would lead elsewhere, and what it replaces
+        // may be the way to that file.
+        if from.parent() != to.parent() || replaced.is_some() {
+            let why = "This is a symlink. It can only be given a free name in its folder.";
+            return Err(Refusal(StatusCode::FORBIDDEN, why));
+        }
+    }
     if in_drive(source).is_some() {
         let above_destination = unless_astray(home.folders_above(&to, false).await)?;
         let mut in_the_way = home.folders_above(&from, is_copy).await?;

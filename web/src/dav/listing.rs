@@ -16,7 +16,8 @@ use crate::response::unless_astray;
 /// Which entries a listing has.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Showing {
-    /// Files and folders, and symlinks as the files and folders that they lead to.
+    /// Files and folders, and symlinks as the files that they lead to. A client would take a symlink to a folder for a
+    /// folder of its own, and so might walk in circles, or empty another folder along with this one.
     WhatOpens,
     /// Every name, as what it is itself. This is for copying and deleting.
     Everything,
@@ -96,7 +97,8 @@ impl Folder {
         }
         if entry.stat.metadata.kind == Kind::Symlink {
             let path = self.path.join(&entry.name);
-            stat = unless_astray(self.home.stat_in(&self.view, &path, true).await)?;
+            let target = unless_astray(self.home.stat_in(&self.view, &path, true).await)?;
+            stat = target.filter(|target| target.metadata.kind == Kind::File);
         }
         Ok(stat.filter(|stat| stat.metadata.kind != Kind::Special))
     }
