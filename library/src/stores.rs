@@ -9,7 +9,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use sectorfs_host::{StoreHost, StoreUsage, served_hosts};
 use sectorfs_line::Line;
-use sectorfs_mdm::{Fault, PublicKey};
+use sectorfs_mdm::{Cause, Fault, PublicKey};
 use sectorfs_store::Store;
 use zeroize::Zeroizing;
 
@@ -147,6 +147,8 @@ pub(crate) fn cannot_use(at: &str, fault: Fault) -> anyhow::Error {
 async fn leave(at: &str, host: &StoreHost) {
     match tokio::time::timeout(LEAVING_TIME, host.leave()).await {
         Ok(Ok(())) => {}
+        // The next writer has come already, and tidies up.
+        Ok(Err(fault)) if fault.cause == Cause::Busy => {}
         Ok(Err(fault)) => tracing::warn!("{at} is left to be tidied later: {}", fault.detail),
         Err(_) => tracing::warn!("{at} is left to be tidied later"),
     }

@@ -89,7 +89,9 @@ pub(crate) async fn ask_with(home: &Home, request: Request, pipes: Pipes) -> Res
     let (progress, mut meter) = (Progress::default(), Meter::default());
     let opened = async {
         let mut opening = Opening::own(home, &lock, request.stores(), None, terminal::note)?;
-        opening.may_open_offline = request.works_offline();
+        // A machine's status says what is on it alone, which matters most when the hosts are away.
+        let is_about_machine = home.is_machine() && matches!(request, Request::Status { .. });
+        opening.may_open_offline = request.works_offline() || is_about_machine;
         open_for(&opening, &request, &progress).await
     };
     let start = Instant::now();

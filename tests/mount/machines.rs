@@ -163,6 +163,7 @@ fn what_is_written_offline_survives_a_kill_and_both_saves_of_a_file_stay() {
     let said = laptop.run_with_input(&["unmount", "mnt"], b"");
     assert!(String::from_utf8_lossy(&said.stderr).contains("on this machine only"));
     drop(there);
+    assert!(laptop.ok(&["status"]).contains("on this machine only"));
 
     host.restart();
     eventually("the desktop's changes land", || {
@@ -294,6 +295,31 @@ fn an_append_goes_to_the_end_that_another_machine_has_moved() {
             let content = fs::read_to_string(mount.drive(name)).unwrap();
             assert_eq!(content, format!("{edited}one\ntwo\n"));
         }
+    }
+    there.unmount();
+    here.unmount();
+}
+
+#[test]
+fn an_editors_save_on_both_machines_at_once_keeps_both() {
+    let (desktop, laptop, _host) = two_homes();
+    let (here, there) = (desktop.mount(), laptop.mount());
+    fs::write(here.drive("doc"), "base").unwrap();
+    exchange(&desktop, &laptop);
+    sh(&there.drive(""), "ls; cat doc; echo laptop >.laptop");
+    sh(
+        &here.drive(""),
+        "echo desktop >.desktop; sync .desktop; mv .desktop doc; sync .",
+    );
+    laptop.ok(&["sync"]);
+    sh(&there.drive(""), "mv .laptop doc");
+    exchange(&laptop, &desktop);
+    for mount in [&here, &there] {
+        let both = sh(
+            &mount.drive(""),
+            "cat doc doc?\\(conflict*; stat -c %h doc*",
+        );
+        assert_eq!(both, "laptop\ndesktop\n1\n1");
     }
     there.unmount();
     here.unmount();

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use futures::future::try_join_all;
 use parking_lot::Mutex;
-use sectorfs_renter::Progress;
+use sectorfs_renter::{Error as VolumeError, Progress};
 
 use crate::chunk::{CHUNK, Chunk};
 use crate::gc::Ranges;
@@ -23,6 +23,8 @@ use crate::{Drive, Error, Ino, Kind};
 const BATCH: usize = 128;
 /// Problems that are listed. Any more are only counted.
 const MAX_PROBLEMS: usize = 100_000;
+/// How often a machine reads the files again because they were moved meanwhile.
+const MAX_REPEATS: u32 = 3;
 
 /// Something that is wrong.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +71,7 @@ impl Drive {
         if self.store.active_machine().is_some() {
             self.volume().refresh().await?;
         }
-        let state = Mutex::new(self.store.state.lock().detach(self.store.log()));
+        let mut state = self.store.state.lock().detach(self.store.log());
         let mut report = Report::default();
         if let Some(reason) = self.volume().status().await.older_state {
             report.add(None, format!("the drive may show an older state: {reason}"));
@@ -97,20 +99,29 @@ impl Drive {
                 "the commits after the last checkpoint are damaged".into(),
             );
         }
-        let usage = self.usage();
-        progress.start("reading files", usage.stored - usage.garbage);
-        let (verified, hard_links) = (Ranges::default(), BTreeMap::new());
-        let mut checker = Checker {
-            store: &self.store,
-            state,
-            progress,
-            report,
-            verified,
-            hard_links,
-            inodes: 0,
-        };
-        checker.everything().await?;
-        Ok(checker.report)
+        let mut repeats = 0;
+        loop {
+            let usage = self.usage();
+            progress.start("reading files", usage.stored - usage.garbage);
+            let mut checker = Checker {
+                store: &self.store,
+                state: Mutex::new(state),
+                progress,
+                report: report.clone(),
+                verified: Ranges::default(),
+                hard_links: BTreeMap::new(),
+                inodes: 0,
+                has_met_freed_space: false,
+            };
+            checker.everything().await?;
+            // This machine's base may have moved on meanwhile, and another machine's collection have freed the old one.
+            if !checker.has_met_freed_space || !self.is_machine() || repeats == MAX_REPEATS {
+                return Ok(checker.report);
+            }
+            repeats += 1;
+            self.exchange().await?;
+            state = self.store.state.lock().detach(self.store.log());
+        }
     }
 }
 
@@ -125,6 +136,7 @@ struct Checker<'a> {
     /// For each inode with several names: one of them, and how many are still to be found.
     hard_links: BTreeMap<Ino, (PathBuf, i64)>,
     inodes: u64,
+    has_met_freed_space: bool,
 }
 
 fn ensure(holds: bool, otherwise: &'static str) -> Result<(), Error> {
@@ -149,6 +161,7 @@ impl Checker<'_> {
         path: Option<&Path>,
         result: Result<T, Error>,
     ) -> Result<Option<T>, Error> {
+        self.has_met_freed_space |= matches!(result, Err(Error::Volume(VolumeError::Reclaimed)));
         match result {
             Err(Error::Stale) => self.report.add(path, "a name leads to no inode".into()),
             Err(error) if error.is_damage() => self.report.add(path, error.to_string()),

@@ -19,8 +19,9 @@ use sectorfs_mdm::{
 
 use crate::{Client, Task};
 
-/// Tries of a change that meets a busy host, or a program of an earlier process that commits late.
-const TRIES: usize = 3;
+/// Tries in a row that get nowhere, of a change that meets a busy host, another machine, or a program of an earlier
+/// process that commits late.
+const TRIES: usize = 6;
 
 /// A sector, hashed, with its stretches of zeros left out.
 #[derive(Clone)]
@@ -124,17 +125,38 @@ impl SectorSet {
 
     /// Returns once the sector is on the host's disk. One that is there already is not sent again.
     pub async fn add(&self, sector: &Sector) -> Result<(), Fault> {
-        for _ in 1..TRIES {
-            match self.try_add(sector).await {
-                Err(fault) if matches!(fault.cause, Cause::Revision | Cause::Busy) => {}
-                outcome => return outcome,
-            }
-        }
-        self.try_add(sector).await
+        self.persist(|| self.try_add(sector)).await
     }
 
     /// Removes each sector that `keep` turns down, and returns how many. Nothing is added meanwhile.
     pub async fn retain(&self, keep: impl Fn(&SectorRoot) -> bool) -> Result<u64, Fault> {
+        self.persist(|| self.try_retain(&keep)).await
+    }
+
+    /// Repeats a change that meets another writer, for as long as the contract gets further.
+    async fn persist<T, F>(&self, change: impl Fn() -> F) -> Result<T, Fault>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let revision = || {
+            let latest = self.client.renter.ledger.latest(self.contract());
+            latest.map(|signed| signed.revision.number)
+        };
+        let mut tries = 0;
+        loop {
+            let before = revision();
+            let outcome = change().await;
+            tries = if revision() > before { 1 } else { tries + 1 };
+            let has_met_writer = outcome
+                .as_ref()
+                .is_err_and(|fault| matches!(fault.cause, Cause::Revision | Cause::Busy));
+            if !has_met_writer || tries == TRIES {
+                return outcome;
+            }
+        }
+    }
+
+    async fn try_retain(&self, keep: impl Fn(&SectorRoot) -> bool) -> Result<u64, Fault> {
         let mut expected = self.expected.lock().await;
         self.reload(&mut expected, false).await?;
         let Some(expected) = expected.as_mut() else {

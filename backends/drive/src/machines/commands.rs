@@ -78,7 +78,11 @@ impl Machine {
                     interruptions += 1;
                 }
                 // Once the work is done, the background task can pull it.
-                attempt => return outcome.ok_or_else(|| attempt.err().unwrap_or(Error::Stale)),
+                attempt => {
+                    // Figures such as the space in use come from the machine's own view of the hosts.
+                    let _ = store.log().volume.refresh().await;
+                    return outcome.ok_or_else(|| attempt.err().unwrap_or(Error::Stale));
+                }
             }
         }
     }
@@ -162,7 +166,7 @@ impl Drive {
             trouble: trouble
                 .map(|(error, _)| error)
                 .filter(|error| !is_contention(error)),
-            lost: machine.lost.lock().clone(),
+            lost: machine.lost(&self.store),
         })
     }
 

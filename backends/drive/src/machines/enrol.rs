@@ -199,7 +199,7 @@ impl Machine {
         let old_root = store.state.lock().head.root;
         let news = match has_changes {
             true => Vec::new(),
-            false => news::between(store, old_root, base).await?,
+            false => news::between(store, old_root, base).await?.outdated,
         };
         turn.commit(Then::Rest).await?;
 

@@ -9,7 +9,7 @@ use super::record::Record;
 use super::table::{Member, SlabSet, Table};
 use crate::log::Pointer;
 
-/// The same bytes are tried as the table, as a machine's record, and as what it has sent.
+/// The same bytes are tried as the table, as a machine's record, and as its lists of what it has sent and lost.
 pub(crate) fn check(input: &[u8]) {
     let bytes = Bytes::copy_from_slice(input);
     if let Ok(table) = Table::from_bytes(bytes.clone()) {
@@ -19,6 +19,7 @@ pub(crate) fn check(input: &[u8]) {
     if let Ok(record) = Record::from_bytes(bytes.clone()) {
         assert!(Record::from_bytes(record.to_bytes()).is_ok_and(|again| again == record));
     }
+    let _ = super::lost::List::from_bytes(bytes);
     let sent = Sent::decode(input.to_vec(), 1);
     sent.find(Address {
         slab: SlabId(1),

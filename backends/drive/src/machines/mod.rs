@@ -15,6 +15,7 @@ mod fairness;
 pub(crate) mod fuzzing;
 mod hosts;
 mod land;
+mod lost;
 mod news;
 mod pull;
 mod record;
@@ -23,7 +24,6 @@ mod task;
 mod turn;
 mod waits;
 
-use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
@@ -47,9 +47,6 @@ use self::waits::Standing;
 use crate::Error;
 use crate::log::disk_error;
 use crate::store::{Head, Store};
-
-/// Most paths that are remembered as lost.
-const MAX_LOST: usize = 1000;
 
 /// Lets a drive be one of several machines that write to the same hosts.
 #[derive(Clone, Debug)]
@@ -101,7 +98,6 @@ pub(crate) struct Machine {
     /// Someone is waiting for a landing.
     urged: Notify,
     pub(crate) news: News,
-    lost: Mutex<Vec<PathBuf>>,
 }
 
 impl Machine {
@@ -118,7 +114,6 @@ impl Machine {
             standing: watch::Sender::default(),
             urged: Notify::new(),
             news: News::default(),
-            lost: Mutex::default(),
         }
     }
 
@@ -154,17 +149,6 @@ impl Machine {
             tie.slabs = Default::default();
             tie.pending = None;
         });
-    }
-
-    fn note_lost(&self, paths: Vec<PathBuf>) {
-        for path in &paths {
-            tracing::error!(
-                "this machine's version of {path:?} is lost: the hosts no longer keep the parts that it did not change"
-            );
-        }
-        let mut lost = self.lost.lock();
-        lost.extend(paths);
-        lost.truncate(MAX_LOST);
     }
 
     /// Makes the last commit durable on this machine's disk.

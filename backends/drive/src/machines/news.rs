@@ -75,13 +75,21 @@ impl News {
     }
 }
 
+/// What a merge has changed.
+#[derive(Default)]
+pub(super) struct Changed {
+    pub(super) outdated: Vec<Outdated>,
+    /// The inodes that have new content, or have come to have a name.
+    pub(super) arrived: Vec<Ino>,
+}
+
 /// What the step from the tree `old` to `new` outdates. Nobody can know anything of an inode that is new.
 pub(super) async fn between(
     store: &Store,
     old: Option<Pointer>,
     new: Option<Pointer>,
-) -> Result<Vec<Outdated>, Error> {
-    let mut news = Vec::new();
+) -> Result<Changed, Error> {
+    let (mut news, mut arrived) = (Vec::new(), Vec::new());
     let mut new_inode = None;
     let mut changes = Diff::new(&store.forest, old, new).lenient_if(true);
     while let Some(change) = changes.next().await? {
@@ -102,9 +110,11 @@ pub(super) async fn between(
                 .map(|it| it.number)
         };
         let outdated = if Field::Name.is_of(key) {
-            if target(change.old) == target(change.new) {
+            let new = target(change.new);
+            if target(change.old) == new {
                 continue;
             }
+            arrived.extend(new.map(Ino));
             Outdated::Name(ino, key.slice_ref(key::name_of(key)))
         } else if Field::Chunk.is_of(key) && is_same_content(&change.old, &change.new)? {
             continue;
@@ -118,10 +128,14 @@ pub(super) async fn between(
             Outdated::Attributes(ino)
         };
         if news.last() != Some(&outdated) {
+            arrived.extend(Field::Chunk.is_of(key).then_some(ino));
             news.push(outdated);
         }
     }
-    Ok(news)
+    Ok(Changed {
+        outdated: news,
+        arrived,
+    })
 }
 
 fn is_moved_folder(ino: Ino, old: &Option<Bytes>, new: &Option<Bytes>) -> bool {

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use sectorfs_renter::SlabId;
+use tokio::time::Instant;
 
 use super::record::Tie;
 use super::table::{INODE_RANGE, MAX_MACHINES, Member, SlabSet};
@@ -15,6 +16,7 @@ use crate::chunk::Chunk;
 use crate::key::Field;
 use crate::log::{Pointer, is_local};
 use crate::merge::{Inputs, Merged, merge};
+use crate::store::unseen::Arrival;
 use crate::store::{Store, Txn};
 use crate::tree::Diff;
 use crate::{Error, Ino};
@@ -167,14 +169,23 @@ impl Machine {
         let merged = Box::pin(merge(store, inputs)).await?;
         let news = match has_news {
             true => news::between(store, our_head.root, merged.root).await?,
-            false => Vec::new(),
+            false => Default::default(),
         };
         tie.slabs = SlabSet::default().with(&slabs_beyond(store, theirs, merged.root).await?);
         tie.base = theirs;
         tie.our_base = theirs;
+        let own_numbers = self.tie().inodes_end.saturating_sub(INODE_RANGE);
+        let arrival = Arrival {
+            machine: turn.table.last_lander.clone(),
+            made_before: own_numbers..our_head.counters.next_inode,
+            at: Instant::now(),
+        };
+        if has_news {
+            store.state.lock().unseen.add(&news.arrived, arrival);
+        }
         self.adopt(store, tie, &merged, has_news || next_inode.is_some());
-        self.news.add(news);
-        self.note_lost(merged.lost);
+        self.news.add(news.outdated);
+        self.note_lost(store, merged.lost);
         Ok(())
     }
 

@@ -80,12 +80,19 @@ impl Machine {
     }
 
     async fn exchange(&self, store: &Arc<Store>) {
-        let mut last_round = Instant::now();
+        let mut last_round: Option<Instant> = None;
         let mut collect_after = Instant::now();
         let mut lost_turns = 0;
+        let mut is_first = true;
         let mut tidied = Tidied::default();
         loop {
-            let is_urged = timeout(TICK, self.urged.notified()).await.is_ok();
+            // The hosts may no longer keep the tree that the machine starts with, so its first look does not wait.
+            let tick = if std::mem::take(&mut is_first) {
+                Duration::ZERO
+            } else {
+                TICK
+            };
+            let is_urged = timeout(tick, self.urged.notified()).await.is_ok();
             self.tidy_if_due(store, &mut tidied, !self.has_unlanded(store))
                 .await;
             let mut turn = self.turn.lock().await;
@@ -108,7 +115,8 @@ impl Machine {
                     }
                     continue;
                 }
-                if !self.is_news_due(store, last_round.elapsed()).await {
+                let since_round = last_round.map_or(Duration::MAX, |at| at.elapsed());
+                if !self.is_news_due(store, since_round).await {
                     continue;
                 }
             }
@@ -119,7 +127,7 @@ impl Machine {
             };
             match self.round(store, &mut turn, then).await {
                 Ok(()) => {
-                    last_round = Instant::now();
+                    last_round = Some(Instant::now());
                     lost_turns = 0;
                 }
                 Err(error) => {

@@ -9,7 +9,7 @@ use crate::{Error, Ino, MAX_NAME, Timestamp};
 const MAX_EXTENSION: usize = 32;
 
 /// `STEM (conflict from MACHINE DATE).EXT`.
-pub(super) fn conflict_name(
+pub(crate) fn conflict_name(
     name: &[u8],
     is_folder: bool,
     machine: &str,
@@ -58,7 +58,7 @@ fn date_of(time: Timestamp) -> String {
 }
 
 /// The place that a copy was given. It counts as a conflict for as long as it is there.
-pub(super) fn encode_place(folder: Ino, name: &[u8]) -> Bytes {
+pub(crate) fn encode_place(folder: Ino, name: &[u8]) -> Bytes {
     [&folder.0.to_le_bytes(), name].concat().into()
 }
 

@@ -20,7 +20,7 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
-pub(crate) use self::conflicts::{decode_place, name_with_remark};
+pub(crate) use self::conflicts::{conflict_name, decode_place, encode_place, name_with_remark};
 use self::draft::Draft;
 pub(crate) use self::view::View;
 use crate::chunk::Chunk;

@@ -63,7 +63,7 @@ impl Txn<'_> {
     }
 
     /// A folder whose entries are about to change.
-    pub(super) fn folder_mut(&self, ino: Ino) -> Step<Inode> {
+    pub(crate) fn folder_mut(&self, ino: Ino) -> Step<Inode> {
         match self.inode_mut(ino)? {
             inode if !inode.is_folder() => Err(Error::NotFolder.into()),
             inode if inode.attr.links == 0 => Err(Error::NotFound.into()),

@@ -4,7 +4,7 @@ use super::Need;
 use crate::inode::Inode;
 use crate::key::FolderEntry;
 use crate::store::{Step, Txn};
-use crate::{Drive, Error, Ino, Kind, NewNode};
+use crate::{Drive, Error, Ino, Kind, NewNode, Outdated};
 
 /// What a rename does about a name that is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +65,7 @@ impl Txn<'_> {
         Ok(inode)
     }
 
-    pub(super) fn rename(
+    pub(crate) fn rename(
         &mut self,
         (from, old): (Ino, &[u8]),
         (to, new): (Ino, &[u8]),
@@ -119,9 +119,22 @@ impl Drive {
         to: (Ino, &[u8]),
         how: Rename,
     ) -> Result<(), Error> {
-        let replaced = self
-            .change(Need::Nothing, |txn| txn.rename(from, to, how))
-            .await?;
+        let rename = |txn: &mut Txn<'_>| {
+            let kept = match how {
+                Rename::Replace => txn.keep_if_unseen(from, to)?,
+                _ => None,
+            };
+            Ok((txn.rename(from, to, how)?, kept))
+        };
+        let (replaced, kept) = self.change(Need::Nothing, rename).await?;
+        if let (Some((file, name)), Some(machine)) = (kept, &self.store.machine) {
+            let (folder, _) = to;
+            machine.news.add(vec![
+                Outdated::Name(folder, name.into()),
+                Outdated::Content(folder),
+                Outdated::Attributes(file),
+            ]);
+        }
         self.pins.note_rename(from, to);
         if how == Rename::Exchange {
             self.pins.note_rename(to, from);

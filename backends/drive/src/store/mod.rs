@@ -13,6 +13,7 @@ mod scan;
 mod shared;
 mod state;
 mod txn;
+pub(crate) mod unseen;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};

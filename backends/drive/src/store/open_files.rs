@@ -59,6 +59,7 @@ impl Drive {
     /// Says that a program has opened a file. That matters only if the drive comes to have several machines.
     pub fn note_open(&self, ino: Ino, for_writing: bool) {
         let mut state = self.store.state.lock();
+        state.unseen.note_seen(ino);
         let file = state.open_files.entry(ino).or_default();
         file.handles += 1;
         file.writers += u64::from(for_writing);

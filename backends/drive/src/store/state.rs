@@ -7,6 +7,7 @@ use super::head::Head;
 use super::intents;
 use super::memtable::Memtable;
 use super::open_files::OpenFile;
+use super::unseen::Unseen;
 use crate::Ino;
 use crate::chunk::Chunk;
 use crate::key::{Field, Key};
@@ -55,6 +56,7 @@ pub(crate) struct State {
     /// Where this machine's inode numbers end, or 0 if it has the drive to itself.
     pub(crate) inodes_end: u64,
     pub(crate) open_files: HashMap<Ino, OpenFile>,
+    pub(crate) unseen: Unseen,
 }
 
 impl State {

@@ -426,3 +426,38 @@ async fn the_heads_version_changes_when_a_second_machine_joins_and_not_before() 
     let reader = desktop.world.elsewhere().open(Access::Read).await.unwrap();
     assert_eq!(version(&reader), [2, 0, 0, 0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_save_does_not_replace_a_version_that_arrived_while_it_was_being_written() {
+    let (desktop, laptop) = apart(&["saved", "edited", "seen", "earlier"]).await;
+    for name in ["saved", "edited", "seen"] {
+        write(&laptop.drive, &format!("{name}.new"), b"laptop").await;
+    }
+    for name in ["saved", "seen", "earlier"] {
+        write(&desktop.drive, "draft", b"desktop").await;
+        rename(&desktop.drive, "draft", name).await;
+    }
+    edit(&desktop.drive, "edited", b"desktop").await;
+    // This is what the laptop's fsync of its new files does.
+    reunite(&desktop, &laptop).await;
+
+    let seen = find(&laptop.drive, "seen").await.unwrap();
+    laptop.drive.note_open(seen, false);
+    laptop.drive.note_close(seen, false);
+    write(&laptop.drive, "earlier.new", b"laptop").await;
+    for name in ["saved", "edited", "seen", "earlier"] {
+        rename(&laptop.drive, &format!("{name}.new"), name).await;
+    }
+    assert_eq!(
+        reunite(&desktop, &laptop).await,
+        [
+            "earlier=laptop",
+            "edited=laptop",
+            "edited(desktop)=desktop",
+            "saved=laptop",
+            "saved(desktop)=desktop",
+            "seen=laptop"
+        ]
+    );
+    assert_eq!(desktop.drive.conflicts().await.unwrap().len(), 2);
+}
