@@ -17,7 +17,7 @@ use crate::store::{Head, Store};
 /// A machine that commits nothing for this long, beyond the time that changing turns takes, may have died.
 const SILENCE: Duration = Duration::from_secs(2);
 /// One that goes on committing, as in a collection, is left this many times as long.
-const LONGEST_SLICE: u32 = 3;
+const LONGEST_SLICE: u32 = 2;
 /// Those times have a random part, which doubles with each turn that gets nowhere, up to this many times.
 const MAX_DOUBLINGS: u32 = 4;
 /// How often a waiting machine looks whether the other has finished.
@@ -89,14 +89,19 @@ impl Fairness {
         self.last_commit = Instant::now();
     }
 
-    /// Long enough for a machine that tries without a break to look at the hosts and raise its fence.
+    fn has_rival(&self) -> bool {
+        self.last_lost.is_some_and(|at| at.elapsed() < RIVALRY)
+    }
+
+    /// Long enough for a machine that tries without a break to look at the hosts and raise its fence. One that has
+    /// lost its turn first has to see that the gap has begun.
     fn gap(&self) -> Duration {
-        self.taking_time * 3 / 2 + LOOK_EVERY
+        let looks = if self.has_rival() { 4 } else { 1 };
+        self.taking_time * 3 / 2 + looks * LOOK_EVERY
     }
 
     fn is_gap_due(&self) -> bool {
-        let has_rival = self.last_lost.is_some_and(|at| at.elapsed() < RIVALRY);
-        let every = if has_rival {
+        let every = if self.has_rival() {
             GAP_EVERY
         } else {
             GAP_EVERY_ALONE

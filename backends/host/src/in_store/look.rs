@@ -14,7 +14,7 @@ use super::shared::{Shared, State};
 const FRESH_FOR: Duration = Duration::from_secs(1);
 /// The same just after a rival has taken the store. The renter may be waiting for that one to finish.
 const FRESH_BESIDE_RIVAL: Duration = Duration::from_millis(100);
-const RIVALRY: Duration = Duration::from_secs(5);
+const RIVALRY: Duration = Duration::from_secs(10);
 
 impl State {
     pub(super) fn is_fresh(&self) -> bool {
