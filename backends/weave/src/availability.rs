@@ -202,6 +202,10 @@ impl Rules {
             return Ok(self.grant(&header, &[]));
         }
         if !reads_body && self.tagged_ids(&header).is_empty() {
+            // Nothing has checked these tags, and the search has found the item by its tags.
+            if header.transaction().is_none() && node["tags"].is_null() {
+                return Err(gateway.corrupt(format!("no tags for {item}")));
+            }
             return Ok(Arc::default());
         }
         if header.size > MAX_TEXT {

@@ -178,6 +178,10 @@ impl Gateway {
         };
         let (answer, _) = match self.document("graphql", post).await {
             Err(miss) if self.known.has_index.load(Relaxed) => return Err(miss.of_existing()),
+            // ar-io's software always has it.
+            Err(miss @ Miss::Absent(_)) if self.ar_io_info().await?.is_some() => {
+                return Err(miss.of_existing());
+            }
             answered => answered?,
         };
         self.known.has_index.store(true, Relaxed);

@@ -48,6 +48,13 @@ async fn a_refused_search_is_a_failure_unless_the_gateway_has_no_index() {
     gateway.inject("/graphql", Fault::Status(404), 1);
     assert_fails!(open(&drive, second).await, Failed, "graphql");
 
+    let ar_io = gateway_with(habits(|it| it.is_ar_io = true)).await;
+    let id = ar_io.add_item(&wallet(1), &[], &text("body"));
+    for status in [404, 405, 501] {
+        ar_io.inject("/graphql", Fault::Status(status), 1);
+        assert_fails!(open(&weave(&[&ar_io]), id).await, Failed, "graphql");
+    }
+
     let plain_node = Fault::Answer(400, String::new(), "Request type not found.");
     gateway.inject("/", plain_node, ALWAYS);
     assert_fails!(open(&weave(&[&gateway]), some_id(1)).await, NotFound);
@@ -186,6 +193,12 @@ async fn an_index_that_may_lack_the_evidence_does_not_refuse() {
             habits(|it| it.failing_field = Some(("block.height", NO_VALUE))),
             item,
             "the block of",
+            true,
+        ),
+        (
+            habits(|it| it.failing_field = Some(("tags", NO_VALUE))),
+            item,
+            "no tags",
             true,
         ),
     ] {
