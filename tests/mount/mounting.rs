@@ -45,6 +45,7 @@ fn the_helpers_store_before_they_unmount_and_take_the_usual_options() {
         mount -t fuse.sectorfs -o lazytime,strictatime,noexec,'context="a:b:c:s0:c1,c2"' own 'my drive'
         mount -o remount,ro 'my drive'; flags
         as_user touch 'my drive/drive/file' 2>&1 | grep -o Read-only || true
+        for option in sync colour; do mount -o remount,$option 'my drive' 2>/dev/null || echo $?; done
         mount -o remount,rw 'my drive'; flags
         as_user sh -c 'echo line >>"my drive/drive/file"; wc -l <"my drive/drive/file"'
         umount 'my drive'
@@ -57,6 +58,8 @@ fn the_helpers_store_before_they_unmount_and_take_the_usual_options() {
         "the home is free",
         "ro,nosuid,nodev,noexec,noatime",
         "Read-only",
+        "32",
+        "32",
         "rw,nosuid,nodev,noexec,noatime",
         "4",
     ];
