@@ -41,6 +41,12 @@ pub(crate) fn hand_key_to(command: &mut Command, home: &Home) -> Result<()> {
     Ok(())
 }
 
+/// Whether one command gives `key protect` both the old passphrase and the new.
+pub(crate) fn is_new_one_from_old_source() -> bool {
+    let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    is_set(PASSPHRASE_COMMAND) && !is_set(NEW_PASSPHRASE_COMMAND)
+}
+
 /// The passphrase that `key protect` is to set.
 pub(crate) fn ask_new() -> Result<Passphrase> {
     for variable in [NEW_PASSPHRASE_COMMAND, PASSPHRASE_COMMAND] {

@@ -64,7 +64,10 @@ async fn set_passphrase(home: &Home) -> Result<Reply> {
     if is_new {
         notes.push(new_key_notice(home));
     }
-    notes.push(String::from(if was_protected {
+    notes.push(String::from(if was_protected && passphrase::is_new_one_from_old_source() {
+        "The new passphrase came from SECTORFS_PASSPHRASE_COMMAND, like the old one, so it may be the same.\n\
+         To choose another, set SECTORFS_NEW_PASSPHRASE_COMMAND too, or unset both to be asked."
+    } else if was_protected {
         "Changed the passphrase. Older copies of the home still open with the old one."
     } else if is_new {
         "The key has a passphrase."

@@ -88,6 +88,8 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
         found?;
     }
     let mut service = control::waiting(OPENING, opening.open_own(access, create)).await?;
+    let rule = opening.config.keep_snapshots().filter(|_| writes);
+    service.snapshot_before_changes(rule.clone()).await;
     let sources = sources_of(&mut service, &peers, weave)?;
     let _copying = writes.then(|| Task::spawn(service.objects.clone().keep_copies()));
     if service.drive.volume().is_offline() {
@@ -112,7 +114,6 @@ pub(super) async fn run(home: Home, arguments: Mount) -> Result<Reply> {
     {
         tracing::debug!("the kernel's read-ahead stays as it is: {error}");
     }
-    let rule = opening.config.keep_snapshots();
     let lacks_either = rule.is_none() || !home.is_protected();
     if writes && home.note_first_mount() && lacks_either {
         terminal::note(FIRST_MOUNT_HINT);

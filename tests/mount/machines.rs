@@ -324,3 +324,15 @@ fn an_editors_save_on_both_machines_at_once_keeps_both() {
     there.unmount();
     here.unmount();
 }
+
+#[test]
+fn a_mount_takes_its_first_snapshot_before_it_takes_a_change() {
+    let (desktop, _laptop, _host) = two_homes();
+    let mount = desktop.mount();
+    fs::write(mount.drive("file"), "yesterday").unwrap();
+    mount.unmount();
+    desktop.configure("keep_snapshots = '24 hourly'");
+    let mount = desktop.mount();
+    let script = "rm drive/file; cat snapshots/*/file";
+    assert_eq!(sh(&mount.point, script), "yesterday");
+}

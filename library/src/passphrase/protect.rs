@@ -20,12 +20,18 @@ pub fn protect(
     ask_new: impl FnOnce() -> Result<Passphrase>,
 ) -> Result<Vec<(PathBuf, &'static str)>> {
     forbid_core_dumps()?;
+    let before = fs::read(home.key()).ok().map(zeroize::Zeroizing::new);
     let own = Phrase::load(home)?;
     let has_key = own.is_some();
     let phrase = own.map_or_else(|| Phrase::generate_for(home), Ok)?;
     let key = ProtectedKey::new(&phrase, &ask_new()?)?;
 
     home.create()?;
+    let now = fs::read(home.key()).ok().map(zeroize::Zeroizing::new);
+    anyhow::ensure!(
+        now == before,
+        "another process has changed the key meanwhile; try again"
+    );
     let old = open_to_wipe(&home.key());
     home::write_private(&home.key(), key.to_string().as_bytes(), has_key)?;
     if let Ok(old) = old {

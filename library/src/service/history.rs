@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use sectorfs_drive::{Error, Ino, Restored, Retention, Snapshot, Versions};
@@ -11,6 +12,8 @@ use sectorfs_renter::Task;
 use super::pins::shown;
 use super::{PinPath, Service};
 use crate::text::one_line;
+
+const FIRST_SNAPSHOT_WAIT: Duration = Duration::from_secs(15);
 
 impl Service {
     /// The path from the top of the drive. It need not exist.
@@ -69,6 +72,16 @@ impl Service {
             let name = one_line(name);
             format!("there is no snapshot \"{name}\"; `sectorfs versions` shows those that have it")
         })
+    }
+
+    /// Takes a snapshot that `rule` asks for, before anything can change what the last session left. If the hosts
+    /// are slow, it goes on in the background.
+    pub async fn snapshot_before_changes(&self, rule: Option<Retention>) {
+        let Some(rule) = rule else { return };
+        let drive = self.drive.clone();
+        // A failure shows again, and is reported, when the snapshots are tended.
+        let work = tokio::spawn(async move { drive.take_snapshot_if_due(&rule).await });
+        let _ = tokio::time::timeout(FIRST_SNAPSHOT_WAIT, work).await;
     }
 
     /// For a mount that writes: clears up after a restore that crashed, and then keeps snapshots by `rule`.

@@ -69,6 +69,11 @@ impl Drive {
         }
     }
 
+    /// One step of [`Self::keep_snapshots`].
+    pub async fn take_snapshot_if_due(&self, rule: &Retention) -> Result<(), Error> {
+        self.look(rule, &mut Watch::default()).await
+    }
+
     async fn look(&self, rule: &Retention, watch: &mut Watch) -> Result<(), Error> {
         // `status` and the log say why already.
         if self.volume().is_offline() || self.writable().is_err() {
