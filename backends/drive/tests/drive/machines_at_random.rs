@@ -249,5 +249,5 @@ fn three_machines_end_with_one_tree_and_lose_no_version() {
 
 #[test]
 fn three_machines_on_stores_end_with_one_tree_and_lose_no_version() {
-    for_seeds(30, |seed| run(seed, true));
+    for_seeds(50, |seed| run(seed, true));
 }

@@ -267,7 +267,11 @@ impl Volume {
         survey.keep_to(self.shared.volume);
         let base = survey.base(&clients, None)?;
         let mut state = self.shared.state.lock();
-        if base.volume != self.shared.volume || base.version.id < state.durable.id {
+        // A reader may have seen a commit that never counted, and that a later writer has gone on without.
+        let is_undone =
+            survey.have_all_answered() && survey.highest_fence() > state.durable.id.epoch;
+        let is_older = base.version.id < state.durable.id && !is_undone;
+        if base.volume != self.shared.volume || is_older {
             return Ok(None);
         }
         let head = (base.version.head != state.durable.head).then(|| base.version.head.clone());

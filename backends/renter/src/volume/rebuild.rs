@@ -2,9 +2,12 @@
 
 use bytes::Bytes;
 use sectorfs_disk::blocking;
+use sectorfs_mdm::{Cause, Fault};
 
 use super::Shared;
-use super::superblock::Slab;
+use super::failures::{is_contention, is_unreachable};
+use super::replica::Found;
+use super::superblock::{Slab, Superblock};
 use crate::Error;
 
 /// A shard, as well as it can be had.
@@ -30,6 +33,47 @@ impl Rebuilt {
 }
 
 impl Shared {
+    /// Another writer may have freed a slab, which looks like damage here. A host that was given guesses for it would
+    /// then count as holding a commit that nobody can read.
+    ///
+    /// That can be a later writer. It can also be an earlier one, which gave up this writer's opening commit between
+    /// the first look at the hosts and the claim. This one then has to open again.
+    async fn refuse_if_overtaken(&self, slab: Slab) -> Result<(), Error> {
+        let busy = || {
+            let reason = format!("another writer may have freed slab {}", slab.id.0);
+            Err(Fault::new(Cause::Busy, reason).into())
+        };
+        let replicas: Vec<_> = self.state.lock().replicas().cloned().collect();
+        let mut holders = 0;
+        for replica in replicas {
+            let error = replica.facts().error.clone();
+            let found = match error.filter(is_unreachable) {
+                Some(error) => Err(error),
+                None => Found::at(&replica.client, false).await,
+            };
+            let is_later =
+                |block: &Superblock| block.volume == self.volume && block.fence > self.epoch;
+            let holds = match found {
+                Ok(found) if found.superblock().is_some_and(is_later) => return busy(),
+                Err(error) if is_contention(&error) => return busy(),
+                Ok(found) => found.layout.is_some_and(|layout| {
+                    let held = layout.slabs.get(&slab.id);
+                    layout.has_lost_table || held.is_some_and(|held| held.slab.covers(&slab))
+                }),
+                Err(_) => replica.facts().shard_of(&slab).is_some(),
+            };
+            holders += usize::from(holds);
+        }
+        let is_gone = holders < self.needed_for(slab.id);
+        self.update(|state| {
+            if is_gone && !state.claimed {
+                state.superseded = true;
+                return Err(Error::Superseded);
+            }
+            Ok(())
+        })
+    }
+
     /// Fails only if too few hosts answer. What they have lost is guessed, so that it costs no other bytes.
     pub(super) async fn rebuild_shard(&self, slab: Slab, shard: usize) -> Result<Rebuilt, Error> {
         let needed = self.needed_for(slab.id);
@@ -54,6 +98,10 @@ impl Shared {
                             "too few hosts answer to rebuild slab {}",
                             slab.id.0
                         )));
+                    }
+                    if !salvage.is_proved() {
+                        let len = sent.end / needed;
+                        self.refuse_if_overtaken(Slab { len, ..slab }).await?;
                     }
                     (
                         blocking(|| salvage.best_rows()),

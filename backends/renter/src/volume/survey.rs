@@ -120,6 +120,10 @@ impl Survey {
         !errors.is_empty() && errors.into_iter().all(is_silence)
     }
 
+    pub(super) fn have_all_answered(&self) -> bool {
+        self.0.iter().all(|found| matches!(found, Some(Ok(_))))
+    }
+
     pub(super) fn has_rolled_back_host(&self) -> bool {
         self.0
             .iter()
@@ -152,8 +156,7 @@ impl Survey {
     /// and none holds `volume`, the person has named another drive's hosts, and nothing is left out.
     pub(super) fn keep_to(&mut self, volume: u64) {
         let is_held = self.heard().any(|(block, _)| block.volume == volume);
-        let have_all_answered = self.0.iter().all(|found| matches!(found, Some(Ok(_))));
-        if have_all_answered && !is_held {
+        if self.have_all_answered() && !is_held {
             return;
         }
         for answer in self.0.iter_mut().flatten() {
