@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use sectorfs_library::Address;
 use sectorfs_library::internal::{Config, Home};
 
-use super::mount_table;
+use super::mount_table::{self, real_path};
 use crate::terminal;
 
 /// As many symlinks as the kernel follows in one path.
@@ -22,7 +22,7 @@ pub(super) fn prepare(dir: &Path, home: &Home) -> Result<PathBuf> {
     let shown = folder.display();
 
     let parts = [home.host(), home.state(), home.cache()];
-    let is_in_part = |part: &PathBuf| folder.starts_with(real_path(part));
+    let is_in_part = |part: &PathBuf| real_path(part).is_some_and(|part| folder.starts_with(part));
     let mut needed = parts.iter().map(PathBuf::as_path).chain([home.path()]);
     if parts.iter().any(is_in_part) || needed.any(|path| leads_through(path, &folder, 0)) {
         let home = home.path().display();
@@ -66,13 +66,6 @@ fn folder_stores(config: &Config) -> impl Iterator<Item = PathBuf> {
             Address::Store { at, .. } if at.starts_with('/') => Some(at.into()),
             _ => None,
         })
-}
-
-/// With its symlinks resolved. Its last part need not exist.
-fn real_path(path: &Path) -> PathBuf {
-    let beside = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-    let resolved = path.canonicalize().ok().or_else(beside);
-    resolved.unwrap_or_else(|| path.into())
 }
 
 /// Whether following `path` ever passes `folder`, also by way of a symlink.

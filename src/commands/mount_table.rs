@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use nix::sys::stat::{major, minor};
@@ -23,12 +23,15 @@ pub(super) fn widen_read_ahead(device: u64) -> io::Result<()> {
     )
 }
 
+/// With its symlinks resolved. A dead mount or a missing name cannot be resolved, but the folder that holds it can.
+pub(super) fn real_path(path: &Path) -> Option<PathBuf> {
+    let beside = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    path.canonicalize().ok().or_else(beside)
+}
+
 /// The sectorfs mount on `dir`, if there is one.
 pub(super) fn find(dir: &Path) -> Result<Option<MountEntry>> {
-    let dir = std::path::absolute(dir)?;
-    // A dead mount cannot be resolved, but the folder that holds it can.
-    let beside = || Some(dir.parent()?.canonicalize().ok()?.join(dir.file_name()?));
-    let Some(point) = dir.canonicalize().ok().or_else(beside) else {
+    let Some(point) = real_path(&std::path::absolute(dir)?) else {
         return Ok(None);
     };
     Ok(MountEntry::all()?

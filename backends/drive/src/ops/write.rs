@@ -167,8 +167,7 @@ impl Drive {
         data: &[u8],
         privilege: Privilege,
     ) -> Result<(), Error> {
-        let is_machine = self.store.log().local.get().is_some();
-        let Some(machine) = self.store.machine.as_ref().filter(|_| is_machine) else {
+        let Some(machine) = self.store.active_machine() else {
             return self.write(ino, offset, data, privilege).await;
         };
         let expected_end = offset.saturating_add(data.len() as u64);
