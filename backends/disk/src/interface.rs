@@ -15,6 +15,10 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// The names in a subfolder, which is made if it is missing.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Like [`Self::list`], for a folder whose names may be too many to hold. It stops at the first error.
+    fn visit(&self, folder: &str, visit: &mut dyn FnMut(&str) -> io::Result<()>) -> io::Result<()> {
+        self.list(folder)?.iter().try_for_each(|name| visit(name))
+    }
     /// Makes the names in a folder durable. The top folder is `""`.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     /// Bytes that can still be written.

@@ -114,19 +114,26 @@ impl Disk for RealDisk {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        self.visit(folder, &mut |name| {
+            names.push(name.to_owned());
+            Ok(())
+        })?;
+        Ok(names)
+    }
+
+    fn visit(&self, folder: &str, visit: &mut dyn FnMut(&str) -> io::Result<()>) -> io::Result<()> {
         let path = self.path.join(folder);
         if !self.is_in_place() {
             return Err(self.explain(io::ErrorKind::NotFound.into()));
         }
         match make_folder(&path) {
             Err(error) if (refuses_writes(&error) || is_full(&error)) && !path.try_exists()? => {
-                return Ok(Vec::new());
+                return Ok(());
             }
             made => made?,
         }
-        fs::read_dir(path)?
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
-            .collect()
+        fs::read_dir(path)?.try_for_each(|entry| visit(&entry?.file_name().to_string_lossy()))
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {

@@ -7,9 +7,12 @@ use bytes::Bytes;
 
 use super::overlay::{Overlay, locate};
 use super::prove::{Window, opened_by, prove};
-use super::storage::{Reading, Source, Storage};
+use super::storage::{Contract, Reading, Source, Storage};
 use crate::merkle::RootTree;
 use crate::{Cause, ContractId, Fault, Hash, Instruction, Output, SECTOR, SectorRoot};
+
+/// Tries at loading the roots of a contract that another program keeps changing.
+const LOAD_ATTEMPTS: usize = 8;
 
 /// Storage as one program sees it: with its overlay on the contract that it has locked.
 pub(super) struct View<'a, S> {
@@ -31,6 +34,7 @@ impl<S: Storage> View<'_, S> {
         pages: Option<Arc<[Hash]>>,
         proved: bool,
     ) -> Result<Output, Fault> {
+        self.load_locked_roots(&instruction).await?;
         match instruction {
             Instruction::Read {
                 contract,
@@ -61,7 +65,8 @@ impl<S: Storage> View<'_, S> {
                     .await
             }
             Instruction::HasSector { root } => {
-                let has = self.storage.has_sector(root) || self.overlaid(root).is_some();
+                let has =
+                    self.overlaid(root).is_some() || self.storage.look_for_sector(root).await?;
                 Ok(Output {
                     data: vec![u8::from(has)].into(),
                     ..Output::default()
@@ -71,14 +76,72 @@ impl<S: Storage> View<'_, S> {
                 contract,
                 first,
                 count,
-            } => self.sector_roots(
-                &instruction,
-                contract,
-                first..first.saturating_add(count),
-                proved,
-            ),
+            } => {
+                let wanted = first..first.saturating_add(count);
+                self.sector_roots(&instruction, contract, wanted, proved)
+                    .await
+            }
             _ => self.change(instruction, pages, proved).await,
         }
+    }
+
+    /// Loads the roots of the locked contract that `instruction` reads, changes or needs for its proof.
+    async fn load_locked_roots(&mut self, instruction: &Instruction) -> Result<(), Fault> {
+        let Some((id, overlay)) = &mut self.locked else {
+            return Ok(());
+        };
+        // The instruction's own step refuses it.
+        if instruction.check(overlay.size()).is_err() {
+            return Ok(());
+        }
+        let at = |offset: u64| offset / SECTOR..offset / SECTOR + 1;
+        let needed = match *instruction {
+            Instruction::Read {
+                contract, offset, ..
+            } if contract == *id => [at(offset), 0..0],
+            Instruction::SectorRoots {
+                contract,
+                first,
+                count,
+            } if contract == *id => [first..first + count, 0..0],
+            Instruction::Write { offset, .. } => [at(offset), 0..0],
+            Instruction::Copy { dest, source, .. } => [at(dest), at(source)],
+            Instruction::Swap { first, second, .. } => [at(first), at(second)],
+            Instruction::Truncate { .. } => [at(overlay.size().saturating_sub(1)), 0..0],
+            _ => return Ok(()),
+        };
+        for sectors in needed {
+            if !overlay.roots.is_loaded(&sectors) {
+                self.storage
+                    .load_roots(*id, &mut overlay.roots, sectors)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A contract that this program has not locked, with the `wanted` roots of `instruction` loaded.
+    async fn contract_with_roots(
+        &self,
+        instruction: &Instruction,
+        id: ContractId,
+        wanted: &Range<u64>,
+    ) -> Result<Contract, Fault> {
+        for _ in 0..LOAD_ATTEMPTS {
+            let mut contract = self.storage.contract(id)?;
+            instruction.check(contract.signed.revision.size)?;
+            let loaded = self
+                .storage
+                .load_roots(id, &mut contract.roots, wanted.clone())
+                .await;
+            if loaded.is_ok() || self.storage.contract(id)?.signed == contract.signed {
+                return loaded.map(|()| contract);
+            }
+        }
+        Err(Fault::new(
+            Cause::Busy,
+            "the contract kept changing while its roots were read",
+        ))
     }
 
     fn overlay_of(&self, contract: ContractId) -> Option<&Overlay> {
@@ -155,7 +218,7 @@ impl<S: Storage> View<'_, S> {
         })
     }
 
-    fn sector_roots(
+    async fn sector_roots(
         &self,
         instruction: &Instruction,
         contract: ContractId,
@@ -164,10 +227,12 @@ impl<S: Storage> View<'_, S> {
     ) -> Result<Output, Fault> {
         let (roots, basis) = match self.overlay_of(contract) {
             Some(overlay) => (overlay.roots.clone(), None),
-            None => self
-                .storage
-                .contract(contract)
-                .map(|contract| (contract.roots, Some(contract.signed)))?,
+            None => {
+                let contract = self
+                    .contract_with_roots(instruction, contract, &wanted)
+                    .await?;
+                (contract.roots, Some(contract.signed))
+            }
         };
         instruction.check(roots.len() * SECTOR)?;
         let data: Bytes = wanted.flat_map(|position| roots.get(position).0).collect();

@@ -25,6 +25,25 @@ pub trait Storage: Sync {
     /// Whether any contract holds this sector.
     fn has_sector(&self, root: SectorRoot) -> bool;
 
+    /// What the machine asks in place of [`Self::has_sector`]. A host that has to look the sector up overrides it.
+    fn look_for_sector(
+        &self,
+        root: SectorRoot,
+    ) -> impl Future<Output = Result<bool, Fault>> + Send {
+        async move { Ok(self.has_sector(root)) }
+    }
+
+    /// [Loads](RootTree::load) `sectors` in `roots`, which came from [`Self::contract`] and may have been changed
+    /// since. Only a host whose trees have gaps overrides it. It may fail if the contract has moved on meanwhile.
+    fn load_roots(
+        &self,
+        _id: ContractId,
+        _roots: &mut RootTree,
+        _sectors: Range<u64>,
+    ) -> impl Future<Output = Result<(), Fault>> + Send {
+        async { Ok(()) }
+    }
+
     /// Waits until the contract has reached revision `number` and no one else holds its lock.
     fn lock(
         &self,
@@ -53,7 +72,7 @@ pub trait Storage: Sync {
 pub struct Contract {
     /// The revision.
     pub signed: Arc<SignedRevision>,
-    /// The sectors that it commits to.
+    /// The sectors that it commits to. They may have to be [loaded](Storage::load_roots).
     pub roots: RootTree,
 }
 
@@ -72,7 +91,7 @@ pub struct Reading {
     pub data: Bytes,
     /// The sector's tree, if asked for.
     pub tree: Option<Arc<SectorTree>>,
-    /// The contract at that moment, for [`Source::Position`].
+    /// The contract at that moment, for [`Source::Position`]. If the tree was asked for, that position is loaded.
     pub contract: Option<Contract>,
 }
 

@@ -145,6 +145,41 @@ fn a_root_tree_follows_a_list_and_its_clones_stay_put() {
 }
 
 #[test]
+fn a_root_tree_with_gaps_loads_few_hashes_and_only_the_right_ones() {
+    let mut rng = Rng::with_seed(5);
+    for len in [1, 2, 63, 64, 65, 4096, 4097, 9000] {
+        let roots: Vec<_> = (0..len)
+            .map(|_| Hash::of(&[&rng.u64(..).to_le_bytes()]))
+            .collect();
+        let mut whole = RootTree::new(&roots.iter().map(|&root| root.into()).collect::<Vec<_>>());
+        let mut tree = RootTree::unloaded(len, whole.root());
+        let subtrees = |gap: std::ops::Range<u64>, width: u64| {
+            let parts = roots[gap.start as usize..gap.end as usize].chunks(width as usize);
+            assert!(parts.len() as u64 <= RootTree::FANOUT);
+            Ok::<Vec<Hash>, ()>(parts.map(merkle::root_of_nodes).collect())
+        };
+        let reversed = |gap, width| Ok::<_, ()>(subtrees(gap, width)?.into_iter().rev().collect());
+        assert_eq!(tree.load(0..1, reversed), Ok(len == 1));
+        for _ in 0..200 {
+            let (at, root) = (rng.u64(..tree.len()), Hash([rng.u8(..); 32]).into());
+            assert_eq!(tree.load(at..at + 1, subtrees), Ok(true));
+            assert_eq!(tree.load(tree.len() - 1..tree.len(), subtrees), Ok(true));
+            assert_eq!(tree.get(at), whole.get(at));
+            let draw = rng.u8(..4);
+            for tree in [&mut tree, &mut whole] {
+                match draw {
+                    0 => tree.push(root),
+                    1 | 2 if tree.len() > 1 => tree.pop(),
+                    _ => tree.set(at, root),
+                }
+            }
+            assert_eq!(tree.root(), whole.root());
+        }
+        assert!(len < 4096 || !tree.is_loaded(&(0..len)));
+    }
+}
+
+#[test]
 fn a_sector_tree_follows_its_bytes() {
     let mut rng = Rng::with_seed(4);
     let (mut tree, mut sector) = (zero_sector().clone(), vec![0; SECTOR_SIZE]);

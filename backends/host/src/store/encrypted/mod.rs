@@ -170,6 +170,10 @@ impl Disk for EncryptingDisk {
         self.0.disk.list(folder)
     }
 
+    fn visit(&self, folder: &str, visit: &mut dyn FnMut(&str) -> io::Result<()>) -> io::Result<()> {
+        self.0.disk.visit(folder, visit)
+    }
+
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         self.0.disk.sync_folder(folder)
     }
