@@ -11,8 +11,11 @@ mod failure;
 mod in_store;
 mod local;
 mod locks;
+#[cfg(feature = "simulation")]
+mod made_up;
 mod mend;
 mod options;
+mod paged;
 mod served;
 mod store;
 mod vault;
@@ -21,11 +24,13 @@ pub use bucket::{Bucket, BucketError};
 pub use in_store::{StoreHost, StoreUsage};
 pub use local::LocalHost;
 pub use options::Options;
+#[cfg(fuzzing)]
+pub use paged::check as check_pack;
 pub use sectorfs_disk::{self as disk, blocking};
 pub use served::{Served, served_hosts};
-#[cfg(fuzzing)]
-pub use store::check_encrypted_file;
 pub use store::{
     EncryptingDisk, OpenError, Rescue, RescueError, RescuedContract, SealPlan, SetAside,
     bucket_address, has_encrypted_key, holds_host, rescue,
 };
+#[cfg(fuzzing)]
+pub use store::{check_encrypted_file, check_index};

@@ -7,6 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Source, Storage};
+use sectorfs_mdm::merkle::RootTree;
 use sectorfs_mdm::{
     Caller, Cause, ContractId, Fault, Host, HostInfo, HostProfile, Mode, Offer, PriceTable,
     PublicKey, Receipt, Request, SecretKey, SectorRoot, SignedRevision,
@@ -68,7 +69,7 @@ impl LocalHost {
         options: Options,
     ) -> Result<Self, OpenError> {
         Ok(Self(Inner::new(
-            Store::open(disk, entropy, options.capacity, None)?,
+            Store::open(disk, entropy, &options, None)?,
             options,
         )))
     }
@@ -81,7 +82,7 @@ impl LocalHost {
         options: Options,
         bucket: Bucket,
     ) -> Result<Self, OpenError> {
-        let store = blocking(|| Store::open(disk, entropy, options.capacity, Some(bucket.url())))?;
+        let store = blocking(|| Store::open(disk, entropy, &options, Some(bucket.url())))?;
         let mut inner = Inner::new(store, options);
         let bucket = bucket.folder(inner.key.public());
         let tier = Arc::new(Tier::attach(inner.store.clone(), bucket, &inner.options).await?);
@@ -109,8 +110,10 @@ impl LocalHost {
         self.0.store.aside().total()
     }
 
-    /// Like [`Self::set_aside`], but lists the bucket first.
+    /// Like [`Self::set_aside`], but looks everywhere first. That lists the bucket and all sector files. It also checks
+    /// both copies of a large host's index, and mends them.
     pub async fn count_set_aside(&self) -> Result<SetAside, Fault> {
+        blocking(|| self.0.store.survey()).map_err(|error| fault(&error))?;
         if let Some(tier) = &self.0.tier {
             tier.sweep().await?;
         }
@@ -151,6 +154,18 @@ impl LocalHost {
     /// Like [`Self::keep_sealed`], but once, and it returns when all is done.
     pub fn seal_now(&self, plan: &SealPlan) -> Result<(), Fault> {
         blocking(|| self.0.store.seal_now(plan))
+    }
+
+    /// Gives its only contract, which is `empty`, the sectors with these `roots`, as if they were in the slots from 0 on.
+    /// It writes a real index and no sector. The host must then be opened anew.
+    #[cfg(feature = "simulation")]
+    pub fn make_up(
+        &self,
+        renter: &SecretKey,
+        empty: &sectorfs_mdm::Revision,
+        roots: &[SectorRoot],
+    ) -> std::io::Result<()> {
+        self.0.store.make_up(renter, empty, roots)
     }
 
     /// Returns once its work in the background has stopped, so that nothing more is written to the disk.
@@ -253,7 +268,20 @@ impl Storage for Inner {
     }
 
     fn has_sector(&self, root: SectorRoot) -> bool {
-        self.store.has_sector(root)
+        matches!(self.store.has_sector(root), Ok(true))
+    }
+
+    async fn look_for_sector(&self, root: SectorRoot) -> Result<bool, Fault> {
+        self.store.has_sector(root).map_err(|error| fault(&error))
+    }
+
+    async fn load_roots(
+        &self,
+        id: ContractId,
+        roots: &mut RootTree,
+        sectors: Range<u64>,
+    ) -> Result<(), Fault> {
+        self.store.load_roots(id, roots, sectors)
     }
 
     async fn lock(&self, id: ContractId, number: u64) -> Result<Lock, Fault> {

@@ -19,6 +19,19 @@ pub struct Options {
     pub cache_size: u64,
     /// With a [`crate::Bucket`], how long a sector is left unchanged before it is uploaded, if there is room.
     pub(crate) linger: Duration,
+    /// The most sectors with which a host keeps its index whole. With more, it keeps it in pages from then on.
+    pub(crate) flat_sectors: u64,
+}
+
+#[cfg(feature = "simulation")]
+impl Options {
+    /// Keeps the index in pages from the first sector on, so that a small test meets what a large host does.
+    pub fn always_paged(self) -> Self {
+        Self {
+            flat_sectors: 0,
+            ..self
+        }
+    }
 }
 
 impl Default for Options {
@@ -29,6 +42,7 @@ impl Default for Options {
             inline_commits: false,
             cache_size: 1 << 30,
             linger: Duration::from_secs(30),
+            flat_sectors: 1024,
         }
     }
 }

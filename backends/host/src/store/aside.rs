@@ -102,6 +102,14 @@ impl Aside {
         Ok(())
     }
 
+    /// Whether any file in `folder` is set aside.
+    pub(super) fn has_file_in(&self, folder: &str) -> bool {
+        let prefix = format!("{folder}/");
+        let lengths = self.lengths.lock();
+        let first = lengths.range(Item::File(prefix.clone())..).next();
+        matches!(first, Some((Item::File(name), _)) if name.starts_with(&prefix))
+    }
+
     pub(super) fn items(&self) -> Vec<Item> {
         self.lengths.lock().keys().cloned().collect()
     }

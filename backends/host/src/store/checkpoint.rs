@@ -1,26 +1,25 @@
 //! Checkpoints: moving what the journal holds into sector files and a new index.
 
-use std::collections::BTreeMap;
 use std::io;
 
 use sectorfs_mdm::{Fault, Hash, SectorRoot};
 
 use super::catalog::Catalog;
 use super::frame::Salt;
-use super::image::Image;
 use super::index::Index;
 use super::journal::{self, Journal};
 use super::recover::Recovery;
 use super::slot::{self, Slot};
+use super::stage::InPlace;
 use super::{Store, copies, fault};
 use crate::disk::is_full;
 
 /// Bounds the patches that a read has to look through.
 const RECORDS_PER_CHECKPOINT: usize = 2048;
+/// Bounds the memory that a paged catalog holds, and the pages that one checkpoint writes.
+const POSITIONS_PER_CHECKPOINT: usize = 1024;
 /// The end of the journal, kept for commits that drop sectors when a full disk allows no checkpoint.
 const KEPT_FOR_SHRINKING: u64 = 512 << 10;
-/// Most sector files that are open and waiting for their sync.
-const SYNCED_TOGETHER: usize = 64;
 
 /// What whoever commits or checkpoints has to itself.
 pub(super) struct Writer {
@@ -28,7 +27,7 @@ pub(super) struct Writer {
     index_len: u64,
     entropy: [u8; 32],
     /// The highest generation that any file may have.
-    last_generation: u64,
+    pub(super) last_generation: u64,
     /// The index or the journal is damaged, or a write to one failed, so what a restart would find is not
     /// known. No commit is made until a checkpoint has settled that.
     pub(super) in_doubt: bool,
@@ -36,6 +35,7 @@ pub(super) struct Writer {
     pub(super) wants_checkpoint: bool,
     /// Files that a failed write may name. They go after the next checkpoint.
     pub(super) doubtful: Vec<Slot>,
+    pub(super) doubtful_packs: Vec<u64>,
     /// Files and drafts that the next checkpoint sets aside before it replaces anything.
     unexplained: Vec<String>,
     pub(super) unexplained_drafts: Vec<Slot>,
@@ -58,6 +58,7 @@ impl Writer {
                 || journal.records() > 0
                 || recovery.old_copies.len() > 1,
             doubtful: Vec::new(),
+            doubtful_packs: Vec::new(),
             unexplained: recovery.unexplained.clone(),
             unexplained_drafts: Vec::new(),
             old_copies: recovery.old_copies.clone(),
@@ -67,37 +68,20 @@ impl Writer {
     }
 
     /// The journal may grow with the index, so that rewriting that stays a constant share of the work.
-    pub(super) fn needs_checkpoint(&self, record_len: usize) -> bool {
+    pub(super) fn needs_checkpoint(&self, record_len: usize, catalog: &Catalog) -> bool {
         let room = (journal::SIZE - KEPT_FOR_SHRINKING).max(2 * self.index_len);
         let is_full = self.journal.len() + record_len as u64 > room;
         self.in_doubt
             || self.wants_checkpoint
             || is_full
             || self.journal.records() >= RECORDS_PER_CHECKPOINT
+            || catalog.changed_positions() >= POSITIONS_PER_CHECKPOINT
     }
 }
 
 pub(super) fn salt(entropy: &[u8; 32], previous: Salt, generation: u64) -> Salt {
     let digest = Hash::of(&[b"salt", entropy, &previous, &generation.to_le_bytes()]).0;
     std::array::from_fn(|i| digest[i])
-}
-
-/// Which sector files a checkpoint may change in place. It copies the others to new slots.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum InPlace {
-    /// Beside a bucket. A backup of the running host must not know an object's name for other bytes.
-    NoFiles,
-    /// A backup may hold a file of an earlier run. If that is copied back, it must replace nothing newer.
-    FilesOfThisRun,
-    /// For a disk with no room for copies.
-    AllFiles,
-}
-
-/// A checkpoint that lacks only the renaming of its index.
-struct Staged {
-    settled: BTreeMap<SectorRoot, Slot>,
-    made: Vec<Slot>,
-    index_len: u64,
 }
 
 impl Store {
@@ -115,10 +99,29 @@ impl Store {
         writer.journal.renew().map(drop)
     }
 
+    /// Moves the pages of frail packs to new ones, for as long as that makes them fewer.
+    pub(super) fn mend_packs(&self) -> io::Result<()> {
+        let count_frail = || {
+            let catalog = self.catalog.read();
+            catalog
+                .tree()
+                .map_or(0, |tree| catalog.packs.count_frail(tree))
+        };
+        let mut before = usize::MAX;
+        while (1..before).contains(&count_frail()) {
+            before = count_frail();
+            self.checkpoint(&mut self.writer.lock())?;
+        }
+        Ok(())
+    }
+
     /// Points the sectors that are still held at new slots, which are durable, and frees their old ones.
-    pub(super) fn relocate(&self, mut moves: Vec<(SectorRoot, Slot)>) -> io::Result<()> {
+    pub(super) fn relocate(&self, wanted: Vec<(SectorRoot, Slot)>) -> io::Result<()> {
         let mut writer = self.writer.lock();
-        moves.retain(|&(root, _)| self.has_sector(root));
+        let mut moves = Vec::new();
+        for (root, slot) in wanted {
+            moves.extend(self.has_sector(root)?.then_some((root, slot)));
+        }
         if moves
             .iter()
             .any(|(root, _)| self.catalog.read().patched.contains(root))
@@ -154,22 +157,45 @@ impl Store {
         let copy = copies::index_name(generation);
         if let Err(error) = Index::publish(&*self.disk, generation) {
             writer.in_doubt = true;
-            writer.doubtful.extend(staged.made);
+            writer.doubtful.extend(staged.made.sectors);
+            writer.doubtful_packs.extend(staged.made.packs);
             writer.old_copies.extend([format!("{copy}.new"), copy]);
             return Err(error);
         }
         (writer.in_doubt, writer.wants_checkpoint) = (false, false);
         writer.index_len = staged.index_len;
         writer.journal.restart(salt, generation);
-        self.slots.confirm(staged.made);
-
-        let mut freed = std::mem::take(&mut writer.doubtful);
-        let mut catalog = self.catalog.write();
-        for (root, slot) in staged.settled {
-            freed.extend(catalog.set_image(root, Image::of(Some(slot))));
+        self.slots.confirm(staged.made.sectors);
+        if staged.tree.is_some() {
+            self.slots.stop_listing();
         }
+
+        let mut catalog = self.catalog.write();
+        let mut freed = catalog.apply(staged.edit);
+        let old_packs = catalog.tree().into_iter().flat_map(|tree| tree.packs());
+        let mut dropped_packs: Vec<u64> = old_packs.map(|(number, _)| number).collect();
+        dropped_packs.retain(|&number| {
+            !staged
+                .tree
+                .as_ref()
+                .is_some_and(|tree| tree.has_pack(number))
+        });
+        catalog.history = staged.history;
+        catalog.rebase(staged.tree);
+        let packs = catalog.packs.clone();
         drop(catalog);
+
+        staged
+            .made
+            .packs
+            .into_iter()
+            .for_each(|number| packs.confirm(number));
+        freed.append(&mut writer.doubtful);
         self.slots.remove(freed);
+        dropped_packs.append(&mut writer.doubtful_packs);
+        dropped_packs
+            .into_iter()
+            .for_each(|number| packs.remove(number));
         for old in writer.old_copies.drain(..).filter(|old| *old != copy) {
             let _ = self.disk.remove(&old);
         }
@@ -194,106 +220,5 @@ impl Store {
             writer.unexplained_drafts.clear();
         }
         Ok(())
-    }
-
-    /// Writes all that a checkpoint needs space for. If that fails, the new files are removed.
-    fn stage(
-        &self,
-        writer: &Writer,
-        salt: Salt,
-        moves: &[(SectorRoot, Slot)],
-        in_place: InPlace,
-    ) -> io::Result<Staged> {
-        let catalog = self.catalog.read();
-        let mut made = Vec::new();
-        let written = self
-            .settle(&catalog, in_place, &mut made)
-            .and_then(|mut settled| {
-                settled.extend(moves.iter().copied());
-                let index_len = self
-                    .index(writer, &catalog, &settled, salt)
-                    .stage(&*self.disk)?;
-                Ok((settled, index_len))
-            });
-        match written {
-            Ok((settled, index_len)) => Ok(Staged {
-                settled,
-                made,
-                index_len,
-            }),
-            Err(error) => {
-                self.slots.remove(made);
-                Err(error)
-            }
-        }
-    }
-
-    /// Gives each patched sector a synced file that holds all of it.
-    fn settle(
-        &self,
-        catalog: &Catalog,
-        in_place: InPlace,
-        made: &mut Vec<Slot>,
-    ) -> io::Result<BTreeMap<SectorRoot, Slot>> {
-        let may_change = |slot| {
-            let is_allowed = match in_place {
-                InPlace::NoFiles => false,
-                InPlace::FilesOfThisRun => self.slots.is_of_this_run(slot),
-                InPlace::AllFiles => true,
-            };
-            is_allowed && catalog.users_of(slot) == 1 && self.slots.may_change(slot)
-        };
-        let (mut settled, mut files) = (BTreeMap::new(), Vec::new());
-        for (root, image) in catalog
-            .patched
-            .iter()
-            .filter_map(|&root| Some((root, catalog.image(root)?)))
-        {
-            let (slot, file) = match image.slot {
-                Some(slot) if may_change(slot) => (slot, self.slots.settle(slot, image)?),
-                _ => self.slots.create(&[self.slots.read_all(image)?], made)?,
-            };
-            settled.insert(root, slot);
-            files.push(file);
-            if files.len() == SYNCED_TOGETHER {
-                self.slots.sync(&std::mem::take(&mut files))?;
-            }
-        }
-        self.slots.sync(&files)?;
-        Ok(settled)
-    }
-
-    fn index(
-        &self,
-        writer: &Writer,
-        catalog: &Catalog,
-        settled: &BTreeMap<SectorRoot, Slot>,
-        salt: Salt,
-    ) -> Index {
-        let placed = |root| {
-            (
-                root,
-                settled
-                    .get(&root)
-                    .copied()
-                    .or_else(|| catalog.image(root)?.slot),
-            )
-        };
-        let contracts = catalog.contracts.values();
-        let contracts = contracts.map(|contract| {
-            (
-                contract.signed.clone(),
-                contract.roots.iter().map(placed).collect(),
-            )
-        });
-        Index {
-            key_seed: self.key_seed,
-            salt,
-            contracts: contracts.collect(),
-            generation: writer.last_generation,
-            history: catalog.history.ranges(),
-            deals: self.slots.shelf.known_deals(),
-            marked_bucket: writer.marked_bucket.clone(),
-        }
     }
 }

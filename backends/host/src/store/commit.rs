@@ -10,7 +10,7 @@ use sectorfs_mdm::machine::{Changes, Edited, Patch};
 use sectorfs_mdm::merkle::zero_sector;
 use sectorfs_mdm::{Cause, Fault, Revision, SignedRevision};
 
-use super::catalog::{Origin, Record};
+use super::catalog::{EditError, Origin, Record};
 use super::checkpoint::Writer;
 use super::image::image_patches;
 use super::slot::Slot;
@@ -98,7 +98,7 @@ impl Store {
             let on_zeros = edited.base == zero_sector().root();
             // A checkpoint must not come to depend on a sector key, which may be lost for a while.
             let origin = if journaled + len <= JOURNALED_PER_PROGRAM
-                && !self.is_sealed(edited.base)
+                && !self.is_sealed(edited.base)?
                 && !(on_zeros && len > JOURNALED_ON_ZEROS)
             {
                 journaled += len;
@@ -124,7 +124,7 @@ impl Store {
         self.check_capacity(&changes.contract.signed.revision)?;
         // A sector written whole replaces a copy that is here already, which heals a damaged one.
         sectors.retain(|(root, origin)| {
-            matches!(origin, Origin::Slot { .. }) || !self.has_sector(*root)
+            matches!(origin, Origin::Slot { .. }) || !self.catalog.read().has_in_memory(*root)
         });
         let roots = changes
             .positions
@@ -145,10 +145,10 @@ impl Store {
     fn over_base(&self, edited: &Edited, patches: Vec<Patch>) -> io::Result<Vec<Patch>> {
         let catalog = self.catalog.read();
         let base = catalog
-            .image(edited.base)
+            .image(edited.base)?
             .filter(|_| edited.base != zero_sector().root());
         Ok(base
-            .map(|image| self.slots.read_all(image))
+            .map(|image| self.slots.read_all(&image))
             .transpose()?
             .into_iter()
             .chain(patches)
@@ -157,7 +157,7 @@ impl Store {
 
     fn log(&self, writer: &mut Writer, record: Record, made: &mut Vec<Slot>) -> io::Result<()> {
         let body = record.to_bytes();
-        if writer.needs_checkpoint(body.len()) {
+        if writer.needs_checkpoint(body.len(), &self.catalog.read()) {
             let fits =
                 writer.journal.len() + (frame::OVERHEAD + body.len()) as u64 <= journal::SIZE;
             let frees_space = fits && self.growth(&record.signed.revision) < 0;
@@ -166,15 +166,23 @@ impl Store {
                 done => done?,
             }
         }
+        let edit = self
+            .catalog
+            .read()
+            .edit_for(&record)
+            .map_err(|error| match error {
+                EditError::Io(error) => error,
+                // The machine names only sectors of the locked contract, so it is the index that lacks one.
+                EditError::Inconsistent => crate::paged::lost(),
+            })?;
         if let Err(error) = writer.journal.append(&body) {
             writer.in_doubt = true;
             writer.doubtful.append(made);
             return Err(error);
         }
         self.slots.confirm(made.drain(..));
-        let freed = self.catalog.write().apply(record).ok();
-        self.slots
-            .remove(freed.expect("the machine names only sectors of the locked contract"));
+        let freed = self.catalog.write().apply(edit);
+        self.slots.remove(freed);
         Ok(())
     }
 }

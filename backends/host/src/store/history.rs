@@ -4,6 +4,7 @@
 //! dropped it. If not, it may belong to commits that this index never saw.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::slot::Slot;
 
@@ -11,7 +12,7 @@ use super::slot::Slot;
 const MAX_RANGES: usize = 1024;
 
 /// Ranges of slots: the first of each, and the one after its last.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct History(BTreeMap<u64, u64>);
 
 impl History {
@@ -34,6 +35,17 @@ impl History {
             .range(..=slot.number())
             .next_back()
             .is_some_and(|(_, &end)| slot.number() < end)
+    }
+
+    /// The stretches of numbers from `first` on that are not here.
+    pub(super) fn gaps_from(&self, first: u64) -> Vec<Range<u64>> {
+        let (mut gaps, mut next) = (Vec::new(), first);
+        for (&start, &end) in &self.0 {
+            gaps.extend((next < start).then_some(next..start));
+            next = next.max(end);
+        }
+        gaps.push(next..u64::MAX);
+        gaps
     }
 
     pub(super) fn insert(&mut self, slot: Slot) {

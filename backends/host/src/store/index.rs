@@ -1,5 +1,5 @@
 //! The index: the host's key and every contract as of the last checkpoint. It is replaced whole, and is kept
-//! in two files.
+//! in two files. A *flat* index lists the contracts' sectors itself. A *paged* one names a tree that has them.
 
 use std::io;
 use std::sync::Arc;
@@ -13,11 +13,14 @@ use super::slot::Slot;
 use super::{OpenError, copies, encrypted, read_named};
 use crate::disk::Disk;
 use crate::mend;
+use crate::paged::Tree;
 
 pub(super) const NAME: &str = "index";
 pub(super) const MAGIC: &Magic = b"sectorfs host\0\0\0";
-/// Covers the whole folder.
-const VERSION: u64 = 2;
+/// Of a flat index. The index's version covers the whole folder.
+const FLAT_VERSION: u64 = 2;
+/// Version 4 is that of an encrypted file's label.
+pub(super) const PAGED_VERSION: u64 = 5;
 /// What stands in the index's place once the host lies in a store. Its body starts with the store's address.
 pub(super) const MOVED_VERSION: u64 = 3;
 /// The longest index that is searched for a flipped bit when no copy is sound. That takes about 2 s.
@@ -30,6 +33,7 @@ pub(super) type Sectors = Vec<(SectorRoot, Option<Slot>)>;
 pub(super) struct Index {
     pub(super) key_seed: [u8; 32],
     pub(super) salt: Salt,
+    /// In a paged index they are in the order of their numbers, and the lists are empty.
     pub(super) contracts: Vec<(Arc<SignedRevision>, Sectors)>,
     /// Rises with each checkpoint. It is 0 in version 1, which ends before this field.
     pub(super) generation: u64,
@@ -39,16 +43,23 @@ pub(super) struct Index {
     pub(super) deals: Vec<Hash>,
     /// The address of the bucket that has this host's mark.
     pub(super) marked_bucket: Option<String>,
+    /// Version 2 ends before this field.
+    pub(super) paging: Option<Paging>,
 }
 
-encode_struct!(Index {
-    key_seed,
-    salt,
-    contracts,
-    generation,
-    history,
-    deals,
-    marked_bucket
+/// What a paged index has in place of the lists of sectors, and in place of a listing of `sectors/` at each start.
+pub(super) struct Paging {
+    pub(super) tree: Tree,
+    /// The slots whose files are renamed or removed just after this index is written.
+    pub(super) recent: Vec<Slot>,
+    /// Whether `sectors/` is known to have files that no contract uses.
+    pub(super) has_strays: bool,
+}
+
+encode_struct!(Paging {
+    tree,
+    recent,
+    has_strays
 });
 
 impl Index {
@@ -57,8 +68,9 @@ impl Index {
         match envelope::unwrap(MAGIC, file) {
             None if encrypted::is_encrypted(file) => Err(OpenError::Encrypted),
             None => Ok(None),
-            Some((1, body)) => Ok(Self::from_version_1(body).ok()),
-            Some((VERSION, body)) => Ok(Self::from_bytes(body.to_vec()).ok()),
+            Some((version @ (1 | FLAT_VERSION | PAGED_VERSION), body)) => {
+                Ok(Self::decode(version, body).ok())
+            }
             Some((MOVED_VERSION, body)) => match Reader::new(body.to_vec()).get() {
                 Ok(address) => Err(OpenError::Moved(address)),
                 Err(_) => Ok(None),
@@ -67,14 +79,44 @@ impl Index {
         }
     }
 
-    fn from_version_1(body: &[u8]) -> Result<Self, DecodeError> {
+    fn decode(version: u64, body: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader::new(body.to_vec());
-        Ok(Self {
+        let mut index = Self {
             key_seed: reader.get()?,
             salt: reader.get()?,
             contracts: reader.get()?,
             ..Self::default()
-        })
+        };
+        if version >= FLAT_VERSION {
+            index.generation = reader.get()?;
+            index.history = reader.get()?;
+            index.deals = reader.get()?;
+            index.marked_bucket = reader.get()?;
+        }
+        if version >= PAGED_VERSION {
+            index.paging = Some(reader.get()?);
+        }
+        Ok(index)
+    }
+
+    fn file(&self) -> Vec<u8> {
+        let mut body = (self.key_seed, self.salt).to_bytes();
+        self.contracts.encode(&mut body);
+        self.generation.encode(&mut body);
+        self.history.encode(&mut body);
+        self.deals.encode(&mut body);
+        self.marked_bucket.encode(&mut body);
+        let Some(paging) = &self.paging else {
+            return envelope::wrap(MAGIC, FLAT_VERSION, &body);
+        };
+        paging.encode(&mut body);
+        envelope::wrap(MAGIC, PAGED_VERSION, &body)
+    }
+
+    /// The numbers of the packs that it names.
+    pub(super) fn packs(&self) -> impl Iterator<Item = u64> {
+        let packs = self.paging.iter().flat_map(|paging| paging.tree.packs());
+        packs.map(|(number, _)| number)
     }
 
     pub(super) fn is_version_1(&self) -> bool {
@@ -83,7 +125,7 @@ impl Index {
 
     /// Writes both files beside the current ones, and returns their length.
     pub(super) fn stage(&self, disk: &(dyn Disk + 'static)) -> io::Result<u64> {
-        let file = envelope::wrap(MAGIC, VERSION, &self.to_bytes());
+        let file = self.file();
         disk.stage(NAME, &file)?;
         if let Err(error) = disk.stage(&copies::index_name(self.generation), &file) {
             let _ = disk.remove(&format!("{NAME}.new"));
@@ -148,5 +190,16 @@ impl IndexFile {
         mend::flip_each_bit(&self.bytes, MAX_SEARCHED, |guess| {
             Index::parse(guess).ok()?
         })
+    }
+}
+
+/// Takes `input` as the body of an index of each version, with a right checksum.
+#[cfg(fuzzing)]
+pub fn check(input: &[u8]) {
+    for version in [1, FLAT_VERSION, PAGED_VERSION] {
+        if let Ok(Some(index)) = Index::parse(&envelope::wrap(MAGIC, version, input)) {
+            let again = Index::parse(&index.file()).ok().flatten();
+            assert!(again.is_some_and(|again| again.file() == index.file()));
+        }
     }
 }

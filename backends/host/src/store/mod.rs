@@ -1,7 +1,8 @@
 //! The host's durable state: an index, a journal of the commits since, and a file for each sector.
 //!
 //! Sector files change only at a checkpoint, and then only in bytes that the journal also holds. So
-//! recovery reads the index and the journal, and needs no free space. Both are kept twice.
+//! recovery reads the index and the journal, and needs no free space. Both are kept twice. A large host's index
+//! is a tree of pages, of which it reads and writes only those that its work needs.
 //!
 //! Stored bytes go only when a durable commit has dropped them. Whatever else is unused is set aside.
 
@@ -12,14 +13,18 @@ mod commit;
 mod copies;
 mod encrypted;
 mod envelope;
+mod found;
 mod frame;
 mod history;
 mod image;
 mod index;
 mod journal;
 mod ledger;
+#[cfg(feature = "simulation")]
+mod made_up;
 mod moved;
 mod open;
+mod packs;
 mod patches;
 mod recover;
 mod rescue;
@@ -27,8 +32,11 @@ mod reserve;
 mod sealed;
 mod slot;
 mod slots;
+mod sort_out;
+mod stage;
 mod tier;
 
+use std::borrow::Cow;
 use std::io;
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -37,18 +45,20 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use sectorfs_mdm::machine::{Contract, Reading, Source};
-use sectorfs_mdm::merkle::SectorTree;
+use sectorfs_mdm::merkle::{RootTree, SectorTree};
 use sectorfs_mdm::{Cause, ContractId, Fault, PublicKey, SectorRoot};
 
 pub(crate) use self::aside::Aside;
 pub use self::aside::SetAside;
-use self::catalog::Catalog;
+use self::catalog::{Catalog, Held};
 use self::checkpoint::Writer;
 #[cfg(fuzzing)]
 pub use self::encrypted::check as check_encrypted_file;
 pub use self::encrypted::{EncryptingDisk, has_encrypted_key};
 pub(crate) use self::image::{DATA_START, IMAGE_SIZE, tree_of_hashes};
 use self::image::{Image, tree_of_bytes};
+#[cfg(fuzzing)]
+pub use self::index::check as check_index;
 pub(crate) use self::moved::{Contracts, Moved};
 pub use self::open::holds_host;
 pub use self::rescue::{Rescue, RescueError, RescuedContract, bucket_address, rescue};
@@ -116,6 +126,8 @@ pub(crate) struct Store {
     disk: Arc<dyn Disk>,
     key_seed: [u8; 32],
     capacity: u64,
+    /// See [`crate::Options`].
+    flat_sectors: u64,
     /// Held for reading across a read of a file, so that the file is not removed under it.
     catalog: RwLock<Catalog>,
     /// Held by whoever changes the catalog, from before the decision until after the change.
@@ -159,7 +171,17 @@ impl Store {
     }
 
     pub(crate) fn contract(&self, id: ContractId) -> Result<Contract, Fault> {
-        find(&self.catalog.read(), id).cloned()
+        Ok(find(&self.catalog.read(), id)?.contract.clone())
+    }
+
+    pub(crate) fn load_roots(
+        &self,
+        id: ContractId,
+        roots: &mut RootTree,
+        sectors: Range<u64>,
+    ) -> Result<(), Fault> {
+        let loaded = self.catalog.read().load_roots(id, roots, sectors);
+        loaded.map_err(|error| fault(&error))
     }
 
     pub(crate) fn contracts_of(&self, renter: PublicKey) -> Vec<ContractId> {
@@ -167,7 +189,7 @@ impl Store {
         let owned = catalog
             .contracts
             .iter()
-            .filter(|(_, contract)| contract.signed.revision.renter_key == renter);
+            .filter(|(_, held)| held.contract.signed.revision.renter_key == renter);
         owned.map(|(id, _)| *id).collect()
     }
 
@@ -189,8 +211,8 @@ impl Store {
         self.catalog.read().contracts.len()
     }
 
-    pub(crate) fn has_sector(&self, root: SectorRoot) -> bool {
-        self.catalog.read().image(root).is_some()
+    pub(crate) fn has_sector(&self, root: SectorRoot) -> io::Result<bool> {
+        Ok(self.catalog.read().image(root)?.is_some())
     }
 
     pub(crate) fn read(
@@ -199,17 +221,17 @@ impl Store {
         range: Range<usize>,
         with_tree: bool,
     ) -> Result<Reading, Fault> {
-        self.read_from_disk(&self.catalog.read(), source, range, with_tree)
+        let catalog = self.catalog.read();
+        self.read_from_disk(locate(&catalog, source, with_tree)?, range, with_tree)
     }
 
     fn read_from_disk(
         &self,
-        catalog: &Catalog,
-        source: Source,
+        located: Located,
         range: Range<usize>,
         with_tree: bool,
     ) -> Result<Reading, Fault> {
-        let (root, image, contract) = locate(catalog, source)?;
+        let (root, image, contract) = (located.root, &*located.image, located.contract);
         let data = self
             .slots
             .read(image, DATA_START + range.start..DATA_START + range.end);
@@ -245,28 +267,47 @@ impl Store {
     }
 }
 
-fn locate(
-    catalog: &Catalog,
-    source: Source,
-) -> Result<(SectorRoot, &Image, Option<Contract>), Fault> {
+/// A sector that is about to be read. It borrows the catalog, whose lock keeps the sector's file in place.
+struct Located<'a> {
+    root: SectorRoot,
+    image: Cow<'a, Image>,
+    contract: Option<Contract>,
+}
+
+/// `for_proof` also loads the position in the contract's tree.
+fn locate(catalog: &Catalog, source: Source, for_proof: bool) -> Result<Located<'_>, Fault> {
     let (root, contract) = match source {
         Source::Root(root) => (root, None),
         Source::Position(id, position) => {
-            let contract = find(catalog, id)?;
+            let held = find(catalog, id)?;
+            let mut contract = held.contract.clone();
             if position >= contract.roots.len() {
                 return Err(Fault::new(
                     Cause::Bounds,
                     format!("the contract has no sector {position}"),
                 ));
             }
-            (contract.roots.get(position), Some(contract.clone()))
+            if for_proof {
+                let loaded = catalog.load_roots(id, &mut contract.roots, position..position + 1);
+                loaded.map_err(|error| fault(&error))?;
+            }
+            let root = catalog.root_at(held, position);
+            (root.map_err(|error| fault(&error))?, Some(contract))
         }
     };
     let missing = || Fault::new(Cause::NotFound, format!("the host has no sector {root}"));
-    Ok((root, catalog.image(root).ok_or_else(missing)?, contract))
+    let image = catalog
+        .image(root)
+        .map_err(|error| fault(&error))?
+        .ok_or_else(missing)?;
+    Ok(Located {
+        root,
+        image,
+        contract,
+    })
 }
 
-fn find(catalog: &Catalog, id: ContractId) -> Result<&Contract, Fault> {
+fn find(catalog: &Catalog, id: ContractId) -> Result<&Held, Fault> {
     catalog
         .contracts
         .get(&id)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{SectorRoot, SignedRevision, encode_struct};
 
-use super::index::{self, MAGIC, MOVED_VERSION};
+use super::index::{self, MAGIC, MOVED_VERSION, PAGED_VERSION};
 use super::slot::Slot;
 use super::{OpenError, Store, copies, envelope, read_named, sealed, tier};
 use crate::disk::Disk;
@@ -45,7 +45,9 @@ impl Moved {
                     let moved = Self::from_bytes(body.to_vec());
                     return moved.map(Some).map_err(|_| OpenError::Damaged(name));
                 }
-                Some((later, _)) if later > MOVED_VERSION => return Err(OpenError::Version(later)),
+                Some((later, _)) if later > MOVED_VERSION && later != PAGED_VERSION => {
+                    return Err(OpenError::Version(later));
+                }
                 _ => {}
             }
         }
@@ -95,15 +97,20 @@ impl Store {
             return None;
         }
         let catalog = self.catalog.read();
-        let placed = |root| {
-            let image = catalog.image(root)?;
-            let is_plain = image.patches.is_empty() && !image.slot.is_some_and(Slot::is_sealed);
-            is_plain.then_some((root, image.slot.map(Slot::number)))
-        };
         let mut contracts = Contracts::new();
-        for contract in catalog.contracts.values() {
-            let sectors = contract.roots.iter().map(placed).collect::<Option<_>>()?;
-            contracts.push((contract.signed.clone(), sectors));
+        for held in catalog.contracts.values() {
+            let (mut sectors, mut is_plain) = (Vec::new(), true);
+            let visited = catalog.visit_sectors(held, |root, image| {
+                is_plain &= image.patches.is_empty() && !image.slot.is_some_and(Slot::is_sealed);
+                sectors.push((root, image.slot.map(Slot::number)));
+            });
+            if let Err(error) = &visited {
+                tracing::warn!("cannot read the host's index: {error}");
+            }
+            if visited.is_err() || !is_plain {
+                return None;
+            }
+            contracts.push((held.contract.signed.clone(), sectors));
         }
         Some(contracts)
     }

@@ -10,15 +10,17 @@ use sectorfs_mdm::Hash;
 
 use super::aside::Aside;
 use super::checkpoint::{self, Writer};
+use super::found::Found;
 use super::frame::{self, Salt};
 use super::index::{self, Index};
 use super::journal::{self, Journal};
 use super::ledger::Ledger;
 use super::recover::{Recovery, recover};
 use super::reserve::Reserve;
-use super::slot::{self};
-use super::slots::{Found, Slots};
-use super::{CACHED_TREES, OpenError, Store, VAULT_FOLDER, copies, sealed, tier};
+use super::slot::{self, Slot};
+use super::slots::Slots;
+use super::{CACHED_TREES, OpenError, Store, VAULT_FOLDER, copies, packs, sealed, tier};
+use crate::Options;
 use crate::disk::{Disk, cannot_write, refuses_writes};
 
 impl Store {
@@ -26,28 +28,33 @@ impl Store {
     pub(crate) fn open(
         disk: Arc<dyn Disk>,
         entropy: [u8; 32],
-        capacity: u64,
+        options: &Options,
         bucket: Option<&str>,
     ) -> Result<Self, OpenError> {
-        let recovery = recover_or_format(&*disk, &entropy)?;
+        let recovery = recover_or_format(&disk, &entropy)?;
         tier::check_address(&*disk, recovery.index.marked_bucket.as_deref(), bucket)?;
-        let (mut slots, found) = Slots::open(disk.clone())?;
+        let found = find_files(&*disk, &recovery, bucket.is_some())?;
+        let mut slots = Slots::open(disk.clone())?;
+        let catalog = &recovery.catalog;
+        let packs = recovery.pack_files.keys().copied().map(Slot::from_number);
         slots.start_above(
-            found.all().chain(recovery.catalog.history.highest()),
+            found.all().chain(packs).chain(catalog.history.highest()),
             &entropy,
         );
         if bucket.is_some() {
-            let own: Vec<_> = found
-                .all()
-                .filter(|&slot| recovery.catalog.history.contains(slot))
-                .collect();
+            let is_own = |&slot: &Slot| catalog.history.contains(slot) || catalog.may_use(slot);
+            let own: Vec<_> = found.all().filter(is_own).collect();
             slots.ledger = Some(Ledger::new(&own));
+        }
+        if catalog.tree().is_some() {
+            slots.stop_listing();
         }
 
         let writer = start_writer(&disk, &recovery, entropy)?;
         let store = Self {
             key_seed: recovery.index.key_seed,
-            capacity,
+            capacity: options.capacity,
+            flat_sectors: options.flat_sectors,
             catalog: RwLock::new(recovery.catalog),
             writer: Mutex::new(writer),
             slots,
@@ -59,51 +66,28 @@ impl Store {
         store.sort_out_sealed(&recovery.index.deals)?;
         store.sort_out_drafts(&found, recovery.may_lack_commits)?;
         store.sort_out_sectors(&found)?;
+        store.sort_out_packs(&recovery.pack_files, recovery.may_lack_commits)?;
+        let was_known = recovery
+            .index
+            .paging
+            .as_ref()
+            .map(|paging| paging.has_strays);
+        let is_outdated = match was_known {
+            Some(had_strays) => had_strays != store.has_strays(),
+            None => store.needs_pages(&store.catalog.read()),
+        };
+        store.writer.lock().wants_checkpoint |= is_outdated;
         store.put_right();
         store.aside.warn_of_total();
         Ok(store)
     }
 
-    /// A draft is a sector file that was written for a commit, and is renamed once the commit is durable.
-    /// So a draft that no commit names is what a crash left, unless commits may have been lost.
-    fn sort_out_drafts(&self, found: &Found, may_lack_commits: bool) -> io::Result<()> {
-        let mut writer = self.writer.lock();
-        let catalog = self.catalog.read();
-        for &slot in &found.drafts {
-            if found.files.contains(&slot) {
-                self.aside.note_file(&slot.draft_name())?;
-            } else if catalog.history.contains(slot) {
-                self.slots.confirm([slot]);
-            } else if may_lack_commits || catalog.contracts.is_empty() {
-                writer.unexplained_drafts.push(slot);
-                writer.in_doubt = true;
-            } else {
-                self.slots.unlink(slot);
-            }
-        }
-        Ok(())
-    }
-
-    /// Removes the files that a durable commit dropped, and sets aside those that no known commit named.
-    fn sort_out_sectors(&self, found: &Found) -> io::Result<()> {
-        let mut writer = self.writer.lock();
-        let catalog = self.catalog.read();
-        for slot in found.all().filter(|&slot| catalog.users_of(slot) == 0) {
-            if !catalog.history.contains(slot) {
-                self.aside.note_file(&slot.name())?;
-            } else if writer.in_doubt {
-                // The commit that dropped it is not known to be durable before the next checkpoint.
-                writer.doubtful.push(slot);
-            } else {
-                self.slots.remove([slot]);
-            }
-        }
-        Ok(())
-    }
-
     /// Writes whatever is missing, damaged or in an old format. A failed checkpoint is tried again later.
-    fn put_right(&self) {
-        let written = self.flush_journal().and_then(|()| self.keep_key());
+    pub(super) fn put_right(&self) {
+        let written = self
+            .flush_journal()
+            .and_then(|()| self.keep_key())
+            .and_then(|()| self.mend_packs());
         match written.and_then(|()| self.slots.shelf.rewrite_frail_records()) {
             Ok(()) => {}
             Err(error) if refuses_writes(&error) => {
@@ -125,23 +109,42 @@ impl Store {
     }
 }
 
-fn recover_or_format(
+/// The files in `sectors/` that may need something done. Beside a bucket that is all of them.
+fn find_files(
     disk: &(dyn Disk + 'static),
-    entropy: &[u8; 32],
-) -> Result<Recovery, OpenError> {
+    recovery: &Recovery,
+    has_bucket: bool,
+) -> io::Result<Found> {
+    let catalog = &recovery.catalog;
+    let Some(paging) = recovery.index.paging.as_ref().filter(|_| !has_bucket) else {
+        return Found::everything(disk);
+    };
+    let shows_trouble = paging.has_strays || recovery.may_lack_commits || recovery.has_old_index;
+    if !shows_trouble && let Some(found) = Found::without_listing(disk, catalog, &recovery.recent)?
+    {
+        return Ok(found);
+    }
+    tracing::info!("the host may have sector files that it does not use, and lists them all");
+    Found::unused(disk, |slot| !catalog.may_use(slot))
+}
+
+fn recover_or_format(disk: &Arc<dyn Disk>, entropy: &[u8; 32]) -> Result<Recovery, OpenError> {
     if let Some(recovery) = recover(disk)? {
         return Ok(recovery);
     }
-    if !holds_host(disk)? {
-        format(disk, entropy)?;
+    if !holds_host(&**disk)? {
+        format(&**disk, entropy)?;
     }
     recover(disk)?.ok_or(OpenError::Damaged(index::NAME))
 }
 
 /// Whether the folder has any trace of a host, even a damaged one. If not, opening it makes a new host.
 pub fn holds_host(disk: &(dyn Disk + 'static)) -> io::Result<bool> {
-    for folder in [slot::FOLDER, sealed::FOLDER, VAULT_FOLDER] {
-        if !disk.list(folder)?.is_empty() {
+    for folder in packs::FOLDERS
+        .into_iter()
+        .chain([slot::FOLDER, sealed::FOLDER, VAULT_FOLDER])
+    {
+        if has_any_file(disk, folder)? {
             return Ok(true);
         }
     }
@@ -156,6 +159,20 @@ pub fn holds_host(disk: &(dyn Disk + 'static)) -> io::Result<bool> {
         Err(error) => return Err(error),
     };
     Ok(has_copies || has_index || has_bucket || has_commits)
+}
+
+fn has_any_file(disk: &dyn Disk, folder: &str) -> io::Result<bool> {
+    let mut has_any = false;
+    // The error only ends the listing.
+    let listed = disk.visit(folder, &mut |_| {
+        has_any = true;
+        Err(io::ErrorKind::AlreadyExists.into())
+    });
+    if has_any {
+        Ok(true)
+    } else {
+        listed.map(|()| false)
+    }
 }
 
 /// The index is written last, so a crash before that leaves a folder that is still new.

@@ -1,11 +1,21 @@
 //! Works out the latest state from the index, the journal and their copies. It changes no file.
 
-use super::catalog::{Catalog, Inconsistent, Record};
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::catalog::{Catalog, EditError, Record};
 use super::frame::{self, ALIGN, Frame, Place};
 use super::history::History;
 use super::index::{self, Index, IndexFile};
+use super::packs::{self, Listing, Packs};
+use super::slot::Slot;
 use super::{OpenError, copies, journal, read_named};
 use crate::disk::Disk;
+use crate::paged;
+
+/// What is named when a page is lost.
+const PAGES: &str = "pages/*";
 
 /// The latest state, and what is wrong with the files that it came from.
 pub(super) struct Recovery {
@@ -25,6 +35,11 @@ pub(super) struct Recovery {
     pub(super) old_copies: Vec<String>,
     /// The highest generation in any of the files.
     pub(super) last_generation: u64,
+    /// Whether `index` is older than its copy, as after a backup was copied over the folder.
+    pub(super) has_old_index: bool,
+    /// The slots whose files a crash may have kept from being renamed or removed.
+    pub(super) recent: BTreeSet<Slot>,
+    pub(super) pack_files: Listing,
 }
 
 /// `journal`, or a copy of it.
@@ -70,17 +85,33 @@ struct Replay {
     end: usize,
     /// Whether any frame had to be mended, or taken from a copy.
     needed_help: bool,
+    /// The slots that the frames began or ceased to use.
+    slots: BTreeSet<Slot>,
 }
 
 /// `None` if no index can be read.
-pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, OpenError> {
+pub(super) fn recover(shared_disk: &Arc<dyn Disk>) -> Result<Option<Recovery>, OpenError> {
+    let disk = &**shared_disk;
     let mut files = IndexFile::read_all(disk)?;
     let Some(chosen) = choose_index(&mut files) else {
         return Ok(None);
     };
     let logs = Log::read_all(disk)?;
-    let replay = replay(&chosen.index, &logs)?;
     let index = chosen.index;
+    let pack_files = packs::list(disk)?;
+    let catalog = restore(&index, Packs::new(shared_disk.clone()), &pack_files)?;
+    let mut replay =
+        replay(catalog, &index, &logs).map_err(|error| match paged::is_lost(&error) {
+            true => OpenError::Damaged(PAGES),
+            false => error.into(),
+        })?;
+    replay
+        .slots
+        .extend(index.paging.iter().flat_map(|paging| &paging.recent));
+    let is_old = |other: &Index| other.generation < index.generation;
+    let has_old_index = files
+        .iter()
+        .any(|file| file.name == index::NAME && file.index.as_ref().is_some_and(is_old));
 
     let mut unexplained = Vec::new();
     let mut may_lack_commits = false;
@@ -91,13 +122,15 @@ pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, O
     {
         match &file.index {
             Some(other) if is_superseded(other, &index, &replay.catalog) => {}
-            Some(_) => {
+            Some(other) => {
                 tracing::warn!(
                     "the host's `{}` is not from the same history as its other files",
                     file.name
                 );
                 may_lack_commits = true;
                 unexplained.push(file.name.clone());
+                let its_packs = other.packs().filter_map(|number| pack_files.get(&number));
+                unexplained.extend(its_packs.flatten().cloned());
             }
             None => {
                 tracing::warn!(
@@ -164,6 +197,9 @@ pub(super) fn recover(disk: &(dyn Disk + 'static)) -> Result<Option<Recovery>, O
             .filter(|name| name.starts_with(copies::FOLDER))
             .collect(),
         last_generation,
+        has_old_index,
+        recent: replay.slots,
+        pack_files,
     }))
 }
 
@@ -203,56 +239,49 @@ fn choose_index(files: &mut [IndexFile]) -> Option<ChosenIndex> {
     })
 }
 
+fn restore(index: &Index, packs: Arc<Packs>, pack_files: &Listing) -> Result<Catalog, OpenError> {
+    let history = History::from_ranges(&index.history);
+    let Some(paging) = &index.paging else {
+        return Catalog::flat(packs, history, &index.contracts)
+            .ok_or(OpenError::Damaged(index::NAME));
+    };
+    if !packs.check_presence(&paging.tree, pack_files) {
+        return Err(OpenError::Damaged(PAGES));
+    }
+    Ok(Catalog::paged(
+        packs,
+        history,
+        &index.contracts,
+        paging.tree.clone(),
+    ))
+}
+
 /// Applies frames until there is no next one, or it does not fit the catalog.
-fn replay(index: &Index, logs: &[Log]) -> Result<Replay, OpenError> {
-    let mut limit = usize::MAX;
-    loop {
-        let catalog = restore(index).map_err(|Inconsistent| OpenError::Damaged(index::NAME))?;
-        let mut replay = Replay {
-            catalog,
-            records: 0,
-            end: 0,
-            needed_help: false,
+fn replay(catalog: Catalog, index: &Index, logs: &[Log]) -> io::Result<Replay> {
+    let mut replay = Replay {
+        catalog,
+        records: 0,
+        end: 0,
+        needed_help: false,
+        slots: BTreeSet::new(),
+    };
+    while let Some((frame, needed_help)) = frame_at(replay.end, index, logs) {
+        let edit = match replay.catalog.edit_for(&frame.record) {
+            Ok(edit) => edit,
+            Err(EditError::Inconsistent) => break,
+            Err(EditError::Io(error)) => return Err(error),
         };
-        match apply_frames(&mut replay, index, logs, limit) {
-            Ok(()) => {
-                if index.is_version_1() {
-                    // Release 0.1.0 used the number of a freed slot again, so having freed one proves nothing.
-                    replay.catalog.forget_freed_slots();
-                }
-                return Ok(replay);
-            }
-            // The frame was applied in part, so start again and stop before it.
-            Err(Inconsistent) => limit = replay.records,
-        }
-    }
-}
-
-fn restore(index: &Index) -> Result<Catalog, Inconsistent> {
-    let mut catalog = Catalog::default();
-    catalog.history = History::from_ranges(&index.history);
-    for (signed, sectors) in &index.contracts {
-        catalog.restore(signed.clone(), sectors)?;
-    }
-    Ok(catalog)
-}
-
-fn apply_frames(
-    replay: &mut Replay,
-    index: &Index,
-    logs: &[Log],
-    limit: usize,
-) -> Result<(), Inconsistent> {
-    while replay.records < limit {
-        let Some((frame, needed_help)) = frame_at(replay.end, index, logs) else {
-            break;
-        };
-        replay.catalog.apply(frame.record)?;
+        replay.slots.extend(edit.slots());
+        replay.catalog.apply(edit);
         replay.records += 1;
         replay.end = frame.end;
         replay.needed_help |= needed_help;
     }
-    Ok(())
+    if index.is_version_1() {
+        // Release 0.1.0 used the number of a freed slot again, so having freed one proves nothing.
+        replay.catalog.forget_freed_slots();
+    }
+    Ok(replay)
 }
 
 /// The frame at `offset`, and whether `journal` itself failed to give it.

@@ -2,12 +2,11 @@
 //!
 //! A new file is a *draft*, `SLOT.new`, until the commit or the checkpoint that names it is durable.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use lru::LruCache;
 use nix::sys::resource::{Resource, getrlimit};
@@ -16,10 +15,11 @@ use sectorfs_mdm::machine::Patch;
 use sectorfs_mdm::{Hash, PAGE_SIZE};
 
 use super::OpenError;
+use super::found;
 use super::image::{IMAGE_SIZE, Image};
 use super::ledger::Ledger;
 use super::sealed::Shelf;
-use super::slot::{DRAFT, FOLDER, Slot};
+use super::slot::{FOLDER, Slot};
 use crate::disk::{Disk, File};
 
 /// A file on its way back from the bucket.
@@ -30,23 +30,16 @@ const OPEN_FILES: u64 = 256;
 /// No host counts this far, so a file with such a name is a stray one that new slots need not stay above.
 const OUT_OF_REACH: u64 = 1 << 62;
 
-/// The slots that a start finds on the disk.
-pub(super) struct Found {
-    pub(super) files: BTreeSet<Slot>,
-    pub(super) drafts: BTreeSet<Slot>,
-}
-
-impl Found {
-    pub(super) fn all(&self) -> impl Iterator<Item = Slot> {
-        self.files.union(&self.drafts).copied()
-    }
-}
-
 pub(super) struct Slots {
     disk: Arc<dyn Disk>,
     first_of_run: u64,
     next: AtomicU64,
     open: Mutex<LruCache<Slot, Arc<dyn File>>>,
+    /// Whether a start does not list the folder, and so has to be told where this run's slots are.
+    is_unlisted: AtomicBool,
+    is_run_recorded: AtomicBool,
+    /// Whether a file could not be removed.
+    has_leftovers: AtomicBool,
     /// Kept only beside a bucket.
     pub(super) ledger: Option<Ledger>,
     pub(super) shelf: Shelf,
@@ -59,33 +52,28 @@ fn files_to_keep_open() -> NonZeroUsize {
 }
 
 impl Slots {
-    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<(Self, Found), OpenError> {
-        let names = disk.list(FOLDER)?;
-        let found = Found {
-            files: names
-                .iter()
-                .filter_map(|name| Slot::from_label(name))
-                .collect(),
-            drafts: names
-                .iter()
-                .filter_map(|name| Slot::from_label(name.strip_suffix(DRAFT)?))
-                .collect(),
-        };
-        let (open, shelf) = (
-            Mutex::new(LruCache::new(files_to_keep_open())),
-            Shelf::open(disk.clone())?,
-        );
-        Ok((
-            Self {
-                disk,
-                first_of_run: 0,
-                next: AtomicU64::new(0),
-                open,
-                ledger: None,
-                shelf,
-            },
-            found,
-        ))
+    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, OpenError> {
+        Ok(Self {
+            first_of_run: 0,
+            next: AtomicU64::new(0),
+            open: Mutex::new(LruCache::new(files_to_keep_open())),
+            is_unlisted: AtomicBool::new(false),
+            is_run_recorded: AtomicBool::new(false),
+            has_leftovers: AtomicBool::new(false),
+            ledger: None,
+            shelf: Shelf::open(disk.clone())?,
+            disk,
+        })
+    }
+
+    /// Says that the index is paged. Beside a bucket there are few files, and a start lists them all the same.
+    pub(super) fn stop_listing(&self) {
+        self.is_unlisted
+            .store(self.ledger.is_none(), Ordering::Relaxed);
+    }
+
+    pub(super) fn has_leftovers(&self) -> bool {
+        self.has_leftovers.load(Ordering::Relaxed)
     }
 
     /// Starts this run's slots a random way above those `known`. That keeps them away from the slots of runs
@@ -184,7 +172,7 @@ impl Slots {
         patches: &[Patch],
         made: &mut Vec<Slot>,
     ) -> io::Result<(Slot, Arc<dyn File>)> {
-        let slot = self.take_number();
+        let slot = self.take_slot()?;
         made.push(slot);
         self.ledger.iter().for_each(|ledger| ledger.created(slot));
         let file = self.disk.create(&slot.draft_name())?;
@@ -192,6 +180,26 @@ impl Slots {
             .iter()
             .try_for_each(|patch| write_sparse(&*file, patch.offset, &patch.data))?;
         Ok((slot, file))
+    }
+
+    /// A number for a new sector's file.
+    fn take_slot(&self) -> io::Result<Slot> {
+        if !self.is_unlisted.load(Ordering::Relaxed) {
+            return Ok(self.take_number());
+        }
+        if !self.is_run_recorded.load(Ordering::Relaxed)
+            && !self.is_run_recorded.swap(true, Ordering::Relaxed)
+        {
+            let recorded = found::record_run(&*self.disk, Slot::from_number(self.first_of_run));
+            recorded.inspect_err(|_| self.is_run_recorded.store(false, Ordering::Relaxed))?;
+        }
+        // No listing has shown that the files of lost commits are elsewhere.
+        loop {
+            let slot = self.take_number();
+            if !found::exists(&*self.disk, &slot.name())? {
+                return Ok(slot);
+            }
+        }
     }
 
     /// Gives drafts their lasting names. One that keeps its old name is read under that until the next start.
@@ -246,6 +254,8 @@ impl Slots {
         self.open.lock().pop(&slot);
         if let Err(error) = under_either_name(slot, |name| self.disk.remove(name)) {
             tracing::debug!("cannot remove {}: {error}", slot.name());
+            self.has_leftovers
+                .fetch_or(error.kind() != io::ErrorKind::NotFound, Ordering::Relaxed);
         }
     }
 

@@ -41,6 +41,8 @@ struct Weather {
     is_missing: bool,
     /// Whether only puts and deletes fail.
     spares_reads: bool,
+    /// Of the test. It decides whether hosts keep their index in pages.
+    seed: u64,
 }
 
 impl Flaky {
@@ -108,7 +110,7 @@ impl Flaky {
         url: &str,
         sectors: u64,
     ) -> Result<Arc<LocalHost>, OpenError> {
-        let mut options = Options::default();
+        let mut options = options_for(self.state.lock().seed);
         options.cache_size = sectors * SECTOR;
         let entropy = Hash::of(&[&self.state.lock().draws.to_le_bytes()]).0;
         let bucket = Bucket::simulated(url, Arc::new(self.clone()));
@@ -312,6 +314,7 @@ async fn random_programs_survive_crashes_and_a_flaky_bucket() {
             Flaky::default(),
             SimulatedDisk::new(seed),
         );
+        bucket.state.lock().seed = seed;
         let (mut number, mut possible) = (0, vec![Model::default()]);
         for _ in 0..5 {
             let (host, mut renter) = bucket.open(&disk, rng.u64(..5)).await;
@@ -561,6 +564,8 @@ async fn a_file_that_has_rotted_does_not_replace_its_object() {
 #[tokio::test(start_paused = true)]
 async fn a_mark_that_was_deleted_is_put_back() {
     let (bucket, disk, _) = offloaded().await;
+    // This start pages the index.
+    bucket.state.lock().seed = 1;
     bucket
         .objects
         .delete(&bucket.mark().await.unwrap())

@@ -14,7 +14,7 @@ async fn survive(seed: u64, trouble: impl Fn(&SimulatedDisk, &mut Rng)) {
     // The last answered state, then the failed ones since.
     let (mut number, mut possible) = (0, vec![Model::default()]);
     for _ in 0..5 {
-        let host = open(&disk);
+        let host = try_open(&disk, options_for(seed)).unwrap();
         let mut renter = Renter::form(host.clone(), 0).await;
         let found = Model(renter.contents().await);
         let candidates = if renter.revision.number == number {
@@ -50,8 +50,8 @@ async fn survive(seed: u64, trouble: impl Fn(&SimulatedDisk, &mut Rng)) {
         }
         disk = disk.crash();
         // Recovery itself is cut short too.
-        disk.power_off_after(rng.u64(..12));
-        let _ = try_open(&disk, Options::default());
+        disk.power_off_after(rng.u64(..[12, 150][seed as usize % 2]));
+        let _ = try_open(&disk, options_for(seed));
         disk = disk.crash();
     }
 }
@@ -113,7 +113,7 @@ async fn a_power_cut_at_every_call_of_a_commit_and_a_checkpoint_leaves_one_state
 
 #[tokio::test]
 async fn a_power_cut_while_a_host_is_made_leaves_a_folder_that_opens() {
-    for calls in (0..6).chain(1024..1042) {
+    for calls in (0..6).chain(1024..1046) {
         let disk = SimulatedDisk::new(calls);
         disk.power_off_after(calls);
         let _ = try_open(&disk, Options::default());

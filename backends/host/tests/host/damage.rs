@@ -360,7 +360,7 @@ async fn a_folder_with_no_sound_index_or_a_later_one_is_refused_and_left_alone()
         );
         error
     };
-    let (index, later) = (contents(&disk, "index"), 4u64.to_le_bytes());
+    let (index, later) = (contents(&disk, "index"), 6u64.to_le_bytes());
     overwrite(
         &disk,
         "index",
@@ -372,7 +372,7 @@ async fn a_folder_with_no_sound_index_or_a_later_one_is_refused_and_left_alone()
         ]
         .concat(),
     );
-    assert!(matches!(refusal(), OpenError::Version(4)));
+    assert!(matches!(refusal(), OpenError::Version(6)));
 
     remove_copies(&disk, ".index");
     overwrite(

@@ -37,7 +37,7 @@ pub(crate) async fn grow(renter: &mut Renter) {
 
 /// A contract's revision, and the start of each of its sectors, read with proofs.
 #[derive(PartialEq)]
-pub(crate) struct Held(pub(crate) Revision, Vec<bytes::Bytes>);
+pub(crate) struct Held(pub(crate) Revision, pub(crate) Vec<bytes::Bytes>);
 
 impl Held {
     pub(crate) async fn by(renter: &Renter) -> Self {

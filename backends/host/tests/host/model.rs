@@ -182,7 +182,7 @@ async fn follow_the_model(seed: u64, open: impl Fn() -> Arc<LocalHost>) {
 async fn random_programs_follow_the_model_on_a_simulated_disk() {
     for seed in seeds(2) {
         let disk = SimulatedDisk::new(seed);
-        follow_the_model(seed, || open(&disk)).await;
+        follow_the_model(seed, || try_open(&disk, options_for(seed)).unwrap()).await;
     }
 }
 

@@ -23,6 +23,14 @@ pub(crate) fn key() -> SecretKey {
     SecretKey::from_seed(&[1; 32])
 }
 
+/// With every other seed, the index is in pages.
+pub(crate) fn options_for(seed: u64) -> Options {
+    match seed % 2 {
+        0 => Options::default(),
+        _ => Options::default().always_paged(),
+    }
+}
+
 pub(crate) fn try_open(
     disk: &SimulatedDisk,
     options: Options,
@@ -318,4 +326,22 @@ pub(crate) async fn until(mut happened: impl FnMut() -> bool) {
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
     }
     panic!("it did not happen within a minute");
+}
+
+/// A folder with the contents of an archive in `fixtures/`.
+pub(crate) fn unpack(archive: &str) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let archive = format!(
+        "{}/tests/host/fixtures/{archive}",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    let mut tar = std::process::Command::new("tar");
+    assert!(
+        tar.args(["-xJf", &archive, "-C"])
+            .arg(folder.path())
+            .status()
+            .unwrap()
+            .success()
+    );
+    folder
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use sectorfs_mdm::encoding::Reader;
 use sectorfs_mdm::{ContractId, PublicKey, SecretKey, SectorRoot, SignedRevision};
 
-use super::RescueError;
+use super::{RescueError, pages};
 use crate::disk::Disk;
 use crate::mend;
 use crate::store::catalog::Origin;
@@ -45,6 +45,16 @@ pub(super) enum Detail {
     /// From an index: all of its sectors. The index may be damaged.
     Sectors(Sectors),
     Nothing,
+}
+
+impl Detail {
+    /// A paged index has an empty list for every contract.
+    fn of_index(signed: &SignedRevision, sectors: Sectors) -> Self {
+        match sectors.is_empty() && signed.revision.size > 0 {
+            true => Self::Nothing,
+            false => Self::Sectors(sectors),
+        }
+    }
 }
 
 impl Evidence {
@@ -91,6 +101,9 @@ impl Evidence {
         for index in &sound {
             evidence.add_index(index);
         }
+        for (signed, sectors) in pages::contracts(disk, &sound)? {
+            evidence.add(signed, Detail::Sectors(sectors));
+        }
         let first_salts = logs.iter().filter_map(|log| frame::first_salt(&log.bytes));
         let salts = first_salts
             .chain(sound.iter().map(|index| index.salt))
@@ -123,7 +136,7 @@ impl Evidence {
     fn add_index(&mut self, index: &Index) {
         self.last_generation = self.last_generation.max(index.generation);
         for (signed, sectors) in &index.contracts {
-            self.add(signed.clone(), Detail::Sectors(sectors.clone()));
+            self.add(signed.clone(), Detail::of_index(signed, sectors.clone()));
         }
     }
 
@@ -178,9 +191,14 @@ impl Evidence {
             .filter(|(_, at)| *at == key)
         {
             let mut reader = Reader::new(file.slice(start..));
-            let Ok(signed) = reader.get() else { continue };
+            let Ok(signed) = reader.get::<Arc<SignedRevision>>() else {
+                continue;
+            };
             let sectors = is_index.then(|| reader.get().ok()).flatten();
-            self.add(signed, sectors.map_or(Detail::Nothing, Detail::Sectors));
+            let detail = sectors.map_or(Detail::Nothing, |sectors| {
+                Detail::of_index(&signed, sectors)
+            });
+            self.add(signed, detail);
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod evidence;
 mod order;
+mod pages;
 mod stock;
 
 use std::collections::{BTreeMap, HashSet};
@@ -22,8 +23,8 @@ use super::catalog::Catalog;
 use super::index::Index;
 use super::recover::recover;
 use super::{OpenError, checkpoint, open, tier};
-use crate::Bucket;
 use crate::disk::Disk;
+use crate::{Bucket, paged};
 
 /// A rescue could not be carried out. It has destroyed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -111,18 +112,27 @@ pub async fn rescue(
         marked_bucket.as_deref(),
         bucket.as_ref().map(Bucket::url),
     )?;
-    let at_start = match recover(&*disk) {
+    let mut at_start = match recover(&disk) {
         Ok(recovery) => recovery,
         Err(OpenError::Damaged(_)) => None,
         Err(error) => return Err(error.into()),
     };
     let evidence = Evidence::gather(&*disk, at_start.as_ref().map(|found| &found.index), hints)?;
+    let opens_as_it_is = at_start.is_some();
+    if let Some(Err(error)) = at_start
+        .as_ref()
+        .map(|found| found.catalog.read_all_pages())
+    {
+        if !paged::is_lost(&error) {
+            return Err(error.into());
+        }
+        at_start = None;
+    }
     let bucket = bucket.map(|bucket| bucket.folder(evidence.key));
     let mut stock = Stock::take(disk.clone(), bucket, &evidence, &entropy).await?;
     let versions = order::latest_versions(&evidence, &stock);
 
     let mut missing = HashSet::new();
-    let opens_as_it_is = at_start.is_some();
     let rebuilt = match at_start.filter(|found| is_as_good(&found.catalog, &versions, &stock)) {
         Some(found) => {
             for root in versions.values().flat_map(|version| &version.roots) {
@@ -154,7 +164,7 @@ fn is_as_good(catalog: &Catalog, versions: &BTreeMap<ContractId, Version>, stock
         let is_reached = catalog
             .contracts
             .get(id)
-            .is_some_and(|contract| contract.signed == version.signed);
+            .is_some_and(|held| held.contract.signed == version.signed);
         is_reached
             && !version
                 .roots
@@ -191,7 +201,8 @@ async fn place_sectors(
     Ok(index)
 }
 
-/// The new index has no history, so the next start sets aside every sector that it does not name.
+/// The new index has no history, so the next start sets aside every sector and every pack that it does not name. It
+/// is flat, and that start pages it if it is large.
 fn write_index(
     disk: &Arc<dyn Disk>,
     index: Index,

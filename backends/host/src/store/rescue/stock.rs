@@ -14,6 +14,7 @@ use super::evidence::{Detail, Evidence};
 use crate::Bucket;
 use crate::disk::Disk;
 use crate::store::catalog::{Catalog, Origin};
+use crate::store::found::Found;
 use crate::store::image::{
     DATA_START, IMAGE_SIZE, Image, image_patches, tree_of_bytes, tree_of_hashes,
 };
@@ -52,8 +53,8 @@ impl<'a> Stock<'a> {
         evidence: &'a Evidence,
         entropy: &[u8; 32],
     ) -> Result<Self, OpenError> {
-        let (mut slots, found) = Slots::open(disk)?;
-        let files: BTreeSet<Slot> = found.all().collect();
+        let files: BTreeSet<Slot> = Found::everything(&*disk)?.all().collect();
+        let mut slots = Slots::open(disk)?;
         let mut objects = list(bucket.as_ref()).await?;
         objects.retain(|slot| !files.contains(slot));
         let recorded = recorded_slots(evidence);
@@ -160,10 +161,13 @@ impl<'a> Stock<'a> {
 
     /// Whether the catalog looks for a sector where it is not, while another slot has it.
     pub(super) fn is_misplaced(&self, catalog: &Catalog, root: SectorRoot) -> bool {
+        let Ok(image) = catalog.image(root) else {
+            return true;
+        };
         let Some(Image {
             slot: Some(slot),
             patches,
-        }) = catalog.image(root)
+        }) = image.as_deref()
         else {
             return false;
         };
@@ -180,7 +184,7 @@ impl<'a> Stock<'a> {
         catalog: &Catalog,
         root: SectorRoot,
     ) -> Result<bool, OpenError> {
-        match catalog.image(root) {
+        match catalog.image(root)?.as_deref() {
             Some(Image {
                 slot: Some(slot),
                 patches,

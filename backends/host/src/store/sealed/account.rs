@@ -25,7 +25,7 @@ impl Store {
                 continue;
             };
             let is_in_index = deals_in_index.contains(&deal.replica_sum);
-            if is_in_index || self.has_made(number, deal) {
+            if is_in_index || self.has_made(number, deal)? {
                 shelf.known_deals.lock().insert(deal.replica_sum);
                 self.writer.lock().wants_checkpoint |= !is_in_index;
             } else {
@@ -50,21 +50,24 @@ impl Store {
     }
 
     /// Whether the catalog shows that a deal is its own: it reads a sector from it, or holds all of them.
-    fn has_made(&self, number: u64, deal: &Dealt) -> bool {
+    fn has_made(&self, number: u64, deal: &Dealt) -> io::Result<bool> {
         let catalog = self.catalog.read();
-        let is_read_there = |(piece, &root)| {
-            catalog
-                .image(root)
-                .is_some_and(|image| image.slot == Some(Slot::in_replica(number, piece)))
-        };
-        deal.roots.iter().enumerate().any(is_read_there)
-            || deal.roots.iter().all(|&root| catalog.image(root).is_some())
+        let mut holds_all = true;
+        for (piece, &root) in deal.roots.iter().enumerate() {
+            match catalog.image(root)? {
+                Some(image) if image.slot == Some(Slot::in_replica(number, piece)) => {
+                    return Ok(true);
+                }
+                image => holds_all &= image.is_some(),
+            }
+        }
+        Ok(holds_all)
     }
 
     /// Whether any sector's bytes are read from this sealed sector.
     pub(super) fn reads_from(&self, number: u64) -> bool {
         let catalog = self.catalog.read();
-        (0..PIECES).any(|piece| catalog.users_of(Slot::in_replica(number, piece)) > 0)
+        (0..PIECES).any(|piece| catalog.may_use(Slot::in_replica(number, piece)))
     }
 
     /// Ends the known deals of which no contract holds a sector. The caller holds `changing`.
@@ -106,7 +109,10 @@ impl Store {
             .lock()
             .contains(&deal.replica_sum);
         is_known
-            && !deal.roots.iter().any(|&root| self.has_sector(root))
+            && deal
+                .roots
+                .iter()
+                .all(|&root| matches!(self.has_sector(root), Ok(false)))
             && !self.reads_from(entry.record.info.number)
     }
 

@@ -70,7 +70,7 @@ async fn deal(
     };
     let asked = roots.clone();
     let room = aside(store, move |store| {
-        check_held(&contract, &asked)?;
+        check_held(store, &contract, &asked)?;
         let _changing = store.slots.shelf.changing.lock();
         store.choose(params, &asked)
     });
@@ -84,7 +84,9 @@ async fn deal(
             .await
         {
             Ok(reading) => sectors.push(reading.data),
-            Err(_) if store.is_sealed(root) && store.is_mending() => return Ok(store.wait()),
+            Err(_) if matches!(store.is_sealed(root), Ok(true)) && store.is_mending() => {
+                return Ok(store.wait());
+            }
             Err(fault) => return Err(fault),
         }
     }
@@ -94,29 +96,30 @@ async fn deal(
     .await
 }
 
-fn check_held(contract: &Contract, roots: &[SectorRoot]) -> io::Result<()> {
-    let mut missing: BTreeSet<SectorRoot> = roots.iter().copied().collect();
+fn check_held(store: &Store, contract: &Contract, roots: &[SectorRoot]) -> io::Result<()> {
+    let distinct: BTreeSet<SectorRoot> = roots.iter().copied().collect();
     if !(1..=PIECES).contains(&roots.len())
-        || missing.len() < roots.len()
-        || missing.contains(&zero_sector().root())
+        || distinct.len() < roots.len()
+        || distinct.contains(&zero_sector().root())
     {
         return Err(refusal(
             Cause::Malformed,
             "a deal is for one to three different sectors, none all zeros",
         ));
     }
-    for root in contract.roots.iter() {
-        if missing.remove(&root) && missing.is_empty() {
-            break;
+    for root in distinct {
+        if !store
+            .catalog
+            .read()
+            .holds(contract.signed.revision.id, root)?
+        {
+            return Err(refusal(
+                Cause::Unauthorized,
+                format!("the contract does not hold sector {root}"),
+            ));
         }
     }
-    let unheld = |root| {
-        Err(refusal(
-            Cause::Unauthorized,
-            format!("the contract does not hold sector {root}"),
-        ))
-    };
-    missing.first().map_or(Ok(()), unheld)
+    Ok(())
 }
 
 /// Takes the update through the FIP's rules, which check its proof. With no chain, an epoch is a deal.
@@ -178,12 +181,13 @@ fn page_hashes(root: SectorRoot, sector: &Bytes) -> io::Result<Bytes> {
 
 impl Store {
     /// Whether this sector is read from a replica.
-    pub(in crate::store) fn is_sealed(&self, root: SectorRoot) -> bool {
-        self.catalog
+    pub(in crate::store) fn is_sealed(&self, root: SectorRoot) -> io::Result<bool> {
+        let slot = self
+            .catalog
             .read()
-            .image(root)
-            .and_then(|image| image.slot)
-            .is_some_and(Slot::is_sealed)
+            .image(root)?
+            .and_then(|image| image.slot);
+        Ok(slot.is_some_and(Slot::is_sealed))
     }
 
     /// Whether the sealer has keys to check or to make again.

@@ -2,19 +2,26 @@
 
 use std::sync::Arc;
 
-use sectorfs_mdm::{Hash, SectorRoot};
+use sectorfs_mdm::{Hash, Offer, SecretKey, SectorRoot};
 use sectorfs_snap::Params;
 use sectorfs_snap::miner::SectorInfo;
 
 use super::record::{Dealt, Record};
 use crate::disk::{Disk, SimulatedDisk};
 use crate::store::Store;
+use crate::store::slot::Slot;
 
 const RECORD: &str = "sealed/0.record";
 const REPLICA: &str = "sealed/0.replica";
 
 fn open(disk: &SimulatedDisk) -> Store {
-    Store::open(Arc::new(disk.clone()), [1; 32], u64::MAX, None).unwrap()
+    Store::open(
+        Arc::new(disk.clone()),
+        [1; 32],
+        &crate::Options::default(),
+        None,
+    )
+    .unwrap()
 }
 
 fn contents(disk: &SimulatedDisk, name: &str) -> Option<Vec<u8>> {
@@ -92,4 +99,21 @@ fn a_replica_without_a_record_makes_way_and_is_kept() {
         b"replica"
     );
     assert_eq!(open(&disk).aside.total().count, 1);
+}
+
+#[test]
+fn a_paged_index_knows_who_holds_a_sector_and_which_replica_it_has_moved_to() {
+    let (disk, renter) = (SimulatedDisk::new(0), SecretKey::from_seed(&[1; 32]));
+    let empty = Offer::new(&renter, renter.public(), Hash::default(), 0).revision;
+    let (held, other) = (SectorRoot([1; 32]), SectorRoot([2; 32]));
+    open(&disk).make_up(&renter, &empty, &[held]).unwrap();
+    let moves = [held, other]
+        .into_iter()
+        .zip([Slot::in_replica(0, 0), Slot::in_replica(1, 0)]);
+    open(&disk).relocate(moves.collect()).unwrap();
+
+    let store = open(&disk.crash());
+    assert!(store.is_sealed(held).unwrap() && store.reads_from(0) && !store.reads_from(1));
+    let holds = |root| store.catalog.read().holds(empty.id, root).unwrap();
+    assert!(holds(held) && !holds(other));
 }

@@ -36,14 +36,16 @@ impl Tier {
         if changes.sectors.is_empty() {
             return Ok(admission);
         }
-        let absent: BTreeMap<Slot, SectorRoot> = {
+        let mut absent = BTreeMap::new();
+        for &base in &admission.bases {
             let catalog = self.store.catalog.read();
-            admission
-                .bases
-                .iter()
-                .filter_map(|&base| Some((self.evicted(catalog.image(base)?)?, base)))
-                .collect()
-        };
+            let image = catalog.image(base).map_err(|error| fault(&error))?;
+            absent.extend(
+                image
+                    .and_then(|image| self.evicted(&image))
+                    .map(|slot| (slot, base)),
+            );
+        }
         let needed = changes.sectors.len() + absent.len();
         self.find_room(needed).await?;
         admission.promised = needed;
@@ -90,10 +92,13 @@ impl Tier {
         }
         // For writing, so that no reader is between finding a file and reading it.
         let (catalog, mut entries) = (self.store.catalog.write(), self.ledger().lock());
-        let built_on = catalog.patched.iter().chain(&entries.pinned);
-        let kept: BTreeSet<Slot> = built_on
-            .filter_map(|&root| catalog.image(root)?.slot)
-            .collect();
+        let mut kept = BTreeSet::new();
+        for &root in catalog.patched.iter().chain(&entries.pinned) {
+            let Ok(image) = catalog.image(root) else {
+                return false;
+            };
+            kept.extend(image.and_then(|image| image.slot));
+        }
         let spare = entries
             .files
             .iter()
@@ -131,7 +136,7 @@ impl Tier {
         blocking(|| {
             let _writer = self.store.writer.lock();
             // Another commit may have brought it back, or stored the same sector anew.
-            let used = self.store.catalog.read().users_of(slot) > 0;
+            let used = self.store.catalog.read().may_use(slot);
             if used && !self.ledger().lock().files.contains_key(&slot) {
                 let bytes = fetched?;
                 self.store

@@ -4,7 +4,6 @@
 //! uploaded or deleted, and no object is called lost, unless the mark is there. Its path has the host's key
 //! in it, so only its presence counts and no damage to it matters.
 
-use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,8 +11,8 @@ use futures::StreamExt;
 use sectorfs_mdm::{Cause, Fault, SecretKey};
 
 use super::{Tier, address, blocking};
-use crate::store::OpenError;
 use crate::store::slot::Slot;
+use crate::store::{OpenError, fault};
 
 pub(crate) const NAME: &str = "mark";
 /// The object that a [`crate::StoreHost`] starts from.
@@ -81,22 +80,34 @@ impl Tier {
     }
 
     async fn deserves_mark(&self) -> Result<bool, Fault> {
-        let named: BTreeSet<Slot> = self.store.catalog.read().plain_slots().collect();
-        let mut listed = BTreeSet::new();
+        // Objects of slots in use, and those among them that have no file.
+        let (mut listed, mut listed_evicted) = (0, 0);
         let mut objects = pin!(self.bucket.list());
         while let Some(object) = objects.next().await {
-            listed.extend(Slot::from_label(&object?.name).filter(|slot| named.contains(slot)));
+            let Some(slot) = Slot::from_label(&object?.name) else {
+                continue;
+            };
+            let users = self.store.catalog.read().users_of(slot);
+            if users.map_err(|error| fault(&error))? > 0 {
+                listed += 1;
+                listed_evicted += usize::from(!self.ledger().lock().files.contains_key(&slot));
+            }
         }
         let was_marked = self.store.writer.lock().marked_bucket.is_some();
         let catalog = self.store.catalog.read();
+        let named = catalog.count_plain_slots().map_err(|error| fault(&error))?;
         let entries = self.ledger().lock();
-        let is_evicted =
-            |slot: &&Slot| catalog.users_of(**slot) > 0 && !entries.files.contains_key(slot);
-        let evicted = named.iter().filter(is_evicted).count();
-        let absent = named.difference(&listed).filter(is_evicted).count();
+        let evicted = named.saturating_sub(
+            entries
+                .files
+                .keys()
+                .filter(|&&slot| catalog.may_use(slot))
+                .count(),
+        );
+        let absent = evicted.saturating_sub(listed_evicted);
         Ok(match was_marked {
             // Its mark has been deleted. Some other bucket may have one, so leave no doubt.
-            true => absent == 0 && !listed.is_empty(),
+            true => absent == 0 && listed > 0,
             // It is new, or release 0.1.0 filled it. A few lost objects must not lock the host.
             false => absent == 0 || 2 * absent < evicted,
         })

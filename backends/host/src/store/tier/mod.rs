@@ -151,14 +151,12 @@ impl Tier {
         loop {
             let (root, slot, contract) = {
                 let catalog = self.store.catalog.read();
-                let (root, image, contract) = locate(&catalog, source)?;
-                match self.evicted(image) {
-                    Some(slot) if image.patches.is_empty() => (root, slot, contract),
-                    _ => {
-                        return self
-                            .store
-                            .read_from_disk(&catalog, source, range, with_tree);
+                let located = locate(&catalog, source, with_tree)?;
+                match self.evicted(&located.image) {
+                    Some(slot) if located.image.patches.is_empty() => {
+                        (located.root, slot, located.contract)
                     }
+                    _ => return self.store.read_from_disk(located, range, with_tree),
                 }
             };
             let tree = async {
@@ -180,7 +178,7 @@ impl Tier {
                     });
                 }
                 // A writer has moved on, and the object went while it was being read.
-                Err(_) if self.store.catalog.read().users_of(slot) == 0 => {}
+                Err(_) if !self.store.catalog.read().may_use(slot) => {}
                 Err(fault) => return Err(self.explain(slot, fault).await),
             }
         }

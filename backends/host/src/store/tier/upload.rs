@@ -149,16 +149,15 @@ impl Tier {
         let _writer = self.store.writer.lock();
         let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
         let patched: BTreeSet<Slot> = catalog
-            .patched
-            .iter()
-            .filter_map(|&root| catalog.image(root)?.slot)
+            .patched_images()
+            .filter_map(|(_, image)| image.slot)
             .collect();
         let hurry = hurry || entries.pending() > self.limit / 2;
         let due = entries.files.iter_mut().filter(|(slot, entry)| {
             let settled = hurry || entry.written.elapsed() >= self.linger;
             entry.stage != Stage::Uploaded
                 && settled
-                && catalog.users_of(**slot) > 0
+                && catalog.may_use(**slot)
                 && !patched.contains(slot)
         });
         let frozen = due.take(ROUND).map(|(&slot, entry)| {
@@ -178,7 +177,7 @@ impl Tier {
                 .get(&slot)
                 .is_some_and(|entry| entry.stage == Stage::Frozen);
             // A slot that is being freed has left the catalog, and its file may go at any moment.
-            (pending && catalog.users_of(slot) > 0)
+            (pending && catalog.may_use(slot))
                 .then(|| self.store.slots.read_all(&image))
                 .transpose()
         });
@@ -227,7 +226,7 @@ impl Tier {
                 continue;
             };
             let (catalog, mut entries) = (self.store.catalog.read(), self.ledger().lock());
-            if catalog.users_of(slot) > 0 {
+            if catalog.may_use(slot) {
                 let entry = entries.files.get(&slot);
                 let is_frozen = entry.is_some_and(|entry| entry.stage == Stage::Frozen);
                 if is_frozen && !self.bucket.shows_partial_objects() {

@@ -21,6 +21,7 @@ const ADDRESS: &str = "s3://test/hosts";
 struct Site {
     store: SimulatedStore,
     conditions: Conditions,
+    options: Options,
     /// The latest process's connection.
     is_cut: Arc<Mutex<bool>>,
     rng: fastrand::Rng,
@@ -31,6 +32,7 @@ impl Site {
         Self {
             store: SimulatedStore::new(seed),
             conditions,
+            options: options_for(seed),
             is_cut: Arc::default(),
             rng: fastrand::Rng::with_seed(seed),
         }
@@ -50,7 +52,7 @@ impl Site {
     ) -> Result<Served, OpenError> {
         let (store, entropy) = self.next_process();
         let (disk, address) = (Arc::new(disk.clone()), address.parse().unwrap());
-        Served::open(disk, entropy, Options::default(), &address, |_| {
+        Served::open(disk, entropy, self.options.clone(), &address, |_| {
             Ok(store.clone())
         })
         .await

@@ -1,0 +1,237 @@
+//! One page of a tree: sorted records, under a checksum.
+//!
+//! A *leaf* has height 0 and holds the map's records. A higher page has a record for each child: the child's first
+//! key, and a [`Pointer`] to it.
+
+use std::ops::Range;
+
+use sectorfs_mdm::Hash;
+use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
+
+/// Lets a search of a damaged pack find where pages start.
+const MAGIC: &[u8; 4] = b"sfpg";
+/// The magic, the checksum, the page's length and its height.
+pub(super) const HEADER: usize = 4 + 16 + 4 + 1;
+/// Where the bytes under the checksum start.
+const SUMMED: usize = 4 + 16;
+/// The length of a record's key, and of its value.
+const RECORD_HEADER: usize = 1 + 4;
+/// No page is longer. Only one with a single large record is over 4 KiB.
+pub(super) const MAX_LEN: usize = 64 << 20;
+
+type Checksum = [u8; 16];
+
+/// Where a page is, and how to know it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Pointer {
+    pub(crate) pack: u64,
+    offset: u32,
+    pub(super) len: u32,
+    sum: Checksum,
+}
+
+pub(crate) struct Page {
+    bytes: Vec<u8>,
+    /// Where each record starts. There is at least one.
+    starts: Vec<u32>,
+}
+
+impl Pointer {
+    const LEN: usize = 32;
+
+    /// Its bytes in the pack.
+    pub(crate) fn range(&self) -> Range<u64> {
+        let start = u64::from(self.offset);
+        start..start + u64::from(self.len).min(MAX_LEN as u64)
+    }
+
+    /// The page, if `bytes` are it.
+    pub(crate) fn open(&self, bytes: Vec<u8>) -> Option<Page> {
+        Page::parse(bytes).filter(|page| page.sum() == self.sum)
+    }
+
+    fn from_array(bytes: [u8; Self::LEN]) -> Self {
+        Self {
+            pack: u64::from_le_bytes(array_at(&bytes, 0)),
+            offset: u32::from_le_bytes(array_at(&bytes, 8)),
+            len: u32::from_le_bytes(array_at(&bytes, 12)),
+            sum: array_at(&bytes, 16),
+        }
+    }
+}
+
+impl Encoding for Pointer {
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.extend(self.pack.to_le_bytes());
+        out.extend(self.offset.to_le_bytes());
+        out.extend(self.len.to_le_bytes());
+        out.extend(self.sum);
+    }
+
+    fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
+        reader.get().map(Self::from_array)
+    }
+}
+
+fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    std::array::from_fn(|i| bytes[offset + i])
+}
+
+fn checksum(page: &[u8]) -> Checksum {
+    array_at(&Hash::of(&[&page[SUMMED..]]).0, 0)
+}
+
+pub(super) fn push_record(records: &mut Vec<u8>, key: &[u8], value: &[u8]) {
+    records.push(u8::try_from(key.len()).expect("keys are short"));
+    records.extend((value.len() as u32).to_le_bytes());
+    records.extend_from_slice(key);
+    records.extend_from_slice(value);
+}
+
+/// The key and the value of the record that `records` start with, and the bytes after it.
+pub(super) fn split_record(records: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    let (header, rest) = records.split_first_chunk::<RECORD_HEADER>()?;
+    let (key, rest) = rest.split_at_checked(header[0].into())?;
+    let (value, rest) = rest.split_at_checked(u32::from_le_bytes(array_at(header, 1)) as usize)?;
+    Some((key, value, rest))
+}
+
+/// Adds a page with these records to the pack `number`.
+pub(super) fn append(pack: &mut Vec<u8>, number: u64, height: u8, records: &[u8]) -> Pointer {
+    let (offset, len) = (pack.len(), (HEADER + records.len()) as u32);
+    pack.extend(MAGIC);
+    pack.extend(Checksum::default());
+    pack.extend(len.to_le_bytes());
+    pack.push(height);
+    pack.extend_from_slice(records);
+    let sum = checksum(&pack[offset..]);
+    pack[offset + MAGIC.len()..offset + SUMMED].copy_from_slice(&sum);
+    Pointer {
+        pack: number,
+        offset: offset as u32,
+        len,
+        sum,
+    }
+}
+
+/// Every sound page in the bytes of pack `number`, also those after damage.
+pub(crate) fn pages_in(number: u64, pack: &[u8]) -> impl Iterator<Item = (Pointer, Page)> {
+    let page_at = move |offset: usize| {
+        let header = pack[offset..]
+            .first_chunk::<HEADER>()
+            .filter(|header| header.starts_with(MAGIC))?;
+        let len = u32::from_le_bytes(array_at(header, SUMMED));
+        let page = Page::parse(pack[offset..].get(..len as usize)?.to_vec())?;
+        let pointer = Pointer {
+            pack: number,
+            offset: offset.try_into().ok()?,
+            len,
+            sum: page.sum(),
+        };
+        Some((pointer, page))
+    };
+    let mut offset = 0;
+    std::iter::from_fn(move || {
+        let (pointer, page) = (offset..pack.len()).find_map(page_at)?;
+        offset = pointer.range().end as usize;
+        Some((pointer, page))
+    })
+}
+
+impl Page {
+    /// `None` unless it is whole and well formed.
+    fn parse(bytes: Vec<u8>) -> Option<Self> {
+        let (header, mut rest) = bytes.split_first_chunk::<HEADER>()?;
+        let is_whole = header.starts_with(MAGIC)
+            && bytes.len() <= MAX_LEN
+            && u32::from_le_bytes(array_at(header, SUMMED)) as usize == bytes.len()
+            && header[MAGIC.len()..SUMMED] == checksum(&bytes);
+        if !is_whole || rest.is_empty() {
+            return None;
+        }
+        let is_leaf = header[HEADER - 1] == 0;
+        let (mut starts, mut previous) = (Vec::new(), None);
+        while !rest.is_empty() {
+            starts.push((bytes.len() - rest.len()) as u32);
+            let (key, value, after) = split_record(rest)?;
+            if Some(key) <= previous || !(is_leaf || value.len() == Pointer::LEN) {
+                return None;
+            }
+            (previous, rest) = (Some(key), after);
+        }
+        Some(Self { bytes, starts })
+    }
+
+    fn sum(&self) -> Checksum {
+        array_at(&self.bytes, MAGIC.len())
+    }
+
+    pub(crate) fn height(&self) -> u8 {
+        self.bytes[HEADER - 1]
+    }
+
+    /// How many records it has.
+    pub(super) fn len(&self) -> usize {
+        self.starts.len()
+    }
+
+    /// Its keys, with their values.
+    pub(crate) fn records(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.starts.iter().map(|&start| self.record(start))
+    }
+
+    pub(super) fn key(&self, at: usize) -> &[u8] {
+        self.record(self.starts[at]).0
+    }
+
+    pub(super) fn value(&self, at: usize) -> &[u8] {
+        self.record(self.starts[at]).1
+    }
+
+    /// Only for a page above the leaves.
+    pub(super) fn pointer(&self, at: usize) -> Pointer {
+        Pointer::from_array(array_at(self.value(at), 0))
+    }
+
+    /// The first record whose key is `key` or later, or [`Self::len`] if there is none.
+    pub(super) fn first_from(&self, key: &[u8]) -> usize {
+        self.starts
+            .partition_point(|&start| self.record(start).0 < key)
+    }
+
+    /// The child that has `key`, or would have it.
+    pub(super) fn child_for(&self, key: &[u8]) -> usize {
+        let up_to_key = self
+            .starts
+            .partition_point(|&start| self.record(start).0 <= key);
+        up_to_key.saturating_sub(1)
+    }
+
+    fn record(&self, start: u32) -> (&[u8], &[u8]) {
+        let (key, value, _) =
+            split_record(&self.bytes[start as usize..]).expect("parsing has checked each record");
+        (key, value)
+    }
+}
+
+/// Takes `input` as a pack, and as the height and the records of a page with a right checksum.
+#[cfg(any(fuzzing, test))]
+#[cfg_attr(test, allow(unreachable_pub))]
+pub fn check(input: &[u8]) {
+    let mut pack = input.to_vec();
+    if let Some((&height, records)) = input.split_first() {
+        append(&mut pack, 0, height, records);
+    }
+    for (pointer, page) in pages_in(0, &pack) {
+        let range = pointer.range();
+        assert!(
+            pointer
+                .open(pack[range.start as usize..range.end as usize].to_vec())
+                .is_some()
+        );
+        for (at, (key, value)) in page.records().enumerate() {
+            assert_eq!((page.first_from(key), page.child_for(key)), (at, at));
+            assert!(page.height() == 0 || page.pointer(at).to_bytes() == value);
+        }
+    }
+}
