@@ -1,4 +1,4 @@
-//! A home's key, protected or not, the embedded host's encrypted files, index and packs, and the rule of `keep_snapshots`.
+//! A home's key, protected or not, the embedded host's encrypted files, index and packs, a store's index, and the rule of `keep_snapshots`.
 #![no_main]
 
 use sectorfs_library::fuzzing;
@@ -8,6 +8,7 @@ fn check(input: &[u8]) {
     sectorfs_host::check_encrypted_file(input);
     sectorfs_host::check_index(input);
     sectorfs_host::check_pack(input);
+    sectorfs_host::check_store_index(input);
 }
 
 sectorfs_fuzz::target!(check, fuzzing::seeds());

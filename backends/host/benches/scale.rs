@@ -8,6 +8,7 @@ mod made_up;
 #[path = "../tests/host/support.rs"]
 mod support;
 
+use std::cell::Cell;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -16,7 +17,8 @@ use fastrand::Rng;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use sectorfs_host::disk::RealDisk;
-use sectorfs_host::{LocalHost, Options};
+use sectorfs_host::{LocalHost, Options, StoreHost};
+use sectorfs_store::Store;
 
 use self::made_up::{Job, MadeUpDisk, Work};
 use self::support::Renter;
@@ -48,12 +50,15 @@ fn peak_memory() -> String {
     line.unwrap().trim().to_owned()
 }
 
+fn print_heading() {
+    println!(
+        "{:<40}{:>12}{:>12}{:>9}{:>9}{:>12}",
+        "each", "bytes read", "written", "calls", "CPU µs", "peak RSS"
+    );
+}
+
 impl<F: Fn() -> Work> Meter<F> {
     fn new(take_work: F) -> Self {
-        println!(
-            "{:<40}{:>12}{:>12}{:>9}{:>9}{:>12}",
-            "each", "bytes read", "written", "calls", "CPU µs", "peak RSS"
-        );
         Self {
             take_work,
             cpu_micros: cpu_micros(),
@@ -88,6 +93,7 @@ async fn measure_disk(folder: &Path, sectors: u64) {
         |run| Arc::new(LocalHost::open(disk.clone(), [run; 32], Options::default()).unwrap());
     let mut rng = Rng::with_seed(0);
     sectorfs_mdm::merkle::zero_sector();
+    print_heading();
     let mut meter = Meter::new(|| disk.take_work());
     (10..29).for_each(|run| drop(start(run)));
     let host = start(3);
@@ -125,6 +131,54 @@ async fn measure_disk(folder: &Path, sectors: u64) {
     meter.report("start after a kill, 500 commits on", 1);
 }
 
+fn store_in(folder: &str) -> Store {
+    Store::open(&folder.parse().unwrap()).unwrap()
+}
+
+/// A renter's first call is what makes a host read its store.
+async fn start_in_store(
+    folder: &str,
+    run: u8,
+) -> (Arc<StoreHost>, Renter, Meter<impl Fn() -> Work>) {
+    let (store, host) = made_up::open_store(store_in(folder), run);
+    let reported = Cell::new(Work::default());
+    let take_work =
+        move || made_up::work_of(&store).since(reported.replace(made_up::work_of(&store)));
+    let meter = Meter::new(take_work);
+    (host.clone(), Renter::form(host, 0).await, meter)
+}
+
+async fn measure_store(folder: &str) {
+    let mut rng = Rng::with_seed(0);
+    sectorfs_mdm::merkle::zero_sector();
+    print_heading();
+    let (host, mut renter, mut meter) = start_in_store(folder, 3).await;
+    meter.report("start", 1);
+    Job::Read.run(&mut renter, &mut rng).await;
+    meter.report("first Read", 1);
+    Job::SmallCommit.run(&mut renter, &mut rng).await;
+    meter.report("first SmallCommit", 1);
+    for job in READS {
+        repeat(job, 1000, &mut renter, &mut rng).await;
+        meter.report(&format!("{job:?}"), 1000);
+    }
+    for (job, count) in [
+        (Job::SmallCommit, 1000),
+        (Job::Append, 256),
+        (Job::DropSector, 512),
+    ] {
+        repeat(job, count, &mut renter, &mut rng).await;
+        host.reclaim().await.unwrap();
+        meter.report(&format!("{job:?}, with its folds and deletes"), count);
+    }
+    repeat(Job::SmallCommit, 500, &mut renter, &mut rng).await;
+    drop((host, renter));
+    start_in_store(folder, 4)
+        .await
+        .2
+        .report("start after a kill, 500 commits on", 1);
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let arguments: Vec<String> = std::env::args()
@@ -140,7 +194,11 @@ async fn main() {
         ["measure-disk", folder, sectors] => {
             measure_disk(folder.as_ref(), sectors.parse().unwrap()).await
         }
-        [] => compare(&["disk"]),
+        ["make-store", folder, sectors] => {
+            made_up::make_store(store_in(folder), sectors.parse().unwrap()).await
+        }
+        ["measure-store", folder, _] => measure_store(folder).await,
+        [] => compare(&["disk", "store"]),
         _ => compare(&words),
     }
 }
@@ -150,7 +208,7 @@ fn compare(kinds: &[&str]) {
         .iter()
         .flat_map(|kind| SIZES.map(|sectors| (kind, sectors)))
     {
-        println!("\nA host on a {kind}, with {sectors} sectors");
+        println!("\nA host with a {kind}, and {sectors} sectors");
         let folder = tempfile::tempdir().unwrap();
         for step in ["make", "measure"] {
             let mut child = Command::new(std::env::current_exe().unwrap());

@@ -21,6 +21,8 @@ mod store;
 mod vault;
 
 pub use bucket::{Bucket, BucketError};
+#[cfg(fuzzing)]
+pub use in_store::check_store_index;
 pub use in_store::{StoreHost, StoreUsage};
 pub use local::LocalHost;
 pub use options::Options;

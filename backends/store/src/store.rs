@@ -71,6 +71,15 @@ impl Store {
         }
     }
 
+    /// The same store with made-up objects beside its own. The counts start anew.
+    #[cfg(feature = "simulation")]
+    pub fn with_made_up(self, make_up: crate::simulation::MakeUp) -> Self {
+        Self::on(
+            Arc::new(crate::simulation::MadeUp(self.backend, make_up)),
+            &self.name,
+        )
+    }
+
     /// One folder of this store, as a store.
     pub fn within(&self, folder: &str) -> Self {
         Self {

@@ -100,6 +100,9 @@ pub(super) fn assemble(plan: &Plan, index: &Index, writer: &Writer, host: Public
 /// Returns how many layers stay, and the keys of the one that replaces the others.
 fn merge_layers(plan: &Plan, index: &Index) -> (usize, BTreeSet<Key>) {
     let mut keys: BTreeSet<Key> = plan.records.keys().copied().collect();
+    if plan.tree.is_some() {
+        return (0, keys);
+    }
     let positions = plan.sectors.keys();
     keys.extend(positions.map(|&(contract, position)| Key::Position { contract, position }));
     keys.extend(plan.vault.keys().map(|&id| Key::Vault { id }));
@@ -112,17 +115,26 @@ fn merge_layers(plan: &Plan, index: &Index) -> (usize, BTreeSet<Key>) {
     let mut unchanged = index.layers.len();
     for layer in index.layers.iter().rev() {
         let must_move = first_evacuated.is_some_and(|first| unchanged > first);
-        if !must_move && layer.keys.len() >= LAYER_RATIO * keys.len().max(2) {
+        let enough = LAYER_RATIO * count_up_to(&keys, usize::MAX).max(2);
+        if !must_move && count_up_to(&layer.keys, enough) == enough {
             break;
         }
         keys.extend(&layer.keys);
         unchanged -= 1;
     }
-    // With no layer below it, a position that is gone needs no record.
-    if unchanged == 0 {
+    // With nothing below it, a position that is gone needs no record.
+    if unchanged == 0 && index.tree.is_none() {
         keys.retain(|&key| !matches!(index.value(key), Value::Nothing) || plan.sets(key));
     }
     (unchanged, keys)
+}
+
+/// Nodes do not count, since they only go with positions. They sort last.
+fn count_up_to(keys: &BTreeSet<Key>, limit: usize) -> usize {
+    let counted = keys
+        .iter()
+        .take_while(|key| !matches!(key, Key::Node { .. }));
+    counted.take(limit).count()
 }
 
 fn sections_of(plan: &Plan) -> Vec<Section> {
@@ -224,6 +236,7 @@ impl Assembly<'_> {
                 self.plan.replaced_terms(self.index),
             ),
             set_aside: self.writer.leftovers.set_aside_terms(),
+            tree: self.plan.tree.or(self.index.tree),
             lower_layers,
             top_layer: encode_layer(self.keys.iter().map(|&key| (key, value(key)))),
         };

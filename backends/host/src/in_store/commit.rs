@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, SECTOR};
+use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, SECTOR, SectorRoot};
 use sectorfs_store::Kind;
 use tokio::time::Instant;
 
@@ -13,6 +13,7 @@ use super::assemble::{Assembled, assemble};
 use super::failure::{fault, rival, term_ended};
 use super::header::STOP;
 use super::names::{ObjectName, Term};
+use super::pager::IndexPages;
 use super::plan::Plan;
 use super::recent;
 use super::sector::{Extent, stored_hashes};
@@ -119,11 +120,7 @@ impl Shared {
             upload.outcome.get().ok_or_else(term_ended)?.clone()?;
         }
         self.renew_term_if_due(id).await?;
-        let mut plan = {
-            let state = &mut *self.state.lock();
-            let last_written = state.writer(id)?.last_written.clone();
-            Plan::new(&state.index, batch, &last_written)?
-        };
+        let mut plan = self.plan(id, batch).await?;
         let is_line_slow = self.sector_takes_over(SLOW_LINE);
         plan.carry_forward(&self.fetcher, is_line_slow).await;
 
@@ -150,6 +147,22 @@ impl Shared {
             .map(|place| (place.object, place.object_len))
             .collect();
         self.take_in(id, commit, plan, uploaded, places)
+    }
+
+    async fn plan(&self, id: WriterId, batch: &[Change]) -> Result<Plan, Fault> {
+        let last_written = self.writer(id)?.last_written.clone();
+        let session = self.pager.session();
+        // Planning would fetch the same pages, but one after the other.
+        if self.state.lock().index.tree.is_some() {
+            let roots: Vec<SectorRoot> = batch.iter().flat_map(Change::bases).collect();
+            let look_up = |&root: &SectorRoot, pages: &IndexPages| {
+                self.state.lock().index.sector(pages, root, None).map(drop)
+            };
+            session.run_each(&roots, look_up).await?;
+        }
+        session
+            .run(|pages| Plan::new(&self.state.lock().index, pages, batch, &last_written))
+            .await
     }
 
     /// Moves the index to a commit that has been made, and answers its changes, which are at these `places` in the queue.

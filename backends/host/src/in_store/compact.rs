@@ -1,12 +1,14 @@
 //! Getting back the room in objects that are only partly needed, by moving that part into a new commit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
 
 use sectorfs_mdm::Fault;
 
 use super::index::Index;
 use super::names::ObjectName;
+use super::pager::IndexPages;
 use super::shared::{Shared, WriterId};
 use super::writer::Change;
 
@@ -17,59 +19,88 @@ const TOLERATED_PART: u64 = 8;
 const MOVED_BYTES: u64 = 4 << 20;
 const MOVED_OBJECTS: usize = 256;
 
+type Wasteful = BTreeMap<ObjectName, (u64, u64)>;
+
 impl Shared {
     /// Goes on for as long as there is too much waste, and each step lessens it.
     pub(super) async fn compact_if_due(self: &Arc<Self>, id: WriterId) -> Result<(), Fault> {
         loop {
-            let objects = {
-                let mut state = self.state.lock();
-                let tried = state.writer(id)?.evacuated.clone();
-                let objects = sparsest_objects(&state.index, &tried);
-                // One that is still needed afterwards has damaged bytes, and is not tried again.
-                let mut tried: BTreeSet<ObjectName> = &tried | &objects;
-                tried.retain(|name| state.index.usage.needs(*name));
-                state.writer(id)?.evacuated = tried;
-                objects
-            };
+            let mut tried = self.writer(id)?.evacuated.clone();
+            let session = self.pager.session();
+            let wasteful = session
+                .run(|pages| wasteful_objects(&self.state.lock().index, pages, tried.len()))
+                .await?;
+            // One that is still needed after it was tried has damaged bytes, and is not tried again.
+            tried.retain(|name| {
+                wasteful.contains_key(name) || self.state.lock().index.usage.needs(*name)
+            });
+            let objects = sparsest(wasteful, &tried);
+            self.writer(id)?.evacuated = &tried | &objects;
             if objects.is_empty() {
                 return Ok(());
             }
-            let before = self.state.lock().index.usage.wasted();
+            let before = self.state.lock().index.wasted();
             self.commit(id, Change::Evacuate(objects)).await?;
-            if self.state.lock().index.usage.wasted() >= before {
+            // The tree needs those objects until it has taken that commit in.
+            self.fold_now(id).await?;
+            if self.state.lock().index.wasted() >= before {
                 return Ok(());
             }
         }
     }
 }
 
-/// The objects to empty next. There are none while the waste is tolerable.
-fn sparsest_objects(index: &Index, tried: &BTreeSet<ObjectName>) -> BTreeSet<ObjectName> {
-    let usage = &index.usage;
-    if usage.wasted() <= TOLERATED_BYTES + usage.stored() / TOLERATED_PART {
-        return BTreeSet::new();
+/// Whether an object is worth emptying.
+pub(super) fn is_wasteful(len: u64, wasted: u64) -> bool {
+    wasted > len / TOLERATED_PART
+}
+
+/// How much of an object is needed, in thousandths.
+pub(super) fn fullness(len: u64, wasted: u64) -> u16 {
+    (len.saturating_sub(wasted).saturating_mul(1000) / len.max(1)) as u16
+}
+
+/// Each with its length and its waste. There are none while the waste is tolerable. Of the tree's, these are only the
+/// emptiest, with room for as many as have been `tried`.
+fn wasteful_objects(index: &Index, pages: &IndexPages<'_>, tried: usize) -> io::Result<Wasteful> {
+    if index.wasted() <= TOLERATED_BYTES + index.stored() / TOLERATED_PART {
+        return Ok(Wasteful::new());
     }
-    let latest_commits = index
+    let in_layers = index
+        .usage
+        .objects()
+        .map(|(name, used)| (name, (used.len, used.wasted())));
+    let mut objects: Wasteful = in_layers
+        .filter(|&(_, (len, wasted))| is_wasteful(len, wasted))
+        .collect();
+    objects.extend(index.emptiest_in_tree(pages, MOVED_OBJECTS + tried)?);
+    for latest in index
         .head
         .iter()
-        .flat_map(|head| [Some(head.own), head.previous]);
-    let latest_commits: Vec<ObjectName> =
-        latest_commits.flatten().map(|place| place.object).collect();
-    let mut candidates: Vec<_> = usage.objects().collect();
-    candidates.retain(|(name, used)| {
-        let is_worth_it = used.wasted() > used.len / TOLERATED_PART;
-        is_worth_it && !tried.contains(name) && !latest_commits.contains(name)
-    });
-    let needed_per_mille = |len: u64, wasted: u64| (len - wasted) * 1000 / len;
-    candidates.sort_by_key(|(_, used)| needed_per_mille(used.len, used.wasted()));
+        .flat_map(|head| [Some(head.own), head.previous])
+        .flatten()
+    {
+        objects.remove(&latest.object);
+    }
+    Ok(objects)
+}
+
+/// The objects to empty next.
+fn sparsest(wasteful: Wasteful, tried: &BTreeSet<ObjectName>) -> BTreeSet<ObjectName> {
+    let mut candidates = Vec::from_iter(
+        wasteful
+            .into_iter()
+            .filter(|(name, _)| !tried.contains(name)),
+    );
+    candidates.sort_by_key(|&(_, (len, wasted))| fullness(len, wasted));
 
     let mut chosen = BTreeSet::new();
     let mut moved = 0;
-    for (name, used) in candidates.into_iter().take(MOVED_OBJECTS) {
+    for (name, (len, wasted)) in candidates.into_iter().take(MOVED_OBJECTS) {
         if moved >= MOVED_BYTES {
             break;
         }
-        moved += used.len - used.wasted();
+        moved = len.saturating_sub(wasted).saturating_add(moved);
         chosen.insert(name);
     }
     chosen

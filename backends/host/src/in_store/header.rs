@@ -2,7 +2,8 @@
 //! replays nothing.
 //!
 //! The index is a stack of *layers*, each a sorted list of records that override those below. A commit holds the
-//! top layer itself, and says where the others are.
+//! top layer itself, and says where the others are. A large host also has a *tree*, which lies under all the layers and is
+//! read a page at a time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use sectorfs_mdm::{ContractId, Hash, PublicKey, SignedRevision, encode_enum, enc
 use super::envelope;
 use super::names::{ObjectName, Term};
 use super::sector::{Place, Sector};
+use crate::paged::Pointer;
 
 /// Stands in the place of a writer's next commit, so that the writer's conditional put fails. It is never deleted.
 pub(super) const STOP: &[u8] = b"sectorfs stop\n";
@@ -35,6 +37,8 @@ pub(super) struct Header {
     pub(super) untidy: Vec<(Term, u64)>,
     /// Terms with commits that cannot be accounted for, each with the bytes that are kept for that reason.
     pub(super) set_aside: Vec<(Term, u64)>,
+    /// `None` while the layers have every sector.
+    pub(super) tree: Option<StoredTree>,
     /// The lowest first.
     pub(super) lower_layers: Vec<StoredLayer>,
     /// The records of the top layer. This field must be the last.
@@ -48,17 +52,47 @@ pub(super) struct StoredLayer {
     pub(super) copies: Vec<Place>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct StoredTree {
+    pub(super) root: Option<Pointer<ObjectName>>,
+    /// The object with the list of its packs, which only a writer reads. It has a copy, as a pack does.
+    pub(super) table: Place,
+    pub(super) table_hash: Hash,
+    /// How many folds have made it.
+    pub(super) folds: u64,
+    /// The sizes of its packs, and of the objects that its sectors lie in.
+    pub(super) stored: u64,
+    /// The bytes in the latter that its sectors do not need.
+    pub(super) wasted: u64,
+}
+
+/// The key that a node of a contract's Merkle tree has in the index's tree.
+pub(super) type NodeKey = [u8; 10];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Key {
-    Contract { id: ContractId },
-    Position { contract: ContractId, position: u64 },
-    Vault { id: ObjectId },
+    Contract {
+        id: ContractId,
+    },
+    Position {
+        contract: ContractId,
+        position: u64,
+    },
+    Vault {
+        id: ObjectId,
+    },
+    /// Only above a tree, where no one has all of a contract's roots in memory.
+    Node {
+        key: NodeKey,
+    },
 }
 
 #[derive(Clone)]
 pub(super) enum Value {
     Contract {
         signed: Arc<SignedRevision>,
+        /// Stands for the contract in the tree. Contracts are numbered from 0.
+        number: u32,
     },
     Sector {
         sector: Arc<Sector>,
@@ -68,6 +102,9 @@ pub(super) enum Value {
     },
     /// For a position past the end of its contract.
     Nothing,
+    Node {
+        hash: Hash,
+    },
 }
 
 /// One MutableData object.
@@ -89,8 +126,17 @@ encode_struct!(Header {
     is_last,
     untidy,
     set_aside,
+    tree,
     lower_layers,
     top_layer
+});
+encode_struct!(StoredTree {
+    root,
+    table,
+    table_hash,
+    folds,
+    stored,
+    wasted
 });
 encode_struct!(StoredLayer { hash, copies });
 encode_struct!(VaultEntry {
@@ -98,8 +144,8 @@ encode_struct!(VaultEntry {
     digest,
     file
 });
-encode_enum!(Key { 0 => Contract { id }, 1 => Position { contract, position }, 2 => Vault { id } });
-encode_enum!(Value { 0 => Contract { signed }, 1 => Sector { sector }, 2 => Vault { entry }, 3 => Nothing });
+encode_enum!(Key { 0 => Contract { id }, 1 => Position { contract, position }, 2 => Vault { id }, 3 => Node { key } });
+encode_enum!(Value { 0 => Contract { signed, number }, 1 => Sector { sector }, 2 => Vault { entry }, 3 => Nothing, 4 => Node { hash } });
 
 impl Header {
     /// `None` if `content` is not a header for the object `name`.
@@ -114,7 +160,8 @@ impl Header {
 
     fn places(&self) -> impl Iterator<Item = &Place> {
         let copies = self.lower_layers.iter().flat_map(|layer| &layer.copies);
-        copies.chain(&self.previous).chain([&self.own])
+        let table = self.tree.iter().map(|tree| &tree.table);
+        copies.chain(table).chain(&self.previous).chain([&self.own])
     }
 
     pub(super) fn name(&self) -> ObjectName {
@@ -146,9 +193,9 @@ pub(super) fn encode_layer(records: impl Iterator<Item = (Key, Value)>) -> Bytes
 pub(super) fn decode_layer(bytes: Bytes) -> Option<Records> {
     let records = Vec::<(Key, Value)>::from_bytes(bytes).ok()?;
     let is_valid = |record: &(Key, Value)| match record {
-        (Key::Contract { id }, Value::Contract { signed }) => signed.revision.id == *id,
+        (Key::Contract { id }, Value::Contract { signed, .. }) => signed.revision.id == *id,
         (Key::Position { .. }, Value::Sector { sector }) => sector.is_valid(),
-        (Key::Position { .. }, Value::Nothing) => true,
+        (Key::Position { .. }, Value::Nothing) | (Key::Node { .. }, Value::Node { .. }) => true,
         (Key::Vault { .. }, Value::Vault { entry }) => entry.file.is_valid(),
         _ => false,
     };
@@ -156,4 +203,17 @@ pub(super) fn decode_layer(bytes: Bytes) -> Option<Records> {
         .iter()
         .all(is_valid)
         .then(|| records.into_iter().collect())
+}
+
+/// Takes `input` as a header, a layer, and each kind of value in a tree.
+#[cfg(fuzzing)]
+pub fn check(input: &[u8]) {
+    let bytes = Bytes::copy_from_slice(input);
+    if let Ok(header) = Header::from_bytes(bytes.clone()) {
+        Header::parse(header.name(), bytes.clone()).map(|header| header.layers());
+    }
+    if let Some(records) = decode_layer(bytes) {
+        assert!(decode_layer(encode_layer(records.into_iter())).is_some());
+    }
+    super::records::check(input);
 }

@@ -80,7 +80,8 @@ impl StoreHost {
                 continue;
             }
             let signed = signed.clone();
-            records.insert(Key::Contract { id }, Value::Contract { signed });
+            // The commit gives it its number.
+            records.insert(Key::Contract { id }, Value::Contract { signed, number: 0 });
             for (&(root, slot), position) in sectors.iter().zip(0..) {
                 let sector = Arc::new(match slot {
                     Some(slot) => sector_in_slot(root, slot, lengths.get(&slot).copied()),
@@ -96,7 +97,8 @@ impl StoreHost {
         // Even with no record this commit is needed: it makes one that a killed import left unanswered count.
         self.0
             .commit(writer_id, Change::Import(Arc::new(records)))
-            .await
+            .await?;
+        self.0.fold_while_due(writer_id).await
     }
 
     /// Adds the MutableData objects on `disk`. One that is damaged stays behind.
@@ -128,7 +130,7 @@ fn object_of(slot: u64) -> ObjectName {
 
 /// An object that is lost, or has no bytes after its hashes, is taken for a whole one. Reads of the sector then
 /// fail, and do not return zeros.
-fn sector_in_slot(root: SectorRoot, slot: u64, object_len: Option<u64>) -> Sector {
+pub(super) fn sector_in_slot(root: SectorRoot, slot: u64, object_len: Option<u64>) -> Sector {
     let (offset, whole) = (DATA_START as u64, IMAGE_SIZE as u64);
     let object_len = object_len
         .filter(|&len| len > offset)

@@ -51,9 +51,10 @@ impl Shared {
             if index.head_name() == Some(header.name()) {
                 return Ok(Some(Loaded::Already));
             }
+            let has_same_tree = index.tree == header.tree;
             let pairs = index.layers.iter().zip(&header.lower_layers);
             pairs
-                .take_while(|(own, theirs)| own.stored.hash == theirs.hash)
+                .take_while(|(own, theirs)| has_same_tree && own.stored.hash == theirs.hash)
                 .count()
         };
         if shared_layers > 0
@@ -63,7 +64,7 @@ impl Shared {
             return Ok(Some(Loaded::Step(step)));
         }
         let whole = self.load_above(0, &header).await?;
-        let whole = whole.filter(|update| Index::default().can_apply(&update.records));
+        let whole = whole.filter(|update| Index::default().can_apply(update));
         Ok(whole.map(Loaded::Whole))
     }
 
@@ -110,5 +111,5 @@ impl Shared {
 fn can_take_step(index: &Index, step: &Update) -> bool {
     let replaced = index.layers[step.unchanged_layers..].iter();
     let mut keys = replaced.flat_map(|layer| &layer.keys);
-    keys.all(|key| step.records.contains_key(key)) && index.can_apply(&step.records)
+    keys.all(|key| step.records.contains_key(key)) && index.can_apply(step)
 }

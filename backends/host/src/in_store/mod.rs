@@ -3,6 +3,8 @@
 //! Each commit is one new object, whose header leads to everything (`header`). One process writes at a time
 //! (`takeover`). It queues changes (`writer`), turns them into commits (`batch`, `plan`, `assemble`, `commit`), and deletes
 //! what they drop (`tidy`, `compact`). Any process reads, from the latest commit that it has found (`look`, `head`).
+//!
+//! A large host moves its records into a tree (`fold`, `records`), which is read a page at a time (`lookup`, `pager`).
 
 mod assemble;
 mod batch;
@@ -11,16 +13,22 @@ mod compact;
 mod envelope;
 mod failure;
 mod fetch;
+mod fold;
 mod head;
 mod header;
 mod import;
 mod index;
 mod load;
 mod look;
+mod lookup;
+#[cfg(feature = "simulation")]
+mod made_up;
 mod marker;
 mod names;
+mod pager;
 mod plan;
 mod recent;
+mod records;
 mod rewrite;
 mod sector;
 mod served;
@@ -47,6 +55,8 @@ use sectorfs_mdm::{
 use sectorfs_store::{Requests, Store};
 
 use self::failure::{fault, term_ended};
+#[cfg(fuzzing)]
+pub use self::header::check as check_store_index;
 pub(crate) use self::import::SlotLengths;
 use self::marker::Marker;
 use self::shared::Shared;
@@ -137,7 +147,7 @@ impl StoreHost {
         };
         StoreUsage {
             requests: self.0.store.requests(),
-            stored: state.index.usage.stored() + undeleted,
+            stored: state.index.stored().saturating_add(undeleted),
             latency: self.0.store.latency(),
             keeps_versions: self.0.store.keeps_versions(),
             set_aside: set_aside
@@ -151,8 +161,12 @@ impl StoreHost {
         let Some(id) = self.id_if_it_has_committed() else {
             return Ok(());
         };
-        self.0.compact_if_due(id).await?;
-        self.0.tidy(id).await
+        // A full store may refuse a fold, and must still be tidied.
+        let folded = self.0.fold_now(id).await;
+        if folded.is_ok() {
+            self.0.compact_if_due(id).await?;
+        }
+        self.0.tidy(id).await.and(folded)
     }
 
     /// Tidies up, and tells the next writer that it need not stop this one. Commits are durable without it.
@@ -213,11 +227,7 @@ impl StoreHost {
                 roots: RootTree::default(),
             };
             // If it has been formed meanwhile, this changes nothing, and only waits for that to be committed.
-            let program = Program {
-                contract: state.queued_contract(id).unwrap_or(empty),
-                positions: Vec::new(),
-                edits: Vec::new(),
-            };
+            let program = Program::of_revision(state.queued_contract(id).unwrap_or(empty));
             self.0
                 .queue(state.writer(writer_id)?, Change::Program(Arc::new(program)))?
         };

@@ -10,21 +10,21 @@ pub(super) const CLAIMS: &str = "claims";
 pub(super) const LOG: &str = "log";
 
 /// One writer's time as the store's only writer. A later term is the greater one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Term {
     pub(super) epoch: u64,
     /// Random, so that two writers who take the same epoch still differ.
     pub(super) writer: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct ObjectName {
     pub(super) term: Term,
     pub(super) role: Role,
     pub(super) number: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Role {
     /// A header, and the bytes that were written with it.
     Commit,
@@ -32,11 +32,15 @@ pub(super) enum Role {
     Data,
     /// A sector that [`crate::LocalHost`] uploaded, before the host moved into its bucket. It has no term.
     Slot,
+    /// Pages of the index, or the list of its packs. The object with the next number is its copy.
+    Pack,
 }
+
+impl crate::paged::PackId for ObjectName {}
 
 encode_struct!(Term { epoch, writer });
 encode_struct!(ObjectName { term, role, number });
-encode_enum!(Role { 0 => Commit, 1 => Data, 2 => Slot });
+encode_enum!(Role { 0 => Commit, 1 => Data, 2 => Slot, 3 => Pack });
 
 impl Term {
     pub(super) fn parse(text: &str) -> Option<Self> {
@@ -79,6 +83,7 @@ impl ObjectName {
         let (role, number) = match rest.split_at_checked(1)? {
             ("c", number) => (Role::Commit, number),
             ("d", number) => (Role::Data, number),
+            ("p", number) => (Role::Pack, number),
             _ => return None,
         };
         let number = u32::from_str_radix(number, 16).ok()?;
@@ -93,15 +98,16 @@ impl ObjectName {
         }
     }
 
-    /// The commit that would follow this one in its term.
+    /// The commit that would follow this one in its term, or the copy of this pack.
     pub(super) fn next(self) -> Self {
-        self.term.object(self.role, self.number + 1)
+        self.term.object(self.role, self.number.wrapping_add(1))
     }
 
     fn file(self) -> String {
         match self.role {
             Role::Commit => format!("{}-c{:06x}", self.term, self.number),
             Role::Data => format!("{}-d{:06x}", self.term, self.number),
+            Role::Pack => format!("{}-p{:06x}", self.term, self.number),
             Role::Slot => format!("{:016x}", self.number),
         }
     }

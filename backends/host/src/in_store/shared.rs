@@ -14,6 +14,7 @@ use super::fetch::Fetcher;
 use super::index::Index;
 use super::marker::Marker;
 use super::names::{ObjectName, Term};
+use super::pager::Pager;
 use super::writer::Writer;
 use crate::Options;
 use crate::vault::Vault;
@@ -21,12 +22,15 @@ use crate::vault::Vault;
 pub(super) struct Shared {
     pub(super) store: Store,
     pub(super) fetcher: Fetcher,
+    pub(super) pager: Pager,
     pub(super) options: Options,
     pub(super) state: Mutex<State>,
     /// Held while the store is searched for its latest commit, and while it is taken over.
     pub(super) looking: tokio::sync::Mutex<()>,
     /// Held while objects are deleted.
     pub(super) tidying: tokio::sync::Mutex<()>,
+    /// Held from when a new tree is begun until it is committed.
+    pub(super) folding: tokio::sync::Mutex<()>,
     /// The key that the host must turn out to have.
     expected_key: Option<PublicKey>,
     owner_secret: [u8; 32],
@@ -107,11 +111,13 @@ impl Shared {
     ) -> Arc<Self> {
         Arc::new(Self {
             fetcher: Fetcher::new(store.clone()),
+            pager: Pager::new(store.clone()),
             store,
             options,
             state: Mutex::default(),
             looking: Default::default(),
             tidying: Default::default(),
+            folding: Default::default(),
             expected_key,
             owner_secret,
             identity: OnceLock::new(),

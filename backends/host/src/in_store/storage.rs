@@ -2,17 +2,20 @@
 //!
 //! A program that writes sees the changes that are queued before its own. One that only reads sees what is committed.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use sectorfs_mdm::machine::{self, Changes, Contract, Reading, Storage};
-use sectorfs_mdm::merkle::{SectorTree, zero_sector};
-use sectorfs_mdm::{Cause, ContractId, Fault, PriceTable, SecretKey, SectorRoot};
+use sectorfs_mdm::merkle::{RootTree, SectorTree, zero_sector};
+use sectorfs_mdm::{Cause, ContractId, Fault, PriceTable, SECTOR, SecretKey, SectorRoot};
 use tokio::time::Instant;
 
 use super::failure::term_ended;
+use super::index::unloaded;
+use super::pager::IndexPages;
 use super::recent::Source;
 use super::sector::Sector;
 use super::shared::{Shared, State, WriterId};
@@ -21,6 +24,8 @@ use crate::locks::Lock;
 
 /// How long a program waits for a contract's lock.
 const LOCK_WAIT: Duration = Duration::from_secs(30);
+/// A page seldom has fewer positions than this.
+const POSITIONS_PER_FETCH: usize = 32;
 /// Tries at reading a sector that a writer keeps moving.
 const READ_ATTEMPTS: usize = 4;
 
@@ -42,11 +47,19 @@ struct Located {
     contract: Option<Contract>,
 }
 
+fn not_formed() -> Fault {
+    Fault::new(Cause::Busy, "the contract is still being formed")
+}
+
 impl State {
     /// The contract as it will be once the queue is committed.
     pub(super) fn queued_contract(&self, id: ContractId) -> Result<Contract, Fault> {
         let mut programs = self.writer.iter().flat_map(|writer| writer.programs());
         match programs.rfind(|program| program.id() == id) {
+            // Or each program would hand on all the roots that those before it have loaded.
+            Some(program) if self.index.tree.is_some() => {
+                Ok(unloaded(program.contract.signed.clone()))
+            }
             Some(program) => Ok(program.contract.clone()),
             None => self.contract(id),
         }
@@ -89,34 +102,24 @@ impl<'a> View<'a> {
         }
     }
 
-    fn locate(&self, source: machine::Source) -> Result<Located, Fault> {
-        let state = self.shared.state.lock();
-        match source {
-            machine::Source::Root(root) => self.locate_root(&state, root),
+    /// `for_proof` also loads the position in the contract's tree.
+    async fn locate(&self, source: machine::Source, for_proof: bool) -> Result<Located, Fault> {
+        let locate = |state: &State, pages: &IndexPages| match source {
+            machine::Source::Root(root) => self.locate_root(state, pages, root),
             machine::Source::Position(id, position) => {
-                let contract = state.contract(id)?;
-                let beyond = || {
-                    Fault::new(
-                        Cause::Bounds,
-                        format!("the contract has no sector {position}"),
-                    )
-                };
-                Ok(Located {
-                    stored: state
-                        .index
-                        .sector_at(id, position)
-                        .ok_or_else(beyond)?
-                        .clone(),
-                    writes: Vec::new(),
-                    tree: None,
-                    contract: Some(contract),
-                })
+                locate_position(state, pages, id, position, for_proof)
             }
-        }
+        };
+        self.shared.look_up(&[], locate).await
     }
 
     /// Follows the queued edits back to the committed sector that they start from.
-    fn locate_root(&self, state: &State, root: SectorRoot) -> Result<Located, Fault> {
+    fn locate_root(
+        &self,
+        state: &State,
+        pages: &IndexPages<'_>,
+        root: SectorRoot,
+    ) -> io::Result<Located> {
         let (mut base, mut writes, mut tree) = (root, Vec::new(), None);
         let writer = state.writer.as_ref().filter(|_| self.sees_queue);
         for program in writer.iter().flat_map(|writer| writer.programs()).rev() {
@@ -129,9 +132,14 @@ impl<'a> View<'a> {
                 base = edit.base;
             }
         }
-        let missing = || Fault::new(Cause::NotFound, format!("the host has no sector {root}"));
+        let missing = || {
+            io::Error::other(Fault::new(
+                Cause::NotFound,
+                format!("the host has no sector {root}"),
+            ))
+        };
         Ok(Located {
-            stored: state.index.sector(base, None).ok_or_else(missing)?,
+            stored: state.index.sector(pages, base, None)?.ok_or_else(missing)?,
             writes,
             tree,
             contract: None,
@@ -177,6 +185,37 @@ impl<'a> View<'a> {
     }
 }
 
+fn locate_position(
+    state: &State,
+    pages: &IndexPages<'_>,
+    id: ContractId,
+    position: u64,
+    for_proof: bool,
+) -> io::Result<Located> {
+    let mut contract = state.contract(id).map_err(io::Error::other)?;
+    let beyond = || {
+        io::Error::other(Fault::new(
+            Cause::Bounds,
+            format!("the contract has no sector {position}"),
+        ))
+    };
+    let stored = state
+        .index
+        .sector_at(pages, id, position)?
+        .ok_or_else(beyond)?;
+    if for_proof {
+        state
+            .index
+            .load_roots(pages, id, &mut contract.roots, position..position + 1, &[])?;
+    }
+    Ok(Located {
+        stored,
+        writes: Vec::new(),
+        tree: None,
+        contract: Some(contract),
+    })
+}
+
 impl Storage for View<'_> {
     type Lock = (WriterId, Lock);
 
@@ -196,8 +235,36 @@ impl Storage for View<'_> {
         }
     }
 
+    /// Only as far as memory tells. The machine asks [`Self::look_for_sector`].
     fn has_sector(&self, root: SectorRoot) -> bool {
-        self.locate(machine::Source::Root(root)).is_ok()
+        let state = self.shared.state.lock();
+        self.locate_root(&state, &self.shared.pager.session(), root)
+            .is_ok()
+    }
+
+    async fn look_for_sector(&self, root: SectorRoot) -> Result<bool, Fault> {
+        match self.locate(machine::Source::Root(root), false).await {
+            Err(fault) if fault.cause == Cause::NotFound => Ok(false),
+            located => located.map(|_| true),
+        }
+    }
+
+    async fn load_roots(
+        &self,
+        id: ContractId,
+        roots: &mut RootTree,
+        sectors: Range<u64>,
+    ) -> Result<(), Fault> {
+        let load = |state: &State, pages: &IndexPages| {
+            let writer = state.writer.iter().filter(|_| self.sees_queue);
+            let queued: Vec<&Program> = writer.flat_map(|writer| writer.programs()).collect();
+            state
+                .index
+                .load_roots(pages, id, roots, sectors.clone(), &queued)
+        };
+        let every_few = sectors.clone().step_by(POSITIONS_PER_FETCH);
+        let ahead: Vec<_> = every_few.map(|position| (id, position)).collect();
+        self.shared.look_up(&ahead, load).await
     }
 
     async fn lock(&self, id: ContractId, number: u64) -> Result<Self::Lock, Fault> {
@@ -221,16 +288,16 @@ impl Storage for View<'_> {
         range: Range<usize>,
         with_tree: bool,
     ) -> Result<Reading, Fault> {
-        let mut located = self.locate(source)?;
+        let mut located = self.locate(source, with_tree).await?;
         for _ in 0..READ_ATTEMPTS {
             let lost = match self.fetch(&located, range.clone(), with_tree).await {
                 Err(lost) if lost.cause == Cause::Storage => lost,
                 reading => return reading,
             };
-            let mut now = self.locate(source)?;
+            let mut now = self.locate(source, with_tree).await?;
             if now.stored == located.stored {
                 self.shared.look_since(Instant::now()).await?;
-                now = self.locate(source)?;
+                now = self.locate(source, with_tree).await?;
             }
             if now.stored == located.stored {
                 self.shared.check_marker().await?;
@@ -245,12 +312,22 @@ impl Storage for View<'_> {
     }
 
     async fn commit(&self, (id, lock): &mut Self::Lock, changes: Changes) -> Result<(), Fault> {
-        let program = Program::new(changes);
-        let revision = program.contract.signed.revision.clone();
+        let revision = changes.contract.signed.revision.clone();
+        let (number, old_size) = {
+            let state = self.shared.state.lock();
+            let number = state
+                .index
+                .contracts
+                .get(&revision.id)
+                .map(|held| held.number);
+            (
+                number.ok_or_else(not_formed)?,
+                state.queued_contract(revision.id)?.signed.revision.size,
+            )
+        };
+        let program = Program::new(changes, number, old_size / SECTOR);
         let mut state = self.shared.state.lock();
-        let growth = revision
-            .size
-            .saturating_sub(state.queued_contract(revision.id)?.signed.revision.size);
+        let growth = revision.size.saturating_sub(old_size);
         let capacity = self.shared.options.capacity;
         if growth > 0 && capacity != u64::MAX && state.contracted_bytes() + growth > capacity {
             let detail = format!("the host's capacity of {capacity} bytes is used up");

@@ -11,8 +11,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use sectorfs_mdm::{Cause, Fault};
 use tokio::time::sleep;
 
-use super::failure::fault;
-use super::header::{Header, STOP};
+use super::failure::{fault, term_ended};
+use super::header::{Header, STOP, StoredTree};
 use super::names::{ObjectName, Role, Term};
 use super::shared::{Shared, WriterId};
 
@@ -33,13 +33,17 @@ const ALL: u64 = u64::MAX;
 /// What a writer has yet to delete.
 #[derive(Clone, Default)]
 pub(super) struct Leftovers {
-    /// With their sizes.
+    /// With their sizes. The layers or the tree have ceased to need each, but the other may still do so.
     dropped: BTreeMap<ObjectName, u64>,
     /// Terms whose folders must be listed to find out, each with its last commit that can be accounted for.
     inherited: BTreeMap<Term, u64>,
     /// With the bytes that are kept, or 0 if those have not been counted.
     set_aside: BTreeMap<Term, u64>,
     old_claims: BTreeSet<Term>,
+    /// Terms with objects that a fold is adding or dropping.
+    pub(super) unsettled: BTreeSet<Term>,
+    /// The same, of folds that were cut short. The next writer sorts those out.
+    abandoned: BTreeSet<Term>,
 }
 
 impl Leftovers {
@@ -78,6 +82,16 @@ impl Leftovers {
         self.dropped.extend(dropped);
     }
 
+    pub(super) fn begin_fold(&mut self) {
+        self.abandoned.append(&mut self.unsettled);
+    }
+
+    /// The fold's packs are in the tree, and what it has `released` may go.
+    pub(super) fn settle_fold(&mut self, released: BTreeMap<ObjectName, u64>) {
+        self.unsettled.clear();
+        self.add_dropped(released);
+    }
+
     pub(super) fn add_claim(&mut self, term: Term) {
         self.old_claims.insert(term);
     }
@@ -97,6 +111,7 @@ impl Leftovers {
             .dropped
             .keys()
             .map(|name| name.term)
+            .chain(self.unsettled.union(&self.abandoned).copied())
             .chain(former)
             .chain(replaced);
         let mut untidy: BTreeMap<Term, u64> = own.map(|term| (term, ALL)).collect();
@@ -126,9 +141,17 @@ impl Shared {
         while let Ok(due) = self.writer(id).map(|writer| writer.tidying_due.clone()) {
             due.notified().await;
             let tidied = async {
-                self.compact_if_due(id).await?;
+                // A full store may refuse a fold, and must still be tidied.
+                let folded = self.fold_while_due(id).await;
+                if folded.is_ok() {
+                    self.compact_if_due(id).await?;
+                }
                 let is_due = self.writer(id)?.leftovers.is_due();
-                if is_due { self.tidy(id).await } else { Ok(()) }
+                if is_due {
+                    self.tidy(id).await.and(folded)
+                } else {
+                    folded
+                }
             };
             if let Err(fault) = tidied.await {
                 tracing::warn!(
@@ -144,16 +167,25 @@ impl Shared {
     /// writer's commits.
     pub(super) async fn tidy(&self, id: WriterId) -> Result<(), Fault> {
         let _alone = self.tidying.lock().await;
-        let (leftovers, head) = {
-            let mut state = self.state.lock();
-            let head = state.index.head_name();
-            let writer = state.writer(id)?;
+        let (mut leftovers, head, tree) = {
+            let state = &mut *self.state.lock();
+            state.writer(id)?;
+            let (index, writer) = (&state.index, state.writer.as_mut().ok_or_else(term_ended)?);
+            writer
+                .leftovers
+                .dropped
+                .retain(|name, _| !index.usage.needs(*name));
             // Until this writer has a commit, a later one may build on another head than this one's.
-            match head.filter(|_| writer.has_committed() && !writer.leftovers.is_empty()) {
-                Some(head) => (writer.leftovers.clone(), head),
+            match index
+                .head_name()
+                .filter(|_| writer.has_committed() && !writer.leftovers.is_empty())
+            {
+                Some(head) => (writer.leftovers.clone(), head, index.tree),
                 None => return Ok(()),
             }
         };
+        self.spare_what_the_tree_needs(id, tree, &mut leftovers)
+            .await?;
         let inherited = leftovers.inherited.iter();
         let searches = stream::iter(
             inherited
@@ -184,6 +216,32 @@ impl Shared {
         Ok(())
     }
 
+    /// The fold that ceases to need such an object drops it again.
+    async fn spare_what_the_tree_needs(
+        &self,
+        id: WriterId,
+        tree: Option<StoredTree>,
+        leftovers: &mut Leftovers,
+    ) -> Result<(), Fault> {
+        // A pack is dropped only by the fold that has emptied it.
+        let names = leftovers
+            .dropped
+            .keys()
+            .copied()
+            .filter(|name| name.role != Role::Pack);
+        let needed = self.pager.needed_of(tree, names.collect()).await?;
+        leftovers.dropped.retain(|name, _| !needed.contains(name));
+        let mut state = self.state.lock();
+        if state.index.tree == tree {
+            state
+                .writer(id)?
+                .leftovers
+                .dropped
+                .retain(|name, _| !needed.contains(name));
+        }
+        Ok(())
+    }
+
     /// A start that is shown a late listing goes on from the last commit in it. So that one must never be deleted.
     async fn await_listing_of(&self, head: ObjectName) -> Result<(), Fault> {
         for _ in 0..LISTING_ATTEMPTS {
@@ -210,6 +268,20 @@ impl Shared {
         last: u64,
     ) -> Result<Vec<String>, Fault> {
         let listed = self.store.list(&term.folder()).await.map_err(fault)?;
+        let names = listed
+            .iter()
+            .filter_map(|object| ObjectName::parse(&object.name));
+        let mut unneeded: BTreeSet<ObjectName> = names.collect();
+        // The layers and the tree are asked as of the same commit, since a sector may move from either to the other.
+        let tree = {
+            let index = &self.state.lock().index;
+            unneeded.retain(|name| !index.usage.needs(*name));
+            index.tree
+        };
+        let needed = self
+            .pager
+            .needed_of(tree, unneeded.iter().copied().collect())
+            .await?;
         let state = &mut *self.state.lock();
         let (mut paths, mut bytes) = (Vec::new(), 0);
         let mut is_accounted_for = true;
@@ -222,7 +294,7 @@ impl Shared {
             let is_commit = name.role == Role::Commit && draft.is_empty();
             let is_stop = is_commit && object.len == STOP.len() as u64;
             let is_unneeded = match draft {
-                "" => !is_stop && !state.index.usage.needs(name),
+                "" => !is_stop && unneeded.contains(&name) && !needed.contains(&name),
                 _ => draft.ends_with(".part"),
             };
             if is_unneeded {
@@ -239,7 +311,7 @@ impl Shared {
         Ok(Vec::new())
     }
 
-    /// Returns the terms whose folders may now be empty for good.
+    /// Returns the terms whose folders may now be empty for good. One in which the tree needs something is not.
     fn note_deleted(
         &self,
         id: WriterId,

@@ -1,4 +1,4 @@
-//! Which objects the index needs, and how much of each.
+//! Which objects the layers of the index need, and how much of each.
 
 use std::collections::BTreeMap;
 

@@ -16,8 +16,10 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::batch::{self, LARGE};
-use super::header::Records;
+use super::fold::Folded;
+use super::header::{NodeKey, Records};
 use super::names::{ObjectName, Role, Term};
+use super::records::nodes_over;
 use super::sector::Extent;
 use super::spans::Spans;
 use super::takeover::Lease;
@@ -66,6 +68,8 @@ pub(super) enum Change {
     Evacuate(BTreeSet<ObjectName>),
     /// Adds contracts whose sectors are in the store already.
     Import(Arc<Records>),
+    /// Puts a new tree, whose packs are in the store already, in the place of the records that it has taken in.
+    Fold(Arc<Folded>),
     /// Ends the term.
     Leave,
 }
@@ -76,6 +80,8 @@ pub(super) struct Program {
     /// The positions whose roots may have changed.
     pub(super) positions: Vec<u64>,
     pub(super) edits: Vec<Edit>,
+    /// What has changed in the contract's Merkle tree, from the sectors' roots up.
+    pub(super) nodes: BTreeMap<NodeKey, Hash>,
 }
 
 /// A sector that a program has made from another.
@@ -131,11 +137,24 @@ impl Upload {
 }
 
 impl Program {
-    pub(super) fn new(changes: Changes) -> Self {
+    /// The contract has this `number`, and had `old_len` sectors before.
+    pub(super) fn new(changes: Changes, number: u32, old_len: u64) -> Self {
+        let (roots, positions) = (&changes.contract.roots, changes.positions.iter().copied());
         Self {
+            nodes: nodes_over(number, roots, positions, roots.len() != old_len).collect(),
             contract: changes.contract,
             positions: changes.positions,
             edits: changes.sectors.into_iter().map(Edit::new).collect(),
+        }
+    }
+
+    /// One that only sets the contract's revision.
+    pub(super) fn of_revision(contract: Contract) -> Self {
+        Self {
+            contract,
+            positions: Vec::new(),
+            edits: Vec::new(),
+            nodes: BTreeMap::new(),
         }
     }
 
@@ -178,6 +197,20 @@ impl Edit {
 }
 
 impl Change {
+    /// The sectors that it moves or builds on.
+    pub(super) fn bases(&self) -> Vec<SectorRoot> {
+        let Self::Program(program) = self else {
+            return Vec::new();
+        };
+        let roots = program
+            .positions
+            .iter()
+            .map(|&position| program.contract.roots.get(position));
+        roots
+            .map(|root| program.edit_for(root).map_or(root, |edit| edit.base))
+            .collect()
+    }
+
     pub(super) fn writes(&self) -> impl Iterator<Item = &Arc<Write>> {
         let edits = match self {
             Self::Program(program) => &program.edits[..],
@@ -270,6 +303,13 @@ impl Writer {
     pub(super) fn name_upload(&mut self) -> ObjectName {
         self.uploads_in_term += 1;
         self.term.object(Role::Data, self.uploads_in_term - 1)
+    }
+
+    /// The name after it is kept for its copy. Until a commit has settled the pack's fate, headers name its term as untidy.
+    pub(super) fn name_pack(&mut self) -> ObjectName {
+        self.uploads_in_term += 2;
+        self.leftovers.unsettled.insert(self.term);
+        self.term.object(Role::Pack, self.uploads_in_term - 2)
     }
 
     /// The oldest first.

@@ -5,15 +5,14 @@
 use std::io;
 
 use super::fold::PACK_LEN;
-use super::page::{Page, Pointer, pages_in};
-use super::{Changes, PackUse, Pages, Tree, is_lost};
+use super::page::{Page, Pointer};
+use super::{Changes, PackId, PackUse, Pages, Tree, is_lost};
 
 /// This many sparse packs are left alone. Most of those die by themselves.
 const SPARED: usize = 16;
-/// The [cost](PackUse::cost) that any fold may spend, and what each of its changes adds to that. A change leaves about
-/// two dead pages, so cleaning keeps up.
+/// The [cost](PackUse::cost) that any fold may spend. Each of its changes adds two pages to that, which is about what
+/// it leaves dead. So cleaning keeps up.
 const BUDGET: usize = PACK_LEN / 4;
-const BUDGET_PER_CHANGE: usize = 8 << 10;
 
 impl PackUse {
     /// Moving a page rewrites its parent too, so it pays only if most of the pack is dead. Small packs count as well,
@@ -28,24 +27,29 @@ impl PackUse {
     }
 }
 
-impl Tree {
+impl<Id: PackId> Tree<Id> {
     /// The packs that a fold of so many `changes` should empty. Those that are `urgent` come first.
-    pub(crate) fn packs_to_empty(&self, changes: usize, urgent: impl Fn(u64) -> bool) -> Vec<u64> {
-        let mut chosen: Vec<u64> = self
+    pub(crate) fn packs_to_empty(
+        &self,
+        changes: usize,
+        page_len: usize,
+        urgent: impl Fn(Id) -> bool,
+    ) -> Vec<Id> {
+        let mut chosen: Vec<Id> = self
             .packs
             .keys()
             .copied()
             .filter(|&number| urgent(number))
             .collect();
-        let mut sparse: Vec<(&u64, &PackUse)> = self.packs.iter().collect();
+        let mut sparse: Vec<(&Id, &PackUse)> = self.packs.iter().collect();
         sparse.retain(|&(&number, pack)| pack.is_sparse() && !urgent(number));
         if sparse.len() > SPARED {
             sparse.sort_by_key(|(_, pack)| pack.live);
             let excess = sparse.len() - SPARED / 2;
             chosen.extend(sparse[..excess].iter().map(|&(&number, _)| number));
         }
-        let mut left = BUDGET + changes * BUDGET_PER_CHANGE;
-        let is_affordable = |number: &u64| {
+        let mut left = BUDGET + changes * 2 * page_len;
+        let is_affordable = |number: &Id| {
             let has_budget = left > 0;
             left = left.saturating_sub(self.packs[number].cost());
             has_budget
@@ -53,20 +57,18 @@ impl Tree {
         chosen.into_iter().take_while(is_affordable).collect()
     }
 
-    /// Adds to `changes` a record of each live page in `pack`, as it is. The fold then writes those pages anew.
-    pub(crate) fn touch_pack(
+    /// Adds to `changes` one of the page's records as it is, if the page is live. The fold then writes the page anew.
+    pub(crate) fn touch(
         &self,
-        pages: &dyn Pages,
-        number: u64,
-        pack: &[u8],
+        pages: &dyn Pages<Id>,
+        pointer: &Pointer<Id>,
+        page: &Page,
         changes: &mut Changes,
     ) -> io::Result<()> {
-        for (pointer, page) in pages_in(number, pack) {
-            match self.record_to_touch(pages, &pointer, &page) {
-                Ok(Some(value)) => drop(changes.entry(page.key(0).to_vec()).or_insert(Some(value))),
-                Err(error) if !is_lost(&error) => return Err(error),
-                _ => {}
-            }
+        match self.record_to_touch(pages, pointer, page) {
+            Ok(Some(value)) => _ = changes.entry(page.key(0).to_vec()).or_insert(Some(value)),
+            Err(error) if !is_lost(&error) => return Err(error),
+            _ => {}
         }
         Ok(())
     }
@@ -74,8 +76,8 @@ impl Tree {
     /// The value of the page's first key, if the page is in this tree.
     fn record_to_touch(
         &self,
-        pages: &dyn Pages,
-        pointer: &Pointer,
+        pages: &dyn Pages<Id>,
+        pointer: &Pointer<Id>,
         page: &Page,
     ) -> io::Result<Option<Vec<u8>>> {
         let (Some(mut reached), key) = (self.root, page.key(0)) else {
@@ -86,7 +88,7 @@ impl Tree {
             if above.height() <= page.height() {
                 return Ok(None);
             }
-            reached = above.pointer(above.child_for(key));
+            reached = above.pointer(above.child_for(key))?;
             if above.height() - 1 == page.height() && reached != *pointer {
                 return Ok(None);
             }

@@ -10,45 +10,47 @@ use sectorfs_mdm::encoding::Encoding;
 use sectorfs_mdm::{Cause, Fault};
 
 use super::page::{self, Page, Pointer, push_record, split_record};
-use super::{PackUse, Pages, Tree, child, lost};
+use super::{PackId, PackUse, Pages, Tree, child, lost};
 
-/// The bytes of records in a full page.
-const FULL: usize = 4096 - page::HEADER;
-/// A page with fewer is joined to the next one.
-const SCANT: usize = FULL / 4;
 /// A pack is ended once it is this long.
 pub(super) const PACK_LEN: usize = 8 << 20;
 
 /// Where new packs go.
-pub(crate) trait PackSink {
-    /// A number that no other pack of this tree has had. Later packs have higher ones.
-    fn next_number(&mut self) -> u64;
+pub(crate) trait PackSink<Id = u64> {
+    /// The length of a full page.
+    fn page_len(&self) -> usize;
 
-    fn store(&mut self, number: u64, bytes: Vec<u8>) -> io::Result<()>;
+    /// A name that no other pack of this tree has had.
+    fn next_id(&mut self) -> Id;
+
+    fn store(&mut self, id: Id, bytes: Vec<u8>) -> io::Result<()>;
 }
 
 type Change = (Vec<u8>, Option<Vec<u8>>);
 
-struct Fold<'a, I: Iterator> {
-    pages: &'a dyn Pages,
-    sink: &'a mut dyn PackSink,
+struct Fold<'a, Id, I: Iterator> {
+    pages: &'a dyn Pages<Id>,
+    sink: &'a mut dyn PackSink<Id>,
     changes: Peekable<I>,
+    /// The bytes of records in a full page. One with under a quarter of that is *scant*, and is joined to the next.
+    full: usize,
     /// For each height, the records that are in no page yet.
     gathered: Vec<Vec<u8>>,
     /// The pack that is being filled, and its number.
-    pack: Option<(u64, Vec<u8>)>,
-    tree: Tree,
+    pack: Option<(Id, Vec<u8>)>,
+    tree: Tree<Id>,
 }
 
-impl Tree {
+impl<Id: PackId> Tree<Id> {
     /// This tree with `changes`, which must be in the order of their keys. This one stays whole.
     pub(crate) fn fold(
         &self,
-        pages: &dyn Pages,
-        sink: &mut dyn PackSink,
+        pages: &dyn Pages<Id>,
+        sink: &mut dyn PackSink<Id>,
         changes: impl IntoIterator<Item = Change>,
     ) -> io::Result<Self> {
         let mut fold = Fold {
+            full: sink.page_len() - page::HEADER,
             pages,
             sink,
             changes: changes.into_iter().peekable(),
@@ -68,9 +70,14 @@ impl Tree {
     }
 }
 
-impl<I: Iterator<Item = Change>> Fold<'_, I> {
+impl<Id: PackId, I: Iterator<Item = Change>> Fold<'_, Id, I> {
     /// Gathers what is under `page`, with the changes to the keys before `end`.
-    fn rewrite(&mut self, pointer: &Pointer, page: &Page, end: Option<&[u8]>) -> io::Result<()> {
+    fn rewrite(
+        &mut self,
+        pointer: &Pointer<Id>,
+        page: &Page,
+        end: Option<&[u8]>,
+    ) -> io::Result<()> {
         let pack = self.tree.packs.get_mut(&pointer.pack).ok_or_else(lost)?;
         pack.live = pack.live.checked_sub(pointer.len).ok_or_else(lost)?;
         let height = usize::from(page.height());
@@ -90,7 +97,11 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
             if !is_changed && self.end_pages_below(height)? {
                 self.add(height, page.key(at), page.value(at))?;
             } else {
-                self.rewrite(&page.pointer(at), &*child(self.pages, page, at)?, child_end)?;
+                self.rewrite(
+                    &page.pointer(at)?,
+                    &*child(self.pages, page, at)?,
+                    child_end,
+                )?;
             }
         }
         Ok(())
@@ -129,8 +140,8 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
             self.gathered.resize(height + 1, Vec::new());
         }
         push_record(&mut self.gathered[height], key, value);
-        while self.gathered[height].len() >= 2 * FULL {
-            self.cut_page(height, FULL)?;
+        while self.gathered[height].len() >= 2 * self.full {
+            self.cut_page(height, self.full)?;
         }
         Ok(())
     }
@@ -140,7 +151,7 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
         for lower in 0..height {
             match self.gathered.get(lower).map_or(0, Vec::len) {
                 0 => {}
-                len if len < SCANT => return Ok(false),
+                len if len < self.full / 4 => return Ok(false),
                 _ => self.end_pages(lower)?,
             }
         }
@@ -151,7 +162,7 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
         loop {
             match self.gathered[height].len() {
                 0 => return Ok(()),
-                len if len <= FULL => self.cut_page(height, len)?,
+                len if len <= self.full => self.cut_page(height, len)?,
                 len => self.cut_page(height, len / 2)?,
             }
         }
@@ -168,7 +179,7 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
         }
         let (first_key, len) = (first_key.to_vec(), records.len() - rest.len());
 
-        let new_pack = || (self.sink.next_number(), Vec::new());
+        let new_pack = || (self.sink.next_id(), Vec::new());
         let (number, pack) = self.pack.get_or_insert_with(new_pack);
         let pointer = page::append(pack, *number, height as u8, &records[..len]);
         if pack.len() >= PACK_LEN {
@@ -188,7 +199,7 @@ impl<I: Iterator<Item = Change>> Fold<'_, I> {
     }
 
     /// Ends the pages of every height, until one pointer is all that is left. That is the root.
-    fn finish(&mut self) -> io::Result<Option<Pointer>> {
+    fn finish(&mut self) -> io::Result<Option<Pointer<Id>>> {
         let mut height = 0;
         while height < self.gathered.len() {
             let is_top = height > 0 && self.gathered[height + 1..].iter().all(Vec::is_empty);

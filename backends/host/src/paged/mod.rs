@@ -28,18 +28,23 @@ pub(crate) use self::page::{Page, Pointer, pages_in};
 /// New values by key. `None` removes a key.
 pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
+/// What a pack is known by.
+pub(crate) trait PackId: Copy + Ord + Encoding {}
+
+impl PackId for u64 {}
+
 /// Where a tree's pages are read from.
-pub(crate) trait Pages {
+pub(crate) trait Pages<Id = u64> {
     /// The page, checked against the pointer's checksum.
-    fn page(&self, pointer: &Pointer) -> io::Result<Arc<Page>>;
+    fn page(&self, pointer: &Pointer<Id>) -> io::Result<Arc<Page>>;
 }
 
-#[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct Tree {
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Tree<Id = u64> {
     /// `None` if the map is empty.
-    root: Option<Pointer>,
-    /// The packs that hold any of its pages, by number.
-    packs: BTreeMap<u64, PackUse>,
+    root: Option<Pointer<Id>>,
+    /// The packs that hold any of its pages.
+    packs: BTreeMap<Id, PackUse>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +56,23 @@ struct PackUse {
 
 encode_struct!(PackUse { len, live });
 
-impl Encoding for Tree {
+impl<Id> Default for Tree<Id> {
+    fn default() -> Self {
+        Self::for_reading(None)
+    }
+}
+
+impl<Id> Tree<Id> {
+    /// The tree under `root`, without the list of its packs. It cannot be folded.
+    pub(crate) fn for_reading(root: Option<Pointer<Id>>) -> Self {
+        Self {
+            root,
+            packs: BTreeMap::new(),
+        }
+    }
+}
+
+impl<Id: PackId> Encoding for Tree<Id> {
     fn encode(&self, out: &mut Vec<u8>) {
         self.root.encode(out);
         Vec::from_iter(self.packs.clone()).encode(out);
@@ -84,19 +105,23 @@ pub(crate) fn decode<T: Encoding>(value: &[u8]) -> io::Result<T> {
     T::from_bytes(value.to_vec()).map_err(|_| lost())
 }
 
-impl Tree {
-    /// The numbers of its packs, with their lengths.
-    pub(crate) fn packs(&self) -> impl Iterator<Item = (u64, u64)> {
+impl<Id: PackId> Tree<Id> {
+    pub(crate) fn root(&self) -> Option<Pointer<Id>> {
+        self.root
+    }
+
+    /// Its packs, with their lengths.
+    pub(crate) fn packs(&self) -> impl Iterator<Item = (Id, u64)> {
         self.packs
             .iter()
             .map(|(&number, pack)| (number, pack.len.into()))
     }
 
-    pub(crate) fn has_pack(&self, number: u64) -> bool {
+    pub(crate) fn has_pack(&self, number: Id) -> bool {
         self.packs.contains_key(&number)
     }
 
-    pub(crate) fn get(&self, pages: &dyn Pages, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
+    pub(crate) fn get(&self, pages: &dyn Pages<Id>, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let Some(root) = &self.root else {
             return Ok(None);
         };
@@ -108,10 +133,33 @@ impl Tree {
         Ok((at < page.len() && page.key(at) == key).then(|| page.value(at).to_vec()))
     }
 
+    /// The first `limit` records in `keys`.
+    pub(crate) fn first_records(
+        &self,
+        pages: &dyn Pages<Id>,
+        keys: Range<&[u8]>,
+        limit: usize,
+    ) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let mut records = Vec::new();
+        // The error only ends the scan.
+        let scanned = self.scan(pages, keys, &mut |key, value| {
+            records.push((key.to_vec(), value.to_vec()));
+            if records.len() < limit {
+                Ok(())
+            } else {
+                Err(io::ErrorKind::Interrupted.into())
+            }
+        });
+        if records.len() < limit {
+            scanned?;
+        }
+        Ok(records)
+    }
+
     /// Calls `visit` with each key in `keys` and its value, in order.
     pub(crate) fn scan(
         &self,
-        pages: &dyn Pages,
+        pages: &dyn Pages<Id>,
         keys: Range<&[u8]>,
         visit: &mut Visit,
     ) -> io::Result<()> {
@@ -124,7 +172,12 @@ impl Tree {
 
 pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> io::Result<()> + 'a;
 
-fn scan(pages: &dyn Pages, page: &Page, keys: &Range<&[u8]>, visit: &mut Visit) -> io::Result<()> {
+fn scan<Id: PackId>(
+    pages: &dyn Pages<Id>,
+    page: &Page,
+    keys: &Range<&[u8]>,
+    visit: &mut Visit,
+) -> io::Result<()> {
     let end = page.first_from(keys.end);
     if page.height() == 0 {
         return (page.first_from(keys.start)..end)
@@ -135,8 +188,8 @@ fn scan(pages: &dyn Pages, page: &Page, keys: &Range<&[u8]>, visit: &mut Visit) 
 }
 
 /// Each step down lowers the height, so no walk goes on for ever.
-fn child(pages: &dyn Pages, parent: &Page, at: usize) -> io::Result<Arc<Page>> {
-    let page = pages.page(&parent.pointer(at))?;
+fn child<Id: PackId>(pages: &dyn Pages<Id>, parent: &Page, at: usize) -> io::Result<Arc<Page>> {
+    let page = pages.page(&parent.pointer(at)?)?;
     match page.height() == parent.height() - 1 {
         true => Ok(page),
         false => Err(lost()),

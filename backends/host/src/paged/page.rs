@@ -3,10 +3,13 @@
 //! A *leaf* has height 0 and holds the map's records. A higher page has a record for each child: the child's first
 //! key, and a [`Pointer`] to it.
 
+use std::io;
 use std::ops::Range;
 
 use sectorfs_mdm::Hash;
 use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
+
+use super::PackId;
 
 /// Lets a search of a damaged pack find where pages start.
 const MAGIC: &[u8; 4] = b"sfpg";
@@ -16,15 +19,15 @@ pub(super) const HEADER: usize = 4 + 16 + 4 + 1;
 const SUMMED: usize = 4 + 16;
 /// The length of a record's key, and of its value.
 const RECORD_HEADER: usize = 1 + 4;
-/// No page is longer. Only one with a single large record is over 4 KiB.
+/// No page is longer. Only one with a single large record is over a few KiB.
 pub(super) const MAX_LEN: usize = 64 << 20;
 
 type Checksum = [u8; 16];
 
 /// Where a page is, and how to know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Pointer {
-    pub(crate) pack: u64,
+pub(crate) struct Pointer<Id = u64> {
+    pub(crate) pack: Id,
     offset: u32,
     pub(super) len: u32,
     sum: Checksum,
@@ -36,9 +39,7 @@ pub(crate) struct Page {
     starts: Vec<u32>,
 }
 
-impl Pointer {
-    const LEN: usize = 32;
-
+impl<Id> Pointer<Id> {
     /// Its bytes in the pack.
     pub(crate) fn range(&self) -> Range<u64> {
         let start = u64::from(self.offset);
@@ -49,27 +50,23 @@ impl Pointer {
     pub(crate) fn open(&self, bytes: Vec<u8>) -> Option<Page> {
         Page::parse(bytes).filter(|page| page.sum() == self.sum)
     }
-
-    fn from_array(bytes: [u8; Self::LEN]) -> Self {
-        Self {
-            pack: u64::from_le_bytes(array_at(&bytes, 0)),
-            offset: u32::from_le_bytes(array_at(&bytes, 8)),
-            len: u32::from_le_bytes(array_at(&bytes, 12)),
-            sum: array_at(&bytes, 16),
-        }
-    }
 }
 
-impl Encoding for Pointer {
+impl<Id: PackId> Encoding for Pointer<Id> {
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend(self.pack.to_le_bytes());
+        self.pack.encode(out);
         out.extend(self.offset.to_le_bytes());
         out.extend(self.len.to_le_bytes());
         out.extend(self.sum);
     }
 
     fn decode(reader: &mut Reader) -> Result<Self, DecodeError> {
-        reader.get().map(Self::from_array)
+        Ok(Self {
+            pack: reader.get()?,
+            offset: u32::from_le_bytes(reader.get()?),
+            len: u32::from_le_bytes(reader.get()?),
+            sum: reader.get()?,
+        })
     }
 }
 
@@ -97,7 +94,12 @@ pub(super) fn split_record(records: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
 }
 
 /// Adds a page with these records to the pack `number`.
-pub(super) fn append(pack: &mut Vec<u8>, number: u64, height: u8, records: &[u8]) -> Pointer {
+pub(super) fn append<Id>(
+    pack: &mut Vec<u8>,
+    number: Id,
+    height: u8,
+    records: &[u8],
+) -> Pointer<Id> {
     let (offset, len) = (pack.len(), (HEADER + records.len()) as u32);
     pack.extend(MAGIC);
     pack.extend(Checksum::default());
@@ -115,7 +117,10 @@ pub(super) fn append(pack: &mut Vec<u8>, number: u64, height: u8, records: &[u8]
 }
 
 /// Every sound page in the bytes of pack `number`, also those after damage.
-pub(crate) fn pages_in(number: u64, pack: &[u8]) -> impl Iterator<Item = (Pointer, Page)> {
+pub(crate) fn pages_in<Id: PackId>(
+    number: Id,
+    pack: &[u8],
+) -> impl Iterator<Item = (Pointer<Id>, Page)> {
     let page_at = move |offset: usize| {
         let header = pack[offset..]
             .first_chunk::<HEADER>()
@@ -149,12 +154,11 @@ impl Page {
         if !is_whole || rest.is_empty() {
             return None;
         }
-        let is_leaf = header[HEADER - 1] == 0;
         let (mut starts, mut previous) = (Vec::new(), None);
         while !rest.is_empty() {
             starts.push((bytes.len() - rest.len()) as u32);
-            let (key, value, after) = split_record(rest)?;
-            if Some(key) <= previous || !(is_leaf || value.len() == Pointer::LEN) {
+            let (key, _, after) = split_record(rest)?;
+            if Some(key) <= previous {
                 return None;
             }
             (previous, rest) = (Some(key), after);
@@ -180,7 +184,7 @@ impl Page {
         self.starts.iter().map(|&start| self.record(start))
     }
 
-    pub(super) fn key(&self, at: usize) -> &[u8] {
+    pub(crate) fn key(&self, at: usize) -> &[u8] {
         self.record(self.starts[at]).0
     }
 
@@ -189,8 +193,8 @@ impl Page {
     }
 
     /// Only for a page above the leaves.
-    pub(super) fn pointer(&self, at: usize) -> Pointer {
-        Pointer::from_array(array_at(self.value(at), 0))
+    pub(super) fn pointer<Id: PackId>(&self, at: usize) -> io::Result<Pointer<Id>> {
+        super::decode(self.value(at))
     }
 
     /// The first record whose key is `key` or later, or [`Self::len`] if there is none.
@@ -220,9 +224,9 @@ impl Page {
 pub fn check(input: &[u8]) {
     let mut pack = input.to_vec();
     if let Some((&height, records)) = input.split_first() {
-        append(&mut pack, 0, height, records);
+        append(&mut pack, 0u64, height, records);
     }
-    for (pointer, page) in pages_in(0, &pack) {
+    for (pointer, page) in pages_in(0u64, &pack) {
         let range = pointer.range();
         assert!(
             pointer
@@ -231,7 +235,11 @@ pub fn check(input: &[u8]) {
         );
         for (at, (key, value)) in page.records().enumerate() {
             assert_eq!((page.first_from(key), page.child_for(key)), (at, at));
-            assert!(page.height() == 0 || page.pointer(at).to_bytes() == value);
+            assert!(
+                page.pointer::<u64>(at)
+                    .ok()
+                    .is_none_or(|child| child.to_bytes() == value)
+            );
         }
     }
 }

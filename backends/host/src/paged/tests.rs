@@ -27,7 +27,11 @@ impl Pages for Memory {
 }
 
 impl PackSink for Sink {
-    fn next_number(&mut self) -> u64 {
+    fn page_len(&self) -> usize {
+        4096
+    }
+
+    fn next_id(&mut self) -> u64 {
         self.0 += 1;
         self.0
     }
@@ -41,9 +45,10 @@ impl PackSink for Sink {
 impl Memory {
     /// Folds and cleans as a host does, and keeps only the packs that the new tree names.
     fn fold(&mut self, tree: &Tree, mut changes: Changes) -> Tree {
-        for number in tree.packs_to_empty(changes.len(), |_| false) {
-            tree.touch_pack(self, number, &self.packs[&number], &mut changes)
-                .unwrap();
+        for number in tree.packs_to_empty(changes.len(), 4096, |_| false) {
+            for (pointer, page) in pages_in(number, &self.packs[&number]) {
+                tree.touch(self, &pointer, &page, &mut changes).unwrap();
+            }
         }
         let mut sink = Sink(self.packs.keys().last().copied().unwrap_or(0), Vec::new());
         let tree = tree.fold(self, &mut sink, changes).unwrap();
@@ -118,6 +123,9 @@ fn a_flipped_bit_in_a_pack_costs_one_page() {
         let mut pack = whole.clone();
         pack[offset] ^= 1 << (offset % 8);
         super::page::check(&pack[offset..]);
-        assert_eq!(pages_in(1, &pack).count() + 1, pages_in(1, whole).count());
+        assert_eq!(
+            pages_in(1u64, &pack).count() + 1,
+            pages_in(1u64, whole).count()
+        );
     }
 }

@@ -16,9 +16,10 @@ use super::fault;
 use super::slot::{DRAFT, Slot};
 use super::slots::Slots;
 use crate::disk::{Disk, File};
-use crate::paged::{self, Changes, PackSink, Page, Pages, Pointer, Tree};
+use crate::paged::{self, Changes, PackSink, Page, Pages, Pointer, Tree, pages_in};
 
 pub(super) const FOLDERS: [&str; 2] = ["pages", "page-copies"];
+const PAGE_LEN: usize = 4096;
 /// About 4.5 KiB each.
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -125,15 +126,15 @@ impl Packs {
     /// Adds to `changes` what makes a fold empty some frail and sparse packs of `tree`.
     pub(super) fn clean(&self, tree: &Tree, changes: &mut Changes) -> io::Result<()> {
         let frail = self.frail.lock().clone();
-        let chosen = tree.packs_to_empty(changes.len(), |number| frail.contains(&number));
+        let chosen = tree.packs_to_empty(changes.len(), PAGE_LEN, |number| frail.contains(&number));
         for (number, len) in tree.packs().filter(|(number, _)| chosen.contains(number)) {
             let (first, second) = (
                 self.read((number, 0), 0..len)?,
                 self.read((number, 1), 0..len)?,
             );
-            tree.touch_pack(self, number, &first, changes)?;
-            if second != first {
-                tree.touch_pack(self, number, &second, changes)?;
+            let second = if second == first { Vec::new() } else { second };
+            for (pointer, page) in pages_in(number, &first).chain(pages_in(number, &second)) {
+                tree.touch(self, &pointer, &page, changes)?;
             }
         }
         Ok(())
@@ -240,7 +241,12 @@ impl Pages for Packs {
 }
 
 impl PackSink for Drafts<'_> {
-    fn next_number(&mut self) -> u64 {
+    fn page_len(&self) -> usize {
+        PAGE_LEN
+    }
+
+    /// A rescue counts on later packs having higher numbers.
+    fn next_id(&mut self) -> u64 {
         self.slots.take_number().number()
     }
 

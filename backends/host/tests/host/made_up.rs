@@ -6,16 +6,18 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use sectorfs_host::disk::{Disk, File};
-use sectorfs_host::{LocalHost, Options};
+use sectorfs_host::{LocalHost, Options, StoreHost};
 use sectorfs_mdm::machine::Patch;
 use sectorfs_mdm::merkle::{self, zero_sector};
 use sectorfs_mdm::{Hash, Instruction, PAGE_SIZE, SECTOR, SECTOR_SIZE, SectorRoot};
+use sectorfs_store::Store;
 
 use crate::support::*;
 
 /// Where a sector's bytes start in its file.
 const DATA_START: usize = 32 << 10;
 pub(crate) const IMAGE_SIZE: usize = DATA_START + SECTOR_SIZE;
+const STORE_SECRET: [u8; 32] = [5; 32];
 /// A sector's number is two digits in this base.
 const BASE: u64 = 4096;
 
@@ -82,6 +84,51 @@ pub(crate) async fn make_host(disk: Arc<dyn Disk>, sectors: u64) {
     LocalHost::open(disk, [2; 32], Options::default()).unwrap();
 }
 
+/// A process that uses the host in `store`, where each made-up sector has an object.
+pub(crate) fn open_store(store: Store, run: u8) -> (Store, Arc<StoreHost>) {
+    let store = store.with_made_up(|name, range| {
+        let number = u64::from_str_radix(name, 16).ok()?;
+        Some(
+            image(
+                number,
+                range.start as usize,
+                (range.end - range.start) as usize,
+            )
+            .into(),
+        )
+    });
+    let host = StoreHost::open(
+        store.clone(),
+        None,
+        STORE_SECRET,
+        [run; 32],
+        Options::default(),
+    );
+    (store, Arc::new(host))
+}
+
+/// Makes a host in `store` with one contract of `sectors`.
+pub(crate) async fn make_store(store: Store, sectors: u64) {
+    StoreHost::create(&store, STORE_SECRET, [9; 32])
+        .await
+        .unwrap();
+    let (_, host) = open_store(store, 1);
+    let renter = Renter::form(host.clone(), 0).await;
+    host.make_up(&key(), &renter.revision, &roots(sectors))
+        .await
+        .unwrap();
+    host.leave().await.unwrap();
+}
+
+/// All that has been asked of `store`.
+pub(crate) fn work_of(store: &Store) -> Work {
+    Work {
+        read: store.bytes_received(),
+        written: store.bytes_sent(),
+        calls: store.requests().total(),
+    }
+}
+
 /// Reads each of a made-up contract's `sectors` by position and by root, and then makes a commit.
 pub(crate) async fn assert_whole(mut renter: Renter, sectors: u64) {
     assert_eq!(renter.revision.size, sectors * SECTOR);
@@ -110,6 +157,21 @@ pub(crate) struct Work {
     pub(crate) written: u64,
     /// Calls or requests. Each name in a listing of a folder counts as one.
     pub(crate) calls: u64,
+}
+
+impl Work {
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self {
+            read: self.read - earlier.read,
+            written: self.written - earlier.written,
+            calls: self.calls - earlier.calls,
+        }
+    }
+
+    pub(crate) fn is_within_twice(self, other: Self) -> bool {
+        self.read + self.written <= 2 * (other.read + other.written)
+            && self.calls <= 2 * other.calls
+    }
 }
 
 /// A disk that also has a file for each made-up sector, and counts all work.

@@ -111,9 +111,10 @@ async fn costs(sectors: u64) -> Vec<(String, Work)> {
 #[tokio::test]
 async fn a_host_sixteen_times_as_large_does_no_more_than_twice_the_work() {
     for ((what, small), (_, large)) in costs(8192).await.into_iter().zip(costs(131_072).await) {
-        let is_flat = large.read + large.written <= 2 * (small.read + small.written)
-            && large.calls <= 2 * small.calls;
-        assert!(is_flat, "{what}: {small:?} and {large:?}");
+        assert!(
+            large.is_within_twice(small),
+            "{what}: {small:?} and {large:?}"
+        );
     }
 }
 

@@ -81,7 +81,7 @@ fn read_legible(disk: &(dyn Disk + 'static), name: &str) -> io::Result<Vec<u8>> 
 
 impl Facts {
     fn add_pack(&mut self, pack: &[u8]) {
-        for (_, page) in pages_in(0, pack).filter(|(_, page)| page.height() == 0) {
+        for (_, page) in pages_in(0u64, pack).filter(|(_, page)| page.height() == 0) {
             for fact in page
                 .records()
                 .filter_map(|(key, value)| Fact::of(key, value))

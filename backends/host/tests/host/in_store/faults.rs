@@ -61,6 +61,8 @@ async fn a_crash_leaves_the_last_answered_program_or_the_one_after() {
 async fn programs_in_flight_share_commits_and_survive_time_outs() {
     for conditions in ALL_CONDITIONS {
         let mut site = Site::new(1, conditions).await;
+        // With a fold's requests too, some request would hang at every attempt.
+        site.options = Default::default();
         let process = site.start();
         let renter = process.renter().await;
         site.store.faults().delay = Duration::from_millis(40);

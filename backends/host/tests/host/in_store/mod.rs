@@ -4,6 +4,7 @@ mod costs;
 mod damage;
 mod faults;
 mod lines;
+mod paged;
 mod rivals;
 
 use std::sync::Arc;
@@ -30,6 +31,7 @@ struct Process {
 struct Site {
     store: SimulatedStore,
     conditions: Conditions,
+    options: sectorfs_host::Options,
     rng: fastrand::Rng,
 }
 
@@ -43,6 +45,7 @@ impl Site {
         Self {
             store,
             conditions,
+            options: options_for(seed),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -55,7 +58,7 @@ impl Site {
         let is_cut = Arc::new(Mutex::new(false));
         let store = self.store.connect(conditions, is_cut.clone());
         let entropy = std::array::from_fn(|_| self.rng.u8(..));
-        let host = StoreHost::open(store, None, secret, entropy, Default::default());
+        let host = StoreHost::open(store, None, secret, entropy, self.options.clone());
         Process {
             host: Arc::new(host),
             is_cut,
