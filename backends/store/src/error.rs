@@ -18,6 +18,8 @@ pub enum Kind {
     Unreachable,
     /// The store is not there, as when its disk is unplugged.
     Missing,
+    /// The store is there, but the object's folder or its unfinished file was removed during the put.
+    Removed,
     /// The store said no, and is likely to go on saying it.
     Refused,
     /// The store has no room.

@@ -62,6 +62,17 @@ impl Folder {
             Error::new(Kind::Unreachable, "the process is ending").caused_by(error)
         })?
     }
+
+    /// Why a put did not find its folder or its own file. A later writer clears both away. An empty mount point is
+    /// a disk that has gone.
+    async fn why_not_found(&self, name: &str) -> Error {
+        let has_entries = self.at("", |root| Ok(fs::read_dir(root)?.next().is_some()));
+        if !has_entries.await.unwrap_or(false) {
+            return missing(&self.root);
+        }
+        let message = format!("{name} was removed while it was being written");
+        Error::new(Kind::Removed, message)
+    }
 }
 
 #[async_trait]
@@ -74,7 +85,7 @@ impl Backend for Folder {
         Meter::current().note_unseen(len_of(parts));
         let parts = parts.to_vec();
         match self.at(name, move |path| write_whole(path, &parts)).await {
-            Err(error) if error.kind() == Kind::NotFound => Err(missing(&self.root)),
+            Err(error) if error.kind() == Kind::NotFound => Err(self.why_not_found(name).await),
             written => written,
         }
     }
@@ -223,4 +234,19 @@ fn explain(root: &Path, path: &Path, error: io::Error) -> Error {
         _ => Kind::Unreachable,
     };
     Error::new(kind, format!("cannot use {}", path.display())).caused_by(error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_folder_that_was_cleared_away_is_told_from_a_disk_that_has_gone() {
+        let root = tempfile::tempdir().unwrap();
+        let store = Folder::new(root.path());
+        let put = async || store.put("term/1", &[]).await.unwrap_err().kind();
+        assert_eq!(put().await, Kind::Missing);
+        store.put("marker", &[]).await.unwrap();
+        assert_eq!(put().await, Kind::Removed);
+    }
 }

@@ -57,7 +57,7 @@ impl Machine {
         let mut interruptions = 0;
         loop {
             let start = Instant::now();
-            let mut held = self.turn.lock().await;
+            let mut held = self.ask_for_turn().await;
             let attempt = async {
                 self.round(store, &mut held, Then::CommitAgain).await?;
                 let mut turn = held.take().ok_or(VolumeError::Superseded)?;
@@ -89,7 +89,7 @@ impl Machine {
 
     /// Lands this machine's changes, and pulls the others'.
     async fn exchange_now(&self, store: &Arc<Store>) -> Result<(), Error> {
-        let mut held = self.turn.lock().await;
+        let mut held = self.ask_for_turn().await;
         let mut lost_turns = 0;
         loop {
             let start = Instant::now();
@@ -121,7 +121,7 @@ impl Machine {
         self.save(store)?;
         let mut landed = Ok(());
         let start = Instant::now();
-        let mut held = self.turn.lock().await;
+        let mut held = self.ask_for_turn().await;
         let mut lost_turns = 0;
         while !self.options.local_first && self.has_unlanded(store) {
             landed = self.round(store, &mut held, Then::Rest).await;

@@ -27,7 +27,7 @@ impl Machine {
         let mut interruptions = 0;
         loop {
             let start = Instant::now();
-            let mut held = self.turn.lock().await;
+            let mut held = self.ask_for_turn().await;
             // A new turn has the hosts that have been enlisted since the last.
             *held = None;
             let attempt = async {

@@ -5,8 +5,8 @@
 //! tree here, and `land`s the result there. Working offline is the same with a longer wait for the turn.
 //!
 //! The `table` on the hosts tells a collection what each machine needs. Its own `record` ties its tree to that. `task`
-//! decides when to take turns, and `fairness` how long to leave them to others. `waits` is where writers and `fsync`
-//! wait, and `enrol` makes a home a machine.
+//! decides when to take turns, `fairness` how long to leave them to others, and `upkeep` when to collect. `waits` is
+//! where writers and `fsync` wait, and `enrol` makes a home a machine.
 
 mod commands;
 mod enrol;
@@ -22,9 +22,11 @@ mod record;
 mod table;
 mod task;
 mod turn;
+mod upkeep;
 mod waits;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 use sectorfs_disk::blocking;
@@ -91,6 +93,8 @@ pub(crate) struct Machine {
     batch: AtomicU64,
     /// Held by whoever uses the turn, or is taking one.
     turn: tokio::sync::Mutex<Option<Turn>>,
+    /// How many commands are waiting for that lock.
+    waiting_for_turn: AtomicUsize,
     fairness: Mutex<Fairness>,
     /// The count of landings that the last pull took in.
     landings_pulled: AtomicU64,
@@ -98,6 +102,22 @@ pub(crate) struct Machine {
     /// Someone is waiting for a landing.
     urged: Notify,
     pub(crate) news: News,
+}
+
+/// Adds one to a count for as long as it lasts.
+struct Counted<'a>(&'a AtomicUsize);
+
+impl<'a> Counted<'a> {
+    fn new(count: &'a AtomicUsize) -> Self {
+        count.fetch_add(1, Relaxed);
+        Self(count)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 impl Machine {
@@ -109,12 +129,19 @@ impl Machine {
             sent: Mutex::default(),
             batch: FIRST_BATCH.into(),
             turn: Default::default(),
+            waiting_for_turn: AtomicUsize::default(),
             fairness: Mutex::default(),
             landings_pulled: AtomicU64::default(),
             standing: watch::Sender::default(),
             urged: Notify::new(),
             news: News::default(),
         }
+    }
+
+    /// Locks the turn for a command. A collection in the background gives way to that.
+    async fn ask_for_turn(&self) -> tokio::sync::MutexGuard<'_, Option<Turn>> {
+        let _waiting = Counted::new(&self.waiting_for_turn);
+        self.turn.lock().await
     }
 
     fn tie(&self) -> Tie {

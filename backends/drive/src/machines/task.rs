@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join3;
-use sectorfs_renter::{Access, Progress};
+use sectorfs_renter::Access;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::fairness::RETRY;
 use super::turn::{Then, Turn, is_contention};
+use super::upkeep::Upkeep;
 use super::{Machine, enrol};
 use crate::Error;
 use crate::chunk::Chunk;
@@ -28,8 +29,6 @@ const NEWS_EVERY: Duration = Duration::from_secs(3);
 const UPKEEP_NEWS_EVERY: Duration = Duration::from_secs(60);
 /// A landing this soon after the last is taken for one of a series.
 const SERIES: Duration = Duration::from_millis(500);
-/// How long a collection that failed is left alone.
-const RETRY_COLLECTING: Duration = Duration::from_secs(30);
 /// Dead local slabs are looked for when the local log has grown by this much, or has doubled.
 const TIDY_EVERY: u64 = 32 << 20;
 
@@ -81,7 +80,7 @@ impl Machine {
 
     async fn exchange(&self, store: &Arc<Store>) {
         let mut last_round: Option<Instant> = None;
-        let mut collect_after = Instant::now();
+        let mut upkeep = Upkeep::new();
         let mut lost_turns = 0;
         let mut is_first = true;
         let mut tidied = Tidied::default();
@@ -109,10 +108,7 @@ impl Machine {
                 }
                 if !self.has_news(store).await {
                     drop(turn);
-                    if Instant::now() >= collect_after && self.is_collection_due(store) {
-                        collect_after = Instant::now() + RETRY_COLLECTING;
-                        self.collect_now(store).await;
-                    }
+                    upkeep.collect_if_due(self, store).await;
                     continue;
                 }
                 let since_round = last_round.map_or(Duration::MAX, |at| at.elapsed());
@@ -200,23 +196,6 @@ impl Machine {
         let is_unsettled = tie.pending.is_some() || tie.identity != self.options.identity;
         let head = Head::decrypt(&log.cipher, &log.volume.head());
         is_unsettled || head.is_ok_and(|head| head.root != tie.base || head.intents > 0)
-    }
-
-    fn is_collection_due(&self, store: &Store) -> bool {
-        let log = store.log();
-        let head = Head::decrypt(&log.cipher, &log.volume.head());
-        !log.volume.is_offline()
-            && head.is_ok_and(|head| store.is_worth_collecting(head.counters.garbage, true))
-    }
-
-    async fn collect_now(&self, store: &Arc<Store>) {
-        let progress = &Progress::default();
-        let collected = self.in_turn(store, |drive| {
-            Box::pin(async move { drive.collect_on_hosts(progress).await })
-        });
-        if let Err(error) = collected.await {
-            tracing::debug!("cannot give dead space back now: {error}");
-        }
     }
 
     async fn tidy_if_due(&self, store: &Store, last: &mut Tidied, is_idle: bool) {

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use futures::future::join;
-use sectorfs_drive::Drive;
+use sectorfs_drive::{Drive, Ino};
+use sectorfs_renter::{Access, Progress};
 use sectorfs_store::simulation::Link;
 use tokio::time::{Instant, sleep};
 
@@ -142,4 +143,81 @@ async fn sync_fails_within_seconds_once_the_hosts_are_gone() {
     let start = Instant::now();
     assert!(desktop.drive.exchange().await.is_err());
     assert!(start.elapsed() < Duration::from_secs(10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_writer_that_slept_through_a_collection_blames_no_host() {
+    let (mut world, sleeper) = World::with_drive(1, "1-of-1", 0).await;
+    for name in ["deleted", "kept"] {
+        write(&sleeper, name, &noise(1, 6 * MIB)).await;
+    }
+    let sleeper = world.reopen(sleeper).await;
+    wait(10).await;
+    let other = world.elsewhere().open(Access::Write).await.unwrap();
+    other.unlink(Ino::ROOT, b"deleted").await.unwrap();
+    other.collect(&Progress::default()).await.unwrap();
+
+    assert!(read(&sleeper, "deleted").await.is_err());
+    let status = format!("{:?}", sleeper.volume().status().await);
+    assert!(
+        !status.contains("damaged") && !status.contains("wrong bytes"),
+        "{status}"
+    );
+}
+
+/// Two machines on a drive of which a fifth is dead, in slabs that take the line many seconds to empty.
+async fn pair_with_garbage(seed: u64) -> (Computer, Computer) {
+    let (desktop, laptop) = pair(seed).await;
+    for number in 0..100 {
+        write(
+            &desktop.drive,
+            &format!("f{number}"),
+            &noise(number, 200_000),
+        )
+        .await;
+    }
+    desktop.drive.sync().await.unwrap();
+    for number in (0..100).step_by(4) {
+        let name = format!("f{number}");
+        desktop
+            .drive
+            .unlink(Ino::ROOT, name.as_bytes())
+            .await
+            .unwrap();
+    }
+    wait(1).await;
+    desktop.drive.exchange().await.unwrap();
+    laptop.drive.exchange().await.unwrap();
+    desktop.world.share_lines(256 << 10, 0);
+    (desktop, laptop)
+}
+
+#[test]
+fn a_collection_in_the_background_gives_way_to_both_machines_and_is_finished_later() {
+    for_seeds(2, async |seed| {
+        let (desktop, laptop) = pair_with_garbage(2 * seed).await;
+        let before = desktop.drive.usage().stored;
+        for (number, (writer, reader)) in [(&desktop, &laptop), (&laptop, &desktop)]
+            .iter()
+            .enumerate()
+        {
+            let used = desktop.world.used(0);
+            while desktop.world.used(0) < used + MIB {
+                wait(1).await;
+            }
+            let (name, start) = (format!("note{number}"), Instant::now());
+            write(&writer.drive, &name, b"x").await;
+            writer.drive.sync().await.unwrap();
+            while read(&reader.drive, &name).await.is_err() {
+                sleep(Duration::from_millis(100)).await;
+            }
+            assert!(
+                start.elapsed() < Duration::from_secs(10),
+                "{:?}",
+                start.elapsed()
+            );
+        }
+        wait(900).await;
+        assert!(desktop.drive.usage().stored < before - 4 * MIB as u64);
+    });
 }

@@ -8,6 +8,8 @@ use sectorfs_store::{Error, Kind};
 pub(super) fn fault(error: Error) -> Fault {
     let cause = match error.kind() {
         Kind::Full => Cause::Full,
+        // A later writer has tidied up after this one.
+        Kind::Removed => Cause::Busy,
         _ => Cause::Unreachable,
     };
     Fault::new(cause, error.with_cause())

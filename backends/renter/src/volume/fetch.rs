@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::failures::is_damage;
 use super::hedging::{Awaited, Hedging};
 use super::layout::Placed;
-use super::replica::{Facts, Replica};
+use super::replica::Replica;
 use super::superblock::{Slab, SlabId};
 use super::{Access, Shared};
 use crate::client::dishonest;
@@ -181,7 +181,7 @@ impl Shared {
                 replica.failed(fault.clone().into());
                 replica.poke.notify_one();
             }
-            Err(fault) if proof == Proof::With => self.note_failed_proof(source, fault),
+            Err(fault) if proof == Proof::With => self.note_failed_proof(source, fault).await,
             Err(_) => {}
         }
         read
@@ -189,22 +189,28 @@ impl Shared {
 
     /// A shard that cannot be proved is damaged. But one that is not found may have been appended to or
     /// freed since its root was looked up.
-    fn note_failed_proof(&self, (replica, placed): &Source, fault: &Fault) {
-        let mut facts = replica.facts();
-        let may_have_changed = fault.cause == Cause::NotFound && !self.is_stable(&facts, placed);
-        if is_damage(fault) && !may_have_changed {
-            let id = placed.slab.id;
-            facts.note_damage(id);
-            let offence = format!("its copy of slab {} is damaged ({fault})", id.0);
-            facts.catch(&replica.client, offence);
+    async fn note_failed_proof(&self, source: &Source, fault: &Fault) {
+        if !is_damage(fault) || (fault.cause == Cause::NotFound && !self.is_stable(source).await) {
+            return;
         }
+        let (replica, placed) = source;
+        let id = placed.slab.id;
+        let offence = format!("its copy of slab {} is damaged ({fault})", id.0);
+        let mut facts = replica.facts();
+        facts.note_damage(id);
+        facts.catch(&replica.client, offence);
     }
 
-    /// Whether the shard is sure to be where `placed` says, so that not finding it is the host's fault.
-    pub(super) fn is_stable(&self, facts: &Facts, placed: &Placed) -> bool {
+    /// Whether the shard is sure to be where the source says, so that not finding it is the host's fault.
+    pub(super) async fn is_stable(&self, (replica, placed): &Source) -> bool {
+        let is_in_place = || {
+            let facts = replica.facts();
+            facts.moving == 0 && facts.slabs.get(&placed.slab.id) == Some(placed)
+        };
         self.access == Access::Write
-            && facts.moving == 0
-            && facts.slabs.get(&placed.slab.id) == Some(placed)
+            && is_in_place()
+            && !replica.has_other_writer().await
+            && is_in_place()
     }
 
     /// Why fewer than K hosts sent their shard.

@@ -47,7 +47,7 @@ impl Shared {
             || Error::Damaged(format!("bytes {range:?} of slab {} fail their check", id.0));
         let failure = match self.fetch(id, needed, rows.clone(), Proof::With).await {
             Ok(proved) => {
-                self.blame(&rejected, &proved);
+                self.blame(&rejected, &proved).await;
                 return check(&self.join(&proved, &range)).ok_or_else(damaged);
             }
             Err(error @ Error::Damaged(_)) => error,
@@ -140,7 +140,7 @@ impl Shared {
 
     /// Finds the hosts that sent wrong bytes when no proof was asked for. One is not blamed if the sector
     /// may have moved, or if it was given guesses to keep.
-    fn blame(&self, rejected: &[Shard], proved: &[Shard]) {
+    async fn blame(&self, rejected: &[Shard], proved: &[Shard]) {
         if rejected.is_empty() {
             return;
         }
@@ -154,10 +154,9 @@ impl Shared {
             if *data == self.coders.shard(proved.len(), &rows, replica.shard) {
                 continue;
             }
-            let mut facts = replica.facts();
-            if self.is_stable(&facts, placed) && !placed.has_guesses {
+            if !placed.has_guesses && self.is_stable(&(replica.clone(), *placed)).await {
                 let offence = format!("it returned wrong bytes for slab {}", placed.slab.id.0);
-                facts.catch(&replica.client, offence);
+                replica.facts().catch(&replica.client, offence);
             }
         }
     }

@@ -29,7 +29,7 @@ pub(super) struct Replica {
 pub(super) struct Facts {
     /// The shards that the host has committed.
     pub(super) slabs: BTreeMap<SlabId, Placed>,
-    /// The revision at which that table was last read.
+    /// The revision at which that table was last read, or the last that this writer has signed since.
     pub(super) revision: Option<u64>,
     /// Those of them that it failed to prove.
     pub(super) damaged: BTreeSet<SlabId>,
@@ -187,6 +187,19 @@ impl Replica {
         if error.is_some_and(|error| !is_another_writer(&error)) {
             tracing::info!("host {} is back", self.client.name());
         }
+    }
+
+    /// Whether the host shows a revision that this writer has not made. A writer that was idle or asleep does not
+    /// know otherwise that another has taken over. If so, its worker is sent to look.
+    pub(super) async fn has_other_writer(&self) -> bool {
+        let Ok(shown) = self.client.revision(self.contract).await else {
+            return false;
+        };
+        let is_later = Some(shown.revision.number) > self.facts().revision;
+        if is_later {
+            self.poke.notify_one();
+        }
+        is_later
     }
 
     /// Asks the host how much room it has.

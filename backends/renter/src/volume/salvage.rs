@@ -86,7 +86,7 @@ impl Shared {
         let mut found = match read_pieces(source, &pieces[..held]).await {
             Ok(found) => found,
             // The sector may also have been appended to or freed since its root was looked up.
-            Err(fault) if is_damage(&fault) && self.is_stable(&replica.facts(), placed) => {
+            Err(fault) if is_damage(&fault) && self.is_stable(source).await => {
                 vec![(Quality::Lost, Bytes::new()); held]
             }
             Err(_) => Vec::new(),

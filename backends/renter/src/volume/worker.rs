@@ -396,6 +396,7 @@ impl Worker {
         let replica = self.replica.clone();
         let terms = &replica.client.renter.terms;
         let revision = self.layout.next_revision(&plan, &self.prices, terms)?;
+        replica.facts().revision = Some(revision.number);
         let program = plan.program;
         let done = Done {
             placements: plan.placements,
