@@ -17,6 +17,14 @@ use crate::harness::{Home, MIB, Run, command, eventually, noise, sh};
 
 const NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 
+fn kernel_version() -> (u32, u32) {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release
+        .split(['.', '-'])
+        .map(|it| it.trim().parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap())
+}
+
 #[test]
 fn attributes_names_and_inode_numbers_survive_a_remount() {
     let home = Home::new();
@@ -43,7 +51,10 @@ fn attributes_names_and_inode_numbers_survive_a_remount() {
     assert_eq!(sh(&mount.drive(""), describe), before);
     let old = fs::metadata(mount.drive("old")).unwrap();
     assert_eq!((old.modified().unwrap(), old.nlink()), (before_1970, 2));
-    assert!(old.created().unwrap().elapsed().unwrap() < Duration::from_secs(3600));
+    // An older kernel never asks a FUSE filesystem for it.
+    if kernel_version() >= (6, 6) {
+        assert!(old.created().unwrap().elapsed().unwrap() < Duration::from_secs(3600));
+    }
     assert_eq!(
         sh(&mount.drive(""), "getfattr -m- old | tail -n +2 | xargs"),
         "security.s trusted.t user.big user.empty"
