@@ -1,8 +1,8 @@
 //! Randomness for keys, nonces and ids.
 
-/// Bytes from the operating system's generator.
+/// Bytes from the operating system's generator. That of `aws-lc` spends 40 ms on its seed in each process.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    aws_lc_rs::rand::fill(&mut bytes).expect("the kernel gives random bytes");
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
     bytes
 }

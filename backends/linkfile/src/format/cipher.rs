@@ -19,7 +19,7 @@ const KEY_PREFIX: &str = "linkkey1-";
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    aws_lc_rs::rand::fill(&mut bytes).expect("the kernel gives random bytes");
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
     bytes
 }
 
