@@ -8,7 +8,7 @@ use sectorfs_renter::{Access, Progress};
 use crate::for_seeds;
 use crate::view::View;
 use crate::workload::Workload;
-use crate::world::{MIB, World, assert_sound, wait};
+use crate::world::{MIB, World, assert_sound, get, put, wait};
 
 #[test]
 fn the_drive_matches_the_model_across_remounts_and_collections() {
@@ -161,4 +161,21 @@ fn k_of_n_loses_nothing_that_was_synced_through_partitions_and_lost_replies() {
             .resume(&world.elsewhere().open(Access::Read).await.unwrap())
             .await;
     });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_commit_that_never_counted_does_not_come_back_after_a_sync_without_it() {
+    let (mut world, drive) = World::with_drive(1, "1-of-3", 0).await;
+    world.only_off(&[1, 2]);
+    put(&drive, "unsynced", b"x").await.unwrap();
+    let _ = tokio::time::timeout(Duration::from_millis(100), drive.sync()).await;
+    world.crash(drive);
+
+    for off in [0, 1] {
+        world.only_off(&[off]);
+        let drive = world.open(Access::Write).await.unwrap();
+        assert!(get(&drive, "unsynced").await.is_err());
+        drive.sync().await.unwrap();
+        world.crash(drive);
+    }
 }

@@ -103,11 +103,26 @@ impl Volume {
     pub async fn sync(&self, commit: impl FnOnce() -> u64) -> Result<(), Error> {
         // This comes first, so that queueing the commit does not wake the worker's task.
         let helper = self.helper();
-        let generation = commit();
+        let generation = commit().max(self.outrank_unseen_commits());
         if let Some(helper) = helper {
             helper.run_work();
         }
         self.wait(generation).await
+    }
+
+    /// An earlier writer may have left a commit that never counted on K hosts that are silent now. The next opening
+    /// would take that, unless this writer has made one. Returns the generation to wait for, or 0.
+    fn outrank_unseen_commits(&self) -> u64 {
+        let is_needed = {
+            let state = self.shared.state.lock();
+            let has_committed = state.latest.id.epoch == self.shared.epoch;
+            let needed = state.latest.codings.current.needed;
+            !has_committed && state.claimed && state.evidence.silent_hosts().count() >= needed
+        };
+        match is_needed && !self.shared.options.takes_turns {
+            true => self.shared.queue(|state| state.cut(|_| {}, Vec::new())),
+            false => 0,
+        }
     }
 
     fn helper(&self) -> Option<Helper> {
