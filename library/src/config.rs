@@ -305,6 +305,7 @@ impl Config {
     pub(crate) fn volume_options(&self) -> sectorfs_renter::Options {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut options = sectorfs_renter::Options::new(now, u64::from_le_bytes(random()));
+        options.paging = Some(Default::default());
         if let Some(Size(bytes)) = value(&self.backlog) {
             options.backlog = bytes as usize;
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use sectorfs_renter::{Access, Progress, Task, Volume};
+use sectorfs_renter::{Access, Progress, SlabId, Task, Volume};
 
 use crate::ahead::ReadAhead;
 use crate::inode::Inode;
@@ -186,15 +186,12 @@ impl Drive {
             let _no_freeing = self.store.collecting.lock().await;
             self.volume().repair(progress).await?
         };
-        if !damaged.is_empty() {
-            self.store.collect(damaged.clone(), progress).await?;
-        }
-        Ok(self
-            .volume()
-            .slabs()
-            .keys()
-            .filter(|slab| damaged.contains(slab))
-            .count())
+        let (Some(&first), Some(last)) = (damaged.first(), damaged.last()) else {
+            return Ok(0);
+        };
+        self.store.collect(damaged.clone(), progress).await?;
+        let left = self.volume().slabs_in(first..SlabId(last.0 + 1)).await?;
+        Ok(left.keys().filter(|slab| damaged.contains(slab)).count())
     }
 
     /// Commits everything, and waits for every reachable host. Later changes are refused.

@@ -39,8 +39,8 @@ pub use task::Task;
 pub use terms::Terms;
 pub use trace::Trace;
 pub use volume::{
-    Access, Address, Condition, HostStatus, Options, Recoding, RecodingPlan, SlabId, Status,
-    Upload, Volume,
+    Access, Address, Condition, HostStatus, Options, Paging, Recoding, RecodingPlan, SlabId,
+    Status, Upload, Volume,
 };
 
 /// The file in a renter's folder that has the latest revision that each host signed.

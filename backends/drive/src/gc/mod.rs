@@ -152,7 +152,7 @@ impl Store {
         let marks = Marks::find(&self.forest, &roots, floor..boundary).await?;
         let held = self.find_held(&marks).await?;
         let mut slabs = Vec::new();
-        for (&id, &len) in volume.slabs().range(marks.window.clone()) {
+        for (id, len) in volume.slabs_in(marks.window.clone()).await? {
             if held.keeps(id) && !doomed.contains(&id) {
                 continue;
             }
@@ -168,7 +168,7 @@ impl Store {
             .extract_if(.., |slab| slab.live == 0 && !held.keeps(slab.id))
             .map(|slab| slab.id)
             .collect();
-        volume.wait(volume.free_slabs(&dead)).await?;
+        volume.release_slabs(&dead).await?;
 
         let live: u64 = slabs.iter().map(|slab| slab.live).sum();
         let (tolerance, budget) = (
@@ -200,7 +200,7 @@ impl Store {
             self.sync().await?;
             // Machines' bases still point at the old copies. A later round frees those.
             if !held.has_machines() {
-                volume.wait(volume.free_slabs(&emptied)).await?;
+                volume.release_slabs(&emptied).await?;
             }
         }
         progress.start(

@@ -116,7 +116,7 @@ impl Store {
     async fn free_old_slabs(&self, slabs: &[SlabId]) -> Result<(), Error> {
         let volume = &self.log().volume;
         volume.await_every_host(&Progress::default()).await?;
-        Ok(volume.wait(volume.free_slabs(slabs)).await?)
+        Ok(volume.release_slabs(slabs).await?)
     }
 }
 

@@ -16,6 +16,7 @@ mod machines;
 mod machines_at_random;
 mod model;
 mod older;
+mod paged;
 mod paths;
 mod profiles;
 mod provider;

@@ -7,7 +7,7 @@ use sectorfs_renter::{Access, Error as VolumeError, Progress};
 
 use crate::for_seeds;
 use crate::sectors::SectorFile;
-use crate::world::{MIB, World, assert_sound, get, noise, put, wait};
+use crate::world::{MIB, World, assert_sound, get, noise, put, tiny_paging, wait};
 
 const FILES: u64 = 40;
 
@@ -329,4 +329,25 @@ async fn a_host_stays_while_its_part_and_a_silent_ones_are_the_only_intact_pair(
     wait(10).await;
     assert_eq!(drive.repair(&Progress::default()).await, Ok(0));
     assert_eq!(lost_files(&drive).await, [0; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wiped_table_of_a_contract_with_an_index_is_made_anew_from_the_other_hosts() {
+    for is_mounted in [false, true] {
+        let (mut world, drive) = with_files("2-of-3", 0).await;
+        world.paging = Some(tiny_paging());
+        let drive = world.reopen(drive).await;
+        wait(1).await;
+        let mut drive = world.reopen(drive).await;
+        let table = SectorFile::table(&world, 0).unwrap();
+        table.overwrite(0, &[0; 4096]);
+        if !is_mounted {
+            drop(drive);
+            drive = world.open(Access::Write).await.unwrap();
+        }
+        assert_repaired(&drive).await;
+        let drive = world.reopen(drive).await;
+        world.only_off(&[2]);
+        assert_eq!(lost_files(&drive).await, [0; 0]);
+    }
 }

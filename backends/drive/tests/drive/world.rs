@@ -12,7 +12,7 @@ use sectorfs_drive::{
 use sectorfs_host::disk::SimulatedDisk;
 use sectorfs_host::{LocalHost, StoreHost};
 use sectorfs_mdm::{HostProfile, PublicKey, SecretKey};
-use sectorfs_renter::{Access, Client, Progress, Redundancy, Renter, Terms, Volume};
+use sectorfs_renter::{Access, Client, Paging, Progress, Redundancy, Renter, Terms, Volume};
 
 use crate::link::{SimulatedLink, Weather, line};
 use crate::provider::Provider;
@@ -38,6 +38,8 @@ pub(crate) struct World {
     pub(crate) terms: Terms,
     /// Tiny, so that small tests have deep trees, misses and checkpoints. Clear it for the defaults.
     pub(crate) cramped: bool,
+    /// Every fifth seed has [`tiny_paging`].
+    pub(crate) paging: Option<Paging>,
     /// The sites that the machine's config names, if not all of them.
     pub(crate) named: Option<Vec<usize>>,
     /// The person's word, for the next opening.
@@ -55,6 +57,16 @@ pub(crate) struct World {
 
 pub(crate) fn renter_key() -> SecretKey {
     SecretKey::from_seed(&[1; 32])
+}
+
+/// Makes a drive of a few slabs work as one of terabytes does.
+pub(crate) fn tiny_paging() -> Paging {
+    let mut paging = Paging::default();
+    paging.from_sectors = 3;
+    paging.index_sectors = 1;
+    paging.batch = 2;
+    paging.most_slabs = 16;
+    paging
 }
 
 pub(crate) fn boot(disk: &SimulatedDisk, rng: &mut fastrand::Rng) -> Arc<LocalHost> {
@@ -111,6 +123,11 @@ impl World {
             state,
             terms: Terms::default(),
             cramped: true,
+            paging: Some(if seed % 5 == 3 {
+                tiny_paging()
+            } else {
+                Paging::default()
+            }),
             named: None,
             accept_older_state: false,
             disk_cache: None,
@@ -170,6 +187,7 @@ impl World {
             sites,
             providers: self.providers.clone(),
             profile: self.profile,
+            paging: self.paging,
             opens: self.opens + 1000,
             ..Self::new(self.rng.u64(..), 0)
         }
@@ -240,10 +258,11 @@ impl World {
         }
     }
 
-    fn volume_options(&mut self) -> sectorfs_renter::Options {
+    pub(crate) fn volume_options(&mut self) -> sectorfs_renter::Options {
         self.opens += 1;
         let mut options =
             sectorfs_renter::Options::new(Duration::from_secs(self.opens), self.rng.u64(..));
+        options.paging = self.paging;
         options.accept_older_state = std::mem::take(&mut self.accept_older_state);
         if let Some((folder, limit)) = &self.disk_cache {
             options.disk_cache = Some(DiskCache::new(folder, *limit));

@@ -253,9 +253,13 @@ fn make_room(streams: &mut [Stream], index: usize, wanted: usize, total: usize) 
 /// The first window at or after `from` that holds anything, and its range in its slab.
 fn window_from(shared: &Shared, from: Place) -> Option<(Place, Range<usize>)> {
     let state = shared.state.lock();
-    for (&id, slab) in state.slabs.range(from.slab..) {
-        let place = from.max(Place::of(id, 0));
-        let slab_len = state.len_of(slab);
+    // Where not all slabs are known, only the neighbours of one that has been read are.
+    let next_two = [0, 1].map(|step| SlabId(from.slab.0 + step)).into_iter();
+    let known = state.slabs.range(from.slab..).map(|(_, slab)| *slab);
+    let further = known.take_while(|_| state.slabs.is_complete());
+    for slab in next_two.filter_map(|id| state.slab(id)?).chain(further) {
+        let place = from.max(Place::of(slab.id, 0));
+        let slab_len = state.len_of(&slab);
         if place.start() < slab_len {
             let end = slab_len.min(place.start() + WINDOW);
             return Some((place, place.start()..end));

@@ -48,7 +48,7 @@ impl Worker {
     pub(super) async fn mend_tables(&mut self) -> Result<(), Error> {
         if self.layout.has_rotten_table() {
             let mut plan = Plan::default();
-            self.layout.rewrite_rotten_tables(&mut plan);
+            self.layout.rewrite_rotten_tables(&mut plan)?;
             self.send(plan, None).await?;
             self.drain().await?;
             self.replica.facts().has_rotten_table = false;
@@ -93,6 +93,7 @@ impl Worker {
             ..old
         })
         .await?;
+        self.load_whole().await?;
         self.free(self.layout.slabs.keys().copied().collect())
             .await?;
         self.send_version(None, None).await
@@ -100,7 +101,7 @@ impl Worker {
 
     async fn write_superblock(&mut self, superblock: Superblock) -> Result<(), Error> {
         let mut plan = Plan::default();
-        self.layout.set_superblock(&mut plan, superblock);
+        self.layout.set_superblock(&mut plan, superblock)?;
         self.send(plan, None).await?;
         self.drain().await
     }

@@ -38,6 +38,13 @@ pub(super) fn is_storage_failure(error: &Error) -> bool {
     has_cause(error, Cause::Storage)
 }
 
+/// A part of a table or of the index could not be proved, or makes no sense.
+pub(super) fn is_unproved(error: &Error) -> bool {
+    matches!(error, Error::Damaged(_))
+        || has_cause(error, Cause::Dishonest)
+        || has_cause(error, Cause::Storage)
+}
+
 /// A read of a shard failed in a way that asking again would not mend.
 pub(super) fn is_damage(fault: &Fault) -> bool {
     matches!(

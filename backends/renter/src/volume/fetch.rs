@@ -12,11 +12,15 @@ use tokio::time::timeout;
 use super::failures::is_damage;
 use super::hedging::{Awaited, Hedging};
 use super::layout::Placed;
+use super::locate::Asking;
 use super::replica::Replica;
 use super::superblock::{Slab, SlabId};
 use super::{Access, Shared};
 use crate::client::dishonest;
 use crate::{Error, RestartWait};
+
+/// How often one read asks the hosts where they have its slab.
+const MAX_LOOKUPS: usize = 8;
 
 /// A host that has a slab, and where.
 pub(super) type Source = (Arc<Replica>, Placed);
@@ -50,8 +54,18 @@ impl Shared {
     /// The hosts that have the slab up to `len`, the best last.
     pub(super) fn sources(&self, id: SlabId, len: usize) -> Result<Vec<Source>, Error> {
         let state = self.state.lock();
-        let slab = state.slabs.get(&id).ok_or(Error::Reclaimed)?;
-        let wanted = Slab { len, ..*slab };
+        // With no host in reach that agrees, the slab is taken to be the last that was written under its id.
+        let on_any_host = || {
+            let held = state
+                .replicas()
+                .filter_map(|it| it.facts().slabs.get(&id).copied());
+            held.map(|held| held.slab).max_by_key(|slab| slab.epoch)
+        };
+        let slab = match state.slab(id) {
+            Some(slab) => slab.ok_or(Error::Reclaimed)?,
+            None => on_any_host().unwrap_or_default(),
+        };
+        let wanted = Slab { len, ..slab };
         let mut ranked = Vec::new();
         for replica in state.replicas() {
             let facts = replica.facts();
@@ -82,15 +96,23 @@ impl Shared {
     ) -> Result<Vec<Shard>, Error> {
         let mut shards = Vec::new();
         let mut restart = RestartWait::default();
+        let (mut asking, mut lookups) = (Asking::Enough, 1);
         loop {
+            let mut faults = self.locate(id, asking).await;
             let mut sources = self.sources(id, rows.end)?;
             // A proof shows that the host has what it was sent, which may have been a guess.
             sources.retain(|(_, placed)| proof == Proof::Without || !placed.has_guesses);
             sources.retain(|(replica, _)| !has_shard(&shards, replica));
             let gathered = self.gather(&mut shards, needed, sources, &rows, proof);
-            let Err(faults) = gathered.await else {
+            let Err(mut failed_reads) = gathered.await else {
                 return Ok(shards);
             };
+            // What was looked up may also have been forgotten since, to make room.
+            if self.state.lock().unsure_of(id).len() > faults.len() && lookups < MAX_LOOKUPS {
+                (asking, lookups) = (Asking::All, lookups + 1);
+                continue;
+            }
+            faults.append(&mut failed_reads);
             let returning = faults
                 .iter()
                 .filter(|(replica, fault)| restart.expects_back(&replica.client, fault));
@@ -215,7 +237,7 @@ impl Shared {
 
     /// Why fewer than K hosts sent their shard.
     fn failure(&self, id: SlabId, faults: &[(Arc<Replica>, Fault)]) -> Error {
-        if !self.state.lock().slabs.contains_key(&id) {
+        if self.state.lock().is_freed(id) {
             return Error::Reclaimed;
         }
         let mut reasons = format!("slab {}", id.0);

@@ -46,7 +46,7 @@ impl Volume {
     /// Forms the volume's contract with a host, which shows that it could take a shard. Refuses one that
     /// holds another drive.
     pub async fn engage(&self, client: &Client) -> Result<(), Error> {
-        let found = Found::at(client, true).await?;
+        let found = Found::at(client, true, self.shared.options.paging).await?;
         let is_member = self
             .shared
             .state
@@ -115,6 +115,7 @@ impl Volume {
                 .members()
                 .any(|member| member.key == host && member.answers())
         };
+        let _keeper = self.shared.know_all_on_hosts().await?;
         self.check_readable_from(|host| host != key && answers(host))?;
         self.prove_dispensable(key, progress).await?;
         self.shared.update(|state| {

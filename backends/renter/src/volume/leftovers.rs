@@ -118,7 +118,9 @@ impl Volume {
     /// What a spare holds counts for nothing, so a writer need not mind that it has rolled back.
     async fn look_at(&self, spare: &Client) -> Result<Found, Error> {
         let forgive = self.writable().is_ok();
-        Found::at(spare, forgive).await?.readable()
+        Found::at(spare, forgive, self.shared.options.paging)
+            .await?
+            .readable()
     }
 
     fn leftover_in(&self, found: &Found) -> Leftover {
@@ -127,7 +129,7 @@ impl Volume {
         };
         if block.volume != self.shared.volume {
             Leftover::Nothing
-        } else if !layout.slabs.is_empty() {
+        } else if layout.has_slabs() {
             Leftover::Slabs
         } else if block.version.is_some() {
             Leftover::Superblock

@@ -2,12 +2,13 @@
 //!
 //! The host is given that commit only once it has every slab of it, and frees its other slabs only after that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::stream::{self, StreamExt};
 use sectorfs_disk::blocking;
 use sectorfs_mdm::{Cause, Fault};
 
+use super::known::Totals;
 use super::layout::Plan;
 use super::rebuild::Rebuilt;
 use super::state::State;
@@ -21,8 +22,12 @@ const REBUILDS: usize = 3;
 /// The commit that a host is being brought to.
 pub(super) struct Goal {
     pub(super) version: Version,
-    /// Those of its slabs that this host keeps a part of.
+    /// The slabs in which the host may differ from it. `None` is all.
+    compared: Option<BTreeSet<SlabId>>,
+    /// Those of them that the commit has, and that this host keeps a part of.
     pub(super) slabs: BTreeMap<SlabId, Slab>,
+    /// Of all its slabs.
+    pub(super) totals: Totals,
 }
 
 impl Worker {
@@ -31,10 +36,14 @@ impl Worker {
         if let Some(holds) = self.rejoin_queue() {
             return Ok(holds);
         }
-        let mut goal = self.aim_at_durable().await;
-        while !self.fill(&goal).await? {
-            goal = self.aim_at_durable().await;
-        }
+        self.replica.facts().needs_levelling = true;
+        let shared = self.shared.clone();
+        let (goal, _keeper) = loop {
+            let (goal, keeper) = self.compare(&shared).await?;
+            if self.fill(&goal).await? {
+                break (goal, keeper);
+            }
+        };
         let holds = goal.version.id.generation;
         if self.version() == Some(&goal.version) {
             self.replica.facts().holds = Some(holds);
@@ -43,9 +52,10 @@ impl Worker {
             self.send_version(Some(goal.version.clone()), Some(holds))
                 .await?;
         }
-        self.replica.facts().needs_levelling = false;
         // A slab that only commits in the queue have written is not in the goal, and is sent again.
         self.free(self.unwanted(&goal)).await?;
+        self.shorten_shards(&goal).await?;
+        self.replica.facts().needs_levelling = false;
         Ok(holds)
     }
 
@@ -68,7 +78,7 @@ impl Worker {
 
     /// From now on the host counts for no later commit than the goal, since it may be taken back to that.
     /// A host that a recoding brings in waits here until a commit with its shard has counted.
-    pub(super) async fn aim_at_durable(&self) -> Goal {
+    pub(super) async fn aim_at_durable(&self, mut compared: Option<BTreeSet<SlabId>>) -> Goal {
         let shard = self.replica.shard;
         let aim = |state: &mut State| {
             if !state.durable.codings.has(shard) {
@@ -77,10 +87,16 @@ impl Worker {
             let mut facts = self.replica.facts();
             facts.holds = facts.holds.min(Some(state.durable.id.generation));
             facts.wants = Some(state.durable.id.generation + 1);
-            let slabs = state.slabs_kept_by(shard).map(|slab| (slab.id, *slab));
+            let compared = compared.take();
+            let is_compared = |id| compared.as_ref().is_none_or(|ids| ids.contains(&id));
+            let slabs = state
+                .slabs_kept_by(shard)
+                .filter(|slab| is_compared(slab.id));
             Some(Goal {
                 version: state.durable.clone(),
-                slabs: slabs.collect(),
+                slabs: slabs.map(|slab| (slab.id, *slab)).collect(),
+                compared,
+                totals: state.totals,
             })
         };
         self.shared.until(aim).await
@@ -117,7 +133,7 @@ impl Worker {
         let mut shards = stream::iter(missing).map(rebuild).buffered(REBUILDS);
         let mut is_complete = true;
         while let Some((slab, rebuilt)) = shards.next().await {
-            let is_freed = !shared.state.lock().slabs.contains_key(&slab.id);
+            let is_freed = shared.state.lock().is_freed(slab.id);
             match is_freed {
                 true => is_complete = false,
                 false => self.store_shard(slab, rebuilt).await?,
@@ -159,21 +175,39 @@ impl Worker {
             );
             self.replica.facts().beyond_repair.insert(slab.id);
         }
+        self.prepare(Some(slab.id), &[]).await?;
         let mut plan = Plan::default();
         blocking(|| {
             self.layout
                 .put(&mut plan, slab, &rebuilt.shard, rebuilt.has_guesses)
-        });
+        })?;
         self.send(plan, None).await
     }
 
     fn unwanted(&self, goal: &Goal) -> Vec<SlabId> {
-        self.layout
-            .slabs
-            .keys()
-            .filter(|id| !goal.slabs.contains_key(id))
-            .copied()
-            .collect()
+        let is_compared = |id: &SlabId| goal.compared.as_ref().is_none_or(|ids| ids.contains(id));
+        let held = self.layout.slabs.keys().copied().filter(is_compared);
+        held.filter(|id| !goal.slabs.contains_key(id)).collect()
+    }
+
+    /// A host may have rows of an earlier writer that never counted. Its totals would differ from the others' for good.
+    async fn shorten_shards(&mut self, goal: &Goal) -> Result<(), Error> {
+        let will_be_indexed = |paging| self.layout.needs_index(paging);
+        let has_index = self.layout.summary.index_sectors > 0;
+        if !has_index && !self.shared.options.paging.is_some_and(will_be_indexed) {
+            return Ok(());
+        }
+        let is_longer = |slab: &&Slab| {
+            let held = self.layout.slabs.get(&slab.id);
+            slab.epoch != self.shared.epoch && held.is_some_and(|held| held.slab.len > slab.len)
+        };
+        let slabs: Vec<Slab> = goal.slabs.values().filter(is_longer).copied().collect();
+        for slab in slabs {
+            let mut plan = Plan::default();
+            self.layout.shorten(&mut plan, slab)?;
+            self.send(plan, None).await?;
+        }
+        self.drain().await
     }
 
     /// Fails before anything is fetched if the missing slabs cannot fit. To make them fit, the host gives
@@ -221,8 +255,11 @@ impl Worker {
 
     pub(super) async fn free(&mut self, ids: Vec<SlabId>) -> Result<(), Error> {
         for ids in ids.chunks(PROGRAM_INSTRUCTIONS / 8) {
+            self.prepare(None, ids).await?;
             let mut plan = Plan::default();
-            ids.iter().for_each(|id| self.layout.free(&mut plan, *id));
+            for id in ids {
+                self.layout.free(&mut plan, *id)?;
+            }
             self.send(plan, None).await?;
         }
         self.drain().await

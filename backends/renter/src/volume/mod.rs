@@ -8,6 +8,7 @@
 //! A commit is queued in `state`. Each host's `worker` plans a program for it with `layout`, and sends that.
 //! Writers wait in `admission` for room, and in `quorum` for a commit to count. `headway` and `gauge` watch the line.
 //! A read is served from `state`'s memory, by `ahead`, or by `read`.
+//! On a large volume `locate` finds slabs through each host's `index`, and `compare` finds what a host lacks.
 //! `recode` changes K and N, by commits that carry the `codings`.
 
 mod admission;
@@ -17,6 +18,7 @@ mod claim;
 mod coders;
 mod codings;
 mod commit;
+mod compare;
 mod evidence;
 mod failures;
 mod fetch;
@@ -26,14 +28,21 @@ mod hedging;
 mod helped;
 mod hosts;
 mod housekeeping;
+mod index;
+mod known;
 mod layout;
 mod leftovers;
 mod level;
+mod loading;
+mod locate;
+mod lookup;
+mod mirror;
 mod notes;
 mod offline;
 mod open;
 mod options;
 mod ownership;
+mod parts;
 mod quorum;
 mod read;
 mod rebuild;
@@ -66,7 +75,7 @@ use self::ahead::ReadAhead;
 use self::coders::Coders;
 use self::failures::{is_contention, is_refusal};
 use self::offline::Offline;
-pub use self::options::{Access, Options};
+pub use self::options::{Access, Options, Paging};
 pub use self::recode_plan::RecodingPlan;
 use self::spool::Spooled;
 use self::state::State;
@@ -217,10 +226,14 @@ impl Volume {
     }
 
     /// Gives back closed slabs that the latest durable head does not need. Returns a generation.
+    ///
+    /// With [`Options::paging`] it skips those that are not in memory. Use [`Self::release_slabs`] then.
     pub fn free_slabs(&self, slabs: &[SlabId]) -> u64 {
         self.shared.queue(|state| {
             for batch in slabs.chunks(FREES_PER_COMMIT) {
-                state.cut(|_| {}, batch.to_vec());
+                let known = batch.iter().filter(|id| state.slabs.knows(**id));
+                let known = known.copied().collect();
+                state.cut(|_| {}, known);
             }
             state.latest.id.generation
         })

@@ -3,7 +3,6 @@
 //! Such a volume is *offline* for as long as it lives. It has a head and no bytes, and it never writes to a
 //! host, so an old or wrong head can harm nothing. When the hosts return, its user opens another in its place.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -77,9 +76,9 @@ impl Volume {
                 codings: last.codings,
                 ..last.version
             },
-            slabs: BTreeMap::new(),
+            ..Base::default()
         };
-        let mut state = State::new(base, 0, Default::default(), None);
+        let mut state = State::new(base, 0, Default::default(), None, None);
         state.durable_bytes = last.stored;
         // Nothing is built on this state, so there is nothing to doubt.
         state.evidence.accept();
@@ -96,7 +95,7 @@ impl Volume {
             wanted,
             shows_unsent: last.is_unsent,
         });
-        Some(Self::around(shared, clients, survey))
+        Some(Self::around(shared, clients, survey, &[]))
     }
 
     /// Whether it was opened without its hosts. It then acts as a reader whose every read fails.

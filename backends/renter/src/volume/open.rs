@@ -1,11 +1,11 @@
 //! Opening a volume, making one, and following one that another mount writes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use sectorfs_mdm::PublicKey;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
@@ -18,7 +18,7 @@ use super::spool::{Spool, Spooled};
 use super::state::{Member, State};
 use super::superblock::Version;
 use super::survey::Survey;
-use super::{Access, Options, Shared, Volume, housekeeping, spool, worker};
+use super::{Access, Options, Paging, Shared, Volume, housekeeping, spool, worker};
 use crate::commit_id::{CommitId, LastCommit};
 use crate::{Client, Error, Redundancy, Renter, Task};
 
@@ -81,11 +81,30 @@ impl Volume {
         options: &Options,
         new: Option<Redundancy>,
     ) -> Result<Self, Error> {
+        for paging in [options.paging, None] {
+            let started = Box::pin(Self::try_to_start(clients, access, options, new, paging));
+            if let Some(volume) = started.await? {
+                return Ok(volume);
+            }
+        }
+        Err(Error::Unavailable(
+            "the hosts' tables cannot be read".into(),
+        ))
+    }
+
+    /// `None` if the hosts' tables have to be loaded whole, which they always are without `paging`.
+    async fn try_to_start(
+        clients: &[Client],
+        access: Access,
+        options: &Options,
+        new: Option<Redundancy>,
+        paging: Option<Paging>,
+    ) -> Result<Option<Self>, Error> {
         let renter = clients.first().ok_or(Error::NoVolume)?.renter.clone();
         let began = Instant::now();
         let accept_older = options.accept_older_state && access == Access::Write;
         let remembered = renter.ledger.last_commit();
-        let mut survey = Survey::take(clients, accept_older).await;
+        let mut survey = Survey::take(clients, accept_older, paging).await;
         if let Some(last) = remembered.filter(|_| new.is_none()) {
             survey.keep_to(last.volume);
         }
@@ -100,7 +119,7 @@ impl Volume {
             Access::Write if !options.takes_turns => Spool::load(&renter.ledger.folder)?,
             _ => None,
         };
-        let base = match (survey.base(clients, spool.as_ref()), new) {
+        let mut base = match (survey.base(clients, spool.as_ref()), new) {
             (Err(Error::NoVolume), Some(redundancy)) => {
                 let roster = clients[..redundancy.total()]
                     .iter()
@@ -119,7 +138,7 @@ impl Volume {
                 Base {
                     volume: options.entropy,
                     version,
-                    slabs: BTreeMap::new(),
+                    ..Base::default()
                 }
             }
             (Ok(_), Some(_)) => {
@@ -128,7 +147,8 @@ impl Volume {
                 ));
             }
             (Err(error @ Error::Unavailable(_)), None) => {
-                return Self::open_offline(&renter, clients, access, options, survey).ok_or(error);
+                let offline = Self::open_offline(&renter, clients, access, options, survey);
+                return offline.map(Some).ok_or(error);
             }
             (base, _) => base?,
         };
@@ -136,8 +156,13 @@ impl Volume {
             survey.refuse_second_history(clients, &base, last)?;
         }
         let volume = base.volume;
-        let highest_slab = survey.highest_slab(&base);
-        let mut state = State::new(base, epoch, highest_slab, remembered);
+        let unsent = spool.as_ref().map(Spool::slabs).unwrap_or_default();
+        let found = survey.find_slabs(&mut base, clients, access, &unsent);
+        let Some(highest_slab) = found.await? else {
+            return Ok(None);
+        };
+        let holders = base.holders.clone();
+        let mut state = State::new(base, epoch, highest_slab, remembered, options.paging);
         if new.is_some() {
             // Every host has said that it holds no drive, so there is nothing to undo.
             state.evidence.accept();
@@ -154,7 +179,7 @@ impl Volume {
         };
         let shared = Shared::new(renter, volume, epoch, access, options, state, spooled);
         let has_rolled_back_host = survey.has_rolled_back_host();
-        let mut volume = Self::around(shared, clients, survey);
+        let mut volume = Self::around(shared, clients, survey, &holders);
         if access == Access::Write {
             volume.await_claim().await?;
         }
@@ -163,13 +188,18 @@ impl Volume {
             volume.await_claim().await?;
         }
         volume.time_to_open = began.elapsed();
-        Ok(volume)
+        Ok(Some(volume))
     }
 
-    /// Starts the tasks of a volume whose state is ready.
-    pub(super) fn around(shared: Shared, clients: &[Client], survey: Survey) -> Self {
+    /// Starts the tasks of a volume whose state is ready. `holders` are the hosts that its slabs were found from.
+    pub(super) fn around(
+        shared: Shared,
+        clients: &[Client],
+        survey: Survey,
+        holders: &[PublicKey],
+    ) -> Self {
         let shared = Arc::new(shared);
-        shared.enlist(clients, survey);
+        shared.enlist(&mut shared.state.lock(), clients, survey, holders);
         Self {
             _housekeeper: Task::spawn(housekeeping::keep_house(shared.clone())),
             shared,
@@ -263,28 +293,39 @@ impl Volume {
         if self.shared.access == Access::Write || self.is_offline() || !self.has_news().await {
             return Ok(None);
         }
-        let mut survey = Survey::take(&clients, false).await;
-        survey.keep_to(self.shared.volume);
-        let base = survey.base(&clients, None)?;
+        let mut paging = self.shared.state.lock().paging();
+        let (survey, base, highest_slab) = loop {
+            let mut survey = Survey::take(&clients, false, paging).await;
+            survey.keep_to(self.shared.volume);
+            let mut base = survey.base(&clients, None)?;
+            match survey
+                .find_slabs(&mut base, &clients, Access::Read, &[])
+                .await?
+            {
+                Some(highest_slab) => break (survey, base, highest_slab),
+                None => paging = None,
+            }
+        };
         let mut state = self.shared.state.lock();
         // A reader may have seen a commit that never counted, and that a later writer has gone on without.
         let is_undone =
             survey.have_all_answered() && survey.highest_fence() > state.durable.id.epoch;
         let is_older = base.version.id < state.durable.id && !is_undone;
-        if base.volume != self.shared.volume || is_older {
+        // A job that needs every slab may have begun meanwhile. The next look loads them all.
+        let is_too_little = state.recall.wanting_all > 0 && !base.slabs.is_complete();
+        if base.volume != self.shared.volume || is_older || is_too_little {
             return Ok(None);
         }
         let head = (base.version.head != state.durable.head).then(|| base.version.head.clone());
-        let members = std::mem::take(&mut state.members);
-        let highest_slab = survey.highest_slab(&base);
-        *state = State::new(
-            base,
-            self.shared.epoch,
-            highest_slab,
-            self.shared.renter.ledger.last_commit(),
-        );
-        state.members = members;
-        self.shared.enlist_in(&mut state, &clients, survey);
+        let holders = base.holders.clone();
+        let remembered = self.shared.renter.ledger.last_commit();
+        let paging = self.shared.options.paging;
+        let new = State::new(base, self.shared.epoch, highest_slab, remembered, paging);
+        let old = std::mem::replace(&mut *state, new);
+        state.members = old.members;
+        state.recall.keepers = old.recall.keepers;
+        state.recall.wanting_all = old.recall.wanting_all;
+        self.shared.enlist(&mut state, &clients, survey, &holders);
         Ok(head)
     }
 
@@ -338,12 +379,14 @@ impl Shared {
         }
     }
 
-    fn enlist(self: &Arc<Self>, clients: &[Client], survey: Survey) {
-        self.enlist_in(&mut self.state.lock(), clients, survey);
-    }
-
     /// Gives each host its shard from the roster. The rest are spares.
-    fn enlist_in(self: &Arc<Self>, state: &mut State, clients: &[Client], survey: Survey) {
+    fn enlist(
+        self: &Arc<Self>,
+        state: &mut State,
+        clients: &[Client],
+        survey: Survey,
+        holders: &[PublicKey],
+    ) {
         for (host, held) in survey.versions(self.volume) {
             // A writer hears its own hosts only once its fence is up, since a rival may still be writing.
             if self.access == Access::Read || !state.latest.roster.contains(&host) {
@@ -373,6 +416,7 @@ impl Shared {
                 replica.adopt(found, self.volume);
                 replica.recovered();
             }
+            replica.facts().agrees = holders.contains(&client.key());
             state.members.push(self.member(replica, found));
         }
     }

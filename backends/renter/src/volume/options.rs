@@ -13,6 +13,31 @@ pub enum Access {
     Write,
 }
 
+/// How a large contract is indexed, and loaded in parts. Only tests have a reason to change the defaults.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Paging {
+    /// A contract is large from this many sectors on. It is at least 2.
+    pub from_sectors: u64,
+    /// The size of a new index. It is at most 96.
+    pub index_sectors: u64,
+    /// How many neighbouring sectors are looked at together. It is a power of two, and at most 4,096.
+    pub batch: u64,
+    /// About how many slabs are kept in memory for each host.
+    pub most_slabs: usize,
+}
+
+impl Default for Paging {
+    fn default() -> Self {
+        Self {
+            from_sectors: 4096,
+            index_sectors: 96,
+            batch: 128,
+            most_slabs: 1 << 16,
+        }
+    }
+}
+
 /// How a volume is run.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -30,6 +55,8 @@ pub struct Options {
     pub disk_cache: Option<DiskCache>,
     /// With too few hosts in reach, it opens at that head. See [`Volume::is_offline`].
     pub may_open_offline: bool,
+    /// Large contracts get an index, and are loaded in parts. Without this, every table is loaded whole.
+    pub paging: Option<Paging>,
     /// Its user takes turns with other writers, and keeps its own changes until they count. So no unsent commits
     /// are kept in the renter's folder, and meeting another writer is nothing to warn of.
     pub(super) takes_turns: bool,
@@ -50,6 +77,7 @@ impl Options {
             accept_older_state: false,
             disk_cache: None,
             may_open_offline: false,
+            paging: None,
             takes_turns: false,
             follows_own_fence: false,
             now_millis: millis_of(now),

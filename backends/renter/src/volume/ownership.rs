@@ -13,10 +13,10 @@ impl Volume {
             .replicas()
             .into_iter()
             .find(|replica| replica.client.key() == client.key());
-        if member.is_some_and(|replica| !replica.facts().slabs.is_empty()) {
+        if member.is_some_and(|replica| replica.facts().summary.totals.bytes > 0) {
             return Ok(true);
         }
-        let found = Found::at(client, false).await?;
+        let found = Found::at(client, false, self.shared.options.paging).await?;
         Ok(found
             .superblock()
             .is_some_and(|block| block.volume == self.shared.volume))

@@ -8,7 +8,7 @@ use super::Shared;
 use super::failures::{is_contention, is_unreachable};
 use super::replica::Found;
 use super::superblock::{Slab, Superblock};
-use crate::Error;
+use crate::{Client, Error};
 
 /// A shard, as well as it can be had.
 pub(super) struct Rebuilt {
@@ -49,7 +49,7 @@ impl Shared {
             let error = replica.facts().error.clone();
             let found = match error.filter(is_unreachable) {
                 Some(error) => Err(error),
-                None => Found::at(&replica.client, false).await,
+                None => self.look_for(&replica.client, slab).await,
             };
             let is_later =
                 |block: &Superblock| block.volume == self.volume && block.fence > self.epoch;
@@ -58,7 +58,7 @@ impl Shared {
                 Err(error) if is_contention(&error) => return busy(),
                 Ok(found) => found.layout.is_some_and(|layout| {
                     let held = layout.slabs.get(&slab.id);
-                    layout.has_lost_table || held.is_some_and(|held| held.slab.covers(&slab))
+                    layout.has_lost_table() || held.is_some_and(|held| held.slab.covers(&slab))
                 }),
                 Err(_) => replica.facts().shard_of(&slab).is_some(),
             };
@@ -72,6 +72,15 @@ impl Shared {
             }
             Ok(())
         })
+    }
+
+    /// What a host holds now. Its layout knows whether that includes `slab`.
+    async fn look_for(&self, client: &Client, slab: Slab) -> Result<Found, Error> {
+        let mut found = Found::at(client, false, self.options.paging).await?;
+        if let Some(layout) = &mut found.layout {
+            layout.look_up(client, &[slab.id]).await?;
+        }
+        Ok(found)
     }
 
     /// Fails only if too few hosts answer. What they have lost is guessed, so that it costs no other bytes.

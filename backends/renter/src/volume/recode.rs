@@ -52,6 +52,7 @@ impl Volume {
             return Err(Error::ReadOnly);
         }
         self.check_settled()?;
+        let _keeper = self.shared.know_all_on_hosts().await?;
         self.retire_replaced_hosts(None);
         self.drop_vacant_shards().await?;
         self.wait(self.generation()).await?;

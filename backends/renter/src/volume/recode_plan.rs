@@ -71,6 +71,7 @@ impl Volume {
             }
             (members_by_preference(&state, target), state.spares.clone())
         };
+        let _keeper = self.shared.know_all_on_hosts().await?;
         let (total, known) = (target.total(), members.len() + spares.len());
         if known < total {
             return Err(Error::Refused(format!(

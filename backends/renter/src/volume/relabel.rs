@@ -71,11 +71,13 @@ impl Worker {
     pub(super) async fn relabel(&mut self) -> Result<(), Error> {
         self.check_may_write()?;
         self.await_settlement().await?;
-        let goal = self.aim_at_durable().await;
+        let shared = self.shared.clone();
+        let _keeper = shared.know_all().await?;
+        let goal = self.aim_at_durable(None).await;
 
         let mut labels = Labels {
             unknown: HashMap::new(),
-            known: self.layout.slabs.clone(),
+            known: BTreeMap::clone(&self.layout.slabs),
         };
         for (position, root) in self.layout.unlabelled_sectors() {
             labels.unknown.entry(root).or_default().push(position);
@@ -93,7 +95,8 @@ impl Worker {
         let superblock = self.superblock(is_complete.then_some(goal.version));
         let mut plan = Plan::default();
         self.replica.facts().holds = None;
-        self.layout.relabel(&mut plan, labels.finish(), superblock);
+        self.layout
+            .relabel(&mut plan, labels.finish(), superblock)?;
         self.send(plan, None).await?;
         self.drain().await?;
         tracing::warn!(

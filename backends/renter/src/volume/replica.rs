@@ -1,6 +1,6 @@
 //! One host's part in a volume, and what is known of its health.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -11,7 +11,9 @@ use tokio::time::Instant;
 use super::failures::is_another_writer;
 use super::failures::is_refusal;
 use super::gauge::Gauge;
-use super::layout::{self, Layout, Placed};
+use super::known::Known;
+use super::layout::{self, Layout, Placed, Summary};
+use super::options::Paging;
 use super::superblock::{Slab, SlabId, Superblock};
 use crate::{Client, Error};
 
@@ -21,6 +23,8 @@ pub(super) struct Replica {
     pub(super) shard: usize,
     /// Asks the worker to look at the host again now.
     pub(super) poke: Notify,
+    /// Held while its index is asked, each for some of the slabs.
+    pub(super) looking: [tokio::sync::Mutex<()>; 16],
     facts: Mutex<Facts>,
 }
 
@@ -28,7 +32,14 @@ pub(super) struct Replica {
 #[derive(Default)]
 pub(super) struct Facts {
     /// The shards that the host has committed.
-    pub(super) slabs: BTreeMap<SlabId, Placed>,
+    pub(super) slabs: Known<Placed>,
+    /// How often those have been forgotten or replaced.
+    pub(super) resets: u64,
+    pub(super) summary: Summary,
+    /// It has the volume's slabs and no others, apart from those that the volume's state knows.
+    pub(super) agrees: bool,
+    /// Its worker has levelled it, and has not failed since.
+    pub(super) is_level: bool,
     /// The revision at which that table was last read, or the last that this writer has signed since.
     pub(super) revision: Option<u64>,
     /// Those of them that it failed to prove.
@@ -84,7 +95,11 @@ pub(super) fn rollback<T>(answer: &Result<T, Fault>, signed_before: bool) -> Opt
 
 impl Found {
     /// With `forgive`, a host that has rolled back is reported instead of refused.
-    pub(super) async fn at(client: &Client, forgive: bool) -> Result<Self, Error> {
+    pub(super) async fn at(
+        client: &Client,
+        forgive: bool,
+        paging: Option<Paging>,
+    ) -> Result<Self, Error> {
         let contract = client.contract_id(layout::label());
         let signed_before = client.renter.ledger.latest(contract).is_some();
         let (info, mut revision) = tokio::join!(client.info(), client.revision(contract));
@@ -101,7 +116,7 @@ impl Found {
             revision = client.revision(contract).await;
         }
         let layout = match revision {
-            Ok(signed) => Some(Layout::load(client, signed.revision.clone()).await?),
+            Ok(signed) => Some(Layout::load(client, signed.revision.clone(), paging).await?),
             Err(fault) if fault.cause == Cause::NotFound => None,
             Err(fault) => return Err(fault.into()),
         };
@@ -119,11 +134,7 @@ impl Found {
 
     /// Fails if the host's table is lost, since nothing can then be said of what it holds.
     pub(super) fn readable(self) -> Result<Self, Error> {
-        match self
-            .layout
-            .as_ref()
-            .is_some_and(|layout| layout.has_lost_table)
-        {
+        match self.layout.as_ref().is_some_and(Layout::has_lost_table) {
             true => Err(Error::Damaged(
                 "its table of what it holds cannot be read".into(),
             )),
@@ -139,6 +150,7 @@ impl Replica {
             client,
             shard,
             poke: Notify::new(),
+            looking: Default::default(),
             facts: Mutex::default(),
         }
     }
@@ -153,16 +165,13 @@ impl Replica {
             .superblock()
             .is_some_and(|block| (block.volume, block.shard) == (volume, self.shard));
         let facts = &mut *self.facts();
-        facts.slabs = found
-            .layout
-            .iter()
-            .filter(|_| ours)
-            .flat_map(|layout| layout.slabs.clone())
-            .collect();
-        facts.damaged.retain(|id| facts.slabs.contains_key(id));
-        facts.has_rotten_table = found.layout.as_ref().is_some_and(Layout::has_rotten_table);
-        if facts.has_rotten_table {
-            facts.catch(&self.client, "its table of what it holds is damaged".into());
+        let layout = found.layout.as_ref().filter(|_| ours);
+        facts.take_slabs(layout.map(|it| it.slabs.clone()).unwrap_or_default());
+        facts.summary = layout.map(|it| it.summary).unwrap_or_default();
+        facts.agrees &= ours && found.rolled_back.is_none();
+        facts.has_rotten_table = false;
+        if found.layout.as_ref().is_some_and(Layout::has_rotten_table) {
+            facts.note_rotten_table(&self.client);
         }
         facts.revision = found.layout.as_ref().map(|layout| layout.revision().number);
         (facts.moving, facts.free) = (0, Some((found.free, Instant::now())));
@@ -218,6 +227,29 @@ impl Facts {
             tracing::warn!("host {}: {offence}", client.name());
         }
         self.caught = Some(offence);
+    }
+
+    pub(super) fn note_rotten_table(&mut self, client: &Client) {
+        self.has_rotten_table = true;
+        self.catch(client, "its table of what it holds is damaged".into());
+    }
+
+    pub(super) fn take_slabs(&mut self, slabs: Known<Placed>) {
+        self.damaged.retain(|id| !slabs.is_absent(*id));
+        self.slabs = slabs;
+        self.resets += 1;
+    }
+
+    /// Forgets where the host has its slabs, if those are more than `most` and its index can tell again.
+    pub(super) fn forget_slabs_over(&mut self, most: usize) {
+        if self.slabs.weight() > most && self.summary.index_sectors > 0 && !self.has_rotten_table {
+            self.take_slabs(Known::nothing());
+        }
+    }
+
+    /// Whether it holds just what the volume had at this generation or a later one.
+    pub(super) fn is_level_from(&self, generation: u64) -> bool {
+        self.is_level && self.holds >= Some(generation)
     }
 
     /// The host's shard of `slab`, if it has all of it, in whatever condition.

@@ -16,6 +16,7 @@ use super::Shared;
 use super::coders::Coders;
 use super::failures::is_damage;
 use super::fetch::Source;
+use super::locate::Asking;
 use super::superblock::{Slab, SlabId};
 use crate::Error;
 
@@ -63,6 +64,8 @@ impl Shared {
         needed: usize,
         rows: Range<usize>,
     ) -> Result<Salvage<'_>, Error> {
+        let _keeper = self.keep_known(false);
+        self.locate(id, Asking::All).await;
         let sources = self.sources(id, rows.start + SEGMENT_SIZE)?;
         let pieces = cut_into_pieces(rows, sources.iter().map(|(_, placed)| placed.slab));
         let copies = join_all(

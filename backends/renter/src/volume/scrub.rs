@@ -25,8 +25,15 @@ const SECOND_LOOK_AFTER: Duration = Duration::from_millis(1100);
 impl Volume {
     /// Has every host prove its table and every shard that it should hold. Returns how many each got wrong.
     pub async fn scrub(&self, progress: &Progress) -> BTreeMap<PublicKey, Result<usize, Error>> {
-        let slabs = self.slabs_at_rest().await;
         let replicas = self.replicas();
+        let _keeper = match self.shared.know_all_on_hosts().await {
+            Ok(keeper) => keeper,
+            Err(error) => {
+                let failed = |replica: &Arc<Replica>| (replica.client.key(), Err(error.clone()));
+                return replicas.iter().map(failed).collect();
+            }
+        };
+        let slabs = self.slabs_at_rest().await;
         progress.start(
             "proving sectors",
             replicas
@@ -53,6 +60,7 @@ impl Volume {
     pub async fn repair(&self, progress: &Progress) -> Result<BTreeSet<SlabId>, Error> {
         let _alone = self.changing.lock().await;
         self.check_settled()?;
+        let _keeper = self.shared.know_all_on_hosts().await?;
         self.reconsider_damage();
         // Recruits are proved too. One that was a member before comes with its old shards, which may have rotted.
         self.recruit(None, progress).await?;
@@ -75,6 +83,7 @@ impl Volume {
         key: PublicKey,
         progress: &Progress,
     ) -> Result<(), Error> {
+        let _keeper = self.shared.know_all_on_hosts().await?;
         let slabs = self.slabs_at_rest().await;
         self.reconsider_damage();
         let mut others = self.replicas();
@@ -199,9 +208,9 @@ impl Volume {
             sleep(SECOND_LOOK_AFTER).await;
             self.refresh().await?;
             // That does not wait for a host that is slower than the others.
-            let found = Found::at(&replica.client, false).await?;
+            let found = Found::at(&replica.client, false, None).await?;
             replica.adopt(&found, self.shared.volume);
-            wrong.retain(|slab| self.shared.state.lock().slabs.get(&slab.id) == Some(slab));
+            wrong.retain(|slab| self.shared.state.lock().slab(slab.id) == Some(Some(*slab)));
             wrong = self
                 .wrong_shards(replica, &wrong, &Progress::default())
                 .await?;
@@ -222,7 +231,7 @@ impl Volume {
             Task::spawn(async move {
                 let is_intact = shared.is_intact_on(&replica, slab).await?;
                 progress.advance(slab.len as u64);
-                let is_wanted = shared.state.lock().slabs.contains_key(&slab.id);
+                let is_wanted = !shared.state.lock().is_freed(slab.id);
                 Ok::<_, Error>((is_wanted && !is_intact).then_some(slab))
             })
         };
@@ -239,10 +248,12 @@ async fn has_rotten_table(replica: &Replica) -> Result<bool, Error> {
     let Some(known) = replica.client.renter.ledger.latest(replica.contract) else {
         return Ok(false);
     };
-    match Layout::load(&replica.client, known.revision.clone()).await {
+    match Layout::load(&replica.client, known.revision.clone(), None).await {
         Ok(layout) => {
-            replica.facts().has_rotten_table = layout.has_rotten_table();
-            Ok(layout.has_rotten_table())
+            let is_rotten =
+                layout.has_rotten_table() || layout.is_index_damaged(&replica.client).await?;
+            replica.facts().has_rotten_table = is_rotten;
+            Ok(is_rotten)
         }
         // A writer kept changing it, or the host is behind, which its missing shards show.
         Err(Error::Host(fault))
@@ -256,6 +267,7 @@ async fn has_rotten_table(replica: &Replica) -> Result<bool, Error> {
 
 impl Shared {
     async fn is_intact_on(&self, replica: &Arc<Replica>, slab: Slab) -> Result<bool, Error> {
+        self.look_up_on(replica, &[slab.id]).await?;
         let Some(placed) = replica.facts().shard_of(&slab) else {
             return Ok(false);
         };

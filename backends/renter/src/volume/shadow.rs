@@ -24,17 +24,6 @@ impl Shadow {
         self.tree.root()
     }
 
-    /// All that has been written, if only [`Self::write`] was used.
-    pub(super) fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    /// Writes anywhere, and keeps every byte.
-    pub(super) fn write(&mut self, offset: usize, data: &[u8]) {
-        self.hash(offset, data);
-        self.keep(offset, data);
-    }
-
     /// Writes at the end, and keeps only the last page, since later writes must follow this one.
     /// Returns the hashes of the whole pages that it covers.
     pub(super) fn append(&mut self, offset: usize, data: &[u8]) -> Vec<Hash> {

@@ -20,7 +20,7 @@ const MEASURE_TIME: Duration = Duration::from_secs(2);
 const PLENTY: u64 = 1 << 49;
 
 impl Volume {
-    /// The durable slabs with their lengths.
+    /// The durable slabs with their lengths. With [`Options::paging`](super::Options::paging), use [`Self::slabs_in`].
     pub fn slabs(&self) -> BTreeMap<SlabId, u64> {
         let state = self.shared.state.lock();
         let slabs = state.slabs.values();

@@ -73,6 +73,16 @@ impl Spooled {
 }
 
 impl Spool {
+    /// The slabs that its commits append to or free.
+    pub(super) fn slabs(&self) -> Vec<SlabId> {
+        let mut slabs = Vec::new();
+        for commit in &self.commits {
+            slabs.extend(commit.append.as_ref().map(|(slab, _)| slab.id));
+            slabs.extend(&commit.frees);
+        }
+        slabs
+    }
+
     /// `None` if there is no file. One that is damaged is set aside.
     pub(super) fn load(folder: &StateFolder) -> Result<Option<Self>, Error> {
         let spool = match folder.read(UNSENT_FILE, VERSION)? {

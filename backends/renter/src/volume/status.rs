@@ -123,6 +123,14 @@ impl HostStatus {
 impl State {
     /// Bytes of the durable slabs that a host lacks.
     pub(super) fn missing_from(&self, shard: usize, facts: &Facts) -> u64 {
+        if !self.slabs.is_complete() || !facts.slabs.is_complete() {
+            let damaged = facts.damaged.iter().filter_map(|id| facts.slabs.get(id));
+            let damaged: u64 = damaged.map(|held| held.slab.len as u64).sum();
+            let lacking = self.totals.bytes.saturating_sub(facts.summary.totals.bytes);
+            // One that has yet to be levelled may have as many bytes of other slabs.
+            let is_other = !facts.agrees && facts.summary.totals != self.totals;
+            return (lacking + damaged).max(is_other.into());
+        }
         let lacking = |slab: &Slab| {
             let held = facts
                 .slabs
@@ -261,7 +269,7 @@ fn describe(state: &State, replica: &Replica, probe: Result<(), Fault>) -> HostS
             (Condition::Refusing, Some(error.to_string()))
         }
         (.., Some(offence)) => (Condition::Faulty, Some(offence.clone())),
-        _ if facts.slabs.values().any(|placed| placed.has_guesses) => (
+        _ if facts.summary.guessed > 0 => (
             Condition::Behind,
             Some("it was filled from damaged data; run `sectorfs repair`".into()),
         ),

@@ -1,6 +1,6 @@
 //! What each host's contract says about the volume: the superblock, and the table of slabs.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use sectorfs_mdm::encoding::{DecodeError, Encoding, Reader};
 use sectorfs_mdm::{PublicKey, encode_struct};
 
@@ -16,6 +16,9 @@ const VERSION_WITH_GUESSES: u64 = 2;
 /// The version from the start of the first recoding on. The codings follow the fields of version 1, and any
 /// shard may be marked as holding guesses.
 const VERSION_WITH_CODINGS: u64 = 3;
+/// The versions of a contract that has sectors set aside for an index, in place of 1 or 2, and of 3.
+const VERSION_WITH_INDEX: u64 = 4;
+const VERSION_WITH_CODINGS_AND_INDEX: u64 = 5;
 /// Bytes set aside for the superblock, at the start of the contract.
 pub(super) const SIZE: usize = 2048;
 /// Most bytes in a head.
@@ -28,6 +31,8 @@ pub struct SlabId(pub u64);
 impl SlabId {
     /// Ids from here on label sectors that a lost table left unaccounted for, until they are freed.
     pub(super) const FIRST_UNKNOWN: Self = Self(1 << 62);
+    /// Labels the sectors of the index.
+    pub(super) const INDEX: Self = Self(u64::MAX);
 }
 
 impl Encoding for SlabId {
@@ -62,6 +67,15 @@ pub(super) struct Slab {
 impl Slab {
     /// Bytes of a table entry.
     pub(super) const ENCODED: usize = 24;
+
+    /// Reads a table's entry.
+    pub(super) fn from_entry(mut entry: &[u8]) -> Self {
+        Self {
+            id: SlabId(entry.get_u64_le()),
+            epoch: entry.get_u64_le(),
+            len: entry.get_u64_le() as usize,
+        }
+    }
 
     pub(super) fn covers(&self, wanted: &Self) -> bool {
         self.epoch == wanted.epoch && self.len >= wanted.len
@@ -135,6 +149,13 @@ pub(super) struct Superblock {
     pub(super) is_recoded: bool,
 }
 
+/// What else a contract has that its superblock's version must show.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Marks {
+    pub(super) has_guesses: bool,
+    pub(super) has_index: bool,
+}
+
 encode_struct!(Slab { id, epoch, len });
 
 impl Encoding for Version {
@@ -159,14 +180,14 @@ impl Encoding for Version {
 /// How many of these bytes a superblock takes up. All of them, if they are not one.
 pub(super) fn stored_len(bytes: &[u8]) -> usize {
     match Superblock::parse(Bytes::copy_from_slice(bytes)) {
-        Ok(superblock) => superblock.encode(false).len(),
+        Ok(superblock) => superblock.encode(Marks::default()).len(),
         Err(_) => bytes.len(),
     }
 }
 
 impl Superblock {
-    pub(super) fn stored(&self, has_guesses: bool) -> Bytes {
-        let bytes = self.encode(has_guesses);
+    pub(super) fn stored(&self, marks: Marks) -> Bytes {
+        let bytes = self.encode(marks);
         assert!(
             bytes.len() <= SIZE,
             "the limits on roster and head keep a superblock within its space"
@@ -174,13 +195,13 @@ impl Superblock {
         bytes.into()
     }
 
-    fn encode(&self, has_guesses: bool) -> Vec<u8> {
-        let format = if self.is_recoded {
-            VERSION_WITH_CODINGS
-        } else if has_guesses {
-            VERSION_WITH_GUESSES
-        } else {
-            VERSION
+    fn encode(&self, marks: Marks) -> Vec<u8> {
+        let format = match (self.is_recoded, marks.has_index, marks.has_guesses) {
+            (true, true, _) => VERSION_WITH_CODINGS_AND_INDEX,
+            (true, false, _) => VERSION_WITH_CODINGS,
+            (false, true, _) => VERSION_WITH_INDEX,
+            (false, false, true) => VERSION_WITH_GUESSES,
+            (false, false, false) => VERSION,
         };
         let mut out = (MAGIC, format).to_bytes();
         (self.volume, self.fence).encode(&mut out);
@@ -198,8 +219,8 @@ impl Superblock {
         let damaged = |_| Error::Damaged("the contract does not start with a superblock".into());
         let mut reader = Reader::new(bytes);
         let is_recoded = match reader.get().map_err(damaged)? {
-            (MAGIC, VERSION | VERSION_WITH_GUESSES) => false,
-            (MAGIC, VERSION_WITH_CODINGS) => true,
+            (MAGIC, VERSION | VERSION_WITH_GUESSES | VERSION_WITH_INDEX) => false,
+            (MAGIC, VERSION_WITH_CODINGS | VERSION_WITH_CODINGS_AND_INDEX) => true,
             (MAGIC, version) => return Err(Error::Version("the drive's superblock", version)),
             _ => return Err(damaged(DecodeError(""))),
         };

@@ -1,6 +1,6 @@
 //! Decides, from what the hosts hold, which commit a volume is at.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -8,12 +8,14 @@ use futures::stream::FuturesUnordered;
 use sectorfs_mdm::{Cause, PublicKey};
 use tokio::time::{Instant, timeout_at};
 
-use super::base::Base;
+use super::Access;
+use super::base::{Base, Holder};
 use super::codings::Coding;
 use super::evidence::Evidence;
+use super::options::Paging;
 use super::replica::Found;
 use super::spool::Spool;
-use super::superblock::{Slab, SlabId, Superblock, Version};
+use super::superblock::{SlabId, Superblock, Version};
 use crate::commit_id::LastCommit;
 use crate::{Client, Error};
 
@@ -27,12 +29,12 @@ pub(super) struct Survey(pub(super) Vec<Option<Result<Found, Error>>>);
 
 impl Survey {
     /// With `forgive`, hosts that have rolled back are heard like any other.
-    pub(super) async fn take(clients: &[Client], forgive: bool) -> Self {
+    pub(super) async fn take(clients: &[Client], forgive: bool, paging: Option<Paging>) -> Self {
         let mut survey = Self(clients.iter().map(|_| None).collect());
         let ask = |index: usize| async move {
             (
                 index,
-                Found::at(&clients[index], forgive)
+                Found::at(&clients[index], forgive, paging)
                     .await
                     .and_then(Found::readable),
             )
@@ -139,17 +141,40 @@ impl Survey {
             .unwrap_or(0)
     }
 
-    /// The highest id that a host uses, among those that a writer at `base` could come to use.
-    pub(super) fn highest_slab(&self, base: &Base) -> SlabId {
+    /// Fills in the slabs of `base`, and returns the highest id that a host uses, among those that a writer at
+    /// `base` could come to use. `None` if that takes a survey of the hosts' whole tables.
+    pub(super) async fn find_slabs(
+        &mut self,
+        base: &mut Base,
+        clients: &[Client],
+        access: Access,
+        wanted: &[SlabId],
+    ) -> Result<Option<SlabId>, Error> {
         let end = base.version.codings.end_of_slabs();
-        let last = |found: &Found| {
-            let ids = found.layout.as_ref()?.slabs.range(..end);
-            ids.map(|(id, _)| *id).next_back()
-        };
-        self.heard()
-            .filter_map(|(_, found)| last(found))
-            .max()
-            .unwrap_or_default()
+        let mut highest = SlabId::default();
+        let mut holders = Vec::new();
+        for (client, found) in clients.iter().zip(&mut self.0) {
+            let found = found.as_mut().and_then(|found| found.as_mut().ok());
+            let Some(layout) = found.and_then(|found| found.layout.as_mut()) else {
+                continue;
+            };
+            let Some(shard) = layout.superblock.as_ref().map(|block| block.shard) else {
+                continue;
+            };
+            let Some(highest_here) = layout.highest_slab_before(end) else {
+                return Ok(None);
+            };
+            highest = highest.max(highest_here);
+            if base.holders.contains(&client.key()) {
+                holders.push(Holder {
+                    client,
+                    shard,
+                    layout,
+                });
+            }
+        }
+        let is_found = base.find_slabs(holders, access, wanted).await?;
+        Ok(is_found.then_some(highest))
     }
 
     /// Leaves out the hosts that hold another drive than `volume`, as a spare may. If every host has answered
@@ -255,8 +280,12 @@ impl Survey {
             let is_readable = |coding: Coding| coding.count(has_holder) >= coding.needed;
             version.codings.in_use().all(is_readable).then(|| Base {
                 volume: candidate.volume,
-                slabs: slabs_of(&version, &holders),
+                holders: holders
+                    .iter()
+                    .map(|(block, _)| version.roster[block.shard])
+                    .collect(),
                 version,
+                ..Base::default()
             })
         })
     }
@@ -273,43 +302,4 @@ fn hosts_needed(block: &Superblock) -> String {
         ),
         None => format!("it takes {} that hold the drive", block.needed),
     }
-}
-
-/// The slabs of a commit. Those of each coding are known from that coding's hosts alone.
-fn slabs_of(version: &Version, holders: &[(&Superblock, &Found)]) -> BTreeMap<SlabId, Slab> {
-    let codings = version.codings;
-    let mut slabs = BTreeMap::new();
-    for coding in codings.in_use() {
-        let of_coding = holders.iter().filter(|(block, _)| coding.has(block.shard));
-        let mut common = common_slabs(of_coding.map(|(_, found)| *found));
-        common.retain(|&id, _| id < codings.end_of_slabs() && codings.of(id) == coding);
-        slabs.append(&mut common);
-    }
-    slabs
-}
-
-/// Every holder of a commit has all the slabs that it needs, and some may have more. What is left out here
-/// is freed on every host, so a host is never given a commit while it lacks one of its slabs.
-fn common_slabs<'a>(holders: impl Iterator<Item = &'a Found>) -> BTreeMap<SlabId, Slab> {
-    let mut tables = holders
-        .filter_map(|found| found.layout.as_ref())
-        .map(|layout| &layout.slabs);
-    let mut common: BTreeMap<_, _> = tables
-        .next()
-        .into_iter()
-        .flatten()
-        .map(|(id, placed)| (*id, placed.slab))
-        .collect();
-    for table in tables {
-        common.retain(|id, slab| {
-            let other = table
-                .get(id)
-                .map(|placed| placed.slab)
-                .filter(|other| other.epoch == slab.epoch);
-            other
-                .inspect(|other| slab.len = slab.len.min(other.len))
-                .is_some()
-        });
-    }
-    common
 }

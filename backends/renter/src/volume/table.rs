@@ -14,13 +14,12 @@ use sectorfs_mdm::{
     Revision, SECTOR, SEGMENT_SIZE, SectorRoot,
 };
 
+use super::parts::{ATTEMPTS, kept_changing};
 use super::superblock::{self, Slab};
 use crate::{Client, Error};
 
 /// A table, and the sectors after it that it describes.
 pub(super) const GROUP: u64 = MAX_ROOTS_PER_READ;
-/// Tries at reading a contract that a writer keeps changing.
-const LOAD_ATTEMPTS: usize = 20;
 
 /// A contract as of one revision.
 pub(super) struct Contents {
@@ -38,8 +37,13 @@ pub(super) enum Table {
 }
 
 /// Where its table has the entry for the sector at `position`.
-pub(super) fn entry_offset(position: u64) -> usize {
+fn entry_offset(position: u64) -> usize {
     superblock::SIZE + (position % GROUP) as usize * Slab::ENCODED
+}
+
+/// The same, counted from the start of the contract.
+pub(super) fn entry_address(position: u64) -> u64 {
+    position / GROUP * GROUP * SECTOR + entry_offset(position) as u64
 }
 
 /// Where the entries end in the table of a group with this many sectors.
@@ -62,7 +66,7 @@ fn groups(revision: &Revision) -> impl Iterator<Item = (u64, u64)> + use<> {
 impl Contents {
     /// `revision` is the latest that the host has shown. If the contract has moved on, so does this.
     pub(super) async fn read(client: &Client, mut revision: Revision) -> Result<Self, Error> {
-        for _ in 0..LOAD_ATTEMPTS {
+        for _ in 0..ATTEMPTS {
             if revision.size == 0 {
                 return Ok(Self {
                     revision,
@@ -70,28 +74,27 @@ impl Contents {
                     tables: Vec::new(),
                 });
             }
-            let contents = match Self::read_at_once(client, &revision).await {
-                Err(fault) if fault.cause == Cause::Storage => {
-                    Self::read_in_steps(client, &revision).await?
-                }
-                contents => contents?,
+            let at_once = match revision.size / SECTOR <= GROUP {
+                true => Some(Self::read_at_once(client, &revision).await),
+                false => None,
+            };
+            let contents = match at_once {
+                Some(Ok(contents)) => contents,
+                Some(Err(fault)) if fault.cause != Cause::Storage => return Err(fault.into()),
+                _ => Self::read_in_steps(client, &revision).await?,
             };
             if let Some(contents) = contents {
                 return Ok(contents);
             }
             revision = client.revision(revision.id).await?.revision.clone();
         }
-        Err(Fault::new(
-            Cause::Busy,
-            "the contract kept changing while its table was read",
-        )
-        .into())
+        Err(kept_changing().into())
     }
 
-    /// Roots and tables in one program. `None` if the contract changed meanwhile.
+    /// For a contract with one table: that and the roots in one program. `None` if the contract changed meanwhile.
     async fn read_at_once(client: &Client, expected: &Revision) -> Result<Option<Self>, Fault> {
         let contract = expected.id;
-        let mut program = roots_program(expected);
+        let mut program = roots_program(contract, (0, expected.size / SECTOR));
         for (first, count) in groups(expected) {
             // The proof is asked for only because it comes with the revision that the bytes are of.
             program.push(
@@ -114,11 +117,21 @@ impl Contents {
         Ok(Some(contents))
     }
 
-    /// For a host that cannot prove a table: the roots first, and then each table by its root.
+    /// For a large contract, or a host that cannot prove a table: the roots first, and then each table by its root.
     async fn read_in_steps(client: &Client, expected: &Revision) -> Result<Option<Self>, Fault> {
-        let Some((mut contents, _)) =
-            Self::read_roots(client, expected, &roots_program(expected)).await?
-        else {
+        let mut all: Option<Self> = None;
+        for group in groups(expected) {
+            let program = roots_program(expected.id, group);
+            let Some((some, _)) = Self::read_roots(client, expected, &program).await? else {
+                return Ok(None);
+            };
+            match &mut all {
+                Some(all) if all.revision == some.revision => all.roots.extend(some.roots),
+                Some(_) => return Ok(None),
+                None => all = Some(some),
+            }
+        }
+        let Some(mut contents) = all else {
             return Ok(None);
         };
         for (first, count) in groups(expected) {
@@ -167,7 +180,7 @@ impl Contents {
         }
         client.accept(expected.id, &basis, known.as_deref())?;
 
-        let rest = outputs.split_off(groups(expected).count());
+        let rest = outputs.split_off(1);
         let mut roots = Vec::new();
         for (instruction, output) in program.instructions().zip(&outputs) {
             proof::verify(instruction, output, State::from(&basis.revision))?;
@@ -212,16 +225,13 @@ impl Contents {
     }
 }
 
-fn roots_program(revision: &Revision) -> Program {
-    let contract: ContractId = revision.id;
-    Program::of(
-        groups(revision).map(|(first, count)| Instruction::SectorRoots {
-            contract,
-            first,
-            count,
-        }),
-        true,
-    )
+fn roots_program(contract: ContractId, (first, count): (u64, u64)) -> Program {
+    let roots = Instruction::SectorRoots {
+        contract,
+        first,
+        count,
+    };
+    Program::of([roots], true)
 }
 
 /// The root of a sector that starts with `table`, and has zeros after it.

@@ -55,15 +55,8 @@ impl Volume {
         let look = async {
             let mut has_news = false;
             for replica in self.replicas() {
-                let own = self.shared.renter.ledger.latest(replica.contract);
-                let shown = replica.client.revision(replica.contract).await;
-                if let (Some(own), Ok(shown)) = (own, shown)
-                    && shown.revision.number > own.revision.number
-                    && self.shared.state.lock().waiting_since.is_none()
-                {
-                    replica.poke.notify_one();
-                    has_news = true;
-                }
+                let is_idle = || self.shared.state.lock().waiting_since.is_none();
+                has_news |= replica.has_other_writer().await && is_idle();
             }
             if has_news {
                 self.shared

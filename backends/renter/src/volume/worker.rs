@@ -10,17 +10,17 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::stream::{FuturesOrdered, StreamExt};
 use sectorfs_disk::blocking;
-use sectorfs_mdm::{Cause, Fault, PAGE_SIZE, PriceTable};
+use sectorfs_mdm::{Cause, Fault, MAX_EDITED_SECTORS, PAGE_SIZE, PriceTable};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::commit::Commit;
 use super::failures::{is_contention, is_refusal, is_storage_failure};
-use super::layout::{self, Gap, Layout, Placed, Plan};
+use super::layout::{self, Layout, Obstacle, Placed, Plan, Summary};
 use super::replica::{Facts, Found, Replica};
 use super::state::State;
 use super::superblock::{Slab, SlabId, Superblock, Version};
-use super::{Shared, headway};
+use super::{Paging, Shared, headway};
 use crate::{Error, Task};
 
 /// The pause after a failure doubles from the first of these to the second.
@@ -29,6 +29,8 @@ const LAST_RETRY: Duration = Duration::from_secs(2);
 /// A program takes commits until it has this many bytes of data, or this many instructions.
 const PROGRAM_BYTES: u64 = 8 << 20;
 pub(super) const PROGRAM_INSTRUCTIONS: usize = 1024;
+/// Nor may its commits write to more sectors than this. One commit never does.
+const PROGRAM_SECTORS: usize = MAX_EDITED_SECTORS - 8;
 /// Programs in flight to a far host, where they hide the round trip.
 const FAR_DEPTH: usize = 8;
 /// A near host gains only from hashing one program while it writes another.
@@ -48,32 +50,27 @@ const HOSTS_PATIENCE: Duration = Duration::from_secs(10);
 struct Done {
     placements: BTreeMap<SlabId, Option<Placed>>,
     renewed: Vec<SlabId>,
+    moves_sectors: bool,
+    summary: Summary,
     /// The generation that the host holds after it.
     holds: Option<u64>,
     bytes: u64,
 }
 
 impl Done {
-    /// Freeing a slab moves the last sector into its place.
-    fn moves_sectors(&self) -> bool {
-        self.placements.values().any(Option::is_none)
-    }
-
     /// Whether the host took a commit or a shard. One that is failing may still accept a fence or a free.
     fn shows_recovery(&self) -> bool {
         self.holds.is_some() || self.placements.values().any(Option::is_some)
     }
 
     fn note_in(self, facts: &mut Facts) {
-        if self.moves_sectors() {
+        if self.moves_sectors {
             facts.moving -= 1;
         }
         for (id, placed) in self.placements {
-            match placed {
-                Some(placed) => facts.slabs.insert(id, placed),
-                None => facts.slabs.remove(&id),
-            };
+            facts.slabs.set(id, placed);
         }
+        facts.summary = self.summary;
         facts.damaged.retain(|id| !self.renewed.contains(id));
         if let Some(holds) = self.holds {
             facts.holds = Some(holds);
@@ -90,6 +87,8 @@ pub(super) struct Worker {
     pub(super) shared: Arc<Shared>,
     pub(super) replica: Arc<Replica>,
     pub(super) layout: Layout,
+    /// What the layout took when it was loaded in part, or 0.
+    pub(super) weight_at_start: usize,
     /// The host's storage refused the last try. A damaged page in the open slab would refuse every append.
     storage_refused: bool,
     prices: PriceTable,
@@ -110,6 +109,7 @@ pub(super) async fn run(shared: Arc<Shared>, replica: Arc<Replica>, mut found: O
             never = headway::watch(&shared, &replica) => match never {},
         };
         replica.facts().gauge.give_up_programs();
+        replica.facts().is_level = false;
         storage_refused = served.as_ref().is_err_and(is_storage_failure);
         let Err(error) = served else { continue };
 
@@ -171,15 +171,15 @@ async fn serve(
         Some(found) => found,
         // Once the others have settled the past, a host that rolled back can simply be refilled.
         None => {
-            let is_settled = shared.state.lock().doubt().is_none();
-            Found::at(&replica.client, is_settled).await?
+            let (is_settled, paging) = {
+                let state = shared.state.lock();
+                (state.doubt().is_none(), state.paging())
+            };
+            look_again(replica, is_settled, paging).await?
         }
     };
     // With its table lost, what this writer remembers of the host is all that there is to go by.
-    let has_lost_table = found
-        .layout
-        .as_ref()
-        .is_some_and(|layout| layout.has_lost_table);
+    let has_lost_table = found.layout.as_ref().is_some_and(Layout::has_lost_table);
     if !has_lost_table {
         replica.adopt(&found, shared.volume);
     }
@@ -187,7 +187,7 @@ async fn serve(
         Some(layout) => layout,
         None => {
             let formed = replica.client.form(layout::label()).await?;
-            Layout::load(&replica.client, formed.revision.clone()).await?
+            Layout::load(&replica.client, formed.revision.clone(), None).await?
         }
     };
     let mut worker = Worker::new(shared, replica, layout, found.prices);
@@ -198,7 +198,27 @@ async fn serve(
     worker.claim().await?;
     let holds = worker.level().await?;
     shared.renter.ledger.end_refill(replica.contract);
+    worker.index_if_due().await?;
+    shared.update(|_| replica.facts().is_level = true);
     worker.follow(holds + 1).await
+}
+
+/// Damage that is in no table is in the index.
+async fn look_again(
+    replica: &Replica,
+    forgive: bool,
+    paging: Option<Paging>,
+) -> Result<Found, Error> {
+    let is_suspect = replica.facts().has_rotten_table;
+    let paging = paging.filter(|_| !is_suspect);
+    let mut found = Found::at(&replica.client, forgive, paging).await?;
+    if let Some(layout) = &mut found.layout
+        && is_suspect
+        && !layout.has_rotten_table()
+    {
+        layout.distrust_index();
+    }
+    Ok(found)
 }
 
 impl Worker {
@@ -211,6 +231,11 @@ impl Worker {
         Self {
             shared: shared.clone(),
             replica: replica.clone(),
+            weight_at_start: if layout.slabs.is_complete() {
+                0
+            } else {
+                layout.weight()
+            },
             layout,
             storage_refused: false,
             prices,
@@ -245,12 +270,15 @@ impl Worker {
     async fn follow(&mut self, mut next: u64) -> Result<(), Error> {
         let shared = self.shared.clone();
         let replica = self.replica.clone();
+        let mut has_sent = false;
         loop {
             let queued = shared.queued.notified();
             tokio::pin!(queued);
             // A commit that is queued from here on is not missed.
             queued.as_mut().enable();
-            let Some(mut commits) = self.take_commits(next) else {
+            let commits = self.take_commits(next);
+            let Some(mut commits) = commits.filter(|_| !(has_sent && self.has_outgrown_layout()))
+            else {
                 return self.drain().await;
             };
             let has_shard = |commit: &Arc<Commit>| commit.version.codings.has(replica.shard);
@@ -261,6 +289,7 @@ impl Worker {
             if let Some(last) = commits.last() {
                 next = last.generation() + 1;
                 self.send_commits(&commits).await?;
+                has_sent = true;
                 if self.in_flight.is_empty() && shared.state.lock().latest.id.generation >= next {
                     // A thread that is helping has had its own commit, and must not be kept for the next.
                     tokio::task::yield_now().await;
@@ -306,11 +335,13 @@ impl Worker {
         if !state.claimed || !self.has_room() {
             return Some(taken);
         }
-        let (mut bytes, mut instructions) = (0, 0);
+        let (mut bytes, mut instructions, mut sectors) = (0, 0, 0);
         let most_bytes =
             (self.replica.queue_limit(1) / 3).clamp(LEAST_PROGRAM_BYTES, PROGRAM_BYTES);
         for commit in queued {
-            if bytes >= most_bytes || instructions >= PROGRAM_INSTRUCTIONS {
+            sectors += most_edited_sectors(commit, taken.last());
+            let is_too_wide = sectors > PROGRAM_SECTORS && !taken.is_empty();
+            if bytes >= most_bytes || instructions >= PROGRAM_INSTRUCTIONS || is_too_wide {
                 break;
             }
             bytes += commit.shard_len().next_multiple_of(PAGE_SIZE) as u64;
@@ -324,8 +355,12 @@ impl Worker {
     async fn send_commits(&mut self, commits: &[Arc<Commit>]) -> Result<(), Error> {
         let mut plan = Plan::default();
         for commit in commits {
-            if let Some(slab) = commit.slab()
-                && commit.appends_to(self.replica.shard)
+            let slab = commit
+                .slab()
+                .filter(|_| commit.appends_to(self.replica.shard));
+            self.prepare(slab.map(|slab| slab.id), &commit.frees)
+                .await?;
+            if let Some(slab) = slab
                 && let Some(held) = self.layout.needs_resuming(&slab)
             {
                 self.resume(&mut plan, held).await?;
@@ -335,27 +370,23 @@ impl Worker {
             } else {
                 self.plan_commit(&mut plan, commit)
             };
-            if let Err(Gap) = planned {
-                self.replica.facts().needs_levelling = true;
-                return Err(Error::Unavailable(
-                    "it lacks the start of a slab, and is caught up again".into(),
-                ));
-            }
+            self.replica.facts().needs_levelling |= planned == Err(Obstacle::Gap);
+            self.note_if_rotten(planned.map_err(Error::from))?;
         }
         let version = commits.last().map(|commit| commit.version.clone());
         let holds = commits.last().map(|commit| commit.generation());
         self.layout
-            .set_superblock(&mut plan, self.superblock(version));
+            .set_superblock(&mut plan, self.superblock(version))?;
         self.send(plan, holds).await
     }
 
     /// Adds this host's shard of a commit to `plan`, and the slabs that it frees.
-    fn plan_commit(&mut self, plan: &mut Plan, commit: &Commit) -> Result<(), Gap> {
+    fn plan_commit(&mut self, plan: &mut Plan, commit: &Commit) -> Result<(), Obstacle> {
         if let Some((slab, data)) = commit.shard(&self.shared.coders, self.replica.shard) {
             self.layout.append(plan, slab, data)?;
         }
         for &id in &commit.frees {
-            self.layout.free(plan, id);
+            self.layout.free(plan, id)?;
         }
         Ok(())
     }
@@ -370,7 +401,7 @@ impl Worker {
         }
         rebuilt.check_may_replace(held)?;
         self.layout
-            .put(plan, held, &rebuilt.shard, rebuilt.has_guesses);
+            .put(plan, held, &rebuilt.shard, rebuilt.has_guesses)?;
         self.layout.resume(held.id, &rebuilt.shard);
         Ok(())
     }
@@ -383,28 +414,30 @@ impl Worker {
     ) -> Result<(), Error> {
         let mut plan = Plan::default();
         self.layout
-            .set_superblock(&mut plan, self.superblock(version));
+            .set_superblock(&mut plan, self.superblock(version))?;
         self.send(plan, holds).await?;
         self.drain().await
     }
 
     /// Starts the program of `plan`, once there is room for it. `holds` is the generation that the host then has.
-    pub(super) async fn send(&mut self, plan: Plan, holds: Option<u64>) -> Result<(), Error> {
+    pub(super) async fn send(&mut self, mut plan: Plan, holds: Option<u64>) -> Result<(), Error> {
         while !self.has_room() {
             self.finish_one().await?;
         }
         let replica = self.replica.clone();
         let terms = &replica.client.renter.terms;
-        let revision = self.layout.next_revision(&plan, &self.prices, terms)?;
+        let revision = self.layout.next_revision(&mut plan, &self.prices, terms)?;
         replica.facts().revision = Some(revision.number);
         let program = plan.program;
         let done = Done {
             placements: plan.placements,
             renewed: plan.renewed,
+            moves_sectors: plan.moves_sectors,
+            summary: self.layout.summary,
             holds,
             bytes: program.data_len(),
         };
-        if done.moves_sectors() {
+        if done.moves_sectors {
             replica.facts().moving += 1;
         }
         self.bytes_in_flight += done.bytes;
@@ -492,9 +525,16 @@ impl Worker {
     }
 }
 
-/// An append takes up to four instructions, and each free up to five.
+/// An append takes up to six instructions as a rule, and each free up to eight.
 fn most_instructions(commit: &Commit) -> usize {
-    4 + 5 * commit.frees.len()
+    6 + 8 * commit.frees.len()
+}
+
+/// A new slab writes to its sector and to the index, and a free to a table and to the index.
+fn most_edited_sectors(commit: &Commit, before: Option<&Arc<Commit>>) -> usize {
+    let id = |commit: &Commit| commit.slab().map(|slab| slab.id);
+    let is_new = id(commit).is_some() && id(commit) != before.and_then(|before| id(before));
+    2 * usize::from(is_new) + 3 * commit.frees.len()
 }
 
 /// Some refusals say nothing of the next try. A host at another revision has most likely been used by another

@@ -80,6 +80,7 @@ impl State {
             self.forget_durable_small_writes();
         }
         self.trim(backlog_limit);
+        self.forget_slabs_if_many();
     }
 
     /// A member whose shard no coding has any more becomes a spare.

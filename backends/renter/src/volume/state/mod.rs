@@ -1,11 +1,12 @@
 //! The writer's state: its hosts, and the queue of commits that they are sent.
 //!
 //! `rows` fills the open slab and cuts it into commits. `counting` decides when those count. `pace` keeps
-//! the queue short on a slow line.
+//! the queue short on a slow line. `slabs` says which slabs the volume has.
 
 mod counting;
 mod pace;
 mod rows;
+mod slabs;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -16,10 +17,13 @@ use sectorfs_mdm::SECTOR_SIZE;
 use tokio::time::Instant;
 
 use self::pace::SmallWrites;
+use self::slabs::Recall;
 use super::base::Base;
 use super::commit::Commit;
 use super::evidence::{Doubt, Evidence};
 use super::helped::Helped;
+use super::known::{Known, Totals};
+use super::options::Paging;
 use super::replica::Replica;
 use super::superblock::{Slab, SlabId, Version};
 use crate::Client;
@@ -53,7 +57,9 @@ pub(super) struct State {
     /// The latest version that a quorum holds, or the one that the volume was opened at.
     pub(super) durable: Version,
     /// Its slabs, less those that have been freed since.
-    pub(super) slabs: BTreeMap<SlabId, Slab>,
+    pub(super) slabs: Known<Slab>,
+    pub(super) totals: Totals,
+    pub(super) recall: Recall,
     /// Their bytes, before coding.
     pub(super) durable_bytes: u64,
     /// When the oldest commit that is not durable began to wait, or the one before it got through.
@@ -74,6 +80,7 @@ impl State {
         epoch: u64,
         highest_slab: SlabId,
         remembered: Option<LastCommit>,
+        paging: Option<Paging>,
     ) -> Self {
         let remembered = remembered.filter(|last| last.volume == base.volume);
         let mut state = Self {
@@ -93,6 +100,8 @@ impl State {
             durable: base.version,
             durable_bytes: 0,
             slabs: base.slabs,
+            totals: base.totals,
+            recall: Recall::new(paging, base.recent),
             waiting_since: None,
             members: Vec::new(),
             spares: Vec::new(),
@@ -112,18 +121,6 @@ impl State {
     /// A slab's length before coding.
     pub(super) fn len_of(&self, slab: &Slab) -> usize {
         slab.len * self.needed_for(slab.id)
-    }
-
-    fn count_durable_bytes(&mut self) {
-        let lengths = self.slabs.values().map(|slab| self.len_of(slab) as u64);
-        self.durable_bytes = lengths.sum();
-    }
-
-    /// The durable slabs of which the host of `shard` keeps a part.
-    pub(super) fn slabs_kept_by(&self, shard: usize) -> impl Iterator<Item = &Slab> {
-        let codings = self.durable.codings;
-        let slabs = self.slabs.values();
-        slabs.filter(move |slab| codings.keeps(shard, slab.id))
     }
 
     /// The member that the latest version names for `shard`.
@@ -224,6 +221,8 @@ impl State {
             generation: previous.id.generation + 1,
         };
         if let Some((slab, rows)) = &append {
+            // An earlier writer's slab was looked up at the opening, so one that is not known is new.
+            self.slabs.learn(slab.id, None);
             self.keep_rows(slab, rows);
             self.queued_bytes += rows.len();
         }
@@ -236,16 +235,6 @@ impl State {
         self.queue
             .push_back(Arc::new(Commit::new(version, append, frees)));
         self.latest.id.generation
-    }
-
-    /// Notes a slab's durable length, or with `None` that it has been freed.
-    pub(super) fn set_slab(&mut self, id: SlabId, slab: Option<Slab>) {
-        let old = match slab {
-            Some(slab) => self.slabs.insert(id, slab),
-            None => self.slabs.remove(&id),
-        };
-        self.durable_bytes += slab.map_or(0, |slab| self.len_of(&slab) as u64);
-        self.durable_bytes -= old.map_or(0, |old| self.len_of(&old) as u64);
     }
 
     /// Drops the commits at the front of the queue that are no longer needed.
