@@ -215,3 +215,15 @@ fn the_units_say_when_they_are_ready_and_stop_cleanly() {
     }
     assert_eq!(fs::read(home.mount().drive("file")).unwrap(), b"kept");
 }
+
+#[test]
+fn each_unit_has_ten_minutes_to_replay_a_journal() {
+    for unit in ["sectorfs", "sectorfs-host", "sectorfs-serve"] {
+        let text = fs::read_to_string(format!("{CHECKOUT}/packaging/systemd/{unit}.service"));
+        let text = text.unwrap();
+        assert!(
+            text.lines().any(|it| it == "TimeoutStartSec=10min"),
+            "{unit}"
+        );
+    }
+}

@@ -336,3 +336,30 @@ fn a_mount_takes_its_first_snapshot_before_it_takes_a_change() {
     let script = "rm drive/file; cat snapshots/*/file";
     assert_eq!(sh(&mount.point, script), "yesterday");
 }
+
+#[test]
+fn one_machine_shares_and_checks_while_the_other_saves_again_and_again() {
+    let (desktop, laptop, _host) = two_homes();
+    let (here, there) = (desktop.mount(), laptop.mount());
+    let content = noise(1, 5 * MIB);
+    fs::write(there.drive("file"), &content).unwrap();
+    exchange(&laptop, &desktop);
+    std::thread::scope(|scope| {
+        let commands = scope.spawn(|| {
+            let link = laptop.ok(&["share", there.drive("file").to_str().unwrap()]);
+            laptop.ok(&["check"]);
+            link
+        });
+        while !commands.is_finished() {
+            let mut note = File::create(here.drive("note")).unwrap();
+            note.write_all(&noise(2, 2000)).unwrap();
+            note.sync_all().unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        let link = commands.join().unwrap();
+        exchange(&laptop, &desktop);
+        let shared = here.point.join("data").join(&link["sia://".len()..]);
+        assert!(fs::read(shared).unwrap() == content);
+    });
+    desktop.ok(&["check"]);
+}
