@@ -68,11 +68,15 @@ impl State {
         self.replicas().filter(can_send).count() >= self.needed_for(id)
     }
 
-    /// The hosts that agree, those that seem to be up first.
+    /// The hosts that agree, those that seem to be up first. Of those, one that has this writer's fence comes
+    /// first, since no other writer can have changed it.
     fn agreeing(&self) -> Vec<Arc<Replica>> {
         let agreeing = self.replicas().filter(|replica| replica.facts().agrees);
         let mut agreeing: Vec<_> = agreeing.cloned().collect();
-        agreeing.sort_by_cached_key(|replica| replica.facts().is_down());
+        agreeing.sort_by_cached_key(|replica| {
+            let facts = replica.facts();
+            (facts.is_down(), !facts.is_heard)
+        });
         agreeing
     }
 }
@@ -145,7 +149,7 @@ impl Shared {
             }
             unknown
         };
-        let mut failure = none_agrees();
+        let mut failure = None;
         let agreeing = self.state.lock().agreeing();
         for replica in agreeing {
             let ids = unknown();
@@ -153,20 +157,20 @@ impl Shared {
                 break;
             }
             if let Err(error) = self.look_up_on(&replica, &ids).await {
-                failure = unlisted(&replica, &error);
+                failure = Some(unlisted(&replica, &error));
             }
         }
         if unknown().is_empty() {
             Ok(())
         } else {
-            Err(failure)
+            Err(failure.unwrap_or_else(|| self.none_agrees()))
         }
     }
 
     /// Makes the state know all of the volume's slabs, for as long as the keeper lasts.
     pub(super) async fn know_all(&self) -> Result<Keeper<'_>, Error> {
         let keeper = self.keep_known(true);
-        let mut failure = none_agrees();
+        let mut failure = None;
         for _ in 0..LISTING_ATTEMPTS {
             let (is_complete, agreeing) = {
                 let state = self.state.lock();
@@ -183,7 +187,7 @@ impl Shared {
                 }
                 match replica.look_up_all(paging).await {
                     Ok(()) => listed.push(replica),
-                    Err(error) => failure = unlisted(&replica, &error),
+                    Err(error) => failure = Some(unlisted(&replica, &error)),
                 }
                 if self.take_listing(&listed, Access::Write) {
                     return Ok(keeper);
@@ -197,7 +201,7 @@ impl Shared {
             }
             sleep(LISTING_PAUSE).await;
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(|| self.none_agrees()))
     }
 
     /// Completes the state from hosts whose facts are complete, if it was opened for `access`. A writer takes the last
@@ -237,9 +241,21 @@ impl Shared {
         Ok(keeper)
     }
 
+    /// No host has the slabs that the volume should. If that is so before the claim, an earlier writer has changed the
+    /// hosts since this one first looked, and this one has to open again.
+    fn none_agrees(&self) -> Error {
+        self.update(|state| {
+            if self.access == Access::Write && !state.claimed {
+                state.superseded = true;
+                return Error::Superseded;
+            }
+            Error::Unavailable("no host that is up to date says which slabs the drive has".into())
+        })
+    }
+
     /// The slabs in `ids` that a host which agrees has.
     async fn list(&self, ids: &Range<SlabId>) -> Result<BTreeMap<SlabId, Slab>, Error> {
-        let mut failure = none_agrees();
+        let mut failure = None;
         let agreeing = self.state.lock().agreeing();
         for replica in agreeing {
             let mut listed = BTreeMap::new();
@@ -265,10 +281,10 @@ impl Shared {
                     replica.facts().slabs.values().for_each(take);
                     return Ok(listed);
                 }
-                Err(error) => failure = unlisted(&replica, &error),
+                Err(error) => failure = Some(unlisted(&replica, &error)),
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(|| self.none_agrees()))
     }
 }
 
@@ -313,10 +329,6 @@ fn as_fault(error: Error) -> Fault {
         Error::Host(fault) => fault,
         other => Fault::new(Cause::Storage, other.to_string()),
     }
-}
-
-fn none_agrees() -> Error {
-    Error::Unavailable("no host that is up to date says which slabs the drive has".into())
 }
 
 /// It is not put down to the host that is being levelled, so it does not stay a host's fault.

@@ -181,7 +181,11 @@ async fn serve(
     // With its table lost, what this writer remembers of the host is all that there is to go by.
     let has_lost_table = found.layout.as_ref().is_some_and(Layout::has_lost_table);
     if !has_lost_table {
+        let totals_before = replica.facts().summary.totals;
         replica.adopt(&found, shared.volume);
+        // Until this writer's fence is up, an earlier one can change the host.
+        let mut facts = replica.facts();
+        facts.agrees &= facts.is_heard || facts.summary.totals == totals_before;
     }
     let layout = match found.layout {
         Some(layout) => layout,
