@@ -44,6 +44,9 @@ impl Machine {
         let mut tie = self.tie();
         let token = turn.table.member(tie.id).map(|member| member.token);
         if let Some(landing) = tie.pending.take() {
+            // The commit that this turn opened at may never have counted, and a rival may yet open at another that
+            // did not. Only a commit of this turn settles which of them stands.
+            turn.commit(Then::CommitAgain).await?;
             if token == Some(landing.token) {
                 self.note_landed(landing);
             } else {

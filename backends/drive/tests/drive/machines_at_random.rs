@@ -10,10 +10,10 @@ use futures::FutureExt;
 use sectorfs_drive::{Drive, Entry, Ino, Kind, NewNode, Privilege, Rename};
 use sectorfs_renter::Progress;
 
-use crate::for_seeds;
 use crate::machines::{Computer, contents};
 use crate::view::View;
 use crate::world::{World, assert_sound, noise, wait};
+use crate::{for_seed, for_seeds};
 
 const CODINGS: [(&str, usize); 3] = [("1-of-1", 1), ("2-of-3", 3), ("1-of-2", 2)];
 const NAMES: [&str; 4] = ["a", "b", "c.txt", "d"];
@@ -250,4 +250,10 @@ fn three_machines_end_with_one_tree_and_lose_no_version() {
 #[test]
 fn three_machines_on_stores_end_with_one_tree_and_lose_no_version() {
     for_seeds(50, |seed| run(seed, true));
+}
+
+/// With this seed two landings each reach one host of two, and each machine then opens at its own.
+#[test]
+fn of_two_landings_that_never_counted_only_one_is_believed() {
+    for_seed(8600, run(8600, false));
 }
