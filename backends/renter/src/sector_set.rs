@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -16,12 +17,16 @@ use sectorfs_mdm::{
     Cause, ContractId, Fault, Hash, Instruction, MAX_INSTRUCTIONS, MAX_ROOTS_PER_READ, PAGE_SIZE,
     PriceTable, Program, Revision, SECTOR, SECTOR_SIZE, SectorRoot,
 };
+use tokio::time::{Instant, sleep};
 
 use crate::{Client, Task};
 
 /// Tries in a row that get nowhere, of a change that meets a busy host, another machine, or a program of an earlier
 /// process that commits late.
 const TRIES: usize = 6;
+/// A busy host is tried for longer, with pauses. Another machine that writes to a store takes it back again and again.
+const BUSY_PATIENCE: Duration = Duration::from_secs(30);
+const BUSY_PAUSE: Duration = Duration::from_millis(200);
 
 /// A sector, hashed, with its stretches of zeros left out.
 #[derive(Clone)]
@@ -142,16 +147,18 @@ impl SectorSet {
             let latest = self.client.renter.ledger.latest(self.contract());
             latest.map(|signed| signed.revision.number)
         };
-        let mut tries = 0;
+        let (mut tries, mut since) = (0, Instant::now());
         loop {
             let before = revision();
             let outcome = change().await;
-            tries = if revision() > before { 1 } else { tries + 1 };
-            let has_met_writer = outcome
-                .as_ref()
-                .is_err_and(|fault| matches!(fault.cause, Cause::Revision | Cause::Busy));
-            if !has_met_writer || tries == TRIES {
-                return outcome;
+            if revision() > before {
+                (tries, since) = (0, Instant::now());
+            }
+            tries += 1;
+            match outcome.as_ref().err().map(|fault| fault.cause) {
+                Some(Cause::Revision | Cause::Busy) if tries < TRIES => {}
+                Some(Cause::Busy) if since.elapsed() < BUSY_PATIENCE => sleep(BUSY_PAUSE).await,
+                _ => return outcome,
             }
         }
     }
