@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use sectorfs_renter::{Access, Progress, SlabId, Task, Volume};
+use sectorfs_renter::{Access, Error as VolumeError, Progress, SlabId, Task, Volume};
 
 use crate::ahead::ReadAhead;
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
-use crate::machines::{News, is_enrolment_due};
+use crate::machines::{Machine, News, is_enrolment_due};
 use crate::offline::{self, HeadKeeper};
 use crate::pins::Pins;
 use crate::store::Store;
@@ -199,21 +199,37 @@ impl Drive {
         self.background.lock().clear();
         self.store.state.lock().closed = true;
         let closed = match self.store.active_machine() {
-            Some(machine) => {
-                self.store.reap_released().await;
-                let closed = Box::pin(machine.close(&self.store)).await;
-                closed.and(self.volume().close().await.map_err(Error::from))
-            }
-            None => tokio::select! {
-                biased;
-                closed = self.close_volume() => closed,
-                never = self.keep_unsent_soon() => match never {},
-            },
+            Some(machine) => self.close_as(machine).await,
+            None => self.close_alone().await,
         };
         self.pins.close().await;
         self.head_keeper.keep_now();
         if let Some(cache) = self.volume().disk_cache() {
             cache.finish();
+        }
+        closed
+    }
+
+    async fn close_as(&self, machine: &Machine) -> Result<(), Error> {
+        self.store.reap_released().await;
+        let closed = Box::pin(machine.close(&self.store)).await;
+        closed.and(self.volume().close().await.map_err(Error::from))
+    }
+
+    /// The last commit may be what shows that another machine has joined. This one then closes as a machine too.
+    async fn close_alone(&self) -> Result<(), Error> {
+        let closed = tokio::select! {
+            biased;
+            closed = self.close_volume() => closed,
+            never = self.keep_unsent_soon() => match never {},
+        };
+        let is_superseded = self.volume().writable() == Err(VolumeError::Superseded);
+        if let Some(machine) = &self.store.machine
+            && closed.is_err()
+            && is_superseded
+            && Box::pin(machine.enrol_now(&self.store)).await.is_ok()
+        {
+            return self.close_as(machine).await;
         }
         closed
     }

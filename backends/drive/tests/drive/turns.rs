@@ -221,3 +221,15 @@ fn a_collection_in_the_background_gives_way_to_both_machines_and_is_finished_lat
         assert!(desktop.drive.usage().stored < before - 4 * MIB as u64);
     });
 }
+
+#[test]
+fn a_lone_machine_that_learns_of_a_join_only_as_it_closes_lands_its_changes() {
+    for_seeds(2, async |seed| {
+        let mut desktop = first_machine(seed).await;
+        let laptop = desktop.join("laptop", false).await;
+        write(&desktop.drive, "last", b"x").await;
+        desktop.drive.close().await.unwrap();
+        laptop.drive.exchange().await.unwrap();
+        assert_eq!(read(&laptop.drive, "last").await.unwrap(), b"x");
+    });
+}
