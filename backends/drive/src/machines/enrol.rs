@@ -31,6 +31,8 @@ const FIRST_NAME: &str = "first";
 const WATCH_EVERY: Duration = Duration::from_secs(3);
 /// How long a writer that was stopped waits to learn whether it was by a machine that joins.
 const JOIN_WAIT: Duration = Duration::from_secs(5);
+/// How long it waits for the table after the rival's first commit, beyond the time that the line takes.
+const TABLE_WAIT: Duration = Duration::from_millis(900);
 const LOOK_FOR_JOIN_EVERY: Duration = Duration::from_millis(500);
 
 /// Opens the local log of a home that is a machine already, and returns the head of its tree.
@@ -103,9 +105,18 @@ async fn until_rival_has_committed(store: &Store) {
     let is_ours =
         |serial| serial == store.opened_at() || store.log().cipher.has_used_serial(serial);
     let watch = async {
+        let mut first_seen = None;
         while let Ok(reader) = store.reopen_volume(Access::Read, false).await {
-            if !is_ours(Head::serial_of(&reader.head())) {
+            let head = Head::decrypt(&store.log().cipher, &reader.head());
+            if head.is_ok_and(|head| head.machines.is_some()) {
                 return;
+            }
+            // One that joins may commit a checkpoint first, and the table only after that.
+            if !is_ours(Head::serial_of(&reader.head())) {
+                let since = first_seen.get_or_insert_with(Instant::now).elapsed();
+                if since >= TABLE_WAIT + 4 * reader.time_to_open() {
+                    return;
+                }
             }
             sleep(LOOK_FOR_JOIN_EVERY).await;
         }
