@@ -8,6 +8,7 @@ use sectorfs_renter::{Access, Progress, Task};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use crate::gc::Urgency;
 use crate::store::Store;
 use crate::{machines, offline};
 
@@ -115,7 +116,7 @@ async fn collect(store: Arc<Store>, due: Arc<Notify>) {
         due.notified().await;
         if store.is_collection_due(true)
             && let Err(error) = store
-                .collect(Default::default(), &Progress::default())
+                .collect(Urgency::Routine, Default::default(), &Progress::default())
                 .await
         {
             tracing::warn!("cannot give dead space back: {error}");

@@ -65,6 +65,16 @@ impl Chunk {
             .filter_map(move |piece| piece.within(range.clone()))
     }
 
+    /// The blocks that it points to, each once.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = &Pointer> {
+        self.0.iter().enumerate().filter_map(|(index, piece)| {
+            let is_repeat = self.0[..index]
+                .iter()
+                .any(|it| it.block.at == piece.block.at);
+            (!is_repeat).then_some(&piece.block)
+        })
+    }
+
     /// Bytes of `range` that are not holes.
     pub(crate) fn filled(&self, range: Range<usize>) -> u64 {
         self.within(range).map(|piece| piece.len as u64).sum()

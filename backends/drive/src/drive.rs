@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use sectorfs_renter::{Access, Error as VolumeError, Progress, SlabId, Task, Volume};
 
 use crate::ahead::ReadAhead;
+use crate::gc::Urgency;
 use crate::inode::Inode;
 use crate::log::{Cipher, Log};
 use crate::machines::{Machine, News, is_enrolment_due};
@@ -140,7 +141,7 @@ impl Drive {
 
     /// Lets most cached nodes go, once no collection is running. For a drive that has fallen idle.
     pub async fn rest(&self) {
-        let _collected = self.store.collecting.lock().await;
+        let _collected = self.store.collecting.lock_patiently().await;
         self.store.forest.shrink_cache(1 << 20);
         self.store.state.lock().held.shrink_to_fit();
     }
@@ -169,7 +170,9 @@ impl Drive {
         }
         self.store.reap_released().await;
         drop(self.store.reaping.write().await);
-        self.store.collect(Default::default(), progress).await
+        self.store
+            .collect(Urgency::Asked, Default::default(), progress)
+            .await
     }
 
     /// Restores full redundancy, and moves what is intact out of slabs that cannot be restored.
@@ -189,7 +192,9 @@ impl Drive {
         let (Some(&first), Some(last)) = (damaged.first(), damaged.last()) else {
             return Ok(0);
         };
-        self.store.collect(damaged.clone(), progress).await?;
+        self.store
+            .collect(Urgency::Asked, damaged.clone(), progress)
+            .await?;
         let left = self.volume().slabs_in(first..SlabId(last.0 + 1)).await?;
         Ok(left.keys().filter(|slab| damaged.contains(slab)).count())
     }

@@ -1,24 +1,28 @@
-//! Empties slabs: copies their live blocks to the end of the log, then makes every tree point there.
+//! Empties slabs: copies their live blocks to the end of the log, and makes every tree point there.
 //!
-//! Blocks are copied as they are, so what snapshots and clones share stays shared.
+//! It goes through the keys once, in stretches. Each stretch is complete in itself, so neither its memory nor its hold on
+//! checkpoints grows with the drive. Blocks are copied as they are, so what snapshots and clones share stays shared.
+//!
+//! It frees nothing. A damaged block stays behind, and so may one that is cloned meanwhile to a key that has been
+//! passed. Only the next marking tells which slabs are empty.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use futures::future::{BoxFuture, join_all, try_join_all};
+use futures::future::join_all;
 use futures::{FutureExt, StreamExt, stream};
 use sectorfs_renter::{Address, Progress, SlabId};
 
 use super::MIB;
-use super::mark::chunks;
+use super::job::Job;
+use super::mark::{Marks, chunks};
+use super::reach::Zones;
+use super::repoint::Repointing;
 use crate::Error;
-use crate::chunk::Chunk;
-use crate::key::{Field, Key};
+use crate::key::Key;
 use crate::log::{self, Pointer};
-use crate::ops::list_snapshots;
-use crate::store::Store;
-use crate::tree::{Node, Walk, put_entry};
+use crate::tree::{Owners, Place, Visit};
 
-/// Blocks, and nodes, that are fetched together.
+/// Blocks that are fetched together.
 const BATCH: usize = 64;
 /// About how many bytes of whole slabs are fetched at once, but never fewer than two slabs.
 const SLAB_BYTES_AT_ONCE: u64 = 32 * MIB;
@@ -29,84 +33,172 @@ pub(super) enum Order {
     /// That of the tree, which puts each file and folder back together.
     Tree,
     /// That of the log, which reads each slab in one request to each of K hosts. It suits slabs that are full.
+    /// It takes all keys in one stretch, so the caller limits the number of blocks.
     Log,
 }
 
-pub(super) struct Evacuation<'a> {
-    store: &'a Store,
-    slabs: BTreeSet<SlabId>,
-    /// Slabs that must stay, because a live block in them is damaged.
-    stuck: BTreeSet<SlabId>,
-    /// Where each block went. One that is still to be copied maps to itself.
-    moved: HashMap<Address, Address>,
-    /// What each node became.
-    repointed: HashMap<Address, Pointer>,
+/// A block to move, and a chunk that points to it.
+struct Found {
+    key: Key,
+    block: Pointer,
+    is_in_drive: bool,
 }
 
-impl<'a> Evacuation<'a> {
-    /// Returns the slabs that nothing needs once the drive is next committed. `roots` are the trees as
-    /// they were marked: whatever points into `slabs` now was reachable from them.
-    pub(super) async fn run(
-        store: &'a Store,
+/// The work that lies under a range of keys.
+#[derive(Default)]
+struct Stretch {
+    from: Key,
+    /// The last stretch has no end.
+    end: Option<Key>,
+    found: Vec<Found>,
+    /// The nodes that have to be rewritten for their own sake: they lie in the slabs, or point into them.
+    nodes: HashSet<Address>,
+}
+
+pub(super) struct Evacuation<'a, 'b> {
+    job: &'a mut Job<'b>,
+    marks: &'a Marks,
+    slabs: BTreeSet<SlabId>,
+    zones: Zones,
+    order: Order,
+    /// Where this stretch's blocks went, and the shared ones of earlier stretches.
+    moved: HashMap<Address, Address>,
+}
+
+impl<'a, 'b> Evacuation<'a, 'b> {
+    /// `slabs` lie in the window of `marks`.
+    pub(super) fn new(
+        job: &'a mut Job<'b>,
+        marks: &'a Marks,
         slabs: BTreeSet<SlabId>,
         order: Order,
-        roots: &[Pointer],
-        progress: &Progress,
-    ) -> Result<Vec<SlabId>, Error> {
-        let mut job = Self {
-            store,
+    ) -> Self {
+        Self {
+            zones: job.reach.zones_of(slabs.iter().copied()),
+            job,
+            marks,
             slabs,
-            stuck: BTreeSet::new(),
+            order,
             moved: HashMap::new(),
-            repointed: HashMap::new(),
-        };
-        job.copy_blocks(order, roots, progress).await?;
-        job.repoint_all().await?;
-        Ok(job.slabs.difference(&job.stuck).copied().collect())
+        }
     }
 
-    async fn copy_blocks(
-        &mut self,
-        order: Order,
-        roots: &[Pointer],
-        progress: &Progress,
-    ) -> Result<(), Error> {
-        let (mut seen, mut batch) = (HashSet::<Address>::new(), Vec::new());
-        for root in roots.iter().rev() {
-            let mut walk = Walk::new(&self.store.forest, Some(*root));
-            while let Some(leaf) = walk.next_leaf(|node| seen.insert(node.at)).await {
-                for chunk in chunks(&*leaf?) {
-                    let blocks = chunk?
-                        .1
-                        .0
-                        .into_iter()
-                        .map(|piece| piece.block)
-                        .filter(|block| self.slabs.contains(&block.at.slab));
-                    for block in blocks {
-                        self.moved
-                            .entry(block.at)
-                            .or_insert_with(|| batch.push_mut(block).at);
-                    }
-                }
-                while order == Order::Tree && batch.len() >= BATCH {
-                    self.copy(&batch.drain(..BATCH).collect::<Vec<_>>(), progress)
-                        .await?;
-                }
+    pub(super) async fn run(mut self, progress: &Progress) -> Result<(), Error> {
+        let mut next = Some(Key::new());
+        while let Some(from) = next {
+            let mut stretch = self.find_stretch(from).await?;
+            let blocks = self.blocks_to_copy(&mut stretch);
+            match self.order {
+                Order::Tree => self.copy_in_batches(&blocks, progress).await?,
+                Order::Log => self.copy_by_slab(&blocks, progress).await?,
+            }
+            if !stretch.nodes.is_empty() {
+                self.repoint(&stretch).await?;
+            }
+            for block in blocks.iter().filter(|block| !self.marks.is_shared(block)) {
+                self.moved.remove(&block.at);
+            }
+            next = stretch.end;
+            self.job.pace.give_way().await;
+        }
+        Ok(())
+    }
+
+    /// Walks the trees as they are now, from `from` on, until a stretch's worth of work has been found.
+    async fn find_stretch(&mut self, from: Key) -> Result<Stretch, Error> {
+        let store = self.job.store;
+        let roots = store.current_roots(&store.rooting.lock().await).await?;
+        let mut walk = self.job.walk(&roots).await?;
+        let mut stretch = Stretch {
+            from,
+            ..Stretch::default()
+        };
+        loop {
+            let is_wanted = |place: &Place, _| self.may_have_work(place, &stretch);
+            let Some(visit) = walk.next(is_wanted).await? else {
+                return Ok(stretch);
+            };
+            if self.is_full(&stretch) && *visit.place.first > *stretch.from {
+                stretch.end = Some(Key::from_slice(&visit.place.first));
+                return Ok(stretch);
+            }
+            self.add_work(&visit, &mut stretch)?;
+            self.job.pace.give_way().await;
+        }
+    }
+
+    fn may_have_work(&self, place: &Place, stretch: &Stretch) -> bool {
+        let is_past_end = stretch
+            .end
+            .as_ref()
+            .is_some_and(|end| *place.first >= **end);
+        !place.is_before(&stretch.from)
+            && !is_past_end
+            && self.job.reach.may_reach(place, self.zones)
+    }
+
+    fn is_full(&self, stretch: &Stretch) -> bool {
+        let limits = self.job.limits;
+        self.order == Order::Tree
+            && (stretch.found.len() >= limits.blocks_per_stretch
+                || stretch.nodes.len() >= limits.leaves_per_stretch)
+    }
+
+    fn add_work(&self, visit: &Visit, stretch: &mut Stretch) -> Result<(), Error> {
+        let found_before = stretch.found.len();
+        if visit.node.level() == 0 {
+            for chunk in chunks(&visit.node) {
+                let (key, chunk) = chunk?;
+                let must_move = |block: &&Pointer| self.slabs.contains(&block.at.slab);
+                let found = chunk.blocks().filter(must_move).map(|&block| Found {
+                    key: Key::from_slice(key),
+                    block,
+                    is_in_drive: visit.owners != Owners::Others,
+                });
+                stretch.found.extend(found);
             }
         }
-        match order {
-            Order::Tree => self.copy(&batch, progress).await,
-            Order::Log => self.copy_by_slab(batch, progress).await,
+        let at = visit.place.pointer.at;
+        if stretch.found.len() > found_before || self.slabs.contains(&at.slab) {
+            stretch.nodes.insert(at);
         }
+        Ok(())
     }
 
-    async fn copy_by_slab(
-        &mut self,
-        mut blocks: Vec<Pointer>,
-        progress: &Progress,
-    ) -> Result<(), Error> {
-        blocks.sort_unstable_by_key(|block| block.at);
-        let log = self.store.log();
+    /// The blocks under the stretch's keys that have no copy yet, each once, in the order of their copying.
+    fn blocks_to_copy(&self, stretch: &mut Stretch) -> Vec<Pointer> {
+        let mut found = std::mem::take(&mut stretch.found);
+        // The leaves at either end may have keys of the stretches before and after.
+        found.retain(|it| {
+            it.key >= stretch.from && stretch.end.as_ref().is_none_or(|end| it.key < *end)
+        });
+        match self.order {
+            // What only snapshots have goes last, so that it does not come between the parts of a file.
+            Order::Tree => found.sort_by_key(|it| !it.is_in_drive),
+            Order::Log => found.sort_unstable_by_key(|it| it.block.at),
+        }
+        let mut listed = HashSet::new();
+        let blocks = found.into_iter().map(|it| it.block);
+        blocks
+            .filter(|block| !self.moved.contains_key(&block.at) && listed.insert(block.at))
+            .collect()
+    }
+
+    async fn repoint(&self, stretch: &Stretch) -> Result<(), Error> {
+        // A leaf from before the marking was looked at by the stretch, unless it had nothing to offer.
+        let boundary = self.marks.boundary;
+        let may_change = |place: &Place| {
+            let at = place.pointer.at;
+            let is_known_clean =
+                place.level == 0 && at.slab < boundary && !stretch.nodes.contains(&at);
+            !is_known_clean && self.may_have_work(place, stretch)
+        };
+        let repointing = Repointing::new(self.job.store, &self.slabs, &self.moved, &may_change);
+        repointing.run().await
+    }
+
+    async fn copy_by_slab(&mut self, blocks: &[Pointer], progress: &Progress) -> Result<(), Error> {
+        let log = self.job.store.log();
         let longest = blocks.iter().map(|block| block.end().offset).max();
         let at_once = (SLAB_BYTES_AT_ONCE / u64::from(longest.unwrap_or(1))).clamp(2, 8);
         let read = |run| log.read_run_to_move(run).map(move |read| (run, read));
@@ -117,11 +209,7 @@ impl<'a> Evacuation<'a> {
         let mut slabs = stream::iter(reads).buffered(at_once as usize);
         while let Some((run, read)) = slabs.next().await {
             match read {
-                Err(error) if error.is_damage() => {
-                    for some in run.chunks(BATCH) {
-                        self.copy(some, progress).await?;
-                    }
-                }
+                Err(error) if error.is_damage() => self.copy_in_batches(run, progress).await?,
                 read => self.append(run, &read?, progress).await?,
             }
             tokio::task::yield_now().await;
@@ -129,8 +217,22 @@ impl<'a> Evacuation<'a> {
         Ok(())
     }
 
+    async fn copy_in_batches(
+        &mut self,
+        blocks: &[Pointer],
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        for batch in blocks.chunks(BATCH) {
+            self.copy(batch, progress).await?;
+            tokio::task::yield_now().await;
+            self.job.pace.give_way().await;
+        }
+        Ok(())
+    }
+
+    /// A damaged block is left out.
     async fn copy(&mut self, blocks: &[Pointer], progress: &Progress) -> Result<(), Error> {
-        let log = self.store.log();
+        let log = self.job.store.log();
         let mut runs: Vec<&[Pointer]> = log::runs(blocks, |block| block).collect();
         while !runs.is_empty() {
             let reads: Vec<_> = runs.iter().map(|run| log.read_run_to_move(run)).collect();
@@ -138,21 +240,13 @@ impl<'a> Evacuation<'a> {
                 .into_iter()
                 .zip(join_all(reads).await)
             {
-                let bytes = match read {
-                    Err(error) if error.is_damage() && run.len() > 1 => {
-                        runs.extend(run.chunks(1));
-                        continue;
-                    }
-                    Err(error) if error.is_damage() => {
-                        self.stuck.insert(run[0].at.slab);
-                        continue;
-                    }
-                    read => read?,
-                };
-                self.append(run, &bytes, progress).await?;
+                match read {
+                    Err(error) if error.is_damage() && run.len() > 1 => runs.extend(run.chunks(1)),
+                    Err(error) if error.is_damage() => {}
+                    read => self.append(run, &read?, progress).await?,
+                }
             }
         }
-        tokio::task::yield_now().await;
         Ok(())
     }
 
@@ -163,7 +257,7 @@ impl<'a> Evacuation<'a> {
         bytes: &[u8],
         progress: &Progress,
     ) -> Result<(), Error> {
-        let volume = &self.store.log().volume;
+        let volume = &self.job.store.log().volume;
         volume.admit().await?;
         for block in run {
             let stored = log::stored(bytes, run[0].at, block);
@@ -172,138 +266,5 @@ impl<'a> Evacuation<'a> {
             progress.advance(stored.len() as u64);
         }
         Ok(())
-    }
-
-    /// Checkpoints wait for this, but transactions do not: the memtable is repointed last, under its lock.
-    async fn repoint_all(&mut self) -> Result<(), Error> {
-        let store = self.store;
-        let rooting = store.rooting.lock().await;
-        store.checkpoint(&rooting).await?;
-        let mut root = store.state.lock().head.root;
-        if let Some(root) = &mut root {
-            *root = self.repoint(*root, None).await?;
-        }
-        let mut changes: Vec<(Key, Option<bytes::Bytes>)> = Vec::new();
-        for mut kept in store.run(list_snapshots).await? {
-            kept.tree = self.repoint(kept.tree, None).await?;
-            changes.push((kept.key(), Some(kept.encode())));
-        }
-        let mut state = store.state.lock();
-        state.store_all_gathers(store.log());
-        for (key, value) in state
-            .active
-            .iter()
-            .filter(|(key, _)| Field::Chunk.is_of(key))
-        {
-            if let Some(chunk) = value
-                .map(|value| self.repoint_chunk(value))
-                .transpose()?
-                .flatten()
-            {
-                changes.push((key.into(), chunk.encode()));
-            }
-        }
-        changes
-            .into_iter()
-            .for_each(|(key, value)| state.active.set(key, value));
-        state.head.root = root;
-        store.dirtied.notify_one();
-        Ok(())
-    }
-
-    /// `None` if nothing in it has moved.
-    fn repoint_chunk(&self, value: &[u8]) -> Result<Option<Chunk>, Error> {
-        let (mut chunk, mut changed) = (Chunk::decode(value)?, false);
-        for block in chunk
-            .0
-            .iter_mut()
-            .map(|piece| &mut piece.block)
-            .filter(|block| self.slabs.contains(&block.at.slab))
-        {
-            block.at = *self.moved.get(&block.at).ok_or(Error::Inconsistent(
-                "a block was alive without being marked",
-            ))?;
-            changed = true;
-        }
-        Ok(changed.then_some(chunk))
-    }
-
-    fn repoint(
-        &mut self,
-        pointer: Pointer,
-        node: Option<std::sync::Arc<Node>>,
-    ) -> BoxFuture<'_, Result<Pointer, Error>> {
-        async move {
-            if let Some(done) = self.repointed.get(&pointer.at) {
-                return Ok(*done);
-            }
-            let forest = &self.store.forest;
-            let node = match node {
-                Some(node) => node,
-                None => forest.peek(&pointer).await?,
-            };
-            let (bytes, changed) = if node.level() == 0 {
-                self.repoint_leaf(&node)?
-            } else {
-                self.repoint_children(&node).await?
-            };
-            let mut result = pointer;
-            if changed || self.slabs.contains(&pointer.at.slab) {
-                forest.evict(&pointer);
-                result = forest.store(&bytes).await?;
-            }
-            self.repointed.insert(pointer.at, result);
-            Ok(result)
-        }
-        .boxed()
-    }
-
-    fn repoint_leaf(&self, leaf: &Node) -> Result<(Vec<u8>, bool), Error> {
-        let (mut bytes, mut changed) = (vec![0], false);
-        for (key, value) in leaf.entries() {
-            let chunk = if Field::Chunk.is_of(key) {
-                self.repoint_chunk(value)?
-            } else {
-                None
-            };
-            changed |= chunk.is_some();
-            put_entry(
-                &mut bytes,
-                key,
-                chunk
-                    .and_then(|chunk| chunk.encode())
-                    .as_deref()
-                    .unwrap_or(value),
-            );
-        }
-        Ok((bytes, changed))
-    }
-
-    async fn repoint_children(&mut self, node: &Node) -> Result<(Vec<u8>, bool), Error> {
-        let (forest, mut bytes, mut changed) = (&self.store.forest, vec![node.level()], false);
-        let children = (0..node.len())
-            .map(|index| Ok((index, node.child(index)?)))
-            .collect::<Result<Vec<_>, Error>>()?;
-        for group in children.chunks(BATCH) {
-            let fetch = |child: Pointer, known: bool| async move {
-                if known {
-                    Ok(None)
-                } else {
-                    forest.peek(&child).await.map(Some)
-                }
-            };
-            let fetches: Vec<_> = group
-                .iter()
-                .map(|(_, child)| fetch(*child, self.repointed.contains_key(&child.at)))
-                .collect();
-            for (&(index, old), fetched) in group.iter().zip(try_join_all(fetches).await?) {
-                let (new, mut value) = (self.repoint(old, fetched).await?, Vec::new());
-                changed |= new != old;
-                new.encode(&mut value);
-                put_entry(&mut bytes, node.entry(index).0, &value);
-            }
-            tokio::task::yield_now().await;
-        }
-        Ok((bytes, changed))
     }
 }

@@ -1,10 +1,11 @@
 //! What a collection must keep for the drive's machines. Their own trees point into their bases, so nothing that a
 //! base reaches may be freed, even if the drive has a copy of it elsewhere.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use sectorfs_renter::SlabId;
 
+use super::job::Roots;
 use super::mark::{Marks, chunks};
 use crate::Error;
 use crate::key::Field;
@@ -12,7 +13,7 @@ use crate::log::Pointer;
 use crate::machines::Table;
 use crate::ops::Kept;
 use crate::store::Store;
-use crate::tree::Walk;
+use crate::tree::{JointWalk, Owners, Place};
 use crate::{Ino, merge};
 
 #[derive(Default)]
@@ -36,19 +37,17 @@ impl Held {
 
 impl Store {
     /// Walks what the machines' bases have beyond the trees that were marked, and notes in the table how much that is.
-    pub(super) async fn find_held(&self, marks: &Marks) -> Result<Held, Error> {
+    pub(super) async fn find_held(&self, roots: &Roots, marks: &Marks) -> Result<Held, Error> {
         let Some(mut table) = self.read_table().await? else {
             return Ok(Held::default());
         };
         let mut held = Held::default();
+        let marked = [roots.drive.as_slice(), &roots.snapshots].concat();
         for machine in &mut table.machines {
-            machine.held_bytes = 0;
-            let mut seen = HashSet::new();
-            for root in self.trees_of(&machine.bases).await? {
-                machine.held_bytes += self
-                    .hold_tree(root, marks, &mut seen, &mut held.slabs)
-                    .await?;
-            }
+            let trees = self.trees_of(&machine.bases).await?;
+            machine.held_bytes = self
+                .hold_trees(&trees, &marked, marks, &mut held.slabs)
+                .await?;
             held.bytes = held.bytes.max(machine.held_bytes);
         }
         self.write_table(&table);
@@ -68,12 +67,12 @@ impl Store {
         Ok(trees)
     }
 
-    /// Adds the slabs of the blocks under `root` that were not marked, and returns about their bytes.
-    async fn hold_tree(
+    /// Adds the slabs of the blocks under `trees` that were not marked, and returns about their bytes.
+    async fn hold_trees(
         &self,
-        root: Pointer,
+        trees: &[Pointer],
+        marked: &[Pointer],
         marks: &Marks,
-        seen: &mut HashSet<sectorfs_renter::Address>,
         slabs: &mut BTreeSet<SlabId>,
     ) -> Result<u64, Error> {
         let mut bytes = 0;
@@ -83,23 +82,23 @@ impl Store {
                 bytes += block.stored_len() as u64;
             }
         };
-        let mut is_new = |node: &Pointer| !marks.nodes.contains(&node.at) && seen.insert(node.at);
-        hold(&root);
-        let mut walk = Walk::new(&self.forest, Some(root).filter(&mut is_new));
-        loop {
-            let enter = |node: &Pointer| {
-                let is_new = is_new(node);
-                if is_new {
-                    hold(node);
+        // The marked trees are entered only to learn which nodes they share, so their leaves are not read.
+        let is_wanted = |place: &Place, owners| match owners {
+            Owners::Main => true,
+            Owners::Others => place.level > 0,
+            Owners::Both => false,
+        };
+        let mut walk = JointWalk::new(&self.forest, trees, marked).await?;
+        while let Some(visit) = walk.next(is_wanted).await? {
+            if visit.owners == Owners::Main {
+                hold(&visit.place.pointer);
+            }
+            if visit.node.level() == 0 {
+                for chunk in chunks(&visit.node) {
+                    chunk?.1.blocks().for_each(&mut hold);
                 }
-                is_new
-            };
-            let Some(leaf) = walk.next_leaf(enter).await else {
-                return Ok(bytes);
-            };
-            for chunk in chunks(&*leaf?) {
-                chunk?.1.0.iter().for_each(|piece| hold(&piece.block));
             }
         }
+        Ok(bytes)
     }
 }

@@ -40,23 +40,9 @@ impl Ranges {
         true
     }
 
-    /// Forgets the highest slab, and returns it.
-    pub(super) fn drop_last_slab(&mut self) -> Option<SlabId> {
-        let slab = self.0.last_key_value()?.0.slab;
+    /// Forgets `slab` and all later ones.
+    pub(super) fn drop_from(&mut self, slab: SlabId) {
         self.0.split_off(&Address { slab, offset: 0 });
-        Some(slab)
-    }
-
-    pub(super) fn bytes_in(&self, slab: SlabId) -> u64 {
-        let inside = self.0.range(
-            Address { slab, offset: 0 }..=Address {
-                slab,
-                offset: u32::MAX,
-            },
-        );
-        inside
-            .map(|(start, end)| u64::from(end - start.offset))
-            .sum()
     }
 
     fn before(&self, at: Address) -> Option<(Address, u32)> {

@@ -7,8 +7,9 @@ use sectorfs_mdm::SECTOR;
 use sectorfs_renter::{Error as VolumeError, Progress, RecodingPlan, Redundancy, SlabId};
 
 use super::evacuate::{Evacuation, Order};
+use super::job::{Baseline, Job};
 use super::mark::Marks;
-use super::{MAX_MOVES, MIB};
+use super::{MAX_REMEMBERED, MIB, Urgency};
 use crate::store::Store;
 use crate::{Drive, Error};
 
@@ -51,10 +52,11 @@ impl Store {
         progress.start("moving to the new coding", old_bytes());
         // A file that has just been deleted need not be moved.
         self.reap_released().await;
+        let mut job = Job::new(self, Urgency::Blocking);
         let mut floor = SlabId::default();
         while floor < end {
             self.admit().await?;
-            floor = self.recoding_round(floor, end, progress).await?;
+            floor = self.recoding_round(&mut job, floor, end, progress).await?;
         }
         if old_bytes() > 0 {
             return Err(VolumeError::Refused(
@@ -70,15 +72,20 @@ impl Store {
     /// Empties and frees some of the slabs from `floor` up to `end`. Returns where the next round starts.
     async fn recoding_round(
         &self,
+        job: &mut Job<'_>,
         floor: SlabId,
         end: SlabId,
         progress: &Progress,
     ) -> Result<SlabId, Error> {
         let _collecting = self.collecting.lock().await;
         let volume = &self.log().volume;
-        let (_, roots, _) = self.draw_line().await?;
-        let marks = Marks::find(&self.forest, &roots, floor..end).await?;
-        if self.find_held(&marks).await?.has_machines() {
+        let baseline = self.take_baseline().await?;
+        let marks = job.mark(&baseline, floor..end).await?;
+        if self
+            .find_held(&baseline.roots, &marks)
+            .await?
+            .has_machines()
+        {
             let reason = "a drive that has several machines cannot be recoded";
             return Err(VolumeError::Refused(reason.into()).into());
         }
@@ -86,23 +93,42 @@ impl Store {
         let (dead, alive): (Vec<SlabId>, Vec<SlabId>) = slabs
             .range(marks.window.clone())
             .map(|(id, _)| *id)
-            .partition(|id| marks.alive_in(*id).0 == 0);
+            .partition(|id| marks.alive_in(*id).blocks == 0);
         self.free_old_slabs(&dead).await?;
         self.drop_garbage(dead.iter().map(|id| slabs[id]).sum(), progress);
 
-        // Both codings of a round's slabs are stored at once, and each round reads all the metadata.
+        // Both codings of a round's slabs are stored at once.
         let most = (64 * MIB).max(volume.stored() / 8);
         let budget = (volume.measure_free_on_all().await / 2).clamp(SECTOR, most);
         let (taken, rest) = alive.split_at(count_within(budget, &alive, &marks));
         if !taken.is_empty() {
             let victims = taken.iter().copied().collect();
-            let emptied = Evacuation::run(self, victims, Order::Log, &roots, progress).await?;
-            self.sync().await?;
+            Evacuation::new(job, &marks, victims, Order::Log)
+                .run(progress)
+                .await?;
+            let emptied = self.dead_among(job, baseline, taken).await?;
             self.free_old_slabs(&emptied).await?;
-            let dead_in = |id: &SlabId| slabs[id].saturating_sub(marks.alive_in(*id).0);
+            let dead_in = |id: &SlabId| slabs[id].saturating_sub(marks.alive_in(*id).bytes);
             self.drop_garbage(emptied.iter().map(dead_in).sum(), progress);
         }
         Ok(rest.first().copied().unwrap_or(marks.window.end))
+    }
+
+    /// Those of `slabs` that nothing needs, once the trees as they are now are durable. They lie before `baseline`, in order.
+    async fn dead_among(
+        &self,
+        job: &mut Job<'_>,
+        mut baseline: Baseline,
+        slabs: &[SlabId],
+    ) -> Result<Vec<SlabId>, Error> {
+        let (Some(&first), Some(last)) = (slabs.first(), slabs.last()) else {
+            return Ok(Vec::new());
+        };
+        baseline.roots = self.current_roots(&self.rooting.lock().await).await?;
+        self.sync().await?;
+        let marks = job.mark(&baseline, first..SlabId(last.0 + 1)).await?;
+        let is_dead = |id: &SlabId| marks.window.contains(id) && marks.alive_in(*id).blocks == 0;
+        Ok(slabs.iter().copied().filter(is_dead).collect())
     }
 
     /// Notes dead bytes that have gone with their slabs.
@@ -124,12 +150,12 @@ impl Store {
 fn count_within(budget: u64, slabs: &[SlabId], marks: &Marks) -> usize {
     let (mut bytes, mut blocks) = (0, 0);
     for (count, id) in slabs.iter().enumerate() {
-        let (live_bytes, live_blocks) = marks.alive_in(*id);
-        if count > 0 && (bytes + live_bytes > budget || blocks >= MAX_MOVES) {
+        let alive = marks.alive_in(*id);
+        if count > 0 && (bytes + alive.bytes > budget || blocks >= MAX_REMEMBERED) {
             return count;
         }
-        bytes += live_bytes;
-        blocks += live_blocks;
+        bytes += alive.bytes;
+        blocks += alive.blocks;
     }
     slabs.len()
 }

@@ -60,6 +60,7 @@ impl Drive {
         mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
     ) -> Result<T, Error> {
         let store: &Store = &self.store;
+        store.collecting.note_use();
         store.admit_change(load).await?;
         if let Need::Room(bytes) = need
             && !store.has_room(bytes)

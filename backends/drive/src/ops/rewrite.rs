@@ -28,7 +28,7 @@ impl Store {
         };
         let mut retries = 0;
         let (chunk, data) = loop {
-            let chunk = self.run(current).await?;
+            let chunk = self.run_as_upkeep(current).await?;
             match self
                 .log()
                 .read_pieces(&chunk.0, MAX_BLOCK, Class::Data)
@@ -68,6 +68,6 @@ impl Store {
             Ok(())
         };
         self.admit().await?;
-        self.run(replace).await
+        self.run_as_upkeep(replace).await
     }
 }

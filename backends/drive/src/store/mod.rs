@@ -27,6 +27,7 @@ pub(crate) use self::intents::read_intent;
 pub(crate) use self::memtable::Memtable;
 pub(crate) use self::state::{Gather, State};
 pub(crate) use self::txn::{Step, Stop, Txn};
+use crate::gc::Collecting;
 use crate::log::Log;
 use crate::machines::{self, Machine};
 use crate::tree::{self, Forest, Lookup, OnVisit};
@@ -49,7 +50,7 @@ pub(crate) struct Store {
     /// Held by whoever replaces the tree's root or changes the list of snapshots.
     pub(crate) rooting: AsyncMutex<()>,
     /// Held by whoever frees space, or needs none to be freed.
-    pub(crate) collecting: AsyncMutex<()>,
+    pub(crate) collecting: Collecting,
     /// Shared by those who are removing the contents of deleted files.
     pub(crate) reaping: RwLock<()>,
     /// These three wake the background tasks.
@@ -100,7 +101,7 @@ impl Store {
             options,
             crippled: crippled.into(),
             rooting: AsyncMutex::new(()),
-            collecting: AsyncMutex::new(()),
+            collecting: Collecting::default(),
             reaping: RwLock::new(()),
             reaping_due: Notify::new(),
             dirtied: Notify::new(),
@@ -205,7 +206,16 @@ impl Store {
     }
 
     /// Runs a transaction that needs nothing but nodes.
-    pub(crate) async fn run<T>(
+    pub(crate) fn run<T>(
+        &self,
+        body: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        self.collecting.note_use();
+        self.run_as_upkeep(body)
+    }
+
+    /// The same for work that a collection need not give way to.
+    pub(crate) async fn run_as_upkeep<T>(
         &self,
         mut body: impl FnMut(&mut Txn<'_>) -> Step<T>,
     ) -> Result<T, Error> {

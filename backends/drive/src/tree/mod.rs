@@ -4,6 +4,7 @@
 //! and readers need no lock.
 
 mod diff;
+mod joint;
 mod lookup;
 mod merge;
 mod node;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use sectorfs_renter::Cache;
 
 pub(crate) use self::diff::{Diff, Difference};
+pub(crate) use self::joint::{JointWalk, Owners, Place, Visit};
 pub(crate) use self::lookup::{Lookup, Miss, Missed, OnVisit};
 pub(crate) use self::merge::{Change, merge};
 pub(crate) use self::node::{ENTRY_HEADER, Node, put_entry, take_entry};

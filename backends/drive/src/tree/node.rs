@@ -73,6 +73,10 @@ impl Node {
         self.entry_at(self.starts[index])
     }
 
+    pub(crate) fn last_key(&self) -> &[u8] {
+        self.entry(self.len() - 1).0
+    }
+
     pub(crate) fn entries(&self) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> {
         self.starts.iter().map(|&start| self.entry_at(start))
     }

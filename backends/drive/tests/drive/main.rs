@@ -5,6 +5,7 @@
 mod ahead;
 mod cached;
 mod census;
+mod collecting;
 mod crashes;
 mod damage;
 mod hazards;
