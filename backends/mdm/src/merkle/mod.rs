@@ -2,6 +2,7 @@
 //! count, with no padding. The root of nothing is 32 zero bytes.
 
 mod kernel;
+mod recent;
 mod root_tree;
 mod sector_tree;
 #[cfg(target_arch = "x86_64")]
@@ -28,7 +29,10 @@ pub fn node(left: &Hash, right: &Hash) -> Hash {
 
 /// The root of `data`, which must be a whole number of segments.
 pub fn root(data: &[u8]) -> Hash {
-    Kernel::best().root(data)
+    match data.try_into() {
+        Ok(page) => recent::page_root(page),
+        Err(_) => Kernel::best().root(data),
+    }
 }
 
 /// The root of a whole sector.
@@ -38,7 +42,10 @@ pub fn sector_root(sector: &[u8]) -> SectorRoot {
 
 /// The root of each page of `data`, which must be a whole number of pages. Megabytes are spread over the cores.
 pub fn page_hashes(data: &[u8]) -> Vec<Hash> {
-    spread::page_hashes(data)
+    match data.try_into() {
+        Ok(page) => vec![recent::page_root(page)],
+        Err(_) => spread::page_hashes(data),
+    }
 }
 
 /// The root over subtrees of one size, such as a contract's sector roots.

@@ -252,14 +252,37 @@ mod avx2 {
         xor(a: V, b: V) { _mm256_xor_si256(a, b) }
         shl8(a: V) { _mm256_slli_epi64::<8>(a) }
         shr56(a: V) { _mm256_srli_epi64::<56>(a) }
-        ror16(a: V) { permute_bytes(a, 0x0100_0706_0504_0302) }
-        ror24(a: V) { permute_bytes(a, 0x0201_0007_0605_0403) }
+        ror16(a: V) { permute_bytes(a, &ROR16) }
+        ror24(a: V) { permute_bytes(a, &ROR24) }
         ror32(a: V) { _mm256_shuffle_epi32::<0b10_11_00_01>(a) }
         ror63(a: V) { xor(_mm256_srli_epi64::<63>(a), add(a, a)) }
-        permute_bytes(a: V, order: i64) {
-            let odd = order + 0x0808_0808_0808_0808;
-            _mm256_shuffle_epi8(a, _mm256_setr_epi64x(order, odd, order, odd))
+    }
+
+    /// The order of a lane's bytes after a rotation, for each of the four lanes.
+    const fn byte_order(even: u64) -> [u64; 4] {
+        let odd = even + 0x0808_0808_0808_0808;
+        [even, odd, even, odd]
+    }
+    static ROR16: [u64; 4] = byte_order(0x0100_0706_0504_0302);
+    static ROR24: [u64; 4] = byte_order(0x0201_0007_0605_0403);
+
+    /// One instruction, with its order in memory, since no register is free. Given the intrinsic, the compiler
+    /// makes four instructions of a rotation by 16.
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn permute_bytes(a: V, order: &[u64; 4]) -> V {
+        let permuted;
+        // SAFETY: it reads the 32 bytes of `order`, which need no alignment, and writes only its register.
+        unsafe {
+            std::arch::asm!(
+                "vpshufb {permuted}, {a}, [{order}]",
+                permuted = lateout(ymm_reg) permuted,
+                a = in(ymm_reg) a,
+                order = in(reg) order,
+                options(pure, readonly, nostack, preserves_flags),
+            );
         }
+        permuted
     }
 
     #[inline]
