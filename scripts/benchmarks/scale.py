@@ -60,9 +60,6 @@ def many_files(drives: dict[Sectorfs, int]) -> Rows:
             (fs.files / str(folder)).mkdir()
     paths = [[f"{fs.files}/{name(number)}" for number in range(count)] for fs, count in drives.items()]
     rows = {"fill µs": each(write, paths)}
-    # The fill leaves dead tree nodes. Each remount would start collecting them anew, beside what is timed.
-    for fs in drives:
-        fs.cli("gc")
     rows["mount ms"] = [mount_again(fs) for fs in drives]
     paths = [random.Random(1).sample(column, SAMPLE) for column in paths]
     steps: list[tuple[str, Callable[[str], object]]] = [
