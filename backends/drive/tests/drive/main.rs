@@ -8,6 +8,7 @@ mod census;
 mod collecting;
 mod crashes;
 mod damage;
+mod frozen;
 mod hazards;
 mod history;
 mod hosts;

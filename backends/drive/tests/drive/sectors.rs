@@ -37,6 +37,11 @@ impl SectorFile {
             .collect()
     }
 
+    /// The version in a table's superblock.
+    pub(crate) fn version(&self) -> u8 {
+        self.0.read(DATA_START + 16, 1).unwrap()[0]
+    }
+
     fn is_table(&self) -> bool {
         let start = self.0.read(DATA_START, 16).unwrap();
         start

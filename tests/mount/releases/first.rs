@@ -1,31 +1,15 @@
-//! What a release stored opens whole. The archives are never made again: a change that fails here needs
-//! a migration.
+//! What release 0.1.0 stored.
 //!
 //! `home-0.1.0` has `home/`, on the embedded host and killed just after an `fsync`, so that its journal and
 //! intent records are in use; and `spread/`, 2-of-3 on `host0/` to `host2/`, with a commit that no quorum
 //! took. Beside them lie plain copies of what was stored, and the ids that were printed.
 
-use std::fs;
-
-use crate::harness::{Home, Host, sh};
+use super::{DIFFERENCES, serve, unpack};
+use crate::harness::{Home, sh};
 use crate::xattrs::TOOLS;
 
-/// Prints each difference in content, kind, mode, owner, time, link, ACL or xattr.
-const DIFFERENCES: &str = "differences() { rsync -naHAXci --modify-window=-1 --delete \"$@\"; }\n";
-
 pub(crate) fn unpacked() -> Home {
-    let (home, archive) = (
-        Home::new(),
-        concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/tests/mount/fixtures/home-0.1.0.tar.xz"
-        ),
-    );
-    sh(
-        &home.scratch(""),
-        &format!("tar --xattrs --xattrs-include='*' --acls --numeric-owner -xf '{archive}'"),
-    );
-    home
+    unpack("home-0.1.0.tar.xz")
 }
 
 #[test]
@@ -63,19 +47,7 @@ fn the_first_releases_home_opens_whole() {
 #[test]
 fn the_first_releases_hosts_serve_its_drive_and_take_what_was_unsent() {
     let home = unpacked();
-    let start = |number| {
-        let mut host = Host::start_with(&[]);
-        host.kill();
-        fs::remove_dir_all(host.scratch.scratch("host")).unwrap();
-        fs::rename(
-            home.scratch(&format!("host{number}")),
-            host.scratch.scratch("host"),
-        )
-        .unwrap();
-        host.restart();
-        host
-    };
-    let mut hosts = [0, 1, 2].map(start);
+    let mut hosts = ["host0", "host1", "host2"].map(|folder| serve(&home, folder, &[]));
     sh(
         &home.scratch(""),
         "rm -r home; mv spread home; rm home/config.toml",
