@@ -229,7 +229,7 @@ impl Drive {
     pub async fn machines(&self) -> Result<Vec<MachineInfo>, Error> {
         let log = self.store.log();
         log.volume.refresh().await?;
-        let Some(pointer) = Head::decrypt(&log.cipher, &log.volume.head())?.machines else {
+        let Some(pointer) = Head::on_hosts(log)?.machines else {
             return Ok(Vec::new());
         };
         let own_id = self.store.active_machine().map(|machine| machine.tie().id);

@@ -187,7 +187,7 @@ impl Machine {
     pub(super) async fn look_at_activity(&self, store: &Store) -> Option<Activity> {
         let log = store.log();
         log.volume.refresh().await.ok()?;
-        let head = Head::decrypt(&log.cipher, &log.volume.head()).ok()?;
+        let head = Head::on_hosts(log).ok()?;
         let activity = Table::read(log, &head.machines?).await.ok()?.activity;
         self.fairness.lock().seen = activity;
         Some(activity)

@@ -104,7 +104,7 @@ impl Drive {
     /// The addresses that machines have announced, as of the last look at the hosts.
     pub async fn announced_hosts(&self) -> Result<Vec<String>, Error> {
         let log = self.store.log();
-        match Head::decrypt(&log.cipher, &log.volume.head())?.machines {
+        match Head::on_hosts(log)?.machines {
             Some(pointer) => Ok(Table::read(log, &pointer).await?.added_hosts),
             None => Ok(Vec::new()),
         }

@@ -194,7 +194,7 @@ impl Machine {
         }
         let tie = self.tie();
         let is_unsettled = tie.pending.is_some() || tie.identity != self.options.identity;
-        let head = Head::decrypt(&log.cipher, &log.volume.head());
+        let head = Head::on_hosts(log);
         is_unsettled || head.is_ok_and(|head| head.root != tie.base || head.intents > 0)
     }
 

@@ -132,6 +132,6 @@ fn garbage_on_hosts(store: &Store) -> Option<u64> {
     if log.volume.is_offline() {
         return None;
     }
-    let head = Head::decrypt(&log.cipher, &log.volume.head()).ok()?;
+    let head = Head::on_hosts(log).ok()?;
     Some(head.counters.garbage)
 }

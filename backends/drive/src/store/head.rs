@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::log::{Cipher, Mac, Pointer};
+use crate::log::{Cipher, Log, Mac, Pointer};
 use crate::{Error, Ino};
 
 /// Covers blocks, nodes and every record in the tree too.
@@ -65,6 +65,11 @@ impl Head {
         mac.encode(&mut out);
         out.extend(encrypted);
         out.into()
+    }
+
+    /// The head of the volume's latest commit, as of its last look at the hosts.
+    pub(crate) fn on_hosts(log: &Log) -> Result<Self, Error> {
+        Self::decrypt(&log.cipher, &log.volume.head())
     }
 
     pub(crate) fn decrypt(cipher: &Cipher, mut bytes: &[u8]) -> Result<Self, Error> {

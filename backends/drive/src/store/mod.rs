@@ -247,7 +247,7 @@ impl Store {
         let _rooting = self.rooting.lock().await;
         let log = self.log();
         log.volume.refresh().await?;
-        let head = Head::decrypt(&log.cipher, &log.volume.head())?;
+        let head = Head::on_hosts(log)?;
         if self.state.lock().head == head {
             return Ok(false);
         }

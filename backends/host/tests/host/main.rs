@@ -4,6 +4,7 @@ mod bucket;
 mod crashes;
 mod damage;
 mod encrypted;
+mod flaky_bucket;
 mod harm;
 mod in_store;
 mod limits;

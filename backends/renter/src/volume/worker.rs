@@ -280,9 +280,10 @@ impl Worker {
             tokio::pin!(queued);
             // A commit that is queued from here on is not missed.
             queued.as_mut().enable();
-            let commits = self.take_commits(next);
-            let Some(mut commits) = commits.filter(|_| !(has_sent && self.has_outgrown_layout()))
-            else {
+            if has_sent && self.has_outgrown_layout() {
+                return self.drain().await;
+            }
+            let Some(mut commits) = self.take_commits(next) else {
                 return self.drain().await;
             };
             let has_shard = |commit: &Arc<Commit>| commit.version.codings.has(replica.shard);
