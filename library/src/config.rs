@@ -96,7 +96,7 @@ impl Config {
         Self::parse(&read(home)?).with_context(|| home.config().display().to_string())
     }
 
-    fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let config: Self = toml::from_str(text).map_err(|error| explain_syntax(text, &error))?;
         config.check_sizes(text)?;
         config.check_disk_cache(text)?;

@@ -1,7 +1,9 @@
-//! What the fuzzer checks of the files in a home: the key, and the rule for snapshots.
+//! What the fuzzer checks of the files in a home: the key, and `config.toml` with its values.
 
 use sectorfs_drive::Retention;
 
+use crate::Address;
+use crate::config::Config;
 use crate::keys::StoredKey;
 use crate::passphrase::{ProtectedKey, SAMPLE};
 
@@ -17,6 +19,14 @@ pub fn check(input: &[u8]) {
     if let Ok(rule) = text.parse::<Retention>() {
         assert_eq!(rule.to_string().parse(), Ok(rule));
     }
+    if let Ok(address) = text.parse::<Address>() {
+        let again = address.to_string().parse::<Address>();
+        assert_eq!(
+            again.ok().map(|it| it.to_string()),
+            Some(address.to_string())
+        );
+    }
+    let _ = Config::parse(&text);
 }
 
 /// Valid inputs to start from.
@@ -26,6 +36,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
         SAMPLE,
         &phrase,
         "24 hourly, 30 daily, 8 weekly, 12 monthly, 3 yearly",
+        "s3://bucket/prefix?endpoint=http://127.0.0.1:9000&region=eu-west-1",
+        "file:///media/usb%20disk/drive",
+        "rclone:remote:path",
+        "[::1]:9984",
+        "hosts = ['/disk', 'nas:9984']\ncache = '64 MiB'\nupload_limit = '2 Mbit/s'\nkeep_snapshots = '3 daily'\n",
     ];
     texts.map(Vec::from).into()
 }

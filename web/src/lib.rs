@@ -2,6 +2,8 @@
 //! clients. `server` accepts connections within the `limits`, and `route` picks one of the two for each request.
 
 mod dav;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod limits;
 mod links;
 mod page;

@@ -168,3 +168,15 @@ pub(crate) fn empty_slot(path: &Path, slot: usize) -> io::Result<()> {
     let file = options().write(true).open(path)?;
     file.write_all_at(&[0; SLOT_LEN], (slot * SLOT_LEN) as u64)
 }
+
+/// Takes `input` as a group's file. Each entry that it seems to have must be there to read.
+#[cfg(fuzzing)]
+pub fn check(input: &[u8]) {
+    let path = std::env::temp_dir().join(format!("sectorfs-fuzz-{}", std::process::id()));
+    std::fs::write(&path, input).unwrap();
+    let group = Group::open(&path).unwrap();
+    std::fs::remove_file(&path).unwrap();
+    for slot in group.slots().iter() {
+        group.read(slot, &mut Vec::new()).unwrap();
+    }
+}

@@ -23,4 +23,6 @@ mod writer;
 pub use cache::{DiskCache, Usage};
 pub use encrypted::EncryptedCache;
 pub use group::MAX_ENTRY;
+#[cfg(fuzzing)]
+pub use group::check as check_group;
 pub use key::{Class, Key, KeySet};

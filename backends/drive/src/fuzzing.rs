@@ -13,7 +13,7 @@ use crate::store::{Head, read_intent};
 use crate::tree::{Node, put_entry};
 use crate::{Error, Ino, Kind, Timestamp};
 
-/// The first byte picks a node, an intent record, one entry, a head, a compressed block, or what machines store.
+/// The first byte picks a node, an intent record, one entry, a head, a compressed block, what machines store, or pins.
 pub fn check(input: &[u8]) {
     let cipher = || Cipher::new(&[0; 32], 0);
     let _ = match input {
@@ -34,6 +34,7 @@ pub fn check(input: &[u8]) {
             crate::machines::fuzzing::check(bytes);
             crate::merge::decode_place(Bytes::copy_from_slice(bytes)).map(drop)
         }
+        [6, bytes @ ..] => crate::pins::check_list(bytes),
         _ => Ok(()),
     };
 }

@@ -22,7 +22,7 @@ mod vault;
 
 pub use bucket::{Bucket, BucketError};
 #[cfg(fuzzing)]
-pub use in_store::check_store_index;
+pub use in_store::check_store_object;
 pub use in_store::{StoreHost, StoreUsage};
 pub use local::LocalHost;
 pub use options::Options;
@@ -35,4 +35,4 @@ pub use store::{
     bucket_address, has_encrypted_key, holds_host, rescue,
 };
 #[cfg(fuzzing)]
-pub use store::{check_encrypted_file, check_index};
+pub use store::{check_encrypted_file, check_index, check_journal};

@@ -38,6 +38,8 @@ pub use sector_set::{Sector, SectorSet};
 pub use task::Task;
 pub use terms::Terms;
 pub use trace::Trace;
+#[cfg(fuzzing)]
+pub use volume::fuzzing;
 pub use volume::{
     Access, Address, Condition, HostStatus, Options, Paging, Recoding, RecodingPlan, SlabId,
     Status, Upload, Volume,

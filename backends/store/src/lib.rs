@@ -26,4 +26,6 @@ pub use address::{Address, AddressError};
 pub use backend::Listed;
 pub use counts::Requests;
 pub use error::{Error, Kind};
+#[cfg(fuzzing)]
+pub use s3::check_texts;
 pub use store::Store;

@@ -4,6 +4,8 @@
 
 mod admit;
 mod conditions;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod listing;
 mod locks;
 mod login;

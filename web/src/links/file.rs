@@ -101,7 +101,7 @@ pub(super) fn unmet_condition(request: &Parts, tag: &str) -> Result<Option<Statu
 
 /// `None` means the whole file, which is also the answer to several ranges or a malformed one. The range is
 /// empty if the file has none of it.
-fn wanted_range(request: &Parts, tag: &str, size: u64) -> Option<Range<u64>> {
+pub(super) fn wanted_range(request: &Parts, tag: &str, size: u64) -> Option<Range<u64>> {
     let condition = request.headers.get(header::IF_RANGE);
     if condition.is_some_and(|wanted| wanted != tag) {
         return None;

@@ -4,6 +4,8 @@ mod archive;
 mod feed;
 mod file;
 mod folder;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod preview;
 
 use std::ffi::OsString;

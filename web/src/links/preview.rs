@@ -53,7 +53,7 @@ pub(super) async fn respond(
 }
 
 /// The thumbnail in the start of a JPEG file, turned as the picture is.
-fn thumbnail_in(mut start: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn thumbnail_in(mut start: &[u8]) -> Option<Vec<u8>> {
     let exif = exif::Reader::new()
         .read_raw(exif::get_exif_attr_from_jpeg(&mut start).ok()?)
         .ok()?;

@@ -77,3 +77,11 @@ impl List {
         Ok(list)
     }
 }
+
+/// Takes `input` as the list of pins.
+#[cfg(fuzzing)]
+pub(crate) fn check(input: &[u8]) -> Result<(), Error> {
+    let list = List::decode(input)?;
+    assert!(List::decode(&list.encode()).is_ok_and(|again| again == list));
+    Ok(())
+}

@@ -22,6 +22,8 @@ use sectorfs_cache::DiskCache;
 use tokio::sync::{RwLock, watch};
 
 pub use self::commands::PinnedPath;
+#[cfg(fuzzing)]
+pub(crate) use self::list::check as check_list;
 use self::list::{List, Place};
 use crate::store::{Head, Store};
 use crate::{Error, Ino};

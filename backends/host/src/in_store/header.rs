@@ -205,10 +205,14 @@ pub(super) fn decode_layer(bytes: Bytes) -> Option<Records> {
         .then(|| records.into_iter().collect())
 }
 
-/// Takes `input` as a header, a layer, and each kind of value in a tree.
+/// Takes `input` as an object's name and envelope, a marker, a header, a layer, and each kind of value in a tree.
 #[cfg(fuzzing)]
 pub fn check(input: &[u8]) {
     let bytes = Bytes::copy_from_slice(input);
+    let name = String::from_utf8_lossy(input);
+    assert!(ObjectName::parse(&name).is_none_or(|parsed| parsed.path().ends_with(&*name)));
+    let _ = envelope::unwrap(&bytes);
+    let _ = super::marker::Marker::from_bytes(bytes.clone());
     if let Ok(header) = Header::from_bytes(bytes.clone()) {
         Header::parse(header.name(), bytes.clone()).map(|header| header.layers());
     }

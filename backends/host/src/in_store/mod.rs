@@ -56,7 +56,7 @@ use sectorfs_store::{Requests, Store};
 
 use self::failure::{fault, term_ended};
 #[cfg(fuzzing)]
-pub use self::header::check as check_store_index;
+pub use self::header::check as check_store_object;
 pub(crate) use self::import::SlotLengths;
 use self::marker::Marker;
 use self::shared::Shared;

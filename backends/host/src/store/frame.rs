@@ -150,3 +150,20 @@ impl<'a> Place<'a> {
         })
     }
 }
+
+/// Takes `input` as a journal, and as the record of a frame that then has one byte changed.
+#[cfg(fuzzing)]
+pub fn check(input: &[u8]) {
+    let salt = first_salt(input).unwrap_or_default();
+    if let Some(place) = Place::at(input, 0, &salt) {
+        let _ = place.sound().or_else(|| place.mended());
+    }
+    let mut log = encode(&salt, 7, 0, input);
+    let Some(sound) = Place::at(&log, 0, &salt).and_then(|place| place.sound()) else {
+        return;
+    };
+    let at = usize::from(salt[0]) * log.len() / 256;
+    log[at] ^= 1;
+    let mended = Place::at(&log, 0, &salt).and_then(|place| place.mended());
+    assert_eq!(mended.map(|frame| frame.end), Some(sound.end));
+}

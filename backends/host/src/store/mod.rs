@@ -55,6 +55,8 @@ use self::checkpoint::Writer;
 #[cfg(fuzzing)]
 pub use self::encrypted::check as check_encrypted_file;
 pub use self::encrypted::{EncryptingDisk, has_encrypted_key};
+#[cfg(fuzzing)]
+pub use self::frame::check as check_journal;
 pub(crate) use self::image::{DATA_START, IMAGE_SIZE, tree_of_hashes};
 use self::image::{Image, tree_of_bytes};
 #[cfg(fuzzing)]

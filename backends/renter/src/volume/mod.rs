@@ -22,6 +22,8 @@ mod compare;
 mod evidence;
 mod failures;
 mod fetch;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod gauge;
 mod headway;
 mod hedging;

@@ -22,7 +22,7 @@ use crate::{Client, Error, Renter};
 /// The record in the disk cache. A later format gets another name.
 const RECORD: &str = "head";
 
-struct LastHead {
+pub(super) struct LastHead {
     volume: u64,
     version: Version,
     codings: Codings,

@@ -118,7 +118,7 @@ impl Spool {
         }
     }
 
-    fn decode(version: u64, body: Bytes) -> Result<Self, DecodeError> {
+    pub(super) fn decode(version: u64, body: Bytes) -> Result<Self, DecodeError> {
         if version == VERSION {
             return Self::from_bytes(body.clone()).or_else(|_| Self::decode_with_codings(body));
         }

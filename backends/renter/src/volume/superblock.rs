@@ -195,7 +195,7 @@ impl Superblock {
         bytes.into()
     }
 
-    fn encode(&self, marks: Marks) -> Vec<u8> {
+    pub(super) fn encode(&self, marks: Marks) -> Vec<u8> {
         let format = match (self.is_recoded, marks.has_index, marks.has_guesses) {
             (true, true, _) => VERSION_WITH_CODINGS_AND_INDEX,
             (true, false, _) => VERSION_WITH_CODINGS,

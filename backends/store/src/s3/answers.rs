@@ -158,7 +158,7 @@ fn causes(error: &object_store::Error) -> impl Iterator<Item = &(dyn std::error:
 }
 
 /// The text of the first XML element with this tag, if it is a plain name.
-fn element(body: &str, tag: &str) -> Option<String> {
+pub(super) fn element(body: &str, tag: &str) -> Option<String> {
     let (_, rest) = body.split_once(&format!("<{tag}>"))?;
     as_name(rest.split_once('<')?.0)
 }

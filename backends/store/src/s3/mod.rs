@@ -184,3 +184,12 @@ impl Backend for S3 {
         self.keeps_versions.load(Ordering::Relaxed)
     }
 }
+
+/// Takes `input` as one of AWS's files, and as the body of an error.
+#[cfg(fuzzing)]
+pub fn check_texts(input: &[u8]) {
+    let text = profiles::decode(input);
+    profiles::find_section(&text, "work");
+    let code = answers::element(&text, "Code").unwrap_or_default();
+    assert!(code.bytes().all(|byte| byte.is_ascii_graphic()));
+}

@@ -24,7 +24,7 @@ pub(super) fn read(path: &Path, profile: &str) -> io::Result<Option<Section>> {
 }
 
 /// Windows programs save UTF-16, or UTF-8 with a mark in front. Only comments may have other than ASCII.
-fn decode(bytes: &[u8]) -> String {
+pub(super) fn decode(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16_lossy(&units)
@@ -36,7 +36,7 @@ fn decode(bytes: &[u8]) -> String {
     }
 }
 
-fn find_section(text: &str, profile: &str) -> Option<Section> {
+pub(super) fn find_section(text: &str, profile: &str) -> Option<Section> {
     let mut found: Option<Section> = None;
     let mut is_inside = false;
     for line in text.split(['\n', '\r']).map(without_comment) {
