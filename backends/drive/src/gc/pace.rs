@@ -1,7 +1,8 @@
 //! How a collection gives way to the user.
 //!
-//! While the drive is in use, a collection takes the same share of the time as dead bytes have of the drive, and
-//! rests for the remainder. So it is hardly felt at 5%, and still keeps up with a writer that never stops.
+//! While the drive is in use, a collection works for a twentieth of the time and rests for the remainder. Once half of
+//! the drive is dead, it takes the same share of the time as the dead bytes have of the drive. That keeps up with a
+//! writer that never stops.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -130,7 +131,11 @@ impl<'a> Pace<'a> {
         if is_awaited || store.is_short_of_room(garbage) {
             return 1.0;
         }
+        let least = self.urgency.least_share();
+        if !store.is_worth_collecting(garbage, false) {
+            return least;
+        }
         let dead = garbage as f64 / store.log().volume.stored().max(1) as f64;
-        dead.clamp(self.urgency.least_share(), 1.0)
+        dead.clamp(least, 1.0)
     }
 }
