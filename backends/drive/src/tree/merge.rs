@@ -11,10 +11,10 @@ use super::{ENTRY_HEADER, FETCH_AHEAD, Forest, Node, put_entry};
 use crate::Error;
 use crate::log::{PARITY, Pointer};
 
-/// What a node is filled to.
+/// What a node is filled to. With far hosts a large one saves round trips.
 const TARGET: usize = 16 << 10;
-/// A run of changed nodes that is smaller than this takes in a neighbour.
-const MINIMUM: usize = TARGET / 4;
+/// The same for a leaf on near hosts. There a miss or a change costs what its leaf takes to unpack or to pack.
+const NEAR_LEAF_TARGET: usize = 4 << 10;
 
 /// A key, and its new value or `None` to delete it.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a Bytes>);
@@ -63,7 +63,7 @@ struct Merger<'a> {
     replaced: Vec<Pointer>,
 }
 
-/// How much of [`TARGET`] these entries take.
+/// How much of a node these entries take.
 fn size(entries: &[Entry]) -> usize {
     entries
         .iter()
@@ -90,6 +90,19 @@ fn apply_to_leaf(old: Vec<Entry>, changes: &[Change<'_>]) -> Vec<Entry> {
 }
 
 impl Merger<'_> {
+    fn target(&self, level: u8) -> usize {
+        if level == 0 && !self.forest.log.volume.is_remote() {
+            NEAR_LEAF_TARGET
+        } else {
+            TARGET
+        }
+    }
+
+    /// A run of changed nodes that would fill under a quarter of one takes in a neighbour.
+    fn has_short_run(&self, level: &Level) -> bool {
+        (1..self.target(level.below) / 4).contains(&size(&level.run))
+    }
+
     /// The entries that `node` has after `changes`. Its new children are written; it is not.
     fn apply<'s>(
         &'s mut self,
@@ -127,7 +140,7 @@ impl Merger<'_> {
                 }
             }
             self.keep_until(&mut level, node.len()).await?;
-            if level.has_short_run()
+            if self.has_short_run(&level)
                 && let Some(mut left) = self.absorb(level.done.last()).await
             {
                 level.done.pop();
@@ -143,7 +156,7 @@ impl Merger<'_> {
     /// Passes over the unchanged children before `index`, which ends the current run.
     async fn keep_until(&mut self, level: &mut Level, index: usize) -> Result<(), Error> {
         if level.next < index
-            && level.has_short_run()
+            && self.has_short_run(level)
             && let Some(right) = self.absorb(level.old.get(level.next)).await
         {
             level.run.extend(right);
@@ -171,7 +184,7 @@ impl Merger<'_> {
     /// Writes `entries` as nodes of even size, and returns the entries that point to those.
     async fn pack(&mut self, level: u8, entries: Vec<Entry>) -> Result<Vec<Entry>, Error> {
         let total = size(&entries);
-        let fill = total.div_ceil(total.div_ceil(TARGET).max(1));
+        let fill = total.div_ceil(total.div_ceil(self.target(level)).max(1));
         let (mut parents, mut rest) = (Vec::new(), &entries[..]);
         while let Some((first, _)) = rest.first() {
             let (mut bytes, mut filled) = (Vec::with_capacity(fill + 512), 0);
@@ -200,10 +213,4 @@ struct Level {
     done: Vec<Entry>,
     /// The entries of the changed children since the last unchanged one.
     run: Vec<Entry>,
-}
-
-impl Level {
-    fn has_short_run(&self) -> bool {
-        (1..MINIMUM).contains(&size(&self.run))
-    }
 }
