@@ -1,8 +1,10 @@
 //! Real stores on loopback: SeaweedFS as a bucket, and rclone's own servers.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
+use std::sync::Mutex;
 
 use super::process::Process;
 use super::{Home, Run, command, eventually, succeeded};
@@ -205,8 +207,12 @@ fn without_aws_variables(command: &mut Command) {
 
 /// Below the range that the kernel hands out, so that no connection takes it meanwhile.
 fn free_port() -> u16 {
+    // A server binds its ports only later, so none is handed out twice.
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
     let mut ports = std::iter::repeat_with(|| fastrand::u16(10_000..30_000));
     ports
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .find(|&port| {
+            GIVEN.lock().unwrap().insert(port) && TcpListener::bind(("127.0.0.1", port)).is_ok()
+        })
         .unwrap()
 }
