@@ -27,6 +27,10 @@ const BATCH: usize = 64;
 /// About how many bytes of whole slabs are fetched at once, but never fewer than two slabs.
 const SLAB_BYTES_AT_ONCE: u64 = 32 * MIB;
 
+/// Each stretch rewrites the top of every tree, and that is soon dead. It may take this many more bytes of nodes for each
+/// tree, so that a collection makes much less garbage than it removes.
+const NODE_BYTES_PER_TREE: usize = 256 << 10;
+
 /// The order in which blocks are copied.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Order {
@@ -53,6 +57,8 @@ struct Stretch {
     found: Vec<Found>,
     /// The nodes that have to be rewritten for their own sake: they lie in the slabs, or point into them.
     nodes: HashSet<Address>,
+    /// How many more bytes of those it may take.
+    room_for_nodes: usize,
 }
 
 pub(super) struct Evacuation<'a, 'b> {
@@ -109,8 +115,10 @@ impl<'a, 'b> Evacuation<'a, 'b> {
         let store = self.job.store;
         let roots = store.current_roots(&store.rooting.lock().await).await?;
         let mut walk = self.job.walk(&roots).await?;
+        let for_trees = NODE_BYTES_PER_TREE * (1 + roots.snapshots.len());
         let mut stretch = Stretch {
             from,
+            room_for_nodes: self.job.limits.node_bytes_per_stretch + for_trees,
             ..Stretch::default()
         };
         loop {
@@ -138,10 +146,8 @@ impl<'a, 'b> Evacuation<'a, 'b> {
     }
 
     fn is_full(&self, stretch: &Stretch) -> bool {
-        let limits = self.job.limits;
-        self.order == Order::Tree
-            && (stretch.found.len() >= limits.blocks_per_stretch
-                || stretch.nodes.len() >= limits.leaves_per_stretch)
+        let has_enough_blocks = stretch.found.len() >= self.job.limits.blocks_per_stretch;
+        self.order == Order::Tree && (has_enough_blocks || stretch.room_for_nodes == 0)
     }
 
     fn add_work(&self, visit: &Visit, stretch: &mut Stretch) -> Result<(), Error> {
@@ -161,6 +167,8 @@ impl<'a, 'b> Evacuation<'a, 'b> {
         let at = visit.place.pointer.at;
         if stretch.found.len() > found_before || self.slabs.contains(&at.slab) {
             stretch.nodes.insert(at);
+            let len = visit.place.pointer.plain_len();
+            stretch.room_for_nodes = stretch.room_for_nodes.saturating_sub(len);
         }
         Ok(())
     }

@@ -19,8 +19,8 @@ pub(super) struct Limits {
     pub(super) nodes_per_part: usize,
     /// Blocks that are moved for one stretch of keys: 32,768.
     pub(super) blocks_per_stretch: usize,
-    /// Leaves that are rewritten for it, which holds up checkpoints meanwhile: 512.
-    pub(super) leaves_per_stretch: usize,
+    /// Bytes of nodes that are rewritten for it, which holds up checkpoints meanwhile: 8 MiB.
+    pub(super) node_bytes_per_stretch: usize,
 }
 
 impl Limits {
@@ -29,7 +29,7 @@ impl Limits {
             ranges: (options.cache / 128).max(64),
             nodes_per_part: (options.cache >> 19).max(1),
             blocks_per_stretch: (options.memtable / 256).max(64),
-            leaves_per_stretch: (options.memtable >> 14).max(2),
+            node_bytes_per_stretch: options.memtable,
         }
     }
 }
