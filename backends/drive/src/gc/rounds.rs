@@ -49,13 +49,14 @@ impl Store {
         progress: &Progress,
     ) -> Result<u64, Error> {
         self.admit().await?;
+        // What a running collection frees meanwhile counts too, since a person who waited for it asked for that.
+        let before = self.log().volume.stored();
         let _collecting = match urgency {
             Urgency::Routine => self.collecting.lock_patiently().await,
             Urgency::Asked | Urgency::Blocking => self.collecting.lock().await,
         };
         // A machine's own tree does not show what the others need.
         self.log().volume.writable()?;
-        let before = self.log().volume.stored();
         let collection = Collection {
             job: Job::new(self, urgency),
             doomed,
